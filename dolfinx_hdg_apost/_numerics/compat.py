@@ -1,0 +1,78 @@
+"""The calls that depend on the version or the build of DOLFINx."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx
+import ffcx
+import ffcx.codegeneration.jit
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+from .parallel import Array
+
+
+def require_real_build() -> None:
+    """Refuse a PETSc whose scalars are not real doubles."""
+    scalar = np.dtype(PETSc.ScalarType)
+    if scalar != np.float64:
+        kind = "complex" if scalar.kind == "c" else "single precision"
+        raise RuntimeError(
+            f"PETSc is a {kind} build ({scalar}), but dolfinx_hdg_apost needs real float64 "
+            "scalars. Switch to a real, double precision build of PETSc and DOLFINx."
+        )
+
+
+def geometry_degree(msh: mesh.Mesh) -> int:
+    """Return the polynomial degree of the cells' coordinate map."""
+    return msh.geometry.cmaps[0].degree
+
+
+def geometry_nodes(msh: mesh.Mesh) -> Array:
+    """Return the rows of `geometry.x` for each owned and ghost cell."""
+    return msh.geometry.dofmaps[0]
+
+
+def tags_belong(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
+    """Return whether the tags were made on this mesh."""
+    return tags.topology is msh.topology._cpp_object
+
+
+def moved(msh: mesh.Mesh, x: Array) -> mesh.Mesh:
+    """Return a mesh that shares the topology of `msh` and has the node coordinates `x`."""
+    old = msh.geometry
+    points = np.ascontiguousarray(x[:, : old.dim])
+    geometry = mesh.create_geometry(
+        old.index_map(), old.dofmaps[0], old.cmaps[0], points, old.input_global_indices
+    )
+    inner = dolfinx.cpp.mesh.Mesh_float64(msh.comm, msh.topology._cpp_object, geometry._cpp_object)
+    return mesh.Mesh(inner, ufl.Mesh(msh.ufl_domain().ufl_coordinate_element()))
+
+
+def refine(msh: mesh.Mesh, edges: Array | None, *, ghosted: bool, balance: bool) -> tuple:
+    """Return the refined mesh and the parent of each cell made on this rank. Collective."""
+    if balance:
+        mode = mesh.GhostMode.shared_facet if ghosted else mesh.GhostMode.none
+        partitioner = mesh.create_cell_partitioner(mode, 2)
+    else:
+        partitioner = mesh.IdentityPartitionerPlaceholder() if ghosted else None
+    return mesh.refine(msh, edges, partitioner, mesh.RefinementOption.parent_cell)[:2]
+
+
+def compile_kernels(comm: MPI.Comm, forms: Sequence[ufl.Form]) -> tuple[Any, list[int]]:
+    """Compile forms of one integral each, and return their module and kernel addresses.
+
+    Collective. The addresses are valid for as long as the module is referenced.
+    """
+    # By default FFCx rounds table entries that are within 1e-6 of 0 or ±1.
+    exact = {"scalar_type": np.float64, "table_rtol": 1e-14, "table_atol": 1e-14}
+    build = dolfinx.jit.mpi_jit_decorator(ffcx.codegeneration.jit.compile_forms)
+    compiled, module, _ = build(
+        comm, list(forms), options=ffcx.get_options(exact), **dolfinx.jit.get_options()
+    )
+    kernels = [form.form_integrals[0].tabulate_tensor_float64 for form in compiled]
+    return module, [int(module.ffi.cast("uintptr_t", kernel)) for kernel in kernels]

@@ -1,0 +1,131 @@
+"""Collective errors, reductions, and exchanges that never gather a mesh-sized array."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import la
+
+Array = np.ndarray
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank the first exception that the block raises on any rank.
+
+    Collective on exit. The block itself must not communicate.
+    """
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    copy = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
+    raise error if error is not None and comm.rank == first else copy
+
+
+def _portable(error: Exception | None) -> Exception:
+    """Return the exception, or a stand-in if it would not survive the trip to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def total(comm: MPI.Comm, values: Array | float) -> float:
+    """Return the sum of all entries on all ranks. Collective."""
+    return comm.allreduce(float(np.sum(values)))
+
+
+def norm(comm: MPI.Comm, values: Array) -> float:
+    """Return the Euclidean norm of all entries on all ranks. Collective."""
+    return total(comm, np.square(values)) ** 0.5
+
+
+def largest(comm: MPI.Comm, values: Array | float) -> float:
+    """Return the largest entry on any rank, or 0 if none is positive. Collective."""
+    return comm.allreduce(float(np.max(values, initial=0)), MPI.MAX)
+
+
+def anywhere(comm: MPI.Comm, flags: Array | bool) -> bool:
+    """Return whether any entry on any rank is set. Collective."""
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+
+
+def reduced(comm: MPI.Comm, values: Array, op: MPI.Op = MPI.SUM) -> Array:
+    """Return a small array reduced entry by entry over the ranks. Collective."""
+    result = np.array(values, dtype=np.float64)
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+def local_size(index_map: Any) -> int:
+    """Return the number of owned and ghost entries of an index map."""
+    return index_map.size_local + index_map.num_ghosts
+
+
+def synchronize(index_map: Any, values: Array, *, add: bool = True) -> Array:
+    """Give every copy of a shared row the sum over all copies, or the owner's value.
+
+    Collective. `values` has a row for each owned and ghost entry, and is changed in place.
+    """
+    width = int(np.prod(values.shape[1:]))
+    if index_map.comm.size > 1 and width:
+        vector = la.vector(index_map, width)
+        vector.array[:] = values.ravel()
+        if add:
+            vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        values[:] = vector.array.reshape(values.shape)
+    return values
+
+
+def add_rows(index: Array, values: Array, size: int) -> Array:
+    """Return an array of `size` rows, where row i sums the `values` whose `index` is i."""
+    shape = values.shape[index.ndim :]
+    columns = values.reshape(index.size, int(np.prod(shape)))
+    result = np.empty((size, columns.shape[1]))
+    for j in range(columns.shape[1]):
+        result[:, j] = np.bincount(index.ravel(), columns[:, j], size)
+    return result.reshape(size, *shape)
+
+
+def assemble(index_map: Any, index: Array, values: Array) -> Array:
+    """Sum `values` into the entries `index` of an index map, over all ranks. Collective."""
+    return synchronize(index_map, add_rows(index, values, local_size(index_map)))
+
+
+class Fetcher:
+    """Reads rows of arrays that are split over the ranks, by their global position."""
+
+    def __init__(self, comm: MPI.Comm, held: int, wanted: Array) -> None:
+        """Plan the exchange for a rank that holds `held` rows. Collective."""
+        self._comm = comm
+        starts = np.cumsum([0, *comm.allgather(held)])
+        owners = np.searchsorted(starts, wanted, side="right") - 1
+        self._order = np.argsort(owners, kind="stable")
+        self._asked = np.bincount(owners, minlength=comm.size)
+        self._served = np.array(comm.alltoall(self._asked.tolist()))
+        requests = (wanted - starts[owners])[self._order]
+        self.rows = self._swap(requests, self._asked, self._served)
+        """The local rows that other ranks want, in the order in which `deliver` sends them."""
+
+    def _swap(self, data: Array, sent: Array, received: Array) -> Array:
+        width = int(np.prod(data.shape[1:]))
+        result = np.empty((received.sum(), *data.shape[1:]), data.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(data), sent * width], [result, received * width])
+        return result
+
+    def deliver(self, answers: Array) -> Array:
+        """Send one answer for each of `rows`, and return those that were wanted. Collective."""
+        arrived = self._swap(answers, self._served, self._asked)
+        result = np.empty_like(arrived)
+        result[self._order] = arrived
+        return result

@@ -1,0 +1,74 @@
+"""PETSc objects that are destroyed when an `ExitStack` closes."""
+
+import itertools
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from . import parallel
+from .parallel import Array
+
+_numbers = itertools.count()
+
+
+def own(stack: ExitStack, thing: Any) -> Any:
+    """Return a PETSc object, which the stack will destroy."""
+    stack.callback(thing.destroy)
+    return thing
+
+
+def global_indices(index_map: Any) -> Array:
+    """Return the global number of each owned and ghost entry."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
+def create_matrix(
+    stack: ExitStack, comm: MPI.Comm, shape: tuple[int, int], nonzeros: Any, block: int = 1
+) -> PETSc.Mat:
+    """Return a sparse matrix with `shape` local rows and columns. Collective."""
+    sizes = tuple((count, PETSc.DETERMINE) for count in shape)
+    return own(stack, PETSc.Mat().createAIJ(sizes, block, nonzeros, comm=comm))
+
+
+def add_blocks(matrix: PETSc.Mat, rows: Array, columns: Array, blocks: Array) -> None:
+    """Add one dense matrix for each row of block indices. Negative indices are skipped."""
+    if len(rows):
+        rows, columns = (np.ascontiguousarray(i, dtype=PETSc.IntType) for i in (rows, columns))
+        values = np.ascontiguousarray(blocks).reshape(len(rows), -1)
+        matrix.setValuesBlockedRCV(rows, columns, values, addv=PETSc.InsertMode.ADD_VALUES)
+
+
+def equilibrate(stack: ExitStack, matrix: PETSc.Mat, constant: Array) -> PETSc.Vec:
+    """Scale a symmetric matrix to a unit diagonal, and return the scaling. Collective.
+
+    PETSc's absolute thresholds then mean the same in any units. `constant` holds the owned
+    entries of the function 1, which algebraic multigrid needs to know.
+    """
+    scaling = own(stack, matrix.getDiagonal())
+    root = np.sqrt(np.abs(scaling.array_r))
+    root[root == 0] = 1
+    scaling.array[:] = 1 / root
+    matrix.diagonalScale(scaling, scaling)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    smooth = own(stack, scaling.duplicate())
+    smooth.array[:] = constant * root / parallel.norm(matrix.comm.tompi4py(), constant * root)
+    matrix.setNearNullSpace(own(stack, PETSc.NullSpace().create(False, [smooth], matrix.comm)))
+    return scaling
+
+
+def create_solver(stack: ExitStack, matrix: PETSc.Mat, options: Mapping[str, Any]) -> PETSc.KSP:
+    """Return a solver whose options stay in PETSc's database until the stack closes."""
+    solver = own(stack, PETSc.KSP().create(matrix.comm))
+    solver.setOperators(matrix)
+    solver.setOptionsPrefix(f"hdg{next(_numbers)}_")
+    database = PETSc.Options(solver.getOptionsPrefix())
+    for name, value in options.items():
+        database[name] = value
+        stack.callback(database.delValue, name)
+    solver.setFromOptions()
+    return solver

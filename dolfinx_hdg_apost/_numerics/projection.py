@@ -1,0 +1,156 @@
+"""L² projection of data, with the norm of what it leaves out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from . import adaptive, dense, parallel, reference
+from .adaptive import Pieces, Sample
+from .parallel import Array, collective
+from .points import Points, Simplices
+from .reference import EPS
+
+Sampler = Callable[[Points], Array]
+
+
+@dataclass(frozen=True)
+class RulePair:
+    """Two rules, and probes close to the vertices, where neither rule has a point.
+
+    Attributes:
+        points: The fine rule's points, then the coarse rule's, then the probes.
+        fine: Weights of the fine rule, zero on the other points.
+        coarse: Weights of the coarse rule, zero on the other points.
+        misfit: From values to their distance from a polynomial fit, on all but the fine rule.
+    """
+
+    points: Array
+    fine: Array
+    coarse: Array
+    misfit: Array
+
+    def compare(self, square: Array, noise: Array) -> tuple[Array, Array, Array]:
+        """Return the mean of a square on each piece, its error, and whether the piece is rough."""
+        mass, other = square @ self.fine, square @ self.coarse
+        difference = np.abs(mass - other)
+        rough = adaptive.is_rough(mass, difference, noise)
+        return mass, np.where(rough, np.maximum(mass, other), difference), rough
+
+    def hidden(self, values: Array, noise: Array) -> Array:
+        """Return the height of a feature that only a probe sees, or 0, for each piece."""
+        misfit = np.abs((values - values[:, :1]) @ self.misfit)
+        probes = self.points.shape[1]
+        seen, unseen = misfit[:, :-probes].max(axis=1), misfit[:, -probes:].max(axis=1)
+        return np.where(unseen > 50 * (seen + noise), unseen, 0)
+
+    @property
+    def blind(self) -> float:
+        """The share of a piece that can lie in a corner without holding a point of the rules."""
+        return 0.1 ** (self.points.shape[1] - 1)
+
+
+@cache
+def _rule_pair(dim: int, degree: int) -> RulePair:
+    (fine, fine_weights), (coarse, coarse_weights) = (
+        reference.rule(dim, q) for q in (degree + 2, degree)
+    )
+    others = np.vstack([coarse, (1 - 1e-3 * (dim + 1)) * np.eye(dim + 1) + 1e-3])
+    fit = degree // 2 + 1
+    fitted = reference.projector(dim, fit, degree + 2) @ reference.basis(fit, others).T
+    return RulePair(
+        np.vstack([fine, others]),
+        np.pad(fine_weights, (0, len(others))),
+        np.pad(coarse_weights, (len(fine), dim + 1)),
+        np.vstack([-fitted, np.eye(len(others))]),
+    )
+
+
+def rule_pair(on: Simplices, degree: int) -> RulePair:
+    """Return the rules for squares of functions that are close to polynomials of a degree."""
+    small_mesh = on.cells.index_map.size_global <= 20_000
+    return _rule_pair(on.dim, max(2 * degree + 4, 8 * small_mesh))
+
+
+class Projection(NamedTuple):
+    """The L² projection of a function on each simplex.
+
+    Attributes:
+        modes: The projection.
+        oscillation: The L² norm of the function less `modes`, with its quadrature error.
+        drift: The quadrature error in the function's integral.
+        unresolved: Where the adaptive rule failed.
+    """
+
+    modes: Array
+    oscillation: Array
+    drift: Array
+    unresolved: Array
+
+
+def by_rule(on: Simplices, sample: Sampler, degree: int, rule_degree: int) -> tuple[Array, Array]:
+    """Return the projection by one fixed rule, and the mean square of the remainder."""
+    points, weights = reference.rule(on.dim, rule_degree)
+    projector = reference.projector(on.dim, degree, rule_degree)
+    modes, remainder = np.empty((len(on), projector.shape[1])), np.empty(len(on))
+    for part in dense.batches(len(on), len(weights), 1 << 16):
+        values = sample(Points(on[part], points))
+        varying = values - values[:, :1]
+        modes[part] = varying @ projector
+        remainder[part] = np.square(varying - reference.evaluate(modes[part], points)) @ weights
+        modes[part, 0] += values[:, 0]
+    return modes, remainder
+
+
+def project(
+    on: Simplices, sample: Sampler, degree: int, exact_degree: float, scale: float = 0.0
+) -> Projection:
+    """Return the projection of a scalar function on polynomials of a degree. Collective.
+
+    Args:
+        on: The simplices.
+        sample: Returns the function's values.
+        degree: Of the projection.
+        exact_degree: Of the function, or infinity if it is not known to be a polynomial.
+        scale: A size of such data against which round-off is judged, if they are all noise.
+    """
+    cells, size = on.cells, on.measure
+    exact = np.isfinite(exact_degree)
+    with collective(cells.comm):
+        if exact:
+            known = int(exact_degree)
+            modes, remainder = by_rule(on, sample, min(known, degree), 2 * known)
+            oscillation = np.sqrt(size * remainder) * (known > degree)
+        else:
+            modes, _ = by_rule(on, sample, degree, 2 * degree + 2)
+    if exact:
+        modes = reference.resized(modes, reference.size(on.dim, degree))
+        return Projection(modes, oscillation, np.zeros(len(on)), np.zeros(len(on), bool))
+
+    typical = parallel.total(cells.comm, size * np.abs(modes[:, 0]))
+    typical /= parallel.total(cells.comm, size) or 1
+    negligible = 1e-13 * (scale + typical) * cells.extent / cells.diameter[on.cell]
+    rules = rule_pair(on, degree)
+
+    def measure(pieces: Pieces) -> Sample:
+        points = pieces.points(rules.points)
+        values, table = sample(points), reference.basis(degree, points.local)
+        rest = values - (table @ modes[pieces.owner, :, None])[..., 0]
+        low, high = values.min(axis=1), values.max(axis=1)
+        noise = 32 * EPS * np.maximum(high, -low) + 2 * (high - low) * pieces.blur
+        noise += negligible[pieces.owner]
+        square = np.square(rest)
+        mass, error, rough = rules.compare(square, noise)
+        moments = ((rest * rules.fine)[:, None] @ table)[:, 0]
+        scatter = np.sqrt(np.abs(mass - moments[:, 0] ** 2) / len(rules.points))
+        hidden = rules.hidden(values, noise) * ~rough
+        error += rules.blind * hidden**2
+        drift = np.abs(rest @ (rules.fine - rules.coarse)) + rough * scatter + rules.blind * hidden
+        return Sample(mass, error, drift, noise, moments, square.max(axis=1, keepdims=True))
+
+    totals, unresolved = adaptive.integrate(on, measure, len(rules.points))
+    remainder = np.maximum(totals.mass - dense.squares(totals.means), 0) + totals.error
+    oscillation = np.sqrt(size * remainder)
+    return Projection(modes + totals.means, oscillation, size * totals.drift, unresolved)

@@ -1,0 +1,183 @@
+"""Polynomials on the reference simplex.
+
+Points are barycentric. A polynomial is stored by its *modes*: its coefficients in Basix's
+hierarchical Legendre basis, scaled so that the mean of φ_i φ_j is δ_ij. Mode 0 is the mean,
+and an L² projection to a lower degree is a truncation. Arrays of modes have the shape
+(simplices, *components, modes).
+"""
+
+from functools import cache
+from math import comb, factorial
+
+import basix
+import numpy as np
+
+from .parallel import Array
+
+CELL_TYPES = {
+    1: basix.CellType.interval,
+    2: basix.CellType.triangle,
+    3: basix.CellType.tetrahedron,
+}
+EPS = float(np.finfo(np.float64).eps)
+
+
+def size(dim: int, degree: int) -> int:
+    """Return the dimension of the polynomials of a degree."""
+    return comb(degree + dim, dim)
+
+
+@cache
+def degree_of(dim: int, modes: int) -> int:
+    """Return the degree that has this many modes."""
+    return next(degree for degree in range(modes) if size(dim, degree) == modes)
+
+
+@cache
+def entities(dim: int, entity_dim: int) -> Array:
+    """Return the vertices of each sub-entity. Facet i lies opposite vertex i."""
+    return np.array(basix.topology(CELL_TYPES[dim])[entity_dim])
+
+
+def basis(degree: int, points: Array) -> Array:
+    """Return the basis, (..., modes), at barycentric points, (..., dim + 1)."""
+    dim = points.shape[-1] - 1
+    shape = (*points.shape[:-1], size(dim, degree))
+    if degree == 0 or points.size == 0:
+        return np.ones(shape)
+    flat = np.ascontiguousarray(points.reshape(-1, dim + 1)[:, 1:])
+    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, CELL_TYPES[dim], degree, flat)
+    return (table.T / factorial(dim) ** 0.5).reshape(shape)
+
+
+def apply(modes: Array, matrix: Array) -> Array:
+    """Return `modes @ matrix` as a single matrix product, however many axes come first."""
+    rows = int(np.prod(modes.shape[:-1]))
+    return (modes.reshape(rows, len(matrix)) @ matrix).reshape(*modes.shape[:-1], matrix.shape[1])
+
+
+def evaluate(modes: Array, points: Array) -> Array:
+    """Return values, (n, *components, q), at shared (q, ·) or separate (n, q, ·) points."""
+    table = basis(degree_of(points.shape[-1] - 1, modes.shape[-1]), points)
+    if points.ndim == 2:
+        return apply(modes, table.T)
+    flat = modes.reshape(len(modes), int(np.prod(modes.shape[1:-1])), modes.shape[-1])
+    return (flat @ table.transpose(0, 2, 1)).reshape(*modes.shape[:-1], points.shape[1])
+
+
+def resized(modes: Array, count: int) -> Array:
+    """Return the modes truncated, or padded with zeros, to `count`."""
+    result = np.zeros((*modes.shape[:-1], count))
+    result[..., : modes.shape[-1]] = modes[..., :count]
+    return result
+
+
+def _barycentric(points: Array) -> Array:
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+def rule_type(dim: int, degree: int) -> basix.QuadratureType:
+    """Return the smallest kind of rule with positive weights and interior points."""
+    if dim > 1 and 0 < degree <= (30 if dim == 2 else 14):
+        return basix.QuadratureType.xiao_gimbutas
+    return basix.QuadratureType.gauss_jacobi
+
+
+@cache
+def rule(dim: int, degree: int) -> tuple[Array, Array]:
+    """Return the points, and weights that sum to 1, of a rule exact to a degree."""
+    points, weights = basix.make_quadrature(CELL_TYPES[dim], degree, rule_type(dim, degree))
+    return _barycentric(np.asarray(points)), np.asarray(weights) / np.sum(weights)
+
+
+@cache
+def projector(dim: int, degree: int, rule_degree: int) -> Array:
+    """Return the matrix, (q, modes), from values at a rule's points to modes."""
+    points, weights = rule(dim, rule_degree)
+    return weights[:, None] * basis(degree, points)
+
+
+@cache
+def derivative(dim: int, degree: int) -> Array:
+    """Return D, (dim, modes, modes), such that `modes @ D[i]` is ∂/∂X_i on the reference cell."""
+    points, _ = rule(dim, 2 * degree)
+    element = basix.create_element(
+        basix.ElementFamily.P,
+        CELL_TYPES[dim],
+        degree,
+        basix.LagrangeVariant.legendre,
+        discontinuous=True,
+    )
+    slopes = element.tabulate(1, np.ascontiguousarray(points[:, 1:]))[1:, :, :, 0]
+    result = slopes.transpose(0, 2, 1) @ projector(dim, degree, 2 * degree) / factorial(dim) ** 0.5
+    return _snapped(result)
+
+
+def _snapped(matrix: Array) -> Array:
+    """Restore the exact zeros of a matrix of moments, so that constants stay constants."""
+    return np.where(np.abs(matrix) < 1e-13 * max(np.abs(matrix).max(), 1), 0.0, matrix)
+
+
+@cache
+def trace(dim: int, degree: int, facet_degree: int) -> Array:
+    """Return T, (facets, modes, facet modes), such that `modes @ T[F]` is P_M on facet F."""
+    points, _ = rule(dim - 1, degree + facet_degree)
+    on_facets = points @ np.eye(dim + 1)[entities(dim, dim - 1)]
+    table = basis(degree, on_facets).transpose(0, 2, 1)
+    result = _snapped(table @ projector(dim - 1, facet_degree, degree + facet_degree))
+    result[:, 0, 0] = 1
+    return result
+
+
+@cache
+def lagrange(dim: int, degree: int) -> basix.finite_element.FiniteElement:
+    """Return Basix's default Lagrange element."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.create_element(
+        basix.ElementFamily.P, CELL_TYPES[dim], degree, variant, discontinuous=degree == 0
+    )
+
+
+@cache
+def nodes(dim: int, degree: int) -> Array:
+    """Return the Lagrange nodes. Those on a facet have an exact zero for its opposite vertex."""
+    points = _barycentric(np.asarray(lagrange(dim, degree).points))
+    return np.where(np.abs(points) < 1e-13, 0.0, points)
+
+
+@cache
+def interpolator(dim: int, degree: int) -> Array:
+    """Return the matrix, (nodes, modes), from values at the Lagrange nodes to modes."""
+    return np.linalg.inv(basis(degree, nodes(dim, degree)).T)
+
+
+def from_nodes(values: Array, dim: int) -> Array:
+    """Return the modes of the interpolant, with no round-off from a large constant part."""
+    offset = values[..., :1]
+    modes = apply(values - offset, interpolator(dim, degree_of(dim, values.shape[-1])))
+    modes[..., :1] += offset
+    return modes
+
+
+def at_nodes(modes: Array, corners: Array) -> Array:
+    """Return each polynomial's values at the Lagrange nodes of another simplex.
+
+    Args:
+        modes: The polynomials.
+        corners: The other simplex, (n, dim + 1, dim + 1): its vertices in the barycentric
+            coordinates of the first. They are vertices or midpoints of edges.
+    """
+    dim = corners.shape[1] - 1
+    points = nodes(dim, degree_of(dim, modes.shape[-1]))
+    if len(points) == 1:
+        return modes.copy()
+    digits = np.rint(2 * corners).astype(np.int64).reshape(len(corners), (dim + 1) ** 2)
+    kinds = digits @ 3 ** np.arange((dim + 1) ** 2)
+    order = np.argsort(kinds, kind="stable")
+    values = np.empty_like(modes)
+    for rows in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
+        if len(rows):
+            varying = modes[rows]
+            varying[..., 0] = 0
+            values[rows] = evaluate(varying, points @ corners[rows[0]]) + modes[rows][..., :1]
+    return values

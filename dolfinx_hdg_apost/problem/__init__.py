@@ -1,0 +1,5 @@
+"""The problem: its mesh, tags and data, and their refinement."""
+
+from ._problem import Problem
+
+__all__ = ["Problem"]

@@ -1,0 +1,207 @@
+"""Evaluation of UFL expressions at arbitrary points.
+
+FFCx compiles an expression for one fixed set of reference points, whereas adaptive quadrature
+needs different points in every cell. So an expression is flattened once into a list of scalar
+NumPy operations.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.special
+import ufl
+import ufl.classes as uc
+from dolfinx import fem
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from .._numerics.parallel import Array
+from .._numerics.points import Points
+from ._terminals import FACET_QUANTITIES, GEOMETRY, Inputs
+
+_OPERATIONS: dict[type, Callable] = {
+    uc.Sum: np.add,
+    uc.Product: np.multiply,
+    uc.Division: np.divide,
+    uc.Power: np.power,
+    uc.Abs: np.abs,
+    uc.Sqrt: np.sqrt,
+    uc.Exp: np.exp,
+    uc.Ln: np.log,
+    uc.Cos: np.cos,
+    uc.Sin: np.sin,
+    uc.Tan: np.tan,
+    uc.Cosh: np.cosh,
+    uc.Sinh: np.sinh,
+    uc.Tanh: np.tanh,
+    uc.Acos: np.arccos,
+    uc.Asin: np.arcsin,
+    uc.Atan: np.arctan,
+    uc.Atan2: np.arctan2,
+    uc.Erf: scipy.special.erf,
+    uc.BesselJ: scipy.special.jv,
+    uc.BesselY: scipy.special.yv,
+    uc.BesselI: scipy.special.iv,
+    uc.BesselK: scipy.special.kv,
+    uc.MinValue: np.minimum,
+    uc.MaxValue: np.maximum,
+    uc.Conditional: np.where,
+    uc.EQ: np.equal,
+    uc.NE: np.not_equal,
+    uc.LE: np.less_equal,
+    uc.GE: np.greater_equal,
+    uc.LT: np.less,
+    uc.GT: np.greater,
+    uc.AndCondition: np.logical_and,
+    uc.OrCondition: np.logical_or,
+    uc.NotCondition: np.logical_not,
+}
+
+
+def _degree(operation: Callable, degrees: list[float]) -> float:
+    """Return the polynomial degree of a result inside a cell, or infinity."""
+    if operation is np.multiply:
+        return sum(degrees)
+    keeps = (
+        operation is np.add
+        or (operation is np.divide and degrees[1] == 0)
+        or (operation is np.where and degrees[0] == 0)
+    )
+    return max(degrees) if keeps or not any(degrees) else np.inf
+
+
+class Formula:
+    """A UFL expression as a list of scalar operations.
+
+    Attributes:
+        shape: The expression's shape.
+        degree: Its polynomial degree inside a cell, or infinity.
+    """
+
+    def __init__(self, name: str, expression: uc.Expr, *, on_facets: bool) -> None:
+        self._name, self._on_facets = name, on_facets
+        # A step is a function and either earlier steps, or the arguments of a terminal.
+        self._steps: dict[tuple[Callable, tuple, bool], int] = {}
+        self._degrees: list[float] = []
+        self._seen: dict[tuple, int] = {}
+        if expression.ufl_free_indices:
+            raise ValueError(f"{name} has free indices. Close them with ufl.as_tensor.")
+        try:
+            lowered = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(expression)))
+        except ValueError as error:
+            raise ValueError(f"{name} is no real UFL expression: {error}") from error
+        self.shape: tuple[int, ...] = expression.ufl_shape
+        self._outputs = [self._scalar(lowered, index, {}) for index in np.ndindex(*self.shape)]
+        self.degree = max(self._degrees[step] for step in self._outputs)
+        self._seen.clear()
+
+    def _add(self, step: tuple[Callable, tuple, bool], degree: float) -> int:
+        if step not in self._steps:
+            self._steps[step] = len(self._degrees)
+            self._degrees.append(degree)
+        return self._steps[step]
+
+    def _terminal(self, read: Callable, *arguments: Any, degree: float = 0) -> int:
+        return self._add((read, arguments, True), degree)
+
+    def _operation(self, operation: Callable, *operands: int) -> int:
+        degree = _degree(operation, [self._degrees[step] for step in operands])
+        return self._add((operation, operands, False), degree)
+
+    def _scalar(self, e: uc.Expr, component: tuple[int, ...], bound: dict[int, int]) -> int:
+        """Return the step that computes one component, for given values of the free indices."""
+        key = (id(e), component, tuple(bound[i] for i in e.ufl_free_indices))
+        if key not in self._seen:
+            terminal = e._ufl_is_terminal_ or isinstance(e, uc.Grad)
+            self._seen[key] = (
+                self._leaf(e, component) if terminal else self._node(e, component, bound)
+            )
+        return self._seen[key]
+
+    def _node(self, e: uc.Expr, component: tuple[int, ...], bound: dict[int, int]) -> int:
+        first, *rest = e.ufl_operands
+        if isinstance(e, uc.Indexed):
+            index = (int(i) if isinstance(i, uc.FixedIndex) else bound[i.count()] for i in rest[0])
+            return self._scalar(first, tuple(index), bound)
+        if isinstance(e, uc.ComponentTensor):
+            values = {i.count(): value for i, value in zip(rest[0], component, strict=True)}
+            return self._scalar(first, (), bound | values)
+        if isinstance(e, uc.ListTensor):
+            return self._scalar(e.ufl_operands[component[0]], component[1:], bound)
+        if isinstance(e, uc.Variable):
+            return self._scalar(first, component, bound)
+        if isinstance(e, uc.IndexSum):
+            count = e.index().count()
+            terms = [
+                self._scalar(first, component, bound | {count: i}) for i in range(e.dimension())
+            ]
+            return self._fold(np.add, terms)
+        if isinstance(e, uc.Power) and isinstance(rest[0], uc.ScalarValue):
+            exponent = float(rest[0])
+            if exponent in range(1, 17):
+                return self._fold(np.multiply, [self._scalar(first, (), bound)] * int(exponent))
+        if type(e) not in _OPERATIONS:
+            raise self._unsupported(e)
+        operands = [
+            self._scalar(
+                o, () if isinstance(o, uc.Condition) or not o.ufl_shape else component, bound
+            )
+            for o in e.ufl_operands
+        ]
+        return self._operation(_OPERATIONS[type(e)], *operands)
+
+    def _fold(self, operation: Callable, steps: list[int]) -> int:
+        result = steps[0]
+        for step in steps[1:]:
+            result = self._operation(operation, result, step)
+        return result
+
+    def _leaf(self, e: uc.Expr, component: tuple[int, ...]) -> int:
+        axes: tuple[int, ...] = ()
+        while isinstance(e, uc.Grad):
+            e, component, axes = e.ufl_operands[0], component[:-1], (component[-1], *axes)
+        if isinstance(e, fem.Function):
+            degree = max(e.ufl_element().embedded_superdegree - len(axes), 0)
+            return self._terminal(Inputs.function, e, component, axes, degree=degree)
+        if axes:
+            raise self._unsupported(e)
+        if isinstance(e, fem.Constant):
+            return self._terminal(Inputs.constant, e, component)
+        if isinstance(e, uc.ConstantValue):
+            return self._terminal(Inputs.number, float(e.evaluate((), {}, component, {})))
+        if isinstance(e, uc.SpatialCoordinate):
+            return self._terminal(Inputs.coordinate, component[0], degree=1)
+        if type(e) in FACET_QUANTITIES and not self._on_facets:
+            raise ValueError(
+                f"{self._name} uses {type(e).__name__}, which has no value inside a cell. "
+                "Use it in boundary data or the stabilization only."
+            )
+        if type(e) not in GEOMETRY:
+            raise self._unsupported(e)
+        return self._terminal(Inputs.geometry, type(e), component)
+
+    def _unsupported(self, e: uc.Expr) -> Exception:
+        return ValueError(
+            f"{self._name} holds a {type(e).__name__}, which has no value at a point. "
+            "Interpolate it into a Function first."
+        )
+
+    def evaluate(self, points: Points, inputs: Inputs) -> Array:
+        """Return the values, (n, q, *shape)."""
+        values: list[Any] = []
+        for function, arguments, terminal in self._steps:
+            if terminal:
+                values.append(function(inputs, points, *arguments))
+            else:
+                values.append(function(*(values[step] for step in arguments)))
+        result = np.empty((*points.shape, len(self._outputs)))
+        for i, step in enumerate(self._outputs):
+            result[..., i] = values[step]
+        return result.reshape(*points.shape, *self.shape)
+
+
+def terminals(expression: uc.Expr) -> list[uc.Terminal]:
+    """Return the distinct terminals of an expression, in the same order on every rank."""
+    return list(ufl.corealg.traversal.traverse_unique_terminals(expression))

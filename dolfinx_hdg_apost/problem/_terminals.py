@@ -1,0 +1,92 @@
+"""Values of UFL terminals at points: coordinates, cell geometry, Constants and Functions."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import ufl.classes as uc
+from dolfinx import fem
+
+from .._numerics import functions, reference
+from .._numerics.cells import Cells
+from .._numerics.parallel import Array
+from .._numerics.points import Points, Simplices
+
+
+def _normal(on: Simplices) -> Array:
+    gradient = on.cells.gradients[on.index] @ on.cells.frame.T
+    return -gradient / np.linalg.norm(gradient, axis=1, keepdims=True)
+
+
+def _edges(on: Simplices) -> Array:
+    ends = on.cells.x[on.cell][:, reference.entities(on.cells.dim, 1)]
+    return np.linalg.norm(ends[:, :, 1] - ends[:, :, 0], axis=2)
+
+
+def _facet_edges(on: Simplices) -> Array:
+    """Return the lengths of the cell's edges, with NaN for those off the facet."""
+    off = (reference.entities(on.cells.dim, 1) == on.index[1][:, None, None]).any(axis=2)
+    return np.where(off, np.nan, _edges(on))
+
+
+def _circumradius(on: Simplices) -> Array:
+    lengths = np.square(on.cells.jacobian[on.cell]).sum(axis=1)
+    centre = np.einsum("nj,nji->ni", lengths, on.cells.gradients[on.cell, 1:]) / 2
+    return np.linalg.norm(centre, axis=1)
+
+
+FACET_QUANTITIES: dict[type, Callable[[Simplices], Array]] = {
+    uc.FacetNormal: _normal,
+    uc.FacetArea: lambda on: on.measure,
+    uc.MinFacetEdgeLength: lambda on: np.nanmin(_facet_edges(on), axis=1),
+    uc.MaxFacetEdgeLength: lambda on: np.nanmax(_facet_edges(on), axis=1),
+}
+GEOMETRY: dict[type, Callable[[Simplices], Array]] = FACET_QUANTITIES | {
+    uc.CellVolume: lambda on: on.cells.volume[on.cell],
+    uc.CellDiameter: lambda on: on.cells.diameter[on.cell],
+    uc.MaxCellEdgeLength: lambda on: on.cells.diameter[on.cell],
+    uc.MinCellEdgeLength: lambda on: _edges(on).min(axis=1),
+    uc.Circumradius: _circumradius,
+}
+
+
+class Inputs:
+    """A copy of the values that some Constants and Functions hold at one moment.
+
+    Each method returns a number or an array that broadcasts to `points.shape`.
+    """
+
+    def __init__(self, cells: Cells, terminals: Iterable[uc.Terminal]) -> None:
+        """Take the copy. Collective."""
+        self._values: dict[uc.Terminal, Array] = {}
+        for terminal in dict.fromkeys(terminals):
+            if isinstance(terminal, fem.Constant):
+                self._values[terminal] = np.array(terminal.value, dtype=np.float64)
+            elif isinstance(terminal, fem.Function):
+                self._values[terminal] = functions.to_modes(cells, terminal)
+
+    def number(self, points: Points, value: float) -> float:
+        """Return a literal."""
+        return value
+
+    def constant(self, points: Points, constant: fem.Constant, component: tuple) -> Array:
+        """Return a component of a Constant."""
+        return self._values[constant][component]
+
+    def coordinate(self, points: Points, axis: int) -> Array:
+        """Return a coordinate."""
+        return points.x[axis]
+
+    def geometry(self, points: Points, kind: type, component: tuple) -> Array:
+        """Return a component of a geometric quantity."""
+        return GEOMETRY[kind](points.on)[(slice(None), *component, None)]
+
+    def function(self, points: Points, f: fem.Function, component: tuple, axes: tuple) -> Array:
+        """Return a component of a Function, differentiated along `axes`."""
+        cells, cell = points.on.cells, points.on.cell
+        modes = self._values[f][(cell, *component)]
+        for axis in axes:
+            slopes = modes @ reference.derivative(
+                cells.dim, reference.degree_of(cells.dim, modes.shape[-1])
+            )
+            modes = np.einsum("inm,ni->nm", slopes, cells.gradients[cell, 1:] @ cells.frame[axis])
+        return reference.evaluate(modes, points.in_cell)

@@ -1,0 +1,5 @@
+"""The four HDG schemes: their spaces, UFL forms and stabilization."""
+
+from ._schemes import Mixed, Primal
+
+__all__ = ["Mixed", "Primal"]
