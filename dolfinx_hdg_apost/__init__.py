@@ -5,6 +5,7 @@ The public interface is the names below and the module `gallery`. Everything els
 
 from mpi4py import MPI as _MPI  # noqa: F401  (must be loaded before DOLFINx)
 
+from . import gallery
 from .adaptivity import Result, Step, adapt, mark
 from .estimators import Estimate, estimate
 from .problem import Problem
@@ -22,6 +23,7 @@ __all__ = [
     "Step",
     "adapt",
     "estimate",
+    "gallery",
     "mark",
     "solve",
 ]

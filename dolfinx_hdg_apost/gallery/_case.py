@@ -1,0 +1,153 @@
+"""A ready-made problem, and the record of an adaptive run on it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from .._numerics.parallel import Array
+from ..adaptivity import Result, adapt
+from ..estimators import Estimate
+from ..problem import Problem
+from ..schemes._schemes import Mixed, Primal, Scheme
+from ..solver import Solution
+from ._error import Exact, energy_error
+
+SCHEMES: Mapping[str, Callable[[int], Scheme]] = MappingProxyType(
+    {
+        "primal": Primal,
+        "primal_reduced": partial(Primal, reduced=True),
+        "mixed_uniform": Mixed,
+        "mixed_single": partial(Mixed, stabilization="single_facet"),
+    }
+)
+"""The paper's four schemes by name, each a function of the degree."""
+
+
+@dataclass(frozen=True)
+class Study:
+    """An adaptive run, as `Case.study` returns it. The arrays have an entry for each step.
+
+    Attributes:
+        result: What `adapt` returned.
+        errors: The true errors, or NaN where the solution is not known.
+    """
+
+    result: Result
+    errors: Array
+
+    @property
+    def dofs(self) -> Array:
+        """The numbers of unknowns."""
+        return np.array([step.dofs for step in self.result.history])
+
+    @property
+    def trace_dofs(self) -> Array:
+        """The numbers of unknowns in the global system."""
+        return np.array([step.trace_dofs for step in self.result.history])
+
+    @property
+    def bounds(self) -> Array:
+        """The error bounds."""
+        return np.array([step.bound for step in self.result.history])
+
+    @property
+    def effectivities(self) -> Array:
+        """The bounds over the true errors."""
+        return self.bounds / self.errors
+
+    @property
+    def rate(self) -> float:
+        """The r of error ~ dofs^(−r), fitted over the last fourfold growth in unknowns.
+
+        The bound stands in for an error that is not known. After a single step r is NaN.
+        """
+        dofs = self.dofs
+        if len(dofs) < 2:
+            return np.nan
+        values = self.bounds if np.isnan(self.errors).any() else self.errors
+        first = np.flatnonzero(4 * dofs <= dofs[-1]).max(initial=0)
+        return -float(np.polyfit(np.log(dofs[first:]), np.log(values[first:]), 1)[0])
+
+    def __str__(self) -> str:
+        lines = ["step    cells      dofs  trace dofs      bound      error  effectivity"]
+        for step, error in zip(self.result.history, self.errors, strict=True):
+            lines.append(
+                f"{step.number:4d} {step.cells:8d} {step.dofs:9d} {step.trace_dofs:11d}"
+                f" {step.bound:10.3e}"
+                + ("" if np.isnan(error) else f" {error:10.3e} {step.bound / error:12.2f}")
+                + ("" if step.guaranteed else "  not guaranteed")
+            )
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem of the gallery.
+
+    Attributes:
+        name: Its title.
+        problem: The problem on its first mesh.
+    """
+
+    name: str
+    problem: Problem
+    _exact: Exact | None = field(default=None, repr=False)
+
+    @property
+    def has_solution(self) -> bool:
+        """Whether the exact solution is known, so that `error` works."""
+        return self._exact is not None
+
+    def error(self, solution: Solution) -> float:
+        """Return the true error ‖a^(−1/2) (a∇u − `solution.flux`)‖. Collective.
+
+        This is the norm that `Estimate.bound` bounds.
+
+        Args:
+            solution: A solution of `problem`, or of a refinement of it.
+        """
+        if self._exact is None:
+            raise ValueError(
+                f"{self.name} has no known solution, so no true error. Use estimate(solution)."
+            )
+        if not isinstance(solution, Solution):
+            raise TypeError(f"solution is a {type(solution).__name__}. Give the result of solve.")
+        solved = solution.problem
+        first_mesh = self.problem.mesh.ufl_domain().ufl_id()
+        if solved is not self.problem and first_mesh not in solved._ancestors:
+            raise ValueError(
+                f"solution belongs to another problem than this {self.name}. "
+                "Solve this case's problem, or a refinement of it."
+            )
+        solution._check_unchanged()
+        return energy_error(solution._state, self._exact)
+
+    def study(
+        self,
+        scheme: Scheme,
+        *,
+        callback: Callable[[Solution, Estimate], Any] | None = None,
+        **options: Any,
+    ) -> Study:
+        """Run `adapt` on the problem, and measure the true error at each step. Collective.
+
+        Args:
+            scheme: The scheme.
+            callback: As for `adapt`.
+            **options: Further arguments of `adapt`.
+        """
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback is {callback!r}. Give a function of (solution, estimate).")
+        errors = []
+
+        def measure(solution: Solution, estimate: Estimate) -> None:
+            errors.append(self.error(solution) if self.has_solution else np.nan)
+            if callback is not None:
+                callback(solution, estimate)
+
+        result = adapt(self.problem, scheme, callback=measure, **options)
+        return Study(result, np.array(errors))
