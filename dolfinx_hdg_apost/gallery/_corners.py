@@ -55,11 +55,13 @@ def l_shape_2d(comm: MPI.Comm) -> Case:
 
 
 def l_shape_3d(comm: MPI.Comm) -> Case:
-    """Return the paper's Example 2, on 18 tetrahedra. Collective.
+    """Return the paper's Example 2, on 72 tetrahedra. Collective.
 
-    The domain and the solution of `l_shape_2d` are extended over 0 < z < 1/2.
+    The domain and the solution of `l_shape_2d` are extended over 0 < z < 1/2. The first mesh
+    is one layer of cubes.
     """
-    return _l_shape(comm, [_AXIS, _AXIS, (0, 0.5)])
+    halves = (-1, -0.5, 0, 0.5, 1)
+    return _l_shape(comm, [halves, halves, (0, 0.5)])
 
 
 def kellogg(comm: MPI.Comm) -> Case:

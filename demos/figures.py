@@ -1,0 +1,220 @@
+"""Pictures of distributed meshes, and plots of adaptive runs.
+
+Each rank draws its own cells into an image and the images are merged, so no mesh is gathered.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from dolfinx_hdg_apost.gallery import Study
+
+Array = np.ndarray
+
+_PAPER, _INK = np.array([0.9, 0.94, 0.99]), np.array([0.08, 0.13, 0.27])
+_LIGHT = np.array([-0.3, 0.6, 0.74])
+_PIXELS_AT_ONCE = 1 << 18
+
+
+@dataclass(frozen=True)
+class Picture:
+    """An image of a mesh.
+
+    Attributes:
+        rgb: The pixels, (rows, columns, 3), from the bottom row up.
+        colours: The colour scale, if a Function was drawn.
+    """
+
+    rgb: Array
+    colours: ScalarMappable | None
+
+
+def _triangles(msh: mesh.Mesh, function: fem.Function | None) -> Array:
+    """Return x, y, z and the value at the corners of this rank's part of the surface, (n, 3, 4)."""
+    topology, tdim = msh.topology, msh.topology.dim
+    corners = msh.geometry.x[msh.geometry.dofmaps[0]]
+    values = np.zeros(corners.shape[:2])
+    if function is not None:
+        linear = fem.Function(fem.functionspace(msh, ("DG", 1)))
+        linear.interpolate(function)
+        values = linear.x.array[linear.function_space.dofmap.list]
+    cells = np.dstack([corners, values])
+    if tdim == 2:
+        return cells[: topology.index_map(2).size_local]
+    topology.create_connectivity(2, 3)
+    facets = topology.connectivity(3, 2).array.reshape(-1, 4)
+    cell, facet = np.nonzero(np.isin(facets, mesh.exterior_facet_indices(topology)))
+    others = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
+    return cells[cell[:, None], others[facet]]
+
+
+def _bounds(comm: MPI.Comm, values: Array) -> tuple[Array, Array]:
+    """Return the least and greatest of (n, 3, m) values over all ranks, each (m,)."""
+    low, high = values.min(axis=(0, 1), initial=np.inf), values.max(axis=(0, 1), initial=-np.inf)
+    comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
+    comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
+    return low, high
+
+
+def _camera(azimuth: float, elevation: float) -> Array:
+    """Return the directions right, up and towards the viewer, as columns."""
+    phi, theta = np.radians([azimuth, elevation])
+    right = np.array([-np.sin(phi), np.cos(phi), 0])
+    towards = np.array([np.cos(phi) * np.cos(theta), np.sin(phi) * np.cos(theta), np.sin(theta)])
+    return np.column_stack([right, np.cross(towards, right), towards])
+
+
+def _scan(triangles: Array, width: int, height: int) -> Array:
+    """Return the depth, value, distance to an edge and shade at each pixel, (pixels, 4).
+
+    `triangles` holds pixel coordinates, depth and value. Empty pixels are −∞.
+    """
+    normals = np.cross(*(triangles[:, i, :3] - triangles[:, 0, :3] for i in (1, 2)))
+    sizes = np.linalg.norm(normals, axis=1)
+    seen = np.abs(normals[:, 2]) > 1e-9 * sizes
+    triangles, area = triangles[seen], normals[seen, 2]
+    shade = 0.7 + 0.3 * np.sign(area) * (normals[seen] @ _LIGHT) / sizes[seen]
+    xy = triangles[..., :2]
+    start = np.roll(xy, -1, axis=1)
+    edges = np.roll(xy, -2, axis=1) - start
+    altitudes = np.abs(area)[:, None] / np.linalg.norm(edges, axis=2)
+    low = np.ceil(xy.min(axis=1)).astype(np.int64)
+    box = np.floor(xy.max(axis=1)).astype(np.int64) + 1 - low
+    ends = np.append(0, np.cumsum(box.prod(axis=1)))
+
+    layers = np.full((width * height, 4), -np.inf)
+    for first in range(0, ends[-1], _PIXELS_AT_ONCE):
+        number = np.arange(first, min(first + _PIXELS_AT_ONCE, ends[-1]))
+        t = np.searchsorted(ends, number, side="right") - 1
+        pixel = low[t] + np.column_stack(np.divmod(number - ends[t], box[t, 1]))
+        offset = pixel[:, None] - start[t]
+        weights = edges[t, :, 0] * offset[..., 1] - edges[t, :, 1] * offset[..., 0]
+        weights /= area[t, None]
+        inside = weights.min(axis=1) > -1e-9
+        t, weights, place = t[inside], weights[inside], pixel[inside] @ [1, width]
+        depth, value = np.einsum("nv,nvi->in", weights, triangles[t, :, 2:])
+        distance = (weights * altitudes[t]).min(axis=1)
+        np.maximum.at(layers[:, 0], place, depth)
+        front = depth == layers[place, 0]
+        layers[place[front]] = np.column_stack([depth, value, distance, shade[t]])[front]
+    return layers
+
+
+def rasterize(
+    msh: mesh.Mesh,
+    function: fem.Function | None = None,
+    *,
+    pixels: int = 640,
+    azimuth: float = -55,
+    elevation: float = 35,
+) -> Picture:
+    """Draw a mesh of triangles, or the surface of a mesh of tetrahedra. Collective.
+
+    Args:
+        msh: The mesh.
+        function: A scalar Function to colour it by, drawn from its values at the vertices.
+        pixels: The length of the picture's longer side.
+        azimuth: The direction from which a 3D mesh is seen, in degrees from the x axis.
+        elevation: The viewer's angle above the xy plane, in degrees.
+    """
+    comm, triangles = msh.comm, _triangles(msh, function)
+    low, high = _bounds(comm, triangles)
+    if msh.topology.dim == 3:
+        camera = _camera(azimuth, elevation)
+    else:
+        thinnest = np.argmin((high - low)[:3])
+        camera = np.eye(3)[:, [*np.delete(range(3), thinnest), thinnest]]
+    view = triangles[..., :3] @ camera
+    near, far = _bounds(comm, view)
+    zoom = (pixels - 1) / (far - near)[:2].max()
+    triangles[..., :3] = (view - near) * zoom
+    width, height = np.rint((far - near)[:2] * zoom).astype(int) + 1
+
+    layers = _scan(triangles, width, height)
+    front = layers[:, 0].copy()
+    comm.Allreduce(MPI.IN_PLACE, front, MPI.MAX)
+    layers[layers[:, 0] < front] = -np.inf
+    comm.Allreduce(MPI.IN_PLACE, layers, MPI.MAX)
+
+    covered = np.isfinite(front)
+    _, value, distance, shade = layers[covered].T
+    colours, fill, opacity = None, _PAPER, 1.0
+    if function is not None:
+        colours = ScalarMappable(Normalize(low[3], high[3]), "coolwarm")
+        fill, opacity = colours.to_rgba(value)[:, :3], 0.6
+    if msh.topology.dim == 3:
+        fill = fill * shade[:, None]
+    ink = opacity * np.clip(1 - distance, 0, 1)[:, None]
+    rgb = np.ones((len(covered), 3))
+    rgb[covered] = (1 - ink) * fill + ink * _INK
+    return Picture(rgb.reshape(height, width, 3), colours)
+
+
+def draw_picture(axes: Axes, picture: Picture, title: str) -> None:
+    """Show a picture, with its colour bar if it has one."""
+    axes.imshow(picture.rgb, origin="lower")
+    axes.set_title(title, fontsize="medium")
+    axes.set_axis_off()
+    if picture.colours is not None:
+        axes.figure.colorbar(picture.colours, ax=axes, shrink=0.7)
+
+
+def draw_convergence(axes: Axes, studies: Mapping[str, Study], *, traces: bool = False) -> None:
+    """Plot each run's error and bound against all unknowns, or against the trace unknowns."""
+    for label, study in studies.items():
+        dofs = study.trace_dofs if traces else study.dofs
+        (line,) = axes.loglog(dofs, study.errors, "o-", markersize=3, label=label)
+        axes.loglog(dofs, study.bounds, "--", color=line.get_color(), linewidth=1)
+    axes.set_xlabel("trace unknowns" if traces else "all unknowns")
+    axes.set_ylabel("energy error (solid) and its bound (dashed)")
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small")
+
+
+def draw_effectivity(axes: Axes, studies: Mapping[str, Study]) -> None:
+    """Plot each run's bound over its error."""
+    for label, study in studies.items():
+        axes.semilogx(study.dofs, study.effectivities, "o-", markersize=3, label=label)
+    axes.axhline(1, color="black", linewidth=1)
+    axes.set_xlabel("all unknowns")
+    axes.set_ylabel("effectivity: bound / error")
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small")
+
+
+def create_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Return a figure with a row of panels. It needs no display."""
+    figure = Figure(figsize=(4.4 * count, 4), dpi=150, layout="constrained")
+    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def save_pictures(path: Path, pictures: Mapping[str, Picture]) -> None:
+    """Write pictures side by side, each under its title. Call it on one rank."""
+    figure, panels = create_panels(len(pictures))
+    for axes, (title, picture) in zip(panels, pictures.items(), strict=True):
+        draw_picture(axes, picture, title)
+    figure.savefig(path, bbox_inches="tight")
+
+
+def save_convergence(path: Path, studies: Mapping[str, Study]) -> None:
+    """Write the errors against all unknowns and against the traces. Call it on one rank."""
+    figure, (left, right) = create_panels(2)
+    draw_convergence(left, studies)
+    draw_convergence(right, studies, traces=True)
+    figure.savefig(path)
+
+
+def save_effectivity(path: Path, studies: Mapping[str, Study]) -> None:
+    """Write the effectivities. Call it on one rank."""
+    figure, (axes,) = create_panels(1)
+    draw_effectivity(axes, studies)
+    figure.savefig(path)

@@ -1,0 +1,127 @@
+"""The demos and the effectivity benchmark, imported, with their numbers checked."""
+
+from mpi4py import MPI
+
+import effectivity
+import figures
+import gmsh_file
+import l_shape_2d
+import l_shape_3d
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from matplotlib.image import imread
+from support import COMM, integrate
+
+from dolfinx_hdg_apost import gallery
+
+
+def drawn(folder):
+    """Return the names of the images in a folder that are not blank."""
+    COMM.barrier()
+    return {path.stem for path in folder.glob("*.png") if imread(path)[..., :3].std() > 0.02}
+
+
+def test_l_shape_2d_converges_optimally_and_draws_its_figures(shared_path, capsys):
+    argv = f"--scheme mixed_single --degree 1 --max-dofs 6000 --out {shared_path}".split()
+    study = l_shape_2d.main(argv)["mixed_single", 1]
+    assert 1 < study.effectivities.min() <= study.effectivities.max() < 3
+    assert study.rate > 0.95
+    assert (f"{study.errors[-1]:.3e}" in capsys.readouterr().out) == (COMM.rank == 0)
+    kinds = "meshes_mixed_single_1", "convergence", "effectivity"
+    assert drawn(shared_path) == {f"l_shape_2d_{kind}" for kind in kinds}
+
+
+def test_l_shape_3d_is_bounded_with_the_default_stabilization(shared_path):
+    study = l_shape_3d.main(f"--degree 1 --max-dofs 3000 --out {shared_path}".split())["primal", 1]
+    assert study.effectivities.min() > 1 and study.effectivities[-1] < 3
+    assert study.errors[-1] < 0.8 * study.errors[0]
+    assert len(drawn(shared_path)) == 3
+
+
+def test_gmsh_sample_loses_the_heat_that_its_chip_makes(shared_path):
+    result = gmsh_file.main(f"--robin air=2,0 --tol 0.05 --out {shared_path}".split())
+    assert result.converged and len(result.history) > 1
+    problem = result.solution.problem
+    air = ufl.Measure("ds", domain=problem.mesh, subdomain_data=problem.facet_tags)(5)
+    assert integrate(2 * result.solution.u * air) == pytest.approx(100 * 0.5 * 0.3, rel=1e-3)
+    assert drawn(shared_path) == {"gmsh_file"}
+
+
+@pytest.fixture
+def sample(shared_path):
+    gmsh_file.read(shared_path / "part.msh", sample=True)
+    return [str(shared_path / "part.msh"), "--out", str(shared_path)]
+
+
+def test_gmsh_groups_go_by_name_or_number(sample):
+    # With no source and the rest insulated, u is the constant that the base holds.
+    result = gmsh_file.main(
+        [*sample, *["--coefficient", "plate=2", "2=7", "--dirichlet", "3=4", "--tol", "1e-4"]]
+    )
+    assert result.converged and len(result.history) == 1
+    assert result.solution.u.x.array == pytest.approx(4, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--dirichlet lid=0", "base (3), channel (4), air (5)"),
+        ("--dirichlet chip=0", "names 'chip'"),
+        ("--dirichlet 9=0", "facet tag 9"),
+        ("--dirichlet base", "GROUP=NUMBER"),
+        ("--dirichlet base=nan", "cannot read 'base=nan'"),
+        ("--dirichlet base=0 3=1", "twice"),
+        ("--dirichlet base=0 --neumann base=1", "both name facet tag 3"),
+        ("--robin air=1", "two numbers"),
+        ("--robin air=-1,0", "never negative"),
+        ("--coefficient chip=1", "no material"),
+        ("--neumann air=1", "incompatible"),
+        ("--degree 0", "degree is 0"),
+        ("--tol 0", "positive number"),
+    ],
+)
+def test_bad_gmsh_options_get_one_clear_error(sample, options, message, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        gmsh_file.main([*sample, *options.split()])
+    assert (message in capsys.readouterr().err) == (COMM.rank == 0)
+
+
+@pytest.mark.parametrize("text", [None, "a list", "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n"])
+def test_unreadable_gmsh_files_end_all_ranks(shared_path, text, capsys):
+    path = shared_path / "bad.msh"
+    if COMM.rank == 0 and text:
+        path.write_text(text)
+    with pytest.raises(SystemExit, match="2"):
+        gmsh_file.main([str(path), "--out", str(shared_path)])
+    assert (f"cannot read {path}" in capsys.readouterr().err) == (COMM.rank == 0)
+
+
+@pytest.mark.parametrize("create", [gallery.l_shape_2d, gallery.l_shape_3d])
+def test_pictures_do_not_depend_on_the_partition(create):
+    serial, shared = (
+        figures.rasterize(create(comm).problem.refine().mesh, pixels=120).rgb
+        for comm in (MPI.COMM_SELF, COMM)
+    )
+    assert serial.std() > 0.05
+    assert np.abs(shared - serial).max() < 1e-6
+
+
+def test_picture_shows_the_domain_and_the_function():
+    msh = gallery.l_shape_2d(COMM).problem.mesh
+    height = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    height.interpolate(lambda x: x[1])
+    picture = figures.rasterize(msh, height, pixels=101)
+    blank = (picture.rgb == 1).all(axis=2)
+    assert blank[:50, 51:].all() and blank.sum() == 50 * 50
+    assert picture.rgb[90, 10] == pytest.approx(picture.colours.to_rgba(0.8)[:3], abs=0.01)
+
+
+def test_benchmark_prints_a_row_for_each_run(monkeypatch, capsys):
+    short = effectivity.Section(gallery.l_shape_2d, (1,), 200, ("primal",))
+    monkeypatch.setitem(effectivity.SECTIONS, "short", short)
+    assert effectivity.main(["short"])
+    assert ("| `primal` | 1 | 2 | 108 |" in capsys.readouterr().out) == (COMM.rank == 0)
+    monkeypatch.setattr(gallery.Case, "error", lambda self, solution: 1.0)
+    assert not effectivity.main(["short"])
