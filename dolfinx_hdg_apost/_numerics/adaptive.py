@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import dense, parallel
+from .cells import Cells
 from .parallel import Array, add_rows, collective
 from .points import Points, Simplices
 from .reference import EPS
@@ -21,6 +22,10 @@ TOLERANCE = 1e-3
 """Relative error in the mass that is accepted. It is then added to the bound."""
 
 _DEEPEST = 48
+# Pieces are not split once round-off in a position is this share of their size.
+_BLURRED = 2.0**-16
+# The fewest splits that can tell a singularity from a jump.
+_TELLING = 4
 # By dimension of the simplices: pieces that cover the whole set before any estimate is trusted,
 # and further pieces for the whole set, and for one simplex at least and at most.
 _COVER = {1: 512, 2: 2048, 3: 2048}
@@ -111,6 +116,11 @@ def _explained(mass: Array, noise: Array) -> Array:
     return noise * (2 * np.sqrt(mass) + noise)
 
 
+def too_small(cells: Cells) -> Array:
+    """Return the cells that cannot be split often enough for a verdict on rough data."""
+    return EPS * cells.reach * 2.0 ** (_TELLING - 1) >= _BLURRED * cells.diameter
+
+
 def is_rough(mass: Array, difference: Array, noise: Array) -> Array:
     """Return where the difference between two rules shows that neither can be trusted."""
     return difference > TOLERANCE * mass + _explained(mass, noise)
@@ -183,7 +193,7 @@ class _Task:
             pending = (totals.error > for_mass) | (totals.drift > for_mean)
             pending &= spent < np.where(growing, reserve, budget)
             chosen = pending[row] & (score >= 0.2 * worst[row])
-            chosen &= (pieces.level < _DEEPEST) & (pieces.blur < 2.0**-16)
+            chosen &= (pieces.level < _DEEPEST) & (pieces.blur < _BLURRED)
             if not chosen.any():
                 break
             spent += 2**self.on.dim * np.bincount(row[chosen], minlength=count)
@@ -193,7 +203,8 @@ class _Task:
             sample = Sample(*(np.concatenate([old[~chosen], new]) for old, new in pairs))
 
         stalled = totals.error > 0.25 * np.where(early, error_at, np.inf).min(axis=1)
-        too_small_to_tell = (depth - start < 4) & (spent < budget)
+        # With budget left, only round-off in the coordinates can have stopped the splitting.
+        too_small_to_tell = (depth - start < _TELLING) & (spent < budget)
         return totals, (totals.error > for_mass) & ((growing & stalled) | too_small_to_tell)
 
 

@@ -104,6 +104,33 @@ def by_rule(on: Simplices, sample: Sampler, degree: int, rule_degree: int) -> tu
     return modes, remainder
 
 
+def _remainder(on: Simplices, sample: Sampler, modes: Array, scale: float) -> tuple[Sample, Array]:
+    """Integrate the square and the moments of a function less a polynomial. Collective."""
+    cells, size, degree = on.cells, on.measure, reference.degree_of(on.dim, modes.shape[1])
+    typical = parallel.total(cells.comm, size * np.abs(modes[:, 0]))
+    typical /= parallel.total(cells.comm, size) or 1
+    negligible = 1e-13 * (scale + typical) * cells.extent / cells.diameter[on.cell]
+    rules = rule_pair(on, degree)
+
+    def measure(pieces: Pieces) -> Sample:
+        points = pieces.points(rules.points)
+        values, table = sample(points), reference.basis(degree, points.local)
+        rest = values - (table @ modes[pieces.owner, :, None])[..., 0]
+        low, high = values.min(axis=1), values.max(axis=1)
+        noise = 32 * EPS * np.maximum(high, -low) + 2 * (high - low) * pieces.blur
+        noise += negligible[pieces.owner]
+        square = np.square(rest)
+        mass, error, rough = rules.compare(square, noise)
+        moments = ((rest * rules.fine)[:, None] @ table)[:, 0]
+        scatter = np.sqrt(np.abs(mass - moments[:, 0] ** 2) / len(rules.points))
+        hidden = rules.hidden(values, noise) * ~rough
+        error += rules.blind * hidden**2
+        drift = np.abs(rest @ (rules.fine - rules.coarse)) + rough * scatter + rules.blind * hidden
+        return Sample(mass, error, drift, noise, moments, square.max(axis=1, keepdims=True))
+
+    return adaptive.integrate(on, measure, len(rules.points))
+
+
 def project(
     on: Simplices, sample: Sampler, degree: int, exact_degree: float, scale: float = 0.0
 ) -> Projection:
@@ -129,28 +156,22 @@ def project(
         modes = reference.resized(modes, reference.size(on.dim, degree))
         return Projection(modes, oscillation, np.zeros(len(on)), np.zeros(len(on), bool))
 
-    typical = parallel.total(cells.comm, size * np.abs(modes[:, 0]))
-    typical /= parallel.total(cells.comm, size) or 1
-    negligible = 1e-13 * (scale + typical) * cells.extent / cells.diameter[on.cell]
-    rules = rule_pair(on, degree)
-
-    def measure(pieces: Pieces) -> Sample:
-        points = pieces.points(rules.points)
-        values, table = sample(points), reference.basis(degree, points.local)
-        rest = values - (table @ modes[pieces.owner, :, None])[..., 0]
-        low, high = values.min(axis=1), values.max(axis=1)
-        noise = 32 * EPS * np.maximum(high, -low) + 2 * (high - low) * pieces.blur
-        noise += negligible[pieces.owner]
-        square = np.square(rest)
-        mass, error, rough = rules.compare(square, noise)
-        moments = ((rest * rules.fine)[:, None] @ table)[:, 0]
-        scatter = np.sqrt(np.abs(mass - moments[:, 0] ** 2) / len(rules.points))
-        hidden = rules.hidden(values, noise) * ~rough
-        error += rules.blind * hidden**2
-        drift = np.abs(rest @ (rules.fine - rules.coarse)) + rough * scatter + rules.blind * hidden
-        return Sample(mass, error, drift, noise, moments, square.max(axis=1, keepdims=True))
-
-    totals, unresolved = adaptive.integrate(on, measure, len(rules.points))
+    totals, unresolved = _remainder(on, sample, modes, scale)
     remainder = np.maximum(totals.mass - dense.squares(totals.means), 0) + totals.error
     oscillation = np.sqrt(size * remainder)
     return Projection(modes + totals.means, oscillation, size * totals.drift, unresolved)
+
+
+def norm(
+    on: Simplices, sample: Sampler, degree: int, exact_degree: float, scale: float = 0.0
+) -> Array:
+    """Return the L² norm with its quadrature error, or infinity where that fails. Collective.
+
+    The function is close to a polynomial of `degree`. The arguments are those of `project`.
+    """
+    if np.isfinite(exact_degree):
+        modes = project(on, sample, int(exact_degree), exact_degree).modes
+        return np.sqrt(on.measure * dense.squares(modes))
+    zero = np.zeros((len(on), reference.size(on.dim, degree)))
+    totals, unresolved = _remainder(on, sample, zero, scale)
+    return np.where(unresolved, np.inf, np.sqrt(on.measure * (totals.mass + totals.error)))

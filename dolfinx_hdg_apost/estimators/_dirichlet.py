@@ -16,6 +16,7 @@ from .._numerics.parallel import Array, collective
 from .._numerics.points import Points, Simplices
 from ..solver._discretization import Discretization
 from ._averaging import average
+from ._natural import transfer_spread
 
 # Differences in g below this share of the solution's size are round-off, not jumps.
 _NOISE = 1e-12
@@ -31,6 +32,7 @@ class Boundary(NamedTuple):
         known: Which nodes lie on the Dirichlet boundary, (n, nodes).
         spread: How far the facets around a node disagree on g, at most, (n,).
         extension: The energy of the extension of g − u*, for the coefficient ā, (n,).
+        on_robin: ‖c^(1/2) w‖ for that extension w, on each natural facet.
         unresolved: Where g jumps or its derivative could not be integrated, (n,).
     """
 
@@ -38,6 +40,7 @@ class Boundary(NamedTuple):
     known: Array
     spread: Array
     extension: Array
+    on_robin: Array
     unresolved: Array
 
 
@@ -49,10 +52,11 @@ def _stencil(dim: int, degree: int, rule_degree: int) -> Array:
     return np.hstack(list(reference.interpolator(dim, degree) @ operators @ table))
 
 
-def _cone_matrices(data: Discretization, on: Simplices, noise: float) -> tuple[Array, Array]:
-    """Return the means of G_i G_j, where ∂(sᵐ e)/∂λ_i = sᵐ⁻¹ G_i, and where they failed.
+def _cone_means(data: Discretization, on: Simplices, noise: float) -> tuple[Array, Array, Array]:
+    """Return the means of G_i G_j and of e², and where they failed. Collective.
 
-    Collective. g is differentiated through its interpolants of two degrees on each piece.
+    ∂(sᵐ e)/∂λ_i = sᵐ⁻¹ G_i, so that Σ μ_i G_i = m e.
+    g is differentiated through its interpolants of two degrees on each piece.
     """
     g, dim, p = data.fields.dirichlet.evaluate, on.dim, data.scheme._recovery_degree
     low, high = p + 4, p + 6
@@ -79,11 +83,14 @@ def _cone_matrices(data: Discretization, on: Simplices, noise: float) -> tuple[A
         blur = noise * high**2 * 2.0**pieces.level
         error = np.where(adaptive.is_rough(mass, error, blur), np.maximum(error, mass), error)
         products = ((best * weights) @ best.transpose(0, 2, 1)).reshape(-1, (dim + 1) ** 2)
-        return Sample(mass, error, 0 * mass, blur, products, square.max(axis=1, keepdims=True))
+        values = np.einsum("nqi,niq->nq", local @ pieces.corners, best) / (p + 1)
+        means = np.column_stack([products, np.square(values) @ weights])
+        return Sample(mass, error, 0 * mass, blur, means, square.max(axis=1, keepdims=True))
 
     totals, unresolved = adaptive.integrate(on, measure, len(weights))
-    matrices = totals.means.reshape(-1, dim + 1, dim + 1)
-    return matrices + totals.error[:, None, None] * np.eye(dim + 1), unresolved
+    matrices = totals.means[:, :-1].reshape(-1, dim + 1, dim + 1)
+    matrices = matrices + totals.error[:, None, None] * np.eye(dim + 1)
+    return matrices, totals.means[:, -1] + totals.error / (p + 1) ** 2, unresolved
 
 
 def _cone_energy(data: Discretization, cell: Array, corners: Array, matrices: Array) -> Array:
@@ -97,23 +104,33 @@ def _cone_energy(data: Discretization, cell: Array, corners: Array, matrices: Ar
     return np.sqrt(decay * cells.volume[cell] * np.einsum("nij,nij->n", metric, matrices).clip(0))
 
 
-def _edges(data: Discretization) -> tuple[Simplices, Array]:
-    """Return the three edges of each Dirichlet facet in 3D, and their numbers in the cell."""
-    facets, ends = data.dirichlet, reference.entities(3, 1)
+def _edges(facets: Simplices) -> tuple[Simplices, Array]:
+    """Return the three edges of each facet in 3D, and their numbers in the cell."""
+    ends = reference.entities(3, 1)
     within = np.array([np.flatnonzero((ends != f).all(axis=1)) for f in range(4)])
     cell, facet = facets.index
     edge = within[facet].ravel()
-    return Simplices(data.cells, cell.repeat(3), facet.repeat(3), ends[edge]), edge
+    return Simplices(facets.cells, cell.repeat(3), facet.repeat(3), ends[edge]), edge
 
 
-def _edge_terms(data: Discretization, noise: float) -> tuple[Array, Array]:
-    """Return the energy of the extensions from edges on each cell, and where g fails there.
+def _robin_trace(data: Discretization, matrices: Array, squares: Array) -> Array:
+    """Return ‖c^(1/2) w‖ on each natural facet, from `_cone_means` on its edges, (·, 3, ...)."""
+    slopes = np.einsum("neij,i,j->ne", matrices, [1, -1], [1, -1]).clip(0)
+    # e vanishes at both ends of an edge, so e² ≤ ‖e‖ ‖e'‖. The mean of s^(2m) is 1/(m + 1).
+    height = np.sqrt(np.sqrt(squares) * np.sqrt(slopes))
+    size = np.sqrt(data.natural.measure[:, None] * squares / (data.scheme._recovery_degree + 2))
+    mass = np.abs(data.transfer.modes[:, :1]) * size + transfer_spread(data)[:, None] * height
+    return np.sqrt(mass * size).sum(axis=1)
+
+
+def _edge_terms(data: Discretization, noise: float) -> tuple[Array, Array, Array]:
+    """Return the extensions from edges: their energy, their Robin norm, and where g fails.
 
     Collective. The cone over a facet holds the extensions of its three edges. So an edge that
     lies in j Dirichlet facets of a cell needs its own extension 1 − j times.
     """
     cells = data.cells
-    on, edge = _edges(data)
+    on, edge = _edges(data.dirichlet)
     numbers, edge_map = cells.entities(1)
 
     def shared(values: Array) -> Array:
@@ -125,16 +142,19 @@ def _edge_terms(data: Discretization, noise: float) -> tuple[Array, Array]:
     with collective(cells.comm):
         values = data.fields.dirichlet.evaluate(Points(on, _EDGE_POINTS))
     failed = (np.abs(values - shared(values)[numbers[on.cell, edge]]) > noise).any(axis=1)
-    matrices, unresolved = _cone_matrices(data, on, noise)
+    matrices, squares, unresolved = _cone_means(data, on, noise)
     failed |= unresolved
     matrices = shared(matrices.reshape(-1, 4)).reshape(-1, 2, 2)
+    beside, which = _edges(data.natural)
+    around = numbers[beside.cell, which].reshape(-1, 3)
+    on_robin = _robin_trace(data, matrices[around], shared(squares)[around, 0])
     times = np.ones(numbers.shape)
     np.subtract.at(times, (on.cell, edge), 1)
     cell, edge = np.nonzero(times * matrices.any(axis=(1, 2))[numbers])
     corners = reference.entities(3, 1)[edge]
     parts = _cone_energy(data, cell, corners, matrices[numbers[cell, edge]])
     energy = parallel.add_rows(cell, np.abs(times[cell, edge]) * parts, cells.count)
-    return energy, np.bincount(on.cell[failed], minlength=cells.count) > 0
+    return energy, on_robin, np.bincount(on.cell[failed], minlength=cells.count) > 0
 
 
 def dirichlet_boundary(data: Discretization, size: float) -> Boundary:
@@ -158,13 +178,14 @@ def dirichlet_boundary(data: Discretization, size: float) -> Boundary:
     spread = np.zeros(cells.count)
     np.maximum.at(spread, cell, np.abs(values - means[index]).max(axis=1))
     extension, unresolved = np.zeros(cells.count), spread > noise
+    on_robin = np.zeros(len(data.natural))
     if field.degree > p:
-        matrices, failed = _cone_matrices(data, on, noise)
+        matrices, _, failed = _cone_means(data, on, noise)
         corners = reference.entities(d, d - 1)[facet]
         np.add.at(extension, cell, _cone_energy(data, cell, corners, matrices))
         unresolved[cell[failed]] = True
         if d == 3:
-            energy, failed = _edge_terms(data, noise)
+            energy, on_robin, failed = _edge_terms(data, noise)
             extension += energy
             unresolved |= failed
-    return Boundary(means, known, spread, extension, unresolved)
+    return Boundary(means, known, spread, extension, on_robin, unresolved)

@@ -7,13 +7,14 @@ from types import MappingProxyType
 import numpy as np
 from dolfinx import fem
 
-from .._numerics import functions, parallel
+from .._numerics import adaptive, functions, parallel
 from .._numerics.parallel import Array
 from ..solver import Solution
 from ..solver._discretization import Discretization
 from ._indicators import Indicators, compute_indicators
 
 _NOT_IN_L2 = "it is not square integrable (not in L²), or varies far faster than the mesh"
+_BLURRED = ", or is rough on cells too small for their coordinates to tell"
 _CAUSES = {
     "source": _NOT_IN_L2,
     "coefficient": "it is not bounded away from 0 and infinity, or varies far faster than the mesh",
@@ -32,9 +33,11 @@ def _notes(data: Discretization, unresolved: dict[str, Array]) -> tuple[str, ...
     for datum, flags in unresolved.items():
         if count := cells.comm.allreduce(int(flags.sum())):
             places = cells.comm.allgather(cells.locate(flags) if flags.any() else None)
+            blurred = parallel.anywhere(cells.comm, flags & adaptive.too_small(cells))
             notes.append(
                 f"{getattr(data.fields, datum).name} could not be resolved on {count} "
-                f"cell{'s' * (count > 1)}, as near {next(filter(None, places))}: {_CAUSES[datum]}."
+                f"cell{'s' * (count > 1)}, as near {next(filter(None, places))}: {_CAUSES[datum]}"
+                f"{_BLURRED * blurred}."
             )
     return tuple(notes)
 
@@ -113,8 +116,9 @@ class Estimate:
 def estimate(solution: Solution, *, averaging: str = "weighted") -> Estimate:
     """Return a bound on the error of a solution. Collective.
 
-    The error is ‖a^(−1/2) (σ − `solution.flux`)‖, which on a Robin boundary gains
-    ‖c^(1/2) (u − û_h)‖ in quadrature.
+    The error is ‖a^(1/2) ∇(u − u_h)‖, cell by cell, for the primal schemes and
+    ‖a^(−1/2) (σ − σ_h)‖ for the mixed ones. With a Robin boundary its square gains
+    ‖c^(1/2) (u − û_h)‖².
 
     Args:
         solution: From `solve`.

@@ -1,20 +1,29 @@
 """The terms of the bound, cell by cell. docs/bound.md derives each."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics import dense, parallel, projection, reference
+from .._numerics import dense, parallel, reference
 from .._numerics.parallel import Array
-from .._numerics.points import Points
 from ..schemes._schemes import Mixed
+from ..solver._discretization import Discretization
 from ..solver._state import State, gradient
-from . import _equilibration as equilibration
+from . import _natural as natural
 from ._averaging import average, rounding_gain
 from ._dirichlet import Boundary, dirichlet_boundary
+from ._equilibration import Equilibrium, equilibrate, quadrature_term
 from ._lifting import lift_flux, lift_potential
 from ._norms import Norms, flux_norm, integrate_norms, times_coefficient
 from ._routing import Network
+
+# A cell's Dirichlet term within this factor of its rounding term is reported as rounding.
+_MAGNIFIED = 100
+_TERMS = (
+    *("flux", "potential", "source", "dirichlet", "neumann", "robin"),
+    *("coefficient", "algebraic", "rounding", "quadrature"),
+)
 
 
 @dataclass(frozen=True)
@@ -55,26 +64,85 @@ def _potential(state: State, weighted: bool) -> tuple[Array, Array, Boundary]:
     return potential, reference.EPS * sizes + boundary.spread, boundary
 
 
-def _robin_gap(state: State, potential: Array) -> projection.Projection:
-    """Return the projection to constants of c^(1/2) (û − u*), which holds its norm."""
-    data, fields = state.data, state.data.fields
+class _Part(NamedTuple):
+    """η_CF,K or η_NC,K, and the size over the whole mesh of the terms that only it has."""
 
-    def sample(points: Points) -> Array:
-        gap = reference.evaluate(state.trace[points.on.index], points.local)
-        gap -= reference.evaluate(potential[points.on.cell], points.in_cell)
-        return np.sqrt(fields.transfer_at(points)) * gap
+    indicators: Array
+    terms: dict[str, float]
 
-    p, comm = data.scheme._recovery_degree, data.cells.comm
-    level = np.sqrt(np.abs(data.transfer.modes[:, 0])) * np.abs(potential[data.natural.cell, 0])
-    degree = np.inf if fields.transfer.degree else p
-    return projection.project(data.natural, sample, p, degree, parallel.largest(comm, level))
+
+def _norms_of(data: Discretization, **terms: Array) -> dict[str, float]:
+    return {name: parallel.norm(data.cells.comm, term) for name, term in terms.items()}
+
+
+def _root_sum(data: Discretization, values: Array) -> Array:
+    """Return the Euclidean norm, for each cell, of values on the natural facets."""
+    return np.sqrt(data.onto_cells(values**2))
+
+
+def _source_remainder(data: Discretization) -> Array:
+    """Return ‖f + div σ*‖. For the primal schemes the load has degree p, div σ* only p − 1."""
+    cells, p = data.cells, data.scheme._recovery_degree
+    beyond = data.source.modes[:, reference.size(cells.dim, p - 1) :]
+    return np.hypot(data.source.oscillation, np.sqrt(cells.volume * dense.squares(beyond)))
+
+
+def _conforming(
+    data: Discretization, network: Network, balanced: Equilibrium, norms: Norms, diameter: Array
+) -> _Part:
+    """Return the bound on the residual. `diameter` is in the metric of ā⁻¹. Collective."""
+    comm, diameter = data.cells.comm, diameter * np.sqrt(norms.softness)
+    source = diameter / np.pi * _source_remainder(data)
+    traced = data.onto_cells(natural.trace_constant(data, diameter) * balanced.oscillation)
+    on_robin = _root_sum(data, balanced.leak + balanced.absorbed)
+    indicators = np.hypot(norms.flux + source + traced, on_robin)
+
+    drift = data.source.drift + data.onto_cells(balanced.drift)
+    quadrature = quadrature_term(data, network, drift, diameter, norms.softness)
+    if quadrature:
+        # This term is not local. It is charged to the cells whose integrals are in doubt.
+        excess = quadrature * (quadrature + 2 * parallel.norm(comm, indicators))
+        indicators = np.sqrt(indicators**2 + excess * (drift / parallel.total(comm, drift)))
+    neumann = np.hypot(traced, _root_sum(data, balanced.absorbed))
+    terms = _norms_of(data, source=source, neumann=neumann)
+    return _Part(indicators, terms | {"quadrature": quadrature})
+
+
+def _nonconforming(
+    state: State, potential: Array, nodal_error: Array, boundary: Boundary, norms: Norms
+) -> _Part:
+    """Return the distance to u*, once it is corrected to have the Dirichlet data. Collective."""
+    data, stretch = state.data, np.sqrt(norms.hardness)
+    inside, gap = stretch * boundary.extension, natural.robin_gap(state, potential)
+    mass = data.onto_cells(data.natural.measure * np.abs(data.transfer.modes[:, 0]))
+    gain = rounding_gain(data.cells, data.coefficient.mean, data.scheme._recovery_degree)
+    rounding = (stretch * gain + np.sqrt(mass)) * nodal_error
+    indicators = np.hypot(norms.potential + inside, _root_sum(data, gap + boundary.on_robin))
+    dirichlet = np.hypot(inside, _root_sum(data, boundary.on_robin))
+    # Differentiating g magnifies its round-off, and a jump of g is no round-off.
+    noise = ~boundary.unresolved & (dirichlet <= _MAGNIFIED * rounding)
+    moved = noise * dirichlet - boundary.unresolved * rounding
+    terms = _norms_of(data, dirichlet=dirichlet - moved, robin=gap, rounding=rounding + moved)
+    return _Part(indicators + rounding, terms)
+
+
+def _unresolved(
+    data: Discretization, balanced: Equilibrium, boundary: Boundary, norms: Norms
+) -> dict[str, Array]:
+    loads = data.natural_load.unresolved | (balanced.unresolved & ~data.transfer.unresolved)
+    return {
+        "source": data.source.unresolved,
+        "coefficient": norms.unresolved,
+        "dirichlet": boundary.unresolved,
+        "natural": data.onto_cells(1.0 * loads) > 0,
+        "transfer": data.onto_cells(1.0 * data.transfer.unresolved) > 0,
+    }
 
 
 def compute_indicators(state: State, weighted: bool) -> Indicators:
     """Return the indicators of a solution. Collective."""
-    data, cells, comm = state.data, state.data.cells, state.data.cells.comm
-    a, natural, mixed = data.coefficient, data.natural, isinstance(data.scheme, Mixed)
-    p = data.scheme._recovery_degree
+    data, cells, whiten = state.data, state.data.cells, state.data.coefficient.whiten
+    mixed = isinstance(data.scheme, Mixed)
 
     potential, nodal_error, boundary = _potential(state, weighted)
     slope = gradient(cells, potential)
@@ -82,71 +150,34 @@ def compute_indicators(state: State, weighted: bool) -> Indicators:
     flux = discrete if mixed else times_coefficient(data, discrete)
     potential_gap = flux_norm(data, flux - times_coefficient(data, slope))
 
-    # For the primal schemes the load has degree p, but div σ* only p − 1.
-    beyond = data.source.modes[:, reference.size(cells.dim, p - 1) :]
-    remainder = np.hypot(data.source.oscillation, np.sqrt(cells.volume * dense.squares(beyond)))
-    diameter = cells.edge_lengths(a.whiten).max(axis=1)
-    known = potential_gap + state.error_floor() + diameter / np.pi * remainder
-    network, robin = Network(data), equilibration.robin_flux(state)
-    balanced = equilibration.equilibrate(state, network, robin, 1e-3 * parallel.norm(comm, known))
+    network, diameter = Network(data), cells.edge_lengths(whiten).max(axis=1)
+    known = potential_gap + state.error_floor() + diameter / np.pi * _source_remainder(data)
+    balanced = equilibrate(state, network, diameter, 1e-3 * parallel.norm(cells.comm, known))
     change, repair = lift_flux(
-        cells, a.whiten, flux, balanced.moments, balanced.repair, data.source.modes
+        cells, whiten, flux, balanced.moments, balanced.repair, data.source.modes
     )
     flux_gap, ones = flux_norm(data, change), np.ones(cells.count)
     norms = Norms(flux_gap, potential_gap, ones, ones, np.zeros(cells.count, bool))
     if data.fields.coefficient.degree:
         norms = integrate_norms(data, flux + change, slope, discrete, mixed)
 
-    diameter *= np.sqrt(norms.softness)
-    oscillation = diameter / np.pi * remainder
-    neumann = data.onto_cells(equilibration.trace_constant(data, diameter) * balanced.oscillation)
-    leak = np.sqrt(data.onto_cells(balanced.leak**2))
-    conforming = np.hypot(norms.flux + oscillation + neumann, leak)
-
-    gap = _robin_gap(state, potential)
-    robin_gap = np.sqrt(
-        data.onto_cells(natural.measure * dense.squares(gap.modes) + gap.oscillation**2)
+    conforming = _conforming(data, network, balanced, norms, diameter)
+    nonconforming = _nonconforming(state, potential, nodal_error, boundary, norms)
+    terms = _norms_of(
+        data,
+        flux=flux_norm(data, change - repair),
+        potential=potential_gap,
+        coefficient=np.hypot(norms.flux - flux_gap, norms.potential - potential_gap),
+        algebraic=np.hypot(flux_norm(data, repair), _root_sum(data, balanced.leak)),
     )
-    dirichlet = np.sqrt(norms.hardness) * boundary.extension
-    robin_mass = data.onto_cells(natural.measure * np.abs(data.transfer.modes[:, 0]))
-    gain = np.sqrt(norms.hardness) * rounding_gain(cells, a.mean, p) + np.sqrt(robin_mass)
-    rounding = gain * nodal_error
-    nonconforming = np.hypot(norms.potential + dirichlet, robin_gap) + rounding
-
-    drift = data.source.drift + data.onto_cells(data.natural_load.drift + robin.drift)
-    quadrature = equilibration.quadrature_term(data, network, drift, diameter, norms.softness)
-    if quadrature:
-        # This term is not local. It is charged to the cells whose integrals are in doubt.
-        excess = quadrature * (quadrature + 2 * parallel.norm(comm, conforming))
-        conforming = np.sqrt(conforming**2 + excess * (drift / parallel.total(comm, drift)))
-
-    terms = {
-        "flux": flux_norm(data, change - repair),
-        "potential": potential_gap,
-        "source": oscillation,
-        "dirichlet": dirichlet,
-        "neumann": neumann,
-        "robin": robin_gap,
-        "coefficient": np.hypot(norms.flux - flux_gap, norms.potential - potential_gap),
-        "algebraic": np.hypot(flux_norm(data, repair), leak),
-        "rounding": rounding,
-    }
-    contributions = {name: parallel.norm(comm, term) for name, term in terms.items()}
-    failed = data.transfer.unresolved | robin.unresolved | gap.unresolved
-    unresolved = {
-        "source": data.source.unresolved,
-        "coefficient": norms.unresolved,
-        "dirichlet": boundary.unresolved,
-        "natural": data.onto_cells(1.0 * data.natural_load.unresolved) > 0,
-        "transfer": data.onto_cells(1.0 * failed) > 0,
-    }
+    terms |= conforming.terms | nonconforming.terms
     jump = (data.alpha * state.jumps()).sum(axis=1) * (cells.diameter if mixed else 1)
     return Indicators(
-        conforming,
-        nonconforming,
+        conforming.indicators,
+        nonconforming.indicators,
         np.sqrt(jump),
-        contributions | {"quadrature": quadrature},
-        unresolved,
+        {name: terms[name] for name in _TERMS},
+        _unresolved(data, balanced, boundary, norms),
         flux + change,
         potential,
     )

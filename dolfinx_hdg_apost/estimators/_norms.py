@@ -40,10 +40,11 @@ def times_coefficient(data: Discretization, modes: Array, *, inverse: bool = Fal
     a, d = data.coefficient, data.cells.dim
     if not a.degree:
         return (a.whiten.transpose(0, 2, 1) @ a.whiten if inverse else a.mean) @ modes
-    # The kernels' own rule, at whose points a_h is known to be definite.
-    exactness = rule_degree(data.scheme.degree, a.degree)
+    degree = reference.degree_of(d, modes.shape[2])
+    # Only at the points of the kernels' own rule is a_h known to have an inverse.
+    exactness = rule_degree(data.scheme.degree, a.degree) if inverse else 2 * degree + a.degree
     points = reference.rule(d, exactness)[0]
-    projector = reference.projector(d, reference.degree_of(d, modes.shape[2]), exactness)
+    projector = reference.projector(d, degree, exactness)
     result = np.empty(modes.shape)
     for part in dense.batches(len(modes), len(points) * d * d):
         matrices = np.moveaxis(reference.evaluate(a.modes[part], points), -1, 1)
@@ -110,7 +111,6 @@ def integrate_norms(
         return Sample(mass, error, 0 * mass, noise, means, peaks)
 
     totals, unresolved = adaptive.integrate(on, measure, 2 * len(rules.points))
-    # The error is that of the sum of both squares, so each takes its share.
-    grown = cells.volume * (1 + totals.error / np.where(totals.mass > 0, totals.mass, 1))
-    flux, potential = np.sqrt(grown * totals.means.T.clip(0))
+    # The error is that of the sum of both squares, and may lie in either.
+    flux, potential = np.sqrt(cells.volume * (totals.means.T.clip(0) + totals.error))
     return Norms(flux, potential, totals.peaks[:, 2], totals.peaks[:, 1], unresolved)

@@ -1,0 +1,79 @@
+"""The true error, from DOLFINx's public data and Basix's rules. It uses no code of the bound."""
+
+from math import factorial
+
+import basix
+import numpy as np
+
+import dolfinx_hdg_apost as hdg
+
+_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+def gauss_rule(dim, degree):
+    return basix.make_quadrature(_TYPES[dim], degree, basix.QuadratureType.gauss_jacobi)
+
+
+def graded_rule(power, count=24):
+    """Return a rule on the triangle for a singularity at any vertex: the radius is t**power."""
+    t, w = gauss_rule(1, 2 * count - 1)
+    radius, angle = (grid.reshape(-1, 1) for grid in np.meshgrid(t**power, t, indexing="ij"))
+    weights = np.outer(w * power * t[:, 0] ** (2 * power - 1), w).ravel() / 6
+    corners, points = np.eye(3), []
+    for i, j in np.argwhere(corners == 0):
+        rim = (1 - angle) * (corners[i] + corners[j]) / 2 + angle / 3
+        points.append((1 - radius) * corners[i] + radius * rim)
+    return np.vstack(points), np.tile(weights, 6)
+
+
+def sample(function, rule, cells=None):
+    """Return x (3, n q), weights (n q,), a DG Function's values and a scalar's gradient there.
+
+    The rule's points are reference coordinates or barycentric ones. `cells` defaults to the
+    owned ones. The gradient is None on a submesh of facets.
+    """
+    space, (points, weights) = function.function_space, rule
+    msh, tdim = space.mesh, space.mesh.topology.dim
+    if cells is None:
+        cells = np.arange(msh.topology.index_map(tdim).size_local)
+    if points.shape[1] == tdim:
+        points = np.column_stack([1 - points.sum(axis=1), points])
+    vertices = msh.geometry.x[msh.geometry.dofmaps[0][cells]]
+    edges = (vertices[:, 1:] - vertices[:, :1])[:, :, : msh.geometry.dim]
+    size = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
+    table = space.element.basix_element.tabulate(1, np.ascontiguousarray(points[:, 1:]))[..., 0]
+    dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
+    values = (table[0] @ (dofs - dofs[:, :1]) + dofs[:, :1]).reshape(-1, space.dofmap.bs).T
+    gradient = None
+    if tdim == msh.geometry.dim:
+        slopes = np.einsum("iqm,nm->niq", table[1:], (dofs - dofs[:, :1])[..., 0])
+        gradient = (np.linalg.inv(edges) @ slopes).transpose(1, 0, 2).reshape(tdim, -1)
+    assert np.isclose(weights.sum() * factorial(tdim), 1)
+    return (points @ vertices).reshape(-1, 3).T, np.outer(size, weights).ravel(), values, gradient
+
+
+def true_error(solution, exact, rule=None):
+    """Return the error in the norm of the bound.
+
+    `exact` has the callables `gradient` (d, n) and, if needed, `coefficient` (d, d, n) and `u`,
+    and a dict `transfer` from each Robin tag to the callable c.
+    """
+    msh, degree = solution.problem.mesh, solution.scheme.degree
+    dim = msh.topology.dim
+    rule = rule or gauss_rule(dim, 2 * degree + (30 if dim == 2 else 13))
+    mixed = isinstance(solution.scheme, hdg.Mixed)
+    x, weights, values, gradient = sample(solution.flux if mixed else solution.u, rule)
+    a = np.eye(dim)[None]
+    if hasattr(exact, "coefficient"):
+        a = np.moveaxis(exact.coefficient(x), -1, 0)
+    if mixed:
+        gradient = np.linalg.solve(a, values.T[..., None])[..., 0].T
+    error = (exact.gradient(x) - gradient).T[..., None]
+    square = weights @ (error * (a @ error)).sum(axis=(1, 2))
+    for tag, c in getattr(exact, "transfer", {}).items():
+        facets = solution.problem.facet_tags.find(tag)
+        facets = facets[facets < msh.topology.index_map(dim - 1).size_local]
+        cells = solution.entity_map.sub_topology_to_topology(facets, True)
+        x, weights, trace, _ = sample(solution.trace, gauss_rule(dim - 1, 2 * degree + 30), cells)
+        square += weights @ (c(x) * (exact.u(x) - trace[0]) ** 2)
+    return msh.comm.allreduce(square) ** 0.5
