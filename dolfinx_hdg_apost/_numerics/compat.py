@@ -1,6 +1,6 @@
 """The calls that depend on the version or the build of DOLFINx."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +12,8 @@ import ffcx.codegeneration.jit
 import numpy as np
 import ufl
 from dolfinx import mesh
+from ufl.algorithms.replace import Replacer
+from ufl.corealg.map_dag import map_expr_dag
 
 from .parallel import Array
 
@@ -61,6 +63,18 @@ def refine(msh: mesh.Mesh, edges: Array | None, *, ghosted: bool, balance: bool)
     else:
         partitioner = mesh.IdentityPartitionerPlaceholder() if ghosted else None
     return mesh.refine(msh, edges, partitioner, mesh.RefinementOption.parent_cell)[:2]
+
+
+def substitute(expression: Any, changes: Mapping[Any, Any]) -> Any:
+    """Return the expression with some terminals replaced.
+
+    `ufl.replace` leaves its mapping in a reference cycle. The meshes in it would keep their memory
+    and their MPI communicators until the garbage collector next runs.
+    """
+    mapping = dict(changes)
+    result = map_expr_dag(Replacer(mapping), expression)
+    mapping.clear()
+    return result
 
 
 def compile_kernels(comm: MPI.Comm, forms: Sequence[ufl.Form]) -> tuple[Any, list[int]]:

@@ -1,6 +1,7 @@
 """The adaptive loop."""
 
 import numbers
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -88,6 +89,15 @@ def _check_limits(tol: Any, max_steps: Any, max_dofs: Any, callback: Any, progre
         raise TypeError(f"progress is {progress!r}. Give True, False or a function of one line.")
 
 
+def _report(progress: bool | Callable[[str], Any] | None, line: str) -> None:
+    if progress is None:
+        progress = hasattr(sys.stdout, "isatty") and sys.stdout.isatty()
+    if callable(progress):
+        progress(line)
+    elif progress:
+        print(line, flush=True)
+
+
 def _obstacle(history: Sequence[Step], last: Estimate, tol: float | None) -> str | None:
     """Return why further refinement would not lead to a smaller guaranteed bound, if so."""
     recent = history[-_PATIENCE:]
@@ -134,9 +144,10 @@ def adapt(
         max_steps: The most solves.
         max_dofs: No refined mesh with more unknowns than this is solved.
         callback: Called on every rank after each estimate, with the solution and the estimate.
+            It may communicate. What it raises on any rank, after that, is raised on all.
         petsc_options: As for `solve`.
-        progress: None or True prints one line a step on rank 0, and False nothing. A function
-            is called with the line instead.
+        progress: True prints one line a step on rank 0, False nothing, and None prints only if
+            standard output is a terminal. A function is called with the line instead.
     """
     check_arguments(problem, scheme)
     check_theta(theta)
@@ -183,9 +194,9 @@ def adapt(
         if reason is not None:
             reason = " ".join([reason, *last.notes])
         with parallel.collective(comm):
-            if comm.rank == 0 and progress is not False:
+            if comm.rank == 0:
                 line = str(history[-1]) + (f"  {reason}" if reason and not converged else "")
-                progress(line) if callable(progress) else print(line, flush=True)
+                _report(progress, line)
         if reason is not None:
             return Result(
                 solution=solution,

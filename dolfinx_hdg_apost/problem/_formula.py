@@ -88,8 +88,10 @@ class Formula:
         self._seen: dict[tuple, int] = {}
         if expression.ufl_free_indices:
             raise ValueError(f"{name} has free indices. Close them with ufl.as_tensor.")
+        lowered = expression
         try:
-            lowered = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(expression)))
+            if not expression._ufl_is_terminal_:
+                lowered = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(lowered)))
         except ValueError as error:
             raise ValueError(f"{name} is no real UFL expression: {error}") from error
         self.shape: tuple[int, ...] = expression.ufl_shape
@@ -169,6 +171,8 @@ class Formula:
             raise self._unsupported(e)
         if isinstance(e, fem.Constant):
             return self._terminal(Inputs.constant, e, component)
+        if isinstance(e, uc.ComplexValue):
+            raise TypeError(f"{self._name} is complex, but the problem is real. Give real data.")
         if isinstance(e, uc.ConstantValue):
             return self._terminal(Inputs.number, float(e.evaluate((), {}, component, {})))
         if isinstance(e, uc.SpatialCoordinate):

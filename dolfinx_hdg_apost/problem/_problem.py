@@ -21,9 +21,9 @@ def _copied(value: Any) -> Any:
     """Return a copy of the containers in an argument, so that later edits do not reach it."""
     if isinstance(value, Mapping):
         return {key: _copied(item) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        return [_copied(item) for item in value]
-    return value.copy() if isinstance(value, np.ndarray) else value
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return [_copied(item) for item in value] if isinstance(value, tuple | list) else value
 
 
 class Problem:

@@ -1,10 +1,12 @@
 """Parallel refinement, and the transfer of tags and data to the refined mesh."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
-import ufl
 import ufl.classes as uc
 from dolfinx import fem, mesh
 
@@ -19,7 +21,7 @@ from ._tags import UNTAGGED, Tags
 # It is handed a slightly sheared copy of the mesh, in which no two directions tie.
 _SHEAR = np.eye(3) + 1e-4 * np.array([[0.31, 0.47, 0.83], [0.0, 0.97, 0.59], [0.0, 0.0, -0.71]])
 
-_TOLERATED_IMBALANCE = 1.15
+_TOLERATED_IMBALANCE = 0.15
 
 
 def _checked(marked: Any, cells: Cells) -> Array:
@@ -40,6 +42,12 @@ def _is_ghosted(cells: Cells) -> bool:
     """Return False for a mesh that is split between ranks and has no ghost cells. Collective."""
     split = parallel.anywhere(cells.comm, (cells.neighbours < 0) & ~cells.boundary)
     return parallel.anywhere(cells.comm, cells.index_map.num_ghosts > 0) or not split
+
+
+def _is_uneven(comm: MPI.Comm, load: int) -> bool:
+    """Return whether some rank has too many or too few cells. Collective."""
+    mean = parallel.total(comm, load) / comm.size
+    return parallel.anywhere(comm, abs(load - mean) > _TOLERATED_IMBALANCE * mean)
 
 
 def _match(children: Array, parents: Array) -> Array:
@@ -72,14 +80,13 @@ class Refinement:
         everything = np.arange(cells.count, dtype=np.int32)
         marked = _checked(everything if marked is None else marked, cells)
         edges = mesh.compute_incident_entities(topology, marked, dim, 1)
-        load = cells.count + (2**dim - 1) * len(marked)
-        mean = parallel.total(comm, load) / comm.size
-        self.mesh, parents = compat.refine(
-            compat.moved(cells.mesh, cells.mesh.geometry.x @ _SHEAR),
-            edges,
-            ghosted=_is_ghosted(cells),
-            balance=parallel.largest(comm, load) > _TOLERATED_IMBALANCE * mean,
-        )
+        sheared_mesh = compat.moved(cells.mesh, cells.mesh.geometry.x @ _SHEAR)
+        refine = partial(compat.refine, sheared_mesh, edges, ghosted=_is_ghosted(cells))
+        # The forecast leaves out the neighbours that are split to keep the mesh conforming.
+        balance = _is_uneven(comm, cells.count + (2**dim - 1) * len(marked))
+        self.mesh, parents = refine(balance=balance)
+        if not balance and _is_uneven(comm, len(parents)):
+            self.mesh, parents = refine(balance=True)
         self._fetcher = Fetcher(comm, len(parents), self.mesh.topology.original_cell_index)
         self._parents = parents[self._fetcher.rows]
         x, nodes = self.mesh.geometry.x, compat.geometry_nodes(self.mesh)
@@ -132,7 +139,7 @@ class Refinement:
                 changes[terminal] = self._function(terminal)
             elif isinstance(terminal, uc.GeometricQuantity):
                 changes[terminal] = type(terminal)(self.mesh.ufl_domain())
-        return ufl.replace(value, changes) if changes else value
+        return compat.substitute(value, changes) if changes else value
 
     def _function(self, function: fem.Function) -> fem.Function:
         """Return a DG Function that equals `function` everywhere."""
