@@ -15,6 +15,7 @@ from dolfinx import mesh
 from ufl.algorithms.replace import Replacer
 from ufl.corealg.map_dag import map_expr_dag
 
+from . import jit
 from .parallel import Array
 
 
@@ -84,9 +85,11 @@ def compile_kernels(comm: MPI.Comm, forms: Sequence[ufl.Form]) -> tuple[Any, lis
     """
     # By default FFCx rounds table entries that are within 1e-6 of 0 or ±1.
     exact = {"scalar_type": np.float64, "table_rtol": 1e-14, "table_atol": 1e-14}
-    build = dolfinx.jit.mpi_jit_decorator(ffcx.codegeneration.jit.compile_forms)
-    compiled, module, _ = build(
-        comm, list(forms), options=ffcx.get_options(exact), **dolfinx.jit.get_options()
+    options = ffcx.get_options(exact)
+    compiled, module, _ = jit.with_ffcx_cache(
+        comm,
+        [form.signature() for form in forms],
+        lambda cache: ffcx.codegeneration.jit.compile_forms(list(forms), options, **cache),
     )
     kernels = [form.form_integrals[0].tabulate_tensor_float64 for form in compiled]
     return module, [int(module.ffi.cast("uintptr_t", kernel)) for kernel in kernels]

@@ -2,13 +2,10 @@
 
 from collections.abc import Iterator
 
-import numba
 import numpy as np
 
+from .jit import kernel
 from .parallel import Array
-
-# Reassociation lets the compiler vectorize sums. NaN and infinity keep their meaning.
-kernel = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 def batches(count: int, width: int, entries: int = 1 << 18) -> Iterator[slice]:

@@ -1,9 +1,11 @@
 """Conversions between arrays of modes and DOLFINx Functions."""
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, mesh
 
-from . import reference
+from . import jit, reference
 from .cells import Cells
 from .parallel import Array
 
@@ -36,8 +38,11 @@ def from_vectors(cells: Cells, modes: Array, name: str) -> fem.Function:
 def to_modes(cells: Cells, function: fem.Function) -> Array:
     """Return the modes of any piecewise polynomial Function on the owned cells. Collective."""
     points = reference.nodes(cells.dim, function.ufl_element().embedded_superdegree)
-    expression = fem.Expression(
-        function, np.ascontiguousarray(points[:, 1:]), comm=cells.comm, dtype=np.float64
+    where = np.ascontiguousarray(points[:, 1:])
+    expression = jit.with_ffcx_cache(
+        cells.comm,
+        (function.ufl_element(), cells.mesh.ufl_domain().ufl_coordinate_element()),
+        lambda cache: fem.Expression(function, where, MPI.COMM_SELF, None, cache, np.float64),
     )
     values = np.zeros((cells.count, len(points), *function.ufl_shape))
     if cells.count:

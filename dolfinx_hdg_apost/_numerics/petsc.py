@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 
 from . import parallel
 from .parallel import Array
@@ -43,21 +44,52 @@ def add_blocks(matrix: PETSc.Mat, rows: Array, columns: Array, blocks: Array) ->
         matrix.setValuesBlockedRCV(rows, columns, values, addv=PETSc.InsertMode.ADD_VALUES)
 
 
-def equilibrate(stack: ExitStack, matrix: PETSc.Mat, constant: Array) -> PETSc.Vec:
-    """Scale a symmetric matrix to a unit diagonal, and return the scaling. Collective.
+def assemble_cells(
+    stack: ExitStack, index_map: Any, entities: Array, numbers: Array, blocks: Array
+) -> PETSc.Mat:
+    """Return the sum of the cells' dense `blocks`. Collective.
 
-    PETSc's absolute thresholds then mean the same in any units. `constant` holds the owned
-    entries of the function 1, which algebraic multigrid needs to know.
+    Args:
+        stack: Owns the result.
+        index_map: Of the entities that carry the unknowns.
+        entities: Those of each cell, (n, k).
+        numbers: The row of each owned and ghost entity, or −1 to leave it out.
+        blocks: (n, k, k).
+    """
+    width, comm = entities.shape[1], index_map.comm
+    where = entities.repeat(width), np.tile(entities, width).ravel()
+    local = scipy.sparse.csr_array((blocks.ravel(), where), shape=(len(numbers),) * 2)
+    lengths = parallel.synchronize(index_map, np.diff(local.indptr).astype(float))
+    lengths = lengths[: index_map.size_local][numbers[: index_map.size_local] >= 0]
+    owned = len(lengths)
+    limits = owned, comm.allreduce(owned) - owned
+    nonzeros = tuple(lengths.clip(max=limit).astype(PETSc.IntType) for limit in limits)
+    matrix = create_matrix(stack, comm, (owned, owned), nonzeros)
+    starts, columns = local.indptr.astype(PETSc.IntType), numbers[local.indices]
+    matrix.setValuesIJV(starts, columns, local.data, PETSc.InsertMode.ADD_VALUES, numbers)
+    matrix.assemble()
+    return matrix
+
+
+def declare_elliptic(stack: ExitStack, matrix: PETSc.Mat, constant: Array) -> None:
+    """Tell algebraic multigrid that a matrix is symmetric, and its entries for the function 1."""
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    smooth = own(stack, matrix.createVecLeft())
+    smooth.array[:] = constant / parallel.norm(matrix.comm.tompi4py(), constant)
+    matrix.setNearNullSpace(own(stack, PETSc.NullSpace().create(False, [smooth], matrix.comm)))
+
+
+def equilibrate(stack: ExitStack, matrix: PETSc.Mat) -> PETSc.Vec:
+    """Scale a scalar Laplacian to a unit diagonal, and return the scaling. Collective.
+
+    PETSc's absolute thresholds then mean the same in any units.
     """
     scaling = own(stack, matrix.getDiagonal())
     root = np.sqrt(np.abs(scaling.array_r))
     root[root == 0] = 1
     scaling.array[:] = 1 / root
     matrix.diagonalScale(scaling, scaling)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    smooth = own(stack, scaling.duplicate())
-    smooth.array[:] = constant * root / parallel.norm(matrix.comm.tompi4py(), constant * root)
-    matrix.setNearNullSpace(own(stack, PETSc.NullSpace().create(False, [smooth], matrix.comm)))
+    declare_elliptic(stack, matrix, root)
     return scaling
 
 

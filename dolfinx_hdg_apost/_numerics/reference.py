@@ -110,10 +110,10 @@ def derivative(dim: int, degree: int) -> Array:
     )
     slopes = element.tabulate(1, np.ascontiguousarray(points[:, 1:]))[1:, :, :, 0]
     result = slopes.transpose(0, 2, 1) @ projector(dim, degree, 2 * degree) / factorial(dim) ** 0.5
-    return _snapped(result)
+    return snapped(result)
 
 
-def _snapped(matrix: Array) -> Array:
+def snapped(matrix: Array) -> Array:
     """Restore the exact zeros of a matrix of moments, so that constants stay constants."""
     return np.where(np.abs(matrix) < 1e-13 * max(np.abs(matrix).max(), 1), 0.0, matrix)
 
@@ -124,7 +124,7 @@ def trace(dim: int, degree: int, facet_degree: int) -> Array:
     points, _ = rule(dim - 1, degree + facet_degree)
     on_facets = points @ np.eye(dim + 1)[entities(dim, dim - 1)]
     table = basis(degree, on_facets).transpose(0, 2, 1)
-    result = _snapped(table @ projector(dim - 1, facet_degree, degree + facet_degree))
+    result = snapped(table @ projector(dim - 1, facet_degree, degree + facet_degree))
     result[:, 0, 0] = 1
     return result
 

@@ -11,7 +11,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from .._numerics import parallel, petsc
-from .._numerics.dense import kernel
+from .._numerics.jit import kernel
 from .._numerics.parallel import Array
 from ..solver._bodies import tie_breaker
 from ..solver._discretization import Discretization
@@ -131,7 +131,7 @@ class Network:
             entries = np.column_stack([diagonal, -conductance])
             petsc.add_blocks(matrix, rows, np.column_stack([rows, others]), entries)
             matrix.assemble()
-            scaling = petsc.equilibrate(stack, matrix, np.ones(n)).array_r
+            scaling = petsc.equilibrate(stack, matrix).array_r
             load, result = (petsc.own(stack, vector) for vector in matrix.createVecs())
             load.array[:] = loads * scaling
             options = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 0, "ksp_max_it": 100}

@@ -26,6 +26,8 @@ class Kernels(NamedTuple):
         couples_jump: Whether `coupling` is (w, j).
         penalty: Block (j, j) on a facet. Its constant is α.
         robin: Block (û, û) on a facet. Its coefficient is c, of twice the trace degree.
+        degrees: Of u and of û.
+        size: The number of cell unknowns.
         module: Keeps the addresses valid.
     """
 
@@ -34,6 +36,8 @@ class Kernels(NamedTuple):
     couples_jump: bool
     penalty: int
     robin: int
+    degrees: tuple[int, int]
+    size: int
     module: Any
 
 
@@ -104,5 +108,6 @@ def compile_kernels(comm: MPI.Comm, dim: int, scheme: Scheme, coefficient_degree
         blocks = _blocks(dim, scheme, coefficient_degree)
         module, (cell, coupling, penalty, robin) = compat.compile_kernels(comm, blocks)
         jump = not isinstance(scheme, Mixed)
-        _compiled[key] = Kernels(cell, coupling, jump, penalty, robin, module)
+        degrees, size = (scheme.degree, scheme._trace_degree), scheme._cell_size(dim)
+        _compiled[key] = Kernels(cell, coupling, jump, penalty, robin, degrees, size, module)
     return _compiled[key]

@@ -1,223 +1,134 @@
 """Static condensation: each cell's unknowns are eliminated in favour of its traces."""
 
-from typing import Any
-
-import numba
 import numpy as np
-from llvmlite import ir
 
 from .._numerics import dense, reference
-from .._numerics.dense import eliminate, kernel, substitute
+from .._numerics.jit import kernel
 from .._numerics.parallel import Array, collective
-from ..schemes._kernels import compile_kernels
+from .._numerics.stages import stage
+from ._cell_matrices import CellMatrices
 from ._discretization import Discretization
 
 
-@numba.extending.intrinsic
-def _call(context: Any, address: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
-    """Call the UFCx kernel at an address. Unlike a cffi function, this can be cached on disk."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = ir.IntType(8).as_pointer()
-        function = ir.FunctionType(ir.VoidType(), [pointer] * 7).as_pointer()
-        target, *arrays = (builder.inttoptr(value, pointer) for value in arguments)
-        builder.call(builder.bitcast(target, function), [*arrays, pointer(None)])
-
-    return numba.void(address, a, b, c, d, e, f), generate
-
-
 @kernel
-def _tabulate(
-    address: int, tensor: Array, coefficients: Array, constants: Array, x: Array, facet: Array
-) -> None:
-    """Fill `tensor`. `facet` holds the local facet and a zero, for no permutation."""
-    flat = tensor.reshape(-1)
-    for i in range(len(flat)):
-        flat[i] = 0
-    out, w, c = tensor.ctypes.data, coefficients.ctypes.data, constants.ctypes.data
-    _call(address, out, w, c, x.ctypes.data, facet.ctypes.data, facet[1:].ctypes.data)
-
-
-@kernel
-def _condense(
-    addresses: tuple[int, int, int],
-    couples_jump: bool,
-    x: Array,
-    a: Array,
-    alpha: Array,
-    loads: Array,
-    project: Array,
-    schur: Array,
-    condensed: Array,
-    recovery: Array,
-) -> None:
-    """Assemble and condense every cell.
-
-    With n cell unknowns, the last r of them for u, and t traces in blocks of m:
+def _condense(matrices: Array, factors: Array, schur: Array) -> None:
+    """Eliminate the r unknowns of u from each of the `matrices`, (cells, r + t, r + t).
 
     Args:
-        addresses: Of the cell, coupling and penalty kernels.
-        couples_jump: Whether the coupling block acts on j or on û.
-        x: Vertex coordinates, (cells, facets, 3).
-        a: The packed coefficient, (cells, ·).
-        alpha: (cells, facets).
-        loads: (f, v), (cells, r).
-        project: P_M, (facets, m, r).
-        schur: Receives S, (cells, t, t). The numerical flux has the moments S û − `condensed`.
-        condensed: Receives the load on the traces, (cells, t).
-        recovery: Receives [X, y], (cells, n, t + 1). The cell unknowns are y − X û.
+        matrices: Symmetric. They are overwritten.
+        factors: Receives the first r rows of R in A = Rᵀ D R, with D⁻¹ on R's unit diagonal.
+        schur: Receives the Schur complements, (cells, t, t).
     """
-    facets, m, r = project.shape
-    n, t = recovery.shape[1], facets * m
-    first = n - r
-    work, cell = np.empty((n + t, n + t + 1)), np.empty((n, n))
-    coupling, penalty, half = np.empty((n, m)), np.empty((m, m)), np.empty((r, r))
-    facet = np.zeros(2, np.int32)
-    for c in range(len(x)):
-        _tabulate(addresses[0], cell, a[c], alpha[c], x[c], facet)
-        work[:] = 0
-        half[:] = 0
-        for f in range(facets):
-            facet[0], p, start = f, project[f], n + f * m
-            _tabulate(addresses[1], coupling, a[c], alpha[c, f:], x[c], facet)
-            _tabulate(addresses[2], penalty, a[c], alpha[c, f:], x[c], facet)
-            for k in range(m):
-                for j in range(m):
-                    work[start + k, start + j] = penalty[k, j]
-                for i in range(first):
-                    work[i, start + k] = coupling[i, k]
-                # Substitute j = P_M u − û. The block (u, u) gains half + halfᵀ.
-                for i in range(r):
-                    penalized = 0.0
-                    for j in range(m):
-                        penalized += p[j, i] * penalty[j, k]
-                    if couples_jump:
-                        work[first + i, start + k] = -coupling[first + i, k] - penalized
-                        factor = coupling[first + i, k] + penalized / 2
-                    else:
-                        work[first + i, start + k] = coupling[first + i, k] - penalized
-                        factor = penalized / 2
-                    for j in range(r):
-                        half[i, j] += factor * p[k, j]
-        for i in range(n):
-            for j in range(i, n):
-                work[i, j] = cell[i, j]
-        for i in range(r):
-            work[first + i, n + t] = loads[c, i]
-            for j in range(i, r):
-                work[first + i, first + j] += half[i, j] + half[j, i]
-        eliminate(work, n)
-        substitute(work, recovery[c])
-        for i in range(t):
-            condensed[c, i] = work[n + i, n + t]
-            for j in range(i, t):
-                schur[c, i, j] = schur[c, j, i] = work[n + i, n + j]
-
-
-@kernel
-def _robin(address: int, x: Array, c: Array, facets: Array, matrices: Array) -> None:
-    """Fill `matrices`, (facets, m, m), with <c û, v̂>. `x` holds the cell of each facet."""
-    facet = np.zeros(2, np.int32)
-    for i in range(len(x)):
-        facet[0] = facets[i]
-        _tabulate(address, matrices[i], c[i], c[i], x[i], facet)
+    count, r, size = factors.shape
+    for c in range(count):
+        a, rows = matrices[c], factors[c]
+        for i in range(size):
+            first = i if i < r else r
+            k = 0
+            # Four rows at a time. Unsigned indices let the compiler vectorize.
+            while k + 4 <= first:
+                p, q, s, t = a[k, i], a[k + 1, i], a[k + 2, i], a[k + 3, i]
+                for j in range(np.uint64(first), np.uint64(size)):
+                    a[i, j] -= (
+                        p * rows[k, j] + q * rows[k + 1, j] + s * rows[k + 2, j] + t * rows[k + 3, j]
+                    )
+                k += 4
+            for last in range(k, first):
+                p = a[last, i]
+                for j in range(np.uint64(first), np.uint64(size)):
+                    a[i, j] -= p * rows[last, j]
+            if i < r:
+                inverse = 1 / a[i, i]
+                for j in range(size):
+                    rows[i, j] = a[i, j] * inverse
+                rows[i, i] = inverse
+        for i in range(r, size):
+            for j in range(i, size):
+                schur[c, i - r, j - r] = schur[c, j - r, i - r] = a[i, j]
 
 
 @kernel
 def _respond(
-    schur: Array, recovery: Array, mean: int, trace: Array, flux: Array, unknowns: Array
+    schur: Array, factors: Array, loads: Array, trace: Array, flux: Array, u: Array
 ) -> None:
-    """Add the response to `trace`, (cells, facets, m), to `flux` (alike) and to `unknowns`.
+    """Add the response to `loads`, (cells, r or 0), and `trace` to `flux` and to `u`.
 
-    A constant trace gives the constant u, whose mode is `mean`, and no flux; and the fluxes
-    out of a cell sum to zero. Both hold here without round-off from the size of S.
+    A constant trace gives the constant u and no flux, and the fluxes out of a cell balance its
+    load. Both hold here without round-off from the size of the matrices.
     """
     count, facets, m = trace.shape
-    t = facets * m
-    local, change = np.empty(t), np.empty(t)
+    r, t = u.shape[1], facets * m
+    x, y = np.empty(r + t), np.empty(r + t)
     for c in range(count):
         level = trace[c, 0, 0]
         for f in range(facets):
             for k in range(m):
-                local[f * m + k] = trace[c, f, k]
-            local[f * m] -= level
+                x[r + f * m + k] = trace[c, f, k]
+            x[r + f * m] -= level
+        for i in range(r + t):
+            y[i] = loads[c, i] if i < loads.shape[1] else 0.0
+        leak = y[0]
+        for k in range(loads.shape[1]):
+            value = y[k]
+            for j in range(np.uint64(k + 1), np.uint64(r + t)):
+                y[j] -= value * factors[c, k, j]
+        for k in range(r - 1, -1, -1):
+            value = y[k] * factors[c, k, k]
+            for j in range(np.uint64(k + 1), np.uint64(r + t)):
+                value -= factors[c, k, j] * x[j]
+            x[k] = value
+            u[c, k] += value
+        u[c, 0] += level
+        traces = x[r:]
         for i in range(t):
-            value = 0.0
+            value = -y[r + i]
             for j in range(t):
-                value += schur[c, i, j] * local[j]
-            change[i] = value
-        leak = 0.0
+                value += schur[c, i, j] * traces[j]
+            y[r + i] = value
         for f in range(facets):
-            leak += change[f * m] / facets
+            leak += y[r + f * m]
         for f in range(facets):
-            change[f * m] -= leak
+            y[r + f * m] -= leak / facets
             for k in range(m):
-                flux[c, f, k] += change[f * m + k]
-        for i in range(unknowns.shape[1]):
-            value = 0.0
-            for j in range(t):
-                value += recovery[c, i, j] * local[j]
-            unknowns[c, i] -= value
-        unknowns[c, mean] += level
+                flux[c, f, k] += y[r + f * m + k]
 
 
 class Condensed:
-    """The condensed cell matrices, and the local recovery.
+    """The condensed cell matrices, and the local recovery. They depend on a, α and c alone.
 
     Attributes:
+        matrices: The cell matrices before condensation.
         schur: The trace matrix of each cell, (n, t, t).
         robin: <c û, v̂> on each natural facet, (·, m, m).
-        mean: The position of u's mean among the cell unknowns.
     """
 
+    @stage("condense")
     def __init__(self, data: Discretization) -> None:
         """Condense all owned cells. Collective."""
-        cells, scheme, d = data.cells, data.scheme, data.cells.dim
-        kernels = compile_kernels(cells.comm, d, scheme, data.coefficient.degree)
-        project = reference.trace(d, scheme.degree, scheme._trace_degree).transpose(0, 2, 1).copy()
-        _, m, r = project.shape
-        count, n, t = cells.count, scheme._cell_size(d), (d + 1) * m
-        x = np.zeros((count, d + 1, 3))
-        x[:, 1:, :d] = cells.jacobian.transpose(0, 2, 1)
-        a = np.ascontiguousarray(np.moveaxis(data.coefficient.modes, -1, 1))
-        loads = cells.volume[:, None] * data.source.modes
-        self.mean = n - r
-        self.schur, self._recovery = np.empty((count, t, t)), np.empty((count, n, t + 1))
-        condensed = np.empty((count, t))
-        _condense(
-            (kernels.cell, kernels.coupling, kernels.penalty),
-            kernels.couples_jump,
-            x,
-            a.reshape(count, int(np.prod(a.shape[1:]))),
-            np.ascontiguousarray(data.alpha),
-            loads,
-            project,
-            self.schur,
-            condensed,
-            self._recovery,
-        )
+        cells, self.matrices = data.cells, CellMatrices(data)
+        self.robin = self.matrices.robin()
+        r = reference.size(cells.dim, data.scheme.degree)
+        t = (cells.dim + 1) * self.robin.shape[1]
+        self.schur, self._factors = np.empty((cells.count, t, t)), np.empty((cells.count, r, r + t))
+        bad = np.zeros(cells.count, bool)
+        for part in dense.batches(cells.count, (r + t) ** 2, 1 << 16):
+            _condense(self.matrices[part], self._factors[part], self.schur[part])
+            bad[part] = ~np.isfinite(self.schur[part, 0, 0] + self.schur[part, -1, -1])
         with collective(cells.comm):
-            if (bad := ~np.isfinite(dense.squares(self._recovery))).any():
+            if bad.any():
                 raise ValueError(
                     f"The local problem of the cell at {cells.locate(bad)} is singular or "
                     "overflows. Give a larger stabilization, or rescale the data."
                 )
-        self._flux = -condensed.reshape(count, d + 1, m)
-        self._flux[:, :, 0] -= (self._flux[:, :, 0].sum(axis=1) + loads[:, 0])[:, None] / (d + 1)
 
-        cell, facet = data.natural.index
-        self.robin = np.zeros((len(cell), m, m))
-        if data.fields.transfer.pieces:
-            count = reference.size(d - 1, 2 * scheme._trace_degree)
-            c = reference.resized(data.transfer.modes, count)
-            _robin(kernels.robin, x[cell], c, np.ascontiguousarray(facet), self.robin)
+    @stage("recover")
+    def recover(self, loads: Array, trace: Array) -> tuple[Array, Array]:
+        """Return the numerical flux's moments, shaped like `trace`, and u_h, for loads (f, v)."""
+        flux, u = np.zeros(trace.shape), np.zeros(loads.shape)
+        _respond(self.schur, self._factors, loads, trace, flux, u)
+        return flux, u
 
-    def recover(self, trace: Array) -> tuple[Array, Array]:
-        """Return the numerical flux's moments, shaped like `trace`, and the cell unknowns."""
-        flux, unknowns = self._flux.copy(), self._recovery[:, :, -1].copy()
-        self.add_response(trace, flux, unknowns)
-        return flux, unknowns
-
-    def add_response(self, change: Array, flux: Array, unknowns: Array) -> None:
+    @stage("recover")
+    def add_response(self, change: Array, flux: Array, u: Array) -> None:
         """Update the results of `recover`, in place, for a change of the trace."""
-        _respond(self.schur, self._recovery, self.mean, change, flux, unknowns)
+        _respond(self.schur, self._factors, np.empty((len(u), 0)), change, flux, u)

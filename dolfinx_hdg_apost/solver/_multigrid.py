@@ -1,81 +1,113 @@
-"""The default preconditioner: block Jacobi on the facets, over continuous linear functions."""
+"""The default preconditioner: block Gauss-Seidel on the facets, over continuous P1 functions."""
 
 from contextlib import ExitStack
+import os, json
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from .._numerics import parallel, petsc, reference
-from ._discretization import Discretization
+from .._numerics.jit import kernel
+from .._numerics.parallel import Array
+from ._block_matrix import BlockMatrix
+from ._scaling import Scaled
 
 AMG_OPTIONS = {
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_coarse_eq_limit": 200,
+    "pc_gamg_threshold": 0.08,
+    "pc_gamg_threshold_scale": 0.5,
+    "pc_gamg_aggressive_coarsening": 10,
+    "pc_gamg_coarse_eq_limit": 400,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
 }
 
 
-def multigrid_options(dim: int) -> dict[str, object]:
-    """Return the PETSc options of the two-level method."""
-    # A cell couples dim + 1 facets, so that many bounds the spectrum under block Jacobi.
-    top = dim + 1
-    return {
-        "pc_type": "mg",
-        "pc_mg_levels": 2,
-        "pc_mg_galerkin": "none",
-        "mg_levels_ksp_type": "chebyshev",
-        "mg_levels_ksp_max_it": 2,
-        "mg_levels_ksp_chebyshev_eigenvalues": f"{top / 8},{top}",
-        "mg_levels_pc_type": "pbjacobi",
-        "mg_coarse_ksp_type": "preonly",
-        **{f"mg_coarse_{name}": value for name, value in AMG_OPTIONS.items()},
-    }
+def _hats(dim: int, m: int) -> Array:
+    """Return P_M of the barycentric coordinates of a facet, (modes, dim), less its zero rows."""
+    return reference.projector(dim - 1, int(m > 1), 2).T @ reference.rule(dim - 1, 2)[0]
 
 
-def create_prolongation(
-    stack: ExitStack, data: Discretization, scaling: PETSc.Vec
-) -> PETSc.Mat | None:
-    """Return P_M on the continuous linear functions that vanish on the Dirichlet boundary.
-
-    Collective. The rows are divided by `scaling`. Returns None if there are no such functions.
-    """
-    cells, d = data.cells, data.cells.dim
+def _number_vertices(scaled: Scaled) -> Array:
+    """Return each vertex's global number, or −1 on the Dirichlet boundary. Collective."""
+    cells, on = scaled.data.cells, scaled.data.dirichlet
     vertices, vertex_map = cells.entities(0)
-    corners = vertices[:, reference.entities(d, d - 1)]
-    touched = corners[data.fixed]
+    touched = vertices[on.cell[:, None], on.corners]
     free = parallel.assemble(vertex_map, touched, np.ones(touched.shape)) == 0
-    owned = int(free[: vertex_map.size_local].sum())
-    if not cells.comm.allreduce(owned):
-        return None
-    number = np.where(free, (cells.comm.exscan(owned) or 0) + np.cumsum(free) - 1.0, -1.0)
-    columns = parallel.synchronize(vertex_map, number, add=False)[corners]
+    before = cells.comm.exscan(int(free[: vertex_map.size_local].sum())) or 0
+    numbers = np.where(free, before + np.cumsum(free) - 1.0, -1.0)
+    return parallel.synchronize(vertex_map, numbers, add=False).astype(PETSc.IntType)
 
-    q = data.scheme._trace_degree
-    m, used = reference.size(d - 1, q), min(q, 1)
-    hats = reference.rule(d - 1, 2)[0].T @ reference.projector(d - 1, used, 2)
-    facets = petsc.global_indices(cells.facet_map)[cells.facets]
-    # Each facet is entered by one of its cells.
-    mine = (cells.boundary | cells.leads) & ~data.fixed
-    rows = m * facets[mine][:, None] + np.arange(hats.shape[1])
-    shape = (m * cells.facet_map.size_local, owned)
-    matrix = petsc.create_matrix(stack, cells.comm, shape, (d, d))
-    petsc.add_blocks(matrix, rows, columns[mine], np.tile(hats.T, (len(rows), 1, 1)))
+
+@kernel
+def _facet_corners(facets: Array, chosen: Array, vertices: Array, corners: Array) -> None:
+    for c in range(len(facets)):
+        for f in range(facets.shape[1]):
+            if chosen[c, f]:
+                for i in range(corners.shape[1]):
+                    corners[facets[c, f], i] = vertices[c, i + (i >= f)]
+
+
+def _prolongation(stack: ExitStack, scaled: Scaled, numbers: Array, owned: int) -> PETSc.Mat:
+    """Return the map from values at the vertices to scaled traces. Collective."""
+    cells, m = scaled.data.cells, scaled.lower.shape[1]
+    d, count, hats = cells.dim, cells.facet_map.size_local, _hats(cells.dim, m)
+    used, corners = len(hats), np.zeros((len(scaled.lower), d))
+    vertices = numbers[cells.entities(0)[0]]
+    _facet_corners(cells.facets, cells.boundary | cells.leads, vertices, corners)
+    corners = parallel.synchronize(cells.facet_map, corners)[:count].astype(PETSc.IntType)
+    values = reference.apply(scaled.lower[:count, :used, :used].transpose(0, 2, 1), hats)
+    rows = m * (cells.facet_map.local_range[0] + np.arange(count))[:, None] + np.arange(used)
+    lengths = np.tile(d * (np.arange(m) < used), count)
+    limits = owned, cells.comm.allreduce(owned) - owned
+    nonzeros = tuple(lengths.clip(max=limit).astype(PETSc.IntType) for limit in limits)
+    matrix = petsc.create_matrix(stack, cells.comm, (scaled.rows, owned), nonzeros)
+    petsc.add_blocks(matrix, rows, corners, values)
     matrix.assemble()
-    inverse = petsc.own(stack, scaling.copy())
-    inverse.reciprocal()
-    matrix.diagonalScale(inverse, None)
     return matrix
 
 
-def attach_coarse_space(stack: ExitStack, solver: PETSc.KSP, prolongation: PETSc.Mat) -> None:
-    """Give the solver's two-level method its Galerkin coarse level. Collective."""
-    matrix, _ = solver.getOperators()
-    coarse = petsc.own(stack, matrix.ptap(prolongation))
-    scaling = petsc.equilibrate(stack, coarse, np.ones(coarse.getLocalSize()[0]))
-    prolongation.diagonalScale(None, scaling)
-    method = solver.getPC()
-    method.setMGInterpolation(1, prolongation)
-    method.getMGCoarseSolve().setOperators(coarse)
-    method.getMGSmoother(1).setOperators(matrix)
+def _coarse_matrix(stack: ExitStack, scaled: Scaled, numbers: Array) -> PETSc.Mat:
+    """Return the Galerkin product, cell by cell. Collective."""
+    cells, schur, m = scaled.data.cells, scaled.condensed.schur, scaled.lower.shape[1]
+    d, hats = cells.dim, _hats(cells.dim, m)
+    traces = np.zeros((d + 1, m, d + 1))
+    traces[:, : len(hats)] = hats @ np.eye(d + 1)[reference.entities(d, d - 1)]
+    # Constants have no energy. Taking them out keeps round-off from giving them any.
+    flat = traces.reshape(-1, d + 1) @ (np.eye(d + 1) - 1 / (d + 1))
+    blocks = schur.reshape(cells.count, len(flat) ** 2) @ np.kron(flat, flat)
+    blocks = blocks.reshape(-1, d + 1, d + 1)
+    cell, facet, extra = scaled.extra
+    np.add.at(blocks, cell, traces[facet].transpose(0, 2, 1) @ extra @ traces[facet])
+    vertices, vertex_map = cells.entities(0)
+    return petsc.assemble_cells(stack, vertex_map, vertices, numbers, blocks)
+
+
+class Multigrid:
+    """The context of a PETSc shell preconditioner. All methods are collective."""
+
+    def __init__(self, stack: ExitStack, scaled: Scaled, matrix: BlockMatrix) -> None:
+        """Build the coarse level."""
+        self._matrix, self._coarse = matrix, None
+        self._sweeps = int(os.environ.get("SW", 1))
+        self._residual = petsc.own(stack, matrix.matrix.createVecLeft())
+        numbers = _number_vertices(scaled)
+        if parallel.anywhere(scaled.data.cells.comm, numbers >= 0):
+            coarse = _coarse_matrix(stack, scaled, numbers)
+            self._prolongation = _prolongation(stack, scaled, numbers, coarse.getLocalSize()[0])
+            self._prolongation.diagonalScale(None, petsc.equilibrate(stack, coarse))
+            self._coarse = petsc.create_solver(stack, coarse, {"ksp_type": "preonly"} | AMG_OPTIONS | json.loads(os.environ.get("AMG","{}")))
+            self._coarse.setUp()
+            self._vectors = [petsc.own(stack, vector) for vector in coarse.createVecs()]
+
+    def apply(self, method: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Apply one symmetric cycle to b."""
+        self._matrix.presmooth(b, x, self._residual, self._sweeps)
+        if self._coarse is not None:
+            load, correction = self._vectors
+            self._prolongation.multTranspose(self._residual, load)
+            self._coarse.solve(load, correction)
+            self._prolongation.multAdd(correction, x, x)
+        self._matrix.postsmooth(b, x, self._residual, self._sweeps)

@@ -11,7 +11,7 @@ import numpy as np
 from .._numerics import compat, dense, parallel
 from .._numerics.parallel import Array
 from ..problem import Problem
-from ..schemes._schemes import Scheme, check_arguments
+from ..schemes._schemes import Mixed, Scheme, check_arguments
 from ._condensation import Condensed
 from ._discretization import Discretization
 from ._solution import Solution
@@ -53,6 +53,11 @@ def _initial_trace(data: Discretization) -> Array:
     return trace
 
 
+def _recovered(data: Discretization, condensed: Condensed, trace: Array) -> State:
+    loads = data.cells.volume[:, None] * data.source.modes
+    return State(data, trace, *condensed.recover(loads, trace))
+
+
 def _target(state: State) -> float:
     """Return the energy norm of the algebraic error that the bound will not notice."""
     data, comm = state.data, state.data.cells.comm
@@ -74,14 +79,14 @@ def _solve_traces(system: TraceSystem, condensed: Condensed, state: State, polis
     """
     correction, size = system.solve(_residual(state, condensed))
     trace = state.trace + correction
-    state = State(state.data, trace, *condensed.recover(trace))
+    state = _recovered(state.data, condensed, trace)
     for _ in range(_MOST_CORRECTIONS * polish):
         target, previous = _target(state), size
         correction, size = system.solve(_residual(state, condensed), target)
         if not 0 < size < previous:
             break
         state.trace += correction
-        condensed.add_response(correction, state.numerical_flux, state.unknowns)
+        condensed.add_response(correction, state.numerical_flux, state.u)
         if size < 100 * target:
             break
     return state
@@ -117,7 +122,7 @@ def solve(
     data = Discretization(problem, scheme)
     condensed = Condensed(data)
     trace = _initial_trace(data)
-    state = State(data, trace, *condensed.recover(trace))
+    state = _recovered(data, condensed, trace)
     with ExitStack() as stack:
         try:
             system = TraceSystem(stack, data, condensed, options)
@@ -126,5 +131,7 @@ def solve(
             if not options:
                 raise
             raise ValueError(f"PETSc refused petsc_options={options}: {error}") from error
+    if isinstance(scheme, Mixed):
+        state.sigma = condensed.matrices.flux(state.u, state.trace)
     _remove_means(state)
     return Solution(problem, state, system.iterations)

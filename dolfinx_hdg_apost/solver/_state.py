@@ -1,6 +1,6 @@
 """The discrete solution as arrays of modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,24 +26,15 @@ class State:
         data: The discretized problem.
         trace: û on each facet, (n, dim + 1, m).
         numerical_flux: The integrals of σ̂·n against the facet basis, (n, dim + 1, m).
-        unknowns: The cell unknowns, in the kernels' order.
+        u: u_h, (n, modes).
+        sigma: The mixed schemes' σ_h, (n, dim, modes).
     """
 
     data: Discretization
     trace: Array
     numerical_flux: Array
-    unknowns: Array
-
-    @property
-    def u(self) -> Array:
-        """u_h, (n, modes), as a view."""
-        return self.unknowns[:, -reference.size(self.data.cells.dim, self.data.scheme.degree) :]
-
-    @property
-    def sigma(self) -> Array:
-        """The mixed schemes' σ_h, (n, dim, modes)."""
-        (count, modes), d = self.u.shape, self.data.cells.dim
-        return self.unknowns[:, :-modes].reshape(count, modes, d).transpose(0, 2, 1)
+    u: Array
+    sigma: Array = field(default_factory=lambda: np.empty(0))
 
     def jumps(self) -> Array:
         """Return ‖P_M u_h − û‖² on each facet, (n, dim + 1)."""

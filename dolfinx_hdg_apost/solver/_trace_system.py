@@ -10,9 +10,12 @@ import numpy as np
 
 from .._numerics import parallel, petsc
 from .._numerics.parallel import Array
+from .._numerics.stages import stage
+from ._block_matrix import BlockMatrix
 from ._condensation import Condensed
 from ._discretization import Discretization
-from ._multigrid import attach_coarse_space, create_prolongation, multigrid_options
+from ._multigrid import Multigrid
+from ._scaling import Scaled, multiply
 
 # Up to this many unknowns, by dimension, a factorization is about as fast as multigrid.
 _DIRECT_LIMIT = {2: 20_000, 3: 5_000}
@@ -38,40 +41,6 @@ def _direct_options(ranks: int) -> dict[str, object] | None:
     return None
 
 
-def _nonzeros(data: Discretization, m: int) -> tuple[Array, Array]:
-    """Return how many owned and how many other columns each owned row has. Collective."""
-    cells, facet_map = data.cells, data.cells.facet_map
-    owners = np.append(np.full(facet_map.size_local, cells.comm.rank), facet_map.owners)
-    owner, free = owners[cells.facets], ~data.fixed
-    near = ((owner[:, :, None] == owner[:, None]) & free[:, None]).sum(axis=2)
-    counts = np.stack([near - 1, free.sum(axis=1, keepdims=True) - near], axis=2) * free[..., None]
-    sums = parallel.assemble(facet_map, cells.facets, counts)[: facet_map.size_local] + np.array(
-        [1, 0]
-    )
-    near, far = np.repeat(m * sums, m, axis=0).T.astype(PETSc.IntType, order="C")
-    return near, far
-
-
-def _assemble(stack: ExitStack, data: Discretization, condensed: Condensed) -> PETSc.Mat:
-    cells, m = data.cells, condensed.robin.shape[1]
-    size = m * cells.facet_map.size_local
-    matrix = petsc.create_matrix(stack, cells.comm, (size, size), _nonzeros(data, m), m)
-    facets = petsc.global_indices(cells.facet_map)[cells.facets]
-    free = np.where(data.fixed, -1, facets)
-    petsc.add_blocks(matrix, free, free, condensed.schur)
-    # A spring on one trace holds each floating body. Balanced data leave it slack.
-    springs = np.zeros((data.bodies.root.sum(), m, m))
-    springs[:, 0, 0] = condensed.schur[data.bodies.root, 0, 0]
-    for rows, blocks in (
-        (facets[data.fixed], np.tile(np.eye(m), (len(data.dirichlet), 1, 1))),
-        (facets[data.natural.index], condensed.robin),
-        (facets[data.bodies.root, 0], springs),
-    ):
-        petsc.add_blocks(matrix, rows[:, None], rows[:, None], blocks)
-    matrix.assemble()
-    return matrix
-
-
 class TraceSystem:
     """Solves for corrections to the traces. All methods are collective.
 
@@ -88,34 +57,33 @@ class TraceSystem:
     ) -> None:
         """Assemble the matrix and choose the solver. The stack owns the PETSc objects."""
         self._stack, self._data = stack, data
-        self._matrix = _assemble(stack, data, condensed)
-        rows, m = self._matrix.getLocalSize()[0], self._matrix.getBlockSize()
-        self._scaling = petsc.equilibrate(stack, self._matrix, np.arange(rows) % m == 0)
-        self._load, self._result = (petsc.own(stack, v) for v in self._matrix.createVecs())
+        with stage("assemble"):
+            self._scaled = Scaled(data, condensed)
         self.iterations = 0
         self._fallback = None if options else _direct_options(data.cells.comm.size)
-        if self._fallback and self._matrix.getSize()[0] <= _DIRECT_LIMIT[data.cells.dim]:
+        if self._fallback and data.cells.comm.allreduce(self._scaled.rows) <= _DIRECT_LIMIT[data.cells.dim]:
             self._use_fallback()
         else:
-            self._solver = self._create({"ksp_max_it": _PATIENCE} if self._fallback else options)
+            self._use({"ksp_max_it": _PATIENCE} if self._fallback else options)
 
-    def _create(self, options: Mapping[str, Any]) -> PETSc.KSP:
-        chosen = dict(_CG)
-        if options.get("ksp_type", "cg") != "cg":
+    def _use(self, options: Mapping[str, Any]) -> None:
+        stack, chosen = self._stack, _CG | dict(options)
+        if chosen["ksp_type"] != "cg" and "ksp_norm_type" not in options:
             del chosen["ksp_norm_type"]
-        prolongation = None
-        if "pc_type" not in options:
-            prolongation = create_prolongation(self._stack, self._data, self._scaling)
-            two_level = multigrid_options(self._data.cells.dim)
-            chosen |= {"pc_type": "pbjacobi"} if prolongation is None else two_level
-        solver = petsc.create_solver(self._stack, self._matrix, chosen | dict(options))
-        if prolongation is not None:
-            attach_coarse_space(self._stack, solver, prolongation)
-        return solver
+        with stage("assemble"):
+            blocks = None if "pc_type" in options else BlockMatrix(stack, self._scaled)
+            matrix = blocks.matrix if blocks else self._scaled.assemble(stack)
+        with stage("precondition"):
+            self._solver = petsc.create_solver(stack, matrix, chosen)
+            if blocks:
+                self._solver.getPC().setType(PETSc.PC.Type.PYTHON)
+                self._solver.getPC().setPythonContext(Multigrid(stack, self._scaled, blocks))
+            self._solver.setUp()
+        self._load, self._result = (petsc.own(stack, vector) for vector in matrix.createVecs())
 
     def _use_fallback(self) -> None:
         assert self._fallback is not None
-        self._solver = petsc.create_solver(self._stack, self._matrix, self._fallback)
+        self._use(self._fallback)
         self._fallback = None
 
     def solve(self, residual: Array, target: float | None = None) -> tuple[Array, float]:
@@ -128,11 +96,12 @@ class TraceSystem:
         """
         cells = self._data.cells
         values = parallel.assemble(cells.facet_map, cells.facets, residual)
-        owned = values[: cells.facet_map.size_local].reshape(-1)
-        self._load.array[:] = owned * self._scaling.array_r
+        owned, inverse = values[: cells.facet_map.size_local], self._scaled.inverse
+        multiply(inverse, owned, self._load.array_w.reshape(owned.shape), False)
         if target is not None:
             self._solver.setTolerances(rtol=1e-8, atol=target)
-        self._solver.solve(self._load, self._result)
+        with stage("iterate"):
+            self._solver.solve(self._load, self._result)
         self.iterations += self._solver.getIterationNumber()
         reason, energy = self._solver.getConvergedReason(), abs(self._load.dot(self._result))
         if reason < 0 or not np.isfinite(energy):
@@ -143,7 +112,7 @@ class TraceSystem:
                 f"The linear solver did not converge: {_REASONS.get(reason, 'values not finite')} "
                 f"after {self.iterations} iterations. Check petsc_options and the stabilization."
             )
-        owned[:] = self._result.array_r * self._scaling.array_r
-        correction = parallel.synchronize(cells.facet_map, values, add=False)[cells.facets]
-        correction[self._data.fixed] = 0
+        multiply(inverse, self._result.array_w.reshape(owned.shape), owned, True)
+        correction = parallel.synchronize(cells.facet_map, values, add=False).take(cells.facets, 0)
+        correction[self._data.dirichlet.index] = 0
         return correction, energy**0.5

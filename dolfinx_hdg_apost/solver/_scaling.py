@@ -1,0 +1,136 @@
+"""The trace system in the basis that makes its diagonal blocks the identity.
+
+With D = L Lᵀ the block of a facet, the unknowns are Lᵀû. PETSc's absolute thresholds then mean
+the same in any units, and block Gauss-Seidel needs no inverses.
+"""
+
+from contextlib import ExitStack
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._numerics import dense, parallel, petsc
+from .._numerics.jit import kernel
+from .._numerics.parallel import Array
+from ._condensation import Condensed
+from ._discretization import Discretization
+
+
+@kernel
+def _sum_diagonal(schur: Array, facets: Array, blocks: Array) -> None:
+    m = blocks.shape[1]
+    for c in range(len(facets)):
+        for f in range(facets.shape[1]):
+            for i in range(m):
+                for j in range(m):
+                    blocks[facets[c, f], i, j] += schur[c, f * m + i, f * m + j]
+
+
+@kernel
+def _factor(blocks: Array, lower: Array, inverse: Array) -> None:
+    """Fill in L and L⁻¹ for each block. An indefinite block gets a scaling only."""
+    count, m, _ = blocks.shape
+    for b in range(count):
+        for i in range(m):
+            for j in range(i + 1):
+                value = blocks[b, i, j]
+                for k in range(j):
+                    value -= lower[b, i, k] * lower[b, j, k]
+                lower[b, i, j] = value * inverse[b, j, j] if j < i else np.sqrt(abs(value))
+            inverse[b, i, i] = 1 / lower[b, i, i]
+            for j in range(i):
+                value = 0.0
+                for k in range(j, i):
+                    value -= lower[b, i, k] * inverse[b, k, j]
+                inverse[b, i, j] = value * inverse[b, i, i]
+
+
+@kernel
+def multiply(matrices: Array, vectors: Array, result: Array, transposed: bool) -> None:
+    """Multiply each of the `vectors`, (n, m), by its matrix or by the transpose."""
+    count, m = result.shape
+    for b in range(count):
+        for i in range(m):
+            value = 0.0
+            for j in range(m):
+                value += (matrices[b, j, i] if transposed else matrices[b, i, j]) * vectors[b, j]
+            result[b, i] = value
+
+
+class Scaled:
+    """The scaled trace matrix, as blocks. Dirichlet facets have rows of the identity.
+
+    Attributes:
+        data: The discretized problem.
+        condensed: The cell matrices.
+        extra: The cell, the facet and the block of each term that lies on one facet.
+        lower: L on each owned and ghost facet, (·, m, m).
+        inverse: L⁻¹ there.
+        free: The facets of each cell, with −1 on the Dirichlet boundary, (n, dim + 1).
+    """
+
+    def __init__(self, data: Discretization, condensed: Condensed) -> None:
+        """Sum and factor the diagonal blocks. Collective."""
+        self.data, self.condensed = data, condensed
+        cells, m = data.cells, condensed.robin.shape[1]
+        # A spring on one trace holds each floating body. Balanced data leave it slack.
+        roots = np.flatnonzero(data.bodies.root)
+        springs = np.zeros((len(roots), m, m))
+        springs[:, 0, 0] = condensed.schur[roots, 0, 0]
+        terms = zip((*data.natural.index, condensed.robin), (roots, 0 * roots, springs), strict=True)
+        self.extra = cell, facet, extra = tuple(map(np.concatenate, terms))
+
+        blocks = np.zeros((parallel.local_size(cells.facet_map), m, m))
+        _sum_diagonal(condensed.schur, cells.facets, blocks)
+        np.add.at(blocks, cells.facets[cell, facet], extra)
+        parallel.synchronize(cells.facet_map, blocks)
+        self.lower, self.inverse = np.zeros(blocks.shape), np.zeros(blocks.shape)
+        _factor(blocks, self.lower, self.inverse)
+        self.free = np.where(data.fixed, -1, cells.facets)
+
+    @property
+    def rows(self) -> int:
+        """The number of owned unknowns."""
+        return self.data.cells.facet_map.size_local * self.lower.shape[1]
+
+    def count_blocks(self, pairs: Array, facets: Array) -> Array:
+        """Return how many owned and other blocks each owned row has. Collective.
+
+        Args:
+            pairs: The blocks that some cells contribute, (n, dim + 1, dim + 1).
+            facets: The facets of those cells.
+        """
+        cells, facet_map = self.data.cells, self.data.cells.facet_map
+        owner = np.append(np.full(facet_map.size_local, cells.comm.rank), facet_map.owners)[facets]
+        near = owner[:, :, None] == owner[:, None]
+        counts = np.stack([(pairs & near).sum(axis=2), (pairs & ~near).sum(axis=2)], axis=2)
+        return parallel.assemble(facet_map, facets, counts)[: facet_map.size_local]
+
+    def assemble(self, stack: ExitStack) -> PETSc.Mat:
+        """Return the whole matrix in the format that all of PETSc's solvers take. Collective."""
+        data, cells, m = self.data, self.data.cells, self.lower.shape[1]
+        sides = cells.dim + 1
+        pairs = ~data.fixed[:, None] & ~data.fixed[:, :, None] & ~np.eye(sides, dtype=bool)
+        counts = self.count_blocks(pairs, cells.facets) + np.array([1, 0])
+        nonzeros = tuple(np.repeat(m * counts, m, axis=0).T.astype(PETSc.IntType, order="C"))
+        matrix = petsc.create_matrix(stack, cells.comm, (self.rows, self.rows), nonzeros, m)
+        numbers = petsc.global_indices(cells.facet_map)[cells.facets]
+        free = np.where(data.fixed, -1, numbers)
+        for part in dense.batches(cells.count, (sides * m) ** 2):
+            inverse = self.inverse[cells.facets[part]]
+            half = inverse @ self.condensed.schur[part].reshape(-1, sides, m, sides * m)
+            half = half.reshape(-1, sides * m, sides, m).transpose(0, 2, 3, 1)
+            petsc.add_blocks(matrix, free[part], free[part], inverse @ half)
+        cell, facet, extra = self.extra
+        inverse = self.inverse[cells.facets[cell, facet]]
+        for rows, blocks in (
+            (numbers[data.fixed], np.tile(np.eye(m), (len(data.dirichlet), 1, 1))),
+            (numbers[cell, facet], inverse @ extra @ inverse.transpose(0, 2, 1)),
+        ):
+            petsc.add_blocks(matrix, rows[:, None], rows[:, None], blocks)
+        matrix.assemble()
+        constant = self.lower[: cells.facet_map.size_local, 0].reshape(-1).copy()
+        constant[np.arange(self.rows) % m > 0] = 0
+        petsc.declare_elliptic(stack, matrix, constant)
+        return matrix
