@@ -1,4 +1,4 @@
-"""The command line that the demos share: options, and output from one rank."""
+"""The command line that the demos share: options, and text and figures from one rank."""
 
 import argparse
 import math
@@ -7,6 +7,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from mpi4py import MPI
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from dolfinx_hdg_apost import Mixed, Primal, gallery
 
@@ -17,6 +20,18 @@ def say(text: object) -> None:
     """Print on rank 0."""
     if COMM.rank == 0:
         print(text, flush=True)
+
+
+def create_panels(count: int) -> tuple[Figure, list[Axes]]:
+    """Return a figure with a row of panels. It needs no display."""
+    figure = Figure(figsize=(4.4 * count, 4), dpi=150, layout="constrained")
+    return figure, list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure from rank 0."""
+    if COMM.rank == 0:
+        figure.savefig(path, bbox_inches="tight")
 
 
 def positive(text: str) -> float:

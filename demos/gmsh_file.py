@@ -19,9 +19,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-import figures
 import gmsh
-from console import Parser, positive, say
+from console import Parser, create_panels, positive, save, say
 from dolfinx.io.gmsh import MeshData, model_to_mesh
 
 import dolfinx_hdg_apost as hdg
@@ -178,12 +177,10 @@ def main(argv: Sequence[str] | None = None) -> hdg.Result:
     say(f"\n{result.reason}\n{result.estimate}")
 
     last = result.solution
-    pictures = {
-        "the file's mesh": figures.rasterize(data.mesh),
-        "u on the last mesh": figures.rasterize(last.problem.mesh, last.u),
-    }
-    if COMM.rank == 0:
-        figures.save_pictures(options.out / "gmsh_file.png", pictures)
+    figure, (left, right) = create_panels(2)
+    hdg.plot.mesh(data.mesh, ax=left).set_title("the file's mesh")
+    hdg.plot.mesh(last.problem.mesh, last.u, ax=right).set_title("u on the last mesh")
+    save(figure, options.out / "gmsh_file.png")
     say(f"The figure is {options.out / 'gmsh_file.png'}")
     return result
 

@@ -15,8 +15,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import figures
-from console import Parser, say
+from console import Parser, create_panels, save, say
+from matplotlib.figure import Figure
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost import gallery
@@ -24,8 +24,8 @@ from dolfinx_hdg_apost import gallery
 
 def refine(
     case: gallery.Case, scheme: hdg.Primal | hdg.Mixed, max_dofs: float, shown: Sequence[int]
-) -> tuple[gallery.Study, dict[str, figures.Picture]]:
-    """Return an adaptive run, and pictures of the meshes numbered `shown` and of the last."""
+) -> tuple[gallery.Study, Figure]:
+    """Return an adaptive run, and a figure of the meshes numbered `shown` and of the last."""
     meshes = []
 
     # Each step solves, bounds the error and then calls back on every rank. The solution knows
@@ -37,12 +37,13 @@ def refine(
     # With theta = 0.5, each step refines the fewest cells that hold half of the squared bound.
     study = case.study(scheme, theta=0.5, max_dofs=max_dofs, callback=keep, progress=False)
 
-    pictures = {
-        f"step {step.number}: {step.cells:,} cells": figures.rasterize(msh)
-        for step, msh in zip(study.result.history, meshes, strict=True)
-        if step.number in shown or msh is meshes[-1]
-    }
-    return study, pictures
+    history = study.result.history
+    steps = [step for step in history if step.number in shown or step is history[-1]]
+    figure, panels = create_panels(len(steps))
+    for ax, step in zip(panels, steps, strict=True):
+        hdg.plot.mesh(meshes[step.number], ax=ax)
+        ax.set_title(f"step {step.number}: {step.cells:,} cells")
+    return study, figure
 
 
 def compare(
@@ -57,19 +58,23 @@ def compare(
     studies = {}
     for (name, degree), scheme in schemes.items():
         say(f"{case.name}, {name}, degree {degree}")
-        study, pictures = refine(case, scheme, options.max_dofs, shown)
+        study, figure = refine(case, scheme, options.max_dofs, shown)
         studies[name, degree] = study
 
         # The effectivity is the bound over the true error. It is never below 1.
         say(f"{study}\nrate {study.rate:.2f}, as in error ~ dofs^(-rate)\n")
-        if MPI.COMM_WORLD.rank == 0:
-            figures.save_pictures(out / f"{stem}_meshes_{name}_{degree}.png", pictures)
+        save(figure, out / f"{stem}_meshes_{name}_{degree}.png")
 
     # Only the traces are unknowns of the global system, so they measure the solver's work.
-    if MPI.COMM_WORLD.rank == 0:
-        labelled = {f"{name}, k = {degree}": study for (name, degree), study in studies.items()}
-        figures.save_convergence(out / f"{stem}_convergence.png", labelled)
-        figures.save_effectivity(out / f"{stem}_effectivity.png", labelled)
+    convergence, (left, right) = create_panels(2)
+    effectivity, (ax,) = create_panels(1)
+    for (name, degree), study in studies.items():
+        run, label = (study.result.history, study.errors), f"{name}, k = {degree}"
+        hdg.plot.convergence(*run, label=label, ax=left)
+        hdg.plot.convergence(*run, label=label, ax=right, traces=True)
+        hdg.plot.effectivity(*run, label=label, ax=ax)
+    save(convergence, out / f"{stem}_convergence.png")
+    save(effectivity, out / f"{stem}_effectivity.png")
     say(f"The figures are in {out}/{stem}_*.png")
     return studies
 

@@ -1,29 +1,42 @@
 """HDG methods for −div(a∇u) = f on DOLFINx, with error bounds that are guaranteed.
 
-The public interface is the names below and the module `gallery`. Everything else is private.
+The public interface is the names in `__all__`. Everything else is private.
 """
 
-from mpi4py import MPI as _MPI  # noqa: F401  (must be loaded before DOLFINx)
+from . import _requirements  # noqa: F401  (loads MPI before DOLFINx, or says how to get them)
 
+# isort: split
 from . import gallery
-from .adaptivity import Result, Step, adapt, mark
-from .estimators import Estimate, estimate
-from .problem import Problem
+from .adaptivity import CheckpointError, History, Result, Step, adapt, mark
+from .estimators import Enclosure, Estimate, enclose, estimate
+from .output import plot, write
+from .problem import BoundaryFlux, Integral, Problem
 from .schemes import Mixed, Primal
-from .solver import ConvergenceError, Solution, solve
+from .solver import ConvergenceError, Forms, Solution, Solver, create_forms, solve
 
 __all__ = [
+    "BoundaryFlux",
+    "CheckpointError",
     "ConvergenceError",
+    "Enclosure",
     "Estimate",
+    "Forms",
+    "History",
+    "Integral",
     "Mixed",
     "Primal",
     "Problem",
     "Result",
     "Solution",
+    "Solver",
     "Step",
     "adapt",
+    "create_forms",
+    "enclose",
     "estimate",
     "gallery",
     "mark",
+    "plot",
     "solve",
+    "write",
 ]

@@ -65,5 +65,3 @@ def main(count):
     growth = COMM.gather(np.subtract(records[1], records[0]).tolist())
     if COMM.rank == 0:
         print(json.dumps(growth))
-
-

@@ -141,7 +141,10 @@ VALUES = [
     ("dirichlet and neumann both name", lambda m: {"dirichlet": {1: 0}, "neumann": {1: 0}}),
     ("neumann and robin both name", lambda m: {"robin": {1: (1, 0)}, "neumann": {1: 0}}),
     ("neumann .* interior", lambda m: {"neumann": {1: 0}, "facet_tags": one_interior_facet(m)}),
-    ("no material .* no cell tag", lambda m: {"coefficient": {1: 1}, "cell_tags": partly_tagged(m)}),
+    (
+        "no material .* no cell tag",
+        lambda m: {"coefficient": {1: 1}, "cell_tags": partly_tagged(m)},
+    ),
     (
         "no material .* cell tag 2",
         lambda m: {"coefficient": {1: 1}, "cell_tags": tag_cells(m, lambda x: 1 + corner(x))},

@@ -166,7 +166,8 @@ def expressions(msh):
     w = interpolated(msh, ("RT", 1), lambda x: np.cos(x[:d] + x[1]))
     s, t, variable = 0.1 + 0.8 * x[0], x[1] - 0.4, ufl.variable(f)
     i, j = ufl.indices(2)
-    unary = "sqrt exp ln cos sin tan cosh sinh tanh acos asin atan erf".split()
+    unary = ["sqrt", "exp", "ln", "erf", "cos", "sin", "tan"]
+    unary += ["cosh", "sinh", "tanh", "acos", "asin", "atan"]
     inside = ufl.And(ufl.ge(s, 0.3), ufl.Not(ufl.Or(ufl.lt(t, 0), ufl.eq(s, t))))
     return [
         *(getattr(ufl, name)(s) for name in unary),
@@ -193,5 +194,7 @@ def test_numpy_evaluation_of_ufl_equals_ffcx(dim):
     expected = compiled.eval(msh, owned(msh))
     piece = Piece("datum", expression, cells)
     local = points[:, cells.order].transpose(1, 0, 2)
-    actual = piece.evaluate(Points(Simplices.of_cells(cells), local), Inputs(cells, piece.terminals))
+    actual = piece.evaluate(
+        Points(Simplices.of_cells(cells), local), Inputs(cells, piece.terminals)
+    )
     np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-10)

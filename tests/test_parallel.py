@@ -59,7 +59,9 @@ def history(msh, scheme, steps, **options):
 
     def record(solution, result):
         assert result.guaranteed
-        records.append((result.bound, positions(solution.problem.mesh, hdg.mark(result.indicators))))
+        records.append(
+            (result.bound, positions(solution.problem.mesh, hdg.mark(result.indicators)))
+        )
 
     hdg.adapt(problem, scheme, max_steps=steps, callback=record, **options)
     assert len(records) == steps
@@ -181,7 +183,9 @@ def test_adaptive_meshes_stay_balanced(dim, steps, ghost_mode):
         problem,
         hdg.Primal(1),
         max_steps=steps,
-        callback=lambda solution, _: loads.append(COMM.allgather(len(owned(solution.u.function_space.mesh)))),
+        callback=lambda solution, _: loads.append(
+            COMM.allgather(len(owned(solution.u.function_space.mesh)))
+        ),
     )
     shares = np.array(loads) / np.mean(loads, axis=1, keepdims=True)
     assert len(shares) == steps

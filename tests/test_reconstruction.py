@@ -7,7 +7,6 @@ from dolfinx import fem
 from support import SCHEMES, cell_values, distorted_mesh, integrate, side_tags
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost._numerics import functions
 
 LOOSE = {"ksp_rtol": 0.1, "pc_type": "jacobi"}
 
@@ -27,19 +26,20 @@ def setting(request):
     return mixed_problem(request.param)
 
 
+@pytest.mark.parametrize("sharp", [False, True], ids=["default", "sharp"])
 @pytest.mark.parametrize("options", [None, LOOSE], ids=["exact", "loose"])
 @pytest.mark.parametrize("scheme", SCHEMES)
-def test_reconstructions_conform_and_have_the_stated_data(setting, scheme, options):
+def test_reconstructions_conform_and_have_the_stated_data(setting, scheme, options, sharp):
     problem, f, g = setting
     msh, degree = problem.mesh, 2 - scheme.startswith("mixed")
     solution = hdg.solve(problem, SCHEMES[scheme](degree), petsc_options=options)
-    estimate = hdg.estimate(solution)
-    sigma, u, cells = estimate.flux, estimate.potential, problem._cells
+    estimate = hdg.estimate(solution, sharp=sharp)
+    sigma, u = estimate.flux, estimate.potential
+    assert u.ufl_element().degree == 2 + 2 * sharp
     assert sigma.ufl_element().sobolev_space == ufl.HDiv
     assert u.ufl_element().sobolev_space == ufl.H1
     # The cell-wise fields of the bound equal their conforming interpolants only if they conform.
-    broken_sigma = functions.from_vectors(cells, estimate._flux, "flux")
-    broken_u = functions.from_modes(msh, cells.order, estimate._potential, "potential")
+    broken_sigma, broken_u = estimate._broken_flux(), estimate._broken_potential()
     ds, n = ufl.ds(domain=msh, subdomain_data=problem.facet_tags), ufl.FacetNormal(msh)
     defects = (sigma - broken_sigma) ** 2 + (u - broken_u) ** 2 + (ufl.div(sigma) + f) ** 2
     on_boundary = (u - g) ** 2 * ds(1) + (ufl.dot(sigma, n) - g) ** 2 * ds(2)

@@ -10,7 +10,9 @@ HERE = str(Path(__file__).parent)
 
 @serial_only
 def test_500_cycles_keep_memory_and_communicators_flat():
-    output = mpirun(2, "-c", f"import sys; sys.path[:0] = [{HERE!r}]; import cycles; cycles.main(500)")
+    output = mpirun(
+        2, "-c", f"import sys; sys.path[:0] = [{HERE!r}]; import cycles; cycles.main(500)"
+    )
     for megabytes, communicators in json.loads(output.splitlines()[-1]):
         assert megabytes < 10
         assert communicators < 50

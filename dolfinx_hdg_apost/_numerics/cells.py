@@ -14,18 +14,14 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from . import compat, dense, parallel, reference
+from . import compat, dense, geometry, parallel, reference
 from .parallel import Array, collective
 from .reference import EPS
 
 
 def sorted_vertices(msh: mesh.Mesh, count: int) -> tuple[Array, Array]:
     """Return the lexicographic order of the first cells' vertices, and their coordinates."""
-    x, nodes = msh.geometry.x, compat.geometry_nodes(msh)[:count]
-    rank = np.empty(len(x), np.int32)
-    rank[np.lexsort(x.T[::-1])] = np.arange(len(x))
-    order = np.argsort(rank[nodes], axis=1)
-    return order, x[np.take_along_axis(nodes, order, axis=1)]
+    return geometry.sort_vertices(msh.geometry.x, compat.geometry_nodes(msh)[:count])
 
 
 def describe(point: Array) -> str:
@@ -64,10 +60,13 @@ class Cells:
         jacobian: The edges from vertex 0, as columns, (n, dim, dim).
         gradients: Gradients of the barycentric coordinates, (n, dim + 1, dim).
         area: Measure of the facet opposite each vertex, (n, dim + 1).
+        diameter: The longest edge, (n,).
+        reach: The largest coordinate, (n,). Positions in the cell are known to EPS times this.
         extent: Diagonal of the mesh's bounding box.
         facets: The facets' local numbers, (n, dim + 1).
         boundary: Which facets are on the boundary, (n, dim + 1).
         leads: Set for exactly one of the two cells at an interior facet, (n, dim + 1).
+        spaces: The DG spaces made so far, by degree and shape.
     """
 
     def __init__(self, msh: mesh.Mesh) -> None:
@@ -82,11 +81,13 @@ class Cells:
             if not np.isfinite(self._nodes).all():
                 raise ValueError("mesh has coordinates that are not finite. Repair the mesh.")
         self.order, self.x = sorted_vertices(msh, self.count)
-        self.low = parallel.reduced(self.comm, self._nodes.min(axis=0, initial=np.inf), MPI.MIN)
-        high = parallel.reduced(self.comm, self._nodes.max(axis=0, initial=-np.inf), MPI.MAX)
+        axes = np.ascontiguousarray(self._nodes.T)
+        self.low = parallel.reduced(self.comm, axes.min(axis=1, initial=np.inf), MPI.MIN)
+        high = parallel.reduced(self.comm, axes.max(axis=1, initial=-np.inf), MPI.MAX)
         self.extent = float(np.linalg.norm(high - self.low))
         self.frame = self._find_frame()
         self._entities: dict[int, tuple[Array, Any]] = {}
+        self.spaces: dict[tuple, Any] = {}
         self._connect(self._measure())
 
     def _find_frame(self) -> Array:
@@ -109,61 +110,58 @@ class Cells:
         return axes @ np.linalg.inv(np.linalg.cholesky(axes.T @ axes)).T
 
     def _measure(self) -> Array:
-        d = self.dim
-        edges = reference.apply(self.x[:, 1:] - self.x[:, :1], self.frame)
-        self.jacobian = np.ascontiguousarray(edges.transpose(0, 2, 1))
-        inverse, determinant = dense.invert(self.jacobian)
-        self.diameter = self.edge_lengths().max(axis=1)
-        self.reach = np.abs(self.x).reshape(self.count, 3 * d + 3).max(axis=1)
-        """Largest coordinate of each cell: positions in it are known to EPS times this."""
+        measures = geometry.measure(self.x, self.frame)
+        self.jacobian, self.gradients, self.area, determinant, self.diameter, self.reach = measures
         resolution = 4 * EPS * np.maximum(self.diameter, self.reach)
         with collective(self.comm):
-            flat = np.abs(determinant) <= resolution * self.diameter ** (d - 1)
+            flat = np.abs(determinant) <= resolution * self.diameter ** (self.dim - 1)
             if flat.any():
                 raise ValueError(
                     f"mesh has a degenerate cell, of zero volume, at {self.locate(flat)}. "
                     "Remove the cell or mesh the domain again."
                 )
-        self.volume = np.abs(determinant) / factorial(d)
-        self.gradients = np.concatenate([-inverse.sum(axis=1, keepdims=True), inverse], axis=1)
-        slopes = np.sqrt(np.einsum("nfi,nfi->nf", self.gradients, self.gradients))
-        self.area = d * self.volume[:, None] * slopes
+        self.volume = np.abs(determinant) / factorial(self.dim)
         return determinant
 
     def _connect(self, determinant: Array) -> None:
         self.facets, self.facet_map = self.entities(self.dim - 1)
         # Two cells that do not overlap induce opposite orientations on their common facet.
         self.leads = (determinant > 0)[:, None] ^ (np.arange(self.dim + 1) % 2 == 1)
-        self._slots = 2 * self.facets.astype(np.int64) + self.leads
-        seats = np.bincount(self._slots.ravel(), minlength=2 * parallel.local_size(self.facet_map))
-        taken = parallel.synchronize(self.facet_map, seats.reshape(-1, 2).astype(float)).ravel()
+        slots, size = (2 * self.facets + self.leads).ravel(), parallel.local_size(self.facet_map)
+        seats = np.bincount(slots, minlength=2 * size).astype(float)
+        taken = parallel.synchronize(self.facet_map, seats.reshape(-1, 2)).ravel()
         with collective(self.comm):
-            if (folded := (taken[self._slots] > 1).any(axis=1)).any():
+            if (folded := (taken[slots] > 1).reshape(self.facets.shape)).any():
                 raise ValueError(
-                    f"mesh has cells that overlap, at {self.locate(folded)}. "
+                    f"mesh has cells that overlap, at {self.locate(folded.any(axis=1))}. "
                     "Untangle the mesh or mesh the domain again."
                 )
-        self.boundary = taken[self._slots ^ 1] == 0
+        self.boundary = (taken[slots ^ 1] == 0).reshape(self.facets.shape)
+        seated = np.full(2 * size, -1)
+        seated[slots] = np.arange(len(slots))
+        self._opposite, self._outer = seated[slots ^ 1], np.flatnonzero(self.boundary)
+        self._rim = np.flatnonzero((self._opposite < 0) & ~self.boundary.ravel())
+        self._rim_map = self._link_rim(slots[self._rim]) if self.comm.size > 1 else None
 
-    def edge_lengths(self, metric: Array | None = None) -> Array:
-        """Return the edges' lengths, (n, edges), after the map `metric`, (n, dim, dim)."""
-        ends = np.eye(self.dim + 1)[reference.entities(self.dim, 1)]
-        mapped = self.jacobian if metric is None else metric @ self.jacobian
-        edges = reference.apply(mapped, (ends[:, 1] - ends[:, 0])[:, 1:].T)
-        return np.sqrt(np.einsum("nie,nie->ne", edges, edges))
+    def _link_rim(self, slots: Array) -> Any:
+        """Return an index map of this rank's sides of facets, with the other sides as ghosts."""
+        starts = np.cumsum([0, *self.comm.allgather(len(slots))])
+        seats = np.zeros(2 * parallel.local_size(self.facet_map))
+        seats[slots] = starts[self.comm.rank] + np.arange(len(slots))
+        ghosts = parallel.synchronize(self.facet_map, seats.reshape(-1, 2)).ravel()[slots ^ 1]
+        owners = np.searchsorted(starts, ghosts, side="right") - 1
+        return compat.create_index_map(self.comm, len(slots), ghosts, owners)
 
     def entities(self, dim: int) -> tuple[Array, Any]:
         """Return each cell's vertices, edges or facets, and their index map. Collective."""
         if dim not in self._entities:
-            topology, corners = self.mesh.topology, reference.entities(self.dim, dim)
+            topology, table = self.mesh.topology, reference.sorted_entities(self.dim, dim)
             topology.create_entities(dim)
             topology.create_connectivity(self.dim, dim)
-            links = topology.connectivity(self.dim, dim).array.reshape(-1, len(corners))
-            position = np.zeros(2 ** (self.dim + 1), np.int64)
-            position[(1 << corners).sum(axis=1)] = np.arange(len(corners))
-            chosen = position[(1 << self.order)[:, corners].sum(axis=2)]
-            numbers = np.take_along_axis(links[: self.count], chosen, axis=1)
-            self._entities[dim] = numbers, topology.index_map(dim)
+            chosen = table.take(reference.encode(self.order), 0)
+            chosen += table.shape[1] * np.arange(self.count)[:, None]
+            numbers = topology.connectivity(self.dim, dim).array.take(chosen)
+            self._entities[dim] = numbers.astype(np.int64), topology.index_map(dim)
         return self._entities[dim]
 
     def across(self, values: Array) -> Array:
@@ -171,22 +169,31 @@ class Cells:
 
         Collective. `values` and the result are (n, dim + 1, ...).
         """
-        shape = values.shape[2:]
-        seats = np.zeros((2 * parallel.local_size(self.facet_map), *shape))
-        seats[self._slots] = values
-        parallel.synchronize(self.facet_map, seats.reshape(len(seats) // 2, 2, *shape))
-        return seats[self._slots ^ 1]
+        flat = np.asarray(values, np.float64).reshape(self.facets.size, *values.shape[2:])
+        result = flat.take(self._opposite, 0)
+        result[self._outer] = 0
+        if self._rim_map is not None:
+            both = np.concatenate([flat[self._rim]] * 2)
+            parallel.synchronize(self._rim_map, both, add=False)
+            result[self._rim] = both[len(self._rim) :]
+        return result.reshape(values.shape)
 
     def per_facet(self, values: Array) -> Array:
         """Return one value a cell repeated on each of its facets."""
-        return np.broadcast_to(values[:, None], self.facets.shape)
+        return values.repeat(self.dim + 1).reshape(self.facets.shape)
 
     @cached_property
     def neighbours(self) -> Array:
         """The owned cell beyond each facet, or −1, (n, dim + 1)."""
-        seats = np.full(2 * parallel.local_size(self.facet_map), -1, np.int64)
-        seats[self._slots] = np.arange(self.count)[:, None]
-        return seats[self._slots ^ 1]
+        return (self._opposite // (self.dim + 1)).reshape(self.facets.shape)
+
+    @cached_property
+    def tie_breaker(self) -> Array:
+        """A factor near 1 for each cell, which depends on its position and has no symmetry."""
+        waves = np.array([37.1, 59.3, 83.7]) / self.extent
+        mean = np.tile(waves, self.dim + 1) / (self.dim + 1)
+        phase = self.x.reshape(self.count, len(mean)) @ mean - self.low @ waves
+        return 1 + 0.01 * np.sin(phase + 0.4)
 
     def locate(self, flags: Array) -> str:
         """Return the midpoint of the first flagged cell, for a message."""

@@ -45,6 +45,21 @@ def tags_belong(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
     return tags.topology is msh.topology._cpp_object
 
 
+def maps(entity_map: mesh.EntityMap, submesh: mesh.Mesh, msh: mesh.Mesh) -> bool:
+    """Return whether the entity map leads from this submesh to this mesh."""
+    inner = entity_map._cpp_object
+    ends = (inner.sub_topology, submesh), (inner.topology, msh)
+    return all(topology is owner.topology._cpp_object for topology, owner in ends)
+
+
+def create_index_map(comm: MPI.Comm, owned: int, ghosts: Array, owners: Array) -> Any:
+    """Return an index map whose ranks ghost each other mutually. Collective."""
+    ranks = np.unique(owners).astype(np.int32)
+    return dolfinx.cpp.common.IndexMap(
+        comm, owned, [ranks, ranks], ghosts.astype(np.int64), owners.astype(np.int32)
+    )
+
+
 def moved(msh: mesh.Mesh, x: Array) -> mesh.Mesh:
     """Return a mesh that shares the topology of `msh` and has the node coordinates `x`."""
     old = msh.geometry
@@ -56,11 +71,21 @@ def moved(msh: mesh.Mesh, x: Array) -> mesh.Mesh:
     return mesh.Mesh(inner, ufl.Mesh(msh.ufl_domain().ufl_coordinate_element()))
 
 
+def _partitioner(ghosted: bool) -> Any:
+    mode = mesh.GhostMode.shared_facet if ghosted else mesh.GhostMode.none
+    return mesh.create_cell_partitioner(mode, 2)
+
+
+def create_mesh(like: mesh.Mesh, points: Array, cells: Array, *, ghosted: bool) -> mesh.Mesh:
+    """Return a balanced mesh of the same kind, from each rank's run of points. Collective."""
+    domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
+    return mesh.create_mesh(like.comm, cells, domain, points, _partitioner(ghosted))
+
+
 def refine(msh: mesh.Mesh, edges: Array | None, *, ghosted: bool, balance: bool) -> tuple:
     """Return the refined mesh and the parent of each cell made on this rank. Collective."""
     if balance:
-        mode = mesh.GhostMode.shared_facet if ghosted else mesh.GhostMode.none
-        partitioner = mesh.create_cell_partitioner(mode, 2)
+        partitioner = _partitioner(ghosted)
     else:
         partitioner = mesh.IdentityPartitionerPlaceholder() if ghosted else None
     return mesh.refine(msh, edges, partitioner, mesh.RefinementOption.parent_cell)[:2]

@@ -1,10 +1,11 @@
 """Compiled linear algebra on stacks of small matrices."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 
-from .jit import kernel
+from .jit import constant, kernel
 from .parallel import Array
 
 
@@ -20,60 +21,79 @@ def squares(values: Array) -> Array:
     return np.einsum("ni,ni->n", flat, flat)
 
 
-@kernel
-def eliminate(matrix: Array, size: int) -> None:
-    """Eliminate the first `size` unknowns of a symmetric matrix in place, without pivoting.
+def row_max(values: Array) -> Array:
+    """Return the largest entry of each row. NumPy's own reduction is slow along short rows."""
+    if values.shape[1] > 12:
+        return values.max(axis=1)
+    return functools.reduce(np.maximum, values.T)
 
-    Only the upper triangle is used. Extra columns are right-hand sides. The rows after `size`
-    become the Schur complement.
-    """
-    for k in range(size):
-        pivot = matrix[k]
-        inverse = 1 / pivot[k]
-        for i in range(k + 1, matrix.shape[0]):
-            factor = pivot[i] * inverse
-            if factor != 0:
-                target, source = matrix[i, i:], pivot[i:]
-                for j in range(len(target)):
-                    target[j] -= factor * source[j]
+
+def row_sum(values: Array) -> Array:
+    """Return the sum of each row."""
+    return values @ np.ones(values.shape[1])
 
 
 @kernel
-def substitute(matrix: Array, result: Array) -> None:
-    """Finish `eliminate`: solve for the columns after the eliminated ones, into `result`."""
-    size, width = result.shape
-    for k in range(size - 1, -1, -1):
-        target = result[k]
-        for j in range(width):
-            target[j] = matrix[k, size + j]
-        for i in range(k + 1, size):
-            factor, source = matrix[k, i], result[i]
-            if factor != 0:
-                for j in range(width):
-                    target[j] -= factor * source[j]
-        inverse = 1 / matrix[k, k]
-        for j in range(width):
-            target[j] *= inverse
+def _multiply(size: tuple, a: Array, b: Array, result: Array, transposed: bool) -> None:
+    d = len(size)
+    down, along = (1, d) if transposed else (d, 1)
+    for c in range(len(b)):
+        for j in range(b.shape[2]):
+            for i in range(d):
+                value = 0.0
+                for k in range(d):
+                    value += a[c, i * down + k * along] * b[c, k, j]
+                result[c, i, j] = value
 
 
-@kernel
-def solve_definite(matrices: Array, loads: Array) -> Array:
-    """Solve positive definite systems, (n, m, m), for several loads each, (n, loads, m)."""
-    count, width, size = loads.shape
-    result = np.empty_like(loads)
-    work, solution = np.empty((size, size + width)), np.empty((size, width))
-    for c in range(count):
-        for i in range(size):
-            for j in range(i, size):
-                work[i, j] = matrices[c, i, j]
-            for j in range(width):
-                work[i, size + j] = loads[c, j, i]
-        eliminate(work, size)
-        substitute(work, solution)
-        for i in range(size):
-            for j in range(width):
-                result[c, j, i] = solution[i, j]
+def product(a: Array, b: Array, *, transposed: bool = False) -> Array:
+    """Return `a @ b` or `aᵀ @ b` for a, (n, dim, dim), and b, (n, dim, m)."""
+    n, d, _ = b.shape
+    result, flat = np.empty(b.shape), np.ascontiguousarray(a).reshape(n, d * d)
+    _multiply(constant(d), flat, np.ascontiguousarray(b), result, transposed)
     return result
+
+
+def gram(a: Array) -> Array:
+    """Return aᵀa for each square matrix, as a row of dim² entries."""
+    return product(a, a, transposed=True).reshape(len(a), a.shape[1] ** 2)
+
+
+def quadratic(grams: Array, vectors: Array) -> Array:
+    """Return vᵀGv, (n, k), for each row G from `gram` and each of the `vectors`, (k, dim)."""
+    return grams @ np.einsum("ki,kj->ijk", vectors, vectors).reshape(-1, len(vectors))
+
+
+@kernel
+def _factor(blocks: Array, lower: Array, inverse: Array, lenient: bool) -> None:
+    count, m, _ = blocks.shape
+    for b in range(count):
+        for i in range(m):
+            for j in range(i + 1):
+                value = blocks[b, i, j]
+                for k in range(j):
+                    value -= lower[b, i, k] * lower[b, j, k]
+                if j < i:
+                    lower[b, i, j] = value * inverse[b, j, j]
+                else:
+                    lower[b, i, i] = np.sqrt(abs(value) if lenient else value)
+            inverse[b, i, i] = 1 / lower[b, i, i]
+            for j in range(i):
+                value = 0.0
+                for k in range(j, i):
+                    value -= lower[b, i, k] * inverse[b, k, j]
+                inverse[b, i, j] = value * inverse[b, i, i]
+
+
+def cholesky(matrices: Array, *, lenient: bool = False) -> tuple[Array, Array]:
+    """Return L and L⁻¹ for matrices L Lᵀ, (..., m, m).
+
+    L⁻¹ is not finite where a matrix is not definite. If `lenient`, negative pivots change sign.
+    """
+    stack = np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[-2:])
+    lower, inverse = np.zeros(stack.shape), np.zeros(stack.shape)
+    _factor(stack, lower, inverse, lenient)
+    return lower.reshape(matrices.shape), inverse.reshape(matrices.shape)
 
 
 def invert(matrices: Array) -> tuple[Array, Array]:
@@ -90,15 +110,3 @@ def invert(matrices: Array) -> tuple[Array, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
         inverse = np.moveaxis(adjugate / determinant, (0, 1), (-2, -1))
     return np.ascontiguousarray(inverse), determinant
-
-
-def cholesky(matrices: Array) -> Array:
-    """Return lower Cholesky factors, (..., d, d), with NaN where a matrix is not definite."""
-    factor = np.zeros_like(matrices)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        for j in range(matrices.shape[-1]):
-            column = matrices[..., j:, j].copy()
-            for k in range(j):
-                column -= factor[..., j:, k] * factor[..., j, k, None]
-            factor[..., j:, j] = column / np.sqrt(column[..., :1])
-    return factor

@@ -10,44 +10,62 @@ from .cells import Cells
 from .parallel import Array
 
 
-def from_values(msh: mesh.Mesh, values: Array, name: str) -> fem.Function:
-    """Return the DG Function with these values at the owned cells' nodes. Collective."""
-    shape = values.shape[1:-1]
-    degree = reference.degree_of(msh.topology.dim, values.shape[-1])
-    space = fem.functionspace(msh, ("DG", degree, shape) if shape else ("DG", degree))
-    function = fem.Function(space, name=name, dtype=np.float64)
-    blocks = function.x.array.reshape(-1, *shape)
-    blocks[space.dofmap.list[: len(values)]] = np.moveaxis(values, -1, 1)
+def from_nodes(
+    msh: mesh.Mesh, values: Array, name: str, order: Array | None = None, spaces: dict | None = None
+) -> fem.Function:
+    """Return the DG Function with these values at the first cells' nodes. Collective.
+
+    Args:
+        msh: The mesh.
+        values: (n, *shape, nodes), on the owned cells or on more.
+        name: The Function's.
+        order: That of the vertices, if the nodes refer to sorted ones.
+        spaces: Keeps the space for the next call.
+    """
+    dim, shape, spaces = msh.topology.dim, values.shape[1:-1], {} if spaces is None else spaces
+    degree = reference.degree_of(dim, values.shape[-1])
+    element = ("DG", degree, shape) if shape else ("DG", degree)
+    if element not in spaces:
+        spaces[element] = fem.functionspace(msh, element)
+    function = fem.Function(spaces[element], name=name, dtype=np.float64)
+    dofs = spaces[element].dofmap.list[: len(values)]
+    if order is not None and degree:
+        local = reference.sorted_nodes(dim, degree).take(reference.encode(order), 0)
+        dofs = dofs.take(local + dofs.shape[1] * np.arange(len(dofs))[:, None])
+    function.x.array.reshape(-1, *shape)[dofs] = np.moveaxis(values, -1, 1)
     function.x.scatter_forward()
     return function
 
 
-def from_modes(msh: mesh.Mesh, order: Array, modes: Array, name: str) -> fem.Function:
-    """Return the DG Function for modes that refer to vertices sorted by `order`. Collective."""
-    corners = np.eye(order.shape[1])[order].transpose(0, 2, 1)
-    return from_values(msh, reference.at_nodes(modes, corners), name)
+def from_modes(cells: Cells, modes: Array, name: str) -> fem.Function:
+    """Return the DG Function with these modes on the owned cells. Collective."""
+    values = modes if modes.shape[-1] == 1 else reference.to_nodes(modes, cells.dim)
+    return from_nodes(cells.mesh, values, name, cells.order, cells.spaces)
 
 
 def from_vectors(cells: Cells, modes: Array, name: str) -> fem.Function:
     """Return the DG Function for a vector field, in the mesh's own axes. Collective."""
     axes = cells.frame[: cells.mesh.geometry.dim]
-    vectors = modes if len(axes) == cells.dim else axes @ modes
-    return from_modes(cells.mesh, cells.order, vectors, name)
+    return from_modes(cells, modes if len(axes) == cells.dim else axes @ modes, name)
 
 
-def to_modes(cells: Cells, function: fem.Function) -> Array:
-    """Return the modes of any piecewise polynomial Function on the owned cells. Collective."""
-    points = reference.nodes(cells.dim, function.ufl_element().embedded_superdegree)
-    where = np.ascontiguousarray(points[:, 1:])
+def to_modes(function: fem.Function, order: Array) -> Array:
+    """Return the modes of any piecewise polynomial Function on its mesh's first cells.
+
+    Collective. `order` is that of their sorted vertices.
+    """
+    msh, (count, vertices) = function.function_space.mesh, order.shape
+    degree = function.ufl_element().embedded_superdegree
+    where = np.ascontiguousarray(reference.nodes(vertices - 1, degree)[:, 1:])
     expression = jit.with_ffcx_cache(
-        cells.comm,
-        (function.ufl_element(), cells.mesh.ufl_domain().ufl_coordinate_element()),
+        msh.comm,
+        (function.ufl_element(), msh.ufl_domain().ufl_coordinate_element()),
         lambda cache: fem.Expression(function, where, MPI.COMM_SELF, None, cache, np.float64),
     )
-    values = np.zeros((cells.count, len(points), *function.ufl_shape))
-    if cells.count:
-        values = expression.eval(cells.mesh, np.arange(cells.count)).reshape(values.shape)
+    values = np.zeros((count, len(where), *function.ufl_shape))
+    if count:
+        values = expression.eval(msh, np.arange(count)).reshape(values.shape)
+    local = reference.sorted_nodes(vertices - 1, degree)[reference.encode(order)]
+    values = values[np.arange(count)[:, None], local]
     with np.errstate(invalid="ignore"):
-        unsorted = reference.from_nodes(np.moveaxis(values, 1, -1), cells.dim)
-        values = reference.at_nodes(unsorted, np.eye(cells.dim + 1)[cells.order])
-        return reference.from_nodes(values, cells.dim)
+        return reference.from_nodes(np.moveaxis(values, 1, -1), vertices - 1)

@@ -74,7 +74,9 @@ def kernel(function: Callable) -> Any:
     # Numba tries the package's folder, then the user's cache, and raises if neither is writable.
     with suppress(RuntimeError, OSError):
         compiled.enable_caching()
-        source = hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).digest()
+        # Kernels inline the vector operations, so those are part of their source.
+        files = Path(function.__code__.co_filename), Path(__file__).with_name("simd.py")
+        source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()
         name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         compiled._cache._cache_file = _Entries(compiled._cache.cache_path, name, source)
     return compiled

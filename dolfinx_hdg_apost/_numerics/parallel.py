@@ -46,7 +46,7 @@ def total(comm: MPI.Comm, values: Array | float) -> float:
 
 def norm(comm: MPI.Comm, values: Array) -> float:
     """Return the Euclidean norm of all entries on all ranks. Collective."""
-    return total(comm, np.square(values)) ** 0.5
+    return comm.allreduce(float(np.vdot(values, values))) ** 0.5
 
 
 def largest(comm: MPI.Comm, values: Array | float) -> float:
@@ -71,6 +71,11 @@ def local_size(index_map: Any) -> int:
     return index_map.size_local + index_map.num_ghosts
 
 
+def global_indices(index_map: Any) -> Array:
+    """Return the global number of each owned and ghost entry."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
 def synchronize(index_map: Any, values: Array, *, add: bool = True) -> Array:
     """Give every copy of a shared row the sum over all copies, or the owner's value.
 
@@ -91,6 +96,9 @@ def add_rows(index: Array, values: Array, size: int) -> Array:
     """Return an array of `size` rows, where row i sums the `values` whose `index` is i."""
     shape = values.shape[index.ndim :]
     columns = values.reshape(index.size, int(np.prod(shape)))
+    if columns.shape[1] == 1:
+        sums = np.bincount(index.ravel(), columns[:, 0], size)
+        return sums.astype(np.float64, copy=False).reshape(size, *shape)
     result = np.empty((size, columns.shape[1]))
     for j in range(columns.shape[1]):
         result[:, j] = np.bincount(index.ravel(), columns[:, j], size)
@@ -125,6 +133,8 @@ class Fetcher:
 
     def deliver(self, answers: Array) -> Array:
         """Send one answer for each of `rows`, and return those that were wanted. Collective."""
+        if self._comm.size == 1:
+            return answers
         arrived = self._swap(answers, self._served, self._asked)
         result = np.empty_like(arrived)
         result[self._order] = arrived

@@ -23,17 +23,22 @@ def own(stack: ExitStack, thing: Any) -> Any:
     return thing
 
 
-def global_indices(index_map: Any) -> Array:
-    """Return the global number of each owned and ghost entry."""
-    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-
-
 def create_matrix(
-    stack: ExitStack, comm: MPI.Comm, shape: tuple[int, int], nonzeros: Any, block: int = 1
+    stack: ExitStack,
+    comm: MPI.Comm,
+    shape: tuple[int, int],
+    nonzeros: Any,
+    block: int = 1,
+    *,
+    blocked: bool = False,
 ) -> PETSc.Mat:
     """Return a sparse matrix with `shape` local rows and columns. Collective."""
     sizes = tuple((count, PETSc.DETERMINE) for count in shape)
-    return own(stack, PETSc.Mat().createAIJ(sizes, block, nonzeros, comm=comm))
+    create = PETSc.Mat().createBAIJ if blocked else PETSc.Mat().createAIJ
+    matrix = own(stack, create(size=sizes, bsize=block, nnz=nonzeros, comm=comm))
+    # PETSc sets this only on ranks that have rows, and assembly hangs unless all agree on it.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+    return matrix
 
 
 def add_blocks(matrix: PETSc.Mat, rows: Array, columns: Array, blocks: Array) -> None:
@@ -57,7 +62,8 @@ def assemble_cells(
         blocks: (n, k, k).
     """
     width, comm = entities.shape[1], index_map.comm
-    where = entities.repeat(width), np.tile(entities, width).ravel()
+    entities = entities.astype(np.int32)
+    where = entities.repeat(width), entities.take(np.tile(np.arange(width), width), 1).ravel()
     local = scipy.sparse.csr_array((blocks.ravel(), where), shape=(len(numbers),) * 2)
     lengths = parallel.synchronize(index_map, np.diff(local.indptr).astype(float))
     lengths = lengths[: index_map.size_local][numbers[: index_map.size_local] >= 0]

@@ -34,7 +34,7 @@ class Simplices:
     @classmethod
     def of_facets(cls, cells: Cells, flags: Array) -> "Simplices":
         """Return the facets flagged in an array of shape (cells, cells.dim + 1)."""
-        cell, facet = np.nonzero(flags)
+        cell, facet = np.divmod(np.flatnonzero(flags), cells.dim + 1)
         return cls(cells, cell, facet, reference.entities(cells.dim, cells.dim - 1)[facet])
 
     def __len__(self) -> int:

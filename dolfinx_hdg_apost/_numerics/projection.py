@@ -97,6 +97,9 @@ def by_rule(on: Simplices, sample: Sampler, degree: int, rule_degree: int) -> tu
     modes, remainder = np.empty((len(on), projector.shape[1])), np.empty(len(on))
     for part in dense.batches(len(on), len(weights), 1 << 16):
         values = sample(Points(on[part], points))
+        if rule_degree == 0:
+            modes[part], remainder[part] = values, 0
+            continue
         varying = values - values[:, :1]
         modes[part] = varying @ projector
         remainder[part] = np.square(varying - reference.evaluate(modes[part], points)) @ weights
@@ -175,3 +178,18 @@ def norm(
     zero = np.zeros((len(on), reference.size(on.dim, degree)))
     totals, unresolved = _remainder(on, sample, zero, scale)
     return np.where(unresolved, np.inf, np.sqrt(on.measure * (totals.mass + totals.error)))
+
+
+def integral(
+    on: Simplices, sample: Sampler, degree: int, exact_degree: float, scale: float = 0.0
+) -> tuple[Array, Array]:
+    """Return the integral over each simplex, and its error. Collective.
+
+    The function is close to a polynomial of `degree`. The arguments are those of `project`.
+    """
+    if np.isfinite(exact_degree):
+        with collective(on.cells.comm):
+            modes, _ = by_rule(on, sample, 0, int(exact_degree))
+        return on.measure * modes[:, 0], np.zeros(len(on))
+    projected = project(on, sample, degree, exact_degree, scale)
+    return on.measure * projected.modes[:, 0], projected.drift

@@ -7,6 +7,7 @@ and an L² projection to a lower degree is a truncation. Arrays of modes have th
 """
 
 from functools import cache
+from itertools import permutations
 from math import comb, factorial
 
 import basix
@@ -39,6 +40,37 @@ def entities(dim: int, entity_dim: int) -> Array:
     return np.array(basix.topology(CELL_TYPES[dim])[entity_dim])
 
 
+def slopes(dim: int) -> Array:
+    """Return the gradients of the barycentric coordinates on the reference cell, (dim + 1, dim)."""
+    return np.vstack([-np.ones(dim), np.eye(dim)])
+
+
+def encode(order: Array) -> Array:
+    """Return a small number for each row, which is an order of the vertices."""
+    return order @ order.shape[-1] ** np.arange(order.shape[-1])
+
+
+def _by_order(dim: int, points: Array) -> Array:
+    """Return T, where `points[j]` in sorted vertices is `points[T[encode(order), j]]` unsorted."""
+    table = np.zeros(((dim + 1) ** (dim + 1), len(points)), np.int64)
+    for order in map(np.array, permutations(range(dim + 1))):
+        unsorted = points @ np.eye(dim + 1)[order]
+        table[encode(order)] = np.abs(unsorted[:, None] - points).sum(axis=2).argmin(axis=1)
+    return table
+
+
+@cache
+def sorted_entities(dim: int, entity_dim: int) -> Array:
+    """Return DOLFINx's local number of each sorted sub-entity, for each encoded order."""
+    return _by_order(dim, np.eye(dim + 1)[entities(dim, entity_dim)].mean(axis=1))
+
+
+@cache
+def sorted_nodes(dim: int, degree: int) -> Array:
+    """Return DOLFINx's local number of each sorted Lagrange node, for each encoded order."""
+    return _by_order(dim, nodes(dim, degree))
+
+
 def basis(degree: int, points: Array) -> Array:
     """Return the basis, (..., modes), at barycentric points, (..., dim + 1)."""
     dim = points.shape[-1] - 1
@@ -67,9 +99,9 @@ def evaluate(modes: Array, points: Array) -> Array:
 
 def resized(modes: Array, count: int) -> Array:
     """Return the modes truncated, or padded with zeros, to `count`."""
-    result = np.zeros((*modes.shape[:-1], count))
-    result[..., : modes.shape[-1]] = modes[..., :count]
-    return result
+    return (
+        modes.copy() if count == modes.shape[-1] else apply(modes, np.eye(modes.shape[-1], count))
+    )
 
 
 def _barycentric(points: Array) -> Array:
@@ -108,8 +140,8 @@ def derivative(dim: int, degree: int) -> Array:
         basix.LagrangeVariant.legendre,
         discontinuous=True,
     )
-    slopes = element.tabulate(1, np.ascontiguousarray(points[:, 1:]))[1:, :, :, 0]
-    result = slopes.transpose(0, 2, 1) @ projector(dim, degree, 2 * degree) / factorial(dim) ** 0.5
+    table = element.tabulate(1, np.ascontiguousarray(points[:, 1:]))[1:, :, :, 0]
+    result = table.transpose(0, 2, 1) @ projector(dim, degree, 2 * degree) / factorial(dim) ** 0.5
     return snapped(result)
 
 
@@ -159,6 +191,15 @@ def from_nodes(values: Array, dim: int) -> Array:
     return modes
 
 
+def to_nodes(modes: Array, dim: int) -> Array:
+    """Return the values at the Lagrange nodes, with no round-off from a large constant part."""
+    degree = degree_of(dim, modes.shape[-1])
+    table = basis(degree, nodes(dim, degree)).T * (np.arange(modes.shape[-1]) > 0)[:, None]
+    values = apply(modes, table)
+    values += modes[..., :1]
+    return values
+
+
 def at_nodes(modes: Array, corners: Array) -> Array:
     """Return each polynomial's values at the Lagrange nodes of another simplex.
 
@@ -171,8 +212,7 @@ def at_nodes(modes: Array, corners: Array) -> Array:
     points = nodes(dim, degree_of(dim, modes.shape[-1]))
     if len(points) == 1:
         return modes.copy()
-    digits = np.rint(2 * corners).astype(np.int64).reshape(len(corners), (dim + 1) ** 2)
-    kinds = digits @ 3 ** np.arange((dim + 1) ** 2)
+    kinds = corners.reshape(len(corners), (dim + 1) ** 2) @ 3.0 ** np.arange((dim + 1) ** 2)
     order = np.argsort(kinds, kind="stable")
     values = np.empty_like(modes)
     for rows in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):

@@ -1,7 +1,7 @@
 """Short vectors for kernels, which stay in SIMD registers.
 
 Numba vectorizes long loops only, and the rows of a facet's block are too short for that.
-Vectors can be added, subtracted, and multiplied entry by entry. Their length is that of a
+Vectors can be added, subtracted, multiplied and divided entry by entry. Their length is that of a
 `jit.constant`. Offsets count entries from the start of a contiguous array, and are not checked.
 """
 
@@ -147,3 +147,4 @@ def _define(operation: Callable, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -1,60 +1,32 @@
 """The adaptive loop."""
 
-import numbers
+import os
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._numerics import parallel
-from .._numerics.cells import Cells
-from .._numerics.reference import EPS
-from ..estimators import Estimate, estimate
+from .._numerics.parallel import Array
+from ..estimators import Enclosure, Estimate, estimate
+from ..estimators._enclosure import enclose_from, narrow
+from ..estimators._estimate import check_sharp, sharpen
 from ..problem import Problem
+from ..problem._goals import Goal, goal_facets
 from ..problem._refinement import Refinement
 from ..schemes._schemes import Scheme, check_arguments, count_unknowns
-from ..solver import Solution, solve
+from ..solver import Solution, Solver
+from ._checkpoint import Checkpoint
+from ._history import History, Step
 from ._mark import check_theta, mark
+from ._stopping import Limits, measure, too_small
+from ._task import Task
 
-# Steps for which the loop waits for unresolved data or an inexact solver to improve.
-_PATIENCE = 4
-
-
-@dataclass(frozen=True, kw_only=True)
-class Step:
-    """The record of one solve and estimate. `str` gives the progress line.
-
-    Attributes:
-        number: Counted from 0.
-        cells: Cells on all ranks.
-        dofs: Unknowns in the cells, and on the facets off the Dirichlet boundary.
-        trace_dofs: The latter alone, which make up the global system.
-        bound: η.
-        hdg_bound: η_HDG.
-        guaranteed: Whether the bounds hold.
-        iterations: Of the linear solver.
-        seconds: Wall time of the solve and the estimate, on the slowest rank.
-    """
-
-    number: int
-    cells: int
-    dofs: int
-    trace_dofs: int
-    bound: float
-    hdg_bound: float
-    guaranteed: bool
-    iterations: int
-    seconds: float
-
-    def __str__(self) -> str:
-        return (
-            f"step {self.number:2d}  cells {self.cells:8d}  dofs {self.dofs:9d}  "
-            f"bound {self.bound:.3e}  iterations {self.iterations:3d}  {self.seconds:6.2f} s"
-            + ("" if self.guaranteed else "  not guaranteed")
-        )
+# Until it is measured: the factor by which sharpening may lower a bound, and a half-width.
+_BOUND_GAIN, _WIDTH_GAIN = 3.0, 300.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,62 +36,160 @@ class Result:
     Attributes:
         solution: The last solution. Its `problem` holds the last mesh.
         estimate: Its bound.
-        converged: Whether that bound is guaranteed and at most `tol`.
+        enclosure: The goal's interval, or None.
+        converged: Whether that bound, or that half-width, is guaranteed and at most `tol`.
         reason: Why the loop stopped, as a sentence.
         history: One record for each step.
     """
 
     solution: Solution
     estimate: Estimate
+    enclosure: Enclosure | None
     converged: bool
     reason: str
-    history: tuple[Step, ...]
+    history: History
 
 
-def _check_limits(tol: Any, max_steps: Any, max_dofs: Any, callback: Any, progress: Any) -> None:
-    if tol is not None and not (isinstance(tol, numbers.Real) and float(tol) > 0):
-        raise ValueError(f"tol is {tol!r}. Give a positive number, or None.")
-    if not (isinstance(max_steps, numbers.Integral) and int(max_steps) >= 1):
-        raise ValueError(f"max_steps is {max_steps!r}. Give an integer of 1 or more.")
-    if max_dofs is not None and not (isinstance(max_dofs, numbers.Real) and float(max_dofs) >= 1):
-        raise ValueError(f"max_dofs is {max_dofs!r}. Give a number of 1 or more, or None.")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback is {callback!r}. Give a function of (solution, estimate).")
-    if not (progress is None or isinstance(progress, bool) or callable(progress)):
-        raise TypeError(f"progress is {progress!r}. Give True, False or a function of one line.")
+class _Outcome:
+    """The solution on one mesh, and what is known of its error. All methods are collective."""
+
+    def __init__(self, task: Task, solver: Solver, guesses: list[Array], start: float) -> None:
+        self._task, self._start, self.is_sharp = task, start, False
+        first, second = (*guesses, None, None)[:2]
+        self.solution = solver._solve_own(first)
+        self.estimate = estimate(self.solution)
+        self.enclosure = task.goal and enclose_from(self.solution, task.goal, second)
+        self.guesses = [self.estimate._potential]
+        if self.enclosure:
+            self.guesses.append(self.enclosure._guess)
+        # The default indicators mark, so the meshes are the same with and without `sharp`.
+        self.indicators = (self.enclosure or self.estimate).indicators
+
+    def sharpen(self) -> None:
+        if not self.is_sharp:
+            self.estimate, self.is_sharp = sharpen(self.solution, self.estimate), True
+            if self._task.goal and self.enclosure:
+                self.enclosure = narrow(self.solution, self._task.goal, self.enclosure)
+
+    def record(self, number: int) -> Step:
+        problem, last, enclosure = self._task.problem, self.estimate, self.enclosure
+        dofs, trace_dofs = count_unknowns(problem, self._task.scheme)
+        return Step(
+            number=number,
+            cells=problem._cells.index_map.size_global,
+            dofs=dofs,
+            trace_dofs=trace_dofs,
+            bound=last.bound,
+            hdg_bound=last.hdg_bound,
+            guaranteed=last.guaranteed and (enclosure or last).guaranteed,
+            iterations=self.solution.iterations,
+            seconds=parallel.largest(problem.mesh.comm, time.perf_counter() - self._start),
+            lower_bound=last.lower_bound,
+            value=enclosure.value if enclosure else None,
+            half_width=enclosure.half_width if enclosure else None,
+        )
 
 
-def _report(progress: bool | Callable[[str], Any] | None, line: str) -> None:
-    if progress is None:
-        progress = hasattr(sys.stdout, "isatty") and sys.stdout.isatty()
-    if callable(progress):
-        progress(line)
-    elif progress:
-        print(line, flush=True)
+@dataclass
+class _Run:
+    """The arguments of `adapt`, and its state. All methods are collective."""
 
+    task: Task
+    limits: Limits
+    theta: float
+    gain: float | None
+    callback: Callable[[Solution, Estimate], Any] | None
+    petsc_options: Mapping[str, Any] | None
+    progress: bool | Callable[[str], Any] | None
+    checkpoint: Checkpoint | None
+    history: list[Step]
+    guesses: list[Array]
 
-def _obstacle(history: Sequence[Step], last: Estimate, tol: float | None) -> str | None:
-    """Return why further refinement would not lead to a smaller guaranteed bound, if so."""
-    recent = history[-_PATIENCE:]
-    if not np.isfinite(last.bound) or (
-        tol is not None
-        and len(recent) == _PATIENCE
-        and all(step.bound <= tol and not step.guaranteed for step in recent)
-    ):
-        return "The bound is not guaranteed, and refinement does not change that."
-    if last.contributions["rounding"] >= 0.3 * last.bound:
-        return "The bound is dominated by round-off, which refinement cannot lower."
-    best = min((step.bound for step in history[:-_PATIENCE]), default=np.inf)
-    if last.contributions["algebraic"] >= 0.5 * last.bound and all(s.bound > best for s in recent):
-        return "The bound is dominated by the linear solver's error: tighten petsc_options."
-    return None
+    def resume(self, checkpoint: Checkpoint) -> None:
+        """Go to the mesh after the stored one, or to that one if the run ends on it."""
+        self.task, self.history, marked = checkpoint.resume(self.task)
+        if self.history and (
+            marked is None
+            or self.limits.is_met(self.history[-1])
+            or len(self.history) >= self.limits.max_steps
+            or not self._refine(marked, [])
+        ):
+            self.history.pop()
 
+    def _refine(self, marked: Array, guesses: list[Array]) -> bool:
+        """Go to the next mesh, unless it has too many unknowns."""
+        refinement = Refinement(self.task.problem._cells, marked)
+        task, most = self.task.on(refinement), self.limits.max_dofs
+        if most is not None and count_unknowns(task.problem, task.scheme)[0] > most:
+            return False
+        self.task = task
+        self.guesses = [refinement.modes(guess, task.problem._cells) for guess in guesses]
+        return True
 
-def _too_small(cells: Cells, marked: parallel.Array) -> bool:
-    """Return whether coordinates could no longer tell the marked cells' children apart."""
-    height = cells.dim * cells.volume[marked] / cells.area[marked].max(axis=1)
-    resolution = np.maximum(1024 * EPS * cells.reach[marked], 1e-40 * cells.extent)
-    return parallel.anywhere(cells.comm, height < resolution)
+    def _sharpen(self, outcome: _Outcome) -> None:
+        if self.gain is not None and not outcome.is_sharp:
+            before = measure(self.history[-1])
+            outcome.sharpen()
+            self.history[-1] = step = outcome.record(len(self.history) - 1)
+            if 0 < measure(step) < np.inf:
+                self.gain = (1.1 if step.half_width is None else 3) * before / measure(step)
+
+    def _decide(self, outcome: _Outcome) -> str | Array:
+        """Return why the run ends, or the cells to refine."""
+        limits, history = self.limits, self.history
+        if self.gain and limits.is_below(measure(history[-1]) / self.gain):
+            self._sharpen(outcome)
+        if reason := limits.reason(history, outcome.estimate, outcome.enclosure):
+            self._sharpen(outcome)
+            return limits.reason(history, outcome.estimate, outcome.enclosure) or reason
+        marked = mark(outcome.indicators, self.theta)
+        if limits.is_below(measure(history[-1])):
+            doubts = (
+                outcome.estimate._unresolved | (outcome.enclosure or outcome.estimate)._unresolved
+            )
+            marked = np.flatnonzero(doubts).astype(np.int32)
+        if too_small(self.task.problem._cells, marked):
+            self._sharpen(outcome)
+            return "The cells to refine are as small as round-off in coordinates allows."
+        return marked
+
+    def _report(self, comm: Any, line: str) -> None:
+        with parallel.collective(comm):
+            on_terminal = hasattr(sys.stdout, "isatty") and sys.stdout.isatty()
+            if comm.rank == 0 and callable(self.progress):
+                self.progress(line)
+            elif comm.rank == 0 and (on_terminal if self.progress is None else self.progress):
+                print(line, flush=True)
+
+    def step(self) -> Result | None:
+        """Solve on the present mesh. Return the result, or go to the next mesh."""
+        task, start, comm = self.task, time.perf_counter(), self.task.problem.mesh.comm
+        with Solver(task.problem, task.scheme, petsc_options=self.petsc_options) as solver:
+            outcome = _Outcome(task, solver, self.guesses, start)
+            self.history.append(outcome.record(len(self.history)))
+            verdict = self._decide(outcome)
+            if self.callback is not None:
+                with parallel.collective(comm):
+                    self.callback(outcome.solution, outcome.estimate)
+        if self.checkpoint is not None:
+            self.checkpoint.save(task, self.history, None if isinstance(verdict, str) else verdict)
+        if not isinstance(verdict, str):
+            if self._refine(verdict, outcome.guesses):
+                self._report(comm, str(self.history[-1]))
+                return None
+            self._sharpen(outcome)
+            verdict = f"The next mesh would exceed max_dofs={self.limits.max_dofs}."
+        converged = self.limits.is_met(self.history[-1])
+        reason = " ".join([verdict, *(outcome.enclosure or outcome.estimate).notes])
+        self._report(comm, str(self.history[-1]) + ("" if converged else f"  {reason}"))
+        return Result(
+            solution=outcome.solution,
+            estimate=outcome.estimate,
+            enclosure=outcome.enclosure,
+            converged=converged,
+            reason=reason,
+            history=History(self.history),
+        )
 
 
 def adapt(
@@ -130,9 +200,12 @@ def adapt(
     theta: float = 0.5,
     max_steps: int = 50,
     max_dofs: int | None = None,
+    goal: Goal | None = None,
+    sharp: bool = False,
     callback: Callable[[Solution, Estimate], Any] | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     progress: bool | Callable[[str], Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Result:
     """Solve, estimate, mark and refine until the guaranteed bound is at most `tol`. Collective.
 
@@ -143,65 +216,34 @@ def adapt(
         theta: As for `mark`.
         max_steps: The most solves.
         max_dofs: No refined mesh with more unknowns than this is solved.
+        goal: An output to refine for. `tol` is then the half-width of its interval.
+        sharp: Use the sharp estimate on steps where it may meet `tol`, and on the last.
         callback: Called on every rank after each estimate, with the solution and the estimate.
             It may communicate. What it raises on any rank, after that, is raised on all.
         petsc_options: As for `solve`.
         progress: True prints one line a step on rank 0, False nothing, and None prints only if
             standard output is a terminal. A function is called with the line instead.
+        checkpoint: A folder that keeps the last finished step. If it holds one already, the run
+            goes on from there, on any number of ranks.
+
+    Raises:
+        CheckpointError: If the checkpoint is damaged, too new, or that of another run.
     """
     check_arguments(problem, scheme)
     check_theta(theta)
-    _check_limits(tol, max_steps, max_dofs, callback, progress)
-    comm = problem.mesh.comm
-    history: list[Step] = []
-    while True:
-        cells, start = problem._cells, time.perf_counter()
-        solution = solve(problem, scheme, petsc_options=petsc_options)
-        last = estimate(solution)
-        dofs, trace_dofs = count_unknowns(problem, scheme)
-        history.append(
-            Step(
-                number=len(history),
-                cells=cells.index_map.size_global,
-                dofs=dofs,
-                trace_dofs=trace_dofs,
-                bound=last.bound,
-                hdg_bound=last.hdg_bound,
-                guaranteed=last.guaranteed,
-                iterations=solution.iterations,
-                seconds=parallel.largest(comm, time.perf_counter() - start),
-            )
-        )
-        converged = tol is not None and last.guaranteed and last.bound <= tol
-        reason = "The bound is below tol." if converged else _obstacle(history, last, tol)
-        if reason is None and len(history) == max_steps:
-            reason = f"The loop reached max_steps={max_steps}."
-        if reason is None:
-            marked = mark(last.indicators, theta)
-            if tol is not None and last.bound <= tol:
-                marked = np.flatnonzero(last._unresolved).astype(np.int32)
-            if _too_small(cells, marked):
-                reason = "The cells to refine are as small as round-off in coordinates allows."
-        if callback is not None:
-            with parallel.collective(comm):
-                callback(solution, last)
-        if reason is None:
-            refinement = Refinement(cells, marked)
-            problem = problem._on(refinement)
-            scheme = replace(scheme, stabilization=refinement.datum(scheme.stabilization))
-            if max_dofs is not None and count_unknowns(problem, scheme)[0] > max_dofs:
-                reason = f"The next mesh would exceed max_dofs={max_dofs}."
-        if reason is not None:
-            reason = " ".join([reason, *last.notes])
-        with parallel.collective(comm):
-            if comm.rank == 0:
-                line = str(history[-1]) + (f"  {reason}" if reason and not converged else "")
-                _report(progress, line)
-        if reason is not None:
-            return Result(
-                solution=solution,
-                estimate=last,
-                converged=converged,
-                reason=reason,
-                history=tuple(history),
-            )
+    check_sharp(sharp)
+    if goal is not None:
+        goal_facets(problem, goal)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is {callback!r}. Give a function of (solution, estimate).")
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise TypeError(f"progress is {progress!r}. Give True, False or a function of one line.")
+    task, limits = Task.of(problem, scheme, goal), Limits(tol, max_steps, max_dofs)
+    gain = (_WIDTH_GAIN if goal else _BOUND_GAIN) if sharp else None
+    folder = None if checkpoint is None else Checkpoint(checkpoint, task)
+    run = _Run(task, limits, theta, gain, callback, petsc_options, progress, folder, [], [])
+    if folder is not None:
+        run.resume(folder)
+    while (result := run.step()) is None:
+        pass
+    return result

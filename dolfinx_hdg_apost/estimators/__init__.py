@@ -1,5 +1,6 @@
-"""The guaranteed error bound."""
+"""Guaranteed bounds on the error, and on outputs."""
 
+from ._enclosure import Enclosure, enclose
 from ._estimate import Estimate, estimate
 
-__all__ = ["Estimate", "estimate"]
+__all__ = ["Enclosure", "Estimate", "enclose", "estimate"]

@@ -13,13 +13,9 @@ from ._routing import Network
 
 
 class Equilibrium(NamedTuple):
-    """Single-valued normal fluxes that balance the source in every cell.
-
-    The last five describe the residual r = g − c û − σ*·n, on each natural facet.
+    """The residual r = g − c û − σ*·n, on each natural facet.
 
     Attributes:
-        moments: The integrals of σ*·n against the facet basis of degree p, (n, dim + 1, ·).
-        repair: The part of them that an exact solve would not need.
         oscillation: The norm of the part of r that is left to the trace inequality.
         absorbed: ‖c^(−1/2) r‖ on stiff Robin facets, less what `leak` carries.
         leak: ‖c^(−1/2) r‖ for the part of r that is due to an inexact solve.
@@ -27,8 +23,6 @@ class Equilibrium(NamedTuple):
         unresolved: Where g − c û could not be integrated.
     """
 
-    moments: Array
-    repair: Array
     oscillation: Array
     absorbed: Array
     leak: Array
@@ -36,14 +30,20 @@ class Equilibrium(NamedTuple):
     unresolved: Array
 
 
-def equilibrate(state: State, network: Network, diameter: Array, negligible: float) -> Equilibrium:
-    """Return the normal trace of σ*. Collective.
+def equilibrate(
+    state: State, network: Network, diameter: Array, negligible: float
+) -> tuple[Equilibrium, Array, Array]:
+    """Find single-valued normal fluxes that balance the source in every cell. Collective.
 
     Args:
         state: The solution.
         network: Routes the imbalances.
         diameter: Of each cell, in the metric of ā⁻¹.
         negligible: An energy that the routing may spend without trying to do better.
+
+    Returns:
+        Their residual, their integrals against the facet basis of degree p, (n, dim + 1, ·), and
+        the part of those that an exact solve would not need.
     """
     data, cells, on = state.data, state.data.cells, state.data.natural
     area, m = on.measure, state.trace.shape[2]
@@ -59,28 +59,28 @@ def equilibrate(state: State, network: Network, diameter: Array, negligible: flo
     absorbed[~stiff] = 0
 
     # The cell that finds a flux dearer has more say in it.
-    weight = network.inner[..., None]
-    weighted = weight * state.numerical_flux
-    single = (weighted - cells.across(weighted)) / (weight + cells.across(weight))
+    say = network.inner / (network.inner + cells.across(network.inner))
+    single = state.numerical_flux * say.repeat(m).reshape(state.trace.shape)
+    single -= cells.across(single)
     moments = reference.resized(single, load.modes.shape[1])
     moments[on[~stiff].index] = (area[:, None] * load.modes)[~stiff]
-    imbalance = -cells.volume * data.source.modes[:, 0] - moments[:, :, 0].sum(axis=1)
+    imbalance = -cells.volume * data.source.modes[:, 0] - dense.row_sum(moments[:, :, 0])
     flows = network.balance(imbalance, negligible)
     moments[:, :, 0] += flows
-    repair = reference.resized(moments[..., :m] - state.numerical_flux, moments.shape[2])
+    repair = moments - reference.resized(state.numerical_flux, moments.shape[2])
+    repair[(*on.index, slice(m, None))] = 0
 
     leak, spread = natural.robin_leak(data, flows)
     # An exact solve leaves no residual of the trace's degree.
     unsolved = np.minimum(np.sqrt(area * inverse * dense.squares(rest[:, :m])), absorbed)
-    return Equilibrium(
-        moments,
-        repair,
+    residual = Equilibrium(
         ~stiff * load.oscillation + spread,
         absorbed - unsolved,
         leak + unsolved,
         ~stiff * load.drift,
         load.unresolved,
     )
+    return residual, moments, repair
 
 
 def quadrature_term(
@@ -96,6 +96,6 @@ def quadrature_term(
         return 0.0
     flows = network.drain(drift)
     leak, spread = natural.robin_leak(data, flows)
-    inner = np.sqrt(softness) * (np.abs(flows) * np.sqrt(network.inner)).sum(axis=1)
+    inner = np.sqrt(softness) * dense.row_sum(np.abs(flows) * np.sqrt(network.inner))
     inner += data.onto_cells(natural.trace_constant(data, diameter) * spread)
     return float(np.hypot(parallel.norm(comm, inner), parallel.norm(comm, leak)))

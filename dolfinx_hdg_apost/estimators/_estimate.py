@@ -1,5 +1,6 @@
 """The error bound as users see it."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from types import MappingProxyType
@@ -7,39 +8,18 @@ from types import MappingProxyType
 import numpy as np
 from dolfinx import fem
 
-from .._numerics import adaptive, functions, parallel
+from .._numerics import dense, functions, parallel
 from .._numerics.parallel import Array
+from .._numerics.stages import stage
 from ..solver import Solution
-from ..solver._discretization import Discretization
-from ._indicators import Indicators, compute_indicators
+from ..solver._solution import check_solution
+from ._indicators import Indicators, compute_indicators, measure_defects, measure_norms
+from ._notes import explain
+from ._reconstruction import Reconstruction, reconstruct
+from ._sharp import Sharpener
 
-_NOT_IN_L2 = "it is not square integrable (not in L²), or varies far faster than the mesh"
-_BLURRED = ", or is rough on cells too small for their coordinates to tell"
-_CAUSES = {
-    "source": _NOT_IN_L2,
-    "coefficient": "it is not bounded away from 0 and infinity, or varies far faster than the mesh",
-    "dirichlet": (
-        "it has a jump, or a derivative along the boundary that is not square integrable, or "
-        "varies far faster than the mesh"
-    ),
-    "natural": _NOT_IN_L2,
-    "transfer": "its coefficient c is not bounded, or varies far faster than the mesh",
-}
-
-
-def _notes(data: Discretization, unresolved: dict[str, Array]) -> tuple[str, ...]:
-    """Return one sentence for each datum that could not be integrated. Collective."""
-    cells, notes = data.cells, []
-    for datum, flags in unresolved.items():
-        if count := cells.comm.allreduce(int(flags.sum())):
-            places = cells.comm.allgather(cells.locate(flags) if flags.any() else None)
-            blurred = parallel.anywhere(cells.comm, flags & adaptive.too_small(cells))
-            notes.append(
-                f"{getattr(data.fields, datum).name} could not be resolved on {count} "
-                f"cell{'s' * (count > 1)}, as near {next(filter(None, places))}: {_CAUSES[datum]}"
-                f"{_BLURRED * blurred}."
-            )
-    return tuple(notes)
+# Functions whose misfit is above this share of the bound do not solve their scheme.
+_MISFIT = 0.1
 
 
 class Estimate:
@@ -50,8 +30,9 @@ class Estimate:
     Attributes:
         bound: η. If `guaranteed`, the energy norm of the error is at most this.
         hdg_bound: η_HDG, which bounds the HDG norm of the error.
+        lower_bound: With `sharp=True`, a number that the error is at least. Otherwise None.
         guaranteed: Whether all data were resolved, so that the bounds hold.
-        notes: Why not, one sentence for each cause.
+        notes: Why not, one sentence for each cause, and whether given Functions miss their scheme.
         contributions: The size of each term, by name. Their sum is at least `bound`.
         indicators: η_K, whose squares sum to η².
         conforming: η_CF,K.
@@ -59,34 +40,47 @@ class Estimate:
         jump: The root of each cell's term in η_HDG² − η².
     """
 
-    def __init__(self, data: Discretization, parts: Indicators) -> None:
-        self._cells = cells = data.cells
-        self._degree = data.scheme._recovery_degree
-        self._flux, self._potential = parts.flux, parts.potential
-        combined = np.hypot(parts.conforming, parts.nonconforming)
-        self.bound: float = parallel.norm(cells.comm, combined)
+    def __init__(self, solution: Solution, fields: Reconstruction, parts: Indicators) -> None:
+        self._data, cells = fields.state.data, fields.state.data.cells
+        self._flux, self._potential = fields.flux, fields.potential
+        self.bound: float = parallel.norm(cells.comm, parts.combined)
         self.hdg_bound: float = float(np.hypot(self.bound, parallel.norm(cells.comm, parts.jump)))
-        self.notes: tuple[str, ...] = _notes(data, parts.unresolved)
+        self.lower_bound: float | None = None
+        self.notes: tuple[str, ...] = explain(self._data, parts.unresolved)
         if not np.isfinite(self.hdg_bound):
             self.notes += ("The bound overflows: rescale the data.",)
         self.guaranteed: bool = not self.notes
         self.contributions: Mapping[str, float] = MappingProxyType(parts.contributions)
         self._unresolved = np.any(list(parts.unresolved.values()), axis=0)
+        if solution._misfit is not None:
+            misfit = np.hypot(solution._misfit, parts.contributions["algebraic"])
+            if misfit > _MISFIT * self.bound + 1e3 * parts.contributions["rounding"]:
+                self.notes += (
+                    f"The Functions do not solve {solution.scheme} for this problem: they miss "
+                    f"it by {misfit:.2g} in energy. The bound holds for them as they are.",
+                )
 
         def function(values: Array, name: str) -> fem.Function:
-            return functions.from_values(cells.mesh, values[:, None], name)
+            return functions.from_modes(cells, values[:, None], name)
 
-        self.indicators: fem.Function = function(combined, "indicators")
+        self.indicators: fem.Function = function(parts.combined, "indicators")
         self.conforming: fem.Function = function(parts.conforming, "conforming")
         self.nonconforming: fem.Function = function(parts.nonconforming, "nonconforming")
         self.jump: fem.Function = function(parts.jump, "jump")
 
     def _conforming(self, broken: fem.Function, family: str) -> fem.Function:
-        space = fem.functionspace(self._cells.mesh, (family, self._degree))
+        space = fem.functionspace(self._data.cells.mesh, (family, self._data.degree))
         result = fem.Function(space, name=broken.name)
         result.interpolate(broken)
         result.x.scatter_forward()
         return result
+
+    def _broken_flux(self) -> fem.Function:
+        modes = dense.product(self._data.coefficient.root, self._flux)
+        return functions.from_vectors(self._data.cells, modes, "equilibrated_flux")
+
+    def _broken_potential(self) -> fem.Function:
+        return functions.from_modes(self._data.cells, self._potential, "potential")
 
     @cached_property
     def flux(self) -> fem.Function:
@@ -95,25 +89,51 @@ class Estimate:
         DOLFINx has no H(div) space on triangles with three coordinates and mixed orientations.
         There the same field comes in a DG space.
         """
-        broken = functions.from_vectors(self._cells, self._flux, "equilibrated_flux")
-        embedded = self._cells.mesh.geometry.dim > self._cells.dim
-        return broken if embedded else self._conforming(broken, "BDM")
+        broken, cells = self._broken_flux(), self._data.cells
+        return broken if cells.mesh.geometry.dim > cells.dim else self._conforming(broken, "BDM")
 
     @cached_property
     def potential(self) -> fem.Function:
         """u*, the averaged potential, in a Lagrange space. Collective when first asked for."""
-        cells = self._cells
-        broken = functions.from_modes(cells.mesh, cells.order, self._potential, "potential")
-        return self._conforming(broken, "Lagrange")
+        return self._conforming(self._broken_potential(), "Lagrange")
 
     def __str__(self) -> str:
         status = "guaranteed" if self.guaranteed else "NOT guaranteed"
         lines = [f"error bound {self.bound:.4e} ({status})"]
+        if self.lower_bound is not None:
+            lines.append(f"lower bound {self.lower_bound:.4e}")
         lines += [f"  {name:<12}{size:.2e}" for name, size in self.contributions.items() if size]
         return "\n".join([*lines, *self.notes])
 
 
-def estimate(solution: Solution, *, averaging: str = "weighted") -> Estimate:
+def check_sharp(sharp: object) -> None:
+    """Refuse anything but True or False."""
+    if not isinstance(sharp, bool | np.bool_):
+        raise TypeError(f"sharp is {sharp!r}. Give True or False.")
+
+
+@stage("sharpen")
+def sharpen(solution: Solution, default: Estimate, weighted: bool = True) -> Estimate:
+    """Return the better of the default estimate and an improved one, with a lower bound."""
+    sharpener = Sharpener(solution._state, weighted)
+    fields = sharpener.approach_solution()
+    norms = measure_norms(fields)
+    defects = measure_defects(fields, norms)
+    improved = Estimate(solution, fields, compute_indicators(fields, norms, defects))
+    trusted = improved.guaranteed and default.guaranteed
+    result = improved if trusted and improved.bound <= default.bound else copy.copy(default)
+    # The higher degree samples the data elsewhere. What it finds there is not dropped.
+    if default.guaranteed and not improved.guaranteed:
+        result.guaranteed, result.notes, result._unresolved = (
+            False,
+            improved.notes,
+            improved._unresolved,
+        )
+    result.lower_bound = sharpener.lower_bound(norms, defects, improved.bound) if trusted else 0.0
+    return result
+
+
+def estimate(solution: Solution, *, averaging: str = "weighted", sharp: bool = False) -> Estimate:
     """Return a bound on the error of a solution. Collective.
 
     The error is ‖a^(1/2) ∇(u − u_h)‖, cell by cell, for the primal schemes and
@@ -124,6 +144,8 @@ def estimate(solution: Solution, *, averaging: str = "weighted") -> Estimate:
         solution: From `solve`.
         averaging: How u* is averaged at a node: "plain" for the mean over the cells there, or
             "weighted" to weight each by its coefficient.
+        sharp: Improve σ* and u* in spaces of a higher degree, which costs a few solves. The
+            bound comes close to the error, and the result gains `lower_bound`.
 
     Example:
         >>> from mpi4py import MPI
@@ -134,10 +156,14 @@ def estimate(solution: Solution, *, averaging: str = "weighted") -> Estimate:
         >>> result.guaranteed and result.bound < 0.005
         True
     """
-    if not isinstance(solution, Solution):
-        raise TypeError(f"solution is a {type(solution).__name__}. Give the result of solve.")
+    check_solution(solution)
     if averaging not in ("weighted", "plain"):
         raise ValueError(f'averaging is {averaging!r}. Give "weighted" or "plain".')
-    solution._check_unchanged()
-    state = solution._state
-    return Estimate(state.data, compute_indicators(state, averaging == "weighted"))
+    check_sharp(sharp)
+    with stage("estimate"):
+        fields = reconstruct(solution._state, averaging == "weighted")
+        norms = measure_norms(fields)
+        parts = compute_indicators(fields, norms, measure_defects(fields, norms))
+        result = Estimate(solution, fields, parts)
+    del fields, norms, parts
+    return sharpen(solution, result, averaging == "weighted") if sharp else result

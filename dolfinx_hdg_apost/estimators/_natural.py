@@ -56,7 +56,7 @@ def natural_flux(state: State) -> projection.Projection:
     projected = projection.project(
         data.natural[robin],
         lambda points: _load_at(state, points)[0],
-        data.scheme._recovery_degree,
+        data.degree,
         _load_degree(data),
         scale,
     )
@@ -84,7 +84,7 @@ def absorbed_residual(state: State, wanted: Array) -> Array:
     sizes = np.abs(data.natural_load.modes[:, 0]) * np.sqrt(inverse_transfer(data))
     scale = parallel.largest(data.cells.comm, sizes[wanted])
     degree = np.inf if data.fields.transfer.degree else _load_degree(data)
-    p = data.scheme._recovery_degree
+    p = data.degree
     result[wanted] = projection.norm(data.natural[wanted], sample, p + 1, degree, scale)
     return result
 
@@ -102,16 +102,27 @@ def robin_leak(data: Discretization, flows: Array) -> tuple[Array, Array]:
     return out * np.sqrt(inverse / area), out / area * inverse * transfer_spread(data)
 
 
-def robin_gap(state: State, potential: Array) -> Array:
-    """Return ‖c^(1/2) (û − u*)‖.
+def on_facets(data: Discretization, modes: Array) -> Array:
+    """Return the restriction of a polynomial of degree p."""
+    on, restrict = data.natural, reference.trace(data.cells.dim, data.degree, data.degree)
+    return (modes[on.cell, None] @ restrict[on.facet])[:, 0]
+
+
+def trace_gap(state: State, potential: Array) -> Array:
+    """Return û − u*, in modes of degree p."""
+    restricted = on_facets(state.data, potential)
+    return (
+        reference.resized(state.trace[state.data.natural.index], restricted.shape[1]) - restricted
+    )
+
+
+def robin_norm(data: Discretization, gap: Array) -> Array:
+    """Return ‖c^(1/2) z‖ for a polynomial z of degree p.
 
     The square has degree 2p, so c may be replaced by its projection of that degree. Where that
     comes from an adaptive rule, Cauchy-Schwarz covers whatever the rule got wrong.
     """
-    data, on, p = state.data, state.data.natural, state.data.scheme._recovery_degree
-    restrict = reference.trace(data.cells.dim, p, p)[on.facet]
-    gap = reference.resized(state.trace[on.index], restrict.shape[2])
-    gap -= (potential[on.cell, None] @ restrict)[:, 0]
+    on, p = data.natural, data.degree
     points, weights = reference.rule(on.dim, 4 * p)
     square = np.square(reference.evaluate(gap, points))
     mass = on.measure * ((reference.evaluate(data.transfer.modes, points) * square) @ weights)

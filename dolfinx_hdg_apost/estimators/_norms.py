@@ -8,7 +8,6 @@ from .._numerics import adaptive, dense, projection, reference
 from .._numerics.adaptive import Pieces, Sample
 from .._numerics.parallel import Array
 from .._numerics.points import Simplices
-from ..schemes._kernels import rule_degree
 from ..solver._discretization import Discretization
 
 
@@ -30,31 +29,7 @@ class Norms(NamedTuple):
     unresolved: Array
 
 
-def flux_norm(data: Discretization, modes: Array) -> Array:
-    """Return ‖ā^(−1/2) σ‖ on each cell."""
-    return np.sqrt(data.cells.volume * dense.squares(data.coefficient.whiten @ modes))
-
-
-def times_coefficient(data: Discretization, modes: Array, *, inverse: bool = False) -> Array:
-    """Return a_h v or a_h⁻¹ v, projected to the degree of the vector field v."""
-    a, d = data.coefficient, data.cells.dim
-    if not a.degree:
-        return (a.whiten.transpose(0, 2, 1) @ a.whiten if inverse else a.mean) @ modes
-    degree = reference.degree_of(d, modes.shape[2])
-    # Only at the points of the kernels' own rule is a_h known to have an inverse.
-    exactness = rule_degree(data.scheme.degree, a.degree) if inverse else 2 * degree + a.degree
-    points = reference.rule(d, exactness)[0]
-    projector = reference.projector(d, degree, exactness)
-    result = np.empty(modes.shape)
-    for part in dense.batches(len(modes), len(points) * d * d):
-        matrices = np.moveaxis(reference.evaluate(a.modes[part], points), -1, 1)
-        matrices = dense.invert(matrices)[0] if inverse else matrices
-        values = np.einsum("nqij,njq->niq", matrices, reference.evaluate(modes[part], points))
-        result[part] = reference.apply(values, projector)
-    return result
-
-
-def _relative(a: Array, whiten: Array) -> tuple[Array, Array, Array]:
+def relative(a: Array, whiten: Array) -> tuple[Array, Array, Array]:
     """Return B = W a Wᵀ and its inverse at each point, and upper bounds for their spectra."""
     if a.ndim == 2:
         b = a * np.square(whiten[:, :1, 0])
@@ -64,7 +39,8 @@ def _relative(a: Array, whiten: Array) -> tuple[Array, Array, Array]:
     return b, inverse, np.stack([np.abs(m).sum(axis=-1).max(axis=-1) for m in (b, inverse)], axis=1)
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Array, vector: Array) -> Array:
+    """Return the product of a matrix from `relative` and a field, (n, dim, q), at each point."""
     if matrix.ndim == 2:
         return matrix[:, None] * vector
     return np.einsum("nqij,njq->niq", matrix, vector)
@@ -77,26 +53,24 @@ def integrate_norms(
 
     Args:
         data: The discretized problem.
-        star: σ*.
-        slope: ∇u*, in modes of the same degree.
-        discrete: σ_h if `mixed`, else ∇u_h, in modes of the same degree.
+        star: σ*, whitened.
+        slope: ∇u*, whitened, in modes of the same degree.
+        discrete: σ_h if `mixed`, else ∇u_h, likewise.
         mixed: Which of the two.
     """
     cells, whiten = data.cells, data.coefficient.whiten
     on = Simplices.of_cells(cells)
-    rules = projection.rule_pair(on, data.scheme._recovery_degree)
-    # In these variables ā is the identity.
-    dual = whiten @ data.coefficient.mean
-    fields = np.stack([whiten @ star, dual @ slope, (whiten if mixed else dual) @ discrete], axis=1)
+    rules = projection.rule_pair(on, data.degree)
+    fields = np.stack([star, slope, discrete], axis=1)
     amplitude = 256 * reference.EPS * np.sqrt(dense.squares(fields))
 
     def measure(pieces: Pieces) -> Sample:
         points = pieces.points(rules.points)
-        b, inverse, spectra = _relative(data.fields.coefficient_at(points), whiten[pieces.owner])
+        b, inverse, spectra = relative(data.fields.coefficient_at(points), whiten[pieces.owner])
         sigma, gradient, tau = reference.evaluate(fields[pieces.owner], points.local).swapaxes(0, 1)
-        tau = tau if mixed else _times(b, tau)
-        gaps = sigma - tau, tau - _times(b, gradient)
-        squares = [np.einsum("niq,niq->nq", gap, _times(inverse, gap)) for gap in gaps]
+        tau = tau if mixed else times(b, tau)
+        gaps = sigma - tau, tau - times(b, gradient)
+        squares = [np.einsum("niq,niq->nq", gap, times(inverse, gap)) for gap in gaps]
         square, highest = squares[0] + squares[1], spectra.max(axis=2)
         noise = amplitude[pieces.owner] * np.sqrt(highest.max(axis=1))
         noise *= 1 + pieces.blur / reference.EPS * np.log(highest.prod(axis=1)).clip(0, 1) / 256

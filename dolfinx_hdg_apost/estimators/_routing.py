@@ -5,47 +5,61 @@ found by Dijkstra's algorithm on each rank, repeated until no rank can offer ano
 path, so it does not depend on the partition.
 """
 
-import heapq
 from contextlib import ExitStack
 
 import numpy as np
 
-from .._numerics import parallel, petsc
+from .._numerics import dense, parallel, petsc
 from .._numerics.jit import kernel
 from .._numerics.parallel import Array
-from ..solver._bodies import tie_breaker
 from ..solver._discretization import Discretization
 from ..solver._multigrid import AMG_OPTIONS
+from ._metric import Metric
 
 
 @kernel
 def _shorten(
-    neighbours: Array, resistance: Array, seeds: Array, distance: Array, drain: Array
+    neighbours: Array, resistance: Array, distance: Array, drain: Array, heap: Array, size: int
 ) -> None:
-    """Spread the improved `distance` of the cells `seeds`, and update each cell's `drain`."""
-    heap = [(distance[c], c) for c in seeds]
-    heapq.heapify(heap)
-    while heap:
-        reached, c = heapq.heappop(heap)
-        if reached > distance[c]:
-            continue
+    """Spread the improved `distance` of some cells, and update each cell's `drain`.
+
+    Those cells are the first `size` in heap[0], by increasing distance. heap[1] has the place of
+    each cell in heap[0], or −1.
+    """
+    cell, place = heap[0], heap[1]
+    while size:
+        c, size = cell[0], size - 1
+        last, at = cell[size], 0
+        while 2 * at + 1 < size:
+            child = 2 * at + 1
+            child += distance[cell[child + 1]] < distance[cell[child]]
+            if distance[last] <= distance[cell[child]]:
+                break
+            cell[at], place[cell[child]], at = cell[child], at, child
+        cell[at], place[last] = last, at
+        place[c] = -1
         for f in range(neighbours.shape[1]):
-            other, offer = neighbours[c, f], reached + resistance[c, f]
-            if other >= 0 and offer < distance[other]:
-                distance[other] = offer
-                for back in range(neighbours.shape[1]):
-                    if neighbours[other, back] == c:
-                        drain[other] = back
-                heapq.heappush(heap, (offer, other))
+            other, offer = neighbours[c, f], distance[c] + resistance[c, f]
+            if other < 0 or not offer < distance[other]:
+                continue
+            distance[other], at = offer, place[other]
+            for back in range(neighbours.shape[1]):
+                if neighbours[other, back] == c:
+                    drain[other] = back
+            if at < 0:
+                at, size = size, size + 1
+            while at and offer < distance[cell[(at - 1) >> 1]]:
+                parent = (at - 1) >> 1
+                cell[at], place[cell[parent]], at = cell[parent], at, parent
+            cell[at], place[other] = other, at
 
 
 @kernel
-def _accumulate(parent: Array, loads: Array) -> None:
-    """Add to each entry of `loads` all those upstream of it. Roots have the parent −1."""
-    waiting = np.zeros(len(parent), np.int64)
-    for c in parent:
-        if c >= 0:
-            waiting[c] += 1
+def _accumulate(parent: Array, waiting: Array, loads: Array) -> None:
+    """Add to each entry of `loads` all those upstream of it. Roots have the parent −1.
+
+    `waiting` counts each cell's children, and is used up.
+    """
     for start in range(len(parent)):
         c = start
         while waiting[c] == 0:
@@ -67,56 +81,65 @@ class Network:
             one facet of the cell, (n, dim + 1).
     """
 
-    def __init__(self, data: Discretization) -> None:
+    def __init__(self, data: Discretization, metric: Metric) -> None:
         """Find the tree."""
         self._data, cells, d = data, data.cells, data.cells.dim
         # φ = (x − opposite vertex)/(d |K|).
-        corners = np.eye(d + 1)[1:] - 1 / (d + 1)
-        arms = np.square((data.coefficient.whiten @ cells.jacobian).reshape(-1, d) @ corners)
-        arms = arms.reshape(-1, d, d + 1).sum(axis=1)
-        self.inner = arms + arms.sum(axis=1, keepdims=True) / ((d + 1) * (d + 2))
+        arms = dense.quadratic(metric.flux_gram, np.eye(d + 1)[:, 1:] - 1 / (d + 1))
+        self.inner = arms @ (np.eye(d + 1) + 1 / ((d + 1) * (d + 2)))
         self.inner /= d * d * cells.volume[:, None]
-        own = self.inner * tie_breaker(cells)[:, None]
+        own = self.inner * cells.tie_breaker[:, None]
         self._resistance = own + cells.across(own)
         with np.errstate(divide="ignore", over="ignore"):
             transfer = np.abs(data.natural.measure * data.transfer.modes[:, 0])
             self._resistance[data.natural.index] += 1 / transfer
-        self._find_tree()
+        drain = self._find_tree()
+        # The cells that drain, and the flat position of the facet through which each does.
+        self._draining = np.flatnonzero(drain >= 0)
+        self._outlets = (d + 1) * self._draining + drain[self._draining]
 
-    def _find_tree(self) -> None:
-        cells, root = self._data.cells, self._data.bodies.root
-        distance, self._drain = np.where(root, 0, np.inf), np.full(cells.count, -1)
-        seeds, beyond = root, np.where(cells.boundary, 0, np.inf)
+    def _find_tree(self) -> Array:
+        cells, seeds = self._data.cells, self._data.bodies.root.copy()
+        distance, drain = np.where(seeds, 0, np.inf), np.full(cells.count, -1)
+        heap = np.full((2, cells.count), -1)
+        edge = np.divmod(np.flatnonzero(cells.neighbours < 0), cells.dim + 1)
+        offers = np.where(cells.boundary[edge], 0, np.inf) + self._resistance[edge]
         while True:
-            offers = beyond + self._resistance
-            best = offers.argmin(axis=1)
-            offer = offers[np.arange(cells.count), best]
-            shorter = offer < distance
-            distance[shorter], self._drain[shorter] = offer[shorter], best[shorter]
-            if not parallel.anywhere(cells.comm, seeds | shorter):
-                break
-            changed = np.flatnonzero(seeds | shorter)
-            _shorten(cells.neighbours, self._resistance, changed, distance, self._drain)
-            seeds, beyond = np.zeros_like(root), cells.across(cells.per_facet(distance))
-        self._drains = np.arange(cells.dim + 1) == self._drain[:, None]
+            shorter = offers < distance[edge[0]]
+            np.minimum.at(distance, edge[0], offers)
+            shorter &= offers == distance[edge[0]]
+            drain[edge[0][shorter]], seeds[edge[0][shorter]] = edge[1][shorter], True
+            if not parallel.anywhere(cells.comm, seeds):
+                return drain
+            changed = np.flatnonzero(seeds)
+            changed = changed[np.argsort(distance[changed])]
+            heap[0, : len(changed)], heap[1, changed] = changed, np.arange(len(changed))
+            _shorten(cells.neighbours, self._resistance, distance, drain, heap, len(changed))
+            if cells.comm.size == 1:
+                return drain
+            offers = cells.across(cells.per_facet(distance))[edge] + self._resistance[edge]
+            seeds[:] = False
 
     def drain(self, loads: Array) -> Array:
         """Return flows along the tree that sum to `loads` over each cell's facets.
 
         The loads of a floating body must sum to zero.
         """
-        cells = self._data.cells
-        parent = np.where(self._drains, cells.neighbours, -1).max(axis=1)
-        crossing = self._drains & (cells.neighbours < 0) & ~cells.boundary
-        out, loads = np.zeros(cells.count), loads.copy()
+        cells, outlets = self._data.cells, self._outlets
+        parent = np.full(cells.count, -1)
+        parent[self._draining] = beyond = cells.neighbours.take(outlets)
+        crossing = outlets[(beyond < 0) & ~cells.boundary.take(outlets)]
+        children = np.bincount(parent + 1, minlength=cells.count + 1)[1:]
+        out, loads, flows = np.zeros(cells.count), loads.copy(), np.zeros(cells.facets.shape)
         while True:
-            _accumulate(parent, loads)
+            _accumulate(parent, children.copy(), loads)
             out += loads
-            sent = crossing * loads[:, None]
+            sent = loads[crossing // (cells.dim + 1)]
             if not parallel.anywhere(cells.comm, sent != 0):
                 break
-            loads = cells.across(sent).sum(axis=1)
-        flows = self._drains * out[:, None]
+            flows.put(crossing, sent)
+            loads = dense.row_sum(cells.across(flows))
+        flows.put(outlets, out[self._draining])
         return flows - cells.across(flows)
 
     def diffuse(self, loads: Array) -> Array:
@@ -141,9 +164,10 @@ class Network:
 
     def energy(self, flows: Array) -> float:
         """Return the flows' energy norm in the network, in which facets do not interact."""
-        share = np.where(self._data.cells.boundary, 1, 0.5)
-        resistance = np.where(flows != 0, self._resistance, 0)
-        return parallel.total(self._data.cells.comm, share * resistance * flows**2) ** 0.5
+        with np.errstate(invalid="ignore"):
+            energy = np.where(flows != 0, self._resistance * flows * flows, 0)
+        cells = self._data.cells
+        return parallel.total(cells.comm, (energy.sum() + energy[cells.boundary].sum()) / 2) ** 0.5
 
     def balance(self, loads: Array, negligible: float) -> Array:
         """Return flows that sum to `loads`: along the tree, unless that costs too much energy."""
@@ -151,5 +175,5 @@ class Network:
         if (energy := self.energy(flows)) <= negligible:
             return flows
         spread = self.diffuse(loads)
-        spread += self.drain(loads - spread.sum(axis=1))
+        spread += self.drain(loads - dense.row_sum(spread))
         return spread if self.energy(spread) < energy else flows

@@ -10,10 +10,12 @@ import numpy as np
 
 from .._numerics.parallel import Array
 from ..adaptivity import Result, adapt
+from ..adaptivity._history import format_table
 from ..estimators import Estimate
 from ..problem import Problem
 from ..schemes._schemes import Mixed, Primal, Scheme
 from ..solver import Solution
+from ..solver._solution import check_solution
 from ._error import Exact, energy_error
 
 SCHEMES: Mapping[str, Callable[[int], Scheme]] = MappingProxyType(
@@ -73,15 +75,12 @@ class Study:
         return -float(np.polyfit(np.log(dofs[first:]), np.log(values[first:]), 1)[0])
 
     def __str__(self) -> str:
-        lines = ["step    cells      dofs  trace dofs      bound      error  effectivity"]
-        for step, error in zip(self.result.history, self.errors, strict=True):
-            lines.append(
-                f"{step.number:4d} {step.cells:8d} {step.dofs:9d} {step.trace_dofs:11d}"
-                f" {step.bound:10.3e}"
-                + ("" if np.isnan(error) else f" {error:10.3e} {step.bound / error:12.2f}")
-                + ("" if step.guaranteed else "  not guaranteed")
-            )
-        return "\n".join(lines)
+        rows = [step._cells() for step in self.result.history]
+        for row, error, ratio in zip(rows, self.errors, self.effectivities, strict=True):
+            known = not np.isnan(error)
+            del row["iterations"], row["seconds"]
+            row |= {"error": f"{error:.3e}" * known, "effectivity": f"{ratio:.2f}" * known}
+        return format_table(rows)
 
 
 @dataclass(frozen=True)
@@ -114,8 +113,7 @@ class Case:
             raise ValueError(
                 f"{self.name} has no known solution, so no true error. Use estimate(solution)."
             )
-        if not isinstance(solution, Solution):
-            raise TypeError(f"solution is a {type(solution).__name__}. Give the result of solve.")
+        check_solution(solution)
         solved = solution.problem
         first_mesh = self.problem.mesh.ufl_domain().ufl_id()
         if solved is not self.problem and first_mesh not in solved._ancestors:
@@ -123,7 +121,6 @@ class Case:
                 f"solution belongs to another problem than this {self.name}. "
                 "Solve this case's problem, or a refinement of it."
             )
-        solution._check_unchanged()
         return energy_error(solution._state, self._exact)
 
     def study(

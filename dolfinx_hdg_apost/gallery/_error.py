@@ -87,7 +87,8 @@ def energy_error(state: State, exact: Exact) -> float:
     data, cells = state.data, state.data.cells
     a, degree = data.coefficient.size, 2 * data.scheme._recovery_degree - 2 + _EXTRA_DEGREE
     mixed = isinstance(data.scheme, Mixed)
-    slope = state.sigma / a[:, None, None] if mixed else gradient(cells, state.u)
+    to_physical = cells.gradients[:, 1:].transpose(0, 2, 1)
+    slope = state.sigma / a[:, None, None] if mixed else gradient(state.u, to_physical)
 
     def integral(points: Points, weights: Array) -> float:
         cell = points.on.cell

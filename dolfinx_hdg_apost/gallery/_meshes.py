@@ -26,7 +26,7 @@ def create_grid(
         omit: Flags the midpoints, (dim, n), of the cells to leave out.
     """
     if not isinstance(comm, MPI.Intracomm):
-        raise TypeError(f"comm is {comm!r}. Give an MPI communicator, such as MPI.COMM_WORLD.")
+        raise TypeError(f"comm is {comm!r}. Give an MPI communicator from mpi4py.")
     dim, counts = len(axes), [len(axis) - 1 for axis in axes]
     unit = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(MPI.COMM_SELF, *counts)
     index = np.rint(unit.geometry.x[:, :dim] * counts).astype(np.int64)

@@ -1,5 +1,6 @@
-"""The problem: its mesh, tags and data, and their refinement."""
+"""The problem: mesh, tags and data, its outputs, and their refinement."""
 
+from ._goals import BoundaryFlux, Integral
 from ._problem import Problem
 
-__all__ = ["Problem"]
+__all__ = ["BoundaryFlux", "Integral", "Problem"]

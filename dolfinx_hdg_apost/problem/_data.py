@@ -187,10 +187,10 @@ class Field:
         """
         assert self.inputs is not None
         choice = self.choice[points.on.index]
-        result = np.zeros((*points.shape, *shape))
-        for number in np.flatnonzero(np.bincount(choice + 1)[1:]).tolist():
-            piece, rows = self.pieces[number], choice == number
-            part = points if rows.all() else points[rows]
+        result, counts = np.zeros((*points.shape, *shape)), np.bincount(choice + 1)[1:]
+        for number in np.flatnonzero(counts).tolist():
+            rows = slice(None) if counts[number] == len(choice) else choice == number
+            piece, part = self.pieces[number], points if isinstance(rows, slice) else points[rows]
             values = piece.evaluate(part, self.inputs)
             if singular and not np.isfinite(values).all():
                 beside = Points(part.on, 0.99 * part.local + 0.01 * _inside(part.local))

@@ -1,6 +1,6 @@
 """From the arguments of `Problem` to checked fields."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
 from itertools import combinations
 
@@ -48,7 +48,7 @@ class Fields:
             scale = np.abs(np.einsum("nqii->nq", values))[..., None, None]
             symmetric = (np.abs(values - mirror) <= 1e-12 * scale).all(axis=(-1, -2))
             _require(symmetric, piece, part, values, "symmetric")
-            definite = np.isfinite(dense.cholesky(values)[..., -1, -1])
+            definite = np.isfinite(dense.cholesky(values)[1][..., -1, -1])
             _require(definite, piece, part, values, "positive definite")
             return (values + mirror) / 2
 
@@ -79,9 +79,17 @@ def _by_tag(name: str, value: Datum, tags: Tags) -> tuple[dict[str, Datum], Arra
     return {name: value}, np.zeros(tags.values.shape, np.int64)
 
 
-def _scalars(name: str, named: dict[str, Datum], choice: Array, cells: Cells) -> Field:
-    on_facets = choice.ndim == 2
-    pieces = [scalar_piece(*item, cells, on_facets=on_facets) for item in named.items()]
+def _facet_field(name: str, named: dict[str, Datum], choice: Array, cells: Cells) -> Field:
+    pieces = [scalar_piece(*item, cells, on_facets=True) for item in named.items()]
+    return Field(name, pieces, choice)
+
+
+def cell_field(
+    name: str, value: Datum, cells: Cells, tags: Tags, ancestors: Collection[int] = ()
+) -> Field:
+    """Return the field for a scalar datum on the cells, or for a dict of them."""
+    named, choice = _by_tag(name, value, tags)
+    pieces = [scalar_piece(*item, cells, ancestors=ancestors) for item in named.items()]
     return Field(name, pieces, choice)
 
 
@@ -135,7 +143,7 @@ def create_fields(data: dict[str, Datum], cells: Cells, on_cells: Tags, on_facet
     """Return the fields for the data arguments of `Problem`. Collective."""
     coefficient = _coefficient(data["coefficient"], cells, on_cells)
     with collective(cells.comm):
-        source = _scalars("source", *_by_tag("source", data["source"], on_cells), cells)
+        source = cell_field("source", data["source"], cells, on_cells)
         conditions: dict[str, Datum] = {
             name: {} if data[name] is None else data[name]
             for name in ("dirichlet", "neumann", "robin")
@@ -145,10 +153,10 @@ def create_fields(data: dict[str, Datum], cells: Cells, on_cells: Tags, on_facet
         loads = {f"neumann[{tag}]": g for tag, g in neumann.items()}
         loads |= {f"g of robin[{tag}]": g for tag, (_, g) in robin.items()}
         name = "neumann or robin" if neumann and robin else "robin" if robin else "neumann"
-        natural = _scalars(name, loads, on_facets.choose(name, [*neumann, *robin]), cells)
+        natural = _facet_field(name, loads, on_facets.choose(name, [*neumann, *robin]), cells)
         rates = {f"the coefficient c of robin[{tag}]": c for tag, (c, _) in robin.items()}
-        transfer = _scalars("robin", rates, on_facets.choose("robin", robin), cells)
+        transfer = _facet_field("robin", rates, on_facets.choose("robin", robin), cells)
         named, choice = _by_tag("dirichlet", conditions["dirichlet"], on_facets)
         choice[~cells.boundary | (natural.choice >= 0)] = -1
-        dirichlet = _scalars("dirichlet", named, choice, cells)
+        dirichlet = _facet_field("dirichlet", named, choice, cells)
     return Fields(source, coefficient, dirichlet, natural, transfer)

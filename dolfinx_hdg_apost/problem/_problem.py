@@ -1,5 +1,6 @@
 """The diffusion problem."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,19 +12,21 @@ from .._numerics import compat, reference
 from .._numerics.cells import Cells
 from .._numerics.parallel import collective
 from .._numerics.points import Points, Simplices
+from .._numerics.stages import stage
 from ._data import Datum
 from ._fields import create_fields
 from ._refinement import Refinement
 from ._tags import Tags
+from ._transfer import Transfer
 
 
-def _copied(value: Any) -> Any:
+def copied(value: Any) -> Any:
     """Return a copy of the containers in an argument, so that later edits do not reach it."""
     if isinstance(value, Mapping):
-        return {key: _copied(item) for key, item in value.items()}
+        return {key: copied(item) for key, item in value.items()}
     if isinstance(value, np.ndarray):
         return value.tolist()
-    return [_copied(item) for item in value] if isinstance(value, tuple | list) else value
+    return [copied(item) for item in value] if isinstance(value, tuple | list) else value
 
 
 class Problem:
@@ -65,17 +68,17 @@ class Problem:
         facet_tags: MeshTags | None = None,
     ) -> None:
         compat.require_real_build()
-        self._cells = cells = Cells(mesh)
-        self._tags = Tags("cell", cell_tags, cells), Tags("facet", facet_tags, cells)
-        conditions = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
-        self._data = _copied({"source": source, "coefficient": coefficient, **conditions})
-        self._fields = create_fields(self._data, cells, *self._tags)
-        self._ancestors: tuple[int, ...] = ()
-        self._check_signs()
+        with stage("measure"):
+            self._cells = cells = Cells(mesh)
+            self._tags = Tags("cell", cell_tags, cells), Tags("facet", facet_tags, cells)
+            self._ancestors: tuple[int, ...] = ()
+            conditions = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
+            self._set_data({"source": source, "coefficient": coefficient, **conditions})
 
-    def _check_signs(self) -> None:
-        """Report a wrong sign at once. Each solve checks again, at all of its points."""
-        cells = self._cells
+    def _set_data(self, data: dict[str, Datum]) -> None:
+        """Take the data, and report a wrong sign. Each solve checks again, at all of its points."""
+        cells, self._data = self._cells, copied(data)
+        self._fields = create_fields(self._data, cells, *self._tags)
         fields = self._fields.frozen(cells, "coefficient", "transfer")
         robin = Simplices.of_facets(cells, fields.transfer.choice >= 0)
         with collective(cells.comm):
@@ -97,6 +100,18 @@ class Problem:
         """The facet tags, or None."""
         return self._tags[1].given
 
+    def replace(self, **data: Datum) -> "Problem":
+        """Return a problem with the same mesh and tags, and some other data. Collective.
+
+        Args:
+            **data: Any of `source`, `coefficient`, `dirichlet`, `neumann` and `robin`.
+        """
+        if unknown := sorted(data.keys() - self._data.keys()):
+            raise TypeError(f"replace got {unknown[0]}. Give any of {', '.join(self._data)}.")
+        other = copy.copy(self)
+        other._set_data(self._data | data)
+        return other
+
     def refine(self, cells: npt.ArrayLike | None = None) -> "Problem":
         """Return the same problem on a refined mesh, balanced over the ranks. Collective.
 
@@ -108,9 +123,9 @@ class Problem:
         """
         return self._on(Refinement(self._cells, cells))
 
-    def _on(self, refinement: Refinement) -> "Problem":
-        cell_tags, facet_tags = map(refinement.tags, self._tags)
-        data = refinement.datum(self._data)
-        child = Problem(refinement.mesh, cell_tags=cell_tags, facet_tags=facet_tags, **data)
+    def _on(self, transfer: Transfer) -> "Problem":
+        cell_tags, facet_tags = map(transfer.tags, self._tags)
+        data = transfer.datum(self._data)
+        child = Problem(transfer.mesh, cell_tags=cell_tags, facet_tags=facet_tags, **data)
         child._ancestors = (*self._ancestors, self.mesh.ufl_domain().ufl_id())
         return child

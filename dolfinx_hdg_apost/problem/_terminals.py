@@ -62,7 +62,7 @@ class Inputs:
             if isinstance(terminal, fem.Constant):
                 self._values[terminal] = np.array(terminal.value, dtype=np.float64)
             elif isinstance(terminal, fem.Function):
-                self._values[terminal] = functions.to_modes(cells, terminal)
+                self._values[terminal] = functions.to_modes(terminal, cells.order)
 
     def number(self, points: Points, value: float) -> float:
         """Return a literal."""

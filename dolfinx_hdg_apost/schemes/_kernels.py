@@ -49,7 +49,8 @@ def rule_degree(degree: int, coefficient_degree: int) -> int:
     return 2 * degree + coefficient_degree
 
 
-def _measure(kind: str, domain: ufl.Mesh, dim: int, degree: int) -> ufl.Measure:
+def measure(kind: str, domain: ufl.Mesh, dim: int, degree: int) -> ufl.Measure:
+    """Return a measure on simplices of dimension `dim`, with the package's rule of a degree."""
     jacobi = reference.rule_type(dim, degree) == basix.QuadratureType.gauss_jacobi
     rule = {
         "quadrature_degree": degree,
@@ -92,10 +93,10 @@ def _blocks(dim: int, scheme: Scheme, coefficient_degree: int) -> list[ufl.Form]
         in_cell * a,
         ufl.Constant(cells),
         ufl.FacetNormal(cells),
-        _measure("dx", cells, dim, degree),
-        _measure("ds", cells, dim - 1, degree),
+        measure("dx", cells, dim, degree),
+        measure("ds", cells, dim - 1, degree),
     )
-    ds = _measure("ds", cells, dim - 1, 4 * scheme._trace_degree)
+    ds = measure("ds", cells, dim - 1, 4 * scheme._trace_degree)
     robin = forms.robin(trial.trace, test.trace, on_facet * c, ds)
     blocks = ufl.extract_blocks(form + robin)
     return [blocks[0][0], blocks[0][1 if mixed else 2], blocks[2][2], blocks[1][1]]

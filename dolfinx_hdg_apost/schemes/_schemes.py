@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ufl.classes import Expr
 
-from .._numerics import reference
+from .._numerics import dense, reference
 from .._numerics.cells import Cells
 from .._numerics.parallel import Array
 from ..problem import Problem
@@ -77,7 +77,7 @@ class Primal:
                 f"stabilization is γ = {gamma:g}, but degree {k} in {d}D is stable only for "
                 f"γ > {limit:g}. Give a larger γ, or None for {2 * limit:g}."
             )
-        stiffness = (normal * cells.area**2).sum(axis=1) / cells.volume
+        stiffness = dense.row_sum(normal * cells.area**2) / cells.volume
         return (gamma * variation * stiffness)[:, None] / cells.area
 
 
@@ -123,7 +123,7 @@ class Mixed:
         alpha = normal / 10.0 ** round(math.log10(cells.extent))
         if self.stabilization == "single_facet":
             # Vertices are sorted by position, so the first of equal facets is a geometric choice.
-            largest = cells.area >= (1 - 1e-9) * cells.area.max(axis=1, keepdims=True)
+            largest = cells.area >= (1 - 1e-9) * dense.row_max(cells.area)[:, None]
             alpha *= np.arange(cells.dim + 1) == largest.argmax(axis=1)[:, None]
         return alpha
 

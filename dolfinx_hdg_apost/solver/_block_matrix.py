@@ -30,7 +30,9 @@ class BlockMatrix:
         owned, self._size = cells.facet_map.size_local, jit.constant(m)
         starts, columns, places = kernels.pattern(scaled.free, owned)
         blocks = np.empty((len(columns), m, m))
-        kernels.fill(self._size, scaled.condensed.schur, scaled.inverse, cells.facets, places, blocks)
+        kernels.fill(
+            self._size, scaled.condensed.schur, scaled.inverse, cells.facets, places, blocks
+        )
         self._upper = starts, columns, blocks
         self._damping, self._rest = np.ones(owned), None
         if cells.comm.size > 1:
@@ -50,13 +52,15 @@ class BlockMatrix:
         pairs &= rows != columns
         places = np.where(pairs, np.cumsum(pairs).reshape(pairs.shape) - 1, -1).astype(np.int32)
         blocks, facets = np.empty((pairs.sum(), m, m)), cells.facets[rim]
-        kernels.fill(self._size, scaled.condensed.schur[rim], scaled.inverse, facets, places, blocks)
+        kernels.fill(
+            self._size, scaled.condensed.schur[rim], scaled.inverse, facets, places, blocks
+        )
 
         counts = scaled.count_blocks(pairs, facets).T.astype(PETSc.IntType, order="C")
-        sizes = ((scaled.rows, PETSc.DETERMINE),) * 2
-        rest = petsc.own(stack, PETSc.Mat().createBAIJ(sizes, m, tuple(counts), comm=cells.comm))
+        shape = scaled.rows, scaled.rows
+        rest = petsc.create_matrix(stack, cells.comm, shape, tuple(counts), m, blocked=True)
         cell, f, g = np.nonzero(pairs)
-        numbers = petsc.global_indices(facet_map)[facets]
+        numbers = parallel.global_indices(facet_map)[facets]
         petsc.add_blocks(rest, numbers[cell, f, None], numbers[cell, g, None], blocks)
         rest.assemble()
         # A sweep treats R as Jacobi does. It converges if 2/damping − 1 exceeds the row sums.
@@ -97,5 +101,3 @@ class BlockMatrix:
         self._lower[:] = 0
         for _ in range(sweeps):
             self._sweep(self._less_rest(b, x), x, work.array_w, False)
-
-

@@ -11,12 +11,6 @@ from .._numerics.cells import Cells
 from .._numerics.parallel import Array
 
 
-def tie_breaker(cells: Cells) -> Array:
-    """Return a factor near 1 for each cell that depends on its position and has no symmetry."""
-    position = (cells.x.sum(axis=1) / (cells.dim + 1) - cells.low) / cells.extent
-    return 1 + 0.01 * np.sin((position * [37.1, 59.3, 83.7]).sum(axis=1) + 0.4)
-
-
 def _floating_labels(cells: Cells, anchored: Array) -> Array:
     """Return the lowest global cell number in each cell's body, or −1 if it is anchored."""
     cell, facet = np.nonzero(cells.neighbours >= 0)
@@ -57,7 +51,7 @@ class Bodies:
         labels = np.concatenate(cells.comm.allgather(index[label == index]))
         self.count, self.root = len(labels), label >= 0
         self.number[self.root] = np.searchsorted(labels, label[self.root])
-        for key in (stiffness * tie_breaker(cells), index):
+        for key in (stiffness * cells.tie_breaker, index):
             best = np.full(self.count, -np.inf)
             np.maximum.at(best, self.number[self.root], key[self.root])
             self.root &= key == self.spread(parallel.reduced(self._comm, best, MPI.MAX))
@@ -70,3 +64,7 @@ class Bodies:
     def spread(self, values: Array) -> Array:
         """Return each body's value on its cells, and 0 on the others."""
         return np.append(values, 0)[self.number]
+
+    def mean(self, values: Array, volume: Array) -> Array:
+        """Return the mean over each cell's floating body, or 0. Collective."""
+        return self.spread(self.sum(volume * values) / self.sum(volume))

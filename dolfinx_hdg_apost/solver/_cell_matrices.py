@@ -14,7 +14,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 
-from .._numerics import dense, reference
+from .._numerics import dense, lanes, reference
 from .._numerics.jit import kernel
 from .._numerics.parallel import Array
 from ..schemes._kernels import Kernels, compile_kernels
@@ -77,7 +77,8 @@ def _from_kernels(kernels: Kernels, jacobian: Array, a: Array, alpha: Array) -> 
     if not first:
         return full, full[:, :0]
     coupling = np.ascontiguousarray(full[:, first:, :first])
-    flux = dense.solve_definite(-full[:, :first, :first], coupling).transpose(0, 2, 1)
+    solved = lanes.eliminate(lanes.pack(full[:, :first]), first)[:, :, first:]
+    flux = -lanes.unpack(solved, np.empty((count, first, coupling.shape[1])))
     return full[:, first:, first:] + coupling @ flux, flux
 
 
@@ -96,24 +97,11 @@ def _reference_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
     return np.array(tensors), reference.snapped(flux[0]) if flux.size else flux[0]
 
 
-@kernel
-def _weights(gradients: Array, volume: Array, a: Array, penalties: Array) -> Array:
-    """Return the upper triangle of |K| J⁻¹ a J⁻ᵀ, followed by the `penalties`, for each cell."""
-    count, facets, d = gradients.shape
-    result = np.empty((count, facets * d // 2 + facets))
-    for c in range(count):
-        q = 0
-        for i in range(d):
-            for j in range(i, d):
-                value = 0.0
-                for k in range(d):
-                    for m in range(d):
-                        value += gradients[c, i + 1, k] * a[c, k, m, 0] * gradients[c, j + 1, m]
-                result[c, q] = volume[c] * value
-                q += 1
-        for f in range(facets):
-            result[c, q + f] = penalties[c, f]
-    return result
+def _weights(data: Discretization) -> Array:
+    """Return the upper triangle of |K| J⁻¹ a J⁻ᵀ, followed by each facet's α |F|, for each cell."""
+    cells, (i, j) = data.cells, np.triu_indices(data.cells.dim)
+    metric = dense.gram(data.coefficient.dual).take(i * cells.dim + j, 1)
+    return np.hstack([cells.volume[:, None] * metric, data.alpha * cells.area])
 
 
 class CellMatrices:
@@ -125,7 +113,7 @@ class CellMatrices:
         self._kernels = compile_kernels(cells.comm, cells.dim, data.scheme, a.degree)
         if not a.degree:
             self._tensors, self._flux = _reference_tensors(self._kernels, cells.dim)
-            self._weights = _weights(cells.gradients, cells.volume, a.modes, data.alpha * cells.area)
+            self._weights = _weights(data)
 
     def _tabulated(self, part: slice) -> tuple[Array, Array]:
         data = self._data
@@ -133,11 +121,10 @@ class CellMatrices:
         return _from_kernels(self._kernels, data.cells.jacobian[part], a, data.alpha[part])
 
     def __getitem__(self, part: slice) -> Array:
-        """Return the matrices of some cells, (n, N, N)."""
+        """Return the matrices of some cells, (n, N, N), packed in lanes."""
         if self._data.coefficient.degree:
-            return self._tabulated(part)[0]
-        flat = self._tensors.reshape(len(self._tensors), -1)
-        return (self._weights[part] @ flat).reshape(-1, *self._tensors.shape[1:])
+            return lanes.pack(self._tabulated(part)[0])
+        return lanes.combine(self._weights[part], self._tensors)
 
     def flux(self, u: Array, trace: Array) -> Array:
         """Return the mixed schemes' σ_h, (n, dim, modes)."""
@@ -153,13 +140,19 @@ class CellMatrices:
                 sigma = (self._tabulated(part)[1] @ unknowns[..., None]).reshape(-1, r, d)
                 result[part] = sigma.transpose(0, 2, 1)
             else:
-                slope = (unknowns @ self._flux.T).reshape(-1, r, d)
-                result[part] = (slope @ (cells.gradients[part, 1:] @ a.mean[part])).swapaxes(1, 2)
+                by_axis = self._flux.reshape(r, d, size).swapaxes(0, 1).reshape(d * r, size)
+                slope = (unknowns @ by_axis.T).reshape(-1, d, r)
+                result[part] = dense.product(dense.product(a.root[part], a.dual[part]), slope)
         return result
 
     def robin(self) -> Array:
         """Return <c û, v̂> on each natural facet, (·, m, m)."""
         data, (cell, facet) = self._data, self._data.natural.index
-        m, count = (reference.size(data.cells.dim - 1, i * self._kernels.degrees[1]) for i in (1, 2))
-        c, x = reference.resized(data.transfer.modes, count), _coordinates(data.cells.jacobian[cell])
+        m, count = (
+            reference.size(data.cells.dim - 1, i * self._kernels.degrees[1]) for i in (1, 2)
+        )
+        c, x = (
+            reference.resized(data.transfer.modes, count),
+            _coordinates(data.cells.jacobian[cell]),
+        )
         return _tabulate(self._kernels.robin, (m, m), c, x, facet)

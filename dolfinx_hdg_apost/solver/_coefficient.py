@@ -1,6 +1,7 @@
 """The coefficient as the kernels see it: a polynomial a_h on each cell."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,13 +20,17 @@ class Coefficient:
 
     Attributes:
         modes: a_h, (n, dim, dim, modes).
-        whiten: W with WᵀW = ā⁻¹, (n, dim, dim), so that ‖ā^(−1/2) σ‖ = ‖W σ‖.
+        root: L with L Lᵀ = ā, (n, dim, dim).
+        whiten: W = L⁻¹, so that ‖ā^(−1/2) σ‖ = ‖W σ‖.
+        dual: Lᵀ J⁻ᵀ, which takes a gradient on the reference cell to W ā∇u.
         normal: n·ā n on each facet, (n, dim + 1).
         variation: κ₊²/κ₋, where κ₋ā ≤ a_h ≤ κ₊ā at the kernels' points, (n,).
     """
 
     modes: Array
+    root: Array
     whiten: Array
+    dual: Array
     normal: Array
     variation: Array
 
@@ -34,7 +39,7 @@ class Coefficient:
         """ā, (n, dim, dim)."""
         return self.modes[..., 0]
 
-    @property
+    @cached_property
     def size(self) -> Array:
         """The mean eigenvalue of ā, (n,)."""
         return np.einsum("nii->n", self.mean) / self.mean.shape[1]
@@ -50,16 +55,20 @@ def project_coefficient(cells: Cells, fields: Fields, degree: int) -> tuple[Arra
     d, on = cells.dim, Simplices.of_cells(cells)
     exactness = 2 * degree + 2 * (degree > 0)
     points, projector = reference.rule(d, exactness)[0], reference.projector(d, degree, exactness)
-    modes, varies = np.empty((cells.count, d, d, projector.shape[1])), False
+    modes, varies = np.zeros((cells.count, d, d, projector.shape[1])), False
     for part in dense.batches(cells.count, len(points), 1 << 16):
         values = np.moveaxis(fields.coefficient_at(Points(on[part], points)), 1, -1)
-        varying = values - values[..., :1]
-        varies |= bool((np.abs(varying) > 8 * reference.EPS * np.abs(values)).any())
-        projected = reference.apply(varying, projector)
-        projected[..., 0] += values[..., 0]
+        projected = values
+        if degree:
+            varying = values - values[..., :1]
+            varies |= bool((np.abs(varying) > 8 * reference.EPS * np.abs(values)).any())
+            projected = reference.apply(varying, projector)
+            projected[..., 0] += values[..., 0]
         if values.ndim == 2:
-            projected = np.eye(d)[..., None] * projected[:, None, None]
-        modes[part] = projected
+            for i in range(d):
+                modes[part, i, i] = projected
+        else:
+            modes[part] = projected
     return modes, varies
 
 
@@ -89,11 +98,14 @@ def discretize_coefficient(cells: Cells, fields: Fields, scheme: Scheme) -> Coef
     with collective(cells.comm):
         degree = scheme._recovery_degree if fields.coefficient.degree else 0
         modes, varies = project_coefficient(cells, fields, degree)
-    whiten = dense.invert(dense.cholesky(modes[..., 0]))[0]
+    root, whiten = dense.cholesky(modes[..., 0])
     if parallel.anywhere(cells.comm, varies):
         variation = _limit(modes, whiten, rule_degree(scheme.degree, degree))
     else:
-        modes, variation = modes[..., :1].copy(), np.ones(cells.count)
-    slopes = cells.gradients
-    normal = np.einsum("nfi,nfi->nf", slopes @ modes[..., 0], slopes)
-    return Coefficient(modes, whiten, normal / np.einsum("nfi,nfi->nf", slopes, slopes), variation)
+        modes, variation = np.ascontiguousarray(modes[..., :1]), np.ones(cells.count)
+    d = cells.dim
+    dual = dense.product(root, cells.gradients[:, 1:].transpose(0, 2, 1), transposed=True)
+    # The normal of a facet is the gradient of a barycentric coordinate times a height.
+    height = d * cells.volume[:, None] / cells.area
+    normal = dense.quadratic(dense.gram(dual), reference.slopes(d)) * height**2
+    return Coefficient(modes, root, whiten, dual, normal, variation)

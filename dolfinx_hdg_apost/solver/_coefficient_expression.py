@@ -11,15 +11,18 @@ from ._coefficient import project_coefficient
 from ._discretization import Discretization
 
 
-def _tabulated(data: Discretization, modes: parallel.Array) -> fem.Function:
+def tabulated(data: Discretization, modes: parallel.Array) -> fem.Function:
     """Return the Function for matrices in the frame's axes, scalar if the coefficient is."""
     cells = data.cells
     axes = cells.frame[: cells.mesh.geometry.dim]
     if any(piece.shape for piece in data.fields.coefficient.pieces):
         modes = np.einsum("ik,nklm,jl->nijm", axes, modes, axes, optimize=True)
+        # Across the plane of an embedded mesh any value will do that keeps the matrix invertible.
+        across = np.eye(len(axes)) - axes @ axes.T
+        modes[..., 0] += data.coefficient.size[:, None, None] * across
     else:
         modes = modes[:, 0, 0]
-    return functions.from_modes(cells.mesh, cells.order, modes, "coefficient")
+    return functions.from_modes(cells, modes, "coefficient")
 
 
 def _as_given(data: Discretization, piece: Piece, matrices: bool) -> Expr:
@@ -42,14 +45,14 @@ def coefficient_expression(data: Discretization) -> Expr:
     """Return a. UFL cannot hold a callable, which is projected to degree k + 2. Collective."""
     cells, field = data.cells, data.fields.coefficient
     if not field.degree:
-        return _tabulated(data, data.coefficient.modes)
+        return tabulated(data, data.coefficient.modes)
     result = None
     if any(not isinstance(piece.value, Expr) for piece in field.pieces):
         with parallel.collective(cells.comm):
             modes, _ = project_coefficient(cells, data.fields, data.scheme.degree + 2)
-        result = _tabulated(data, modes)
+        result = tabulated(data, modes)
     matrices = any(piece.shape for piece in field.pieces)
-    choice = functions.from_values(cells.mesh, field.choice[:, None].astype(float), "material")
+    choice = functions.from_modes(cells, field.choice[:, None].astype(float), "material")
     for number, piece in enumerate(field.pieces):
         if isinstance(piece.value, Expr):
             value = _as_given(data, piece, matrices)

@@ -1,5 +1,6 @@
 """Everything that a scheme needs to know about a problem, as arrays."""
 
+import copy
 from functools import partial
 
 from mpi4py import MPI
@@ -10,8 +11,10 @@ from ufl.classes import Expr
 from .._numerics import dense, parallel, projection, reference
 from .._numerics.parallel import Array, collective
 from .._numerics.points import Points, Simplices
+from .._numerics.stages import stage
 from ..problem import Problem
 from ..problem._data import Field, scalar_piece
+from ..problem._fields import Fields
 from ..schemes._schemes import Mixed, Scheme
 from ._bodies import Bodies
 from ._coefficient import discretize_coefficient
@@ -23,44 +26,71 @@ _COMPATIBLE = 1e-9
 class Discretization:
     """The data of a problem, frozen and projected for one scheme.
 
-    With p the degree of the equilibrated flux:
-
     Attributes:
+        degree: p, the degree of the equilibrated flux and of the continuous potential.
         fields: The data, at the values that they had when this was made.
         coefficient: a_h.
-        alpha: The stabilization on each facet of each cell, (n, dim + 1).
+        stabilization: α as a field, if it was given as an expression.
+        alpha: Its value on each facet of each cell, (n, dim + 1).
         fixed: Flags the Dirichlet facets, (n, dim + 1).
         dirichlet: The Dirichlet facets.
         dirichlet_trace: P_M g on them.
+        dirichlet_remainder: The mean square of g − P_M g on each.
         natural: The other boundary facets.
         natural_load: The projection of g on them, of degree p.
         transfer: The projection of the Robin coefficient on them, of degree 2p.
-        source: The projection of f, of the scheme's degree.
+        source: The projection of f, of the scheme's degree or p − 1, whichever is higher.
         bodies: The floating bodies.
     """
 
+    @stage("discretize")
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
         """Evaluate and check the data. Collective."""
-        self.scheme = scheme
+        self.scheme, self.degree = scheme, scheme._recovery_degree
         self.cells = cells = problem._cells
         cells.check_unmoved()
-        self.fields = fields = problem._fields.frozen(cells)
-        self.coefficient = discretize_coefficient(cells, fields, scheme)
+        self.fields = problem._fields.frozen(cells)
+        self.coefficient = discretize_coefficient(cells, self.fields, scheme)
+        self.stabilization: Field | None = None
         self.alpha = self._stabilization(problem)
-        self.fixed = fields.dirichlet.choice >= 0
+        self.fixed = self.fields.dirichlet.choice >= 0
         self.dirichlet = Simplices.of_facets(cells, self.fixed)
         self.natural = Simplices.of_facets(cells, cells.boundary & ~self.fixed)
+        self._project_transfer()
+        anchors = self.fixed.copy()
+        anchors[self.natural.index] = self.transfer.modes[:, 0] > 0
+        stiffness = self.coefficient.size * cells.volume / cells.diameter**2
+        self.bodies = Bodies(cells, anchors, stiffness)
+        self._project_loads(check=True)
 
-        p, q = scheme._recovery_degree, scheme._trace_degree
+    def with_loads(self, fields: Fields) -> "Discretization":
+        """Return a copy with other f and g. On a floating body f loses its mean. Collective."""
+        other = copy.copy(self)
+        other.fields = fields
+        other._project_loads(check=False)
+        return other
+
+    def with_degree(self, degree: int) -> "Discretization":
+        """Return a copy for reconstructions of another degree. Collective."""
+        other = copy.copy(self)
+        other.degree = degree
+        other._project_transfer()
+        other._project_loads(check=False)
+        return other
+
+    def _project_transfer(self) -> None:
+        self.transfer = projection.project(
+            self.natural, self.fields.transfer_at, 2 * self.degree, self.fields.transfer.degree
+        )
+
+    def _project_loads(self, *, check: bool) -> None:
+        cells, fields, p, q = self.cells, self.fields, self.degree, self.scheme._trace_degree
         with collective(cells.comm):
             # The bound holds for any trace, so one generous rule is enough here.
             exactness = 2 * q + int(min(fields.dirichlet.degree, 14))
-            self.dirichlet_trace, _ = projection.by_rule(
+            self.dirichlet_trace, self.dirichlet_remainder = projection.by_rule(
                 self.dirichlet, fields.dirichlet.evaluate, q, exactness
             )
-        self.transfer = projection.project(
-            self.natural, fields.transfer_at, 2 * p, fields.transfer.degree
-        )
         # Data that are all round-off, like the Laplacian of a harmonic function, are judged
         # against the flux that the other data drive.
         softest = cells.comm.allreduce(self.coefficient.size.min(initial=np.inf), MPI.MIN)
@@ -69,16 +99,10 @@ class Discretization:
         self.natural_load = self._project(fields.natural, self.natural, p, flux)
         inflow = parallel.total(cells.comm, self.natural.measure * self._sizes(self.natural_load))
         flux += inflow / cells.extent ** (cells.dim - 1)
-        self.source = self._project(
-            fields.source, Simplices.of_cells(cells), scheme.degree, flux / cells.extent
-        )
-
-        anchors = self.fixed.copy()
-        anchors[self.natural.index] = self.transfer.modes[:, 0] > 0
-        stiffness = self.coefficient.size * cells.volume / cells.diameter**2
-        self.bodies = Bodies(cells, anchors, stiffness)
+        degree, everywhere = max(self.scheme.degree, p - 1), Simplices.of_cells(cells)
+        self.source = self._project(fields.source, everywhere, degree, flux / cells.extent)
         if self.bodies.count:
-            self._balance()
+            self._balance(check)
 
     @staticmethod
     def _project(field: Field, on: Simplices, degree: int, scale: float) -> projection.Projection:
@@ -100,6 +124,7 @@ class Discretization:
         options = {"on_facets": True, "ancestors": problem._ancestors}
         piece = scalar_piece("stabilization", scheme.stabilization, cells, **options)
         field = Field(piece.name, [piece], np.zeros(cells.facets.shape, np.int64)).frozen(cells)
+        self.stabilization = field
         facets = Simplices.of_facets(cells, np.ones(cells.facets.shape, bool))
         with collective(cells.comm):
             values = field.evaluate(Points(facets, reference.nodes(facets.dim, 0)))
@@ -116,8 +141,8 @@ class Discretization:
                 )
         return alpha
 
-    def _balance(self) -> None:
-        """Refuse data that no solution fits, and take the quadrature's mismatch off the source."""
+    def _balance(self, check: bool) -> None:
+        """Refuse data that no solution fits, and take the mismatch off the source."""
         cells, bodies, source, load = self.cells, self.bodies, self.source, self.natural_load
         area = self.natural.measure
 
@@ -129,8 +154,9 @@ class Discretization:
             cells.volume * self._sizes(source) + np.sqrt(cells.volume) * source.oscillation,
             area * self._sizes(load) + np.sqrt(area) * load.oscillation,
         )
-        wrong = np.abs(mismatch) > _COMPATIBLE * size + summed(source.drift, load.drift)
-        if wrong.any():
+        doubt = summed(source.drift, load.drift)
+        wrong = np.abs(mismatch) > _COMPATIBLE * size + doubt
+        if check and wrong.any():
             body = int(np.argmax(wrong))
             with collective(cells.comm):
                 if (root := bodies.root & (bodies.number == body)).any():
@@ -140,6 +166,6 @@ class Discretization:
                         f"∫f + ∫g must be 0, but the mismatch is {mismatch[body]:.6g}. "
                         "Balance the data, or add such a boundary."
                     )
-        shift = bodies.spread(mismatch / bodies.sum(cells.volume))
-        source.modes[:, 0] -= shift
-        source.drift[:] += np.abs(shift) * cells.volume
+        volume = bodies.sum(cells.volume)
+        source.modes[:, 0] -= bodies.spread(mismatch / volume)
+        source.drift[:] += bodies.spread(doubt / volume) * cells.volume

@@ -1,7 +1,6 @@
 """The default preconditioner: block Gauss-Seidel on the facets, over continuous P1 functions."""
 
 from contextlib import ExitStack
-import os, json
 
 from petsc4py import PETSc
 
@@ -91,14 +90,15 @@ class Multigrid:
     def __init__(self, stack: ExitStack, scaled: Scaled, matrix: BlockMatrix) -> None:
         """Build the coarse level."""
         self._matrix, self._coarse = matrix, None
-        self._sweeps = int(os.environ.get("SW", 1))
+        # High degrees on tetrahedra leave the smoother too much for one sweep.
+        self._sweeps = 1 + (scaled.data.cells.dim == 3 and scaled.data.scheme.degree > 2)
         self._residual = petsc.own(stack, matrix.matrix.createVecLeft())
         numbers = _number_vertices(scaled)
         if parallel.anywhere(scaled.data.cells.comm, numbers >= 0):
             coarse = _coarse_matrix(stack, scaled, numbers)
             self._prolongation = _prolongation(stack, scaled, numbers, coarse.getLocalSize()[0])
             self._prolongation.diagonalScale(None, petsc.equilibrate(stack, coarse))
-            self._coarse = petsc.create_solver(stack, coarse, {"ksp_type": "preonly"} | AMG_OPTIONS | json.loads(os.environ.get("AMG","{}")))
+            self._coarse = petsc.create_solver(stack, coarse, {"ksp_type": "preonly"} | AMG_OPTIONS)
             self._coarse.setUp()
             self._vectors = [petsc.own(stack, vector) for vector in coarse.createVecs()]
 

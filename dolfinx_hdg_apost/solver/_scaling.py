@@ -28,26 +28,7 @@ def _sum_diagonal(schur: Array, facets: Array, blocks: Array) -> None:
 
 
 @kernel
-def _factor(blocks: Array, lower: Array, inverse: Array) -> None:
-    """Fill in L and L⁻¹ for each block. An indefinite block gets a scaling only."""
-    count, m, _ = blocks.shape
-    for b in range(count):
-        for i in range(m):
-            for j in range(i + 1):
-                value = blocks[b, i, j]
-                for k in range(j):
-                    value -= lower[b, i, k] * lower[b, j, k]
-                lower[b, i, j] = value * inverse[b, j, j] if j < i else np.sqrt(abs(value))
-            inverse[b, i, i] = 1 / lower[b, i, i]
-            for j in range(i):
-                value = 0.0
-                for k in range(j, i):
-                    value -= lower[b, i, k] * inverse[b, k, j]
-                inverse[b, i, j] = value * inverse[b, i, i]
-
-
-@kernel
-def multiply(matrices: Array, vectors: Array, result: Array, transposed: bool) -> None:
+def _multiply(matrices: Array, vectors: Array, result: Array, transposed: bool) -> None:
     """Multiply each of the `vectors`, (n, m), by its matrix or by the transpose."""
     count, m = result.shape
     for b in range(count):
@@ -78,21 +59,38 @@ class Scaled:
         roots = np.flatnonzero(data.bodies.root)
         springs = np.zeros((len(roots), m, m))
         springs[:, 0, 0] = condensed.schur[roots, 0, 0]
-        terms = zip((*data.natural.index, condensed.robin), (roots, 0 * roots, springs), strict=True)
+        terms = zip(
+            (*data.natural.index, condensed.robin), (roots, 0 * roots, springs), strict=True
+        )
         self.extra = cell, facet, extra = tuple(map(np.concatenate, terms))
 
         blocks = np.zeros((parallel.local_size(cells.facet_map), m, m))
         _sum_diagonal(condensed.schur, cells.facets, blocks)
         np.add.at(blocks, cells.facets[cell, facet], extra)
         parallel.synchronize(cells.facet_map, blocks)
-        self.lower, self.inverse = np.zeros(blocks.shape), np.zeros(blocks.shape)
-        _factor(blocks, self.lower, self.inverse)
+        self.lower, self.inverse = dense.cholesky(blocks, lenient=True)
         self.free = np.where(data.fixed, -1, cells.facets)
 
     @property
     def rows(self) -> int:
         """The number of owned unknowns."""
         return self.data.cells.facet_map.size_local * self.lower.shape[1]
+
+    def to_vector(self, residual: Array, vector: PETSc.Vec) -> None:
+        """Sum and scale the cells' parts of a residual, (n, dim + 1, m). Collective."""
+        cells = self.data.cells
+        values = parallel.assemble(cells.facet_map, cells.facets, residual)
+        _multiply(self.inverse, values, vector.array_w.reshape(-1, values.shape[1]), False)
+
+    def from_vector(self, vector: PETSc.Vec) -> Array:
+        """Return the traces on each cell, with 0 on the Dirichlet boundary. Collective."""
+        cells, values = self.data.cells, np.zeros(self.lower.shape[:2])
+        owned = values[: cells.facet_map.size_local]
+        owned[:] = vector.array_r.reshape(owned.shape)
+        _multiply(self.inverse, owned.copy(), owned, True)
+        trace = parallel.synchronize(cells.facet_map, values, add=False).take(cells.facets, 0)
+        trace[self.data.dirichlet.index] = 0
+        return trace
 
     def count_blocks(self, pairs: Array, facets: Array) -> Array:
         """Return how many owned and other blocks each owned row has. Collective.
@@ -115,7 +113,7 @@ class Scaled:
         counts = self.count_blocks(pairs, cells.facets) + np.array([1, 0])
         nonzeros = tuple(np.repeat(m * counts, m, axis=0).T.astype(PETSc.IntType, order="C"))
         matrix = petsc.create_matrix(stack, cells.comm, (self.rows, self.rows), nonzeros, m)
-        numbers = petsc.global_indices(cells.facet_map)[cells.facets]
+        numbers = parallel.global_indices(cells.facet_map)[cells.facets]
         free = np.where(data.fixed, -1, numbers)
         for part in dense.batches(cells.count, (sides * m) ** 2):
             inverse = self.inverse[cells.facets[part]]

@@ -1,27 +1,29 @@
 """The global system for the traces, in PETSc."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from .._numerics import parallel, petsc
+from .._numerics import petsc
 from .._numerics.parallel import Array
 from .._numerics.stages import stage
 from ._block_matrix import BlockMatrix
 from ._condensation import Condensed
 from ._discretization import Discretization
 from ._multigrid import Multigrid
-from ._scaling import Scaled, multiply
+from ._scaling import Scaled
 
 # Up to this many unknowns, by dimension, a factorization is about as fast as multigrid.
 _DIRECT_LIMIT = {2: 20_000, 3: 5_000}
 # The default solver turns to a factorization after this many iterations.
 _PATIENCE = 300
 _CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_atol": 0, "ksp_rtol": 1e-10}
+# With any of these the user has chosen the accuracy, and the solver runs once.
+_ACCURACY_OPTIONS = {"ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_norm_type", "ksp_convergence_test"}
 _REASONS = {
     value: name
     for name, value in vars(PETSc.KSP.ConvergedReason).items()
@@ -41,10 +43,22 @@ def _direct_options(ranks: int) -> dict[str, object] | None:
     return None
 
 
+def checked_options(options: Any) -> dict[str, Any]:
+    """Return the argument `petsc_options` as a dict without leading dashes."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
+        raise TypeError(f'petsc_options is {options!r}. Give a dict such as {{"ksp_rtol": 1e-8}}.')
+    return {name.lstrip("-"): value for name, value in options.items()}
+
+
 class TraceSystem:
     """Solves for corrections to the traces. All methods are collective.
 
     Attributes:
+        scaled: The matrix, and the basis in which PETSc sees it.
+        controlled: Whether the accuracy is ours to choose, because the options leave it open.
+        iterative: Whether the solver iterates.
         iterations: Krylov iterations so far. A factorization counts one for each solve.
     """
 
@@ -56,29 +70,40 @@ class TraceSystem:
         options: Mapping[str, Any],
     ) -> None:
         """Assemble the matrix and choose the solver. The stack owns the PETSc objects."""
-        self._stack, self._data = stack, data
+        self._stack, self._options, cells = stack, options, data.cells
         with stage("assemble"):
-            self._scaled = Scaled(data, condensed)
-        self.iterations = 0
-        self._fallback = None if options else _direct_options(data.cells.comm.size)
-        if self._fallback and data.cells.comm.allreduce(self._scaled.rows) <= _DIRECT_LIMIT[data.cells.dim]:
+            self.scaled = Scaled(data, condensed)
+        self.controlled, self.iterations = not _ACCURACY_OPTIONS & set(options), 0
+        self._fallback = None if options else _direct_options(cells.comm.size)
+        if self._fallback and cells.comm.allreduce(self.scaled.rows) <= _DIRECT_LIMIT[cells.dim]:
             self._use_fallback()
         else:
             self._use({"ksp_max_it": _PATIENCE} if self._fallback else options)
+
+    @contextmanager
+    def _blaming_options(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
+            if not self._options:
+                raise
+            raise ValueError(f"PETSc refused petsc_options={self._options}: {error}") from error
 
     def _use(self, options: Mapping[str, Any]) -> None:
         stack, chosen = self._stack, _CG | dict(options)
         if chosen["ksp_type"] != "cg" and "ksp_norm_type" not in options:
             del chosen["ksp_norm_type"]
+        self.iterative = chosen["ksp_type"] != "preonly"
         with stage("assemble"):
-            blocks = None if "pc_type" in options else BlockMatrix(stack, self._scaled)
-            matrix = blocks.matrix if blocks else self._scaled.assemble(stack)
-        with stage("precondition"):
+            blocks = None if "pc_type" in options else BlockMatrix(stack, self.scaled)
+            matrix = blocks.matrix if blocks else self.scaled.assemble(stack)
+        with stage("precondition"), self._blaming_options():
             self._solver = petsc.create_solver(stack, matrix, chosen)
             if blocks:
                 self._solver.getPC().setType(PETSc.PC.Type.PYTHON)
-                self._solver.getPC().setPythonContext(Multigrid(stack, self._scaled, blocks))
+                self._solver.getPC().setPythonContext(Multigrid(stack, self.scaled, blocks))
             self._solver.setUp()
+        self._tolerances = self._solver.getTolerances()
         self._load, self._result = (petsc.own(stack, vector) for vector in matrix.createVecs())
 
     def _use_fallback(self) -> None:
@@ -94,13 +119,9 @@ class TraceSystem:
             target: The energy norm of the error at which to stop, or None for the solver's
                 own tolerance.
         """
-        cells = self._data.cells
-        values = parallel.assemble(cells.facet_map, cells.facets, residual)
-        owned, inverse = values[: cells.facet_map.size_local], self._scaled.inverse
-        multiply(inverse, owned, self._load.array_w.reshape(owned.shape), False)
-        if target is not None:
-            self._solver.setTolerances(rtol=1e-8, atol=target)
-        with stage("iterate"):
+        self.scaled.to_vector(residual, self._load)
+        self._solver.setTolerances(*(self._tolerances if target is None else (1e-8, target)))
+        with stage("iterate"), self._blaming_options():
             self._solver.solve(self._load, self._result)
         self.iterations += self._solver.getIterationNumber()
         reason, energy = self._solver.getConvergedReason(), abs(self._load.dot(self._result))
@@ -110,9 +131,7 @@ class TraceSystem:
                 return self.solve(residual, target)
             raise ConvergenceError(
                 f"The linear solver did not converge: {_REASONS.get(reason, 'values not finite')} "
-                f"after {self.iterations} iterations. Check petsc_options and the stabilization."
+                f"after {self._solver.getIterationNumber()} iterations. "
+                "Check petsc_options and the stabilization."
             )
-        multiply(inverse, self._result.array_w.reshape(owned.shape), owned, True)
-        correction = parallel.synchronize(cells.facet_map, values, add=False).take(cells.facets, 0)
-        correction[self._data.dirichlet.index] = 0
-        return correction, energy**0.5
+        return self.scaled.from_vector(self._result), energy**0.5

@@ -1,24 +1,18 @@
-"""Pictures of distributed meshes, and plots of adaptive runs.
+"""Pictures of distributed meshes.
 
 Each rank draws its own cells into an image and the images are merged, so no mesh is gathered.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem, mesh
-from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 
-from dolfinx_hdg_apost.gallery import Study
-
-Array = np.ndarray
+from .._numerics import compat
+from .._numerics.parallel import Array
 
 _PAPER, _INK = np.array([0.9, 0.94, 0.99]), np.array([0.08, 0.13, 0.27])
 _LIGHT = np.array([-0.3, 0.6, 0.74])
@@ -35,13 +29,13 @@ class Picture:
     """
 
     rgb: Array
-    colours: ScalarMappable | None
+    colours: Any
 
 
 def _triangles(msh: mesh.Mesh, function: fem.Function | None) -> Array:
     """Return x, y, z and the value at the corners of this rank's part of the surface, (n, 3, 4)."""
     topology, tdim = msh.topology, msh.topology.dim
-    corners = msh.geometry.x[msh.geometry.dofmaps[0]]
+    corners = msh.geometry.x[compat.geometry_nodes(msh)]
     values = np.zeros(corners.shape[:2])
     if function is not None:
         linear = fem.Function(fem.functionspace(msh, ("DG", 1)))
@@ -109,10 +103,20 @@ def _scan(triangles: Array, width: int, height: int) -> Array:
     return layers
 
 
+def _colours(low: float, high: float, logarithmic: bool) -> Any:
+    from matplotlib import cm, colors
+
+    if logarithmic and high > 0:
+        scale = colors.LogNorm(max(low, 1e-6 * high), high, clip=True)
+        return cm.ScalarMappable(scale, "YlOrRd")
+    return cm.ScalarMappable(colors.Normalize(low, high), "coolwarm")
+
+
 def rasterize(
     msh: mesh.Mesh,
     function: fem.Function | None = None,
     *,
+    logarithmic: bool = False,
     pixels: int = 640,
     azimuth: float = -55,
     elevation: float = 35,
@@ -122,6 +126,7 @@ def rasterize(
     Args:
         msh: The mesh.
         function: A scalar Function to colour it by, drawn from its values at the vertices.
+        logarithmic: Whether its colour scale is.
         pixels: The length of the picture's longer side.
         azimuth: The direction from which a 3D mesh is seen, in degrees from the x axis.
         elevation: The viewer's angle above the xy plane, in degrees.
@@ -149,7 +154,7 @@ def rasterize(
     _, value, distance, shade = layers[covered].T
     colours, fill, opacity = None, _PAPER, 1.0
     if function is not None:
-        colours = ScalarMappable(Normalize(low[3], high[3]), "coolwarm")
+        colours = _colours(low[3], high[3], logarithmic)
         fill, opacity = colours.to_rgba(value)[:, :3], 0.6
     if msh.topology.dim == 3:
         fill = fill * shade[:, None]
@@ -157,64 +162,3 @@ def rasterize(
     rgb = np.ones((len(covered), 3))
     rgb[covered] = (1 - ink) * fill + ink * _INK
     return Picture(rgb.reshape(height, width, 3), colours)
-
-
-def draw_picture(axes: Axes, picture: Picture, title: str) -> None:
-    """Show a picture, with its colour bar if it has one."""
-    axes.imshow(picture.rgb, origin="lower")
-    axes.set_title(title, fontsize="medium")
-    axes.set_axis_off()
-    if picture.colours is not None:
-        axes.figure.colorbar(picture.colours, ax=axes, shrink=0.7)
-
-
-def draw_convergence(axes: Axes, studies: Mapping[str, Study], *, traces: bool = False) -> None:
-    """Plot each run's error and bound against all unknowns, or against the trace unknowns."""
-    for label, study in studies.items():
-        dofs = study.trace_dofs if traces else study.dofs
-        (line,) = axes.loglog(dofs, study.errors, "o-", markersize=3, label=label)
-        axes.loglog(dofs, study.bounds, "--", color=line.get_color(), linewidth=1)
-    axes.set_xlabel("trace unknowns" if traces else "all unknowns")
-    axes.set_ylabel("energy error (solid) and its bound (dashed)")
-    axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
-
-
-def draw_effectivity(axes: Axes, studies: Mapping[str, Study]) -> None:
-    """Plot each run's bound over its error."""
-    for label, study in studies.items():
-        axes.semilogx(study.dofs, study.effectivities, "o-", markersize=3, label=label)
-    axes.axhline(1, color="black", linewidth=1)
-    axes.set_xlabel("all unknowns")
-    axes.set_ylabel("effectivity: bound / error")
-    axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
-
-
-def create_panels(count: int) -> tuple[Figure, list[Axes]]:
-    """Return a figure with a row of panels. It needs no display."""
-    figure = Figure(figsize=(4.4 * count, 4), dpi=150, layout="constrained")
-    return figure, list(figure.subplots(1, count, squeeze=False)[0])
-
-
-def save_pictures(path: Path, pictures: Mapping[str, Picture]) -> None:
-    """Write pictures side by side, each under its title. Call it on one rank."""
-    figure, panels = create_panels(len(pictures))
-    for axes, (title, picture) in zip(panels, pictures.items(), strict=True):
-        draw_picture(axes, picture, title)
-    figure.savefig(path, bbox_inches="tight")
-
-
-def save_convergence(path: Path, studies: Mapping[str, Study]) -> None:
-    """Write the errors against all unknowns and against the traces. Call it on one rank."""
-    figure, (left, right) = create_panels(2)
-    draw_convergence(left, studies)
-    draw_convergence(right, studies, traces=True)
-    figure.savefig(path)
-
-
-def save_effectivity(path: Path, studies: Mapping[str, Study]) -> None:
-    """Write the effectivities. Call it on one rank."""
-    figure, (axes,) = create_panels(1)
-    draw_effectivity(axes, studies)
-    figure.savefig(path)

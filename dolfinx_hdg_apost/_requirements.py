@@ -1,0 +1,20 @@
+"""Loads the libraries that pip cannot install by itself, and says how to get them."""
+
+_ADVICE = (
+    "dolfinx_hdg_apost needs DOLFINx 0.11 with mpi4py and petsc4py, but {}. On Linux x86-64 with "
+    "Python 3.12 or newer, install this package with its extra `binary`, as in "
+    "pip install '.[binary]'. Elsewhere install DOLFINx first, from conda-forge, Spack, apt or "
+    "Docker: see https://github.com/FEniCS/dolfinx#installation."
+)
+
+try:
+    # The binary wheel finds its MPI library only if mpi4py has loaded it.
+    from mpi4py import MPI  # noqa: F401
+    from petsc4py import PETSc  # noqa: F401
+
+    import dolfinx
+except (ImportError, RuntimeError) as error:
+    raise ImportError(_ADVICE.format(f"they could not be imported ({error})")) from error
+
+if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
+    raise ImportError(_ADVICE.format(f"this is DOLFINx {dolfinx.__version__}"))

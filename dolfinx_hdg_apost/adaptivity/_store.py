@@ -1,0 +1,153 @@
+"""A folder of arrays that is replaced atomically. docs/checkpoints.md gives the format."""
+
+import hashlib
+import io
+import json
+import os
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._numerics.parallel import Array, collective
+
+FORMAT, VERSION = "dolfinx_hdg_apost checkpoint", 1
+_MANIFEST = "checkpoint.json"
+
+
+class CheckpointError(ValueError):
+    """A checkpoint is damaged, is of a newer format, or belongs to another run."""
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _write(path: Path, content: bytes) -> None:
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class Store:
+    """One state: a record, and arrays that are split over the ranks. All methods are collective.
+
+    Attributes:
+        folder: Where it lies.
+        record: That of the stored state, or None if there is none yet.
+    """
+
+    def __init__(self, comm: MPI.Comm, folder: Any) -> None:
+        """Open the folder, or create it."""
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"checkpoint is {folder!r}. Give the path of a folder, or None.")
+        self._comm, self.folder, content = comm, Path(folder), None
+        with collective(comm):
+            if comm.rank == 0:
+                if self.folder.exists() and not self.folder.is_dir():
+                    raise NotADirectoryError(f"checkpoint is {folder}, a file. Give a folder.")
+                self.folder.mkdir(parents=True, exist_ok=True)
+                content = self._read_manifest()
+        self._content: dict[str, Any] | None = comm.bcast(content)
+        self.record = None if self._content is None else self._content["record"]
+
+    def refuse(self, cause: str) -> CheckpointError:
+        """Return the error for a state that cannot be used."""
+        return CheckpointError(
+            f"checkpoint {self.folder} {cause}. It was left as it is: name another folder to "
+            "start anew."
+        )
+
+    def _states(self) -> list[Path]:
+        return [path for path in self.folder.iterdir() if re.fullmatch(r"state-\d+", path.name)]
+
+    def _read_manifest(self) -> dict[str, Any] | None:
+        path = self.folder / _MANIFEST
+        if not path.exists():
+            # A run that was killed in its first step leaves state-0 at most.
+            if any(state.name != "state-0" for state in self._states()):
+                raise self.refuse(f"is damaged: {_MANIFEST} is missing")
+            return None
+        try:
+            manifest = json.loads(path.read_bytes())
+            ours, version = manifest["format"] == FORMAT, int(manifest["version"])
+        except (ValueError, KeyError, TypeError, OverflowError):
+            ours = False
+        if not ours:
+            raise self.refuse(f"is damaged: {_MANIFEST} cannot be read")
+        if version > VERSION:
+            raise CheckpointError(
+                f"checkpoint {self.folder} has format version {version}, but this release reads "
+                f"up to version {VERSION}. Upgrade dolfinx_hdg_apost."
+            )
+        if version < 1 or manifest.get("sha256") != _digest(manifest.get("content")):
+            raise self.refuse(f"is damaged: {_MANIFEST} does not match its checksum")
+        return manifest["content"]
+
+    def load(self) -> dict[str, Array]:
+        """Return this rank's share of each array. The shares join in the order of the ranks."""
+        assert self._content is not None
+        comm, digests, parts = self._comm, self._content["parts"], []
+        first, last = (len(digests) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+        with collective(comm):
+            for number in range(first, last):
+                name = f"state-{self._content['state']}/part-{number}.npz"
+                if not (self.folder / name).is_file():
+                    raise self.refuse(f"is damaged: {name} is missing")
+                content = (self.folder / name).read_bytes()
+                if hashlib.sha256(content).hexdigest() != digests[number]:
+                    raise self.refuse(f"is damaged: {name} does not match its checksum")
+                parts.append(dict(np.load(io.BytesIO(content))))
+        # The last rank always has a part, and tells the others the shapes.
+        shapes = {name: array[:0] for part in parts for name, array in part.items()}
+        parts.append(comm.bcast(shapes, root=comm.size - 1))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[-1]}
+
+    def save(self, record: dict[str, Any], arrays: dict[str, Any]) -> None:
+        """Replace the state. If this fails or is cut short, the old one stays whole."""
+        comm, number = self._comm, 0 if self._content is None else self._content["state"] + 1
+        state, draft = self.folder / f"state-{number}", self.folder / f"{_MANIFEST}.draft"
+        try:
+            with collective(comm):
+                if comm.rank == 0:
+                    shutil.rmtree(state, ignore_errors=True)
+                    state.mkdir()
+            with collective(comm):
+                np.savez(buffer := io.BytesIO(), **arrays)
+                _write(state / f"part-{comm.rank}.npz", buffer.getvalue())
+            digests = comm.allgather(hashlib.sha256(buffer.getbuffer()).hexdigest())
+            content = {"state": number, "parts": digests, "record": record}
+            with collective(comm):
+                if comm.rank == 0:
+                    manifest = {"format": FORMAT, "version": VERSION, "sha256": _digest(content)}
+                    _write(draft, json.dumps(manifest | {"content": content}, indent=1).encode())
+                    _sync(state)
+                    _sync(self.folder)
+                    draft.replace(self.folder / _MANIFEST)
+        except OSError as error:
+            if comm.rank == 0:
+                shutil.rmtree(state, ignore_errors=True)
+            raise OSError(
+                error.errno,
+                f"checkpoint {self.folder} could not be written ({error.strerror}). It still holds "
+                "the step before, if there was one: mend the cause and run again.",
+            ) from error
+        self._content, self.record = content, record
+        with collective(comm):
+            if comm.rank == 0:
+                _sync(self.folder)
+                for old in set(self._states()) - {state}:
+                    shutil.rmtree(old, ignore_errors=True)

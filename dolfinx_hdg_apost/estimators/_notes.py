@@ -1,0 +1,33 @@
+"""The sentences that say why a result is not guaranteed."""
+
+from .._numerics import adaptive, parallel
+from .._numerics.parallel import Array
+from ..solver._discretization import Discretization
+
+_NOT_IN_L2 = "it is not square integrable (not in L²), or varies far faster than the mesh"
+_BLURRED = ", or is rough on cells too small for their coordinates to tell"
+_CAUSES = {
+    "source": _NOT_IN_L2,
+    "coefficient": "it is not bounded away from 0 and infinity, or varies far faster than the mesh",
+    "dirichlet": (
+        "it has a jump, or a derivative along the boundary that is not square integrable, or "
+        "varies far faster than the mesh"
+    ),
+    "natural": _NOT_IN_L2,
+    "transfer": "its coefficient c is not bounded, or varies far faster than the mesh",
+}
+
+
+def explain(data: Discretization, unresolved: dict[str, Array]) -> tuple[str, ...]:
+    """Return one sentence for each datum that could not be integrated. Collective."""
+    cells, notes = data.cells, []
+    for datum, flags in unresolved.items():
+        if count := cells.comm.allreduce(int(flags.sum())):
+            places = cells.comm.allgather(cells.locate(flags) if flags.any() else None)
+            blurred = parallel.anywhere(cells.comm, flags & adaptive.too_small(cells))
+            notes.append(
+                f"{getattr(data.fields, datum).name} could not be resolved on {count} "
+                f"cell{'s' * (count > 1)}, as near {next(filter(None, places))}: {_CAUSES[datum]}"
+                f"{_BLURRED * blurred}."
+            )
+    return tuple(notes)

@@ -1,0 +1,5 @@
+"""Files for ParaView, and pictures."""
+
+from ._paraview import write
+
+__all__ = ["write"]
