@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 from jets import Jet, exp, ramp, sin
 from support import COMM, SCHEMES, create_mesh
-from true_error import true_error
+from true_error import gauss_rule, sample, true_error
 
 import dolfinx_hdg_apost as hdg
 
@@ -130,6 +130,38 @@ class Case:
 
     def error(self, solution):
         return true_error(solution, self.exact)
+
+    def outputs(self, solution):
+        """Return a weighted integral and a boundary flux, each with its value and that one's error.
+
+        A Function holds u only to round-off, and its derivatives make the data.
+        """
+        msh, exact, d, comm = self.problem.mesh, self.exact, self.draw.dim, self.problem.mesh.comm
+
+        def summed(terms):
+            accuracy = 1e-12 if self.draw.data == "function" else 1e-14
+            return comm.allreduce(terms.sum()), accuracy * comm.allreduce(np.abs(terms).sum())
+
+        def weight(x):
+            return np.cos(2 * exact.xi(x)[0] - exact.xi(x)[1])
+
+        x, weights, *_ = sample(solution.u, gauss_rule(d, 50 if d == 2 else 24))
+        u, bodies = exact.u(x), solution._state.data.bodies
+        number = bodies.number.repeat(len(u) // max(len(bodies.number), 1))
+        for body in range(bodies.count):
+            inside = weights * (number == body)
+            u -= (number == body) * comm.allreduce(inside @ u) / comm.allreduce(inside.sum())
+        integral = summed(weights * weight(x) * u)
+
+        tags = self.problem.facet_tags
+        present = sorted(set().union(*comm.allgather(tags.values.tolist())))
+        tag = present[self.draw.seed % len(present)]
+        facets = tags.find(tag)
+        facets = facets[facets < msh.topology.index_map(d - 1).size_local]
+        cells = solution.entity_map.sub_topology_to_topology(facets, True)
+        x, weights, *_ = sample(solution.trace, gauss_rule(d - 1, 60), cells)
+        flux = summed(weights * exact.flux(x)[tag % 10 // 2] * (2 * (tag % 2) - 1))
+        return [(hdg.Integral(weight), *integral), (hdg.BoundaryFlux(tag), *flux)]
 
 
 def _grid(rng, draw, comm):

@@ -1,16 +1,12 @@
 """The demos and the effectivity benchmark, imported, with their numbers checked."""
 
-from mpi4py import MPI
-
 import effectivity
-import figures
 import gmsh_file
 import l_shape_2d
 import l_shape_3d
-import numpy as np
 import pytest
+import thermal_bridge
 import ufl
-from dolfinx import fem
 from matplotlib.image import imread
 from support import COMM, integrate
 
@@ -98,24 +94,18 @@ def test_unreadable_gmsh_files_end_all_ranks(shared_path, text, capsys):
     assert (f"cannot read {path}" in capsys.readouterr().err) == (COMM.rank == 0)
 
 
-@pytest.mark.parametrize("create", [gallery.l_shape_2d, gallery.l_shape_3d])
-def test_pictures_do_not_depend_on_the_partition(create):
-    serial, shared = (
-        figures.rasterize(create(comm).problem.refine().mesh, pixels=120).rgb
-        for comm in (MPI.COMM_SELF, COMM)
+def test_thermal_bridge_is_certified_and_balances_its_heat(shared_path):
+    result = thermal_bridge.main(f"--degree 3 --tol 1e-3 --out {shared_path}".split())
+    assert result.converged and result.enclosure.half_width <= 1e-3
+    assert max(s.value - s.half_width for s in result.history) < result.enclosure.upper
+    assert min(s.value + s.half_width for s in result.history) > result.enclosure.lower
+    # What enters from the room leaves to the outside air, at 25 W/(m² K) and 0 °C.
+    problem = result.solution.problem
+    outside = ufl.ds(thermal_bridge.OUTSIDE, domain=problem.mesh, subdomain_data=problem.facet_tags)
+    assert integrate(25 * result.solution.u * outside) == pytest.approx(
+        result.enclosure.value, 1e-3
     )
-    assert serial.std() > 0.05
-    assert np.abs(shared - serial).max() < 1e-6
-
-
-def test_picture_shows_the_domain_and_the_function():
-    msh = gallery.l_shape_2d(COMM).problem.mesh
-    height = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
-    height.interpolate(lambda x: x[1])
-    picture = figures.rasterize(msh, height, pixels=101)
-    blank = (picture.rgb == 1).all(axis=2)
-    assert blank[:50, 51:].all() and blank.sum() == 50 * 50
-    assert picture.rgb[90, 10] == pytest.approx(picture.colours.to_rgba(0.8)[:3], abs=0.01)
+    assert drawn(shared_path) == {"thermal_bridge"}
 
 
 def test_benchmark_prints_a_row_for_each_run(monkeypatch, capsys):

@@ -1,4 +1,4 @@
-"""The bound is never below the true error, on random problems and in any units."""
+"""The bounds hold the true error and the outputs, on random problems and in any units."""
 
 import numpy as np
 import pytest
@@ -25,6 +25,13 @@ def test_bound_exceeds_the_error_of_a_random_problem(seed):
         assert estimate.bound <= sum(estimate.contributions.values()) * (1 + 1e-12)
         if averaging == "weighted":
             assert estimate.bound < 15 * case.draw.anisotropy**0.5 * error, case.draw
+            sharp = hdg.estimate(solution, sharp=True)
+            assert sharp.lower_bound <= error <= sharp.bound <= estimate.bound, case.draw
+            assert sharp.bound <= sum(sharp.contributions.values()) * (1 + 1e-12)
+    for goal, value, doubt in case.outputs(solution):
+        enclosure = hdg.enclose(solution, goal, sharp=seed % 5 == 0)
+        assert enclosure.guaranteed or "not bounded" in enclosure.notes[0], case.draw
+        assert enclosure.lower - doubt <= value <= enclosure.upper + doubt, (case.draw, goal)
 
 
 @pytest.mark.parametrize("profile", ["wave", "peak", "kink"])

@@ -34,23 +34,33 @@ def row_sum(values: Array) -> Array:
 
 
 @kernel
-def _multiply(size: tuple, a: Array, b: Array, result: Array, transposed: bool) -> None:
-    d = len(size)
+def _multiply(
+    size: tuple, width: tuple, a: Array, b: Array, result: Array, transposed: bool
+) -> None:
+    d, m = len(size), len(width)
     down, along = (1, d) if transposed else (d, 1)
     for c in range(len(b)):
-        for j in range(b.shape[2]):
-            for i in range(d):
-                value = 0.0
-                for k in range(d):
-                    value += a[c, i * down + k * along] * b[c, k, j]
-                result[c, i, j] = value
+        for i in range(d):
+            p, q = a[c, i * down], a[c, i * down + along]
+            r = a[c, i * down + (d - 1) * along]
+            for j in range(m or b.shape[2]):
+                value = p * b[c, 0, j] + q * b[c, 1, j]
+                result[c, i, j] = value + r * b[c, 2, j] if d == 3 else value
 
 
 def product(a: Array, b: Array, *, transposed: bool = False) -> Array:
     """Return `a @ b` or `aᵀ @ b` for a, (n, dim, dim), and b, (n, dim, m)."""
-    n, d, _ = b.shape
+    n, d, m = b.shape
     result, flat = np.empty(b.shape), np.ascontiguousarray(a).reshape(n, d * d)
-    _multiply(constant(d), flat, np.ascontiguousarray(b), result, transposed)
+    # Short rows are unrolled, since a loop over them costs more than its work.
+    _multiply(
+        constant(d),
+        constant(m if m <= 10 else 0),
+        flat,
+        np.ascontiguousarray(b),
+        result,
+        transposed,
+    )
     return result
 
 

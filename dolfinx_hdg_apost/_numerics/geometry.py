@@ -80,7 +80,7 @@ def _measure(x: Array, frame: Array, out: tuple, scale: float) -> None:
 def measure(x: Array, frame: Array) -> Measures:
     """Measure simplices with the vertices `x`, (n, dim + 1, 3), in the axes `frame`, (3, dim)."""
     n, d = len(x), frame.shape[1]
-    shapes = (n, d, d), (n, d + 1, d), (n, d + 1), n, n, n
+    shapes = (n, d, d), (n, d + 1, d), (n, d + 1), (n,), (n,), (n,)
     result = Measures(*map(np.zeros, shapes))
     _measure(x, np.ascontiguousarray(frame), tuple(result), 1 / factorial(d - 1))
     return result

@@ -58,7 +58,12 @@ class _Outcome:
         first, second = (*guesses, None, None)[:2]
         self.solution = solver._solve_own(first)
         self.estimate = estimate(self.solution)
-        self.enclosure = task.goal and enclose_from(self.solution, task.goal, second)
+        inexact = self.estimate.contributions["algebraic"] > 0.01 * self.estimate.bound
+        if inexact and first is not None and solver._system.takes_guess:
+            # The new mesh is far better than the guess was, so the solver stopped too soon.
+            self.solution = solver._solve_own()
+            self.estimate = estimate(self.solution)
+        self.enclosure = enclose_from(self.solution, task.goal, second) if task.goal else None
         self.guesses = [self.estimate._potential]
         if self.enclosure:
             self.guesses.append(self.enclosure._guess)

@@ -76,7 +76,8 @@ class _Space:
         """
         dot, x = self._numbering.dot, np.zeros(len(residual))
         direction = self._scaling * residual
-        size, gains = dot(residual, direction), []
+        size = dot(residual, direction)
+        gains: list[float] = []
         while len(gains) < _MOST_STEPS and size > 0:
             image = self._numbering.share(self._apply(direction))
             if not (curvature := dot(direction, image)) > 1e-12 * size:

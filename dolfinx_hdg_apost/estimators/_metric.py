@@ -7,10 +7,11 @@ The estimators store a flux σ as W σ, with WᵀW = ā⁻¹, and a gradient as 
 import numpy as np
 
 from .._numerics import dense, reference
-from .._numerics.parallel import Array
-from ..schemes._kernels import rule_degree
+from .._numerics.parallel import Array, collective
+from .._numerics.points import Points, Simplices
 from ..solver._discretization import Discretization
 from ..solver._state import gradient
+from ._norms import relative, times
 
 
 class Metric:
@@ -46,25 +47,20 @@ class Metric:
         return gradient(modes, self.dual)
 
     def times_coefficient(self, field: Array, *, inverse: bool = False) -> Array:
-        """Return a whitened a_h v or a_h⁻¹ v, projected to the degree of the field v."""
-        a, d = self._data.coefficient, self._data.cells.dim
-        if not a.degree:
+        """Return a whitened a v or a⁻¹ v, nearly projected to the degree of v. Collective."""
+        data, cells = self._data, self._data.cells
+        if not data.coefficient.degree:
             return field
-        degree = reference.degree_of(d, field.shape[2])
-        exactness = 2 * degree + a.degree
-        if inverse:
-            # Only at the points of the kernels' own rule is a_h known to have an inverse.
-            exactness = rule_degree(self._data.scheme.degree, a.degree)
-        points = reference.rule(d, exactness)[0]
-        projector = reference.projector(d, degree, exactness)
-        result = np.empty(field.shape)
-        for part in dense.batches(len(field), len(points) * d * d):
-            w = a.whiten[part]
-            relative = np.einsum("nik,nklm,njl->nijm", w, a.modes[part], w, optimize=True)
-            matrices = np.moveaxis(reference.evaluate(relative, points), -1, 1)
-            matrices = dense.invert(matrices)[0] if inverse else matrices
-            values = np.einsum("nqij,njq->niq", matrices, reference.evaluate(field[part], points))
-            result[part] = reference.apply(values, projector)
+        degree = reference.degree_of(cells.dim, field.shape[2])
+        points = reference.rule(cells.dim, 2 * degree + 2)[0]
+        projector = reference.projector(cells.dim, degree, 2 * degree + 2)
+        on, result = Simplices.of_cells(cells), np.empty(field.shape)
+        with collective(cells.comm):
+            for part in dense.batches(len(field), len(points) * cells.dim**2):
+                a = data.fields.coefficient_at(Points(on[part], points))
+                matrix = relative(a, data.coefficient.whiten[part])[inverse]
+                values = times(matrix, reference.evaluate(field[part], points))
+                result[part] = reference.apply(values, projector)
         return result
 
     def rounding_gain(self, degree: int) -> Array:

@@ -93,10 +93,9 @@ def reconstruct(state: State, weighted: bool) -> Reconstruction:
     data, cells, metric = state.data, state.data.cells, Metric(state.data)
     size = reference.size(cells.dim, data.degree)
     if isinstance(data.scheme, Mixed):
-        flux = dense.product(data.coefficient.whiten, state.sigma)
+        flux = reference.resized(dense.product(data.coefficient.whiten, state.sigma), size)
         slope = metric.times_coefficient(flux, inverse=True)
-        broken, flux = lift_potential(metric, slope, state.u[:, 0]), reference.resized(flux, size)
-        slope = reference.resized(slope, size) if data.coefficient.degree else flux
+        broken = lift_potential(metric, slope[..., : state.u.shape[1]], state.u[:, 0])
     else:
         broken = state.u
         slope = metric.gradient(reference.resized(broken, size))

@@ -26,32 +26,33 @@ def _shorten(
     Those cells are the first `size` in heap[0], by increasing distance. heap[1] has the place of
     each cell in heap[0], or −1.
     """
-    cell, place = heap[0], heap[1]
+    cell, place, key = heap[0], heap[1], np.empty(len(distance))
+    for at in range(size):
+        key[at] = distance[cell[at]]
     while size:
-        c, size = cell[0], size - 1
+        c, reached, size = cell[0], key[0], size - 1
         last, at = cell[size], 0
         while 2 * at + 1 < size:
             child = 2 * at + 1
-            child += distance[cell[child + 1]] < distance[cell[child]]
-            if distance[last] <= distance[cell[child]]:
+            child += key[child + 1] < key[child]
+            if key[size] <= key[child]:
                 break
-            cell[at], place[cell[child]], at = cell[child], at, child
-        cell[at], place[last] = last, at
+            cell[at], key[at], place[cell[child]], at = cell[child], key[child], at, child
+        cell[at], key[at], place[last] = last, key[size], at
         place[c] = -1
         for f in range(neighbours.shape[1]):
-            other, offer = neighbours[c, f], distance[c] + resistance[c, f]
+            other, offer = neighbours[c, f], reached + resistance[c, f]
             if other < 0 or not offer < distance[other]:
                 continue
             distance[other], at = offer, place[other]
             for back in range(neighbours.shape[1]):
-                if neighbours[other, back] == c:
-                    drain[other] = back
+                drain[other] = back if neighbours[other, back] == c else drain[other]
             if at < 0:
                 at, size = size, size + 1
-            while at and offer < distance[cell[(at - 1) >> 1]]:
-                parent = (at - 1) >> 1
-                cell[at], place[cell[parent]], at = cell[parent], at, parent
-            cell[at], place[other] = other, at
+            while at and offer < key[(at - 1) >> 1]:
+                above = (at - 1) >> 1
+                cell[at], key[at], place[cell[above]], at = cell[above], key[above], at, above
+            cell[at], key[at], place[other] = other, offer, at
 
 
 @kernel

@@ -11,7 +11,9 @@ from ._state import State
 from ._trace_system import TraceSystem
 
 # The default solver goes on until its error is this share of the discretization error.
-_ALGEBRAIC_SHARE = 1e-5
+_SHARE = 1e-5
+# From a guess, it lowers the residual by this factor.
+_REDUCTION = 3e-4
 _MOST_CORRECTIONS = 6
 
 
@@ -65,19 +67,27 @@ def finished(state: State, condensed: Condensed) -> State:
     return state
 
 
+def _isotropy(data: Discretization) -> float:
+    """Return a factor of at most 1: anisotropy makes it dearer to route an imbalance."""
+    anisotropy = data.coefficient.size * dense.squares(data.coefficient.whiten) / data.cells.dim
+    return parallel.largest(data.cells.comm, anisotropy) ** -0.5
+
+
 def _target(state: State) -> float:
     """Return the energy norm of the algebraic error that the bound will not notice."""
-    data, comm = state.data, state.data.cells.comm
-    # Anisotropy makes it that much dearer to route an imbalance to the boundary.
-    anisotropy = data.coefficient.size * dense.squares(data.coefficient.whiten) / data.cells.dim
-    share = _ALGEBRAIC_SHARE / parallel.largest(comm, anisotropy) ** 0.5
+    comm, share = state.data.cells.comm, _SHARE * _isotropy(state.data)
     return max(
         share * parallel.norm(comm, state.error_floor(state.penalties())),
         1e-3 * parallel.norm(comm, state.resolution()),
     )
 
 
-def _correct(system: TraceSystem, condensed: Condensed, state: State) -> None:
+def _add(correction: Array, state: State, condensed: Condensed) -> None:
+    state.trace += correction
+    condensed.add_response(correction, state.numerical_flux, state.u)
+
+
+def _polish(system: TraceSystem, condensed: Condensed, state: State) -> None:
     """Correct the state until the algebraic error does not show.
 
     The residual comes from the cells' fluxes, not from the assembled matrix, whose round-off
@@ -86,28 +96,30 @@ def _correct(system: TraceSystem, condensed: Condensed, state: State) -> None:
     """
     target, previous = _target(state), np.inf
     for _ in range(_MOST_CORRECTIONS):
-        correction, size = system.solve(residual(state, condensed), target)
+        correction, size = system.solve(residual(state, condensed), (1e-8, target))
         if not 0 < size < previous:
             break
-        state.trace += correction
-        condensed.add_response(correction, state.numerical_flux, state.u)
+        _add(correction, state, condensed)
         if size < 100 * target:
             break
-        # A guess overstates the discretization error, and a large correction has round-off.
-        reached, previous, target = target, size, _target(state)
-        if max(reached / 4, 1e-7 * size) <= target:
-            break
+        target, previous = _target(state), size
 
 
 def solve_traces(
     system: TraceSystem, condensed: Condensed, data: Discretization, guess: Array | None
 ) -> State:
-    """Return the solved state. Collective."""
-    warm = guess is not None and system.controlled and system.iterative
-    state = recovered(data, condensed, initial_trace(data, guess if warm else None))
-    if not warm:
-        correction, _ = system.solve(residual(state, condensed))
-        state = recovered(data, condensed, state.trace + correction)
+    """Return the solved state. Collective.
+
+    A `guess` must be about as wrong as the solution will be, as one from a coarser mesh is.
+    """
+    if guess is not None and system.takes_guess:
+        state = recovered(data, condensed, initial_trace(data, guess))
+        tolerances = _REDUCTION * _isotropy(data), 0.0
+        _add(system.solve(residual(state, condensed), tolerances)[0], state, condensed)
+        return finished(state, condensed)
+    state = recovered(data, condensed, initial_trace(data))
+    correction, _ = system.solve(residual(state, condensed))
+    state = recovered(data, condensed, state.trace + correction)
     if system.controlled:
-        _correct(system, condensed, state)
+        _polish(system, condensed, state)
     return finished(state, condensed)

@@ -9,6 +9,7 @@ import numpy as np
 from .._numerics import parallel, petsc, reference
 from .._numerics.jit import kernel
 from .._numerics.parallel import Array
+from ..schemes._schemes import Mixed
 from ._block_matrix import BlockMatrix
 from ._scaling import Scaled
 
@@ -18,6 +19,7 @@ AMG_OPTIONS = {
     "pc_gamg_threshold_scale": 0.5,
     "pc_gamg_aggressive_coarsening": 10,
     "pc_gamg_coarse_eq_limit": 400,
+    "pc_gamg_esteig_ksp_max_it": 5,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
@@ -90,8 +92,9 @@ class Multigrid:
     def __init__(self, stack: ExitStack, scaled: Scaled, matrix: BlockMatrix) -> None:
         """Build the coarse level."""
         self._matrix, self._coarse = matrix, None
+        scheme, mixed = scaled.data.scheme, isinstance(scaled.data.scheme, Mixed)
         # High degrees on tetrahedra leave the smoother too much for one sweep.
-        self._sweeps = 1 + (scaled.data.cells.dim == 3 and scaled.data.scheme.degree > 2)
+        self._sweeps = 1 + (scaled.data.cells.dim == 3 and scheme.degree > 1 + mixed)
         self._residual = petsc.own(stack, matrix.matrix.createVecLeft())
         numbers = _number_vertices(scaled)
         if parallel.anywhere(scaled.data.cells.comm, numbers >= 0):

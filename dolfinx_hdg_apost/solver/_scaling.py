@@ -62,7 +62,8 @@ class Scaled:
         terms = zip(
             (*data.natural.index, condensed.robin), (roots, 0 * roots, springs), strict=True
         )
-        self.extra = cell, facet, extra = tuple(map(np.concatenate, terms))
+        self.extra: tuple[Array, ...] = tuple(map(np.concatenate, terms))
+        cell, facet, extra = self.extra
 
         blocks = np.zeros((parallel.local_size(cells.facet_map), m, m))
         _sum_diagonal(condensed.schur, cells.facets, blocks)

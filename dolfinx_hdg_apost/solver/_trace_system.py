@@ -58,7 +58,7 @@ class TraceSystem:
     Attributes:
         scaled: The matrix, and the basis in which PETSc sees it.
         controlled: Whether the accuracy is ours to choose, because the options leave it open.
-        iterative: Whether the solver iterates.
+        takes_guess: Whether it also iterates, so that a guess saves work.
         iterations: Krylov iterations so far. A factorization counts one for each solve.
     """
 
@@ -93,7 +93,7 @@ class TraceSystem:
         stack, chosen = self._stack, _CG | dict(options)
         if chosen["ksp_type"] != "cg" and "ksp_norm_type" not in options:
             del chosen["ksp_norm_type"]
-        self.iterative = chosen["ksp_type"] != "preonly"
+        self.takes_guess = self.controlled and chosen["ksp_type"] != "preonly"
         with stage("assemble"):
             blocks = None if "pc_type" in options else BlockMatrix(stack, self.scaled)
             matrix = blocks.matrix if blocks else self.scaled.assemble(stack)
@@ -111,16 +111,18 @@ class TraceSystem:
         self._use(self._fallback)
         self._fallback = None
 
-    def solve(self, residual: Array, target: float | None = None) -> tuple[Array, float]:
+    def solve(
+        self, residual: Array, tolerances: tuple[float, float] | None = None
+    ) -> tuple[Array, float]:
         """Return the correction on each facet of each cell, and its energy norm.
 
         Args:
             residual: Each cell's part of the residual, (n, dim + 1, m).
-            target: The energy norm of the error at which to stop, or None for the solver's
-                own tolerance.
+            tolerances: The relative and the absolute energy norm of the error at which to stop,
+                or None for the solver's own.
         """
         self.scaled.to_vector(residual, self._load)
-        self._solver.setTolerances(*(self._tolerances if target is None else (1e-8, target)))
+        self._solver.setTolerances(*(tolerances or self._tolerances))
         with stage("iterate"), self._blaming_options():
             self._solver.solve(self._load, self._result)
         self.iterations += self._solver.getIterationNumber()
@@ -128,7 +130,7 @@ class TraceSystem:
         if reason < 0 or not np.isfinite(energy):
             if self._fallback:
                 self._use_fallback()
-                return self.solve(residual, target)
+                return self.solve(residual, tolerances)
             raise ConvergenceError(
                 f"The linear solver did not converge: {_REASONS.get(reason, 'values not finite')} "
                 f"after {self._solver.getIterationNumber()} iterations. "

@@ -93,7 +93,7 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     degree, d = rule_degree(k, data.coefficient.degree), cells.dim
     sides = np.argwhere(np.ones(cells.facets.shape)).astype(np.int32).ravel()
     dx = measure("dx", msh, d, degree)
-    ds = measure("ds", msh, d - 1, degree).reconstruct(0, subdomain_data=[(0, sides)])
+    ds = measure("ds", msh, d - 1, degree).reconstruct(subdomain_id=1, subdomain_data=[(1, sides)])
     a_h, alpha = tabulated(data, data.coefficient.modes), _by_facet(cells, data.alpha)
     trial, test = (
         forms.Unknowns(u, trace, u - trace, *rest) for u, trace, *rest in (trials, tests)

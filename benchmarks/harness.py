@@ -1,0 +1,44 @@
+"""Runs benchmark cases in processes of their own, and prints Markdown tables."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).parent
+
+
+def launch(*arguments: object, ranks: int = 1, **environment: str) -> str:
+    """Run Python with one BLAS thread a rank, and return the last line that it prints."""
+    command = [sys.executable, *map(str, arguments)]
+    if ranks > 1:
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        command = [shutil.which("mpirun", path=path) or "mpirun", "-n", str(ranks), *command]
+    settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | environment
+    done = subprocess.run(command, env=settings, stdout=subprocess.PIPE, text=True, check=True)
+    return done.stdout.splitlines()[-1]
+
+
+def run_case(
+    package: str, *arguments: object, ranks: int = 1, **environment: str
+) -> dict[str, Any]:
+    """Return the figures of `dolfinx_case.py` or `ngsolve_case.py`."""
+    return json.loads(launch(HERE / f"{package}_case.py", *arguments, ranks=ranks, **environment))
+
+
+def label(dim: int, n: int, scheme: str, degree: int) -> str:
+    """Return a case's name."""
+    return f"{dim}D, N = {n}, `{scheme}` {degree}"
+
+
+def print_table(title: str, rows: Iterable[Mapping[str, object]]) -> None:
+    """Print rows of entries by heading, each as soon as it comes."""
+    print(f"\n{title}\n")
+    for number, row in enumerate(rows):
+        if number == 0:
+            print(f"| {' | '.join(row)} |\n|---|{'--:|' * (len(row) - 1)}")
+        print(f"| {' | '.join(map(str, row.values()))} |", flush=True)

@@ -1,0 +1,144 @@
+"""Files for ParaView, the history's tables, and the pictures."""
+
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from ranks import box, raises_everywhere, tag_cells
+from support import COMM, distorted_mesh, side_tags
+
+import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost import gallery
+
+
+def read_back(*paths):
+    COMM.barrier()
+    text = None
+    if COMM.rank == 0:
+        command = [sys.executable, Path(__file__).with_name("read_paraview.py"), *paths]
+        text = subprocess.run(command, stdout=subprocess.PIPE, text=True).stdout
+    files = json.loads(COMM.bcast(text))
+    return [{name: np.array(values) for name, values in file.items()} for file in files]
+
+
+@pytest.mark.parametrize(
+    ("dim", "scheme"), [(2, hdg.Primal(4)), (2, hdg.Mixed(4)), (3, hdg.Primal(4))]
+)
+def test_vtk_reads_the_fields_back_at_full_degree(dim, scheme, shared_path):
+    msh = distorted_mesh(dim, 2)
+    x = ufl.SpatialCoordinate(msh)
+    u, tags = x[0] ** 4 - 2 * x[0] * x[1] ** 2 * x[dim - 1], side_tags(msh)
+    data = {"source": -ufl.div(3 * ufl.grad(u)), "dirichlet": u, "coefficient": 3.0}
+    cell_tags = tag_cells(msh, lambda x: np.full(x.shape[1], 7))
+    solution = hdg.solve(hdg.Problem(msh, cell_tags=cell_tags, facet_tags=tags, **data), scheme)
+    estimate = hdg.estimate(solution)
+    hdg.write(shared_path / "new" / "u.pvd", solution, estimate)
+    cells, facets = read_back(*(shared_path / "new" / name for name in ("u.pvd", "u_facets.pvd")))
+
+    x, y, z = cells["x"][:, [0, 1, dim - 1]].T
+    for name in ("u", "potential"):
+        assert cells[name] == pytest.approx(x**4 - 2 * x * y**2 * z, abs=1e-10)
+    for name in ("flux", "equilibrated_flux"):
+        assert cells[name][:, 0] == pytest.approx(3 * (4 * x**3 - 2 * y**2 * z), abs=1e-9)
+    assert np.linalg.norm(cells["indicators"]) == pytest.approx(estimate.bound, rel=1e-9, abs=0)
+    assert cells["cell_tags"].tolist() == [7] * msh.topology.index_map(dim).size_global
+    axis, level = np.divmod(facets["facet_tags"].astype(int) - 1, 2)
+    assert len(axis) == (8 if dim == 2 else 48)
+    assert facets["x"][np.arange(len(axis)), axis] == pytest.approx(level, abs=1e-12)
+
+
+def test_lowest_order_and_binary_files_are_written(shared_path):
+    solution = hdg.solve(hdg.Problem(box(2, 3), dirichlet=lambda x: 2 + 0 * x[0]), hdg.Mixed(0))
+    hdg.write(shared_path / "u.pvd", solution)
+    assert read_back(shared_path / "u.pvd")[0]["u"] == pytest.approx(2)
+    hdg.write(shared_path / "u.bp", solution, hdg.estimate(solution))
+    COMM.barrier()
+    metadata = (shared_path / "u.bp" / "md.0").read_bytes()
+    assert all(name in metadata for name in (b"potential", b"flux", b"indicators"))
+
+
+def test_bad_arguments_of_write_are_refused(shared_path):
+    problem = hdg.Problem(box(2, 2), source=1.0)
+    solution, other = (hdg.solve(problem, hdg.Primal(1)) for _ in range(2))
+    with raises_everywhere(ValueError, "ends in .pvd or .bp"):
+        hdg.write(shared_path / "u.xdmf", solution)
+    with raises_everywhere(ValueError, "another solution"):
+        hdg.write(shared_path / "u.pvd", solution, hdg.estimate(other))
+    with raises_everywhere(OSError, "test_output.py"):
+        hdg.write(Path(__file__) / "u.pvd", solution)
+
+
+@pytest.fixture(scope="module")
+def result():
+    problem = hdg.Problem(box(2, 2), source=1.0)
+    return hdg.adapt(problem, hdg.Primal(1), goal=hdg.Integral(), sharp=True, max_steps=4)
+
+
+def test_history_prints_shows_and_saves(result, shared_path):
+    history = result.history
+    lines = str(history).splitlines()
+    assert lines[0].split()[:3] == ["step", "cells", "dofs"] and len(lines) == 5
+    assert f"{history[-1].lower_bound:.3e}" in lines[-1] and len(set(map(len, lines))) == 1
+    table = ElementTree.fromstring(history._repr_html_())
+    assert [row[1].text for row in table] == ["cells", *(str(step.cells) for step in history)]
+    history.to_csv(shared_path / "history.csv")
+    COMM.barrier()
+    with (shared_path / "history.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [float(row["half_width"]) for row in rows] == [step.half_width for step in history]
+    assert [path.name for path in shared_path.iterdir()] == ["history.csv"]
+
+
+def test_curves_hold_the_history(result):
+    history, errors = result.history, np.array([4, 3, 2, 1]) / 100
+    bounds = np.array([step.bound for step in history])
+    lines = hdg.plot.convergence(history, errors, traces=True).lines
+    assert lines[0].get_xydata().tolist() == [[s.trace_dofs, s.bound] for s in history]
+    assert lines[2].get_ydata() == pytest.approx(errors)
+    assert hdg.plot.effectivity(history, errors).lines[0].get_ydata() == pytest.approx(
+        bounds / errors
+    )
+    lower, upper = (line.get_ydata() for line in hdg.plot.enclosure(history).lines)
+    assert upper - lower == pytest.approx([2 * step.half_width for step in history])
+    with pytest.raises(ValueError, match="one for each step"):
+        hdg.plot.effectivity(history, errors[1:])
+
+
+def pixels(ax):
+    return np.array(ax.images[0].get_array())
+
+
+@pytest.mark.parametrize("create", [gallery.l_shape_2d, gallery.l_shape_3d])
+def test_pictures_do_not_depend_on_the_partition(create):
+    serial, shared = (
+        pixels(hdg.plot.mesh(create(comm).problem.refine().mesh, pixels=120))
+        for comm in (MPI.COMM_SELF, COMM)
+    )
+    assert serial.std() > 0.05
+    assert np.abs(shared - serial).max() < 1e-6
+
+
+def test_picture_shows_the_domain_and_the_function():
+    msh = gallery.l_shape_2d(COMM).problem.mesh
+    height = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    height.interpolate(lambda x: x[1])
+    ax = hdg.plot.mesh(msh, height, pixels=101)
+    rgb, scale = pixels(ax), ax.figure.axes[1]._colorbar.mappable
+    blank = (rgb == 1).all(axis=2)
+    assert blank[:50, 51:].all() and blank.sum() == 50 * 50
+    assert rgb[90, 10] == pytest.approx(scale.to_rgba(0.8)[:3], abs=0.01)
+
+
+def test_indicators_are_darkest_at_the_singularity():
+    problem = gallery.l_shape_2d(COMM).problem.refine().refine()
+    rgb = pixels(hdg.plot.indicators(hdg.estimate(hdg.solve(problem, hdg.Primal(2))), pixels=201))
+    assert rgb[106, 85].sum() < 0.5 * rgb[180, 10].sum()
