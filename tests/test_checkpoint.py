@@ -87,16 +87,12 @@ def test_run_goes_on_without_solving_a_finished_step_again(straight, shared_path
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_run_goes_on_with_other_numbers_of_ranks(dim, shared_path):
-    # In 3D the solver iterates, and stops sooner where it has the last mesh's solution.
-    tolerance = 1e-9 if dim == 2 else 1e-4
     for steps, size in enumerate((2, 1, COMM.size), 1):
         with groups(size) as comm:
             if COMM.rank < size:
                 result = run(shared_path, steps, comm, dim)
             COMM.barrier()
-    assert numbers(result) == pytest.approx(
-        numbers(run(None, 3, MPI.COMM_SELF, dim)), rel=tolerance
-    )
+    assert numbers(result) == pytest.approx(numbers(run(None, 3, MPI.COMM_SELF, dim)), rel=1e-9)
 
 
 @pytest.mark.parametrize("limit", [{"tol": 1.0}, {"max_dofs": 1}, {"steps": 2}])

@@ -49,6 +49,7 @@ def test_iterations_stay_few_on_graded_meshes(create):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_adapt_starts_warm_and_stops_early_without_changing_the_bound(scheme, monkeypatch):
     monkeypatch.setattr(_trace_system, "_DIRECT_LIMIT", {2: 0})
+    monkeypatch.setattr(_trace_system, "_GUESS_LIMIT", 0)
     problem = hdg.gallery.l_shape_2d(COMM).problem.refine().refine()
     result = hdg.adapt(problem, SCHEMES[scheme](1), max_steps=6)
     fresh = hdg.solve(result.solution.problem, result.solution.scheme)

@@ -19,6 +19,9 @@ from ._scaling import Scaled
 
 # Up to this many unknowns, by dimension, a factorization is about as fast as multigrid.
 _DIRECT_LIMIT = {2: 20_000, 3: 5_000}
+# From this many on, a solve that has a guess stops early. Smaller ones are cheap to solve in full,
+# which gives adaptive runs the same meshes on any number of ranks.
+_GUESS_LIMIT = 100_000
 # The default solver turns to a factorization after this many iterations.
 _PATIENCE = 300
 _CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_atol": 0, "ksp_rtol": 1e-10}
@@ -58,7 +61,7 @@ class TraceSystem:
     Attributes:
         scaled: The matrix, and the basis in which PETSc sees it.
         controlled: Whether the accuracy is ours to choose, because the options leave it open.
-        takes_guess: Whether it also iterates, so that a guess saves work.
+        takes_guess: Whether it also iterates, on a system large enough for a guess to pay.
         iterations: Krylov iterations so far. A factorization counts one for each solve.
     """
 
@@ -75,7 +78,8 @@ class TraceSystem:
             self.scaled = Scaled(data, condensed)
         self.controlled, self.iterations = not _ACCURACY_OPTIONS & set(options), 0
         self._fallback = None if options else _direct_options(cells.comm.size)
-        if self._fallback and cells.comm.allreduce(self.scaled.rows) <= _DIRECT_LIMIT[cells.dim]:
+        self._size = cells.comm.allreduce(self.scaled.rows)
+        if self._fallback and self._size <= _DIRECT_LIMIT[cells.dim]:
             self._use_fallback()
         else:
             self._use({"ksp_max_it": _PATIENCE} if self._fallback else options)
@@ -93,7 +97,8 @@ class TraceSystem:
         stack, chosen = self._stack, _CG | dict(options)
         if chosen["ksp_type"] != "cg" and "ksp_norm_type" not in options:
             del chosen["ksp_norm_type"]
-        self.takes_guess = self.controlled and chosen["ksp_type"] != "preonly"
+        iterates = chosen["ksp_type"] != "preonly"
+        self.takes_guess = self.controlled and iterates and self._size >= _GUESS_LIMIT
         with stage("assemble"):
             blocks = None if "pc_type" in options else BlockMatrix(stack, self.scaled)
             matrix = blocks.matrix if blocks else self.scaled.assemble(stack)
