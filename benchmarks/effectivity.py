@@ -2,7 +2,7 @@
 
     python benchmarks/effectivity.py [SECTION ...]
 
-The exit status is 1 if any bound is below the true error or is not guaranteed.
+The exit status is 1 if any bound fails to hold or is not guaranteed.
 """
 
 import argparse
@@ -14,8 +14,11 @@ from functools import partial
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import mesh
 
+import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost import gallery
+from dolfinx_hdg_apost.gallery._error import Exact
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,27 @@ class Section:
     low_gamma: bool = False
 
 
+def smooth(comm: MPI.Comm, dim: int) -> gallery.Case:
+    """Return u = exp(k·x) on the unit square or cube, with 4 cells a side."""
+    k = np.array([2.0, -3.0, 1.0][:dim])
+
+    def value(x: np.ndarray) -> np.ndarray:
+        return np.exp(np.tensordot(k, x[:dim], 1))
+
+    msh = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(comm, *[4] * dim)
+    problem = hdg.Problem(msh, source=lambda x: -(k @ k) * value(x), dirichlet=value)
+    exact = Exact(lambda x: np.multiply.outer(k, value(x)), lambda x: np.ones(x.shape[1:]))
+    return gallery.Case(f"exp(k·x) in {dim}D", problem, exact)
+
+
 SECTIONS = {
     "l_shape_2d": Section(gallery.l_shape_2d, (1, 2, 3, 4), 40_000),
     "l_shape_3d": Section(gallery.l_shape_3d, (1, 2, 3), 150_000),
     "l_shape_3d_low_gamma": Section(
-        gallery.l_shape_3d, (1, 2, 3), 150_000, ("primal", "primal_reduced"), low_gamma=True
+        gallery.l_shape_3d, (1, 2, 3), 150_000, ("primal",), low_gamma=True
     ),
+    "smooth_2d": Section(partial(smooth, dim=2), range(1, 7), 6000, ("primal", "mixed_single")),
+    "smooth_3d": Section(partial(smooth, dim=3), (1, 2, 3), 60_000, ("primal", "mixed_single")),
     "kellogg": Section(gallery.kellogg, (2,), 40_000),
     "peak": Section(gallery.peak, (2,), 60_000),
     "mild_front": Section(partial(gallery.wave_front, alpha=20), (2,), 60_000),
@@ -52,35 +70,36 @@ SECTIONS = {
 }
 
 
-def run(section: Section, case: gallery.Case, name: str, degree: int) -> gallery.Study:
-    """Return the run for one row of a table. Collective."""
-    options = {}
+def run(
+    section: Section, case: gallery.Case, name: str, degree: int
+) -> tuple[dict[str, str], bool]:
+    """Return one row of a table by heading, and whether all its bounds held. Collective."""
+    options, sharp = {}, []
     if section.low_gamma:
         dim = case.problem.mesh.topology.dim
         options["stabilization"] = 1.01 * degree * (degree + dim - 1) / dim
-    scheme = gallery.SCHEMES[name](degree, **options)
-    return case.study(scheme, max_dofs=section.max_dofs, max_steps=200, progress=False)
 
+    def sharpen(solution: hdg.Solution, _: hdg.Estimate) -> None:
+        estimate = hdg.estimate(solution, sharp=True)
+        sharp.append((estimate.bound, estimate.lower_bound, estimate.guaranteed))
 
-def is_sound(study: gallery.Study) -> bool:
-    """Return whether every bound of a run is guaranteed, and none is below the true error."""
-    guaranteed = all(step.guaranteed for step in study.result.history)
-    return guaranteed and not np.any(study.effectivities < 1)
-
-
-def columns(name: str, degree: int, study: gallery.Study) -> dict[str, str]:
-    """Return one row of a table, by heading."""
-    ratios = study.effectivities
-    row = {"Scheme": f"`{name}`" + ("" if is_sound(study) else " **unsound**"), "k": str(degree)}
-    row |= {"Steps": str(len(ratios)), "Unknowns": f"{study.dofs[-1]:,}"}
-    if np.isnan(ratios).any():
-        row |= {"First bound": f"{study.bounds[0]:.2e}", "Last bound": f"{study.bounds[-1]:.2e}"}
-    else:
+    limits = {"max_dofs": section.max_dofs, "max_steps": 200, "progress": False}
+    study = case.study(gallery.SCHEMES[name](degree, **options), callback=sharpen, **limits)
+    upper, lower, guaranteed = np.transpose(sharp)
+    sound = guaranteed.all() and not np.any((study.errors > upper) | (study.errors < lower))
+    sound = bool(sound and (lower <= upper).all() and (upper <= study.bounds).all())
+    row = {"Scheme": f"`{name}`" + ("" if sound else " **unsound**"), "k": str(degree)}
+    row |= {"Steps": str(len(upper)), "Unknowns": f"{study.dofs[-1]:,}"}
+    if case.has_solution:
         row["Error"] = f"{study.errors[-1]:.2e}"
-        row["Effectivity"] = f"{ratios.min():.2f} to {ratios.max():.2f}"
-        row["Last"] = f"{ratios[-1]:.2f}"
-        row["Steps above 3"] = str(np.sum(ratios > 3))
-    return row | {"Rate": f"{study.rate:.2f}"}
+        for heading, bounds in (("Default", study.bounds), ("Sharp", upper), ("Lower", lower)):
+            ratios = bounds / study.errors
+            row[heading] = f"{ratios.min():.2f}–{ratios.max():.2f} ({ratios[-1]:.2f})"
+    else:
+        ends = {"First bound": study.bounds[0], "Last bound": study.bounds[-1]}
+        ends |= {"Last sharp": upper[-1], "Last lower": lower[-1]}
+        row |= {heading: f"{bound:.2e}" for heading, bound in ends.items()}
+    return row | {"Rate": f"{study.rate:.2f}"}, sound
 
 
 def main(argv: Sequence[str] | None = None) -> bool:
@@ -102,9 +121,8 @@ def main(argv: Sequence[str] | None = None) -> bool:
         say(f"\n{title}: {case.name}\n")
         runs = [(name, degree) for name in section.schemes for degree in section.degrees]
         for number, (name, degree) in enumerate(runs):
-            study = run(section, case, name, degree)
-            sound &= is_sound(study)
-            row = columns(name, degree, study)
+            row, held = run(section, case, name, degree)
+            sound &= held
             if number == 0:
                 say(f"| {' | '.join(row)} |\n|---|{'--:|' * (len(row) - 1)}")
             say(f"| {' | '.join(row.values())} |")

@@ -232,3 +232,16 @@ def test_mesh_moved_after_the_problem_was_made_is_refused():
     for attempt in (problem.refine, lambda: hdg.solve(problem, hdg.Primal(1))):
         with raises_everywhere(ValueError, "mesh was moved"):
             attempt()
+
+
+@pytest.mark.parametrize("shape", [None, (2,)])
+def test_macro_elements_are_refused(shape):
+    msh = mesh.create_unit_square(COMM, 2, 2)
+    f = fem.Function(fem.functionspace(msh, basix.ufl.element("iso", "triangle", 1, shape=shape)))
+    with raises_everywhere(ValueError, "source holds a Function of a macro element"):
+        hdg.Problem(msh, source=f[0] if shape else f)
+    solved = hdg.solve(hdg.Problem(msh), hdg.Mixed(1))
+    given = {name: getattr(solved, name) for name in ("u", "trace", "entity_map", "flux")}
+    given["flux" if shape else "u"] = f
+    with raises_everywhere(ValueError, "macro element"):
+        hdg.Solution.from_functions(solved.problem, solved.scheme, **given)

@@ -151,3 +151,29 @@ def test_quadrature_term_is_needed():
     data = {"source": lambda x: 1.0 * (x[0] < width), "coefficient": a, "dirichlet": {2: 0}}
     solution = hdg.solve(hdg.Problem(msh, facet_tags=side_tags(msh), **data), hdg.Primal(1))
     assert_needed("quadrature", solution, true_error(solution, exact))
+
+
+@pytest.mark.parametrize("step", [0.1, 0.137, 0.3])
+def test_leak_allows_for_the_quadrature_error_in_a_robin_coefficient(step):
+    # All heat leaves through a weak c, and the traces are not solved for. R(1)/⫼1⫼ = 1/√∫c.
+    msh = square(4)
+    robin = {3: (lambda x: 1e-10 * (x[0] < step), 0)}
+    problem = hdg.Problem(msh, source=1.0, dirichlet={}, robin=robin, facet_tags=side_tags(msh))
+    with hdg.Solver(problem, hdg.Primal(1)) as solver:
+        x = solver.create_vector()
+        x.zeroEntries()
+        estimate = hdg.estimate(solver.recover(x))
+        x.destroy()
+    assert estimate.guaranteed and 1 <= estimate.bound * np.sqrt(1e-10 * step) < 1.01
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e-155])
+def test_squares_that_underflow_lose_the_guarantee(size):
+    solution = hdg.solve(hdg.Problem(square(4), source=size), hdg.Primal(1))
+    usual = hdg.solve(hdg.Problem(square(4), source=1.0), hdg.Primal(1))
+    for result in (
+        hdg.estimate(solution),
+        hdg.enclose(solution, hdg.Integral()),
+        hdg.enclose(usual, hdg.Integral(size)),
+    ):
+        assert not result.guaranteed and "underflows" in result.notes[0]

@@ -190,6 +190,26 @@ def test_checkpoint_of_another_run_is_refused(what, change, shared_path):
         run(shared_path, 2, **change)
 
 
+def test_resumed_run_takes_its_data_from_the_problem_that_it_is_given(shared_path):
+    def adapted(soft, folder, steps, split=0.5, shift=0.0):
+        msh = box(2, 4)
+        msh.geometry.x[:, 0] += shift
+        a = fem.Function(fem.functionspace(msh, ("DG", 0)))
+        a.interpolate(lambda x: np.where(x[0] < 0.5, 1e6, soft))
+        tags = tag_cells(msh, lambda x: 1 + (x[1] > split))
+        problem = hdg.Problem(msh, source=1.0, coefficient=a, cell_tags=tags)
+        return hdg.adapt(problem, hdg.Primal(2), max_steps=steps, theta=1, checkpoint=folder)
+
+    # Beside the stiff half, no sum shows the change of the soft one.
+    adapted(1.0, shared_path, 2)
+    resumed, fresh = (adapted(100.0, folder, 3).estimate.bound for folder in (shared_path, None))
+    assert resumed == pytest.approx(fresh, rel=1e-9)
+    with raises_everywhere(hdg.CheckpointError, "other cell_tags"):
+        adapted(1.0, shared_path, 3, split=0.25)
+    with raises_everywhere(hdg.CheckpointError, "another mesh"):
+        adapted(1.0, shared_path, 3, shift=1e-9)
+
+
 def test_checkpoint_must_be_a_folder():
     with raises_everywhere(NotADirectoryError, "Give a folder"):
         run(__file__, 1)

@@ -19,7 +19,7 @@ from ranks import (
     tag_cells,
     tag_facets,
 )
-from support import COMM, SCHEMES, distorted_box, side_tags
+from support import COMM, SCHEMES, create_mesh, distorted_box, side_tags
 
 import dolfinx_hdg_apost as hdg
 
@@ -102,6 +102,30 @@ def test_ranks_without_cells_and_vertex_order_change_nothing(dim):
     iterative = {"petsc_options": {"ksp_rtol": 1e-13}}
     lopsided = on_last_rank(COMM, *distorted_box(dim, 1))
     assert_same(history(lopsided, scheme, 3, **iterative), expected)
+
+
+def test_every_call_works_on_ranks_without_cells(ghost_mode, shared_path):
+    def run(comm, folder):
+        msh = create_mesh(
+            [[0, 0], [1, 0], [0, 1], [1, 1]], [[0, 1, 3], [0, 2, 3]], ghost_mode, comm
+        )
+        data = {"source": lambda x: np.cos(x[0]), "coefficient": lambda x: 1 + x[1]}
+        data |= {"dirichlet": lambda x: np.exp(x[0] * x[1]), "robin": {2: (lambda x: 1 + x[1], 1)}}
+        problem, scheme = hdg.Problem(msh, facet_tags=side_tags(msh), **data), hdg.Mixed(1)
+        options = {"goal": hdg.BoundaryFlux(2), "sharp": True, "checkpoint": folder}
+        for steps in (1, 1, 2):
+            result = hdg.adapt(problem, scheme, max_steps=steps, **options)
+        solved = hdg.solve(problem, scheme, petsc_options={"ksp_rtol": 1e-13})
+        given = {name: getattr(solved, name) for name in ("u", "trace", "entity_map", "flux")}
+        wrapped = hdg.Solution.from_functions(problem, scheme, **given)
+        estimate = hdg.estimate(wrapped)
+        hdg.write(folder / "u.pvd", wrapped, estimate)
+        hdg.plot.indicators(estimate, pixels=20)
+        hdg.create_forms(problem, scheme)
+        return result.estimate.lower_bound, result.enclosure.upper, estimate.bound
+
+    alone = run(MPI.COMM_SELF, shared_path / str(COMM.rank))
+    assert run(COMM, shared_path / "all") == pytest.approx(alone, rel=1e-8)
 
 
 def test_small_mesh_adapts(ghost_mode):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import mesh
 from manufactured import random_case
 from ranks import box
 from support import COMM, SCHEMES, integrate
@@ -38,6 +39,16 @@ def test_iterations_are_few_on_coarse_and_fine_meshes(scheme, dim, degree, sizes
         hdg.solve(p, SCHEMES[scheme](degree), petsc_options=TIGHT).iterations for p in problems
     ]
     assert max(counts) <= 35
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_thin_strips_with_few_or_barely_linked_inner_vertices_converge(rows):
+    msh = mesh.create_rectangle(
+        COMM, [(0, 0), (1500, rows)], (1500, rows), diagonal=mesh.DiagonalType.crossed
+    )
+    solution = hdg.solve(hdg.Problem(msh, source=1.0), hdg.Primal(2), petsc_options=TIGHT)
+    assert solution.iterations <= 35
+    assert integrate(solution.u * ufl.dx) == pytest.approx(1500 * rows**3 / 12, rel=2e-3)
 
 
 @pytest.mark.parametrize("create", [hdg.gallery.l_shape_2d, hdg.gallery.kellogg])

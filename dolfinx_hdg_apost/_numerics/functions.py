@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem, mesh
 
@@ -47,6 +48,21 @@ def from_vectors(cells: Cells, modes: Array, name: str) -> fem.Function:
     """Return the DG Function for a vector field, in the mesh's own axes. Collective."""
     axes = cells.frame[: cells.mesh.geometry.dim]
     return from_modes(cells, modes if len(axes) == cells.dim else axes @ modes, name)
+
+
+def check_polynomial(name: str, function: fem.Function) -> None:
+    """Refuse a Function that is not one polynomial on each cell."""
+    element = function.ufl_element()
+    if element.is_quadrature:
+        raise ValueError(
+            f"{name} holds a quadrature Function, which has no values between its points. "
+            "Project it to a DG space."
+        )
+    if element.polyset_type != basix.PolysetType.standard:
+        raise ValueError(
+            f"{name} holds a Function of a macro element, which is no polynomial on a cell. "
+            "Interpolate it into a Lagrange or DG space, on a refined mesh to keep it exactly."
+        )
 
 
 def to_modes(function: fem.Function, order: Array) -> Array:

@@ -139,3 +139,28 @@ class Fetcher:
         result = np.empty_like(arrived)
         result[self._order] = arrived
         return result
+
+
+def look_up(comm: MPI.Comm, held: Array, wanted: Array) -> Array:
+    """Return the global position of each wanted key among the ranks' `held` keys, or −1.
+
+    Collective. The keys are unsigned integers, spread evenly, and meet on the rank that they name.
+    """
+
+    def send(keys: Array, values: Array) -> tuple[list[Array], Array]:
+        ranks = (keys % np.uint64(comm.size)).astype(np.int64)
+        order, ends = np.argsort(ranks), np.cumsum(np.bincount(ranks, minlength=comm.size))
+        return comm.alltoall(np.split(values[order], ends[:-1])), order
+
+    positions = (comm.exscan(len(held)) or 0) + np.arange(len(held))
+    keys, positions = (np.concatenate(send(held, values)[0]) for values in (held, positions))
+    order = np.argsort(keys)
+    keys, positions = np.append(keys[order], np.uint64(0)), np.append(positions[order], -1)
+    questions, order = send(wanted, wanted)
+    places = [np.searchsorted(keys[:-1], asked) for asked in questions]
+    answers = [
+        np.where(keys[at] == q, positions[at], -1) for at, q in zip(places, questions, strict=True)
+    ]
+    result = np.empty(len(wanted), np.int64)
+    result[order] = np.concatenate(comm.alltoall(answers))
+    return result

@@ -15,6 +15,17 @@ from . import parallel
 from .parallel import Array
 
 _numbers = itertools.count()
+_AMG_OPTIONS = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.08,
+    "pc_gamg_threshold_scale": 0.5,
+    "pc_gamg_aggressive_coarsening": 10,
+    "pc_gamg_coarse_eq_limit": 400,
+    "pc_gamg_esteig_ksp_max_it": 5,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
 
 
 def own(stack: ExitStack, thing: Any) -> Any:
@@ -97,6 +108,13 @@ def equilibrate(stack: ExitStack, matrix: PETSc.Mat) -> PETSc.Vec:
     matrix.diagonalScale(scaling, scaling)
     declare_elliptic(stack, matrix, root)
     return scaling
+
+
+def laplacian_options(matrix: PETSc.Mat) -> dict[str, Any]:
+    """Return the options of a preconditioner for a matrix from `equilibrate`."""
+    # GAMG insists on coarsening, and breaks down on a matrix of a few rows.
+    small = matrix.getSize()[0] <= 1000
+    return {"pc_type": "redundant", "redundant_pc_type": "lu"} if small else _AMG_OPTIONS
 
 
 def create_solver(stack: ExitStack, matrix: PETSc.Mat, options: Mapping[str, Any]) -> PETSc.KSP:

@@ -198,26 +198,3 @@ def to_nodes(modes: Array, dim: int) -> Array:
     values = apply(modes, table)
     values += modes[..., :1]
     return values
-
-
-def at_nodes(modes: Array, corners: Array) -> Array:
-    """Return each polynomial's values at the Lagrange nodes of another simplex.
-
-    Args:
-        modes: The polynomials.
-        corners: The other simplex, (n, dim + 1, dim + 1): its vertices in the barycentric
-            coordinates of the first. They are vertices or midpoints of edges.
-    """
-    dim = corners.shape[1] - 1
-    points = nodes(dim, degree_of(dim, modes.shape[-1]))
-    if len(points) == 1:
-        return modes.copy()
-    kinds = corners.reshape(len(corners), (dim + 1) ** 2) @ 3.0 ** np.arange((dim + 1) ** 2)
-    order = np.argsort(kinds, kind="stable")
-    values = np.empty_like(modes)
-    for rows in np.split(order, np.flatnonzero(np.diff(kinds[order])) + 1):
-        if len(rows):
-            varying = modes[rows]
-            varying[..., 0] = 0
-            values[rows] = evaluate(varying, points @ corners[rows[0]]) + modes[rows][..., :1]
-    return values

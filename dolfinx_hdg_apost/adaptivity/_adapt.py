@@ -243,7 +243,7 @@ def adapt(
         raise TypeError(f"callback is {callback!r}. Give a function of (solution, estimate).")
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress is {progress!r}. Give True, False or a function of one line.")
-    task, limits = Task.of(problem, scheme, goal), Limits(tol, max_steps, max_dofs)
+    task, limits = Task(problem, scheme, goal), Limits(tol, max_steps, max_dofs)
     gain = (_WIDTH_GAIN if goal else _BOUND_GAIN) if sharp else None
     folder = None if checkpoint is None else Checkpoint(checkpoint, task)
     run = _Run(task, limits, theta, gain, callback, petsc_options, progress, folder, [], [])

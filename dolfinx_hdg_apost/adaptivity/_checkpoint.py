@@ -1,19 +1,17 @@
 """The finished steps of an adaptive run, written and resumed."""
 
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
-from .._numerics import compat, functions, parallel
-from .._numerics.cells import sorted_vertices
-from .._numerics.parallel import Array
+from .._numerics import compat, parallel
+from .._numerics.cells import Cells, sorted_vertices
+from .._numerics.parallel import Array, Fetcher
 from .._numerics.stages import stage
 from ..problem._goals import adjoint_fields
 from ..problem._refinement import is_ghosted
-from ..problem._tags import Tags
 from ..problem._transfer import Transfer
 from ..solver._discretization import Discretization
 from ._history import Step
@@ -36,7 +34,6 @@ def _identity(task: Task) -> dict[str, Any]:
         "scheme": [type(scheme).__name__, scheme.degree, scheme._trace_degree],
         "set of tags": [tags.given is not None for tags in problem._tags],
         "goal": None if task.goal is None else type(task.goal).__name__,
-        "number of Functions": len(task.functions),
     }
 
 
@@ -72,22 +69,43 @@ def _sums(task: Task) -> dict[str, list[float]]:
     return result
 
 
+def _tag_arrays(task: Task) -> dict[str, Array]:
+    return {f"{t.kind}_tags": t.values for t in task.problem._tags if t.given is not None}
+
+
+def _keys(cells: Cells) -> Array:
+    """Return a 64-bit hash of each cell's sorted vertices."""
+    keys = np.zeros(cells.count, np.uint64)
+    for word in (cells.x + 0.0).view(np.uint64).reshape(cells.count, 3 * cells.dim + 3).T:
+        keys = (keys ^ word) * np.uint64(0x9E3779B97F4A7C15)
+        keys ^= keys >> np.uint64(32)
+    return keys
+
+
 class _Restoration(Transfer):
-    """A stored mesh, in which each cell's parent is its own stored row."""
+    """A stored mesh, whose cells have their parents in the first mesh.
 
-    def __init__(self, task: Task, arrays: dict[str, Array]) -> None:
-        like, ghosted = task.problem.mesh, is_ghosted(task.problem._cells)
-        msh = compat.create_mesh(like, arrays["points"], arrays["cells"], ghosted=ghosted)
-        super().__init__(msh, np.arange(len(arrays["cells"])))
-        order, _ = sorted_vertices(msh, len(compat.geometry_nodes(msh)))
-        self._corners = np.eye(order.shape[1])[order].transpose(0, 2, 1)
-        self._arrays, self._functions = arrays, {f: i for i, f in enumerate(task.functions)}
+    Data and tags thus come from the problem that is given now, never from the folder.
 
-    def _parent_tags(self, tags: Tags) -> Array:
-        return self._arrays[f"{tags.kind}_tags"]
+    Attributes:
+        stored: Returns the stored row of each owned and ghost cell. Collective.
+    """
 
-    def _parent_modes(self, function: fem.Function) -> Array:
-        return self._arrays[f"function_{self._functions[function]}"]
+    def __init__(self, first: Cells, store: Store, arrays: dict[str, Array]) -> None:
+        comm, ghosted = first.comm, is_ghosted(first)
+        msh = compat.create_mesh(first.mesh, arrays["points"], arrays["cells"], ghosted=ghosted)
+        super().__init__(first, msh)
+        rows = Fetcher(comm, len(arrays["cells"]), msh.topology.original_cell_index)
+        self.stored = lambda name: rows.deliver(arrays[name][rows.rows])
+        parents = parallel.look_up(comm, _keys(first), self.stored("origin"))
+        if parallel.anywhere(comm, parents < 0):
+            raise store.refuse("belongs to a run with another mesh")
+        self._fetcher = Fetcher(comm, first.count, parents)
+        order, _ = sorted_vertices(msh, len(parents))
+        self._corners = np.eye(first.dim + 1)[order].transpose(0, 2, 1) @ self.stored("corners")
+
+    def inherit(self, values: Array) -> Array:
+        return self._fetcher.deliver(values[self._fetcher.rows])
 
 
 class Checkpoint:
@@ -114,14 +132,19 @@ class Checkpoint:
     @stage("checkpoint")
     def resume(self, task: Task) -> tuple[Task, list[Step], Array | None]:
         """Return the task of the last finished step, the history, and the cells to refine next."""
+        first, vertices = task.problem._cells, np.eye(task.problem._cells.dim + 1)
+        task = replace(task, origin=(_keys(first), np.tile(vertices, (first.count, 1, 1))))
         if (record := self._store.record) is None:
             return task, [], None
         arrays = self._store.load()
-        restoration = _Restoration(task, arrays)
+        restoration = _Restoration(first, self._store, arrays)
         task, marked = task.on(restoration), None
+        count = task.problem._cells.count
+        for name, values in _tag_arrays(task).items():
+            if parallel.anywhere(first.comm, restoration.stored(name)[:count] != values):
+                raise self._store.refuse(f"belongs to a run with other {name}")
         if "marked" in arrays:
-            flags = restoration.inherit(arrays["marked"])[: task.problem._cells.count]
-            marked = np.flatnonzero(flags).astype(np.int32)
+            marked = np.flatnonzero(restoration.stored("marked")[:count]).astype(np.int32)
         return task, [Step(**step) for step in record["history"]], marked
 
     @stage("checkpoint")
@@ -133,12 +156,9 @@ class Checkpoint:
             "points": geometry.x[: geometry.index_map().size_local, : geometry.dim],
             "cells": parallel.global_indices(geometry.index_map())[nodes],
         }
-        for tags in task.problem._tags:
-            if tags.given is not None:
-                arrays[f"{tags.kind}_tags"] = tags.values
-        for number, function in enumerate(task.functions):
-            arrays[f"function_{number}"] = functions.to_modes(function, cells.order)
+        assert task.origin is not None
+        arrays |= _tag_arrays(task) | {"origin": task.origin[0], "corners": task.origin[1]}
         if marked is not None:
             arrays["marked"] = np.bincount(marked, minlength=cells.count).astype(np.int8)
-        steps = [dataclasses.asdict(step) for step in history]
+        steps = [asdict(step) for step in history]
         self._store.save(self._run | {"history": steps}, arrays)

@@ -120,6 +120,7 @@ class Store:
         """Replace the state. If this fails or is cut short, the old one stays whole."""
         comm, number = self._comm, 0 if self._content is None else self._content["state"] + 1
         state, draft = self.folder / f"state-{number}", self.folder / f"{_MANIFEST}.draft"
+        renaming = False
         try:
             with collective(comm):
                 if comm.rank == 0:
@@ -136,9 +137,10 @@ class Store:
                     _write(draft, json.dumps(manifest | {"content": content}, indent=1).encode())
                     _sync(state)
                     _sync(self.folder)
+                    renaming = True  # From here on the manifest may name the new state.
                     draft.replace(self.folder / _MANIFEST)
         except OSError as error:
-            if comm.rank == 0:
+            if comm.rank == 0 and not renaming:
                 shutil.rmtree(state, ignore_errors=True)
             raise OSError(
                 error.errno,

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from dolfinx import fem
-
+from .._numerics.parallel import Array
 from ..problem import Integral, Problem
 from ..problem._goals import Goal
-from ..problem._transfer import Transfer, find_functions
+from ..problem._transfer import Transfer
 from ..schemes._schemes import Scheme
 
 
@@ -18,28 +17,24 @@ class Task:
         problem: The problem.
         scheme: The scheme.
         goal: The output, or None.
-        functions: The Functions among the data of all three, in the same order on every mesh.
+        origin: For a checkpoint, the key of the first mesh's cell that holds each owned cell, and
+            the latter's sorted vertices in the barycentric coordinates of the former.
     """
 
     problem: Problem
     scheme: Scheme
     goal: Goal | None
-    functions: list[fem.Function]
-
-    @classmethod
-    def of(cls, problem: Problem, scheme: Scheme, goal: Goal | None) -> "Task":
-        """Return the task on the first mesh."""
-        weight = goal.weight if isinstance(goal, Integral) else None
-        return cls(
-            problem, scheme, goal, find_functions([problem._data, scheme.stabilization, weight])
-        )
+    origin: tuple[Array, Array] | None = None
 
     def on(self, transfer: Transfer) -> "Task":
         """Return the same task on another mesh. Collective."""
-        goal = self.goal
+        problem, goal, origin = self.problem._on(transfer), self.goal, self.origin
+        if origin is not None:
+            keys, corners = (transfer.inherit(part)[: problem._cells.count] for part in origin)
+            origin = keys, transfer.corners(problem._cells) @ corners
         return Task(
-            self.problem._on(transfer),
+            problem,
             replace(self.scheme, stabilization=transfer.datum(self.scheme.stabilization)),
             Integral(transfer.datum(goal.weight)) if isinstance(goal, Integral) else goal,
-            transfer.datum(self.functions),
+            origin,
         )

@@ -14,7 +14,7 @@ from ..solver._solution import check_solution
 from ..solver._solver import solve_alike
 from ..solver._state import State
 from ._estimate import check_sharp
-from ._notes import explain
+from ._notes import explain, out_of_range
 from ._output import Side, find_interval
 from ._reconstruction import reconstruct
 from ._sharp import Sharpener
@@ -46,12 +46,16 @@ class Enclosure:
         centre, shares, self._rounding = find_interval(primal, dual, flags)
         self.value: float = -centre if isinstance(goal, BoundaryFlux) else centre
         self.half_width: float = parallel.total(cells.comm, shares)
-        weight = {"source": dual.unresolved["source"]}
-        self.notes: tuple[str, ...] = explain(state.data, primal.unresolved)
-        self.notes += explain(adjoint.data, weight)
-        self._unresolved = np.any([*primal.unresolved.values(), *weight.values()], axis=0)
+        touching = dual.unresolved.pop("dirichlet")
+        notes: list[str] = []
+        for side in (primal, dual):
+            notes += explain(side.fields.state.data, side.unresolved)
+            notes += out_of_range(
+                side.fields.state, parallel.norm(cells.comm, side.gap + side.defect)
+            )
+        self.notes: tuple[str, ...] = tuple(dict.fromkeys(notes))
+        self._unresolved = np.any([*primal.unresolved.values(), *dual.unresolved.values()], axis=0)
 
-        touching = dual.unresolved["dirichlet"]
         if place := next(
             filter(None, cells.comm.allgather(touching.any() and cells.locate(touching))), None
         ):
@@ -124,7 +128,7 @@ def enclose(solution: Solution, goal: Goal, *, sharp: bool = False) -> Enclosure
         >>> import dolfinx_hdg_apost as hdg
         >>> problem = hdg.Problem(mesh.create_unit_square(MPI.COMM_WORLD, 8, 8), source=1.0)
         >>> torsion = hdg.enclose(hdg.solve(problem, hdg.Primal(3)), hdg.Integral())
-        >>> 0.035144 < torsion.lower < 0.0351442537 < torsion.upper < 0.035145
+        >>> 0.03514 < torsion.lower < 0.0351442537 < torsion.upper < 0.03515
         True
     """
     check_solution(solution)

@@ -14,7 +14,7 @@ from .._numerics.stages import stage
 from ..solver import Solution
 from ..solver._solution import check_solution
 from ._indicators import Indicators, compute_indicators, measure_defects, measure_norms
-from ._notes import explain
+from ._notes import explain, out_of_range
 from ._reconstruction import Reconstruction, reconstruct
 from ._sharp import Sharpener
 
@@ -47,8 +47,7 @@ class Estimate:
         self.hdg_bound: float = float(np.hypot(self.bound, parallel.norm(cells.comm, parts.jump)))
         self.lower_bound: float | None = None
         self.notes: tuple[str, ...] = explain(self._data, parts.unresolved)
-        if not np.isfinite(self.hdg_bound):
-            self.notes += ("The bound overflows: rescale the data.",)
+        self.notes += out_of_range(fields.state, self.hdg_bound)
         self.guaranteed: bool = not self.notes
         self.contributions: Mapping[str, float] = MappingProxyType(parts.contributions)
         self._unresolved = np.any(list(parts.unresolved.values()), axis=0)

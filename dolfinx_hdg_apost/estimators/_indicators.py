@@ -127,7 +127,7 @@ def find_unresolved(fields: Reconstruction, norms: Norms) -> dict[str, Array]:
         "coefficient": norms.unresolved,
         "dirichlet": fields.boundary.unresolved,
         "natural": data.onto_cells(1.0 * loads) > 0,
-        "transfer": data.onto_cells(1.0 * data.transfer.unresolved) > 0,
+        "transfer": data.onto_cells(1.0 * natural.doubtful(data)) > 0,
     }
 
 

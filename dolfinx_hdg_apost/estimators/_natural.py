@@ -29,9 +29,19 @@ def transfer_spread(data: Discretization) -> Array:
 
 
 def inverse_transfer(data: Discretization) -> Array:
-    """Return 1/c̄, or 0 where c = 0."""
+    """Return 1/c̄ for the least c̄ that its quadrature error allows, or 0 where c = 0.
+
+    That holds unless the facet is `doubtful`.
+    """
     mean = data.transfer.modes[:, 0]
-    return 1 / np.where(mean > 0, mean, np.inf)
+    least = np.maximum(mean - data.transfer.drift / data.natural.measure, mean / 2)
+    return 1 / np.where(mean > 0, least, np.inf)
+
+
+def doubtful(data: Discretization) -> Array:
+    """Flag the facets on which c could not be integrated, or its mean not to within a half."""
+    mass = data.natural.measure * data.transfer.modes[:, 0]
+    return data.transfer.unresolved | ((mass > 0) & (data.transfer.drift > mass / 2))
 
 
 def _load_at(state: State, points: Points) -> tuple[Array, Array]:

@@ -1,8 +1,11 @@
 """The sentences that say why a result is not guaranteed."""
 
+import numpy as np
+
 from .._numerics import adaptive, parallel
 from .._numerics.parallel import Array
 from ..solver._discretization import Discretization
+from ..solver._state import State
 
 _NOT_IN_L2 = "it is not square integrable (not in L²), or varies far faster than the mesh"
 _BLURRED = ", or is rough on cells too small for their coordinates to tell"
@@ -31,3 +34,15 @@ def explain(data: Discretization, unresolved: dict[str, Array]) -> tuple[str, ..
                 f"{_BLURRED * blurred}."
             )
     return tuple(notes)
+
+
+def out_of_range(state: State, size: float) -> tuple[str, ...]:
+    """Return a sentence if the squares behind an energy `size` left the floats. Collective."""
+    if not np.isfinite(size):
+        return ("The bound overflows: rescale the data.",)
+    if size < 1e-140:
+        data = state.data
+        arrays = state.u, state.trace, state.sigma, data.source.modes, data.natural_load.modes
+        if parallel.anywhere(data.cells.comm, any(array.any() for array in arrays)):
+            return ("The bound underflows: rescale the data.",)
+    return ()

@@ -171,7 +171,8 @@ def _terms(primal: Side, adjoint: Side, flags: Array) -> Iterator[Term]:
     yield _source_term(adjoint, primal)
     yield _energy_term(primal, adjoint)
     yield _natural_term(primal, adjoint, flags)
-    if primal.fields.boundary.extension.projection.size:
+    data = primal.fields.state.data
+    if data.fields.dirichlet.degree > data.degree:
         yield _dirichlet_term(primal, adjoint)
 
 

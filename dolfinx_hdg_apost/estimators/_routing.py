@@ -13,7 +13,6 @@ from .._numerics import dense, parallel, petsc
 from .._numerics.jit import kernel
 from .._numerics.parallel import Array
 from ..solver._discretization import Discretization
-from ..solver._multigrid import AMG_OPTIONS
 from ._metric import Metric
 
 
@@ -159,7 +158,8 @@ class Network:
             load, result = (petsc.own(stack, vector) for vector in matrix.createVecs())
             load.array[:] = loads * scaling
             options = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 0, "ksp_max_it": 100}
-            petsc.create_solver(stack, matrix, options | AMG_OPTIONS).solve(load, result)
+            options |= petsc.laplacian_options(matrix)
+            petsc.create_solver(stack, matrix, options).solve(load, result)
             potential = cells.per_facet(np.nan_to_num(result.array_r * scaling, posinf=0, neginf=0))
         return conductance * (potential - cells.across(potential))
 

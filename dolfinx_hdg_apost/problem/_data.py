@@ -10,7 +10,7 @@ import ufl
 import ufl.classes as uc
 from dolfinx import fem
 
-from .._numerics import reference
+from .._numerics import functions, reference
 from .._numerics.cells import Cells
 from .._numerics.parallel import Array, collective
 from .._numerics.points import Points, Simplices
@@ -50,11 +50,7 @@ def _check_terminal(name: str, terminal: uc.Terminal, cells: Cells, ancestors: C
         raise TypeError(f"{name} is complex, but the problem is real. Give real data.")
     if isinstance(terminal, fem.Function):
         foreign = terminal.function_space.mesh.ufl_domain() != cells.mesh.ufl_domain()
-        if terminal.ufl_element().is_quadrature:
-            raise ValueError(
-                f"{name} holds a quadrature Function, which has no values between its points. "
-                "Project it to a DG space."
-            )
+        functions.check_polynomial(name, terminal)
     elif isinstance(terminal, uc.GeometricQuantity):
         domain = ufl.domain.extract_unique_domain(terminal)
         foreign = domain != cells.mesh.ufl_domain() and domain.ufl_id() not in ancestors

@@ -98,6 +98,14 @@ class Formula:
         self._outputs = [self._scalar(lowered, index, {}) for index in np.ndindex(*self.shape)]
         self.degree = max(self._degrees[step] for step in self._outputs)
         self._seen.clear()
+        # The step that last reads each value. Arrays are dropped then, which keeps them in cache.
+        self._last_use = {
+            operand: step
+            for (_, operands, terminal), step in self._steps.items()
+            if not terminal
+            for operand in operands
+            if operand not in self._outputs
+        }
 
     def _add(self, step: tuple[Callable, tuple, bool], degree: float) -> int:
         if step not in self._steps:
@@ -194,12 +202,15 @@ class Formula:
 
     def evaluate(self, points: Points, inputs: Inputs) -> Array:
         """Return the values, (n, q, *shape)."""
-        values: list[Any] = []
-        for function, arguments, terminal in self._steps:
+        values: dict[int, Any] = {}
+        for (function, arguments, terminal), step in self._steps.items():
             if terminal:
-                values.append(function(inputs, points, *arguments))
-            else:
-                values.append(function(*(values[step] for step in arguments)))
+                values[step] = function(inputs, points, *arguments)
+                continue
+            values[step] = function(*(values[operand] for operand in arguments))
+            for operand in arguments:
+                if self._last_use.get(operand) == step:
+                    values.pop(operand, None)
         result = np.empty((*points.shape, len(self._outputs)))
         for i, step in enumerate(self._outputs):
             result[..., i] = values[step]

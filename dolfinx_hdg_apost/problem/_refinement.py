@@ -6,13 +6,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
-from .._numerics import compat, functions, geometry, parallel
+from .._numerics import compat, geometry, parallel
 from .._numerics.cells import Cells
-from .._numerics.parallel import Array, collective
+from .._numerics.parallel import Array, Fetcher, collective
 from .._numerics.stages import stage
-from ._tags import Tags
 from ._transfer import Transfer
 
 # DOLFINx bisects longest edges and breaks ties by vertex number, which depends on the partition.
@@ -55,7 +54,6 @@ class Refinement(Transfer):
     def __init__(self, cells: Cells, marked: Any) -> None:
         """Split every edge of the marked cells, or of all cells for None. Collective."""
         cells.check_unmoved()
-        self._old = cells
         comm, topology, dim = cells.comm, cells.mesh.topology, cells.dim
         cells.entities(1)
         everything = np.arange(cells.count, dtype=np.int32)
@@ -68,13 +66,13 @@ class Refinement(Transfer):
         msh, parents = refine(balance=balance)
         if not balance and _is_uneven(comm, len(parents)):
             msh, parents = refine(balance=True)
-        super().__init__(msh, parents)
+        super().__init__(cells, msh)
+        self._fetcher = Fetcher(comm, len(parents), msh.topology.original_cell_index)
+        self._parents = parents[self._fetcher.rows]
         x, nodes = msh.geometry.x, compat.geometry_nodes(msh)
         shear = _SHEAR * (np.arange(3) < msh.geometry.dim)
         self._corners = geometry.snap(x, nodes, self.inherit(cells.x), shear)
 
-    def _parent_tags(self, tags: Tags) -> Array:
-        return tags.values
-
-    def _parent_modes(self, function: fem.Function) -> Array:
-        return functions.to_modes(function, self._old.order)
+    def inherit(self, values: Array) -> Array:
+        """Return its parent's row for each owned and ghost cell. Collective."""
+        return self._fetcher.deliver(values.take(self._parents, 0))

@@ -7,21 +7,28 @@ import numpy as np
 import ufl.classes as uc
 from dolfinx import fem, mesh
 
-from .._numerics import compat, functions, reference
+from .._numerics import compat, dense, functions, reference
 from .._numerics.cells import Cells
-from .._numerics.parallel import Array, Fetcher
+from .._numerics.parallel import Array
 from ._data import Datum
 from ._formula import terminals
 from ._tags import UNTAGGED, Tags
 
 
-def find_functions(value: Datum) -> list[fem.Function]:
-    """Return the distinct Functions in a datum, or in nested containers of data."""
-    if isinstance(value, Mapping | tuple | list):
-        items = value.values() if isinstance(value, Mapping) else value
-        return list(dict.fromkeys(function for item in items for function in find_functions(item)))
-    found = terminals(value) if isinstance(value, uc.Expr) else []
-    return [terminal for terminal in found if isinstance(terminal, fem.Function)]
+def _at_nodes(modes: Array, corners: Array) -> Array:
+    """Return each polynomial's values at the Lagrange nodes of the simplex with these corners."""
+    dim, values = corners.shape[1] - 1, modes.copy()
+    nodes = reference.nodes(dim, reference.degree_of(dim, modes.shape[-1]))
+    # Left out, a large mean adds no round-off.
+    values[..., 0] = 0
+    for part in dense.batches(len(modes), len(nodes) ** 2, 1 << 16):
+        if len(nodes) == dim + 1:
+            at_vertices = reference.evaluate(values[part], nodes)
+            values[part] = np.einsum("nvw,n...w->n...v", corners[part], at_vertices)
+        else:
+            values[part] = reference.evaluate(values[part], nodes @ corners[part])
+    values += modes[..., :1]
+    return values
 
 
 class Transfer(ABC):
@@ -34,43 +41,37 @@ class Transfer(ABC):
     # The vertices of each owned and ghost cell, in the barycentric coordinates of its parent.
     _corners: Array
 
-    def __init__(self, msh: mesh.Mesh, parents: Array) -> None:
-        """`parents` has a local row for each cell that this rank put into the mesh. Collective."""
-        self.mesh = msh
-        self._fetcher = Fetcher(msh.comm, len(parents), msh.topology.original_cell_index)
-        self._parents = parents[self._fetcher.rows]
+    def __init__(self, old: Cells, msh: mesh.Mesh) -> None:
+        self._old, self.mesh = old, msh
         self._carried: dict[fem.Function, fem.Function] = {}
 
     @abstractmethod
-    def _parent_tags(self, tags: Tags) -> Array:
-        """Return the values of these tags on the parents."""
+    def inherit(self, values: Array) -> Array:
+        """Return its parent's row for each owned and ghost cell. Collective."""
 
-    @abstractmethod
-    def _parent_modes(self, function: fem.Function) -> Array:
-        """Return the modes of this Function on the parents. Collective."""
+    def corners(self, cells: Cells) -> Array:
+        """Return the sorted vertices of the new `cells` in their parents' coordinates."""
+        rows = cells.order + (cells.dim + 1) * np.arange(cells.count)[:, None]
+        return self._corners.reshape(-1, cells.dim + 1).take(rows, 0)
 
     def modes(self, modes: Array, cells: Cells) -> Array:
         """Return polynomials of the parents as modes on the new `cells`. Collective."""
-        corners = self._corners[np.arange(cells.count)[:, None], cells.order]
-        values = reference.at_nodes(self.inherit(modes)[: cells.count], corners)
+        values = _at_nodes(self.inherit(modes)[: cells.count], self.corners(cells))
         return reference.from_nodes(values, cells.dim)
-
-    def inherit(self, values: Array) -> Array:
-        """Return its parent's row for each owned and ghost cell. Collective."""
-        return self._fetcher.deliver(values.take(self._parents, 0))
 
     def tags(self, tags: Tags) -> mesh.MeshTags | None:
         """Return the tags on the new mesh. Collective."""
         if tags.given is None:
             return None
         topology, dim = self.mesh.topology, tags.given.dim
-        values = self.inherit(self._parent_tags(tags))
+        values = self.inherit(tags.values)
         if tags.kind == "facet":
             topology.create_entities(dim)
             topology.create_connectivity(dim + 1, dim)
             topology.create_connectivity(dim, dim + 1)
             # A facet lies in the parent's facet i if coordinate i vanishes on all its vertices.
-            within = self._corners.sum(axis=1, keepdims=True) == self._corners
+            off = self._corners != 0
+            within = off.sum(axis=1, keepdims=True) == off
             cell, facet, parent_facet = np.nonzero(within)
             links = topology.connectivity(dim + 1, dim).array.reshape(-1, dim + 2)
             entities, first = np.unique(links[cell, facet], return_index=True)
@@ -102,7 +103,7 @@ class Transfer(ABC):
     def _function(self, function: fem.Function) -> fem.Function:
         """Return a DG Function that equals `function` everywhere."""
         if function not in self._carried:
-            modes = self.inherit(self._parent_modes(function))
-            values = reference.at_nodes(modes, self._corners)
+            modes = self.inherit(functions.to_modes(function, self._old.order))
+            values = _at_nodes(modes, self._corners)
             self._carried[function] = functions.from_nodes(self.mesh, values, function.name)
         return self._carried[function]

@@ -22,8 +22,9 @@ def _check(name: str, function: Any, shape: tuple[int, ...], degree: int) -> Non
     if function.ufl_shape != shape:
         raise ValueError(f"{name} has the shape {function.ufl_shape}. Give one of shape {shape}.")
     element = function.ufl_element()
-    if element.is_quadrature or function.x.array.dtype != np.float64:
-        raise ValueError(f"{name} is no float64 polynomial. Give a real DG Function.")
+    functions.check_polynomial(name, function)
+    if (dtype := function.x.array.dtype) != np.float64:
+        raise ValueError(f"{name} holds {dtype} values. Give a float64 Function.")
     if element.embedded_superdegree > degree:
         raise ValueError(
             f"{name} has degree {element.embedded_superdegree}, but the scheme gives it degree "
@@ -106,7 +107,12 @@ def read_state(data: Discretization, u: Any, trace: Any, entity_map: Any, flux: 
         if flux is None:
             raise TypeError("flux is None, but the Mixed schemes need it. Give σ_h ≈ a∇u.")
         axes = cells.frame[: cells.mesh.geometry.dim]
-        state.sigma = axes.T @ _cell_modes(data, "flux", flux, (len(axes),))
+        sigma = _cell_modes(data, "flux", flux, (len(axes),))
+        state.sigma = axes.T @ sigma
+        if parallel.norm(cells.comm, sigma - axes @ state.sigma) > 1e-10 * parallel.norm(
+            cells.comm, sigma
+        ):
+            raise ValueError("flux points out of the mesh's plane. Give one that is tangential.")
     state.numerical_flux = _numerical_flux(state)
     return state
 

@@ -13,18 +13,6 @@ from ..schemes._schemes import Mixed
 from ._block_matrix import BlockMatrix
 from ._scaling import Scaled
 
-AMG_OPTIONS = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.08,
-    "pc_gamg_threshold_scale": 0.5,
-    "pc_gamg_aggressive_coarsening": 10,
-    "pc_gamg_coarse_eq_limit": 400,
-    "pc_gamg_esteig_ksp_max_it": 5,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
-
 
 def _hats(dim: int, m: int) -> Array:
     """Return P_M of the barycentric coordinates of a facet, (modes, dim), less its zero rows."""
@@ -101,7 +89,9 @@ class Multigrid:
             coarse = _coarse_matrix(stack, scaled, numbers)
             self._prolongation = _prolongation(stack, scaled, numbers, coarse.getLocalSize()[0])
             self._prolongation.diagonalScale(None, petsc.equilibrate(stack, coarse))
-            self._coarse = petsc.create_solver(stack, coarse, {"ksp_type": "preonly"} | AMG_OPTIONS)
+            self._coarse = petsc.create_solver(
+                stack, coarse, {"ksp_type": "preonly"} | petsc.laplacian_options(coarse)
+            )
             self._coarse.setUp()
             self._vectors = [petsc.own(stack, vector) for vector in coarse.createVecs()]
 
