@@ -3,6 +3,8 @@ from mpi4py import MPI
 import pytest
 from dolfinx import mesh
 
+collect_ignore = ["read_paraview.py"]
+
 
 @pytest.fixture(params=[mesh.GhostMode.none, mesh.GhostMode.shared_facet], ids=lambda m: m.name)
 def ghost_mode(request):

@@ -152,7 +152,7 @@ def look_up(comm: MPI.Comm, held: Array, wanted: Array) -> Array:
         order, ends = np.argsort(ranks), np.cumsum(np.bincount(ranks, minlength=comm.size))
         return comm.alltoall(np.split(values[order], ends[:-1])), order
 
-    positions = (comm.exscan(len(held)) or 0) + np.arange(len(held))
+    positions = sum(comm.allgather(len(held))[: comm.rank]) + np.arange(len(held))
     keys, positions = (np.concatenate(send(held, values)[0]) for values in (held, positions))
     order = np.argsort(keys)
     keys, positions = np.append(keys[order], np.uint64(0)), np.append(positions[order], -1)

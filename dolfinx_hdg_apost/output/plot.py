@@ -46,6 +46,8 @@ def _errors(history: Sequence[Step], errors: npt.ArrayLike) -> np.ndarray:
 def _label(ax: Any, x: str, y: str) -> Any:
     ax.set(xlabel=x, ylabel=y)
     ax.grid(alpha=0.3)
+    # Over less than two decades Matplotlib labels the minor ticks too, and they collide.
+    ax.tick_params(axis="x", which="minor", labelrotation=60, labelsize="x-small")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     return ax
