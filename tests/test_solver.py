@@ -1,5 +1,7 @@
 """The default iterative solver: its answers, its iteration counts and its warm start."""
 
+from petsc4py import PETSc
+
 import numpy as np
 import pytest
 import ufl
@@ -67,3 +69,14 @@ def test_adapt_starts_warm_and_stops_early_without_changing_the_bound(scheme, mo
     assert result.solution.iterations < 0.6 * fresh.iterations
     assert result.estimate.contributions["algebraic"] < 0.01 * result.estimate.bound
     assert np.isclose(result.estimate.bound, hdg.estimate(fresh).bound, rtol=1e-3, atol=0)
+
+
+def test_slow_iteration_falls_back_on_a_factorization_and_leaves_nothing(monkeypatch):
+    problem, before = hdg.Problem(box(2, 8), source=1.0), PETSc.Options().getAll()
+    expected = hdg.estimate(hdg.solve(problem, hdg.Primal(2))).bound
+    monkeypatch.setattr(_trace_system, "_DIRECT_LIMIT", {2: 0})
+    monkeypatch.setattr(_trace_system, "_PATIENCE", 2)
+    solution = hdg.solve(problem, hdg.Primal(2))
+    assert 2 < solution.iterations < 6
+    assert hdg.estimate(solution).bound == pytest.approx(expected, rel=1e-9)
+    assert PETSc.Options().getAll() == before

@@ -61,10 +61,13 @@ class Solver:
         self._build(Discretization(problem, scheme))
 
     def _build(self, data: Discretization) -> None:
-        self._data, condensed = data, Condensed(data)
-        with ExitStack() as stack:
-            self._held: TraceSystem | None = TraceSystem(stack, data, condensed, self._options)
-            self._stack = stack.pop_all()
+        self._data, self._stack, condensed = data, ExitStack(), Condensed(data)
+        with ExitStack() as on_failure:
+            on_failure.push(self._stack)
+            self._held: TraceSystem | None = TraceSystem(
+                self._stack, data, condensed, self._options
+            )
+            on_failure.pop_all()
 
     def close(self) -> None:
         """Destroy the PETSc objects and release the matrices. The solutions stay valid."""
