@@ -93,4 +93,4 @@ def test_blas_has_one_thread_during_the_work_and_its_own_after(monkeypatch):
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = threads()
         hdg.solve(problem, hdg.Primal(1))
-        assert seen == {1} and threads() == before
+        assert seen == {1 for _ in before} and threads() == before
