@@ -61,7 +61,9 @@ def layers(msh, cell_tags, facet_tags, **data):
 
 def adapted(parts, scheme, **data):
     """Return the bounds of an adaptive run, whose last mesh must have kept its tags."""
-    result = hdg.adapt(layers(*parts, source={1: 1.0}, **data), scheme, max_steps=3)
+    # Runs on other partitions are compared to nine digits, so the solver must give more.
+    options = {"max_steps": 3, "petsc_options": {"ksp_rtol": 1e-13}}
+    result = hdg.adapt(layers(*parts, source={1: 1.0}, **data), scheme, **options)
     last = result.solution.problem
     assert all(step.guaranteed for step in result.history)
     assert measures(last.mesh, last.cell_tags) == pytest.approx({1: 0.5, 2: 0.5})
