@@ -10,6 +10,7 @@ import argparse
 import gc
 import multiprocessing
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from manufactured import random_case
 Row = dict[str, Any]
 
 
-def run(seed: int) -> Row:
+def run(seed: int, outputs: bool) -> Row:
     """Return the draws of one case, its effectivities and its verdict."""
     gc.collect()  # Meshes hold MPI communicators until they are collected.
     # Every fifth case has a higher degree than the test suite compiles.
@@ -31,7 +32,7 @@ def run(seed: int) -> Row:
     solution = case.solve()
     estimate, error = hdg.estimate(solution), case.error(solution)
     sharp, misses = hdg.estimate(solution, sharp=True), []
-    for goal, value, doubt in case.outputs(solution):
+    for goal, value, doubt in case.outputs(solution) if outputs else ():
         for improved in (False, True)[: 1 + (seed % 3 == 0)]:
             enclosure = hdg.enclose(solution, goal, sharp=improved)
             if enclosure.guaranteed:
@@ -69,8 +70,9 @@ def report(rows: list[Row]) -> str:
             ratios = (" / ".join(f"{value:.4g}" for value in spread) for spread in spreads)
             lines.append("| " + " | ".join([name, *map(str, counts), *ratios]) + " |")
     misses = [miss for row in rows for miss in row["misses"]]
-    lines.append(f"\n{len(misses)} intervals. The output's largest distance from the midpoint is")
-    return "\n".join([*lines, f"{max(misses):.3f} half-widths."])
+    if misses:
+        lines.append(f"\n{len(misses)} intervals, none off by over {max(misses):.2f} half-widths.")
+    return "\n".join(lines)
 
 
 def main() -> int:
@@ -78,11 +80,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", type=int, default=1000, help="how many cases to run")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first case")
+    parser.add_argument("--outputs", action="store_true", help="check intervals for outputs too")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.cases)
     # UFL keeps each mesh alive on which it has differentiated, and MPI has few communicators.
     with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=100) as pool:
-        rows = pool.map(run, seeds, chunksize=1)
+        rows = list(pool.imap(partial(run, outputs=arguments.outputs), seeds))
+        pool.close()
+        pool.join()
     violations = [row for row in rows if not row["sound"]]
     print(*violations, report(rows), sep="\n")
     return int(bool(violations))

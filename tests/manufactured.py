@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem, mesh
 from jets import Jet, exp, ramp, sin
 from support import COMM, SCHEMES, create_mesh
-from true_error import gauss_rule, sample, true_error
+from true_error import gauss_rule, sample, split_rule, true_error
 
 import dolfinx_hdg_apost as hdg
 
@@ -158,8 +158,8 @@ class Case:
         tag = present[self.draw.seed % len(present)]
         facets = tags.find(tag)
         facets = facets[facets < msh.topology.index_map(d - 1).size_local]
-        cells = solution.entity_map.sub_topology_to_topology(facets, True)
-        x, weights, *_ = sample(solution.trace, gauss_rule(d - 1, 60), cells)
+        corners = msh.geometry.x[mesh.entities_to_geometry(msh, d - 1, facets)]
+        x, weights = split_rule(corners, lambda x: exact._phase(0, exact.xi(x)))
         flux = summed(weights * exact.flux(x)[tag % 10 // 2] * (2 * (tag % 2) - 1))
         return [(hdg.Integral(weight), *integral), (hdg.BoundaryFlux(tag), *flux)]
 

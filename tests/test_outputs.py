@@ -101,6 +101,19 @@ def test_weights_are_carried_through_refinement(kind):
     assert result.converged and holds(result.history, *KNOWN["square"][1:])
 
 
+def test_flux_of_neumann_data_with_a_kink_is_enclosed_wherever_the_kink_lies():
+    # The interval is quadrature error alone, and two rules may agree on a wrong value.
+    msh = box(2, 3)
+    problem = hdg.Problem(msh, dirichlet={1: 0}, neumann={3: 0}, facet_tags=side_tags(msh))
+    with hdg.Solver(problem, hdg.Mixed(0)) as solver:
+        for kink in np.random.default_rng(0).random(25):
+            kinked = problem.replace(
+                neumann={3: lambda x, kink=kink: (x[0] - kink).clip(0) + x[0] ** 2}
+            )
+            enclosure = hdg.enclose(solver.solve(kinked), hdg.BoundaryFlux(3))
+            assert abs(enclosure.value - (1 - kink) ** 2 / 2 - 1 / 3) <= enclosure.half_width < 1e-6
+
+
 def test_integral_on_a_floating_body_is_that_of_the_solution_with_mean_zero():
     problem = hdg.Problem(box(2, 6), source=lambda x: np.cos(np.pi * x[0]), dirichlet={})
     enclosure = hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.Integral(lambda x: 5 + x[0]))

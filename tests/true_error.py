@@ -26,6 +26,27 @@ def graded_rule(power, count=24):
     return np.vstack(points), np.tile(weights, 6)
 
 
+def split_rule(simplices, level):
+    """Return x (3, n) and weights on facets (·, vertices, 3), cut where a linear `level` is 0."""
+    pending, done = list(simplices), []
+    while pending:
+        corners = pending.pop()
+        values = level(corners.T)
+        low, high = values.argmin(), values.argmax()
+        if min(-values[low], values[high]) < 1e-12:
+            done.append(corners)
+            continue
+        share = values[low] / (values[low] - values[high])
+        for replaced in (low, high):
+            pending.append(corners.copy())
+            pending[-1][replaced] = corners[low] + share * (corners[high] - corners[low])
+    pieces = np.reshape(done, (-1, *simplices.shape[1:]))
+    (points, weights), edges = gauss_rule(pieces.shape[1] - 1, 40), pieces[:, 1:] - pieces[:, :1]
+    spans = np.cross(edges[:, 0], edges[:, 1]) if edges.shape[1] == 2 else edges[:, 0]
+    x = pieces[:, :1] + points @ edges
+    return x.reshape(-1, 3).T, np.outer(np.linalg.norm(spans, axis=1), weights).ravel()
+
+
 def sample(function, rule, cells=None):
     """Return x (3, n q), weights (n q,), a DG Function's values and a scalar's gradient there.
 

@@ -39,9 +39,23 @@ class RulePair:
         rough = adaptive.is_rough(mass, difference, noise)
         return mass, np.where(rough, np.maximum(mass, other), difference), rough
 
-    def hidden(self, values: Array, noise: Array) -> Array:
-        """Return the height of a feature that only a probe sees, or 0, for each piece."""
-        misfit = np.abs((values - values[:, :1]) @ self.misfit)
+    def distance(self, values: Array) -> Array:
+        """Return |f − fit| at the coarse rule's points and the probes, for each piece."""
+        return np.abs((values - values[:, :1]) @ self.misfit)
+
+    def mean_error(self, misfit: Array) -> Array:
+        """Return the mean of a `distance`, which bounds the fine rule's error in the mean of f.
+
+        That rule is exact for the fit. The difference of the two rules would not do: at a kink
+        it can vanish by chance.
+        """
+        probes = self.points.shape[1]
+        return misfit @ self.coarse[-misfit.shape[1] :] + self.blind * misfit[:, -probes:].max(
+            axis=1
+        )
+
+    def hidden(self, misfit: Array, noise: Array) -> Array:
+        """Return the height of a feature that only a probe sees in a `distance`, or 0."""
         probes = self.points.shape[1]
         seen, unseen = misfit[:, :-probes].max(axis=1), misfit[:, -probes:].max(axis=1)
         return np.where(unseen > 50 * (seen + noise), unseen, 0)
@@ -108,7 +122,11 @@ def by_rule(on: Simplices, sample: Sampler, degree: int, rule_degree: int) -> tu
 
 
 def _remainder(on: Simplices, sample: Sampler, modes: Array, scale: float) -> tuple[Sample, Array]:
-    """Integrate the square and the moments of a function less a polynomial. Collective."""
+    """Integrate the square and the moments of a function less a polynomial. Collective.
+
+    The last of the means is the error in the first. `drift` is its likely size, and only steers
+    the splitting.
+    """
     cells, size, degree = on.cells, on.measure, reference.degree_of(on.dim, modes.shape[1])
     typical = parallel.total(cells.comm, size * np.abs(modes[:, 0]))
     typical /= parallel.total(cells.comm, size) or 1
@@ -126,10 +144,12 @@ def _remainder(on: Simplices, sample: Sampler, modes: Array, scale: float) -> tu
         mass, error, rough = rules.compare(square, noise)
         moments = ((rest * rules.fine)[:, None] @ table)[:, 0]
         scatter = np.sqrt(np.abs(mass - moments[:, 0] ** 2) / len(rules.points))
-        hidden = rules.hidden(values, noise) * ~rough
+        misfit = rules.distance(values)
+        hidden = rules.hidden(misfit, noise) * ~rough
         error += rules.blind * hidden**2
         drift = np.abs(rest @ (rules.fine - rules.coarse)) + rough * scatter + rules.blind * hidden
-        return Sample(mass, error, drift, noise, moments, square.max(axis=1, keepdims=True))
+        means = np.column_stack([moments, np.maximum(drift, rules.mean_error(misfit))])
+        return Sample(mass, error, drift, noise, means, square.max(axis=1, keepdims=True))
 
     return adaptive.integrate(on, measure, len(rules.points))
 
@@ -160,9 +180,10 @@ def project(
         return Projection(modes, oscillation, np.zeros(len(on)), np.zeros(len(on), bool))
 
     totals, unresolved = _remainder(on, sample, modes, scale)
-    remainder = np.maximum(totals.mass - dense.squares(totals.means), 0) + totals.error
+    moments, drift = totals.means[:, :-1], totals.means[:, -1]
+    remainder = np.maximum(totals.mass - dense.squares(moments), 0) + totals.error
     oscillation = np.sqrt(size * remainder)
-    return Projection(modes + totals.means, oscillation, size * totals.drift, unresolved)
+    return Projection(modes + moments, oscillation, size * drift, unresolved)
 
 
 def norm(

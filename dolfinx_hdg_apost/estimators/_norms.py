@@ -76,7 +76,7 @@ def integrate_norms(
         noise *= 1 + pieces.blur / reference.EPS * np.log(highest.prod(axis=1)).clip(0, 1) / 256
         mass, error, rough = rules.compare(square, noise)
         for side in spectra.swapaxes(0, 1):
-            hidden = rules.hidden(side, 1e-9 * side.max(axis=1)) > 0
+            hidden = rules.hidden(rules.distance(side), 1e-9 * side.max(axis=1)) > 0
             error = np.maximum(error, (hidden & ~rough) * rules.blind * square.max(axis=1))
         # The extremes on one rule fall short of those on all points; continue by as much again.
         sparse = spectra[:, :, rules.coarse > 0].max(axis=2)

@@ -65,6 +65,11 @@ class Term(NamedTuple):
     size: Array
 
 
+def _fit(p: int) -> int:
+    """Return a degree for which an adaptive integral's error falls faster than h^(2p)."""
+    return max(p, 2 * p - 3)
+
+
 def _source_term(loaded: Side, tested: Side) -> Term:
     """Return (f, t) or (w, u*)."""
     data = loaded.fields.state.data
@@ -74,7 +79,7 @@ def _source_term(loaded: Side, tested: Side) -> Term:
         return field.evaluate(points, singular=True) * tested.at(points)
 
     size = np.sqrt(dense.squares(data.source.modes) * dense.squares(tested.potential))
-    integral = projection.integral(on, sample, p, field.degree + p, _scale(on, size))
+    integral = projection.integral(on, sample, _fit(p), field.degree + p, _scale(on, size))
     return Term(on.cell, *integral, on.measure * size)
 
 
@@ -105,7 +110,7 @@ def _energy_term(primal: Side, adjoint: Side) -> Term:
         return products.sum(axis=1)
 
     scale = _scale(on, size / on.measure)
-    return Term(on.cell, *projection.integral(on, sample, data.degree + 1, np.inf, scale), size)
+    return Term(on.cell, *projection.integral(on, sample, _fit(data.degree), np.inf, scale), size)
 
 
 def _natural_term(primal: Side, adjoint: Side, flags: Array) -> Term:
