@@ -8,7 +8,6 @@ prints a line of JSON. Times are in seconds, on the slowest rank, and memory is 
 import contextlib
 import json
 import os
-import resource
 import socket
 import struct
 import sys
@@ -40,8 +39,9 @@ def now() -> float:
 
 
 def peak_memory() -> float:
-    """Return the most memory that this rank has held."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """Return the most memory that this rank has held. `getrusage` would count its parent's."""
+    with open("/proc/self/status") as file:
+        return next(int(line.split()[1]) for line in file if line.startswith("VmHWM")) / 1024
 
 
 def bytes_received() -> int:

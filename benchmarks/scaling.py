@@ -19,10 +19,12 @@ import dolfinx_hdg_apost as hdg
 
 Rows = Iterator[dict[str, object]]
 TIGHT = {"ksp_rtol": 1e-10}
-# MPICH then sends everything over TCP, where the kernel counts it, and waiting ranks yield.
+# Open MPI then sends everything over TCP, where the kernel counts it. With MPICH the count is 0.
 COUNTED = {
-    "MPIR_CVAR_NOLOCAL": "1",
-    "FI_PROVIDER": "tcp",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "tcp,self",
+    "OMPI_MCA_btl_tcp_if_include": "lo",
+    "PRTE_MCA_mapby": ":oversubscribe",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
 }
@@ -73,6 +75,7 @@ def size() -> Rows:
         memory = (big["peak"] - big["base"]) / (small["peak"] - small["base"])
         yield {
             "Case": f"{label(dim, sizes[0], scheme, degree)}, to N = {sizes[1]}",
+            "Iterations": f"{small['iterations']} → {big['iterations']}",
             "Time, for 10×": f"{scale * big['total'] / small['total']:.1f}",
             "Memory, for 10×": f"{scale * memory:.1f}",
         }
