@@ -11,7 +11,7 @@ import ffcx
 import ffcx.codegeneration.jit
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from ufl.algorithms.replace import Replacer
 from ufl.corealg.map_dag import map_expr_dag
 
@@ -89,6 +89,16 @@ def refine(msh: mesh.Mesh, edges: Array | None, *, ghosted: bool, balance: bool)
     else:
         partitioner = mesh.IdentityPartitionerPlaceholder() if ghosted else None
     return mesh.refine(msh, edges, partitioner, mesh.RefinementOption.parent_cell)[:2]
+
+
+def interpolate(target: fem.Function, source: fem.Function) -> None:
+    """Interpolate one Function into another on the same mesh, ghosts included. Collective.
+
+    `Function.interpolate` leaves the target in a reference cycle, with its MPI communicators.
+    """
+    cells = np.arange(len(geometry_nodes(target.function_space.mesh)), dtype=np.int32)
+    target._cpp_object.interpolate(source._cpp_object, cells, cells)
+    target.x.scatter_forward()
 
 
 def substitute(expression: Any, changes: Mapping[Any, Any]) -> Any:

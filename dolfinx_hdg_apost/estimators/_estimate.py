@@ -8,7 +8,7 @@ from types import MappingProxyType
 import numpy as np
 from dolfinx import fem
 
-from .._numerics import dense, functions, parallel
+from .._numerics import compat, dense, functions, parallel
 from .._numerics.parallel import Array
 from .._numerics.stages import stage
 from ..solver import Solution
@@ -70,8 +70,7 @@ class Estimate:
     def _conforming(self, broken: fem.Function, family: str) -> fem.Function:
         space = fem.functionspace(self._data.cells.mesh, (family, self._data.degree))
         result = fem.Function(space, name=broken.name)
-        result.interpolate(broken)
-        result.x.scatter_forward()
+        compat.interpolate(result, broken)
         return result
 
     def _broken_flux(self) -> fem.Function:

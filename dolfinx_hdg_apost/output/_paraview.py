@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem, io, mesh
 
-from .._numerics import dense, functions, parallel, reference
+from .._numerics import compat, dense, functions, parallel, reference
 from .._numerics.cells import Cells
 from .._numerics.parallel import Array
 from ..estimators import Estimate
@@ -31,8 +31,7 @@ def _equispaced(cells: Cells, modes: Array, degree: int, name: str) -> fem.Funct
     variant, shape = basix.LagrangeVariant.equispaced, given.ufl_shape or None
     element = basix.ufl.element("DG", cells.mesh.basix_cell(), degree, variant, shape=shape)
     result = fem.Function(fem.functionspace(cells.mesh, element), name=name)
-    result.interpolate(given)
-    result.x.scatter_forward()
+    compat.interpolate(result, given)
     return result
 
 

@@ -39,7 +39,7 @@ def _triangles(msh: mesh.Mesh, function: fem.Function | None) -> Array:
     values = np.zeros(corners.shape[:2])
     if function is not None:
         linear = fem.Function(fem.functionspace(msh, ("DG", 1)))
-        linear.interpolate(function)
+        compat.interpolate(linear, function)
         values = linear.x.array[linear.function_space.dofmap.list]
     cells = np.dstack([corners, values])
     if tdim == 2:
