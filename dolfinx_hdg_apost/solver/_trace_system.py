@@ -42,7 +42,10 @@ def _direct_options(ranks: int) -> dict[str, object] | None:
     """Return the options for the best factorization at hand, if there is one."""
     for package, kind in (("mumps", "cholesky"), ("superlu_dist", "lu"), ("petsc", "lu")):
         if ranks == 1 if package == "petsc" else PETSc.Sys.hasExternalPackage(package):
-            return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
+            # In parallel, MUMPS can outgrow the workspace that it has forecast.
+            room = {"mat_mumps_icntl_14": 200} if package == "mumps" else {}
+            solver = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
+            return {**solver, **room}
     return None
 
 
