@@ -1,5 +1,8 @@
 """Conversions between arrays of modes and DOLFINx Functions."""
 
+from collections.abc import Iterable
+from typing import Any
+
 from mpi4py import MPI
 
 import basix
@@ -85,3 +88,15 @@ def to_modes(function: fem.Function, order: Array) -> Array:
     values = values[np.arange(count)[:, None], local]
     with np.errstate(invalid="ignore"):
         return reference.from_nodes(np.moveaxis(values, 1, -1), vertices - 1)
+
+
+def in_shared_order(comm: MPI.Comm, terminals: Iterable[Any]) -> list[fem.Function]:
+    """Return the Functions among some terminals, in the same order on all ranks. Collective.
+
+    UFL's order follows counters that each process keeps for itself. Functions are made
+    collectively, so only their order of creation is shared, and usually their names.
+    """
+    found = {terminal for terminal in terminals if isinstance(terminal, fem.Function)}
+    names = sorted(function.name for function in found)
+    alike = all(names == others for others in comm.allgather(names))
+    return sorted(found, key=lambda function: (function.name * alike, function.count()))

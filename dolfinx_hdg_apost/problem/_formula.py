@@ -218,5 +218,5 @@ class Formula:
 
 
 def terminals(expression: uc.Expr) -> list[uc.Terminal]:
-    """Return the distinct terminals of an expression, in the same order on every rank."""
+    """Return the distinct terminals of an expression, in an order that may differ between ranks."""
     return list(ufl.corealg.traversal.traverse_unique_terminals(expression))

@@ -1,6 +1,7 @@
 """The diffusion problem."""
 
 import copy
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,9 +22,13 @@ from ._transfer import Transfer
 
 
 def copied(value: Any) -> Any:
-    """Return a copy of the containers in an argument, so that later edits do not reach it."""
+    """Return a copy of the containers in an argument, so that later edits do not reach it.
+
+    Tags are sorted, since collective steps follow their order.
+    """
     if isinstance(value, Mapping):
-        return {key: copied(item) for key, item in value.items()}
+        tags = all(isinstance(key, numbers.Integral) for key in value)
+        return {key: copied(value[key]) for key in (sorted(value) if tags else value)}
     if isinstance(value, np.ndarray):
         return value.tolist()
     return [copied(item) for item in value] if isinstance(value, tuple | list) else value

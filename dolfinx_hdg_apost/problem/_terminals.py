@@ -1,6 +1,6 @@
 """Values of UFL terminals at points: coordinates, cell geometry, Constants and Functions."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import ufl.classes as uc
@@ -55,14 +55,15 @@ class Inputs:
     Each method returns a number or an array that broadcasts to `points.shape`.
     """
 
-    def __init__(self, cells: Cells, terminals: Iterable[uc.Terminal]) -> None:
+    def __init__(self, cells: Cells, terminals: Collection[uc.Terminal]) -> None:
         """Take the copy. Collective."""
-        self._values: dict[uc.Terminal, Array] = {}
-        for terminal in dict.fromkeys(terminals):
-            if isinstance(terminal, fem.Constant):
-                self._values[terminal] = np.array(terminal.value, dtype=np.float64)
-            elif isinstance(terminal, fem.Function):
-                self._values[terminal] = functions.to_modes(terminal, cells.order)
+        self._values: dict[uc.Terminal, Array] = {
+            f: functions.to_modes(f, cells.order)
+            for f in functions.in_shared_order(cells.comm, terminals)
+        }
+        for constant in terminals:
+            if isinstance(constant, fem.Constant):
+                self._values[constant] = np.array(constant.value, dtype=np.float64)
 
     def number(self, points: Points, value: float) -> float:
         """Return a literal."""

@@ -92,11 +92,10 @@ class Transfer(ABC):
             return [self.datum(item) for item in value]
         if not isinstance(value, uc.Expr):
             return value
-        changes = {}
-        for terminal in terminals(value):
-            if isinstance(terminal, fem.Function):
-                changes[terminal] = self._function(terminal)
-            elif isinstance(terminal, uc.GeometricQuantity):
+        found = terminals(value)
+        changes = {f: self._function(f) for f in functions.in_shared_order(self.mesh.comm, found)}
+        for terminal in found:
+            if isinstance(terminal, uc.GeometricQuantity):
                 changes[terminal] = type(terminal)(self.mesh.ufl_domain())
         return compat.substitute(value, changes) if changes else value
 
