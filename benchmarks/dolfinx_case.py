@@ -20,6 +20,7 @@ import dolfinx
 from dolfinx import mesh
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost.solver import solved_of
 
 COMM = MPI.COMM_WORLD
 OPTIONS = {"ksp_rtol": 1e-10}
@@ -75,16 +76,15 @@ def measure(msh: mesh.Mesh, scheme: hdg.Primal | hdg.Mixed, sharp: bool) -> dict
         start = now()
         hdg.estimate(solution, sharp=True)
         run["sharp"] = now() - start
-    traces = (
-        solution._state.trace.shape[2] * msh.topology.index_map(msh.topology.dim - 1).size_global
-    )
+    block = solved_of(solution).state.trace.shape[2]
+    traces = block * msh.topology.index_map(msh.topology.dim - 1).size_global
     cells = msh.topology.index_map(msh.topology.dim).size_global
     return run | {
         "bound": estimate.bound,
         "iterations": solution.iterations,
         "cells": cells,
         "traces": traces,
-        "block": solution._state.trace.shape[2],
+        "block": block,
     }
 
 

@@ -16,6 +16,7 @@ from dolfinx_case import create_box
 from harness import label, launch, print_table, run_case
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost.problem import statement_of
 
 Rows = Iterator[dict[str, object]]
 TIGHT = {"ksp_rtol": 1e-10}
@@ -125,7 +126,7 @@ def adaptive() -> Rows:
         last, history = result.solution.problem, result.history
         del result
         start = time.perf_counter()
-        again = hdg.Problem(last.mesh, **last._data)
+        again = hdg.Problem(last.mesh, **statement_of(last).arguments)
         hdg.estimate(solution := hdg.solve(again, hdg.Primal(1)))
         fresh.append(time.perf_counter() - start)
     yield {

@@ -3,7 +3,7 @@
 The public interface is the names in `__all__`. Everything else is private.
 """
 
-from . import _requirements  # noqa: F401  (loads MPI before DOLFINx, or says how to get them)
+from . import _requirements  # Loads MPI before DOLFINx, or says how to get them.
 
 # isort: split
 from . import gallery

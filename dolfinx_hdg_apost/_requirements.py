@@ -1,10 +1,10 @@
 """Loads the libraries that pip cannot install by itself, and says how to get them."""
 
 _ADVICE = (
-    "dolfinx_hdg_apost needs DOLFINx 0.11 with mpi4py and petsc4py, but {}. On Linux x86-64 with "
-    "Python 3.12 or newer, install this package with its extra `binary`, as in "
-    "pip install '.[binary]'. Elsewhere install DOLFINx first, from conda-forge, Spack, apt or "
-    "Docker: see https://github.com/FEniCS/dolfinx#installation."
+    "dolfinx_hdg_apost needs DOLFINx 0.11 with mpi4py and petsc4py, but {}. Install it from "
+    "conda-forge, as environment.yml does, or from Spack, apt or Docker: see "
+    "https://github.com/FEniCS/dolfinx#installation. On Linux x86-64 with Python 3.12 or newer, "
+    "pip install '.[binary]' gives a third party's build."
 )
 
 try:

@@ -146,7 +146,7 @@ class Case:
             return np.cos(2 * exact.xi(x)[0] - exact.xi(x)[1])
 
         x, weights, *_ = sample(solution.u, gauss_rule(d, 50 if d == 2 else 24))
-        u, bodies = exact.u(x), solution._state.data.bodies
+        u, bodies = exact.u(x), solution._solved.state.data.bodies
         number = bodies.number.repeat(len(u) // max(len(bodies.number), 1))
         for body in range(bodies.count):
             inside = weights * (number == body)

@@ -17,22 +17,32 @@ from support import COMM
 serial_only = pytest.mark.skipif(COMM.size > 1, reason="starts its own ranks, from the serial run")
 
 
-def mpirun(ranks, *arguments):
-    """Run Python on that many ranks. A failure on one ends all, and a hang ends in a time-out."""
+def launch(ranks, *arguments, seconds=600, folder=None, **environment):
+    """Run Python on that many ranks, and return the exit status and all output."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     command = [shutil.which("mpirun", path=path), "-n", str(ranks), sys.executable, "-m", "mpi4py"]
-    # MPICH's waiting ranks yield, Open MPI accepts more ranks than cores, and both time out.
+    # MPICH's waiting ranks yield, and Open MPI accepts more ranks than cores.
     settings = {
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "64",
         "PRTE_MCA_mapby": ":oversubscribe",
-        "MPIEXEC_TIMEOUT": "600",
     }
-    done = subprocess.run(
-        [*command, *arguments], env=settings | dict(os.environ), capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+    settings |= dict(os.environ) | environment | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*command, *arguments], cwd=folder, env=settings, **streams) as job:
+        try:
+            output, errors = job.communicate(timeout=seconds)
+        except subprocess.TimeoutExpired:
+            job.terminate()
+            pytest.fail("The job hangs.\n" + "".join(job.communicate()))
+    return job.returncode, errors + output
+
+
+def mpirun(ranks, *arguments, **options):
+    """Like `launch`, for a job that must succeed."""
+    status, output = launch(ranks, *arguments, **options)
+    assert status == 0, output
+    return output
 
 
 def rerun(ranks, *tests):

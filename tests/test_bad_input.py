@@ -11,7 +11,7 @@ from ranks import box, owned, raises_everywhere, tag_cells, tag_facets
 from support import COMM, create_mesh, distorted_box, side_tags
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost._numerics import compat
+from dolfinx_hdg_apost._backend import compat
 
 
 def corner(x):
@@ -39,10 +39,12 @@ def failing(x):
 
 
 def curved():
-    points = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])
+    corners, middles = [[0, 0], [1, 0], [0, 1], [1, 1]], [[0.6, 0.6], [0, 0.5], [0.5, 0]]
+    points = np.array([*corners, *middles, [0.5, 1], [1, 0.5]])
+    cells = np.array([[0, 1, 2, 4, 5, 6], [3, 1, 2, 4, 7, 8]])
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
     keep = slice(0 if COMM.rank else None)
-    return mesh.create_mesh(COMM, np.arange(6).reshape(1, 6)[keep], domain, points[keep])
+    return mesh.create_mesh(COMM, cells[keep], domain, points[keep])
 
 
 def with_corner_at(*position):

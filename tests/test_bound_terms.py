@@ -9,9 +9,9 @@ from support import COMM, create_mesh, side_tags
 from true_error import gauss_rule, true_error
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost._numerics import reference
-from dolfinx_hdg_apost._numerics.numbering import Numbering
-from dolfinx_hdg_apost.estimators._dirichlet import dirichlet_boundary
+from dolfinx_hdg_apost._simplex import reference
+from dolfinx_hdg_apost.reconstruction import reconstruct
+from dolfinx_hdg_apost.solver import solved_of
 
 PI = np.pi
 
@@ -72,15 +72,15 @@ def test_dirichlet_error_on_an_edge_extends_into_every_cell_and_robin_facet_arou
     msh = create_mesh(points, [[0, 1, 2, 3], [0, 1, 3, 4]])
     conditions = {"dirichlet": {5: lambda x: x[0] * (1 - x[0] - x[1])}, "robin": {3: (7.0, 0)}}
     problem = hdg.Problem(msh, facet_tags=side_tags(msh), **conditions)
-    data = hdg.solve(problem, hdg.Primal(1))._state.data
-    boundary = dirichlet_boundary(data, Numbering(data.cells, (1,)), 1.0)
+    pair, _ = reconstruct(solved_of(hdg.solve(problem, hdg.Primal(1))).state, True)
+    data, lifting = pair.data, pair.lifting
     # There e = μ₀ μ₁ and m = 2, so that w = λ₀ λ₁, with λ₀ = 1 − x − z and λ₁ = x.
     local, weights = reference.rule(3, 2)
     x, _, z = (local @ np.array(points)[[0, 1, 3, 4]]).T
     energy = np.sqrt(weights @ ((1 - 2 * x - z) ** 2 + x**2) / 6)
     beside = ~data.fixed.any(axis=1)
-    assert COMM.allreduce(boundary.extension.size[beside].sum()) == pytest.approx(energy, rel=1e-6)
-    assert COMM.allreduce(boundary.on_robin.sum()) == pytest.approx(np.sqrt(7 / 180), rel=1e-6)
+    assert COMM.allreduce(lifting.cones.energy[beside].sum()) == pytest.approx(energy, rel=1e-6)
+    assert COMM.allreduce(lifting.on_robin.sum()) == pytest.approx(np.sqrt(7 / 180), rel=1e-6)
 
 
 @pytest.mark.parametrize("c", [0.0, 1e4])

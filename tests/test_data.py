@@ -5,14 +5,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from ranks import box, midpoints, owned, tag_cells
+from ranks import box, midpoints, owned, raises_everywhere, tag_cells
 from support import distorted_mesh, side_tags
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost._numerics.cells import Cells
-from dolfinx_hdg_apost._numerics.points import Points, Simplices
-from dolfinx_hdg_apost.problem._data import Piece
-from dolfinx_hdg_apost.problem._terminals import Inputs
+from dolfinx_hdg_apost._simplex import Cells, Points, Simplices
+from dolfinx_hdg_apost.data import Piece
+from dolfinx_hdg_apost.data._terminals import Inputs
 
 
 def interpolated(msh, element, values):
@@ -25,11 +24,24 @@ def linear(x):
     return 2 + x[0] - 0.5 * x[1]
 
 
-def from_mixed_space(msh):
-    parts = [basix.ufl.element("Lagrange", msh.basix_cell(), k) for k in (2, 1)]
+def mixed_function(msh, first):
+    parts = [first, basix.ufl.element("Lagrange", "triangle", 1)]
     function = fem.Function(fem.functionspace(msh, basix.ufl.mixed_element(parts)))
     function.sub(1).interpolate(linear)
-    return function.sub(1)
+    return function
+
+
+def from_mixed_space(msh):
+    return mixed_function(msh, basix.ufl.element("Lagrange", "triangle", 2)).sub(1)
+
+
+def beside_quadrature(msh):
+    return ufl.split(mixed_function(msh, basix.ufl.quadrature_element("triangle", degree=2)))
+
+
+def gateaux_derivative(msh):
+    w, v = (interpolated(msh, ("Lagrange", 1), f) for f in (linear, lambda x: 0.5 + 0 * x[0]))
+    return ufl.derivative(w**2, w, v)
 
 
 def from_vector(family, degree, *shape):
@@ -53,6 +65,8 @@ VARYING = {
     "DG1": lambda msh: interpolated(msh, ("DG", 1), linear),
     "CR": lambda msh: interpolated(msh, ("CR", 1), linear),
     "subfunction": from_mixed_space,
+    "beside a quadrature part": lambda msh: beside_quadrature(msh)[1],
+    "ufl.derivative": gateaux_derivative,
     "vector": from_vector("Lagrange", 1, (2,)),
     "RT": from_vector("RT", 2),
     "N1curl": from_vector("N1curl", 2),
@@ -114,6 +128,12 @@ def test_varying_data_of_every_kind_agree(kind, varying):
 @pytest.mark.parametrize("kind", ["P1", "callable"])
 def test_dicts_agree_with_single_data(kind, varying):
     assert bounds_with(VARYING[kind], as_dict=True) == pytest.approx(varying, rel=1e-9)
+
+
+def test_quadrature_part_of_a_mixed_function_is_refused():
+    msh = box(2, 3)
+    with raises_everywhere(ValueError, "^source holds a quadrature Function"):
+        hdg.Problem(msh, source=beside_quadrature(msh)[0])
 
 
 def test_matrices_of_every_kind_agree():

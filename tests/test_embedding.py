@@ -116,7 +116,7 @@ def test_functions_that_miss_the_scheme_get_a_larger_bound_and_a_note(fault):
     elif fault == "stabilization":
         scheme = hdg.Primal(3, stabilization=10 * scheme.stabilization)
     else:
-        problem = problem.replace(source=problem._data["source"] + 1)
+        problem = problem.replace(source=problem._statement.arguments["source"] + 1)
     bad = hdg.estimate(hdg.Solution.from_functions(problem, scheme, **functions))
     assert bad.guaranteed and "do not solve" in bad.notes[0]
     assert bad.bound > 1.5 * good.bound
@@ -203,8 +203,8 @@ def test_many_loads_reuse_one_matrix(options, monkeypatch):
         solver.solve()
         f.value = -2.0
         with monkeypatch.context() as patch:
-            patch.delattr("dolfinx_hdg_apost.solver._solver.Condensed")
-            patch.delattr("dolfinx_hdg_apost.solver._solver.TraceSystem")
+            patch.delattr("dolfinx_hdg_apost.solver._system.Condensed")
+            patch.delattr("dolfinx_hdg_apost.solver._system.TraceSystem")
             solutions = [solver.solve(other) for other in others]
         for message, change in [
             ("another coefficient", {"coefficient": 2.0}),

@@ -78,7 +78,7 @@ def test_error_of_zero_is_the_known_energy(create, energy):
         a = {1: CONTRAST, 2: 1} if problem.cell_tags else 1
         unloaded = hdg.Problem(problem.mesh, coefficient=a, cell_tags=problem.cell_tags)
         zero = hdg.solve(unloaded, hdg.Primal(1))
-        assert energy_error(zero._state, case._exact) ** 2 == pytest.approx(energy, rel=1e-5)
+        assert energy_error(zero._solved.state, case._exact) ** 2 == pytest.approx(energy, rel=1e-5)
 
 
 @pytest.mark.parametrize("scheme", [hdg.Primal(2), hdg.Mixed(1)], ids=["primal", "mixed"])

@@ -94,3 +94,8 @@ def test_blas_has_one_thread_during_the_work_and_its_own_after(monkeypatch):
         before = threads()
         hdg.solve(problem, hdg.Primal(1))
         assert seen == {1 for _ in before} and threads() == before
+
+
+@serial_only
+def test_numba_switched_off_changes_nothing():
+    finish(start(PACKAGE.parent, NUMBA_DISABLE_JIT="1"), PACKAGE.parent)

@@ -9,7 +9,7 @@ from support import COMM, SCHEMES, distorted_mesh, side_tags
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.estimators._enclosure import format_interval
-from dolfinx_hdg_apost.solver import _solver
+from dolfinx_hdg_apost.solver import _system
 
 # The torsion integrals ∫u for f = 1, and half a unit of their last digit.
 KNOWN = {
@@ -138,8 +138,8 @@ def test_weight_that_is_not_in_l2_loses_the_guarantee():
 
 
 def test_adjoint_reuses_the_matrix_of_an_open_solver(monkeypatch):
-    built, real = [], _solver.TraceSystem
-    monkeypatch.setattr(_solver, "TraceSystem", lambda *given: built.append(1) or real(*given))
+    built, real = [], _system.TraceSystem
+    monkeypatch.setattr(_system, "TraceSystem", lambda *given: built.append(1) or real(*given))
     problem = hdg.Problem(box(2, 4), source=1.0)
     result = hdg.adapt(problem, hdg.Primal(1), goal=hdg.Integral(), max_steps=3)
     assert len(built) == 3

@@ -128,6 +128,40 @@ def test_every_call_works_on_ranks_without_cells(ghost_mode, shared_path):
     assert run(COMM, shared_path / "all") == pytest.approx(alone, rel=1e-8)
 
 
+@pytest.mark.parametrize("family", ["RT", "N1curl"])
+def test_piola_mapped_data_work_on_ranks_without_cells(family):
+    def run(msh):
+        q = fem.Function(fem.functionspace(msh, (family, 1)))
+        # Interpolation would orient the mesh, and so hide a rank that fails to.
+        q.x.array[:] = 0
+        tags, one = side_tags(msh), 1 + q[0]
+        data = {"source": one, "coefficient": one, "dirichlet": q[1], "robin": {1: (one, one)}}
+        scheme, goal = hdg.Mixed(0, stabilization=one), hdg.Integral(one)
+        result = hdg.adapt(
+            hdg.Problem(msh, facet_tags=tags, **data), scheme, goal=goal, max_steps=2
+        )
+        return result.estimate.bound, result.enclosure.value
+
+    expected = run(box(3, 1, MPI.COMM_SELF))
+    assert run(on_last_rank(COMM, *distorted_box(3, 1))) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_filler_tag_may_cover_the_facets_between_ranks(dim, ghost_mode):
+    msh = box(dim, 3, ghost_mode=ghost_mode)
+    msh.topology.create_connectivity(dim - 1, dim)
+    facets = msh.topology.index_map(dim - 1)
+    values = np.zeros(facets.size_local + facets.num_ghosts, np.int32)
+    for tag in (1, 2):
+        side = mesh.locate_entities_boundary(msh, dim - 1, lambda x, at=tag - 1: x[0] == at)
+        values[side] = tag
+    tags = mesh.meshtags(msh, dim - 1, np.arange(len(values), dtype=np.int32), values)
+    problem = hdg.Problem(msh, dirichlet={1: 0.0, 2: 1.0}, facet_tags=tags)
+    for each in (problem, problem.refine()):
+        flux = hdg.enclose(hdg.solve(each, hdg.Primal(1)), hdg.BoundaryFlux(2))
+        assert flux.lower <= 1 <= flux.upper < 1 + 1e-6
+
+
 def test_small_mesh_adapts(ghost_mode):
     serial, spread = (
         mesh.create_unit_square(comm, 4, 2, ghost_mode=ghost_mode) for comm in (MPI.COMM_SELF, COMM)

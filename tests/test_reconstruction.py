@@ -39,7 +39,9 @@ def test_reconstructions_conform_and_have_the_stated_data(setting, scheme, optio
     assert sigma.ufl_element().sobolev_space == ufl.HDiv
     assert u.ufl_element().sobolev_space == ufl.H1
     # The cell-wise fields of the bound equal their conforming interpolants only if they conform.
-    broken_sigma, broken_u = estimate._broken_flux(), estimate._broken_potential()
+    broken_sigma, broken_u = (
+        estimate._function(name, None) for name in ("equilibrated_flux", "potential")
+    )
     ds, n = ufl.ds(domain=msh, subdomain_data=problem.facet_tags), ufl.FacetNormal(msh)
     defects = (sigma - broken_sigma) ** 2 + (u - broken_u) ** 2 + (ufl.div(sigma) + f) ** 2
     on_boundary = (u - g) ** 2 * ds(1) + (ufl.dot(sigma, n) - g) ** 2 * ds(2)

@@ -43,7 +43,7 @@ def layered(msh):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("name", [*SCHEMES, "10k²/h"])
+@pytest.mark.parametrize("name", [*SCHEMES, "30k²/h"])
 def test_condensed_and_uncondensed_solves_agree(name, dim):
     msh, serial = (distorted_mesh(dim, 5 - dim, comm=comm) for comm in (COMM, MPI.COMM_SELF))
     if name == "mixed_single":
@@ -51,7 +51,7 @@ def test_condensed_and_uncondensed_solves_agree(name, dim):
         for each in (msh, serial):
             each.geometry.x[:, :dim] += 0.05 * np.sin(3 * each.geometry.x[:, :dim][:, ::-1] + 1)
     k = 1 if name.startswith("mixed") else 2
-    custom = hdg.Primal(k, stabilization=10 * k**2 / ufl.CellDiameter(msh))
+    custom = hdg.Primal(k, stabilization=30 * k**2 / ufl.CellDiameter(msh))
     scheme = SCHEMES[name](k) if name in SCHEMES else custom
     a, f = layered(msh)
     solution = hdg.solve(hdg.Problem(msh, source=f, coefficient=a), scheme)

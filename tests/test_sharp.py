@@ -10,7 +10,7 @@ from ranks import box, raises_everywhere
 from support import COMM, SCHEMES, distorted_mesh, integrate
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost.adaptivity import _adapt
+from dolfinx_hdg_apost.estimators import Certifier
 
 
 def ratios(solution, error):
@@ -83,8 +83,8 @@ def test_exact_solutions_and_unresolved_data_have_the_lower_bound_zero():
 
 
 def test_adapt_stops_sooner_and_sharpens_only_near_the_end(monkeypatch):
-    problem, calls, real = hdg.gallery.l_shape_2d(COMM).problem, [], _adapt.sharpen
-    monkeypatch.setattr(_adapt, "sharpen", lambda *given: calls.append(1) or real(*given))
+    problem, calls, real = hdg.gallery.l_shape_2d(COMM).problem, [], Certifier.sharpen
+    monkeypatch.setattr(Certifier, "sharpen", lambda *given: calls.append(1) or real(*given))
     default, sharp = (hdg.adapt(problem, hdg.Primal(2), tol=4e-3, sharp=s) for s in (False, True))
     assert sharp.converged and sharp.history[-1].cells < default.history[-1].cells
     assert 0.7 * sharp.estimate.bound < sharp.estimate.lower_bound == sharp.history[-1].lower_bound

@@ -11,7 +11,7 @@ from ranks import box
 from support import COMM, SCHEMES, integrate
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost.solver import _trace_system
+from dolfinx_hdg_apost.solver._linear import _trace_system
 
 TIGHT = {"ksp_rtol": 1e-10}
 

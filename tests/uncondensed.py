@@ -39,9 +39,9 @@ def stabilization(name, k, msh, a):
         return np.sqrt(gram) / [1, 1, 2, 6][edges.shape[1]]
 
     area = np.column_stack([measure(np.delete(x, i, axis=1)) for i in range(d + 1)])
-    if name == "10k²/h":
+    if name == "30k²/h":
         h = np.linalg.norm(x[:, None] - x[:, :, None], axis=3).max(axis=(1, 2))
-        return np.ones_like(area) * (10 * k**2 / h)[:, None]
+        return np.ones_like(area) * (30 * k**2 / h)[:, None]
     if name == "mixed_uniform":
         return np.ones_like(area) * a[:, None]
     if name == "mixed_single":

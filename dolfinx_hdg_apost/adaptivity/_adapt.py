@@ -4,24 +4,21 @@ import os
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._numerics import parallel
-from .._numerics.parallel import Array
-from ..estimators import Enclosure, Estimate, estimate
-from ..estimators._enclosure import enclose_from, narrow
-from ..estimators._estimate import check_sharp, sharpen
-from ..problem import Problem
-from ..problem._goals import Goal, goal_facets
-from ..problem._refinement import Refinement
-from ..schemes._schemes import Scheme, check_arguments, count_unknowns
-from ..solver import Solution, Solver
+from .._backend import Array, collective, communicating
+from ..estimators import Enclosure, Estimate, check_sharp
+from ..problem import Goal, Problem, Refinement, functional_of, statement_of
+from ..schemes import Scheme, count_unknowns, discretize, method_of
+from ..solver import CondensedSystem, Solution, checked_options, is_worth_a_guess
 from ._checkpoint import Checkpoint
 from ._history import History, Step
 from ._mark import check_theta, mark
+from ._outcome import Outcome
 from ._stopping import Limits, measure, too_small
 from ._task import Task
 
@@ -50,51 +47,6 @@ class Result:
     history: History
 
 
-class _Outcome:
-    """The solution on one mesh, and what is known of its error. All methods are collective."""
-
-    def __init__(self, task: Task, solver: Solver, guesses: list[Array], start: float) -> None:
-        self._task, self._start, self.is_sharp = task, start, False
-        first, second = (*guesses, None, None)[:2]
-        self.solution = solver._solve_own(first)
-        self.estimate = estimate(self.solution)
-        inexact = self.estimate.contributions["algebraic"] > 0.01 * self.estimate.bound
-        if inexact and first is not None and solver._system.takes_guess:
-            # The new mesh is far better than the guess was, so the solver stopped too soon.
-            self.solution = solver._solve_own()
-            self.estimate = estimate(self.solution)
-        self.enclosure = enclose_from(self.solution, task.goal, second) if task.goal else None
-        self.guesses = [self.estimate._potential]
-        if self.enclosure:
-            self.guesses.append(self.enclosure._guess)
-        # The default indicators mark, so the meshes are the same with and without `sharp`.
-        self.indicators = (self.enclosure or self.estimate).indicators
-
-    def sharpen(self) -> None:
-        if not self.is_sharp:
-            self.estimate, self.is_sharp = sharpen(self.solution, self.estimate), True
-            if self._task.goal and self.enclosure:
-                self.enclosure = narrow(self.solution, self._task.goal, self.enclosure)
-
-    def record(self, number: int) -> Step:
-        problem, last, enclosure = self._task.problem, self.estimate, self.enclosure
-        dofs, trace_dofs = count_unknowns(problem, self._task.scheme)
-        return Step(
-            number=number,
-            cells=problem._cells.index_map.size_global,
-            dofs=dofs,
-            trace_dofs=trace_dofs,
-            bound=last.bound,
-            hdg_bound=last.hdg_bound,
-            guaranteed=last.guaranteed and (enclosure or last).guaranteed,
-            iterations=self.solution.iterations,
-            seconds=parallel.largest(problem.mesh.comm, time.perf_counter() - self._start),
-            lower_bound=last.lower_bound,
-            value=enclosure.value if enclosure else None,
-            half_width=enclosure.half_width if enclosure else None,
-        )
-
-
 @dataclass
 class _Run:
     """The arguments of `adapt`, and its state. All methods are collective."""
@@ -104,11 +56,12 @@ class _Run:
     theta: float
     gain: float | None
     callback: Callable[[Solution, Estimate], Any] | None
-    petsc_options: Mapping[str, Any] | None
+    options: Mapping[str, Any]
     progress: bool | Callable[[str], Any] | None
     checkpoint: Checkpoint | None
     history: list[Step]
     guesses: list[Array]
+    start: float = 0.0
 
     def resume(self, checkpoint: Checkpoint) -> None:
         """Go to the mesh after the stored one, or to that one if the run ends on it."""
@@ -123,43 +76,42 @@ class _Run:
 
     def _refine(self, marked: Array, guesses: list[Array]) -> bool:
         """Go to the next mesh, unless it has too many unknowns."""
-        refinement = Refinement(self.task.problem._cells, marked)
+        refinement = Refinement(self.task.cells, marked)
         task, most = self.task.on(refinement), self.limits.max_dofs
-        if most is not None and count_unknowns(task.problem, task.scheme)[0] > most:
+        dofs, _, size = count_unknowns(task.problem, task.scheme)
+        if most is not None and dofs > most:
             return False
-        self.task = task
-        self.guesses = [refinement.modes(guess, task.problem._cells) for guess in guesses]
+        self.task, wanted = task, guesses if is_worth_a_guess(size) else []
+        self.guesses = [refinement.modes(guess, task.cells) for guess in wanted]
         return True
 
-    def _sharpen(self, outcome: _Outcome) -> None:
+    def _sharpen(self, outcome: Outcome) -> None:
         if self.gain is not None and not outcome.is_sharp:
             before = measure(self.history[-1])
             outcome.sharpen()
-            self.history[-1] = step = outcome.record(len(self.history) - 1)
+            self.history[-1] = step = outcome.record(len(self.history) - 1, self.start)
             if 0 < measure(step) < np.inf:
                 self.gain = (1.1 if step.half_width is None else 3) * before / measure(step)
 
-    def _decide(self, outcome: _Outcome) -> str | Array:
+    def _decide(self, outcome: Outcome) -> str | Array:
         """Return why the run ends, or the cells to refine."""
         limits, history = self.limits, self.history
         if self.gain and limits.is_below(measure(history[-1]) / self.gain):
             self._sharpen(outcome)
-        if reason := limits.reason(history, outcome.estimate, outcome.enclosure):
+        if reason := limits.reason(history, outcome.bound, outcome.interval):
             self._sharpen(outcome)
-            return limits.reason(history, outcome.estimate, outcome.enclosure) or reason
+            return limits.reason(history, outcome.bound, outcome.interval) or reason
         marked = mark(outcome.indicators, self.theta)
         if limits.is_below(measure(history[-1])):
-            doubts = (
-                outcome.estimate._unresolved | (outcome.enclosure or outcome.estimate)._unresolved
-            )
-            marked = np.flatnonzero(doubts).astype(np.int32)
-        if too_small(self.task.problem._cells, marked):
+            unresolved = outcome.bound.unresolved | (outcome.interval or outcome.bound).unresolved
+            marked = np.flatnonzero(unresolved).astype(np.int32)
+        if too_small(self.task.cells, marked):
             self._sharpen(outcome)
             return "The cells to refine are as small as round-off in coordinates allows."
         return marked
 
     def _report(self, comm: Any, line: str) -> None:
-        with parallel.collective(comm):
+        with collective(comm):
             on_terminal = hasattr(sys.stdout, "isatty") and sys.stdout.isatty()
             if comm.rank == 0 and callable(self.progress):
                 self.progress(line)
@@ -168,13 +120,14 @@ class _Run:
 
     def step(self) -> Result | None:
         """Solve on the present mesh. Return the result, or go to the next mesh."""
-        task, start, comm = self.task, time.perf_counter(), self.task.problem.mesh.comm
-        with Solver(task.problem, task.scheme, petsc_options=self.petsc_options) as solver:
-            outcome = _Outcome(task, solver, self.guesses, start)
-            self.history.append(outcome.record(len(self.history)))
+        task, self.start, comm = self.task, time.perf_counter(), self.task.cells.comm
+        data = discretize(task.problem, task.scheme).with_present_loads()
+        with closing(CondensedSystem(data, self.options)) as system:
+            outcome = Outcome(task, system, self.guesses)
+            self.history.append(outcome.record(len(self.history), self.start))
             verdict = self._decide(outcome)
             if self.callback is not None:
-                with parallel.collective(comm):
+                with communicating(comm):
                     self.callback(outcome.solution, outcome.estimate)
         if self.checkpoint is not None:
             self.checkpoint.save(task, self.history, None if isinstance(verdict, str) else verdict)
@@ -195,6 +148,12 @@ class _Run:
             reason=reason,
             history=History(self.history),
         )
+
+
+def check_callback(callback: Any) -> None:
+    """Refuse anything but a function or None."""
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is {callback!r}. Give a function of (solution, estimate).")
 
 
 def adapt(
@@ -234,19 +193,19 @@ def adapt(
     Raises:
         CheckpointError: If the checkpoint is damaged, too new, or that of another run.
     """
-    check_arguments(problem, scheme)
+    statement, options = statement_of(problem), checked_options(petsc_options)
+    method_of(scheme, statement.cells.dim)
     check_theta(theta)
     check_sharp(sharp)
     if goal is not None:
-        goal_facets(problem, goal)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback is {callback!r}. Give a function of (solution, estimate).")
+        functional_of(statement, goal)
+    check_callback(callback)
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress is {progress!r}. Give True, False or a function of one line.")
     task, limits = Task(problem, scheme, goal), Limits(tol, max_steps, max_dofs)
     gain = (_WIDTH_GAIN if goal else _BOUND_GAIN) if sharp else None
     folder = None if checkpoint is None else Checkpoint(checkpoint, task)
-    run = _Run(task, limits, theta, gain, callback, petsc_options, progress, folder, [], [])
+    run = _Run(task, limits, theta, gain, callback, options, progress, folder, [], [])
     if folder is not None:
         run.resume(folder)
     while (result := run.step()) is None:

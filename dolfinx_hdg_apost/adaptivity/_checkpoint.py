@@ -6,14 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics import compat, parallel
-from .._numerics.cells import Cells, sorted_vertices
-from .._numerics.parallel import Array, Fetcher
-from .._numerics.stages import stage
-from ..problem._goals import adjoint_fields
-from ..problem._refinement import is_ghosted
-from ..problem._transfer import Transfer
-from ..solver._discretization import Discretization
+from .._backend import Array, Fetcher, compat, parallel, stage
+from .._simplex import Cells, sorted_vertices
+from ..problem import Transfer, adjoint_fields, functional_of, is_ghosted, statement_of
+from ..schemes import Discretization, discretize, method_of
 from ._history import Step
 from ._store import Store
 from ._task import Task
@@ -24,30 +20,24 @@ _TOLERANCE = 1e-3
 
 def _identity(task: Task) -> dict[str, Any]:
     """Return what must be equal for two runs to be the same."""
-    problem, scheme = task.problem, task.scheme
+    statement, cells = statement_of(task.problem), task.cells
     return {
-        "mesh": [
-            problem.mesh.topology.dim,
-            problem.mesh.geometry.dim,
-            problem._cells.index_map.size_global,
-        ],
-        "scheme": [type(scheme).__name__, scheme.degree, scheme._trace_degree],
-        "set of tags": [tags.given is not None for tags in problem._tags],
+        "mesh": [cells.dim, cells.mesh.geometry.dim, cells.index_map.size_global],
+        "scheme": list(method_of(task.scheme, cells.dim).identity),
+        "set of tags": [t.given is not None for t in (statement.cell_tags, statement.facet_tags)],
         "goal": None if task.goal is None else type(task.goal).__name__,
     }
 
 
 def _sums(task: Task) -> dict[str, list[float]]:
     """Return two sums of each datum on the first mesh, which no partition changes. Collective."""
-    data, cells = Discretization(task.problem, task.scheme), task.problem._cells
+    data, cells = discretize(task.problem, task.scheme).with_present_loads(), task.cells
     everywhere = np.arange(cells.count)
     x = cells.x.mean(axis=1)
     weights = 1.5 + np.sin((x - cells.low) @ [5.1, 7.3, 9.7] / cells.extent + 0.4)
 
     def sums(values: Array, cell: Array = everywhere) -> list[float]:
-        return [
-            parallel.total(cells.comm, weights[cell] * part) for part in (values, np.abs(values))
-        ]
+        return [parallel.total(cells.comm, weights[cell] * v) for v in (values, np.abs(values))]
 
     def loads(data: Discretization) -> dict[str, list[float]]:
         return {
@@ -58,19 +48,22 @@ def _sums(task: Task) -> dict[str, list[float]]:
 
     result = {
         "mesh": sums(cells.volume),
-        "coefficient": sums(cells.volume * data.coefficient.size),
+        "coefficient": sums(cells.volume * data.metric.size),
         "Dirichlet boundary": sums(data.dirichlet.measure, data.dirichlet.cell),
-        "Robin coefficient": sums(data.transfer.modes[:, 0], data.natural.cell),
+        "Robin coefficient": sums(data.robin.mean, data.natural.cell),
         "stabilization": sums(data.alpha.sum(axis=1)),
     } | loads(data)
     if task.goal is not None:
-        adjoint = data.with_loads(adjoint_fields(task.problem, task.goal, data.fields))
+        statement = statement_of(task.problem)
+        functional = functional_of(statement, task.goal)
+        adjoint = data.with_loads(adjoint_fields(statement, functional, data.fields))
         result |= {f"goal ({name})": value for name, value in loads(adjoint).items()}
     return result
 
 
 def _tag_arrays(task: Task) -> dict[str, Array]:
-    return {f"{t.kind}_tags": t.values for t in task.problem._tags if t.given is not None}
+    both = statement_of(task.problem).cell_tags, statement_of(task.problem).facet_tags
+    return {f"{tags.kind}_tags": tags.values for tags in both if tags.given is not None}
 
 
 def _keys(cells: Cells) -> Array:
@@ -94,18 +87,15 @@ class _Restoration(Transfer):
     def __init__(self, first: Cells, store: Store, arrays: dict[str, Array]) -> None:
         comm, ghosted = first.comm, is_ghosted(first)
         msh = compat.create_mesh(first.mesh, arrays["points"], arrays["cells"], ghosted=ghosted)
-        super().__init__(first, msh)
         rows = Fetcher(comm, len(arrays["cells"]), msh.topology.original_cell_index)
         self.stored = lambda name: rows.deliver(arrays[name][rows.rows])
         parents = parallel.look_up(comm, _keys(first), self.stored("origin"))
         if parallel.anywhere(comm, parents < 0):
             raise store.refuse("belongs to a run with another mesh")
-        self._fetcher = Fetcher(comm, first.count, parents)
+        fetcher = Fetcher(comm, first.count, parents)
+        super().__init__(first, msh, fetcher, fetcher.rows)
         order, _ = sorted_vertices(msh, len(parents))
         self._corners = np.eye(first.dim + 1)[order].transpose(0, 2, 1) @ self.stored("corners")
-
-    def inherit(self, values: Array) -> Array:
-        return self._fetcher.deliver(values[self._fetcher.rows])
 
 
 class Checkpoint:
@@ -117,9 +107,7 @@ class Checkpoint:
         self._run: dict[str, Any] = {"identity": _identity(task), "sums": _sums(task)}
         if (record := self._store.record) is None:
             return
-        changed = [
-            k for k, value in self._run["identity"].items() if record["identity"][k] != value
-        ]
+        changed = [k for k, mine in self._run["identity"].items() if record["identity"][k] != mine]
         changed = changed or [
             name
             for name, pair in self._run["sums"].items()
@@ -132,14 +120,14 @@ class Checkpoint:
     @stage("checkpoint")
     def resume(self, task: Task) -> tuple[Task, list[Step], Array | None]:
         """Return the task of the last finished step, the history, and the cells to refine next."""
-        first, vertices = task.problem._cells, np.eye(task.problem._cells.dim + 1)
+        first, vertices = task.cells, np.eye(task.cells.dim + 1)
         task = replace(task, origin=(_keys(first), np.tile(vertices, (first.count, 1, 1))))
         if (record := self._store.record) is None:
             return task, [], None
         arrays = self._store.load()
         restoration = _Restoration(first, self._store, arrays)
         task, marked = task.on(restoration), None
-        count = task.problem._cells.count
+        count = task.cells.count
         for name, values in _tag_arrays(task).items():
             if parallel.anywhere(first.comm, restoration.stored(name)[:count] != values):
                 raise self._store.refuse(f"belongs to a run with other {name}")
@@ -150,7 +138,7 @@ class Checkpoint:
     @stage("checkpoint")
     def save(self, task: Task, history: Sequence[Step], marked: Array | None) -> None:
         """Store a finished step. `marked` is None if the run ends with it."""
-        cells, geometry = task.problem._cells, task.problem.mesh.geometry
+        cells, geometry = task.cells, task.problem.mesh.geometry
         nodes = compat.geometry_nodes(cells.mesh)[: cells.count]
         arrays = {
             "points": geometry.x[: geometry.index_map().size_local, : geometry.dim],

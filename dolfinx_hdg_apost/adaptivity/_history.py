@@ -7,7 +7,7 @@ import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..estimators._enclosure import format_interval
+from ..estimators import format_interval
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,31 +42,32 @@ class Step:
     value: float | None = None
     half_width: float | None = None
 
-    def _cells(self) -> dict[str, str]:
-        """Return the entries of a table's row by heading, with "" where there is none."""
-        interval = ""
-        if self.value is not None and self.half_width is not None:
-            interval = format_interval(self.value, self.half_width)
-        return {
-            "step": str(self.number),
-            "cells": str(self.cells),
-            "dofs": str(self.dofs),
-            "trace dofs": str(self.trace_dofs),
-            "bound": f"{self.bound:.3e}",
-            "lower bound": "" if self.lower_bound is None else f"{self.lower_bound:.3e}",
-            "output": interval,
-            "iterations": str(self.iterations),
-            "seconds": f"{self.seconds:.2f}",
-            "note": "" if self.guaranteed else "not guaranteed",
-        }
-
     def __str__(self) -> str:
-        entries = self._cells()
+        entries = table_row(self)
         extras = [f"{name} {entries[name]}" for name in ("lower bound", "output") if entries[name]]
         return (
             f"step {self.number:2d}  cells {self.cells:8d}  dofs {self.dofs:9d}  "
             f"bound {self.bound:.3e}  iterations {self.iterations:3d}  {self.seconds:6.2f} s"
         ) + "".join(f"  {text}" for text in [*extras, entries["note"]] if text)
+
+
+def table_row(step: Step) -> dict[str, str]:
+    """Return the entries of a table's row by heading, with "" where there is none."""
+    interval = ""
+    if step.value is not None and step.half_width is not None:
+        interval = format_interval(step.value, step.half_width)
+    return {
+        "step": str(step.number),
+        "cells": str(step.cells),
+        "dofs": str(step.dofs),
+        "trace dofs": str(step.trace_dofs),
+        "bound": f"{step.bound:.3e}",
+        "lower bound": "" if step.lower_bound is None else f"{step.lower_bound:.3e}",
+        "output": interval,
+        "iterations": str(step.iterations),
+        "seconds": f"{step.seconds:.2f}",
+        "note": "" if step.guaranteed else "not guaranteed",
+    }
 
 
 def _grid(rows: list[dict[str, str]]) -> list[list[str]]:
@@ -86,10 +87,10 @@ class History(tuple[Step, ...]):
     """The steps of a run, as a tuple. It prints as a table, and shows as one in Jupyter."""
 
     def __str__(self) -> str:
-        return format_table([step._cells() for step in self])
+        return format_table(list(map(table_row, self)))
 
     def _repr_html_(self) -> str:
-        head, *body = _grid([step._cells() for step in self])
+        head, *body = _grid(list(map(table_row, self)))
         lines = [[f"<th>{name}</th>" for name in head]]
         lines += [[f"<td>{entry}</td>" for entry in line] for line in body]
         return "<table>" + "".join(f"<tr>{''.join(line)}</tr>" for line in lines) + "</table>"

@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from .._numerics import parallel
+from .._backend import collective, parallel
 
 # Indicators that agree this closely are tied: round-off must not split a symmetric pair.
 _TIE = 1e-7
@@ -27,7 +27,7 @@ def _owned_values(indicators: Any) -> parallel.Array:
         raise ValueError("indicators must have one value a cell. Give a scalar DG0 Function.")
     count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
     values = indicators.x.array[space.dofmap.list[:count, 0]].astype(np.float64)
-    with parallel.collective(space.mesh.comm):
+    with collective(space.mesh.comm):
         if (bad := ~np.isfinite(values) | (values < 0)).any():
             raise ValueError(f"indicators holds {values[bad][0]}. Give finite values of 0 or more.")
     return values

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._numerics import parallel
-from .._numerics.cells import Cells
-from .._numerics.reference import EPS
-from ..estimators import Enclosure, Estimate
+from .._backend import parallel
+from .._simplex import EPS, Cells
+from ..estimators import Bound, Interval
 from ._history import Step
 
 # Steps for which the loop waits for unresolved data or an inexact solver to improve.
@@ -46,18 +45,16 @@ class Limits:
         """Return whether a step meets the tolerance with a guarantee."""
         return step.guaranteed and self.is_below(measure(step))
 
-    def reason(
-        self, history: Sequence[Step], last: Estimate, enclosure: Enclosure | None
-    ) -> str | None:
+    def reason(self, history: Sequence[Step], last: Bound, interval: Interval | None) -> str | None:
         """Return why the run ends with its last step, if it does."""
         recent, size = history[-_PATIENCE:], measure(history[-1])
-        what = "bound" if enclosure is None else "half-width"
+        what = "bound" if interval is None else "half-width"
         if self.is_met(history[-1]):
             return f"The {what} is below tol."
         stuck = all(self.is_below(measure(step)) and not step.guaranteed for step in recent)
         if not np.isfinite(size) or (stuck and len(recent) == _PATIENCE):
             return f"The {what} is not guaranteed, and refinement does not change that."
-        rounding = last.contributions["rounding"] if enclosure is None else enclosure._rounding
+        rounding = last.contributions["rounding"] if interval is None else interval.rounding
         if rounding >= 0.3 * size:
             return f"The {what} is dominated by round-off, which refinement cannot lower."
         best = min(map(measure, history[:-_PATIENCE]), default=np.inf)

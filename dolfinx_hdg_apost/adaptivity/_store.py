@@ -1,11 +1,12 @@
 """A folder of arrays that is replaced atomically. docs/checkpoints.md gives the format."""
 
+import errno
 import hashlib
 import io
 import json
 import os
 import re
-import shutil
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._numerics.parallel import Array, collective
+from .._backend import Array, collective
 
 FORMAT, VERSION = "dolfinx_hdg_apost checkpoint", 1
-_MANIFEST = "checkpoint.json"
+_MANIFEST, _OWNER = "checkpoint.json", "owner"
+# How file systems say that they cannot sync a folder.
+_NO_SYNC = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM}
 
 
 class CheckpointError(ValueError):
@@ -35,11 +38,28 @@ def _write(path: Path, content: bytes) -> None:
 
 
 def _sync(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        with ExitStack() as stack:
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _NO_SYNC:
+            raise
+
+
+def _is_ours(state: Path) -> bool:
+    """Return whether a store made this folder. A copy under another name is the user's."""
+    owner = state / _OWNER
+    return owner.is_file() and owner.read_bytes() == f"{FORMAT} {state.name}".encode()
+
+
+def _remove(state: Path) -> None:
+    """Remove a state's own files, and its folder if there are no others."""
+    with suppress(OSError):
+        parts = [path for path in state.iterdir() if re.fullmatch(r"part-\d+\.npz", path.name)]
+        for path in [*parts, state / f"{_MANIFEST}.draft", state / _OWNER]:
+            path.unlink(missing_ok=True)
+        state.rmdir()
 
 
 class Store:
@@ -74,11 +94,23 @@ class Store:
     def _states(self) -> list[Path]:
         return [path for path in self.folder.iterdir() if re.fullmatch(r"state-\d+", path.name)]
 
+    def _begin_state(self) -> int:
+        """Make the folder of the next state, under a name that nobody else has taken."""
+        number = 0 if self._content is None else self._content["state"] + 1
+        while True:
+            if _is_ours(state := self.folder / f"state-{number}"):
+                _remove(state)
+            with suppress(FileExistsError):
+                state.mkdir()
+                (state / _OWNER).write_text(f"{FORMAT} {state.name}")
+                return number
+            number += 1
+
     def _read_manifest(self) -> dict[str, Any] | None:
         path = self.folder / _MANIFEST
         if not path.exists():
             # A run that was killed in its first step leaves state-0 at most.
-            if any(state.name != "state-0" for state in self._states()):
+            if any(s.name != "state-0" and (s / "part-0.npz").exists() for s in self._states()):
                 raise self.refuse(f"is damaged: {_MANIFEST} is missing")
             return None
         try:
@@ -118,14 +150,12 @@ class Store:
 
     def save(self, record: dict[str, Any], arrays: dict[str, Any]) -> None:
         """Replace the state. If this fails or is cut short, the old one stays whole."""
-        comm, number = self._comm, 0 if self._content is None else self._content["state"] + 1
-        state, draft = self.folder / f"state-{number}", self.folder / f"{_MANIFEST}.draft"
-        renaming = False
+        comm, old, state, renaming = self._comm, self._content, None, False
         try:
             with collective(comm):
-                if comm.rank == 0:
-                    shutil.rmtree(state, ignore_errors=True)
-                    state.mkdir()
+                number = self._begin_state() if comm.rank == 0 else None
+            state = self.folder / f"state-{(number := comm.bcast(number))}"
+            draft = state / f"{_MANIFEST}.draft"
             with collective(comm):
                 np.savez(buffer := io.BytesIO(), **arrays)
                 _write(state / f"part-{comm.rank}.npz", buffer.getvalue())
@@ -140,8 +170,8 @@ class Store:
                     renaming = True  # From here on the manifest may name the new state.
                     draft.replace(self.folder / _MANIFEST)
         except OSError as error:
-            if comm.rank == 0 and not renaming:
-                shutil.rmtree(state, ignore_errors=True)
+            if comm.rank == 0 and state and not renaming:
+                _remove(state)
             raise OSError(
                 error.errno,
                 f"checkpoint {self.folder} could not be written ({error.strerror}). It still holds "
@@ -151,5 +181,6 @@ class Store:
         with collective(comm):
             if comm.rank == 0:
                 _sync(self.folder)
-                for old in set(self._states()) - {state}:
-                    shutil.rmtree(old, ignore_errors=True)
+                for other in set(self._states()) - {state}:
+                    if _is_ours(other) or (old and other.name == f"state-{old['state']}"):
+                        _remove(other)

@@ -1,6 +1,7 @@
 """Guaranteed bounds on the error, and on outputs."""
 
-from ._enclosure import Enclosure, enclose
-from ._estimate import Estimate, estimate
+from ._certifier import Bound, Certifier, Interval
+from ._enclosure import Enclosure, enclose, format_interval
+from ._estimate import Estimate, check_sharp, estimate, reconstructed_fields
 
 __all__ = ["Enclosure", "Estimate", "enclose", "estimate"]

@@ -1,25 +1,20 @@
 """The error bound as users see it."""
 
-import copy
 from collections.abc import Mapping
 from functools import cached_property
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from .._numerics import compat, dense, functions, parallel
-from .._numerics.parallel import Array
-from .._numerics.stages import stage
+from .._backend import Array, compat, stage
+from .._simplex import dense, functions
+from ..problem import DiscreteData
 from ..solver import Solution
-from ..solver._solution import check_solution
-from ._indicators import Indicators, compute_indicators, measure_defects, measure_norms
-from ._notes import explain, out_of_range
-from ._reconstruction import Reconstruction, reconstruct
-from ._sharp import Sharpener
+from ._certifier import Bound, Certifier
 
-# Functions whose misfit is above this share of the bound do not solve their scheme.
-_MISFIT = 0.1
+_CELLWISE = "indicators", "conforming", "nonconforming", "jump"
 
 
 class Estimate:
@@ -40,45 +35,33 @@ class Estimate:
         jump: The root of each cell's term in η_HDG² − η².
     """
 
-    def __init__(self, solution: Solution, fields: Reconstruction, parts: Indicators) -> None:
-        self._data, cells = fields.state.data, fields.state.data.cells
-        self._flux, self._potential = fields.flux, fields.potential
-        self.bound: float = parallel.norm(cells.comm, parts.combined)
-        self.hdg_bound: float = float(np.hypot(self.bound, parallel.norm(cells.comm, parts.jump)))
-        self.lower_bound: float | None = None
-        self.notes: tuple[str, ...] = explain(self._data, parts.unresolved)
-        self.notes += out_of_range(fields.state, self.hdg_bound)
-        self.guaranteed: bool = not self.notes
-        self.contributions: Mapping[str, float] = MappingProxyType(parts.contributions)
-        self._unresolved = np.any(list(parts.unresolved.values()), axis=0)
-        if solution._misfit is not None:
-            misfit = np.hypot(solution._misfit, parts.contributions["algebraic"])
-            if misfit > _MISFIT * self.bound + 1e3 * parts.contributions["rounding"]:
-                self.notes += (
-                    f"The Functions do not solve {solution.scheme} for this problem: they miss "
-                    f"it by {misfit:.2g} in energy. The bound holds for them as they are.",
-                )
+    @stage("functions")
+    def __init__(self, found: Bound) -> None:
+        self._data, self._modes = found.data, (found.flux, found.potential)
+        self.bound: float = found.bound
+        self.hdg_bound: float = found.hdg_bound
+        self.lower_bound: float | None = found.lower_bound
+        self.guaranteed: bool = found.guaranteed
+        self.notes: tuple[str, ...] = found.notes
+        self.contributions: Mapping[str, float] = MappingProxyType(found.contributions)
+        self.indicators, self.conforming, self.nonconforming, self.jump = (
+            functions.from_modes(found.data.cells, values[:, None], name)
+            for name, values in zip(_CELLWISE, found.cellwise, strict=True)
+        )
 
-        def function(values: Array, name: str) -> fem.Function:
-            return functions.from_modes(cells, values[:, None], name)
+    def _in_modes(self, data: DiscreteData) -> dict[str, Array]:
+        if self._data.fields is not data.fields:
+            raise ValueError("estimate belongs to another solution. Give estimate(solution).")
+        flux = dense.product(data.metric.root, self._modes[0])
+        return {"potential": self._modes[1], "equilibrated_flux": flux}
 
-        self.indicators: fem.Function = function(parts.combined, "indicators")
-        self.conforming: fem.Function = function(parts.conforming, "conforming")
-        self.nonconforming: fem.Function = function(parts.nonconforming, "nonconforming")
-        self.jump: fem.Function = function(parts.jump, "jump")
-
-    def _conforming(self, broken: fem.Function, family: str) -> fem.Function:
+    def _function(self, name: str, family: str | None) -> fem.Function:
+        broken = functions.from_modes(self._data.cells, self._in_modes(self._data)[name], name)
+        if family is None:
+            return broken
         space = fem.functionspace(self._data.cells.mesh, (family, self._data.degree))
-        result = fem.Function(space, name=broken.name)
-        compat.interpolate(result, broken)
+        compat.interpolate(result := fem.Function(space, name=name), broken)
         return result
-
-    def _broken_flux(self) -> fem.Function:
-        modes = dense.product(self._data.coefficient.root, self._flux)
-        return functions.from_vectors(self._data.cells, modes, "equilibrated_flux")
-
-    def _broken_potential(self) -> fem.Function:
-        return functions.from_modes(self._data.cells, self._potential, "potential")
 
     @cached_property
     def flux(self) -> fem.Function:
@@ -87,13 +70,13 @@ class Estimate:
         DOLFINx has no H(div) space on triangles with three coordinates and mixed orientations.
         There the same field comes in a DG space.
         """
-        broken, cells = self._broken_flux(), self._data.cells
-        return broken if cells.mesh.geometry.dim > cells.dim else self._conforming(broken, "BDM")
+        flat = self._data.cells.mesh.geometry.dim == self._data.cells.dim
+        return self._function("equilibrated_flux", "BDM" if flat else None)
 
     @cached_property
     def potential(self) -> fem.Function:
         """u*, the averaged potential, in a Lagrange space. Collective when first asked for."""
-        return self._conforming(self._broken_potential(), "Lagrange")
+        return self._function("potential", "Lagrange")
 
     def __str__(self) -> str:
         status = "guaranteed" if self.guaranteed else "NOT guaranteed"
@@ -110,25 +93,11 @@ def check_sharp(sharp: object) -> None:
         raise TypeError(f"sharp is {sharp!r}. Give True or False.")
 
 
-@stage("sharpen")
-def sharpen(solution: Solution, default: Estimate, weighted: bool = True) -> Estimate:
-    """Return the better of the default estimate and an improved one, with a lower bound."""
-    sharpener = Sharpener(solution._state, weighted)
-    fields = sharpener.approach_solution()
-    norms = measure_norms(fields)
-    defects = measure_defects(fields, norms)
-    improved = Estimate(solution, fields, compute_indicators(fields, norms, defects))
-    trusted = improved.guaranteed and default.guaranteed
-    result = improved if trusted and improved.bound <= default.bound else copy.copy(default)
-    # The higher degree samples the data elsewhere. What it finds there is not dropped.
-    if default.guaranteed and not improved.guaranteed:
-        result.guaranteed, result.notes, result._unresolved = (
-            False,
-            improved.notes,
-            improved._unresolved,
-        )
-    result.lower_bound = sharpener.lower_bound(norms, defects, improved.bound) if trusted else 0.0
-    return result
+def reconstructed_fields(estimate: Any, data: DiscreteData) -> dict[str, Array]:
+    """Return the modes of u* and σ* by name, and refuse all but an estimate for these data."""
+    if not isinstance(estimate, Estimate):
+        raise TypeError(f"estimate is a {type(estimate).__name__}. Give the result of estimate.")
+    return estimate._in_modes(data)  # noqa: SLF001
 
 
 def estimate(solution: Solution, *, averaging: str = "weighted", sharp: bool = False) -> Estimate:
@@ -154,14 +123,9 @@ def estimate(solution: Solution, *, averaging: str = "weighted", sharp: bool = F
         >>> result.guaranteed and result.bound < 0.005
         True
     """
-    check_solution(solution)
+    certifier = Certifier(solution, averaging == "weighted")
     if averaging not in ("weighted", "plain"):
         raise ValueError(f'averaging is {averaging!r}. Give "weighted" or "plain".')
     check_sharp(sharp)
-    with stage("estimate"):
-        fields = reconstruct(solution._state, averaging == "weighted")
-        norms = measure_norms(fields)
-        parts = compute_indicators(fields, norms, measure_defects(fields, norms))
-        result = Estimate(solution, fields, parts)
-    del fields, norms, parts
-    return sharpen(solution, result, averaging == "weighted") if sharp else result
+    found = certifier.bound()
+    return Estimate(certifier.sharpen(found) if sharp else found)

@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.parallel import Array
-from ..adaptivity import Result, adapt
-from ..adaptivity._history import format_table
+from .._backend import Array
+from ..adaptivity import Result, adapt, check_callback, format_table, table_row
 from ..estimators import Estimate
-from ..problem import Problem
-from ..schemes._schemes import Mixed, Primal, Scheme
-from ..solver import Solution
-from ..solver._solution import check_solution
+from ..problem import Problem, statement_of
+from ..schemes import Mixed, Primal, Scheme
+from ..solver import Solution, solved_of
 from ._error import Exact, energy_error
 
 SCHEMES: Mapping[str, Callable[[int], Scheme]] = MappingProxyType(
@@ -75,7 +73,7 @@ class Study:
         return -float(np.polyfit(np.log(dofs[first:]), np.log(values[first:]), 1)[0])
 
     def __str__(self) -> str:
-        rows = [step._cells() for step in self.result.history]
+        rows = [table_row(step) for step in self.result.history]
         for row, error, ratio in zip(rows, self.errors, self.effectivities, strict=True):
             known = not np.isnan(error)
             del row["iterations"], row["seconds"]
@@ -113,15 +111,14 @@ class Case:
             raise ValueError(
                 f"{self.name} has no known solution, so no true error. Use estimate(solution)."
             )
-        check_solution(solution)
-        solved = solution.problem
+        state, solved = solved_of(solution).state, solution.problem
         first_mesh = self.problem.mesh.ufl_domain().ufl_id()
-        if solved is not self.problem and first_mesh not in solved._ancestors:
+        if solved is not self.problem and first_mesh not in statement_of(solved).ancestors:
             raise ValueError(
                 f"solution belongs to another problem than this {self.name}. "
                 "Solve this case's problem, or a refinement of it."
             )
-        return energy_error(solution._state, self._exact)
+        return energy_error(state, self._exact)
 
     def study(
         self,
@@ -137,8 +134,7 @@ class Case:
             callback: As for `adapt`.
             **options: Further arguments of `adapt`.
         """
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback is {callback!r}. Give a function of (solution, estimate).")
+        check_callback(callback)
         errors = []
 
         def measure(solution: Solution, estimate: Estimate) -> None:

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._numerics.parallel import Array
+from .._backend import Array
 from ..problem import Problem
 from ._case import Case
 from ._error import Exact
@@ -82,9 +82,8 @@ def kellogg(comm: MPI.Comm) -> Case:
     value, exact = _harmonic(gamma, sectors, 2)
     msh = create_grid(comm, [_AXIS, _AXIS])
     tags = create_tags(msh, 2, lambda x: np.where(x[0] * x[1] > 0, 1, 2))
-    problem = Problem(
-        msh, coefficient={1: 161.4476387975881, 2: 1}, dirichlet=value, cell_tags=tags
-    )
+    a = {1: 161.4476387975881, 2: 1}
+    problem = Problem(msh, coefficient=a, dirichlet=value, cell_tags=tags)
     return Case("Kellogg's checkerboard", problem, exact)
 
 

@@ -11,12 +11,10 @@ from math import ceil
 
 import numpy as np
 
-from .._numerics import dense, parallel, reference
-from .._numerics.adaptive import Pieces
-from .._numerics.parallel import Array
-from .._numerics.points import Points, Simplices
-from ..schemes._schemes import Mixed
-from ..solver._state import State, gradient
+from .._backend import Array, parallel
+from .._simplex import Points, Simplices, dense, reference
+from ..data import Pieces
+from ..schemes import State
 
 # Degrees beyond the square of the discrete flux that each rule integrates exactly.
 _EXTRA_DEGREE = 8
@@ -31,17 +29,13 @@ class Exact:
     """An exact solution, for a coefficient that is a constant scalar on each cell.
 
     The functions take coordinates of shape (3, ...).
-
-    Attributes:
-        gradient: ∇u, (dim, ...).
-        scale: The length over which ∇u is smooth, (...). It is zero on the singular vertex or
-            edge, which the mesh must hold, and positive elsewhere.
-        exponent: The γ of u ~ r^γ there.
     """
 
-    gradient: Callable[[Array], Array]
+    gradient: Callable[[Array], Array]  # ∇u, (dim, ...).
+    # The length over which ∇u is smooth, (...). It is zero on the singular vertex or edge, which
+    # the mesh must hold, and positive elsewhere.
     scale: Callable[[Array], Array]
-    exponent: float = 1.0
+    exponent: float = 1.0  # The γ of u ~ r^γ there.
 
 
 @cache
@@ -83,16 +77,14 @@ def _smooth_pieces(on: Simplices, scale: Callable[[Array], Array]) -> Iterator[P
 
 
 def energy_error(state: State, exact: Exact) -> float:
-    """Return ‖a^(1/2) ∇u − a^(−1/2) σ_h‖, with σ_h = a∇u_h for a primal scheme. Collective."""
+    """Return ‖a^(1/2) ∇u − a^(−1/2) τ‖ for the discrete flux τ. Collective."""
     data, cells = state.data, state.data.cells
-    a, degree = data.coefficient.size, 2 * data.scheme._recovery_degree - 2 + _EXTRA_DEGREE
-    mixed = isinstance(data.scheme, Mixed)
-    to_physical = cells.gradients[:, 1:].transpose(0, 2, 1)
-    slope = state.sigma / a[:, None, None] if mixed else gradient(state.u, to_physical)
+    a, degree = data.metric.size, 2 * data.degrees.reconstruction - 2 + _EXTRA_DEGREE
+    gradient = data.method.polynomial(state) / np.sqrt(a)[:, None, None]
 
     def integral(points: Points, weights: Array) -> float:
         cell = points.on.cell
-        gap = reference.evaluate(slope[cell], points.local)
+        gap = reference.evaluate(gradient[cell], points.local)
         gap -= exact.gradient(points.x).swapaxes(0, 1)
         return float((a[cell] * cells.volume[cell]) @ np.square(gap).sum(axis=1) @ weights)
 

@@ -9,14 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from .._numerics import compat
-from .._numerics.parallel import Array
+from .._backend import Array, compat
 
 
 def create_grid(
-    comm: MPI.Comm,
-    axes: Sequence[Sequence[float]],
-    omit: Callable[[Array], Array] | None = None,
+    comm: MPI.Comm, axes: Sequence[Sequence[float]], omit: Callable[[Array], Array] | None = None
 ) -> mesh.Mesh:
     """Return a grid of boxes, each cut into two triangles or six tetrahedra. Collective.
 

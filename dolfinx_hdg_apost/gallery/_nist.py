@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._numerics.parallel import Array
+from .._backend import Array
 from ..problem import Problem
 from ._case import Case
 from ._error import Exact

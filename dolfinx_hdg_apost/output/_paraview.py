@@ -1,33 +1,28 @@
 """One call that writes a solution and its estimate for ParaView."""
 
 import os
-import tempfile
 from pathlib import Path
+from typing import Any
 
 import basix
 import basix.ufl
 import dolfinx
 import numpy as np
-from dolfinx import fem, io, mesh
+from dolfinx import fem, mesh
 
-from .._numerics import compat, dense, functions, parallel, reference
-from .._numerics.cells import Cells
-from .._numerics.parallel import Array
-from ..estimators import Estimate
-from ..estimators._metric import Metric
-from ..problem._tags import UNTAGGED
-from ..schemes._schemes import Mixed
-from ..solver import Solution
-from ..solver._skeleton import owned_facets
-from ..solver._solution import check_solution
+from .._backend import Array, compat, parallel
+from .._simplex import Cells, dense, functions, owned_facets, reference
+from ..estimators import Estimate, reconstructed_fields
+from ..problem import UNTAGGED, Tags, statement_of
+from ..schemes import State
+from ..solver import Solution, solved_of
+from ._files import write_files
 
 
 def _equispaced(cells: Cells, modes: Array, degree: int, name: str) -> fem.Function:
     """Return the DG Function on the nodes that VTK's Lagrange cells assume. Collective."""
     padded = reference.resized(modes, reference.size(cells.dim, degree))
-    given = (functions.from_vectors if modes.ndim == 3 else functions.from_modes)(
-        cells, padded, name
-    )
+    given = functions.from_modes(cells, padded, name)
     variant, shape = basix.LagrangeVariant.equispaced, given.ufl_shape or None
     element = basix.ufl.element("DG", cells.mesh.basix_cell(), degree, variant, shape=shape)
     result = fem.Function(fem.functionspace(cells.mesh, element), name=name)
@@ -35,34 +30,22 @@ def _equispaced(cells: Cells, modes: Array, degree: int, name: str) -> fem.Funct
     return result
 
 
-def _numbers(tags: Array) -> Array:
-    return np.where(tags == UNTAGGED, np.nan, tags)
-
-
-def _cell_functions(solution: Solution, estimate: Estimate | None) -> list[fem.Function]:
-    state, data = solution._state, solution._state.data
-    cells, degree = data.cells, max(data.scheme.degree, 1)
-    if isinstance(data.scheme, Mixed):
-        flux = state.sigma
-    else:
-        metric = Metric(data)
-        flux = dense.product(
-            data.coefficient.root, metric.times_coefficient(metric.gradient(state.u))
-        )
+def _cell_functions(state: State, estimate: Any, tags: Tags) -> list[fem.Function]:
+    data, cells, degree = state.data, state.data.cells, max(state.data.degrees.cell, 1)
+    flux = dense.product(data.metric.root, state.approximation(state.penalties()).flux)
     fields, constants = {"u": state.u, "flux": flux}, []
     if estimate is not None:
-        degree = estimate._data.degree
-        equilibrated = dense.product(data.coefficient.root, estimate._flux)
-        fields |= {"potential": estimate._potential, "equilibrated_flux": equilibrated}
+        fields |= reconstructed_fields(estimate, data)
+        degree = reference.degree_of(cells.dim, fields["potential"].shape[1])
         constants += [estimate.indicators, estimate.conforming, estimate.nonconforming]
-    if (tags := solution.problem._tags[0]).given is not None:
-        constants.append(functions.from_modes(cells, _numbers(tags.values)[:, None], "cell_tags"))
+    if tags.given is not None:
+        numbers = np.where(tags.values == UNTAGGED, np.nan, tags.values)
+        constants.append(functions.from_modes(cells, numbers[:, None], "cell_tags"))
     return [_equispaced(cells, modes, degree, name) for name, modes in fields.items()] + constants
 
 
-def _facet_function(solution: Solution) -> fem.Function | None:
+def _facet_function(cells: Cells, tags: Array) -> fem.Function | None:
     """Return the facet tags on the submesh of the tagged facets, if there are any. Collective."""
-    cells, tags = solution.problem._cells, solution.problem._tags[1].values
     tagged = tags != UNTAGGED
     if not parallel.anywhere(cells.comm, tagged):
         return None
@@ -72,16 +55,6 @@ def _facet_function(solution: Solution) -> fem.Function | None:
     submesh, entity_map, *_ = mesh.create_submesh(cells.mesh, cells.dim - 1, chosen)
     facets, _ = owned_facets(submesh, entity_map)
     return functions.from_nodes(submesh, (sums[facets] / counts[facets])[:, None], "facet_tags")
-
-
-def _write(path: Path, written: list[fem.Function]) -> None:
-    msh = written[0].function_space.mesh
-    if path.suffix == ".pvd":
-        with io.VTKFile(msh.comm, path, "w") as file:
-            file.write_function(written)
-    else:
-        with io.VTXWriter(msh.comm, path, written, engine="BP4") as writer:
-            writer.write(0.0)
 
 
 def write(path: str | os.PathLike, solution: Solution, estimate: Estimate | None = None) -> None:
@@ -95,21 +68,17 @@ def write(path: str | os.PathLike, solution: Solution, estimate: Estimate | None
         path: Ends in `.pvd` for VTK's text files, or in `.bp` for ADIOS2's binary ones.
         solution: The solution.
         estimate: Its estimate, or None.
+
+    Raises:
+        OSError: If writing fails, or would replace a file that is no earlier output of `write`.
     """
-    check_solution(solution)
+    state, statement = solved_of(solution).state, statement_of(solution.problem)
     if not isinstance(path, str | os.PathLike) or Path(path).suffix not in (".pvd", ".bp"):
         raise ValueError(f"path is {path!r}. Give a file name that ends in .pvd or .bp.")
-    target, comm = Path(path), solution.problem.mesh.comm
+    target = Path(path)
     if target.suffix == ".bp" and not dolfinx.has_adios2:
         raise ValueError(f"path is {target}, but this DOLFINx has no ADIOS2. End it in .pvd.")
-    if estimate is not None and not isinstance(estimate, Estimate):
-        raise TypeError(f"estimate is a {type(estimate).__name__}. Give the result of estimate.")
-    if estimate is not None and estimate._data.fields is not solution._state.data.fields:
-        raise ValueError("estimate belongs to another solution. Give estimate(solution).")
-    # DOLFINx's writers fail on some ranks only, or in silence, where they cannot write.
-    with parallel.collective(comm):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=target.parent).close()
-    _write(target, _cell_functions(solution, estimate))
-    if (facets := _facet_function(solution)) is not None:
-        _write(target.with_stem(f"{target.stem}_facets"), [facets])
+    files = {target: _cell_functions(state, estimate, statement.cell_tags)}
+    if (facets := _facet_function(statement.cells, statement.facet_tags.values)) is not None:
+        files[target.with_stem(f"{target.stem}_facets")] = [facets]
+    write_files(statement.cells.comm, files)

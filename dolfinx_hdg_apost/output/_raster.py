@@ -11,8 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._numerics import compat
-from .._numerics.parallel import Array
+from .._backend import Array, compat
 
 _PAPER, _INK = np.array([0.9, 0.94, 0.99]), np.array([0.08, 0.13, 0.27])
 _LIGHT = np.array([-0.3, 0.6, 0.74])
@@ -21,15 +20,10 @@ _PIXELS_AT_ONCE = 1 << 18
 
 @dataclass(frozen=True)
 class Picture:
-    """An image of a mesh.
+    """An image of a mesh."""
 
-    Attributes:
-        rgb: The pixels, (rows, columns, 3), from the bottom row up.
-        colours: The colour scale, if a Function was drawn.
-    """
-
-    rgb: Array
-    colours: Any
+    rgb: Array  # The pixels, (rows, columns, 3), from the bottom row up.
+    colours: Any  # The colour scale, if a Function was drawn.
 
 
 def _triangles(msh: mesh.Mesh, function: fem.Function | None) -> Array:

@@ -1,16 +1,14 @@
 """From the arguments of `Problem` to checked fields."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
-from .._numerics import dense
-from .._numerics.cells import Cells
-from .._numerics.parallel import Array, collective
-from .._numerics.points import Points
-from ._data import Datum, Field, Piece, scalar_piece
+from .._backend import Array, collective
+from .._simplex import Cells
+from ..data import Datum, Field, Piece, scalar_piece
 from ._tags import UNTAGGED, Tags
 
 
@@ -26,50 +24,11 @@ class Fields:
     coefficient: Field
     dirichlet: Field
     natural: Field
-    transfer: Field
+    robin_coefficient: Field
 
     def frozen(self, cells: Cells, *names: str) -> "Fields":
-        """Return a copy with the named fields, or all, at their present values. Collective."""
-        chosen = names or [field.name for field in fields(self)]
-        return replace(self, **{name: getattr(self, name).frozen(cells) for name in chosen})
-
-    def coefficient_at(self, points: Points) -> Array:
-        """Return a in the axes of the mesh's frame: (n, q) if all of it is scalar."""
-        cells = points.on.cells
-        matrices = any(piece.shape for piece in self.coefficient.pieces)
-
-        def convert(piece: Piece, part: Points, values: Array) -> Array:
-            if not piece.shape:
-                _require(values > 0, piece, part, values, "positive")
-                return values[..., None, None] * np.eye(cells.dim) if matrices else values
-            if piece.shape[0] != cells.dim:
-                values = cells.frame.T @ values @ cells.frame
-            mirror = values.swapaxes(-1, -2)
-            scale = np.abs(np.einsum("nqii->nq", values))[..., None, None]
-            symmetric = (np.abs(values - mirror) <= 1e-12 * scale).all(axis=(-1, -2))
-            _require(symmetric, piece, part, values, "symmetric")
-            definite = np.isfinite(dense.cholesky(values)[1][..., -1, -1])
-            _require(definite, piece, part, values, "positive definite")
-            return (values + mirror) / 2
-
-        return self.coefficient.evaluate(points, (cells.dim,) * 2 if matrices else (), convert)
-
-    def transfer_at(self, points: Points) -> Array:
-        """Return the Robin coefficient c, (n, q)."""
-
-        def convert(piece: Piece, part: Points, values: Array) -> Array:
-            _require(values >= 0, piece, part, values, "zero or positive, never negative")
-            return values
-
-        return self.transfer.evaluate(points, convert=convert)
-
-
-def _require(holds: Array, piece: Piece, points: Points, values: Array, quality: str) -> None:
-    if not holds.all():
-        raise ValueError(
-            f"{piece.name} is {values[~holds][0].tolist()} at {points.locate(~holds)}. "
-            f"Give one that is {quality}."
-        )
+        """Return a copy with the named fields at their present values. Collective."""
+        return replace(self, **{name: getattr(self, name).frozen(cells) for name in names})
 
 
 def _by_tag(name: str, value: Datum, tags: Tags) -> tuple[dict[str, Datum], Array]:
@@ -94,15 +53,15 @@ def cell_field(
 
 
 def _coefficient(value: Datum, cells: Cells, tags: Tags) -> Field:
+    named, choice = _by_tag("coefficient", value, tags)
+    if place := cells.locate(choice < 0):
+        tag = cells.first(tags.values, choice < 0)
+        which = "no cell tag" if tag == UNTAGGED else f"cell tag {tag}"
+        raise ValueError(
+            f"coefficient gives no material to the cell at {place}, which has {which}. "
+            "Tag every cell, and name every tag in coefficient."
+        )
     with collective(cells.comm):
-        named, choice = _by_tag("coefficient", value, tags)
-        if (bare := choice < 0).any():
-            tag = tags.values[bare][0]
-            which = "no cell tag" if tag == UNTAGGED else f"cell tag {tag}"
-            raise ValueError(
-                f"coefficient gives no material to the cell at {cells.locate(bare)}, which has "
-                f"{which}. Tag every cell, and name every tag in coefficient."
-            )
         pieces = [Piece(*item, cells) for item in named.items()]
     sides = {cells.mesh.geometry.dim}
     if np.abs(cells.frame[2]).max() < 1e-9:
@@ -126,12 +85,8 @@ def _check_conditions(conditions: dict[str, Datum], cells: Cells, tags: Tags) ->
             raise TypeError(f"robin[{tag}] is {pair!r}. Give a pair (c, g), for σ·n + c u = g.")
     tagged = {name: value for name, value in conditions.items() if isinstance(value, Mapping)}
     for name, value in tagged.items():
-        if (inner := (tags.choose(name, value) >= 0) & ~cells.boundary).any():
-            raise ValueError(
-                f"{name} names facet tag {tags.values[inner][0]}, which marks interior facets, "
-                f"as near {cells.locate(inner.any(axis=1))}. Conditions hold on the boundary "
-                "only: give the interior facets another tag."
-            )
+        advice = "Conditions hold on the boundary only: give the interior facets another tag."
+        tags.require_boundary(name, value, cells, advice)
     for first, second in combinations(tagged, 2):
         if both := set(tagged[first]) & set(tagged[second]):
             raise ValueError(
@@ -142,21 +97,20 @@ def _check_conditions(conditions: dict[str, Datum], cells: Cells, tags: Tags) ->
 def create_fields(data: dict[str, Datum], cells: Cells, on_cells: Tags, on_facets: Tags) -> Fields:
     """Return the fields for the data arguments of `Problem`. Collective."""
     coefficient = _coefficient(data["coefficient"], cells, on_cells)
+    conditions: dict[str, Datum] = {
+        name: {} if data[name] is None else data[name] for name in ("dirichlet", "neumann", "robin")
+    }
+    _check_conditions(conditions, cells, on_facets)
     with collective(cells.comm):
         source = cell_field("source", data["source"], cells, on_cells)
-        conditions: dict[str, Datum] = {
-            name: {} if data[name] is None else data[name]
-            for name in ("dirichlet", "neumann", "robin")
-        }
-        _check_conditions(conditions, cells, on_facets)
         neumann, robin = conditions["neumann"], conditions["robin"]
         loads = {f"neumann[{tag}]": g for tag, g in neumann.items()}
         loads |= {f"g of robin[{tag}]": g for tag, (_, g) in robin.items()}
         name = "neumann or robin" if neumann and robin else "robin" if robin else "neumann"
         natural = _facet_field(name, loads, on_facets.choose(name, [*neumann, *robin]), cells)
         rates = {f"the coefficient c of robin[{tag}]": c for tag, (c, _) in robin.items()}
-        transfer = _facet_field("robin", rates, on_facets.choose("robin", robin), cells)
+        c = _facet_field("robin", rates, on_facets.choose("robin", robin), cells)
         named, choice = _by_tag("dirichlet", conditions["dirichlet"], on_facets)
         choice[~cells.boundary | (natural.choice >= 0)] = -1
         dirichlet = _facet_field("dirichlet", named, choice, cells)
-    return Fields(source, coefficient, dirichlet, natural, transfer)
+    return Fields(source, coefficient, dirichlet, natural, c)

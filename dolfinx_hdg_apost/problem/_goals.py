@@ -2,13 +2,14 @@
 
 import numbers
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.parallel import Array, collective
-from ._data import Datum, Field, Piece
+from .._backend import Array, collective
+from ..data import Datum, Field, Piece
 from ._fields import Fields, cell_field
-from ._problem import Problem, copied
+from ._statement import Statement, copied
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,34 +47,37 @@ class BoundaryFlux:
 Goal = Integral | BoundaryFlux
 
 
-def goal_facets(problem: Problem, goal: Goal) -> Array:
-    """Flag the facets of a `BoundaryFlux`, (n, dim + 1). Collective."""
-    cells = problem._cells
-    if not isinstance(goal, Goal):
-        raise TypeError(f"goal is {goal!r}. Give Integral(weight) or BoundaryFlux(tag).")
+class Functional(NamedTuple):
+    """A goal as sign × (∫ w u − ∫ σ·n over the flagged `facets`, (n, dim + 1))."""
+
+    weight: Datum
+    facets: Array
+    sign: int
+
+
+def functional_of(statement: Statement, goal: Goal) -> Functional:
+    """Return a goal in the form that its adjoint problem and its interval take. Collective."""
+    cells = statement.cells
     if isinstance(goal, Integral):
-        return np.zeros(cells.facets.shape, bool)
-    with collective(cells.comm):
-        flags = problem._tags[1].choose("goal", [goal.tag]) >= 0
-        if (inner := (flags & ~cells.boundary).any(axis=1)).any():
-            raise ValueError(
-                f"goal names facet tag {goal.tag}, which marks interior facets, as near "
-                f"{cells.locate(inner)}. Give a tag that marks boundary facets only."
-            )
-    return flags
+        return Functional(goal.weight, np.zeros(cells.facets.shape, bool), 1)
+    if not isinstance(goal, BoundaryFlux):
+        raise TypeError(f"goal is {goal!r}. Give Integral(weight) or BoundaryFlux(tag).")
+    advice = "Give a tag that marks boundary facets only."
+    return Functional(
+        0, statement.facet_tags.require_boundary("goal", [goal.tag], cells, advice), -1
+    )
 
 
-def adjoint_fields(problem: Problem, goal: Goal, fields: Fields) -> Fields:
+def adjoint_fields(statement: Statement, functional: Functional, fields: Fields) -> Fields:
     """Return frozen data of the adjoint problem, which shares a and c with `fields`. Collective.
 
     Its source is the weight. On the facets of a flux, it has z = 1 or σ·n + c z = c.
     """
-    cells, flags = problem._cells, goal_facets(problem, goal)
+    cells, (weight, flags, _), c = statement.cells, functional, fields.robin_coefficient
     with collective(cells.comm):
-        weight = goal.weight if isinstance(goal, Integral) else 0
-        source = cell_field("weight", weight, cells, problem._tags[0], problem._ancestors)
+        source = cell_field("weight", weight, cells, statement.cell_tags, statement.ancestors)
     levels = [Piece("goal", level, cells) for level in (0, 1)]
     dirichlet = Field("goal", levels, np.where(fields.dirichlet.choice >= 0, flags, -1))
-    natural = replace(fields.transfer, choice=np.where(flags, fields.transfer.choice, -1))
+    natural = replace(c, choice=np.where(flags, c.choice, -1))
     adjoint = replace(fields, source=source, dirichlet=dirichlet, natural=natural)
     return adjoint.frozen(cells, "source", "dirichlet")

@@ -1,37 +1,19 @@
 """The diffusion problem."""
 
 import copy
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh, MeshTags
 
-from .._numerics import compat, reference
-from .._numerics.cells import Cells
-from .._numerics.parallel import collective
-from .._numerics.points import Points, Simplices
-from .._numerics.stages import stage
-from ._data import Datum
-from ._fields import create_fields
+from .._backend import compat, stage
+from .._simplex import Cells
+from ..data import Datum
 from ._refinement import Refinement
+from ._statement import Statement
 from ._tags import Tags
 from ._transfer import Transfer
-
-
-def copied(value: Any) -> Any:
-    """Return a copy of the containers in an argument, so that later edits do not reach it.
-
-    Tags are sorted, since collective steps follow their order.
-    """
-    if isinstance(value, Mapping):
-        tags = all(isinstance(key, numbers.Integral) for key in value)
-        return {key: copied(value[key]) for key in (sorted(value) if tags else value)}
-    if isinstance(value, np.ndarray):
-        return value.tolist()
-    return [copied(item) for item in value] if isinstance(value, tuple | list) else value
 
 
 class Problem:
@@ -74,36 +56,25 @@ class Problem:
     ) -> None:
         compat.require_real_build()
         with stage("measure"):
-            self._cells = cells = Cells(mesh)
-            self._tags = Tags("cell", cell_tags, cells), Tags("facet", facet_tags, cells)
-            self._ancestors: tuple[int, ...] = ()
-            conditions = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
-            self._set_data({"source": source, "coefficient": coefficient, **conditions})
-
-    def _set_data(self, data: dict[str, Datum]) -> None:
-        """Take the data, and report a wrong sign. Each solve checks again, at all of its points."""
-        cells, self._data = self._cells, copied(data)
-        self._fields = create_fields(self._data, cells, *self._tags)
-        fields = self._fields.frozen(cells, "coefficient", "transfer")
-        robin = Simplices.of_facets(cells, fields.transfer.choice >= 0)
-        with collective(cells.comm):
-            fields.coefficient_at(Points(Simplices.of_cells(cells), reference.nodes(cells.dim, 0)))
-            fields.transfer_at(Points(robin, reference.nodes(robin.dim, 0)))
+            cells = Cells(mesh)
+            tags = Tags("cell", cell_tags, cells), Tags("facet", facet_tags, cells)
+            data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
+            self._statement = Statement(cells, tags, data | {"neumann": neumann, "robin": robin})
 
     @property
     def mesh(self) -> Mesh:
         """The mesh."""
-        return self._cells.mesh
+        return self._statement.cells.mesh
 
     @property
     def cell_tags(self) -> MeshTags | None:
         """The cell tags, or None."""
-        return self._tags[0].given
+        return self._statement.cell_tags.given
 
     @property
     def facet_tags(self) -> MeshTags | None:
         """The facet tags, or None."""
-        return self._tags[1].given
+        return self._statement.facet_tags.given
 
     def replace(self, **data: Datum) -> "Problem":
         """Return a problem with the same mesh and tags, and some other data. Collective.
@@ -111,10 +82,11 @@ class Problem:
         Args:
             **data: Any of `source`, `coefficient`, `dirichlet`, `neumann` and `robin`.
         """
-        if unknown := sorted(data.keys() - self._data.keys()):
-            raise TypeError(f"replace got {unknown[0]}. Give any of {', '.join(self._data)}.")
+        names = self._statement.arguments
+        if unknown := sorted(data.keys() - names):
+            raise TypeError(f"replace got {unknown[0]}. Give any of {', '.join(names)}.")
         other = copy.copy(self)
-        other._set_data(self._data | data)
+        other._statement = self._statement.with_arguments(data)  # noqa: SLF001
         return other
 
     def refine(self, cells: npt.ArrayLike | None = None) -> "Problem":
@@ -126,11 +98,21 @@ class Problem:
         Args:
             cells: This rank's cells to refine, as from `mark`. None refines all.
         """
-        return self._on(Refinement(self._cells, cells))
+        return transferred(self, Refinement(self._statement.cells, cells))
 
-    def _on(self, transfer: Transfer) -> "Problem":
-        cell_tags, facet_tags = map(transfer.tags, self._tags)
-        data = transfer.datum(self._data)
-        child = Problem(transfer.mesh, cell_tags=cell_tags, facet_tags=facet_tags, **data)
-        child._ancestors = (*self._ancestors, self.mesh.ufl_domain().ufl_id())
-        return child
+
+def statement_of(problem: Any) -> Statement:
+    """Return what the package knows of a problem, and refuse anything else."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem is a {type(problem).__name__}. Give a Problem.")
+    return problem._statement  # noqa: SLF001
+
+
+def transferred(problem: Problem, transfer: Transfer) -> Problem:
+    """Return the same problem on another mesh. Collective."""
+    old = statement_of(problem)
+    cell_tags, facet_tags = transfer.tags(old.cell_tags), transfer.tags(old.facet_tags)
+    data = transfer.datum(old.arguments)
+    child = Problem(transfer.mesh, cell_tags=cell_tags, facet_tags=facet_tags, **data)
+    statement_of(child).ancestors = (*old.ancestors, problem.mesh.ufl_domain().ufl_id())
+    return child

@@ -8,10 +8,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from .._numerics import compat, geometry, parallel
-from .._numerics.cells import Cells
-from .._numerics.parallel import Array, Fetcher, collective
-from .._numerics.stages import stage
+from .._backend import Array, Fetcher, collective, compat, parallel, stage
+from .._simplex import Cells, geometry
 from ._transfer import Transfer
 
 # DOLFINx bisects longest edges and breaks ties by vertex number, which depends on the partition.
@@ -66,13 +64,8 @@ class Refinement(Transfer):
         msh, parents = refine(balance=balance)
         if not balance and _is_uneven(comm, len(parents)):
             msh, parents = refine(balance=True)
-        super().__init__(cells, msh)
-        self._fetcher = Fetcher(comm, len(parents), msh.topology.original_cell_index)
-        self._parents = parents[self._fetcher.rows]
+        fetcher = Fetcher(comm, len(parents), msh.topology.original_cell_index)
+        super().__init__(cells, msh, fetcher, parents[fetcher.rows])
         x, nodes = msh.geometry.x, compat.geometry_nodes(msh)
         shear = _SHEAR * (np.arange(3) < msh.geometry.dim)
         self._corners = geometry.snap(x, nodes, self.inherit(cells.x), shear)
-
-    def inherit(self, values: Array) -> Array:
-        """Return its parent's row for each owned and ghost cell. Collective."""
-        return self._fetcher.deliver(values.take(self._parents, 0))

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from dolfinx import mesh
 
-from .._numerics import compat, parallel
-from .._numerics.cells import Cells
-from .._numerics.parallel import Array, collective
+from .._backend import Array, collective, compat, parallel
+from .._simplex import Cells
 
 UNTAGGED = np.iinfo(np.int64).min
 
@@ -40,19 +39,25 @@ class Tags:
         index_map = cells.index_map if on_cells else cells.facet_map
         with collective(cells.comm):
             self._check(given, cells, cells.dim - (not on_cells), parallel.local_size(index_map))
-        # A shared entity may be tagged on any of the ranks that know it.
-        seen = np.column_stack([given.values, np.ones(len(given.values))])
-        sums, counts = parallel.assemble(index_map, given.indices, seen).T
+        # Any rank that knows an entity may tag it. As in DOLFINx's measures, the owner prevails.
+        owned, ones = given.indices < index_map.size_local, np.ones(len(given.values))
+        heard = (
+            owned | (parallel.assemble(index_map, given.indices, owned * ones) == 0)[given.indices]
+        )
+        indices, values = given.indices[heard], given.values[heard]
+        sums, counts = parallel.assemble(
+            index_map, indices, np.column_stack([values, ones[heard]])
+        ).T
         means = sums / np.maximum(counts, 1)
         with collective(cells.comm):
-            if (clash := means[given.indices] != given.values).any():
+            if (clash := means[indices] != values).any():
                 raise ValueError(
-                    f"{kind}_tags gives one {kind} the tag {given.values[clash][0]} and another "
+                    f"{kind}_tags gives one {kind} the tag {values[clash][0]} and another "
                     f"tag as well. Give each {kind} one tag."
                 )
         tagged = counts[entities] > 0
         self.values[tagged] = means[entities][tagged]
-        mine = np.unique(given.values).astype(np.int64).tolist()
+        mine = np.unique(values).astype(np.int64).tolist()
         self._present = sorted(set().union(*cells.comm.allgather(mine)))
 
     def _check(self, given: Any, cells: Cells, dim: int, count: int) -> None:
@@ -69,6 +74,17 @@ class Tags:
             raise ValueError(f"{name} holds values that are not whole numbers. Use integers.")
         if ((given.indices < 0) | (given.indices >= count)).any():
             raise ValueError(f"{name} marks a {self.kind} that does not exist. Use local indices.")
+
+    def require_boundary(self, name: str, tags: Iterable, cells: Cells, advice: str) -> Array:
+        """Flag the facets with any of the tags, and refuse interior ones. Collective."""
+        flags = self.choose(name, tags) >= 0
+        if place := cells.locate(inner := flags & ~cells.boundary):
+            tag = cells.first(self.values, inner)
+            raise ValueError(
+                f"{name} names facet tag {tag}, which marks interior facets, as near "
+                f"{place}. {advice}"
+            )
+        return flags
 
     def choose(self, name: str, tags: Iterable) -> Array:
         """Return the position of each entity's tag among `tags`, or −1."""

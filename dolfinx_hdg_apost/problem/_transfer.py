@@ -1,17 +1,14 @@
 """The transfer of tags and data to a mesh whose cells lie in those of another."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 import numpy as np
 import ufl.classes as uc
 from dolfinx import fem, mesh
 
-from .._numerics import compat, dense, functions, reference
-from .._numerics.cells import Cells
-from .._numerics.parallel import Array
-from ._data import Datum
-from ._formula import terminals
+from .._backend import Array, Fetcher, compat
+from .._simplex import Cells, dense, functions, reference
+from ..data import Datum, terminals
 from ._tags import UNTAGGED, Tags
 
 
@@ -31,23 +28,20 @@ def _at_nodes(modes: Array, corners: Array) -> Array:
     return values
 
 
-class Transfer(ABC):
-    """A new mesh, and the way from each of its cells to the parent.
-
-    Attributes:
-        mesh: The new mesh.
-    """
+class Transfer:
+    """A new mesh, and the way from each of its cells to the parent."""
 
     # The vertices of each owned and ghost cell, in the barycentric coordinates of its parent.
     _corners: Array
 
-    def __init__(self, old: Cells, msh: mesh.Mesh) -> None:
-        self._old, self.mesh = old, msh
+    def __init__(self, old: Cells, msh: mesh.Mesh, fetcher: Fetcher, parents: Array) -> None:
+        """The `fetcher` takes a row for each of this rank's `parents` to the new cells."""
+        self._old, self.mesh, self._fetcher, self._parents = old, msh, fetcher, parents
         self._carried: dict[fem.Function, fem.Function] = {}
 
-    @abstractmethod
     def inherit(self, values: Array) -> Array:
         """Return its parent's row for each owned and ghost cell. Collective."""
+        return self._fetcher.deliver(values.take(self._parents, 0))
 
     def corners(self, cells: Cells) -> Array:
         """Return the sorted vertices of the new `cells` in their parents' coordinates."""

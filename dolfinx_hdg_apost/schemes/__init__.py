@@ -1,5 +1,12 @@
-"""The four HDG schemes: their spaces, UFL forms and stabilization."""
+"""The four HDG schemes. No other folder asks which one it has."""
 
-from ._schemes import Mixed, Primal
+from ._cell_matrices import CellMatrices
+from ._discretization import Discretization
+from ._kernels import create_measure
+from ._method import robin_form
+from ._mixed import Mixed
+from ._primal import Primal
+from ._schemes import Scheme, count_unknowns, discretize, method_of
+from ._state import State
 
 __all__ = ["Mixed", "Primal"]

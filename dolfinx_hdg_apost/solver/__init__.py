@@ -1,8 +1,9 @@
 """Static condensation, the trace system and the local recovery."""
 
-from ._solution import Solution
-from ._solver import Solver, solve
-from ._trace_system import ConvergenceError
+from ._linear import ConvergenceError, checked_options, is_worth_a_guess
+from ._solution import Solution, solved_of
+from ._solver import Solver, solve, solve_with
+from ._system import CondensedSystem
 from ._uncondensed import Forms, create_forms
 
 __all__ = ["ConvergenceError", "Forms", "Solution", "Solver", "create_forms", "solve"]

@@ -2,12 +2,9 @@
 
 import numpy as np
 
-from .._numerics import lanes, reference
-from .._numerics.jit import kernel
-from .._numerics.parallel import Array, collective
-from .._numerics.stages import stage
-from ._cell_matrices import CellMatrices
-from ._discretization import Discretization
+from .._backend import Array, kernel, stage, warn
+from .._simplex import Cells, dense, lanes
+from ..schemes import CellMatrices, Discretization, State
 
 
 @kernel
@@ -31,7 +28,7 @@ def _respond(
             x[r + f * m] -= level
         for i in range(r + t):
             y[i] = loads[c, i] if i < loads.shape[1] else 0.0
-        leak = y[0]
+        imbalance = y[0]
         for k in range(loads.shape[1]):
             value = y[k]
             for j in range(np.uint64(k + 1), np.uint64(r + t)):
@@ -50,9 +47,9 @@ def _respond(
                 value += schur[c, i, j] * traces[j]
             y[r + i] = value
         for f in range(facets):
-            leak += y[r + f * m]
+            imbalance += y[r + f * m]
         for f in range(facets):
-            y[r + f * m] -= leak / facets
+            y[r + f * m] -= imbalance / facets
             for k in range(m):
                 flux[c, f, k] += y[r + f * m + k]
 
@@ -71,31 +68,64 @@ class Condensed:
         """Condense all owned cells. Collective."""
         cells, self.matrices = data.cells, CellMatrices(data)
         self.robin = self.matrices.robin()
-        r = reference.size(cells.dim, data.scheme.degree)
-        t = (cells.dim + 1) * self.robin.shape[1]
+        r, t = self.matrices.sizes[0], (cells.dim + 1) * self.matrices.sizes[1]
         self.schur, self._factors = np.empty((cells.count, t, t)), np.empty((cells.count, r, r + t))
-        self._work = np.empty((2, r + t))
-        bad = np.zeros(cells.count, bool)
-        for part in lanes.batches(cells.count, (r + t) ** 2):
-            packed = lanes.eliminate(self.matrices[part], r)
-            lanes.unpack(packed[:, :r], self._factors[part])
-            lanes.unpack(packed[:, r:, r:], self.schur[part])
-            bad[part] = ~np.isfinite(self.schur[part, 0, 0] + self.schur[part, -1, -1])
-        with collective(cells.comm):
-            if bad.any():
-                raise ValueError(
-                    f"The local problem of the cell at {cells.locate(bad)} is singular or "
-                    "overflows. Give a larger stabilization, or rescale the data."
-                )
+        self._work, singular = np.empty((2, r + t)), np.zeros(cells.count, bool)
+        for rows, packed in self.matrices:
+            lanes.unpack(lanes.eliminate(packed, r)[:, :r], self._factors, rows)
+            schur = lanes.unpack(packed[:, r:, r:], self.schur, rows)
+            singular[rows] = ~np.isfinite(schur[:, 0, 0] + schur[:, -1, -1])
+        if place := cells.locate(singular):
+            raise ValueError(
+                f"The local problem of the cell at {place} is singular or overflows. "
+                "Give a larger stabilization, or rescale the data."
+            )
+        if data.stabilization and data.method.needs_large_alpha:
+            self._check_coercive(cells)
+
+    def _check_coercive(self, cells: Cells) -> None:
+        """Warn of negative pivots. Without one facet's mean, constants are not in the way."""
+        flags = (self._factors.diagonal(axis1=1, axis2=2) <= 0).any(axis=1)
+        for part in dense.batches(cells.count, self.schur.shape[1] ** 2):
+            rest = self.schur[part, 1:, 1:]
+            margin = 1e-12 * np.abs(rest).max(axis=(1, 2), keepdims=True) * np.eye(rest.shape[1])
+            flags[part] |= ~np.isfinite(dense.cholesky(rest + margin)[1][:, -1, -1])
+        if place := cells.locate(flags):
+            warn(
+                f"stabilization is too small for the cell at {place}, whose problem is not "
+                "coercive. The bound holds, but the error may be large and need not fall as the "
+                "mesh is refined. Give a larger one, or None for one that is stable on any mesh."
+            )
 
     @stage("recover")
-    def recover(self, loads: Array, trace: Array) -> tuple[Array, Array]:
-        """Return the numerical flux's moments, shaped like `trace`, and u_h, for loads (f, v)."""
-        flux, u = np.zeros(trace.shape), np.zeros(loads.shape)
-        _respond(self.schur, self._factors, loads, trace, flux, u, self._work)
-        return flux, u
+    def recover(self, data: Discretization, trace: Array) -> State:
+        """Return the state that solves the local problems for a trace and the loads of `data`."""
+        loads = data.cells.volume[:, None] * data.source.modes
+        state = State(data, trace, np.zeros(trace.shape), np.zeros(loads.shape))
+        _respond(self.schur, self._factors, loads, trace, state.numerical_flux, state.u, self._work)
+        return state
 
     @stage("recover")
-    def add_response(self, change: Array, flux: Array, u: Array) -> None:
-        """Update the results of `recover`, in place, for a change of the trace."""
-        _respond(self.schur, self._factors, np.empty((len(u), 0)), change, flux, u, self._work)
+    def correct(self, state: State, change: Array) -> None:
+        """Add a change of the trace to a state from `recover`."""
+        state.trace += change
+        none = np.empty((len(change), 0))
+        _respond(self.schur, self._factors, none, change, state.numerical_flux, state.u, self._work)
+
+    def residual(self, state: State) -> Array:
+        """Return each cell's part of the residual of the trace equations."""
+        data = state.data
+        result, index = -state.numerical_flux, data.natural.index
+        load = data.natural.measure[:, None] * data.natural_load.modes[:, : result.shape[2]]
+        result[index] += load - (self.robin @ state.trace[index][..., None])[..., 0]
+        result[data.dirichlet.index] = 0
+        return result
+
+    def finish(self, state: State) -> State:
+        """Add any flux unknowns, and give each floating body the mean zero. Collective."""
+        state.sigma, bodies = self.matrices.flux(state.u, state.trace), state.data.bodies
+        if bodies.count:
+            mean = bodies.mean(state.u[:, 0], state.data.cells.volume)
+            state.u[:, 0] -= mean
+            state.trace[:, :, 0] -= mean[:, None]
+        return state

@@ -1,19 +1,24 @@
 """Solutions that other code computed: from its Functions to a state."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._numerics import compat, dense, functions, parallel, reference
-from .._numerics.parallel import Array, collective
-from .._numerics.points import Points, Simplices
-from ..schemes._schemes import Mixed
-from . import _iteration as iteration
+from .._backend import Array, compat, parallel
+from .._simplex import dense, functions, owned_facets, reference
+from ..schemes import Discretization, State
 from ._condensation import Condensed
-from ._discretization import Discretization
-from ._skeleton import owned_facets
-from ._state import State, gradient
+
+
+class Given(NamedTuple):
+    """The Functions that `Solution.from_functions` takes, not yet checked."""
+
+    u: Any
+    trace: Any
+    entity_map: Any
+    flux: Any
 
 
 def _check(name: str, function: Any, shape: tuple[int, ...], degree: int) -> None:
@@ -40,14 +45,14 @@ def _modes(name: str, function: fem.Function, order: Array, degree: int) -> Arra
 
 
 def _cell_modes(data: Discretization, name: str, function: Any, shape: tuple[int, ...]) -> Array:
-    _check(name, function, shape, data.scheme.degree)
+    _check(name, function, shape, data.degrees.cell)
     if function.function_space.mesh.ufl_domain() != data.cells.mesh.ufl_domain():
         raise ValueError(f"{name} is defined on another mesh. Give one on the problem's mesh.")
-    return _modes(name, function, data.cells.order, data.scheme.degree)
+    return _modes(name, function, data.cells.order, data.degrees.cell)
 
 
 def _trace_modes(data: Discretization, trace: Any, entity_map: Any) -> Array:
-    cells, degree = data.cells, data.scheme._trace_degree
+    cells, degree = data.cells, data.degrees.trace
     _check("trace", trace, (), degree)
     if not isinstance(entity_map, mesh.EntityMap):
         raise TypeError(f"entity_map is a {type(entity_map).__name__}. Give create_submesh's.")
@@ -60,60 +65,30 @@ def _trace_modes(data: Discretization, trace: Any, entity_map: Any) -> Array:
     facets, order = owned_facets(submesh, entity_map)
     counted = np.column_stack([_modes("trace", trace, order, degree), np.ones(len(facets))])
     summed = parallel.assemble(cells.facet_map, facets, counted)[cells.facets]
-    with collective(cells.comm):
-        if (bare := (summed[..., -1] == 0).any(axis=1)).any():
-            raise ValueError(
-                f"trace is missing on a facet of the cell at {cells.locate(bare)}. "
-                "Define it on the submesh of all facets."
-            )
+    if place := cells.locate(summed[..., -1] == 0):
+        raise ValueError(
+            f"trace is missing on a facet of the cell at {place}. "
+            "Define it on the submesh of all facets."
+        )
     return np.ascontiguousarray(summed[..., :-1])
 
 
-def _numerical_flux(state: State) -> Array:
-    """Return the moments of σ̂·n, with a and α as the user's forms see them. Collective."""
-    data, cells, mixed = state.data, state.data.cells, isinstance(state.data.scheme, Mixed)
-    d, exactness = cells.dim, 2 * data.scheme.degree + 4
-    local = reference.rule(d - 1, exactness)[0]
-    projector = reference.projector(d - 1, data.scheme._trace_degree, exactness)
-    vector = state.sigma if mixed else gradient(state.u, cells.gradients[:, 1:].swapaxes(1, 2))
-    jumps, result = state.jumps(), np.empty(state.trace.shape)
-    with collective(cells.comm):
-        for part in dense.batches(cells.count, (d + 1) * len(local), 1 << 16):
-            cell, facet = np.divmod(np.arange(part.start * (d + 1), part.stop * (d + 1)), d + 1)
-            on = Simplices(cells, cell, facet, reference.entities(d, d - 1)[facet])
-            points = Points(on, local)
-            sigma = reference.evaluate(vector[cell], points.in_cell)
-            if not mixed:
-                # Just inside the cell, for a coefficient that jumps at the facet.
-                inside = Points(
-                    Simplices(cells, cell), points.in_cell * (1 - 1e-9) + 1e-9 / (d + 1)
-                )
-                a = data.fields.coefficient_at(inside)
-                sigma = a[:, None] * sigma if a.ndim == 2 else np.einsum("nqij,njq->niq", a, sigma)
-            alpha = data.alpha[on.index][:, None]
-            if data.stabilization is not None:
-                alpha = data.stabilization.evaluate(points)
-            outward = -d * cells.volume[cell, None] * cells.gradients[on.index]
-            penalty = on.measure[:, None] * alpha * reference.evaluate(jumps[on.index], local)
-            result[on.index] = (np.einsum("ni,niq->nq", outward, sigma) - penalty) @ projector
-    return result
+def _flux_modes(data: Discretization, flux: Any) -> Array:
+    axes, comm = data.cells.frame[: data.cells.mesh.geometry.dim], data.cells.comm
+    given = _cell_modes(data, "flux", flux, (len(axes),))
+    sigma = axes.T @ given
+    if parallel.norm(comm, given - axes @ sigma) > 1e-10 * parallel.norm(comm, given):
+        raise ValueError("flux points out of the mesh's plane. Give one that is tangential.")
+    return sigma
 
 
-def read_state(data: Discretization, u: Any, trace: Any, entity_map: Any, flux: Any) -> State:
-    """Return the state that the arguments of `Solution.from_functions` describe. Collective."""
-    cells, modes = data.cells, _cell_modes(data, "u", u, ())
-    state = State(data, _trace_modes(data, trace, entity_map), np.empty(0), modes)
-    if isinstance(data.scheme, Mixed):
-        if flux is None:
-            raise TypeError("flux is None, but the Mixed schemes need it. Give σ_h ≈ a∇u.")
-        axes = cells.frame[: cells.mesh.geometry.dim]
-        sigma = _cell_modes(data, "flux", flux, (len(axes),))
-        state.sigma = axes.T @ sigma
-        if parallel.norm(cells.comm, sigma - axes @ state.sigma) > 1e-10 * parallel.norm(
-            cells.comm, sigma
-        ):
-            raise ValueError("flux points out of the mesh's plane. Give one that is tangential.")
-    state.numerical_flux = _numerical_flux(state)
+def read_state(data: Discretization, given: Given) -> State:
+    """Return the state that some Functions describe. Collective."""
+    u = _cell_modes(data, "u", given.u, ())
+    trace = _trace_modes(data, given.trace, given.entity_map)
+    sigma = data.method.read_flux(given.flux, partial(_flux_modes, data))
+    state = State(data, trace, np.empty(0), u, sigma)
+    state.integrate_numerical_flux()
     return state
 
 
@@ -122,15 +97,9 @@ def misfit(state: State) -> float:
     data, cells, on = state.data, state.data.cells, state.data.dirichlet
     trace = state.trace.copy()
     # An interpolant of g is as good as its projection. Anything far from both is another problem.
-    gap = parallel.total(
-        cells.comm, on.measure * dense.squares(trace[on.index] - data.dirichlet_trace)
-    )
-    if gap > 400 * parallel.total(cells.comm, on.measure * data.dirichlet_remainder):
+    gap = dense.squares(trace[on.index] - data.dirichlet_trace)
+    if parallel.total(cells.comm, on.measure * (gap - 400 * data.dirichlet_remainder)) > 0:
         trace[on.index] = data.dirichlet_trace
-    condensed = Condensed(data)
-    local = iteration.finished(iteration.recovered(data, condensed, trace), condensed)
-    if isinstance(data.scheme, Mixed):
-        change = dense.product(data.coefficient.whiten, local.sigma - state.sigma)
-    else:
-        change = gradient(local.u - state.u, data.coefficient.dual)
-    return parallel.total(cells.comm, cells.volume * dense.squares(change)) ** 0.5
+    condensed, polynomial = Condensed(data), data.method.polynomial
+    change = polynomial(condensed.finish(condensed.recover(data, trace))) - polynomial(state)
+    return parallel.norm(cells.comm, data.metric.norm(change))

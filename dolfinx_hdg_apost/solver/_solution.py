@@ -1,27 +1,35 @@
 """The discrete solution as DOLFINx Functions."""
 
 import zlib
-from functools import cached_property
-from typing import Any
+from contextlib import closing
+from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 from ufl.classes import Expr
 
-from .._numerics import functions, parallel
-from .._numerics.stages import stage
+from .._backend import Array, collective, stage
+from .._simplex import Skeleton, functions
 from ..problem import Problem
-from ..schemes._schemes import Mixed, Scheme, check_arguments
-from ._coefficient_expression import coefficient_expression
-from ._discretization import Discretization
-from ._foreign import misfit, read_state
-from ._skeleton import Skeleton
-from ._state import State
+from ..schemes import Discretization, Scheme, State, discretize
+from ._foreign import Given, misfit, read_state
+from ._system import CondensedSystem
 
 
-def _checksum(function: fem.Function) -> int:
-    return zlib.crc32(function.x.array)
+class Solved(NamedTuple):
+    """What the package knows of a `Solution`."""
+
+    state: State  # Its unknowns.
+    system: CondensedSystem | None  # The one that gave them, if any.
+    # For Functions of other code, the energy by which they miss their scheme.
+    misfit: float | None = None
+
+    def solve_alike(self, data: Discretization, guess: Array | None) -> State:
+        """Solve for other loads with the same matrix, rebuilt if it is gone. Collective."""
+        if self.system and self.system.is_open:
+            return self.system.solve(data, guess)
+        with closing(CondensedSystem(data, self.system.options if self.system else {})) as system:
+            return system.solve(data, guess)
 
 
 class Solution:
@@ -37,25 +45,17 @@ class Solution:
 
     @stage("functions")
     def __init__(
-        self, problem: Problem, state: State, iterations: int, solver: Any = None, **given: Any
+        self, problem: Problem, solved: Solved, iterations: int = 0, given: Given | None = None
     ) -> None:
-        cells = state.data.cells
-        self._state, self._solver = state, solver
-        self._misfit: float | None = None
+        self._solved, self._traces = solved, given and (given.trace, given.entity_map)
+        self._checksums: dict[str, tuple[fem.Function, int]] = {}
+        state, data = solved.state, solved.state.data
         self.problem: Problem = problem
-        self.scheme: Scheme = state.data.scheme
+        self.scheme: Scheme = data.method.scheme
         self.iterations: int = iterations
-        self.u: fem.Function = given["u"] if given else functions.from_modes(cells, state.u, "u")
-        self._watched: dict[str, tuple[fem.Function, int]] = {}
-        self._watch("u", self.u)
-        self.flux: Expr
-        if isinstance(self.scheme, Mixed):
-            flux = given["flux"] if given else functions.from_vectors(cells, state.sigma, "flux")
-            self.flux = self._watch("flux", flux)
-        else:
-            self.flux = coefficient_expression(state.data) * ufl.grad(self.u)
-        if given:
-            self.__dict__["_traces"] = self._watch("trace", given["trace"]), given["entity_map"]
+        self.u: fem.Function = given.u if given else functions.from_modes(data.cells, state.u, "u")
+        self.flux: Expr = data.method.flux_expression(state, self.u, given and given.flux)
+        self._watch(u=self.u, flux=self.flux, trace=given and given.trace)
 
     @classmethod
     def from_functions(
@@ -81,47 +81,48 @@ class Solution:
             entity_map: The map that `create_submesh` returned with that submesh.
             flux: σ_h ≈ a∇u, for `Mixed`. The flux of `Primal` is a∇u_h, so there it is not read.
         """
-        check_arguments(problem, scheme)
-        state = read_state(Discretization(problem, scheme), u, trace, entity_map, flux)
-        solution = cls(problem, state, 0, u=u, trace=trace, entity_map=entity_map, flux=flux)
-        solution._misfit = misfit(state)
-        return solution
+        given = Given(u, trace, entity_map, flux)
+        state = read_state(discretize(problem, scheme).with_present_loads(), given)
+        return cls(problem, Solved(state, None, misfit(state)), given=given)
 
-    @cached_property
-    def _traces(self) -> tuple[fem.Function, mesh.EntityMap]:
-        cells = self._state.data.cells
-        skeleton, share = Skeleton(cells), np.where(cells.boundary, 1.0, 0.5)[..., None]
-        trace = skeleton.function(share * self._state.trace, "trace")
-        return self._watch("trace", trace), skeleton.entity_map
+    def _on_skeleton(self) -> tuple[fem.Function, mesh.EntityMap]:
+        if self._traces is None:
+            state, cells = self._solved.state, self._solved.state.data.cells
+            skeleton, share = Skeleton(cells), np.where(cells.boundary, 1.0, 0.5)[..., None]
+            self._traces = skeleton.function(share * state.trace, "trace"), skeleton.entity_map
+            self._watch(trace=self._traces[0])
+        return self._traces
 
     @property
     def trace(self) -> fem.Function:
         """û_h, a DG Function on the submesh of all facets. Collective when first asked for."""
-        return self._traces[0]
+        return self._on_skeleton()[0]
 
     @property
     def entity_map(self) -> mesh.EntityMap:
         """From that submesh to the mesh, for `fem.form`. Collective when first asked for."""
-        return self._traces[1]
+        return self._on_skeleton()[1]
 
-    def _watch(self, name: str, function: fem.Function) -> fem.Function:
-        self._watched[name] = function, _checksum(function)
-        return function
+    def _watch(self, **named: Any) -> None:
+        for name, function in named.items():
+            if isinstance(function, fem.Function):
+                self._checksums[name] = function, zlib.crc32(function.x.array)
 
-    def _check_unchanged(self) -> None:
+    def _checked(self) -> Solved:
         """Refuse to vouch for Functions that no longer hold what was computed. Collective."""
-        self._state.data.cells.check_unmoved()
-        with parallel.collective(self.problem.mesh.comm):
-            for name, (function, checksum) in self._watched.items():
-                if getattr(self, name) is not function or _checksum(function) != checksum:
+        self._solved.state.data.cells.check_unmoved()
+        with collective(self.problem.mesh.comm):
+            for name, (function, checksum) in self._checksums.items():
+                if getattr(self, name) is not function or zlib.crc32(function.x.array) != checksum:
                     raise ValueError(
                         f"solution.{name} was changed after the solve, so a bound would not "
                         "hold for it. Change a copy, or certify it by Solution.from_functions."
                     )
+        return self._solved
 
 
-def check_solution(solution: Any) -> None:
-    """Refuse anything but a solution that is as it was made. Collective."""
+def solved_of(solution: Any) -> Solved:
+    """Return what the package knows of a solution, if that is as it was made. Collective."""
     if not isinstance(solution, Solution):
         raise TypeError(f"solution is a {type(solution).__name__}. Give the result of solve.")
-    solution._check_unchanged()
+    return solution._checked()  # noqa: SLF001

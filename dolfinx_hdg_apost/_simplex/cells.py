@@ -1,0 +1,208 @@
+"""The owned cells of a mesh as plain arrays, in an order that no partition can change.
+
+Each cell lists its vertices in the lexicographic order of their coordinates. The cells around
+a facet or an edge then agree on its orientation, and whatever is computed on one cell comes out
+the same for any numbering of the mesh.
+"""
+
+from functools import cached_property
+from math import factorial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+
+from .._backend import Array, compat, parallel
+from . import dense, geometry, reference
+from .reference import EPS
+
+
+def sorted_vertices(msh: mesh.Mesh, count: int) -> tuple[Array, Array]:
+    """Return the lexicographic order of the first cells' vertices, and their coordinates."""
+    return geometry.sort_vertices(msh.geometry.x, compat.geometry_nodes(msh)[:count])
+
+
+def describe(point: Array) -> str:
+    """Return a position as it appears in messages."""
+    return "(" + ", ".join(f"{value:.6g}" for value in point) + ")"
+
+
+def _check_kind(msh: mesh.Mesh) -> None:
+    if not isinstance(msh, mesh.Mesh):
+        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(msh).__name__}.")
+    name = msh.topology.cell_name()
+    if name not in ("triangle", "tetrahedron"):
+        raise ValueError(
+            f"mesh has {name} cells, but the bound is proved on simplices only. "
+            "Use a mesh of triangles or tetrahedra."
+        )
+    if (degree := compat.geometry_degree(msh)) != 1:
+        raise ValueError(
+            f"mesh has curved cells (geometry of degree {degree}), but the bound needs affine "
+            "ones. Use a mesh of degree 1."
+        )
+    if msh.geometry.x.dtype != np.float64:
+        raise ValueError(f"mesh has {msh.geometry.x.dtype} coordinates. Create it with float64.")
+    if msh.topology.index_map(msh.topology.dim).size_global == 0:
+        raise ValueError("mesh has no cells. Check that the reader found its physical groups.")
+
+
+class Cells:
+    """Geometry and connectivity of this rank's owned cells.
+
+    Attributes:
+        order: For each sorted vertex, its position in the DOLFINx cell, (n, dim + 1).
+        x: Vertex coordinates, (n, dim + 1, 3).
+        frame: Orthonormal axes, (3, dim), of the space or plane that the mesh fills. All
+            vectors and matrices of the package refer to these axes.
+        jacobian: The edges from vertex 0, as columns, (n, dim, dim).
+        gradients: Gradients of the barycentric coordinates, (n, dim + 1, dim).
+        area: Measure of the facet opposite each vertex, (n, dim + 1).
+        diameter: The longest edge, (n,).
+        reach: The largest coordinate, (n,). Positions in the cell are known to EPS times this.
+        extent: Diagonal of the mesh's bounding box.
+        facets: The facets' local numbers, (n, dim + 1).
+        boundary: Which facets are on the boundary, (n, dim + 1).
+        leads: Set for exactly one of the two cells at an interior facet, (n, dim + 1).
+        spaces: The DG spaces made so far, by degree and shape.
+    """
+
+    def __init__(self, msh: mesh.Mesh) -> None:
+        """Check the mesh and measure it. Collective."""
+        _check_kind(msh)
+        self.mesh, self.comm = msh, msh.comm
+        self.dim: int = msh.topology.dim
+        self.index_map = msh.topology.index_map(self.dim)
+        self.count: int = self.index_map.size_local
+        self._nodes = msh.geometry.x.copy()
+        if parallel.anywhere(self.comm, ~np.isfinite(self._nodes)):
+            raise ValueError("mesh has coordinates that are not finite. Repair the mesh.")
+        self.order, self.x = sorted_vertices(msh, self.count)
+        axes = np.ascontiguousarray(self._nodes.T)
+        self.low = parallel.reduced(self.comm, axes.min(axis=1, initial=np.inf), MPI.MIN)
+        high = parallel.reduced(self.comm, axes.max(axis=1, initial=-np.inf), MPI.MAX)
+        self.extent = float(np.linalg.norm(high - self.low))
+        self.frame = self._find_frame()
+        self._entities: dict[int, tuple[Array, Any]] = {}
+        self.spaces: dict[tuple, Any] = {}
+        self._connect(self._measure())
+
+    def _find_frame(self) -> Array:
+        if self.dim == self.mesh.geometry.dim:
+            return np.eye(3)[:, : self.dim]
+        edges = self.x[:, 1:] - self.x[:, :1]
+        normals = np.cross(edges[:, 0], edges[:, 1])
+        sizes = dense.squares(normals)
+        mine = [(sizes[c], *normals[c], *self.x[c, 0]) for c in np.argsort(sizes)[-1:]]
+        size, *best = max(item for items in self.comm.allgather(mine) for item in items)
+        normal, origin = np.array(best[:3]) / (size**0.5 or 1), np.array(best[3:])
+        height = parallel.largest(self.comm, np.abs((self._nodes - origin) @ normal))
+        if height > 1e-10 * self.extent + 64 * EPS * np.abs(origin).max():
+            raise ValueError(
+                f"mesh is a surface that is not planar: it leaves the plane by {height:.3g}. "
+                "Use a planar mesh of triangles, or a mesh of tetrahedra."
+            )
+        axes = np.delete(np.eye(3), np.argmax(np.abs(normal)), axis=1)
+        axes -= np.outer(normal, normal @ axes)
+        return axes @ np.linalg.inv(np.linalg.cholesky(axes.T @ axes)).T
+
+    def _measure(self) -> Array:
+        measures = geometry.measure(self.x, self.frame)
+        self.jacobian, self.gradients, self.area, determinant, self.diameter, self.reach = measures
+        resolution = 4 * EPS * np.maximum(self.diameter, self.reach)
+        if place := self.locate(abs(determinant) <= resolution * self.diameter ** (self.dim - 1)):
+            raise ValueError(
+                f"mesh has a degenerate cell, of zero volume, at {place}. "
+                "Remove the cell or mesh the domain again."
+            )
+        self.volume = np.abs(determinant) / factorial(self.dim)
+        return determinant
+
+    def _connect(self, determinant: Array) -> None:
+        self.facets, self.facet_map = self.entities(self.dim - 1)
+        # Two cells that do not overlap induce opposite orientations on their common facet.
+        self.leads = (determinant > 0)[:, None] ^ (np.arange(self.dim + 1) % 2 == 1)
+        slots, size = (2 * self.facets + self.leads).ravel(), parallel.local_size(self.facet_map)
+        seats = np.bincount(slots, minlength=2 * size).astype(float)
+        taken = parallel.synchronize(self.facet_map, seats.reshape(-1, 2)).ravel()
+        if place := self.locate((taken[slots] > 1).reshape(self.facets.shape)):
+            raise ValueError(
+                f"mesh has cells that overlap, at {place}. "
+                "Untangle the mesh or mesh the domain again."
+            )
+        self.boundary = (taken[slots ^ 1] == 0).reshape(self.facets.shape)
+        seated = np.full(2 * size, -1)
+        seated[slots] = np.arange(len(slots))
+        self._opposite, self._outer = seated[slots ^ 1], np.flatnonzero(self.boundary)
+        self._rim = np.flatnonzero((self._opposite < 0) & ~self.boundary.ravel())
+        self._rim_map = self._link_rim(slots[self._rim]) if self.comm.size > 1 else None
+
+    def _link_rim(self, slots: Array) -> Any:
+        """Return an index map of this rank's sides of facets, with the other sides as ghosts."""
+        starts = np.cumsum([0, *self.comm.allgather(len(slots))])
+        seats = np.zeros(2 * parallel.local_size(self.facet_map))
+        seats[slots] = starts[self.comm.rank] + np.arange(len(slots))
+        ghosts = parallel.synchronize(self.facet_map, seats.reshape(-1, 2)).ravel()[slots ^ 1]
+        owners = np.searchsorted(starts, ghosts, side="right") - 1
+        return compat.create_index_map(self.comm, len(slots), ghosts, owners)
+
+    def entities(self, dim: int) -> tuple[Array, Any]:
+        """Return each cell's vertices, edges or facets, and their index map. Collective."""
+        if dim not in self._entities:
+            topology, table = self.mesh.topology, reference.sorted_entities(self.dim, dim)
+            topology.create_entities(dim)
+            topology.create_connectivity(self.dim, dim)
+            chosen = table.take(reference.encode(self.order), 0)
+            chosen += table.shape[1] * np.arange(self.count)[:, None]
+            numbers = topology.connectivity(self.dim, dim).array.take(chosen)
+            self._entities[dim] = numbers.astype(np.int64), topology.index_map(dim)
+        return self._entities[dim]
+
+    def across(self, values: Array) -> Array:
+        """Return what the cell beyond each facet holds there, or 0 on the boundary.
+
+        Collective. `values` and the result are (n, dim + 1, ...).
+        """
+        flat = np.asarray(values, np.float64).reshape(self.facets.size, *values.shape[2:])
+        result = flat.take(self._opposite, 0)
+        result[self._outer] = 0
+        if self._rim_map is not None:
+            both = np.concatenate([flat[self._rim]] * 2)
+            parallel.synchronize(self._rim_map, both, add=False)
+            result[self._rim] = both[len(self._rim) :]
+        return result.reshape(values.shape)
+
+    def per_facet(self, values: Array) -> Array:
+        """Return one value a cell repeated on each of its facets."""
+        return values.repeat(self.dim + 1).reshape(self.facets.shape)
+
+    @cached_property
+    def neighbours(self) -> Array:
+        """The owned cell beyond each facet, or −1, (n, dim + 1)."""
+        return (self._opposite // (self.dim + 1)).reshape(self.facets.shape)
+
+    @cached_property
+    def tie_breaker(self) -> Array:
+        """A factor near 1 for each cell, which depends on its position and has no symmetry."""
+        waves = np.array([37.1, 59.3, 83.7]) / self.extent
+        mean = np.tile(waves, self.dim + 1) / (self.dim + 1)
+        phase = self.x.reshape(self.count, len(mean)) @ mean - self.low @ waves
+        return 1 + 0.01 * np.sin(phase + 0.4)
+
+    def first(self, values: Array, flags: Array) -> Array:
+        """Return the first flagged entry on any rank. Collective."""
+        return np.concatenate(self.comm.allgather(values[flags][:1]))[0]
+
+    def locate(self, flags: Array) -> str:
+        """Return the midpoint of the first cell with a flag on any rank, or "". Collective."""
+        if not parallel.anywhere(self.comm, flags):
+            return ""
+        corners = self.first(self.x, np.nonzero(flags)[0])
+        return describe(corners.mean(axis=0)[: self.mesh.geometry.dim])
+
+    def check_unmoved(self) -> None:
+        """Refuse a mesh whose nodes were changed after it was measured. Collective."""
+        if parallel.anywhere(self.comm, self._nodes != self.mesh.geometry.x):
+            raise ValueError("mesh was moved after the Problem was made. Make a new Problem.")

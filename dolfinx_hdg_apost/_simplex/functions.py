@@ -1,0 +1,128 @@
+"""Conversions between arrays of modes and DOLFINx Functions."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl.classes import Expr
+
+from .._backend import Array, jit
+from . import reference
+from .cells import Cells
+
+_QUADRATURE = (
+    "a quadrature Function, which has no values between its points. Project it to a DG space."
+)
+_MACRO = (
+    "a Function of a macro element, which is no polynomial on a cell. Interpolate it into a "
+    "Lagrange or DG space, on a refined mesh to keep it exactly."
+)
+
+
+def from_nodes(
+    msh: mesh.Mesh, values: Array, name: str, order: Array | None = None, spaces: dict | None = None
+) -> fem.Function:
+    """Return the DG Function with these values at the first cells' nodes. Collective.
+
+    Args:
+        msh: The mesh.
+        values: (n, *shape, nodes), on the owned cells or on more.
+        name: The Function's.
+        order: That of the vertices, if the nodes refer to sorted ones.
+        spaces: Keeps the space for the next call.
+    """
+    dim, shape, spaces = msh.topology.dim, values.shape[1:-1], {} if spaces is None else spaces
+    degree = reference.degree_of(dim, values.shape[-1])
+    element = ("DG", degree, shape) if shape else ("DG", degree)
+    if element not in spaces:
+        spaces[element] = fem.functionspace(msh, element)
+    function = fem.Function(spaces[element], name=name, dtype=np.float64)
+    dofs = spaces[element].dofmap.list[: len(values)]
+    if order is not None and degree:
+        local = reference.sorted_nodes(dim, degree).take(reference.encode(order), 0)
+        dofs = dofs.take(local + dofs.shape[1] * np.arange(len(dofs))[:, None])
+    function.x.array.reshape(-1, *shape)[dofs] = np.moveaxis(values, -1, 1)
+    function.x.scatter_forward()
+    return function
+
+
+def from_modes(cells: Cells, modes: Array, name: str) -> fem.Function:
+    """Return the DG Function with these modes on the owned cells. Collective.
+
+    A vector field is taken from the axes of the frame to the mesh's own.
+    """
+    if modes.ndim == 3 and modes.shape[1] == cells.dim < cells.mesh.geometry.dim:
+        modes = cells.frame @ modes
+    values = modes if modes.shape[-1] == 1 else reference.to_nodes(modes, cells.dim)
+    return from_nodes(cells.mesh, values, name, cells.order, cells.spaces)
+
+
+def by_facet(cells: Cells, values: Array) -> Expr:
+    """Return an expression that has a cell's own value, (n, dim + 1), on each of its facets."""
+    unsorted = np.empty(values.shape)
+    np.put_along_axis(unsorted, cells.order, values, axis=1)
+    table = from_modes(cells, unsorted[..., None], "by_facet")
+    # Facet i > 0 of the reference cell has the normal −e_i.
+    normal, result = ufl.classes.ReferenceNormal(cells.mesh), table[0]
+    for i in range(cells.dim):
+        result = ufl.conditional(ufl.lt(normal[i], -0.5), table[i + 1], result)
+    return result
+
+
+def _flaws(domain: ufl.Mesh, element: Any) -> list[str]:
+    """Return why each component of an element is not one polynomial on each cell, or ""."""
+    if element.is_mixed:
+        return [flaw for part in element.sub_elements for flaw in _flaws(domain, part)]
+    size = ufl.FunctionSpace(domain, element).value_size
+    if element.is_quadrature:
+        return [_QUADRATURE] * size
+    return [_MACRO * (element.polyset_type != basix.PolysetType.standard)] * size
+
+
+def check_polynomial(name: str, function: fem.Function, component: tuple = ()) -> None:
+    """Refuse a Function, or one component of it, that is not one polynomial on each cell."""
+    flaws = _flaws(function.function_space.mesh.ufl_domain(), function.ufl_element())
+    if flaw := max(np.reshape(flaws, function.ufl_shape)[(*component, ...)].flat):
+        raise ValueError(f"{name} holds {flaw}")
+
+
+def to_modes(function: fem.Function, order: Array) -> Array:
+    """Return the modes of a Function on its mesh's first cells. Collective.
+
+    `order` is that of their sorted vertices. Parts of a mixed Function that are no polynomials
+    come out as zero.
+    """
+    msh, (count, vertices) = function.function_space.mesh, order.shape
+    element, value = function.ufl_element(), function
+    if any(flaws := _flaws(msh.ufl_domain(), element)):
+        value = ufl.as_vector([0 if flaw else function[i] for i, flaw in enumerate(flaws)])
+    degree = element.embedded_superdegree
+    where = np.ascontiguousarray(reference.nodes(vertices - 1, degree)[:, 1:])
+    expression = jit.with_ffcx_cache(
+        msh.comm,
+        (element, msh.ufl_domain().ufl_coordinate_element()),
+        lambda cache: fem.Expression(value, where, MPI.COMM_SELF, None, cache, np.float64),
+    )
+    # Ranks without cells evaluate too, since DOLFINx may have to orient the mesh for it.
+    values = expression.eval(msh, np.arange(count)).reshape(count, len(where), *value.ufl_shape)
+    local = reference.sorted_nodes(vertices - 1, degree)[reference.encode(order)]
+    values = values[np.arange(count)[:, None], local]
+    with np.errstate(invalid="ignore"):
+        return reference.from_nodes(np.moveaxis(values, 1, -1), vertices - 1)
+
+
+def in_shared_order(comm: MPI.Comm, terminals: Iterable[Any]) -> list[fem.Function]:
+    """Return the Functions among some terminals, in the same order on all ranks. Collective.
+
+    UFL's order follows counters that each process keeps for itself. Functions are made
+    collectively, so only their order of creation is shared, and usually their names.
+    """
+    found = {terminal for terminal in terminals if isinstance(terminal, fem.Function)}
+    names = sorted(function.name for function in found)
+    alike = all(names == others for others in comm.allgather(names))
+    return sorted(found, key=lambda function: (function.name * alike, function.count()))

@@ -1,0 +1,76 @@
+"""The cells in the metric of a constant matrix ā on each.
+
+Fluxes σ are stored as W σ, with WᵀW = ā⁻¹, and gradients as W ā∇u. In these *whitened* axes ā is
+the identity, and an energy is a sum of squares.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._backend import Array
+from . import dense, reference
+from .cells import Cells
+from .points import Simplices
+
+
+class Metric:
+    """The whitened Jacobian R = W J of each cell, and what follows from it.
+
+    Attributes:
+        size: The mean eigenvalue of ā, (n,).
+        root: L with L Lᵀ = ā, (n, dim, dim).
+        whiten: W = L⁻¹.
+        dual: R⁻ᵀ, which takes a gradient on the reference cell to W ā∇u.
+        gradient_gram: R⁻¹R⁻ᵀ, (n, dim²).
+        normal: n·ā n on each facet, (n, dim + 1).
+    """
+
+    def __init__(self, cells: Cells, mean: Array) -> None:
+        self._cells, d = cells, cells.dim
+        self.size = np.einsum("nii->n", mean) / d
+        self.root, self.whiten = dense.cholesky(mean)
+        self.dual = dense.product(self.root, cells.gradients[:, 1:].swapaxes(1, 2), transposed=True)
+        self.gradient_gram = dense.gram(self.dual)
+        # The normal of a facet is the gradient of a barycentric coordinate times a height.
+        height = d * cells.volume[:, None] / cells.area
+        self.normal = dense.quadratic(self.gradient_gram, reference.hat_gradients(d)) * height**2
+
+    @cached_property
+    def primal(self) -> Array:
+        """R, which takes a field s on the reference cell to the flux W J s, (n, dim, dim)."""
+        return dense.product(self.whiten, self._cells.jacobian)
+
+    @cached_property
+    def flux_gram(self) -> Array:
+        """RᵀR, (n, dim²)."""
+        return dense.gram(self.primal)
+
+    @cached_property
+    def diameter(self) -> Array:
+        """The longest edge in the metric ā⁻¹, (n,)."""
+        d = self._cells.dim
+        ends = np.eye(d + 1)[reference.entities(d, 1)][..., 1:]
+        return np.sqrt(dense.row_max(dense.quadratic(self.flux_gram, ends[:, 1] - ends[:, 0])))
+
+    @property
+    def stiffness(self) -> Array:
+        """Σ_F (n·ā n) |F|²/|K|, (n,)."""
+        return dense.row_sum(self.normal * self._cells.area**2) / self._cells.volume
+
+    def trace_constant(self, on: Simplices) -> Array:
+        """Return C with ‖v − v̄_K‖_F ≤ C ‖ā^(1/2) ∇v‖_K on some facets."""
+        factor = 1 / np.pi**2 + 2 / (self._cells.dim * np.pi)
+        return self.diameter[on.cell] * np.sqrt(factor * on.measure / self._cells.volume[on.cell])
+
+    def norm(self, field: Array) -> Array:
+        """Return the energy norm of a whitened field on each cell."""
+        return np.sqrt(self._cells.volume * dense.squares(field))
+
+    def inner(self, a: Array, b: Array) -> Array:
+        """Return the energy product of two whitened fields on each cell."""
+        return self._cells.volume * np.einsum("nim,nim->n", a, b)
+
+    def gradient(self, modes: Array) -> Array:
+        """Return the whitened gradient of a scalar, in modes of the same degree."""
+        return reference.gradient(modes, self.dual)

@@ -1,0 +1,115 @@
+"""Sets of cells, facets or edges, and points on them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._backend import Array, parallel
+from . import reference
+from .cells import Cells, describe
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """Cells, facets or edges, each seen from one owned cell."""
+
+    cells: Cells  # The mesh.
+    cell: Array  # The cell of each simplex, (n,).
+    facet: Array | None = None  # The local facet that holds it, (n,), or None for whole cells.
+    # Its vertices among those of the cell, (n, dim + 1), or None for whole cells.
+    corners: Array | None = None
+
+    @classmethod
+    def of_cells(cls, cells: Cells) -> "Simplices":
+        """Return all owned cells."""
+        return cls(cells, np.arange(cells.count))
+
+    @classmethod
+    def of_facets(cls, cells: Cells, flags: Array) -> "Simplices":
+        """Return the facets flagged in an array of shape (cells, cells.dim + 1)."""
+        cell, facet = np.divmod(np.flatnonzero(flags), cells.dim + 1)
+        return cls(cells, cell, facet, reference.entities(cells.dim, cells.dim - 1)[facet])
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    def __getitem__(self, rows: Array | slice) -> "Simplices":
+        if self.facet is None or self.corners is None:
+            return Simplices(self.cells, self.cell[rows])
+        return Simplices(self.cells, self.cell[rows], self.facet[rows], self.corners[rows])
+
+    @property
+    def dim(self) -> int:
+        """Topological dimension of the simplices."""
+        return self.cells.dim if self.corners is None else self.corners.shape[1] - 1
+
+    @property
+    def index(self) -> tuple[Array, ...]:
+        """Index into an array with an entry for each cell, or for each facet of each cell."""
+        return (self.cell,) if self.facet is None else (self.cell, self.facet)
+
+    @property
+    def measure(self) -> Array:
+        """Volume of each cell, or area of the facet that holds each simplex."""
+        return (self.cells.volume if self.facet is None else self.cells.area)[self.index]
+
+    def onto_cells(self, values: Array) -> Array:
+        """Return the sum of the simplices' values for each owned cell."""
+        return parallel.add_rows(self.cell, values, self.cells.count)
+
+    def norm_by_cell(self, values: Array) -> Array:
+        """Return the Euclidean norm of the simplices' values for each owned cell."""
+        return np.sqrt(self.onto_cells(values**2))
+
+    def restrict(self, modes: Array) -> Array:
+        """Return the restriction to these facets of a scalar polynomial on all cells."""
+        degree = reference.degree_of(self.cells.dim, modes.shape[1])
+        table = reference.trace(self.cells.dim, degree, degree)
+        return (modes[self.cell, None] @ table[self.facet])[:, 0]
+
+
+@dataclass(frozen=True)
+class Points:
+    """Barycentric points on simplices: shared, (q, dim + 1), or separate, (n, q, dim + 1)."""
+
+    on: Simplices
+    local: Array
+
+    def __getitem__(self, rows: Array) -> "Points":
+        return Points(self.on[rows], self.local if self.local.ndim == 2 else self.local[rows])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Number of simplices, and of points on each."""
+        return len(self.on), self.local.shape[-2]
+
+    @cached_property
+    def in_cell(self) -> Array:
+        """The points in the barycentric coordinates of their cells."""
+        if self.on.corners is None:
+            return self.local
+        return self.local @ np.eye(self.on.cells.dim + 1)[self.on.corners]
+
+    @cached_property
+    def x(self) -> Array:
+        """Physical coordinates, (3, n, q)."""
+        on = self.on
+        if on.corners is None:
+            vertices = on.cells.x[on.cell]
+        else:
+            vertices = on.cells.x[on.cell[:, None], on.corners]
+        columns = np.ascontiguousarray(vertices.transpose(2, 0, 1))
+        if self.local.ndim == 2:
+            x = reference.apply(columns, self.local.T)
+        else:
+            x = np.ascontiguousarray((self.local @ vertices).transpose(2, 0, 1))
+        if on.corners is not None:
+            # Points on a facet along the axes stay exactly on it.
+            np.clip(x, columns.min(2, keepdims=True), columns.max(2, keepdims=True), out=x)
+        return x
+
+    def locate(self, flags: Array) -> str:
+        """Return the position of the first point flagged in an (n, q) array, for a message."""
+        row, column = np.argwhere(flags)[0]
+        return describe(self.x[: self.on.cells.mesh.geometry.dim, row, column])

@@ -1,0 +1,202 @@
+"""Polynomials on the reference simplex.
+
+Points are barycentric. A polynomial is stored by its *modes*: its coefficients in Basix's
+hierarchical Legendre basis, scaled so that the mean of φ_i φ_j is δ_ij. Mode 0 is the mean,
+and an L² projection to a lower degree is a truncation. Arrays of modes have the shape
+(simplices, *components, modes).
+"""
+
+from functools import cache
+from itertools import permutations
+from math import comb, factorial
+
+import basix
+import numpy as np
+
+from .._backend import Array
+from . import dense
+
+CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+EPS = float(np.finfo(np.float64).eps)
+
+
+def size(dim: int, degree: int) -> int:
+    """Return the dimension of the polynomials of a degree."""
+    return comb(degree + dim, dim)
+
+
+@cache
+def degree_of(dim: int, modes: int) -> int:
+    """Return the degree that has this many modes."""
+    return next(degree for degree in range(modes) if size(dim, degree) == modes)
+
+
+@cache
+def entities(dim: int, entity_dim: int) -> Array:
+    """Return the vertices of each sub-entity. Facet i lies opposite vertex i."""
+    return np.array(basix.topology(CELL_TYPES[dim])[entity_dim])
+
+
+def hat_gradients(dim: int) -> Array:
+    """Return the gradients of the barycentric coordinates on the reference cell, (dim + 1, dim)."""
+    return np.vstack([-np.ones(dim), np.eye(dim)])
+
+
+def encode(order: Array) -> Array:
+    """Return a small number for each row, which is an order of the vertices."""
+    return order @ order.shape[-1] ** np.arange(order.shape[-1])
+
+
+def _by_order(dim: int, points: Array) -> Array:
+    """Return T, where `points[j]` in sorted vertices is `points[T[encode(order), j]]` unsorted."""
+    table = np.zeros(((dim + 1) ** (dim + 1), len(points)), np.int64)
+    for order in map(np.array, permutations(range(dim + 1))):
+        unsorted = points @ np.eye(dim + 1)[order]
+        table[encode(order)] = np.abs(unsorted[:, None] - points).sum(axis=2).argmin(axis=1)
+    return table
+
+
+@cache
+def sorted_entities(dim: int, entity_dim: int) -> Array:
+    """Return DOLFINx's local number of each sorted sub-entity, for each encoded order."""
+    return _by_order(dim, np.eye(dim + 1)[entities(dim, entity_dim)].mean(axis=1))
+
+
+@cache
+def sorted_nodes(dim: int, degree: int) -> Array:
+    """Return DOLFINx's local number of each sorted Lagrange node, for each encoded order."""
+    return _by_order(dim, nodes(dim, degree))
+
+
+def basis(degree: int, points: Array) -> Array:
+    """Return the basis, (..., modes), at barycentric points, (..., dim + 1)."""
+    dim = points.shape[-1] - 1
+    shape = (*points.shape[:-1], size(dim, degree))
+    if degree == 0 or points.size == 0:
+        return np.ones(shape)
+    flat = np.ascontiguousarray(points.reshape(-1, dim + 1)[:, 1:])
+    table = basix.tabulate_polynomials(basix.PolynomialType.legendre, CELL_TYPES[dim], degree, flat)
+    return (table.T / factorial(dim) ** 0.5).reshape(shape)
+
+
+def apply(modes: Array, matrix: Array) -> Array:
+    """Return `modes @ matrix` as a single matrix product, however many axes come first."""
+    rows = int(np.prod(modes.shape[:-1]))
+    return (modes.reshape(rows, len(matrix)) @ matrix).reshape(*modes.shape[:-1], matrix.shape[1])
+
+
+def evaluate(modes: Array, points: Array) -> Array:
+    """Return values, (n, *components, q), at shared (q, ·) or separate (n, q, ·) points."""
+    table = basis(degree_of(points.shape[-1] - 1, modes.shape[-1]), points)
+    if points.ndim == 2:
+        return apply(modes, table.T)
+    flat = modes.reshape(len(modes), int(np.prod(modes.shape[1:-1])), modes.shape[-1])
+    return (flat @ table.transpose(0, 2, 1)).reshape(*modes.shape[:-1], points.shape[1])
+
+
+def resized(modes: Array, count: int) -> Array:
+    """Return the modes truncated, or padded with zeros, to `count`."""
+    size = modes.shape[-1]
+    return modes.copy() if count == size else apply(modes, np.eye(size, count))
+
+
+def _barycentric(points: Array) -> Array:
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+def rule_type(dim: int, degree: int) -> basix.QuadratureType:
+    """Return the smallest kind of rule with positive weights and interior points."""
+    if dim > 1 and 0 < degree <= (30 if dim == 2 else 14):
+        return basix.QuadratureType.xiao_gimbutas
+    return basix.QuadratureType.gauss_jacobi
+
+
+@cache
+def rule(dim: int, degree: int) -> tuple[Array, Array]:
+    """Return the points, and weights that sum to 1, of a rule exact to a degree."""
+    points, weights = basix.make_quadrature(CELL_TYPES[dim], degree, rule_type(dim, degree))
+    return _barycentric(np.asarray(points)), np.asarray(weights) / np.sum(weights)
+
+
+@cache
+def projector(dim: int, degree: int, rule_degree: int) -> Array:
+    """Return the matrix, (q, modes), from values at a rule's points to modes."""
+    points, weights = rule(dim, rule_degree)
+    return weights[:, None] * basis(degree, points)
+
+
+@cache
+def derivative(dim: int, degree: int) -> Array:
+    """Return D, (dim, modes, modes), such that `modes @ D[i]` is ∂/∂X_i on the reference cell."""
+    points, _ = rule(dim, 2 * degree)
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.legendre
+    element = basix.create_element(family, CELL_TYPES[dim], degree, variant, discontinuous=True)
+    table = element.tabulate(1, np.ascontiguousarray(points[:, 1:]))[1:, :, :, 0]
+    result = table.transpose(0, 2, 1) @ projector(dim, degree, 2 * degree) / factorial(dim) ** 0.5
+    return snapped(result)
+
+
+def gradient(modes: Array, mapping: Array) -> Array:
+    """Return `mapping` times the reference gradient, (n, dim, modes), in the scalar's own modes."""
+    d, count = mapping.shape[1], modes.shape[1]
+    table = derivative(d, degree_of(d, count)).transpose(1, 0, 2).reshape(count, d * count)
+    return dense.product(mapping, (modes @ table).reshape(-1, d, count))
+
+
+def snapped(matrix: Array) -> Array:
+    """Restore the exact zeros of a matrix of moments, so that constants stay constants."""
+    return np.where(np.abs(matrix) < 1e-13 * max(np.abs(matrix).max(), 1), 0.0, matrix)
+
+
+@cache
+def trace(dim: int, degree: int, facet_degree: int) -> Array:
+    """Return T, (facets, modes, facet modes), such that `modes @ T[F]` is P_M on facet F."""
+    points, _ = rule(dim - 1, degree + facet_degree)
+    on_facets = points @ np.eye(dim + 1)[entities(dim, dim - 1)]
+    table = basis(degree, on_facets).transpose(0, 2, 1)
+    result = snapped(table @ projector(dim - 1, facet_degree, degree + facet_degree))
+    result[:, 0, 0] = 1
+    return result
+
+
+def on_facets(modes: Array, dim: int, facet_degree: int) -> Array:
+    """Return P_M of a scalar polynomial on all facets of its cell, (n, dim + 1, facet modes)."""
+    table = trace(dim, degree_of(dim, modes.shape[1]), facet_degree)
+    return (modes @ np.hstack(list(table))).reshape(len(modes), dim + 1, table.shape[2])
+
+
+@cache
+def lagrange(dim: int, degree: int) -> basix.finite_element.FiniteElement:
+    """Return Basix's default Lagrange element."""
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.gll_warped
+    return basix.create_element(family, CELL_TYPES[dim], degree, variant, discontinuous=not degree)
+
+
+@cache
+def nodes(dim: int, degree: int) -> Array:
+    """Return the Lagrange nodes. Those on a facet have an exact zero for its opposite vertex."""
+    points = _barycentric(np.asarray(lagrange(dim, degree).points))
+    return np.where(np.abs(points) < 1e-13, 0.0, points)
+
+
+@cache
+def interpolator(dim: int, degree: int) -> Array:
+    """Return the matrix, (nodes, modes), from values at the Lagrange nodes to modes."""
+    return np.linalg.inv(basis(degree, nodes(dim, degree)).T)
+
+
+def from_nodes(values: Array, dim: int) -> Array:
+    """Return the modes of the interpolant, with no round-off from a large constant part."""
+    offset = values[..., :1]
+    modes = apply(values - offset, interpolator(dim, degree_of(dim, values.shape[-1])))
+    modes[..., :1] += offset
+    return modes
+
+
+def to_nodes(modes: Array, dim: int) -> Array:
+    """Return the values at the Lagrange nodes, with no round-off from a large constant part."""
+    degree = degree_of(dim, modes.shape[-1])
+    table = basis(degree, nodes(dim, degree)).T * (np.arange(modes.shape[-1]) > 0)[:, None]
+    values = apply(modes, table)
+    values += modes[..., :1]
+    return values

@@ -1,0 +1,43 @@
+"""The quadrature errors in the cells' net loads, which act across the whole domain."""
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._backend import Array, parallel
+from ..._simplex import dense
+from ...reconstruction import Reconstruction
+from ._neumann_oscillation import neumann_oscillation
+
+
+class LoadError(NamedTuple):
+    """The errors δ_K, and the most `energy` that all of them together can cause."""
+
+    integrals: Array
+    energy: float
+
+    def added_to(self, comm: MPI.Comm, local: Array) -> Array:
+        """Return indicators whose norm is larger by `energy`, in proportion to δ_K. Collective."""
+        if not self.energy:
+            return local
+        excess = self.energy * (self.energy + 2 * parallel.norm(comm, local))
+        return np.sqrt(local**2 + excess * (self.integrals / parallel.total(comm, self.integrals)))
+
+
+def load_error(pair: Reconstruction, kappa_minus: Array) -> LoadError:
+    """Return the errors with the energy of the flows that drain them. Collective.
+
+    Whatever their signs, those flows are no larger than for their absolute values.
+    """
+    data, comm = pair.data, pair.data.cells.comm
+    errors = data.source.integral_error + data.natural.onto_cells(pair.residual.load_error)
+    if not parallel.anywhere(comm, errors > 0):
+        return LoadError(errors, 0.0)
+    flows = pair.network.drain(errors)
+    outflow, oscillation = data.robin.outflow(flows)
+    inside = np.sqrt(kappa_minus) * dense.row_sum(np.abs(flows) * np.sqrt(pair.network.inner))
+    inside += neumann_oscillation(data, oscillation, kappa_minus)
+    return LoadError(errors, math.hypot(parallel.norm(comm, inside), parallel.norm(comm, outflow)))

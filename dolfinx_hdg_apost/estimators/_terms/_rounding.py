@@ -1,0 +1,20 @@
+"""The round-off in u*."""
+
+import numpy as np
+
+from ..._backend import Array
+from ..._simplex import reference
+from ...reconstruction import Reconstruction
+
+
+def rounding(pair: Reconstruction, kappa_plus: Array) -> Array:
+    """Return the largest energy of a polynomial whose nodal values are within `nodal_error`.
+
+    For N values in [−1, 1], its square is at most N times the trace of the stiffness matrix.
+    """
+    data, d, p = pair.data, pair.data.cells.dim, pair.data.degree
+    gradients = reference.interpolator(d, p) @ reference.derivative(d, p)
+    trace = data.metric.gradient_gram @ np.einsum("iam,jam->ij", gradients, gradients).ravel()
+    inside = kappa_plus * gradients.shape[1] * data.cells.volume * trace
+    on_robin = data.natural.onto_cells(data.natural.measure * np.abs(data.robin.mean))
+    return (np.sqrt(inside) + np.sqrt(on_robin)) * pair.nodal_error

@@ -1,0 +1,63 @@
+"""Theorems 1 and 2 of the paper, with the terms for general data. docs/bound.md has the proof."""
+
+from .._backend import Array
+from .._simplex import dense
+from ..problem import Approximation
+from ..reconstruction import Reconstruction
+from ._terms import (
+    dirichlet_lifting,
+    flux_and_potential_distances,
+    load_error,
+    neumann_oscillation,
+    robin_distance,
+    rounding,
+    source_oscillation,
+)
+
+
+class Terms:
+    """The terms of the bound on each owned cell, for any reconstruction and any approximation."""
+
+    def __init__(self, pair: Reconstruction, judged: Approximation) -> None:
+        """Collective."""
+        data, on, residual = pair.data, pair.data.natural, pair.residual
+        distances = flux_and_potential_distances(pair, judged)
+        self.flux_distance, self.potential_distance = distances.flux, distances.potential
+        self.kappa_minus, self.kappa_plus = distances.kappa_minus, distances.kappa_plus
+        self.source_oscillation = source_oscillation(pair, self.kappa_minus)
+        self.neumann_oscillation = neumann_oscillation(data, residual.oscillation, self.kappa_minus)
+        self.robin_residual = on.norm_by_cell(residual.robin)
+        self.robin_imbalance = on.norm_by_cell(residual.imbalance)
+        self.trace_distance = robin_distance(data, judged.trace, pair.trace)
+        self.load_error = load_error(pair, self.kappa_minus)
+        self.robin_distance = robin_distance(data, judged.trace, on.restrict(pair.potential))
+        self.lifting = dirichlet_lifting(pair, self.kappa_plus)
+        self.rounding = rounding(pair, self.kappa_plus)
+        natural = data.natural_load.unresolved | (residual.unresolved & ~data.robin.unresolved)
+        # For each datum, the cells on which it could not be integrated.
+        self.unresolved = {
+            "source": data.source.unresolved,
+            "coefficient": distances.unresolved,
+            "dirichlet": pair.lifting.unresolved,
+            "natural": on.onto_cells(1.0 * natural) > 0,
+            "robin_coefficient": on.onto_cells(1.0 * data.robin.uncertain) > 0,
+        }
+
+    @property
+    def equilibrium_defect(self) -> Array:
+        """By how much σ* misses equilibrium, in energy, but for the load error."""
+        inside = self.source_oscillation + self.neumann_oscillation
+        return dense.hypot(inside, self.robin_residual + self.robin_imbalance)
+
+
+def indicators(pair: Reconstruction, judged: Approximation) -> tuple[Array, Array, Terms]:
+    """Return η_CF,K and η_NC,K, and their terms. Collective.
+
+    The error of `judged` has a square of at most Σ_K (η_CF,K² + η_NC,K²).
+    """
+    t = Terms(pair, judged)
+    inside = t.flux_distance + t.source_oscillation + t.neumann_oscillation
+    conforming = dense.hypot(inside, t.trace_distance + t.robin_residual + t.robin_imbalance)
+    inside = t.lifting.added_to(t.potential_distance)
+    nonconforming = dense.hypot(inside, t.robin_distance + t.lifting.on_robin) + t.rounding
+    return t.load_error.added_to(pair.data.cells.comm, conforming), nonconforming, t

@@ -1,0 +1,157 @@
+"""The data of a problem, frozen and projected."""
+
+import copy
+from functools import partial
+from typing import NamedTuple, Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._backend import Array, collective, parallel, stage
+from .._simplex import Simplices, dense
+from ..data import Coefficient, Field, projection
+from ._bodies import Bodies
+from ._fields import Fields
+from ._robin import RobinCoefficient
+from ._statement import Statement
+
+# A mismatch below this share of the data's size is round-off.
+_COMPATIBLE = 1e-9
+
+
+class Degrees(NamedTuple):
+    """The polynomial degrees of u_h, of its trace, and of the reconstructions σ* and u*."""
+
+    cell: int
+    trace: int
+    reconstruction: int
+
+    def rule(self, coefficient: int) -> int:
+        """Return the degree of the rules with which a scheme integrates a_h of some degree."""
+        return 2 * self.cell + coefficient
+
+
+class Approximation(NamedTuple):
+    """What a bound judges: a flux τ, and values on the natural boundary."""
+
+    flux: Array  # τ, or nearly its projection. It is whitened, in modes of degree p.
+    gradient: Array  # a⁻¹τ, likewise.
+    is_gradient: bool  # Whether it is `gradient` that is exact, or else `flux`.
+    trace: Array  # û on each natural facet, in modes of degree p.
+    # The root of what each cell adds to the squared error in a stronger norm.
+    jump: Array | float = 0.0
+
+
+def _sizes(projected: projection.Projection) -> Array:
+    return np.sqrt(dense.squares(projected.modes))
+
+
+class DiscreteData:
+    """The data as arrays. All methods are collective.
+
+    A new instance has what the matrix depends on. `with_loads` adds the last four attributes.
+
+    Attributes:
+        degree: p, the degree of the reconstructions.
+        fields: The data, at the values that they had when they were projected.
+        coefficient: a.
+        metric: That of its cell means.
+        fixed: Flags the Dirichlet facets, (n, dim + 1).
+        dirichlet: The Dirichlet facets.
+        natural: The other boundary facets.
+        robin: c on them.
+        bodies: The floating bodies.
+        dirichlet_trace: P_M g on the Dirichlet facets.
+        dirichlet_remainder: The mean square of g − P_M g on each.
+        natural_load: The projection of g on the natural facets, of degree p.
+        source: The projection of f, of the degree of u_h or p − 1, whichever is higher.
+    """
+
+    dirichlet_trace: Array
+    dirichlet_remainder: Array
+    natural_load: projection.Projection
+    source: projection.Projection
+
+    def __init__(self, statement: Statement, degrees: Degrees) -> None:
+        self.cells = cells = statement.cells
+        self.degrees, self.degree = degrees, degrees.reconstruction
+        cells.check_unmoved()
+        self.fields = fields = statement.fields.frozen(cells, "coefficient", "robin_coefficient")
+        self.coefficient = Coefficient(
+            cells, fields.coefficient, self.degree, degrees.rule(self.degree)
+        )
+        self.metric, self.fixed = self.coefficient.metric, fields.dirichlet.choice >= 0
+        self.dirichlet = Simplices.of_facets(cells, self.fixed)
+        self.natural = Simplices.of_facets(cells, cells.boundary & ~self.fixed)
+        self.robin = RobinCoefficient(self.natural, fields.robin_coefficient, self.degree)
+        anchors = self.fixed.copy()
+        anchors[self.natural.index] = self.robin.mean > 0
+        self.bodies = Bodies(cells, anchors, self.metric.size * cells.volume / cells.diameter**2)
+
+    def with_degree(self, degree: int) -> Self:
+        """Return a copy for reconstructions of another degree."""
+        other = copy.copy(self)
+        other.degree = degree
+        other.robin = RobinCoefficient(self.natural, self.fields.robin_coefficient, degree)
+        return other.with_loads(self.fields)
+
+    @stage("discretize")
+    def with_present_loads(self) -> Self:
+        """Return a copy with f and g as they are now, and refuse those that no solution fits."""
+        fields = self.fields.frozen(self.cells, "source", "dirichlet", "natural")
+        return self.with_loads(fields, check=True)
+
+    def with_loads(self, fields: Fields, *, check: bool = False) -> Self:
+        """Return a copy with these frozen f and g. On a floating body f loses its mean."""
+        cells, p, q, other = self.cells, self.degree, self.degrees.trace, copy.copy(self)
+        with collective(cells.comm):
+            # The bound holds for any trace, so one generous rule is enough here.
+            exactness = 2 * q + int(min(fields.dirichlet.degree, 14))
+            other.dirichlet_trace, other.dirichlet_remainder = projection.by_rule(
+                self.dirichlet, fields.dirichlet.evaluate, q, exactness
+            )
+
+        def project(
+            field: Field, on: Simplices, degree: int, scale: float
+        ) -> projection.Projection:
+            sample = partial(field.evaluate, singular=True)
+            return projection.project(on, sample, degree, field.degrees(on), scale)
+
+        # Data that are all round-off, like the Laplacian of a harmonic function, are judged
+        # against the flux that the other data drive.
+        softest = cells.comm.allreduce(self.metric.size.min(initial=np.inf), MPI.MIN)
+        level = parallel.largest(cells.comm, np.abs(other.dirichlet_trace[:, 0]))
+        flux = softest * level / cells.extent
+        other.fields, other.natural_load = fields, project(fields.natural, self.natural, p, flux)
+        inflow = parallel.total(cells.comm, self.natural.measure * _sizes(other.natural_load))
+        flux += inflow / cells.extent ** (cells.dim - 1)
+        degree, everywhere = max(self.degrees.cell, p - 1), Simplices.of_cells(cells)
+        other.source = project(fields.source, everywhere, degree, flux / cells.extent)
+        if self.bodies.count:
+            self._balance(other.source, other.natural_load, check)
+        return other
+
+    def _balance(self, f: projection.Projection, g: projection.Projection, check: bool) -> None:
+        """Take the mismatch of the data on each floating body off the source."""
+        bodies, volume, area = self.bodies, self.cells.volume, self.natural.measure
+
+        def summed(in_cells: Array, on_facets: Array) -> Array:
+            return bodies.sum(in_cells + self.natural.onto_cells(on_facets))
+
+        mismatch = summed(volume * f.modes[:, 0], area * g.modes[:, 0])
+        size = summed(
+            volume * _sizes(f) + np.sqrt(volume) * f.oscillation,
+            area * _sizes(g) + np.sqrt(area) * g.oscillation,
+        )
+        error = summed(f.integral_error, g.integral_error)
+        if check and (wrong := np.abs(mismatch) > _COMPATIBLE * size + error).any():
+            body = int(np.argmax(wrong))
+            raise ValueError(
+                "source and neumann are incompatible on the body that holds "
+                f"{self.cells.locate(bodies.root & (bodies.number == body))}: it has no Dirichlet "
+                f"or Robin boundary, so ∫f + ∫g must be 0, but the mismatch is "
+                f"{mismatch[body]:.6g}. Balance the data, or add such a boundary."
+            )
+        f.modes[:, 0] -= bodies.spread(mismatch / bodies.sum(volume))
+        f.integral_error[:] += bodies.spread(error / bodies.sum(volume)) * volume

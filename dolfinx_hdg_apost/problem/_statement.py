@@ -1,0 +1,58 @@
+"""What the package knows of a problem: its measured mesh, its tags and its checked data."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._backend import collective
+from .._simplex import Cells, Points, Simplices, reference
+from ..data import Datum, coefficient_at
+from ._fields import create_fields
+from ._robin import robin_coefficient_at
+from ._tags import Tags
+
+
+def copied(value: Any) -> Any:
+    """Return a copy of the containers in an argument, so that later edits do not reach it.
+
+    Tags are sorted, since collective steps follow their order.
+    """
+    if isinstance(value, Mapping):
+        tags = all(isinstance(key, numbers.Integral) for key in value)
+        return {key: copied(value[key]) for key in (sorted(value) if tags else value)}
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return [copied(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+class Statement:
+    """The content of a `Problem`. Making one is collective.
+
+    Attributes:
+        cells: The mesh.
+        cell_tags: Its cell tags.
+        facet_tags: Its facet tags.
+        arguments: The data as they were given, by the name of their argument.
+        fields: The same, checked. They are not yet frozen.
+        ancestors: The UFL ids of the meshes that were refined into this one.
+    """
+
+    def __init__(self, cells: Cells, tags: tuple[Tags, Tags], arguments: dict[str, Datum]) -> None:
+        """Take the data, and report a wrong sign. Each solve checks again, at all of its points."""
+        self.cells, (self.cell_tags, self.facet_tags) = cells, tags
+        self.arguments: dict[str, Datum] = copied(arguments)
+        self.fields = create_fields(self.arguments, cells, *tags)
+        self.ancestors: tuple[int, ...] = ()
+        a, c = self.fields.coefficient.frozen(cells), self.fields.robin_coefficient.frozen(cells)
+        robin = Simplices.of_facets(cells, c.choice >= 0)
+        with collective(cells.comm):
+            coefficient_at(a, Points(Simplices.of_cells(cells), reference.nodes(cells.dim, 0)))
+            robin_coefficient_at(c, Points(robin, reference.nodes(robin.dim, 0)))
+
+    def with_arguments(self, changes: dict[str, Datum]) -> "Statement":
+        """Return the statement with some other data."""
+        other = Statement(self.cells, (self.cell_tags, self.facet_tags), self.arguments | changes)
+        other.ancestors = self.ancestors
+        return other

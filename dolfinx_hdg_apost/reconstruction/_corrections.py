@@ -1,0 +1,144 @@
+"""Projections on gradients and on divergence-free fields, by a few steps of conjugate gradients.
+
+Every iterate lies in its space, so a correction keeps u* and σ* admissible however early the
+iteration stops.
+"""
+
+import numpy as np
+
+from .._backend import Array, kernel, parallel
+from .._simplex import Numbering, Simplices, dense, reference
+from ..problem import DiscreteData
+from ._bases import Basis, flux_basis, potential_basis
+
+_MOST_STEPS = 60
+# The iteration stops when this many steps together gain under this share of what is left.
+_WINDOW, _WORTHWHILE = 3, 4e-3
+
+
+@kernel
+def _scatter(index: Array, values: Array, vector: Array) -> None:
+    for c in range(len(index)):
+        for i in range(index.shape[1]):
+            vector[index[c, i]] += values[c, i]
+
+
+class _Space:
+    """The span of a basis, less the functions on some facets. All methods are collective."""
+
+    def __init__(self, data: DiscreteData, basis: Basis, mapping: Array, held: Simplices) -> None:
+        """`mapping` takes the basis's fields to whitened ones, (n, dim, dim)."""
+        self._cells, self._basis, self._mapping = data.cells, basis, mapping
+        self._numbering = Numbering(data.cells, basis.layout)
+        self._flat = basis.fields.reshape(len(basis.fields), -1)
+        self._gram = data.cells.volume[:, None] * dense.gram(mapping)
+        index = self._numbering.index[held.cell]
+        free = self._numbering.assemble(1.0 * basis.on_facet[held.facet], index) == 0
+        diagonal = self._diagonal()
+        self._scaling = free / np.where(diagonal > 0, diagonal, np.inf)
+
+    def _diagonal(self) -> Array:
+        fields = self._basis.fields
+        squares = np.einsum("pim,pjm->ijp", fields, fields).reshape(-1, len(fields))
+        return self._numbering.assemble(self._gram @ squares)
+
+    def _fields(self, x: Array, part: slice) -> Array:
+        fields = x.take(self._numbering.index[part]) @ self._flat
+        return fields.reshape(-1, *self._basis.fields.shape[1:])
+
+    def _apply(self, x: Array) -> Array:
+        """Return this rank's part of the matrix times x."""
+        result = np.zeros(len(x))
+        for part in dense.batches(self._cells.count, self._flat.shape[1], 1 << 15):
+            weighted = dense.product(self._gram[part], self._fields(x, part))
+            moments = weighted.reshape(len(weighted), -1) @ self._flat.T
+            _scatter(self._numbering.index[part], moments, result)
+        return result
+
+    def _load(self, target: Array) -> Array:
+        """Return the products of a whitened field with the basis."""
+        modes = reference.resized(target, self._basis.fields.shape[2])
+        pulled = dense.product(self._mapping, modes, transposed=True)
+        moments = pulled.reshape(len(pulled), self._flat.shape[1]) @ self._flat.T
+        return self._numbering.assemble(self._cells.volume[:, None] * moments)
+
+    def _solve(self, residual: Array, rest: float) -> Array:
+        """Return the unknowns for a load, which is overwritten.
+
+        `rest` is the squared distance that they are to shorten.
+        """
+        dot, x = self._numbering.dot, np.zeros(len(residual))
+        direction = self._scaling * residual
+        size = dot(residual, direction)
+        gains: list[float] = []
+        while len(gains) < _MOST_STEPS and size > 0:
+            image = self._numbering.share(self._apply(direction))
+            if not (curvature := dot(direction, image)) > 1e-12 * size:
+                break
+            x += size / curvature * direction
+            residual -= size / curvature * image
+            gains.append(size * (size / curvature))
+            if sum(gains[-_WINDOW:]) <= _WORTHWHILE * max(rest - sum(gains), 1e-12 * rest):
+                break
+            smoothed, previous = self._scaling * residual, size
+            size = dot(residual, smoothed)
+            direction *= size / previous
+            direction += smoothed
+        return x
+
+
+class Solenoidal(_Space):
+    """Divergence-free fields of degree p, with no flow through the natural boundary."""
+
+    def __init__(self, data: DiscreteData) -> None:
+        cells = data.cells
+        sign = np.where(cells.leads[:, 0], 1, -1) / cells.volume
+        mapping = sign[:, None, None] * data.metric.primal
+        super().__init__(data, flux_basis(cells.dim, data.degree), mapping, data.natural)
+
+    def project(self, target: Array, rest: float) -> Array:
+        """Return a whitened field close to a whitened `target`. See `_solve` for the rest."""
+        x = self._solve(self._load(target), rest)
+        return dense.product(self._mapping, self._fields(x, slice(None)))
+
+
+class Potentials(_Space):
+    """Continuous functions of degree p that vanish on the Dirichlet boundary."""
+
+    def __init__(self, data: DiscreteData) -> None:
+        d, p = data.cells.dim, data.degree
+        basis, self._robin = potential_basis(d, p), data.robin.mean > 0
+        self._on = data.natural[self._robin]
+        self._mass = self._on.measure * data.robin.mean[self._robin]
+        self._traces = basis.values @ reference.trace(d, p, p)
+        super().__init__(data, basis, data.metric.dual, data.dirichlet)
+
+    def _on_robin(self, traces: Array, values: Array) -> Array:
+        """Return this rank's part of <c̄ z, v>, for z in modes and v with these `traces`."""
+        moments = np.empty((len(values), traces.shape[1]))
+        for f, table in enumerate(traces):
+            moments[self._on.facet == f] = values[self._on.facet == f] @ table.T
+        index = self._numbering.index[self._on.cell]
+        return parallel.add_rows(index, self._mass[:, None] * moments, self._numbering.size)
+
+    def _diagonal(self) -> Array:
+        ones = np.ones((len(self._on), self._traces.shape[2]))
+        return super()._diagonal() + self._numbering.share(self._on_robin(self._traces**2, ones))
+
+    def _apply(self, x: Array) -> Array:
+        result = super()._apply(x)
+        if len(self._on):
+            local = x[self._numbering.index[self._on.cell]] @ self._traces
+            result += self._on_robin(self._traces, local[self._on.facet, np.arange(len(self._on))])
+        return result
+
+    def project(self, target: Array, gap: Array | None, rest: float) -> Array:
+        """Return modes whose gradient is close to a whitened `target`.
+
+        On Robin facets the values are close to `gap`, given on all natural facets, or to 0.
+        """
+        load = self._load(target)
+        if gap is not None:
+            load += self._numbering.share(self._on_robin(self._traces, gap[self._robin]))
+        x = self._solve(load, rest)
+        return x.take(self._numbering.index) @ self._basis.values

@@ -1,0 +1,77 @@
+"""The local problem for the equilibrated flux.
+
+On an affine cell it is a sum of reference tensors, weighted by the entries of one matrix.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._backend import Array
+from .._simplex import dense, lanes, reference
+from ..problem import DiscreteData
+
+
+class FluxTensors(NamedTuple):
+    """A flux is J s for a reference field s, whose modes are flattened to dim × modes."""
+
+    # From s to its facet moments over |K|, then to the modes of its divergence but for the mean,
+    # which the facet moments decide.
+    constraints: Array
+    inverse: Array  # Their pseudo-inverse.
+    bubbles: Array  # The fields that they do not see, (count, dim, modes).
+    products: Array  # Those of the bubbles.
+
+
+@cache
+def flux_tensors(dim: int, degree: int) -> FluxTensors:
+    """Return the reference tensors for fluxes of a degree."""
+    restrict = reference.trace(dim, degree, degree)
+    normal = -dim * np.einsum("fi,fam->iafm", reference.hat_gradients(dim), restrict)
+    divergence = reference.derivative(dim, degree)[:, :, 1 : reference.size(dim, degree - 1)]
+    modes = divergence.shape[1]
+    constraints = np.concatenate([normal.reshape(dim, modes, -1), divergence], axis=2)
+    constraints = constraints.reshape(dim * modes, -1)
+    bubbles = scipy.linalg.null_space(constraints.T).T.reshape(-1, dim, modes)
+    return FluxTensors(constraints, np.linalg.pinv(constraints), bubbles, lanes.products(bubbles))
+
+
+def lift_flux(
+    data: DiscreteData, flux: Array, moments: Array, repair: Array
+) -> tuple[Array, Array]:
+    """Return σ*, and the part of σ* − τ that is due to `repair`, both whitened.
+
+    σ* is the field closest to τ = `flux` with the given normal moments and the divergence −Π f.
+
+    Args:
+        data: The problem.
+        flux: τ, whitened, (n, dim, modes of degree p).
+        moments: The integrals of σ*·n against the facet basis of degree p, (n, dim + 1, ·).
+        repair: The part of `moments` that makes up for an inexact solve.
+    """
+    cells, metric, source, (_, d, modes) = data.cells, data.metric, data.source.modes, flux.shape
+    p, split = reference.degree_of(d, modes), (d + 1) * moments.shape[2]
+    constraints, inverse, bubbles, products = flux_tensors(d, p)
+    results = np.empty(flux.shape), np.empty(flux.shape)
+    for part in lanes.batches(cells.count, len(bubbles) ** 2 // 4 + d * modes):
+        n, volume = part.stop - part.start, cells.volume[part, None]
+        own = dense.product(metric.dual[part], flux[part], transposed=True)
+        defects = own.reshape(n, -1) @ -constraints
+        defects[:, :split] += moments[part].reshape(n, split) / volume
+        defects[:, split:] -= source[part, 1 : reference.size(d, p - 1)]
+        mended = repair[part].reshape(n, split) / volume
+        fields = [(x @ inverse[: x.shape[1]]).reshape(n, d, modes) for x in (defects, mended)]
+        if len(bubbles):
+            gram = metric.flux_gram[part]
+            targets = [dense.product(gram, field) for field in fields]
+            weights = lanes.closest(bubbles, products, gram, targets)
+            # Any bubble keeps the bound valid, also none, if round-off broke the local problem.
+            weights[~np.isfinite(dense.squares(weights))] = 0
+            for i, field in enumerate(fields):
+                field -= np.tensordot(weights[..., i], bubbles, 1)
+        for result, field in zip(results, fields, strict=True):
+            result[part] = dense.product(metric.primal[part], field)
+        results[0][part] += flux[part]
+    return results

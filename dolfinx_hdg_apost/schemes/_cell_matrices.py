@@ -1,0 +1,191 @@
+"""The matrix of each cell in u and û, from the kernels that FFCx made of the forms.
+
+Flux unknowns are eliminated first. Where the coefficient is constant in a cell, the
+matrix is linear in |K| J⁻¹ a J⁻ᵀ and in α |F|. The kernels then run on the reference cell only,
+and a matrix product does the rest.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from itertools import combinations_with_replacement
+from math import factorial
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+
+from .._backend import Array, kernel
+from .._simplex import dense, lanes, reference
+from ..data import CellGroup
+from ._discretization import Discretization
+from ._kernels import Kernels, compile_kernels
+
+
+@numba.extending.intrinsic
+def _call(context: Any, address: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
+    """Call the UFCx kernel at an address. Unlike a cffi function, this can be cached on disk."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        function = ir.FunctionType(ir.VoidType(), [pointer] * 7).as_pointer()
+        target, *arrays = (builder.inttoptr(value, pointer) for value in arguments)
+        builder.call(builder.bitcast(target, function), [*arrays, pointer(None)])
+
+    return numba.void(address, a, b, c, d, e, f), generate
+
+
+@kernel
+def _call_each(address: int, tensors: Array, w: Array, c: Array, x: Array, facets: Array) -> None:
+    for i in range(len(x)):
+        out, facet = tensors[i].ctypes.data, facets[i].ctypes.data
+        _call(address, out, w[i].ctypes.data, c[i].ctypes.data, x[i].ctypes.data, facet, facet + 4)
+
+
+def _tabulate(address: int, shape: tuple[int, int], data: Array, x: Array, facet: Any = 0) -> Array:
+    """Return a kernel's tensor on each cell. `data` holds its coefficient or its constant."""
+    tensors, facets = np.zeros((len(x), *shape)), np.zeros((len(x), 2), np.int32)
+    facets[:, 0] = facet  # The second column means no permutation.
+    packed = np.array(data, order="C").reshape(len(x), int(np.prod(data.shape[1:])))
+    _call_each(address, tensors, packed, packed, x, facets)
+    return tensors
+
+
+def _coordinates(jacobian: Array) -> Array:
+    count, d, _ = jacobian.shape
+    x = np.zeros((count, d + 1, 3))
+    x[:, 1:, :d] = jacobian.transpose(0, 2, 1)
+    return x
+
+
+def _from_kernels(kernels: Kernels, jacobian: Array, a: Array, alpha: Array) -> tuple[Array, Array]:
+    """Return the matrices, (n, N, N), and the maps from the N unknowns to σ_h, (n, ·, N)."""
+    count, d, _ = jacobian.shape
+    project = reference.trace(d, *kernels.degrees)
+    (_, r, m), n = project.shape, kernels.size
+    x, a, first = _coordinates(jacobian), np.moveaxis(a, -1, 1), n - r
+    full = np.zeros((count, n + (d + 1) * m, n + (d + 1) * m))
+    full[:, :n, :n] = _tabulate(kernels.cell, (n, n), a, x)
+    for f in range(d + 1):
+        trace = np.eye(m, full.shape[1], n + f * m)
+        jump = -trace
+        jump[:, first:n] = project[f].T
+        coupling = _tabulate(kernels.coupling, (n, m), a, x, f)
+        coupling = reference.apply(coupling, jump if kernels.couples_jump else trace)
+        full[:, :n] += coupling
+        full[:, :, :n] += coupling.transpose(0, 2, 1)
+        full += jump.T @ _tabulate(kernels.penalty, (m, m), alpha[:, f], x, f) @ jump
+    if not first:
+        return full, full[:, :0]
+    coupling = np.ascontiguousarray(full[:, first:, :first])
+    solved = lanes.eliminate(lanes.pack(full[:, :first]), first)[:, :, first:]
+    flux = -lanes.unpack(solved, np.empty((count, first, coupling.shape[1])))
+    return full[:, first:, first:] + coupling @ flux, flux
+
+
+@cache
+def _reference_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
+    """Return the matrices that `_Combined` sums, and the map to σ_h on the reference cell."""
+    pairs = list(combinations_with_replacement(range(d), 2))
+    a, alpha = np.tile(np.eye(d), (len(pairs) + d + 2, 1, 1)), np.zeros((len(pairs) + d + 2, d + 1))
+    for probe, (i, j) in enumerate(pairs, 1):
+        a[probe, i, j] = a[probe, j, i] = a[probe, i, j] + 0.5
+    alpha[-d - 1 :] = np.eye(d + 1)
+    matrices, flux = _from_kernels(kernels, a[[0] * len(a)], a[..., None], alpha)
+    areas = np.array([d**0.5, *[1] * d]) / factorial(d - 1)
+    weights = np.array([*[0.5 / factorial(d)] * len(pairs), *areas])
+    tensors = [reference.snapped(t) for t in (matrices[1:] - matrices[0]) / weights[:, None, None]]
+    return np.array(tensors), reference.snapped(flux[0]) if flux.size else flux[0]
+
+
+class _Tabulated:
+    """The matrices of a group of cells, from one call of each kernel for each cell.
+
+    Methods take a `part` of the group, and the same `rows` as an index into all owned cells.
+    """
+
+    def __init__(self, data: Discretization, group: CellGroup) -> None:
+        self._data, self._a, cells = data, group.modes, data.cells
+        self.kernels = compile_kernels(cells.comm, cells.dim, data.method, group.degree)
+
+    def _tabulated(self, part: slice, rows: Any) -> tuple[Array, Array]:
+        jacobian, alpha = self._data.cells.jacobian[rows], self._data.alpha[rows]
+        return _from_kernels(self.kernels, jacobian, self._a[part], alpha)
+
+    def matrices(self, part: slice, rows: Any) -> Array:
+        return lanes.pack(self._tabulated(part, rows)[0])
+
+    def flux(self, part: slice, rows: Any, unknowns: Array) -> Array:
+        sigma = self._tabulated(part, rows)[1] @ unknowns[..., None]
+        return sigma.reshape(len(sigma), -1, self._data.cells.dim).transpose(0, 2, 1)
+
+
+class _Combined(_Tabulated):
+    """The same where a_h is constant, as sums of the reference cell's matrices."""
+
+    def __init__(self, data: Discretization, group: CellGroup) -> None:
+        super().__init__(data, group)
+        cells, d, (i, j) = data.cells, data.cells.dim, np.triu_indices(data.cells.dim)
+        self._tensors, self._flux = _reference_tensors(self.kernels, d)
+        # The upper triangle of |K| J⁻¹ a J⁻ᵀ, followed by each facet's α |F|.
+        metric = cells.volume[:, None] * data.metric.gradient_gram.take(i * d + j, 1)
+        self._weights = np.hstack([metric, data.alpha * cells.area])
+
+    def matrices(self, part: slice, rows: Any) -> Array:
+        return lanes.combine(self._weights[rows], self._tensors)
+
+    def flux(self, part: slice, rows: Any, unknowns: Array) -> Array:
+        metric, d, size = self._data.metric, self._data.cells.dim, unknowns.shape[1]
+        by_axis = self._flux.reshape(-1, d, size).swapaxes(0, 1).reshape(-1, size)
+        gradient = (unknowns @ by_axis.T).reshape(len(unknowns), d, -1)
+        return dense.product(dense.product(metric.root[rows], metric.dual[rows]), gradient)
+
+
+class CellMatrices:
+    """The bilinear form on each owned cell. Its N unknowns are u's modes, then û's by facet.
+
+    Attributes:
+        sizes: The number of modes of u, and of û on one facet.
+    """
+
+    def __init__(self, data: Discretization) -> None:
+        """Compile the kernels. Collective."""
+        self._data, d = data, data.cells.dim
+        self._groups = [
+            (group, (_Tabulated if group.degree else _Combined)(data, group))
+            for group in data.coefficient.groups
+        ]
+        r, m = reference.size(d, data.degrees.cell), reference.size(d - 1, data.degrees.trace)
+        self.sizes, self._width = (r, m), r + (d + 1) * m
+
+    def _batches(self, width: int) -> Iterator[tuple[_Tabulated, slice, Any]]:
+        """Split the groups, for work on `width` numbers a cell if no kernel has to run."""
+        for group, source in self._groups:
+            for part in lanes.batches(len(group.on), self._width**2 if group.degree else width):
+                yield source, part, part if isinstance(group.rows, slice) else group.rows[part]
+
+    def __iter__(self) -> Iterator[tuple[Any, Array]]:
+        """Yield the index of some cells at a time, and their matrices, (n, N, N), in lanes."""
+        for source, part, rows in self._batches(self._width**2):
+            yield rows, source.matrices(part, rows)
+
+    def flux(self, u: Array, trace: Array) -> Array:
+        """Return the flux unknowns σ_h, (n, dim, modes), or nothing if the scheme has none."""
+        if not self._data.method.flux_unknowns:
+            return np.empty(0)
+        (r, m), d = self.sizes, self._data.cells.dim
+        result = np.empty((len(u), d, r))
+        for source, part, rows in self._batches(r + m):
+            unknowns = np.hstack([u[rows], trace[rows].reshape(-1, (d + 1) * m)])
+            # A constant has no flux, and leaves no round-off if it is taken out first.
+            unknowns[:, r::m] -= u[rows, :1]
+            unknowns[:, 0] = 0
+            result[rows] = source.flux(part, rows, unknowns)
+        return result
+
+    def robin(self) -> Array:
+        """Return <c û, v̂> on each natural facet, (·, m, m)."""
+        data, (cell, facet), m = self._data, self._data.natural.index, self.sizes[1]
+        size = reference.size(data.cells.dim - 1, 2 * data.degrees.trace)
+        c, x = reference.resized(data.robin.modes, size), _coordinates(data.cells.jacobian[cell])
+        return _tabulate(self._groups[0][1].kernels.robin, (m, m), c, x, facet)

@@ -1,0 +1,56 @@
+"""A problem's data together with a scheme and its stabilization."""
+
+from ufl.classes import Expr
+
+from .._backend import Array, collective, stage
+from .._simplex import Points, Simplices, reference
+from ..data import Field, scalar_piece
+from ..problem import DiscreteData, Statement
+from ._method import Method
+
+
+class Discretization(DiscreteData):
+    """Everything that a scheme needs to know about a problem. All methods are collective.
+
+    Attributes:
+        method: The scheme.
+        stabilization: α as a frozen field, if it was given as an expression.
+        alpha: Its value on each facet of each cell, (n, dim + 1).
+    """
+
+    @stage("discretize")
+    def __init__(self, statement: Statement, method: Method) -> None:
+        super().__init__(statement, method.degrees)
+        self.method, cells, given = method, self.cells, method.scheme.stabilization
+        self.stabilization: Field | None = None
+        if not isinstance(given, Expr):
+            self.alpha = method.alpha(self)
+            return
+        options = {"on_facets": True, "ancestors": statement.ancestors}
+        piece, choice = scalar_piece("stabilization", given, cells, **options), 0 * cells.facets
+        self.stabilization = Field(piece.name, [piece], choice).frozen(cells)
+        facets = Simplices.of_facets(cells, choice == 0)
+        with collective(cells.comm):
+            values = self.stabilization.evaluate(Points(facets, reference.nodes(facets.dim, 0)))
+        self.alpha = values.reshape(choice.shape)
+        flags, quality = method.inadmissible(self.alpha)
+        if place := cells.locate(flags):
+            raise ValueError(
+                f"stabilization is {cells.first(self.alpha, flags).tolist()} on the facets of the "
+                f"cell at {place}. Give one that is {quality}."
+            )
+
+    def operator(self) -> dict[str, Array]:
+        """Return all that the matrix depends on, by the name under which users know it."""
+        return {
+            "coefficient": self.coefficient.modes,
+            "Dirichlet boundary": self.fixed,
+            "Robin coefficient": self.robin.modes,
+            "stabilization": self.alpha,
+        }
+
+    def may_be_outdated(self) -> bool:
+        """Return whether the data behind the `operator` may have changed since it was made."""
+        self.cells.check_unmoved()
+        fields = self.fields.coefficient, self.fields.robin_coefficient, self.stabilization
+        return any(field and field.may_have_changed(self.cells) for field in fields)

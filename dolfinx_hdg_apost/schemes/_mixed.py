@@ -1,0 +1,127 @@
+"""The mixed schemes of the paper's section 4."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+from ufl import Form, div, dot, inv
+from ufl.classes import Expr
+
+from .._backend import Array
+from .._simplex import Cells, Points, dense, functions, lanes, reference
+from ..problem import Degrees, DiscreteData
+from ._method import Method, Unknowns, checked_degree
+from ._state import State
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """The mixed HDG method (LDG-H).
+
+    Args:
+        degree: The polynomial degree k ≥ 0 of σ_h, u_h and the trace.
+        stabilization: "uniform" for α = (n·a n)/L on all facets, "single_facet" for that value
+            on each cell's largest facet and 0 on the others, or a UFL expression for α. L is
+            the power of ten nearest to the diagonal of the mesh's bounding box.
+    """
+
+    degree: int
+    _: KW_ONLY
+    stabilization: str | Expr = "uniform"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degree", checked_degree(self.degree, 0, "Mixed"))
+        choice = self.stabilization
+        named = isinstance(choice, str)
+        if not isinstance(choice, Expr) and not (named and choice in ("uniform", "single_facet")):
+            raise (ValueError if named else TypeError)(
+                f"stabilization is {choice!r}. "
+                'Give "uniform", "single_facet" or a UFL expression for α.'
+            )
+
+
+@cache
+def _gradient_tensors(dim: int, degree: int) -> tuple[Array, Array]:
+    """Return the reference gradients of the basis but for the constant, and their products."""
+    gradients = reference.derivative(dim, degree)[:, 1:, : reference.size(dim, degree - 1)]
+    fields = np.ascontiguousarray(gradients.transpose(1, 0, 2))
+    return fields, lanes.products(fields)
+
+
+class MixedMethod(Method):
+    """The inside of `Mixed`, whose flux is the unknown τ = σ_h."""
+
+    flux_is_gradient, flux_unknowns, couples_jump, needs_large_alpha = False, 1, False, False
+
+    def __init__(self, scheme: Mixed) -> None:
+        super().__init__(scheme, Degrees(scheme.degree, scheme.degree, scheme.degree + 1))
+
+    def form(self, trial: Unknowns, test: Unknowns, a: Expr, alpha: Expr, *where: Any) -> Form:
+        """Return −(a⁻¹σ, τ) − (u, div τ) − (div σ, v) + <û, τ·n> + <σ·n, v̂> + <α j_u, j_v>.
+
+        This is the paper's form with τ negated and (σ, ∇v) integrated by parts, which makes it
+        symmetric.
+        """
+        (n, dx, ds), sigma, tau = where, trial.flux, test.flux
+        return (
+            -dot(inv(a) * sigma, tau) * dx
+            - trial.u * div(tau) * dx
+            - div(sigma) * test.u * dx
+            + trial.trace * dot(tau, n) * ds
+            + dot(sigma, n) * test.trace * ds
+            + alpha * trial.jump * test.jump * ds
+        )
+
+    def more_spaces(self, msh: mesh.Mesh, skeleton: mesh.Mesh) -> dict[str, fem.FunctionSpace]:
+        return {"flux": fem.functionspace(msh, ("DG", self.degrees.cell, (msh.geometry.dim,)))}
+
+    def alpha(self, data: DiscreteData) -> Array:
+        """Return α from n·ā n. Any positive α is stable, however a varies."""
+        cells = data.cells
+        alpha = data.metric.normal / 10.0 ** round(math.log10(cells.extent))
+        if self.scheme.stabilization == "single_facet":
+            # Vertices are sorted by position, so the first of equal facets is a geometric choice.
+            largest = cells.area >= (1 - 1e-9) * dense.row_max(cells.area)[:, None]
+            alpha *= np.arange(cells.dim + 1) == largest.argmax(axis=1)[:, None]
+        return alpha
+
+    def inadmissible(self, alpha: Array) -> tuple[Array, str]:
+        flags = (alpha < 0).any(axis=1) | (alpha == 0).all(axis=1)
+        return flags, "never negative, and positive on a facet of every cell"
+
+    def smoothing_steps(self, dim: int) -> int:
+        return 1 + (dim == 3 and self.degrees.cell > 2)
+
+    def polynomial(self, state: State) -> Array:
+        return dense.product(state.data.metric.whiten, state.sigma)
+
+    def flux_at(self, state: State, points: Points) -> Array:
+        return reference.evaluate(state.sigma[points.on.cell], points.in_cell)
+
+    def flux_expression(self, state: State, u: fem.Function, given: Any) -> Expr:
+        cells = state.data.cells
+        return functions.from_modes(cells, state.sigma, "flux") if given is None else given
+
+    def read_flux(self, given: Any, read: Callable[[Any], Array]) -> Array:
+        if given is None:
+            raise TypeError("flux is None, but the Mixed schemes need it. Give σ_h ≈ a∇u.")
+        return read(given)
+
+    def local_potential(self, state: State, gradient: Array) -> Array:
+        """Return the polynomial of degree k + 1 with u_h's mean that fits σ_h best in energy."""
+        metric, (count, modes) = state.data.metric, state.u.shape
+        fields, products = _gradient_tensors(gradient.shape[1], self.degrees.reconstruction)
+        result = np.empty((count, len(fields) + 1))
+        result[:, 0] = state.u[:, 0]
+        for part in lanes.batches(count, len(fields) ** 2 // 2):
+            target = dense.product(metric.dual[part], gradient[part, :, :modes], transposed=True)
+            gram = metric.gradient_gram[part]
+            result[part, 1:] = lanes.closest(fields, products, gram, [target])[..., 0]
+        return result
+
+    def jump_weight(self, cells: Cells) -> Array:
+        return cells.diameter

@@ -1,0 +1,52 @@
+"""Print all that programs can rely on: the public names, where they are, and their arguments."""
+
+import dataclasses
+import importlib
+import inspect
+import re
+
+import dolfinx_hdg_apost as hdg
+
+MODULES = ["", ".adaptivity", ".estimators", ".gallery", ".output", ".output.plot", ".problem"]
+MODULES += [".schemes", ".solver"]
+# Users receive these, and never make them.
+RESULTS = ("Enclosure", "Estimate", "Solution")
+
+
+def arguments(name, function):
+    """Yield a line for each argument, so that new ones break nothing."""
+    for position, argument in enumerate(inspect.signature(function).parameters.values()):
+        place = position if argument.kind is argument.POSITIONAL_OR_KEYWORD else "*"
+        default = "" if argument.default is argument.empty else f"={argument.default!r}"
+        if argument.name != "self":
+            yield f"{name}({place}: {argument.name}{default})"
+
+
+def members(name, kind):
+    yield from (f"{name} is a {base.__name__}" for base in kind.__mro__[1:-1])
+    if name not in RESULTS and not issubclass(kind, Exception | tuple):
+        yield from arguments(name, kind)
+    names = {*vars(kind), *re.findall(r"self\.(\w+)[:,]", inspect.getsource(kind))}
+    if dataclasses.is_dataclass(kind):
+        names |= {field.name for field in dataclasses.fields(kind)}
+    for member in sorted(n for n in names if not n.startswith("_")):
+        yield f"{name}.{member}"
+        if inspect.isroutine(value := getattr(kind, member, None)) and callable(value):
+            yield from arguments(f"{name}.{member}", value)
+
+
+def lines():
+    found = []
+    for path in MODULES:
+        module = importlib.import_module(hdg.__name__ + path)
+        for name in module.__all__:
+            found.append(f"hdg{path}.{name}")
+            if inspect.isclass(value := getattr(module, name)):
+                found += members(name, value)
+            elif inspect.isfunction(value):
+                found += arguments(name, value)
+    return list(dict.fromkeys(found))
+
+
+if __name__ == "__main__":
+    print(*lines(), sep="\n")
