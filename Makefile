@@ -1,9 +1,13 @@
-# `make demo` and `make test` set up .venv first. PYTHON names the interpreter to start from.
+# Each target sets up .venv first, as .ci/setup describes. PYTHON is the interpreter to start from.
 PYTHON ?= python3
 VENV := .venv
 RANKS ?= 3
+# For `make soak`: how many cases, which share of them, and on how many processes.
+CASES ?= 1000
+PART ?= 1/1
+JOBS ?= 2
 
-export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
+export PATH := $(abspath $(VENV))/bin:$(PATH)
 # The suite runs more ranks than a small machine has cores. Waiting ranks must then yield.
 export MPIR_CVAR_CH4_PROGRESS_THROTTLE := 1
 export MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT := 64
@@ -13,7 +17,8 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
-.PHONY: demo test lint benchmark clean
+.PHONY: demo test test-binary soak lint benchmark clean always
+.NOTPARALLEL:
 
 demo: $(VENV)/has-demos
 	env mpirun -n 2 $(VENV)/bin/python -m mpi4py demos/l_shape_2d.py
@@ -22,17 +27,31 @@ test: $(VENV)/has-test
 	$(VENV)/bin/python -m pytest -q
 	env mpirun -n $(RANKS) $(VENV)/bin/python -m mpi4py -m pytest -q -x
 
+# The README's example on the `binary` extra, with an empty cache so that FFCx has to compile.
+test-binary: $(VENV)-binary/has-binary
+	rm -rf $(VENV)-binary/cache
+	awk '/^```/ { inside = /python/; next } inside' README.md >$(VENV)-binary/example.py
+	cd $(VENV)-binary && export PATH="$$PWD/bin:$$PATH" XDG_CACHE_HOME="$$PWD/cache" \
+	    && grep -q hdg example.py && python example.py && mpirun -n 2 python -m mpi4py example.py
+
+soak: $(VENV)/has-test
+	$(VENV)/bin/python benchmarks/random_problems.py --outputs --store out/soak \
+	    --cases $(CASES) --part $(PART) --jobs $(JOBS)
+
 lint: $(VENV)/has-lint
-	$(VENV)/bin/ruff check .
-	$(VENV)/bin/ruff format --check .
-	$(VENV)/bin/mypy
+	$(VENV)/bin/python -m ruff check .
+	$(VENV)/bin/python -m ruff format --check .
+	$(VENV)/bin/python -m mypy
 
 benchmark: $(VENV)/has-benchmark
 	env -u MPIR_CVAR_CH4_PROGRESS_THROTTLE $(VENV)/bin/python benchmarks/against_ngsolve.py
 
 clean:
-	rm -rf $(VENV) out build *.egg-info
+	rm -rf $(VENV) $(VENV)-binary out build *.egg-info
 
-$(VENV)/has-%: pyproject.toml
-	sh .ci/setup "$(PYTHON)" $(VENV) $*
-	touch $@
+# The script returns within seconds if the environment is complete and still works.
+$(VENV)/has-%: always
+	@sh .ci/setup "$(PYTHON)" $(VENV) $*
+
+$(VENV)-binary/has-binary: always
+	@sh .ci/setup "$(PYTHON)" $(VENV)-binary binary

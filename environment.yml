@@ -1,0 +1,25 @@
+# DOLFINx from conda-forge, with all that the demos and the tests need. `make` installs it by itself.
+name: hdg
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.11
+  # This brings the C compiler that FFCx needs.
+  - fenics-dolfinx=0.11
+  # Without the pin, a solver may take the complex build.
+  - petsc=*=real*
+  - mpich
+  - numba
+  - scipy
+  - threadpoolctl
+  - pip
+  # Demos
+  - matplotlib-base
+  - python-gmsh
+  # Tests
+  - h5py
+  - meshio
+  - pytest
+  - pytest-xdist
+  - vtk-base
