@@ -9,83 +9,45 @@ schemes and N^(−(k+1)/2) for the mixed ones.
     python demos/l_shape_2d.py --scheme primal mixed_single --degree 1 4
 """
 
-from collections.abc import Sequence
-from itertools import product
-from pathlib import Path
-
 from mpi4py import MPI
 
-from console import Parser, create_panels, save, say
-from matplotlib.figure import Figure
+import console
+import figures
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost import gallery
 
+settings = console.settings(__doc__, scheme=["primal"], degree=[1, 2], max_dofs=20_000)
 
-def refine(
-    case: gallery.Case, scheme: hdg.Primal | hdg.Mixed, max_dofs: float, shown: Sequence[int]
-) -> tuple[gallery.Study, Figure]:
-    """Return an adaptive run, and a figure of the meshes numbered `shown` and of the last."""
-    meshes = []
+# A case holds an ordinary `hdg.Problem`, here with f = 0 and with u as the Dirichlet data.
+case = gallery.l_shape_2d(MPI.COMM_WORLD)
 
-    # Each step solves, bounds the error and then calls back on every rank. The solution knows
-    # its problem, and so its mesh.
-    def keep(solution: hdg.Solution, estimate: hdg.Estimate) -> None:
-        meshes.append(solution.problem.mesh)
+# Each step solves, bounds the error and then calls back on every rank. The solution knows its
+# problem, and so its mesh.
+meshes = []
+
+
+def keep_mesh(solution: hdg.Solution, estimate: hdg.Estimate) -> None:
+    """Remember a step's mesh for the figure."""
+    meshes.append(solution.problem.mesh)
+
+
+studies = {}
+for (name, degree), scheme in settings.schemes.items():
+    console.say(f"{case.name}, {name}, degree {degree}")
+    meshes.clear()
 
     # `case.study` is `hdg.adapt(case.problem, scheme, ...)`, and also measures the true error.
     # With theta = 0.5, each step refines the fewest cells that hold half of the squared bound.
-    study = case.study(scheme, theta=0.5, max_dofs=max_dofs, callback=keep, progress=False)
+    study = case.study(
+        scheme, theta=0.5, max_dofs=settings.max_dofs, callback=keep_mesh, progress=False
+    )
+    studies[name, degree] = study
 
-    history = study.result.history
-    steps = [step for step in history if step.number in shown or step is history[-1]]
-    figure, panels = create_panels(len(steps))
-    for ax, step in zip(panels, steps, strict=True):
-        hdg.plot.mesh(meshes[step.number], ax=ax)
-        ax.set_title(f"step {step.number}: {step.cells:,} cells")
-    return study, figure
+    # The effectivity is the bound over the true error. It is never below 1.
+    console.say(f"{study}\nrate {study.rate:.2f}, as in error ~ dofs^(-rate)\n")
+    path = settings.out / f"l_shape_2d_meshes_{name}_{degree}.png"
+    figures.save_meshes(study, meshes, shown=(0, 3, 8), path=path)
 
-
-def compare(
-    case: gallery.Case, parser: Parser, argv: Sequence[str] | None, stem: str, shown: Sequence[int]
-) -> dict[tuple[str, int], gallery.Study]:
-    """Run each scheme and degree asked for, print its table and draw the figures. Collective."""
-    options = parser.parse_args(argv)
-    schemes = {key: parser.scheme(*key) for key in product(options.scheme, options.degree)}
-    out: Path = options.out
-    parser.create_folder(out)
-
-    studies = {}
-    for (name, degree), scheme in schemes.items():
-        say(f"{case.name}, {name}, degree {degree}")
-        study, figure = refine(case, scheme, options.max_dofs, shown)
-        studies[name, degree] = study
-
-        # The effectivity is the bound over the true error. It is never below 1.
-        say(f"{study}\nrate {study.rate:.2f}, as in error ~ dofs^(-rate)\n")
-        save(figure, out / f"{stem}_meshes_{name}_{degree}.png")
-
-    # Only the traces are unknowns of the global system, so they measure the solver's work.
-    convergence, (left, right) = create_panels(2)
-    effectivity, (ax,) = create_panels(1)
-    for (name, degree), study in studies.items():
-        run, label = (study.result.history, study.errors), f"{name}, k = {degree}"
-        hdg.plot.convergence(*run, label=label, ax=left)
-        hdg.plot.convergence(*run, label=label, ax=right, traces=True)
-        hdg.plot.effectivity(*run, label=label, ax=ax)
-    save(convergence, out / f"{stem}_convergence.png")
-    save(effectivity, out / f"{stem}_effectivity.png")
-    say(f"The figures are in {out}/{stem}_*.png")
-    return studies
-
-
-def main(argv: Sequence[str] | None = None) -> dict[tuple[str, int], gallery.Study]:
-    """Run the demo, and return the run for each scheme and degree. Collective."""
-    # A case holds an ordinary `hdg.Problem`, here with f = 0 and with u as the Dirichlet data.
-    case = gallery.l_shape_2d(MPI.COMM_WORLD)
-    parser = Parser(__doc__, max_dofs=20_000, several=True)
-    return compare(case, parser, argv, "l_shape_2d", shown=(0, 3, 8))
-
-
-if __name__ == "__main__":
-    main()
+figures.save_comparison(studies, settings.out / "l_shape_2d")
+console.say(f"The figures are in {settings.out}/l_shape_2d_*.png")

@@ -8,26 +8,43 @@ so their number doubles with each layer, and no degree converges faster than N^(
     python demos/l_shape_3d.py --scheme mixed_uniform --degree 1
 """
 
-from collections.abc import Sequence
-
 from mpi4py import MPI
 
-from console import Parser
-from l_shape_2d import compare
+import console
+import figures
 
+import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost import gallery
 
+settings = console.settings(__doc__, scheme=["primal"], degree=[1, 2], max_dofs=100_000)
 
-def main(argv: Sequence[str] | None = None) -> dict[tuple[str, int], gallery.Study]:
-    """Run the demo, and return the run for each scheme and degree. Collective."""
-    # The edge ends on the top and the bottom, so there the Dirichlet data are singular too. No
-    # polynomial matches them, and the bound has a term for that: see `Estimate.contributions`.
-    case = gallery.l_shape_3d(MPI.COMM_WORLD)
+# The edge ends on the top and the bottom, so there the Dirichlet data are singular too. No
+# polynomial matches them, and the bound has a term for that: see `Estimate.contributions`.
+case = gallery.l_shape_3d(MPI.COMM_WORLD)
 
-    # The rest is the code of the 2D demo. The pictures show the surface of each mesh.
-    parser = Parser(__doc__, max_dofs=100_000, several=True)
-    return compare(case, parser, argv, "l_shape_3d", shown=(0, 3))
+meshes = []
 
 
-if __name__ == "__main__":
-    main()
+def keep_mesh(solution: hdg.Solution, estimate: hdg.Estimate) -> None:
+    """Remember a step's mesh for the figure."""
+    meshes.append(solution.problem.mesh)
+
+
+studies = {}
+for (name, degree), scheme in settings.schemes.items():
+    console.say(f"{case.name}, {name}, degree {degree}")
+    meshes.clear()
+
+    # The loop is the same as in 2D: solve, bound, mark and refine, until the unknowns run out.
+    study = case.study(
+        scheme, theta=0.5, max_dofs=settings.max_dofs, callback=keep_mesh, progress=False
+    )
+    studies[name, degree] = study
+    console.say(f"{study}\nrate {study.rate:.2f}, as in error ~ dofs^(-rate)\n")
+
+    # The pictures show the surface of each mesh.
+    path = settings.out / f"l_shape_3d_meshes_{name}_{degree}.png"
+    figures.save_meshes(study, meshes, shown=(0, 3), path=path)
+
+figures.save_comparison(studies, settings.out / "l_shape_3d")
+console.say(f"The figures are in {settings.out}/l_shape_3d_*.png")

@@ -2,24 +2,25 @@
 
 A concrete floor slab runs through the insulation of an outer wall and ends as a balcony. The
 section is 2.2 m high, with 20 °C inside and 0 °C outside. The heat that enters the inner surface
-is a `BoundaryFlux`, and `adapt` refines until its guaranteed interval is narrow enough.
+is a `BoundaryFlux`, and `adapt` refines until its guaranteed interval is narrow enough. The
+half-width to reach, `tol`, is in W per metre of wall.
 
     mpirun -n 2 python -m mpi4py demos/thermal_bridge.py
 """
 
-from collections.abc import Sequence
-
 from mpi4py import MPI
 
 import basix.ufl
+import console
+import figures
 import numpy as np
 import ufl
-from console import Parser, create_panels, positive, save, say
 from dolfinx import mesh
 
 import dolfinx_hdg_apost as hdg
 
-COMM = MPI.COMM_WORLD
+settings = console.settings(__doc__, scheme="primal", degree=2, tol=1e-5, max_dofs=1_000_000)
+
 CONCRETE, INSULATION, MASONRY = 1, 2, 3
 INSIDE, OUTSIDE = 1, 2
 CONDUCTIVITY = {CONCRETE: 2.3, INSULATION: 0.035, MASONRY: 0.8}  # W/(m K)
@@ -28,71 +29,56 @@ AIR = {INSIDE: 20.0, OUTSIDE: 0.0}  # °C
 # The balcony ends at x = −0.8, the insulation lies in (−0.2, 0) and the masonry in (0, 0.2).
 LEFT, RIGHT, HEIGHT, SLAB, LAYER = -0.8, 1.2, 1.1, 0.1, 0.2
 
+# The cross-shaped section is cut from a grid of 20 cm squares. Rank 0 hands its cells to DOLFINx,
+# which distributes them.
+grid = mesh.create_rectangle(MPI.COMM_SELF, [(LEFT, -HEIGHT), (RIGHT, HEIGHT)], (10, 11))
+cells = grid.geometry.dofmaps[0]
+x, y, _ = grid.geometry.x[cells].mean(axis=1).T
+used, cells = np.unique(cells[(abs(x) < LAYER) | (abs(y) < SLAB)], return_inverse=True)
+cells, points = cells.reshape(-1, 3), grid.geometry.x[used, :2]
+if MPI.COMM_WORLD.rank > 0:
+    cells, points = cells[:0], points[:0]
+element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+msh = mesh.create_mesh(MPI.COMM_WORLD, cells, ufl.Mesh(element), points)
 
-def create_section() -> mesh.Mesh:
-    """Return the cross-shaped section, cut from a grid of 20 cm squares."""
-    grid = mesh.create_rectangle(MPI.COMM_SELF, [(LEFT, -HEIGHT), (RIGHT, HEIGHT)], (10, 11))
-    cells = grid.geometry.dofmaps[0]
-    x, y, _ = grid.geometry.x[cells].mean(axis=1).T
-    used, cells = np.unique(cells[(abs(x) < LAYER) | (abs(y) < SLAB)], return_inverse=True)
-    cells, points = cells.reshape(-1, 3), grid.geometry.x[used, :2]
-    if COMM.rank > 0:
-        cells, points = cells[:0], points[:0]
-    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    return mesh.create_mesh(COMM, cells, ufl.Mesh(element), points)
+# Each cell is tagged with its material.
+cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
+x, y, _ = mesh.compute_midpoints(msh, 2, cells).T
+materials = np.where(abs(y) < SLAB, CONCRETE, np.where(x < 0, INSULATION, MASONRY))
 
+# Where the section is cut from the building the facets get no tag, and so are insulated.
+msh.topology.create_connectivity(1, 2)
+facets = mesh.exterior_facet_indices(msh.topology)
+x, y, _ = mesh.compute_midpoints(msh, 1, facets).T
+exposed = ~np.isclose(abs(y), HEIGHT) & ~np.isclose(x, RIGHT)
+sides = np.where(x > 0, INSIDE, OUTSIDE)
 
-def create_problem() -> hdg.Problem:
-    """Return the wall with its materials and its two airs."""
-    msh = create_section()
-    cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
-    x, y, _ = mesh.compute_midpoints(msh, 2, cells).T
-    materials = np.where(abs(y) < SLAB, CONCRETE, np.where(x < 0, INSULATION, MASONRY))
+# The heat that enters is σ·n = c (T_air − T), which is the Robin condition with g = c T_air.
+problem = hdg.Problem(
+    msh,
+    coefficient=CONDUCTIVITY,
+    dirichlet={},
+    robin={side: (FILM[side], FILM[side] * AIR[side]) for side in FILM},
+    cell_tags=mesh.meshtags(msh, 2, cells, materials.astype(np.int32)),
+    facet_tags=mesh.meshtags(msh, 1, facets[exposed], sides[exposed].astype(np.int32)),
+)
 
-    # Where the section is cut from the building the facets get no tag, and so are insulated.
-    msh.topology.create_connectivity(1, 2)
-    facets = mesh.exterior_facet_indices(msh.topology)
-    x, y, _ = mesh.compute_midpoints(msh, 1, facets).T
-    exposed = ~np.isclose(abs(y), HEIGHT) & ~np.isclose(x, RIGHT)
-    sides = np.where(x > 0, INSIDE, OUTSIDE)
+# With a goal, each step also solves the adjoint problem, with the same matrix. The interval
+# closes like the product of the two errors, so twice as fast as the energy bound falls.
+result = hdg.adapt(
+    problem,
+    settings.scheme,
+    goal=hdg.BoundaryFlux(INSIDE),
+    tol=settings.tol,
+    max_dofs=settings.max_dofs,
+    progress=True,
+)
+console.say(f"\n{result.reason}\nHeat loss in W per metre of wall: {result.enclosure}")
 
-    # The heat that enters is σ·n = c (T_air − T), which is the Robin condition with g = c T_air.
-    return hdg.Problem(
-        msh,
-        coefficient=CONDUCTIVITY,
-        dirichlet={},
-        robin={side: (FILM[side], FILM[side] * AIR[side]) for side in FILM},
-        cell_tags=mesh.meshtags(msh, 2, cells, materials.astype(np.int32)),
-        facet_tags=mesh.meshtags(msh, 1, facets[exposed], sides[exposed].astype(np.int32)),
-    )
-
-
-def main(argv: Sequence[str] | None = None) -> hdg.Result:
-    """Run the demo, and return the result of the adaptive loop. Collective."""
-    parser = Parser(__doc__, max_dofs=1_000_000)
-    parser.add_argument(
-        "--tol", type=positive, default=1e-5, help="half-width in W/m (default: %(default)s)"
-    )
-    options = parser.parse_args(argv)
-    scheme = parser.scheme(options.scheme, options.degree)
-    parser.create_folder(options.out)
-
-    # With a goal, each step also solves the adjoint problem, with the same matrix. The interval
-    # closes like the product of the two errors, so twice as fast as the energy bound falls.
-    limits = {"tol": options.tol, "max_dofs": options.max_dofs}
-    goal = hdg.BoundaryFlux(INSIDE)
-    result = hdg.adapt(create_problem(), scheme, goal=goal, progress=True, **limits)
-    say(f"\n{result.reason}\nHeat loss in W per metre of wall: {result.enclosure}")
-
-    last = result.solution
-    figure, (left, right) = create_panels(2)
-    hdg.plot.mesh(last.problem.mesh, last.u, pixels=900, ax=left).set_title("temperature in °C")
-    hdg.plot.enclosure(result.history, ax=right).set_title("heat loss in W/m")
-    save(figure, options.out / "thermal_bridge.png")
-    hdg.write(options.out / "thermal_bridge.pvd", last, result.estimate)
-    say(f"The figure and the ParaView files are {options.out / 'thermal_bridge'}.*")
-    return result
-
-
-if __name__ == "__main__":
-    main()
+last = result.solution
+figure, (left, right) = figures.create_panels(2)
+hdg.plot.mesh(last.problem.mesh, last.u, pixels=900, ax=left).set_title("temperature in °C")
+hdg.plot.enclosure(result.history, ax=right).set_title("heat loss in W/m")
+figures.save(figure, settings.out / "thermal_bridge.png")
+hdg.write(settings.out / "thermal_bridge.pvd", last, result.estimate)
+console.say(f"The figure and the ParaView files are {settings.out / 'thermal_bridge'}.*")

@@ -1,16 +1,28 @@
-"""The demos and the effectivity benchmark, imported, with their numbers checked."""
+"""The demos, run as scripts, and the effectivity benchmark, with their numbers checked."""
+
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from unittest import mock
 
 import effectivity
-import gmsh_file
-import l_shape_2d
-import l_shape_3d
+import gmsh_input
 import pytest
-import thermal_bridge
 import ufl
 from matplotlib.image import imread
 from support import COMM, integrate
 
 from dolfinx_hdg_apost import gallery
+
+DEMOS = Path(__file__).parents[1] / "demos"
+
+
+def run(name, options, out):
+    """Run a demo with a command line, and return its variables."""
+    script = str(DEMOS / f"{name}.py")
+    with mock.patch.object(sys, "argv", [script, "--out", str(out), *options]):
+        return SimpleNamespace(**runpy.run_path(script, run_name="__main__"))
 
 
 def drawn(folder):
@@ -20,8 +32,8 @@ def drawn(folder):
 
 
 def test_l_shape_2d_converges_optimally_and_draws_its_figures(shared_path, capsys):
-    argv = f"--scheme mixed_single --degree 1 --max-dofs 6000 --out {shared_path}".split()
-    study = l_shape_2d.main(argv)["mixed_single", 1]
+    argv = ["--scheme", "mixed_single", "--degree", "1", "--max-dofs", "6000"]
+    study = run("l_shape_2d", argv, shared_path).studies["mixed_single", 1]
     assert 1 < study.effectivities.min() <= study.effectivities.max() < 3
     assert study.rate > 0.95
     assert (f"{study.errors[-1]:.3e}" in capsys.readouterr().out) == (COMM.rank == 0)
@@ -30,14 +42,15 @@ def test_l_shape_2d_converges_optimally_and_draws_its_figures(shared_path, capsy
 
 
 def test_l_shape_3d_is_bounded_with_the_default_stabilization(shared_path):
-    study = l_shape_3d.main(f"--degree 1 --max-dofs 3000 --out {shared_path}".split())["primal", 1]
+    demo = run("l_shape_3d", ["--degree", "1", "--max-dofs", "3000"], shared_path)
+    study = demo.studies["primal", 1]
     assert study.effectivities.min() > 1 and study.effectivities[-1] < 3
     assert study.errors[-1] < 0.8 * study.errors[0]
     assert len(drawn(shared_path)) == 3
 
 
 def test_gmsh_sample_loses_the_heat_that_its_chip_makes(shared_path):
-    result = gmsh_file.main(f"--robin air=2,0 --tol 0.05 --out {shared_path}".split())
+    result = run("gmsh_file", ["--robin", "air=2,0", "--tol", "0.05"], shared_path).result
     assert result.converged and len(result.history) > 1
     problem = result.solution.problem
     air = ufl.Measure("ds", domain=problem.mesh, subdomain_data=problem.facet_tags)(5)
@@ -45,17 +58,26 @@ def test_gmsh_sample_loses_the_heat_that_its_chip_makes(shared_path):
     assert drawn(shared_path) == {"gmsh_file"}
 
 
-@pytest.fixture
-def sample(shared_path):
-    gmsh_file.read(shared_path / "part.msh", sample=True)
-    return [str(shared_path / "part.msh"), "--out", str(shared_path)]
+@pytest.fixture(scope="module")
+def sample(tmp_path_factory):
+    path = COMM.bcast(tmp_path_factory.mktemp("gmsh")) / "part.msh"
+    gmsh_input.read(path, sample=True)
+    return path
 
 
 def test_gmsh_groups_go_by_name_or_number(sample):
     # With no source and the rest insulated, u is the constant that the base holds.
-    result = gmsh_file.main(
-        [*sample, *["--coefficient", "plate=2", "2=7", "--dirichlet", "3=4", "--tol", "1e-4"]]
-    )
+    options = [
+        str(sample),
+        "--coefficient",
+        "plate=2",
+        "2=7",
+        "--dirichlet",
+        "3=4",
+        "--tol",
+        "1e-4",
+    ]
+    result = run("gmsh_file", options, sample.parent).result
     assert result.converged and len(result.history) == 1
     assert result.solution.u.x.array == pytest.approx(4, rel=1e-6)
 
@@ -80,7 +102,7 @@ def test_gmsh_groups_go_by_name_or_number(sample):
 )
 def test_bad_gmsh_options_get_one_clear_error(sample, options, message, capsys):
     with pytest.raises(SystemExit, match="2"):
-        gmsh_file.main([*sample, *options.split()])
+        run("gmsh_file", [str(sample), *options.split()], sample.parent)
     assert (message in capsys.readouterr().err) == (COMM.rank == 0)
 
 
@@ -90,22 +112,40 @@ def test_unreadable_gmsh_files_end_all_ranks(shared_path, text, capsys):
     if COMM.rank == 0 and text:
         path.write_text(text)
     with pytest.raises(SystemExit, match="2"):
-        gmsh_file.main([str(path), "--out", str(shared_path)])
+        run("gmsh_file", [str(path)], shared_path)
     assert (f"cannot read {path}" in capsys.readouterr().err) == (COMM.rank == 0)
 
 
 def test_thermal_bridge_is_certified_and_balances_its_heat(shared_path):
-    result = thermal_bridge.main(f"--degree 3 --tol 1e-3 --out {shared_path}".split())
+    demo = run("thermal_bridge", ["--degree", "3", "--tol", "1e-3"], shared_path)
+    result = demo.result
     assert result.converged and result.enclosure.half_width <= 1e-3
     assert max(s.value - s.half_width for s in result.history) < result.enclosure.upper
     assert min(s.value + s.half_width for s in result.history) > result.enclosure.lower
     # What enters from the room leaves to the outside air, at 25 W/(m² K) and 0 °C.
     problem = result.solution.problem
-    outside = ufl.ds(thermal_bridge.OUTSIDE, domain=problem.mesh, subdomain_data=problem.facet_tags)
+    outside = ufl.ds(demo.OUTSIDE, domain=problem.mesh, subdomain_data=problem.facet_tags)
     assert integrate(25 * result.solution.u * outside) == pytest.approx(
         result.enclosure.value, 1e-3
     )
     assert drawn(shared_path) == {"thermal_bridge"}
+
+
+@pytest.mark.parametrize("name", ["l_shape_2d", "l_shape_3d", "gmsh_file", "thermal_bridge"])
+def test_every_demo_explains_itself_and_refuses_bad_settings(name, shared_path, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run(name, ["--help"], shared_path)
+    assert (f"demos/{name}.py" in capsys.readouterr().out) == (COMM.rank == 0)
+    for option, value, message in [
+        ("--scheme", "dual", "invalid choice"),
+        ("--degree", "0", "degree is 0"),
+        ("--max-dofs", "inf", "inf is out of range"),
+        ("--out", f"{__file__}/out", "cannot create"),
+    ]:
+        with pytest.raises(SystemExit, match="2"):
+            run(name, [option, value], shared_path)
+        expected = f"{name}.py: error: argument {option}: {message}"
+        assert capsys.readouterr().err.startswith(expected) == (COMM.rank == 0)
 
 
 def test_benchmark_prints_a_row_for_each_run(monkeypatch, capsys):
