@@ -13,7 +13,7 @@ from ranks import serial_only
 pytestmark = serial_only
 
 ROOT = Path(__file__).parents[1]
-TOOLS = "sh make cat cksum cp dirname env find grep mkdir mktemp mv paste rm rmdir touch tr"
+TOOLS = "sh make cat cksum cp dirname env find grep mkdir mktemp mv paste rm rmdir sed touch tr"
 
 # Marker files beside an interpreter say whether it has DOLFINx, and whether it is 3.12 or newer.
 PYTHON = """#!/bin/sh
@@ -30,6 +30,7 @@ esac
 """
 CONDA = """#!/bin/sh
 echo "${0##*/}" >>"$LOG"
+case "$*" in *"--override-channels --channel conda-forge") ;; *) exit 1 ;; esac
 while [ "$1" != --prefix ]; do shift; done
 [ ! -e "$2" ] || exit 1
 mkdir -p "$2/bin"
@@ -95,6 +96,8 @@ def test_conda_forge_comes_before_the_wheel(machine, tools):
     machine.add("python3.13", marker="recent")
     done = machine.make()
     assert done.ok and done.steps == [tools.split()[0], *ON_CONDA[1:]]
+    packages = (machine.venv / "packages.txt").read_text().splitlines()
+    assert "petsc=*=real*" in packages and "nodefaults" not in packages
     assert machine.make().steps == []
     assert machine.make(target=".venv/has-benchmark").steps == ["install benchmark"]
 
