@@ -18,7 +18,7 @@ def arguments(name, function):
     for position, argument in enumerate(inspect.signature(function).parameters.values()):
         place = position if argument.kind is argument.POSITIONAL_OR_KEYWORD else "*"
         default = "" if argument.default is argument.empty else f"={argument.default!r}"
-        if argument.name != "self":
+        if argument.name != "self" and not argument.name.startswith("_"):
             yield f"{name}({place}: {argument.name}{default})"
 
 
@@ -26,7 +26,7 @@ def members(name, kind):
     yield from (f"{name} is a {base.__name__}" for base in kind.__mro__[1:-1])
     if name not in RESULTS and not issubclass(kind, Exception | tuple):
         yield from arguments(name, kind)
-    names = {*vars(kind), *re.findall(r"self\.(\w+)[:,]", inspect.getsource(kind))}
+    names = {*vars(kind), *re.findall(r"self\.(\w+)(?:[:,]| =)", inspect.getsource(kind))}
     if dataclasses.is_dataclass(kind):
         names |= {field.name for field in dataclasses.fields(kind)}
     for member in sorted(n for n in names if not n.startswith("_")):

@@ -9,6 +9,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+import surface
 
 import dolfinx_hdg_apost as hdg
 
@@ -83,3 +84,9 @@ def test_nothing_outside_schemes_asks_which_scheme_it_has():
                     words = set(re.findall(r"\w+", question.replace("parallel.reduced", "")))
                     found |= {(path.name, word) for word in words & traits}
     assert found == set()
+
+
+def test_all_that_was_released_is_still_offered():
+    released = (Path(__file__).parent / "data" / "surface.txt").read_text().splitlines()
+    assert len(released) > 250
+    assert set(released) - set(surface.lines()) == set()

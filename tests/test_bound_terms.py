@@ -154,7 +154,7 @@ def test_quadrature_term_is_needed():
 
 
 @pytest.mark.parametrize("step", [0.1, 0.137, 0.3])
-def test_leak_allows_for_the_quadrature_error_in_a_robin_coefficient(step):
+def test_robin_imbalance_allows_for_the_quadrature_error_in_a_robin_coefficient(step):
     # All heat leaves through a weak c, and the traces are not solved for. R(1)/⫼1⫼ = 1/√∫c.
     msh = square(4)
     robin = {3: (lambda x: 1e-10 * (x[0] < step), 0)}

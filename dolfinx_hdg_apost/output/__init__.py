@@ -1,5 +1,6 @@
 """Files for ParaView, and pictures."""
 
+from . import plot
 from ._paraview import write
 
 __all__ = ["write"]
