@@ -1,4 +1,4 @@
-"""Start-up: missing libraries, caches in hostile states, and BLAS threads."""
+"""Start-up: missing libraries, caches in hostile states, and threads."""
 
 import os
 import shutil
@@ -81,16 +81,15 @@ def test_import_error_says_how_to_get_dolfinx(missing):
     assert last.startswith("ImportError") and "[binary]" in last
 
 
-def test_blas_has_one_thread_during_the_work_and_its_own_after(monkeypatch):
+def test_libraries_have_one_thread_during_the_work_and_their_own_after(monkeypatch):
     def threads():
-        pools = threadpoolctl.threadpool_info()
-        return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
 
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
     seen = set()
     problem = hdg.Problem(box(2, 4), source=lambda x: seen.update(threads()) or x[0])
-    with threadpoolctl.threadpool_limits(2, "blas"):
+    with threadpoolctl.threadpool_limits(2):
         before = threads()
         hdg.solve(problem, hdg.Primal(1))
         assert seen == {1 for _ in before} and threads() == before

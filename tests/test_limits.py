@@ -7,6 +7,7 @@ from ranks import box, raises_everywhere
 from support import distorted_mesh
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import compat
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 100), (3, 40)])
@@ -21,18 +22,20 @@ def series(x, terms, sin):
     return sum(sin(np.pi * x[0] + 1e-3 * n) / n**2 for n in range(1, terms + 1))
 
 
-def test_ufl_sum_of_500_terms_equals_its_callable_also_after_refinement():
+def test_ufl_sum_of_900_terms_equals_its_callable_also_after_refinement():
     msh = box(2, 2)
-    sources = series(ufl.SpatialCoordinate(msh), 500, ufl.sin), lambda x: series(x, 500, np.sin)
+    sources = series(ufl.SpatialCoordinate(msh), 900, ufl.sin), lambda x: series(x, 900, np.sin)
     problems = (hdg.Problem(msh, source=f).refine([]) for f in sources)
     bounds = [hdg.estimate(hdg.solve(problem, hdg.Primal(1))).bound for problem in problems]
     assert bounds[0] == pytest.approx(bounds[1], rel=1e-9)
 
 
-def test_deeper_sum_is_refused_with_its_name():
+def test_far_deeper_sum_is_refused_with_its_name():
     msh = box(2, 2)
+    with compat.deep_recursion():  # UFL itself cannot build it otherwise.
+        source = series(ufl.SpatialCoordinate(msh), 3000, ufl.sin)
     with raises_everywhere(ValueError, "^source is nested too deeply.* callable"):
-        hdg.Problem(msh, source=series(ufl.SpatialCoordinate(msh), 4000, ufl.sin))
+        hdg.Problem(msh, source=source)
 
 
 @pytest.mark.parametrize("reduced", [False, True])

@@ -132,7 +132,7 @@ def write_adios(comm: MPI.Comm, path: Path, functions: list[fem.Function]) -> No
 
 @contextmanager
 def deep_recursion() -> Iterator[None]:
-    """Make room for UFL's recursive algorithms on an expression that is 500 levels deep."""
+    """Make room for UFL's recursive algorithms on an expression that is 900 levels deep."""
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(limit + 5000)
     try:

@@ -113,6 +113,7 @@ def _leave() -> None:
         if compat.abort_statuses and MPI.COMM_WORLD.size > 1:
             with suppress(Exception):
                 sys.stdout.flush()
+            time.sleep(0.5)  # The launcher drops what it has not yet read of the traceback.
             MPI.COMM_WORLD.Abort(compat.abort_statuses[-1])
         _catch_up(None)
 

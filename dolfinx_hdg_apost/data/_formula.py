@@ -61,16 +61,16 @@ class Formula:
         self._steps: dict[tuple[Callable, tuple, bool], int] = {}
         self._degrees: list[float] = []
         self._seen: dict[tuple, int] = {}
-        if expression.ufl_free_indices:
-            raise ValueError(f"{name} has free indices. Close them with ufl.as_tensor.")
-        self.shape, is_terminal = expression.ufl_shape, isinstance(expression, uc.Terminal)
         try:
             with compat.deep_recursion():
+                if expression.ufl_free_indices:
+                    raise ValueError(f"{name} has free indices. Close them with ufl.as_tensor.")
+                self.shape, is_terminal = expression.ufl_shape, isinstance(expression, uc.Terminal)
                 lowered = expression if is_terminal else self._lowered(expression)
                 self._outputs = [self._scalar(lowered, i, {}) for i in np.ndindex(*self.shape)]
         except RecursionError:
             raise ValueError(
-                f"{name} is nested too deeply for UFL, as a sum of over 500 terms can be. Give a "
+                f"{name} is nested too deeply for UFL, as a sum of over 900 terms can be. Give a "
                 "callable, or add the terms in groups."
             ) from None
         self.degree = max(self._degrees[step] for step in self._outputs)

@@ -14,7 +14,7 @@ from ._primal import Primal, PrimalMethod
 Scheme = Primal | Mixed
 _METHODS: dict[type, Callable[[Any], Method]] = {Primal: PrimalMethod, Mixed: MixedMethod}
 # By dimension. Beyond, the kernels take hours or all memory to build.
-_HIGHEST_DEGREE = {2: 30, 3: 15}
+_HIGHEST_DEGREE = {2: 40, 3: 15}
 
 
 def method_of(scheme: Any, dim: int) -> Method:
