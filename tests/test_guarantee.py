@@ -11,7 +11,12 @@ import dolfinx_hdg_apost as hdg
 PLAIN = {"data": "callable", "anisotropy": 1, "contrast": 1, "varying": False, "rtol": None}
 
 
-@pytest.mark.parametrize("seed", range(48))
+# The seeds that take over five seconds each. The others still hold every value of every draw.
+LONG = {4, 9, 13, 16, 20, 32, 35, 44, 45}
+SEEDS = [pytest.param(seed, marks=[pytest.mark.long] * (seed in LONG)) for seed in range(48)]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_bound_exceeds_the_error_of_a_random_problem(seed):
     # Each degree and each kind of coefficient is compiled anew, so 3D keeps to few of them.
     fixed = {"dim": 3, "order": 1, "varying": seed % 16 == 0} if seed % 4 == 0 else {"dim": 2}

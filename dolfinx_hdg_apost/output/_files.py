@@ -6,7 +6,9 @@ So they write into a draft folder. What is whole is then renamed, over earlier o
 
 import errno
 import mmap
+import os
 import shutil
+import tempfile
 import uuid
 from contextlib import suppress
 from pathlib import Path
@@ -55,8 +57,24 @@ def _draft_vtk(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Func
     return moves
 
 
+def _require_room(comm: MPI.Comm, draft: Path, written: list[fem.Function]) -> None:
+    """Try the room that ADIOS2 needs. If it runs out on one rank, the others wait for ever."""
+    # A node takes 48 bytes besides its values, which are padded to three components.
+    numbers = 6 * written[0].x.array.size + 1.5 * sum(f.x.array.size for f in written)
+    size = comm.allreduce(int(8 * numbers) + 2**14)
+    with collective(comm):
+        if comm.rank == 0 and comm.size > 1 and hasattr(os, "posix_fallocate"):
+            try:
+                with tempfile.TemporaryFile(dir=draft) as file:
+                    os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+
+
 def _draft_adios(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Function]) -> dict:
     """Like `_draft_vtk`."""
+    _require_room(comm, draft, written)
     with communicating(comm):
         compat.write_adios(comm, draft / "x.bp", written)
     with collective(comm):
@@ -94,4 +112,5 @@ def write_files(comm: MPI.Comm, files: dict[Path, list[fem.Function]]) -> None:
         )
         raise OSError(error.errno, message) from error
     finally:
-        shutil.rmtree(drafts, ignore_errors=True)
+        for _ in range(4):  # After a failure, ADIOS2's threads may still be creating its files.
+            shutil.rmtree(drafts, ignore_errors=True)
