@@ -2,10 +2,12 @@
 PYTHON ?= python3
 VENV := .venv
 RANKS ?= 3
-# For `make soak`: how many cases, which share of them, and on how many processes.
+# Processes for serial tests and for `make soak`.
+JOBS ?= 2
+# For `make soak`: how many cases, and which share of them.
 CASES ?= 1000
 PART ?= 1/1
-JOBS ?= 2
+PYTEST = $(VENV)/bin/python -m pytest -q $(SELECTION)
 
 export PATH := $(abspath $(VENV))/bin:$(PATH)
 # The suite runs more ranks than a small machine has cores. Waiting ranks must then yield.
@@ -17,15 +19,17 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
-.PHONY: demo test test-binary soak lint benchmark clean always
+.PHONY: demo test test-all test-binary soak lint benchmark clean always
 .NOTPARALLEL:
 
 demo: $(VENV)/has-demos
 	env mpirun -n 2 $(VENV)/bin/python -m mpi4py demos/l_shape_2d.py
 
-test: $(VENV)/has-test
-	$(VENV)/bin/python -m pytest -q
-	env mpirun -n $(RANKS) $(VENV)/bin/python -m mpi4py -m pytest -q -x
+test: SELECTION := --quick
+test test-all: $(VENV)/has-test
+	$(PYTEST) -m "not starts_ranks" -n $(JOBS) --dist worksteal
+	$(PYTEST) -m starts_ranks
+	env mpirun -n $(RANKS) $(VENV)/bin/python -m mpi4py -m pytest -q -x $(SELECTION)
 
 # The README's example on the `binary` extra, with an empty cache so that FFCx has to compile.
 test-binary: $(VENV)-binary/has-binary

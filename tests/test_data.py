@@ -126,10 +126,12 @@ def test_varying_data_of_every_kind_agree(kind, varying):
 
 
 @pytest.mark.parametrize("kind", ["P1", "callable"])
+@pytest.mark.parallel
 def test_dicts_agree_with_single_data(kind, varying):
     assert bounds_with(VARYING[kind], as_dict=True) == pytest.approx(varying, rel=1e-9)
 
 
+@pytest.mark.parallel
 def test_quadrature_part_of_a_mixed_function_is_refused():
     msh = box(2, 3)
     with raises_everywhere(ValueError, "^source holds a quadrature Function"):
@@ -167,6 +169,7 @@ def test_materials_by_tag_equal_a_discontinuous_function_in_3d(ghost_mode):
     assert bounds(hdg.Problem(msh, source=f, coefficient=a)) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.parallel
 def test_constants_stay_shared_and_functions_are_copied_by_refinement():
     msh = box(2, 3)
     c, f = fem.Constant(msh, 1.0), interpolated(msh, ("Lagrange", 1), linear)

@@ -107,6 +107,7 @@ def test_users_own_solution_is_certified(dim, k, variant):
 
 
 @pytest.mark.parametrize("fault", ["u", "trace", "stabilization", "source"])
+@pytest.mark.parallel
 def test_functions_that_miss_the_scheme_get_a_larger_bound_and_a_note(fault):
     problem, scheme, functions, error = foreign(2, 3, VARIANTS.equispaced)
     good = hdg.estimate(hdg.Solution.from_functions(problem, scheme, **functions))
@@ -154,6 +155,7 @@ def test_forms_alone_give_the_same_solution_and_bound(name, dim):
     assert (one.lower, one.upper) == pytest.approx((other.lower, other.upper), rel=1e-9)
 
 
+@pytest.mark.parallel
 def test_bad_functions_are_refused():
     problem = general_problem()
     solved, other = hdg.solve(problem, hdg.Mixed(1)), hdg.solve(general_problem(), hdg.Mixed(1))
@@ -178,6 +180,7 @@ def test_bad_functions_are_refused():
 
 
 @pytest.mark.parametrize("name", ["primal", "mixed_single"])
+@pytest.mark.parallel
 def test_condensed_operator_works_with_the_users_own_solver(name):
     problem, scheme = general_problem(), SCHEMES[name](1)
     with hdg.Solver(problem, scheme) as solver:
@@ -195,6 +198,7 @@ def test_condensed_operator_works_with_the_users_own_solver(name):
 
 
 @pytest.mark.parametrize("options", [None, {"ksp_type": "cg"}, {"ksp_rtol": 1e-12}])
+@pytest.mark.parallel
 def test_many_loads_reuse_one_matrix(options, monkeypatch):
     problem, scheme = general_problem(), hdg.Primal(2)
     f = fem.Constant(problem.mesh, 1.0)
@@ -222,6 +226,7 @@ def test_many_loads_reuse_one_matrix(options, monkeypatch):
         assert solution.problem is other
 
 
+@pytest.mark.parallel
 def test_mark_and_refine_take_anyones_indicators():
     msh = box(2, 4)
     indicators = fem.Function(fem.functionspace(msh, ("DG", 0)))
@@ -233,6 +238,7 @@ def test_mark_and_refine_take_anyones_indicators():
     assert 1 / 16 - 1e-12 <= integrate(corner) < 1 / 4
 
 
+@pytest.mark.parallel
 def test_split_communicators_run_at_once_and_leave_no_trace(capfd, shared_path):
     def run(comm, strength, folder):
         msh = box(2, 4, comm)

@@ -171,6 +171,7 @@ def test_fichera_bound_falls():
     assert np.isnan(study.errors).all() and study.rate > 0.2
 
 
+@pytest.mark.parallel
 def test_study_is_the_same_on_one_rank():
     serial, shared = (
         run(gallery.l_shape_2d(comm), hdg.Primal(2), max_steps=6) for comm in (MPI.COMM_SELF, COMM)

@@ -11,9 +11,10 @@ import dolfinx_hdg_apost as hdg
 PLAIN = {"data": "callable", "anisotropy": 1, "contrast": 1, "varying": False, "rtol": None}
 
 
-# The seeds that take over five seconds each. The others still hold every value of every draw.
-LONG = {4, 9, 13, 16, 20, 32, 35, 44, 45}
-SEEDS = [pytest.param(seed, marks=[pytest.mark.long] * (seed in LONG)) for seed in range(48)]
+# Without the long seeds, every value of every draw still occurs.
+MARKS = dict.fromkeys([4, 9, 13, 16, 20, 32, 35, 40, 44, 45], pytest.mark.long)
+MARKS |= dict.fromkeys([5, 10, 12, 14, 18, 19, 33, 41], pytest.mark.parallel)
+SEEDS = [pytest.param(seed, marks=MARKS.get(seed, ())) for seed in range(48)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

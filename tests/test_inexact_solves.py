@@ -35,6 +35,7 @@ def test_bound_holds_at_any_tolerance(scheme, boundary):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parallel
 def test_default_solver_does_not_show_at_high_contrast_and_anisotropy(scheme):
     fixed = {"boundary": "DN", "anisotropy": 1e5, "contrast": 1e8, "rtol": None}
     estimate = hdg.estimate(random_case(12, **SMOOTH, **fixed, scheme=scheme).solve())

@@ -30,6 +30,7 @@ def test_ufl_sum_of_900_terms_equals_its_callable_also_after_refinement():
     assert bounds[0] == pytest.approx(bounds[1], rel=1e-9)
 
 
+@pytest.mark.long
 def test_far_deeper_sum_is_refused_with_its_name():
     msh = box(2, 2)
     with compat.deep_recursion():  # UFL itself cannot build it otherwise.
@@ -39,6 +40,7 @@ def test_far_deeper_sum_is_refused_with_its_name():
 
 
 @pytest.mark.parametrize("reduced", [False, True])
+@pytest.mark.parallel
 def test_penalty_that_is_unstable_on_tetrahedra_is_reported(reduced):
     msh = box(3, 2)
     scheme = hdg.Primal(

@@ -90,6 +90,7 @@ def test_width_falls_as_the_product_of_the_two_errors(scheme):
 
 
 @pytest.mark.parametrize("kind", ["dict", "function", "ufl"])
+@pytest.mark.parallel
 def test_weights_are_carried_through_refinement(kind):
     msh = box(2, 2)
     left = fem.Function(fem.functionspace(msh, ("DG", 0)))
@@ -114,12 +115,14 @@ def test_flux_of_neumann_data_with_a_kink_is_enclosed_wherever_the_kink_lies():
             assert abs(enclosure.value - (1 - kink) ** 2 / 2 - 1 / 3) <= enclosure.half_width < 1e-6
 
 
+@pytest.mark.parallel
 def test_integral_on_a_floating_body_is_that_of_the_solution_with_mean_zero():
     problem = hdg.Problem(box(2, 6), source=lambda x: np.cos(np.pi * x[0]), dirichlet={})
     enclosure = hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.Integral(lambda x: 5 + x[0]))
     assert abs(enclosure.value + 2 / np.pi**4) <= enclosure.half_width < 1e-5
 
 
+@pytest.mark.parallel
 def test_flux_through_a_part_that_touches_the_rest_is_said_to_be_unbounded():
     msh = box(2, 4)
     problem = hdg.Problem(msh, source=1.0, facet_tags=side_tags(msh))
@@ -137,6 +140,7 @@ def test_weight_that_is_not_in_l2_loses_the_guarantee():
     assert not enclosure.guaranteed and enclosure.notes[0].startswith("weight")
 
 
+@pytest.mark.parallel
 def test_adjoint_reuses_the_matrix_of_an_open_solver(monkeypatch):
     built, real = [], _system.TraceSystem
     monkeypatch.setattr(_system, "TraceSystem", lambda *given: built.append(1) or real(*given))
@@ -158,6 +162,7 @@ def test_adjoint_reuses_the_matrix_of_an_open_solver(monkeypatch):
         (ValueError, "weight is not finite", lambda: hdg.Integral(lambda x: np.nan * x[0])),
     ],
 )
+@pytest.mark.parallel
 def test_bad_goals_are_refused(kind, message, goal):
     msh = box(2, 4)
     problem = hdg.Problem(msh, facet_tags=tag_facets(msh, lambda x: np.isclose(x[0], 0.5)))

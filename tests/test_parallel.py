@@ -251,10 +251,13 @@ def test_adaptive_meshes_stay_balanced(dim, steps, ghost_mode):
 
 
 @serial_only
+@pytest.mark.long
+@pytest.mark.starts_ranks
 def test_four_ranks():
     rerun(4, __file__, "-k", "one_rank or without_cells or measure or balanced")
 
 
 @serial_only
+@pytest.mark.starts_ranks
 def test_six_ranks():
     rerun(6, f"{__file__}::test_small_mesh_adapts")

@@ -53,6 +53,7 @@ def assert_holds(solution, exact, rule, largest):
 
 
 @pytest.mark.parametrize("name", OUTSIDE)
+@pytest.mark.parallel
 def test_data_outside_the_theory_lose_the_guarantee_with_the_reason(name):
     dim, data, reason = OUTSIDE[name]
     estimate = hdg.estimate(hdg.solve(problem_with(dim, data), hdg.Primal(1)))

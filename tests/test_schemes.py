@@ -60,6 +60,7 @@ def test_condensed_and_uncondensed_solves_agree(name, dim):
     assert (np.abs(actual - expected).max(axis=0) < 1e-9 * np.abs(expected).max(axis=0)).all()
 
 
+@pytest.mark.parallel
 def test_adapt_carries_a_ufl_stabilization():
     def scheme(msh):
         weight = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))

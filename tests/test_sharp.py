@@ -65,6 +65,7 @@ def test_natural_conditions_and_varying_coefficients_are_pinned(scheme, boundary
 
 
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parallel
 def test_sharp_bounds_do_not_depend_on_the_partition(dim, ghost_mode):
     def bounds(comm):
         msh = distorted_mesh(dim, 6 - dim, comm=comm, ghost_mode=ghost_mode)
