@@ -57,7 +57,8 @@ class Vote:
         """Do first what earlier votes among the same ranks postponed. Collective."""
         _catch_up(comm)
         self.comm = comm.Dup()
-        weakref.finalize(self, self.comm.free).atexit = False  # type: ignore[misc]
+        release: Any = weakref.finalize(self, self.comm.free)
+        release.atexit = False
 
     def cast(self, failed: bool, patience: float = 0.0) -> int | None:
         """Return the lowest rank that failed, or the number of ranks. Collective.
