@@ -9,6 +9,8 @@ dependencies:
   - fenics-dolfinx=0.11
   # Without the pin, a solver may take the complex build.
   - petsc=*=real*
+  # BLIS, which a solver may take otherwise, is up to ten times slower on stacks of small matrices.
+  - libblas=*=*openblas
   - mpich
   - numba
   - scipy

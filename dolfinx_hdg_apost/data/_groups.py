@@ -148,7 +148,9 @@ class VaryingCells(CellGroup):
         if a.ndim == 2:
             b = a * np.square(whiten[:, :1, 0])
             return b, 1 / b
-        b = whiten[:, None] @ a @ whiten[:, None].swapaxes(-1, -2)
+        n, q, d, _ = a.shape
+        both_sides = np.einsum("nik,njl->nklij", whiten, whiten).reshape(n, d * d, d * d)
+        b = (a.reshape(n, q, d * d) @ both_sides).reshape(a.shape)
         return b, dense.invert(b)[0]
 
     def times(self, field: Array, inverse: bool) -> Array:
