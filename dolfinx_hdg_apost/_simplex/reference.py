@@ -74,6 +74,9 @@ def basis(degree: int, points: Array) -> Array:
     shape = (*points.shape[:-1], size(dim, degree))
     if degree == 0 or points.size == 0:
         return np.ones(shape)
+    if points.ndim == 3 and not (differs := (points[1:] != points[:-1]).any(axis=(1, 2))).all():
+        # Like pieces of different cells have the same points.
+        return basis(degree, points[np.append(True, differs)])[np.append(0, np.cumsum(differs))]
     flat = np.ascontiguousarray(points.reshape(-1, dim + 1)[:, 1:])
     table = basix.tabulate_polynomials(basix.PolynomialType.legendre, CELL_TYPES[dim], degree, flat)
     return (table.T / factorial(dim) ** 0.5).reshape(shape)

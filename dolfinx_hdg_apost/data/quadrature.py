@@ -65,11 +65,11 @@ class Pieces:
         return Pieces(self.of, *map(np.concatenate, pairs))
 
     def split(self) -> "Pieces":
-        """Return the children of all pieces."""
+        """Return the first child of each piece, then the second, so that like pieces adjoin."""
         children = _children(self.of.dim)
-        corners = (children @ self.corners[:, None]).reshape(-1, *children.shape[1:])
-        count = len(children)
-        return Pieces(self.of, self.owner.repeat(count), self.level.repeat(count) + 1, corners)
+        corners = (children[:, None] @ self.corners).reshape(-1, *children.shape[1:])
+        owner, level = (np.tile(values, len(children)) for values in (self.owner, self.level + 1))
+        return Pieces(self.of, owner, level, corners)
 
     def points(self, local: Array) -> Points:
         """Return the same barycentric points on every piece."""
