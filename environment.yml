@@ -22,6 +22,7 @@ dependencies:
   # Tests
   - h5py
   - meshio
+  - mpmath
   - pytest
   - pytest-xdist
   - vtk-base

@@ -68,3 +68,8 @@ def cell_values(function):
     mine = function.x.array[function.function_space.dofmap.list[:count, 0]]
     order = np.concatenate(msh.comm.allgather(msh.topology.original_cell_index[:count]))
     return np.concatenate(msh.comm.allgather(mine))[np.argsort(order)]
+
+
+def untraceable(function):
+    """Return the same callable behind a step that only plain numbers can take."""
+    return lambda x: function(np.array(x.tolist()))

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from dolfinx import mesh
-from support import COMM, create_mesh, side_tags
+from support import COMM, create_mesh, side_tags, untraceable
 from true_error import gauss_rule, true_error
 
 import dolfinx_hdg_apost as hdg
@@ -148,7 +148,11 @@ def test_quadrature_term_is_needed():
         gradient=lambda x: np.array([-x[0].clip(max=width) / a(x), 0 * x[0]]),
         coefficient=lambda x: np.eye(2)[..., None] * a(x),
     )
-    data = {"source": lambda x: 1.0 * (x[0] < width), "coefficient": a, "dirichlet": {2: 0}}
+    data = {
+        "source": untraceable(lambda x: 1.0 * (x[0] < width)),
+        "coefficient": a,
+        "dirichlet": {2: 0},
+    }
     solution = hdg.solve(hdg.Problem(msh, facet_tags=side_tags(msh), **data), hdg.Primal(1))
     assert_needed("quadrature", solution, true_error(solution, exact))
 

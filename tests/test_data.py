@@ -10,8 +10,7 @@ from support import distorted_mesh, side_tags
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost._simplex import Cells, Points, Simplices
-from dolfinx_hdg_apost.data import Piece
-from dolfinx_hdg_apost.data._terminals import Inputs
+from dolfinx_hdg_apost.data import Field, Part
 
 
 def interpolated(msh, element, values):
@@ -215,9 +214,7 @@ def test_numpy_evaluation_of_ufl_equals_ffcx(dim):
     points = np.random.default_rng(0).dirichlet(np.ones(dim + 1), 3)
     compiled = fem.Expression(expression, points[:, 1:].copy())
     expected = compiled.eval(msh, owned(msh))
-    piece = Piece("datum", expression, cells)
-    local = points[:, cells.order].transpose(1, 0, 2)
-    actual = piece.evaluate(
-        Points(Simplices.of_cells(cells), local), Inputs(cells, piece.terminals)
-    )
+    part, local = Part("datum", expression, cells), points[:, cells.order].transpose(1, 0, 2)
+    field = Field("datum", [part], np.zeros(cells.count, int)).frozen(cells)
+    actual = field.evaluate(Points(Simplices.of_cells(cells), local), part.shape)
     np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-10)

@@ -6,7 +6,15 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from dolfinx import mesh
-from support import COMM, SCHEMES, create_mesh, distorted_box, distorted_mesh, side_tags
+from support import (
+    COMM,
+    SCHEMES,
+    create_mesh,
+    distorted_box,
+    distorted_mesh,
+    side_tags,
+    untraceable,
+)
 from true_error import gauss_rule, graded_rule, true_error
 
 import dolfinx_hdg_apost as hdg
@@ -27,7 +35,6 @@ OUTSIDE = {
     "vertex source": (2, {"source": lambda x: 1 / np.hypot(*x[:2])}, "source .*not in L²"),
     "line source": (2, {"source": lambda x: x[0] ** -0.5}, "source .*not in L²"),
     "3D source": (3, {"source": lambda x: distance(x, [0.4] * 3) ** -1.5}, "source .*not in L²"),
-    "noise": (2, {"source": lambda x: np.sin(1e6 * x[0])}, "source .* faster than the mesh"),
     "step": (2, {"dirichlet": step}, "dirichlet .* jump"),
     "small step": (2, {"dirichlet": lambda x: 1e-3 * step(x) + np.sin(3 * x[0])}, "jump"),
     "lid": (2, {"dirichlet": lambda x: 1.0 * (x[1] == 1)}, "dirichlet .* jump"),
@@ -39,6 +46,19 @@ OUTSIDE = {
     "robin": (2, {"robin": {3: (1e4, lambda x: x[0] ** -0.5)}}, "robin .*not in L²"),
     "void": (2, {"source": 1, "coefficient": lambda x: distance(x) ** 2}, "coefficient .* away"),
 }
+
+
+def hidden(value):
+    """Return data with each callable made untraceable."""
+    if isinstance(value, dict):
+        return {key: hidden(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return tuple(map(hidden, value))
+    return untraceable(value) if callable(value) else value
+
+
+OUTSIDE |= {f"{name}, sampled": hidden(case) for name, case in OUTSIDE.items() if name != "tags"}
+OUTSIDE["noise"] = 2, {"source": untraceable(lambda x: np.sin(1e6 * x[0]))}, "faster than the mesh"
 
 
 def problem_with(dim, data):
@@ -74,7 +94,7 @@ def test_jump_on_tiny_cells_is_judged_unless_their_coordinates_blur_it():
 
     def estimate(origin):
         msh = create_mesh(origin + size * points, cells)
-        problem = hdg.Problem(msh, source=lambda x: step((x - origin) / size))
+        problem = hdg.Problem(msh, source=untraceable(lambda x: step((x - origin) / size)))
         return hdg.estimate(hdg.solve(problem, hdg.Primal(1)))
 
     assert estimate(0.0).guaranteed

@@ -63,6 +63,11 @@ def tags_belong(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
     return tags.topology is msh.topology._cpp_object
 
 
+def is_same_mesh(one: mesh.Mesh, other: mesh.Mesh) -> bool:
+    """Return whether two objects are one mesh. Different meshes can share a UFL domain."""
+    return one._cpp_object is other._cpp_object
+
+
 def maps(entity_map: mesh.EntityMap, submesh: mesh.Mesh, msh: mesh.Mesh) -> bool:
     """Return whether the entity map leads from this submesh to this mesh."""
     inner = entity_map._cpp_object

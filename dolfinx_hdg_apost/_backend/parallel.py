@@ -35,7 +35,7 @@ def anywhere(comm: MPI.Comm, flags: Array | bool) -> bool:
     return comm.allreduce(bool(np.any(flags)), MPI.LOR)
 
 
-def reduced(comm: MPI.Comm, values: Array, op: MPI.Op = MPI.SUM) -> Array:
+def reduced(comm: MPI.Comm, values: Array | list, op: MPI.Op = MPI.SUM) -> Array:
     """Return a small array reduced entry by entry over the ranks. Collective."""
     result = np.array(values, dtype=np.float64)
     comm.Allreduce(MPI.IN_PLACE, result, op)

@@ -1,7 +1,7 @@
 """Cell geometry, polynomials and small dense algebra, which know nothing of HDG."""
 
 from . import dense, functions, geometry, lanes, reference
-from .cells import Cells, sorted_vertices
+from .cells import Cells, describe, sorted_vertices
 from .metric import Metric
 from .numbering import Numbering, lagrange_layout
 from .points import Points, Simplices

@@ -62,7 +62,9 @@ class Cells:
         area: Measure of the facet opposite each vertex, (n, dim + 1).
         diameter: The longest edge, (n,).
         reach: The largest coordinate, (n,). Positions in the cell are known to EPS times this.
-        extent: Diagonal of the mesh's bounding box.
+        low: The lowest corner of the mesh's bounding box.
+        high: Its highest.
+        extent: Its diagonal.
         facets: The facets' local numbers, (n, dim + 1).
         boundary: Which facets are on the boundary, (n, dim + 1).
         leads: Set for exactly one of the two cells at an interior facet, (n, dim + 1).
@@ -82,8 +84,8 @@ class Cells:
         self.order, self.x = sorted_vertices(msh, self.count)
         axes = np.ascontiguousarray(self._nodes.T)
         self.low = parallel.reduced(self.comm, axes.min(axis=1, initial=np.inf), MPI.MIN)
-        high = parallel.reduced(self.comm, axes.max(axis=1, initial=-np.inf), MPI.MAX)
-        self.extent = float(np.linalg.norm(high - self.low))
+        self.high = parallel.reduced(self.comm, axes.max(axis=1, initial=-np.inf), MPI.MAX)
+        self.extent = float(np.linalg.norm(self.high - self.low))
         self.frame = self._find_frame()
         self._entities: dict[int, tuple[Array, Any]] = {}
         self.spaces: dict[tuple, Any] = {}

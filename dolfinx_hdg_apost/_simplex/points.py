@@ -54,6 +54,12 @@ class Simplices:
         """Volume of each cell, or area of the facet that holds each simplex."""
         return (self.cells.volume if self.facet is None else self.cells.area)[self.index]
 
+    def vertices(self, axis: int) -> Array:
+        """Return one coordinate of the vertices, (n, dim + 1)."""
+        if self.corners is None:
+            return self.cells.x[self.cell, :, axis]
+        return self.cells.x[self.cell[:, None], self.corners, axis]
+
     def onto_cells(self, values: Array) -> Array:
         """Return the sum of the simplices' values for each owned cell."""
         return parallel.add_rows(self.cell, values, self.cells.count)
@@ -75,9 +81,12 @@ class Points:
 
     on: Simplices
     local: Array
+    # If the points refer to a piece of each simplex, its vertices in the simplex's coordinates.
+    piece: Array | None = None
 
     def __getitem__(self, rows: Array) -> "Points":
-        return Points(self.on[rows], self.local if self.local.ndim == 2 else self.local[rows])
+        local = self.local if self.local.ndim == 2 else self.local[rows]
+        return Points(self.on[rows], local, None if self.piece is None else self.piece[rows])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -85,29 +94,35 @@ class Points:
         return len(self.on), self.local.shape[-2]
 
     @cached_property
+    def in_simplex(self) -> Array:
+        """The points in the barycentric coordinates of their whole simplices."""
+        return self.local if self.piece is None else self.local @ self.piece
+
+    @cached_property
     def in_cell(self) -> Array:
         """The points in the barycentric coordinates of their cells."""
         if self.on.corners is None:
-            return self.local
-        return self.local @ np.eye(self.on.cells.dim + 1)[self.on.corners]
+            return self.in_simplex
+        return self.in_simplex @ np.eye(self.on.cells.dim + 1)[self.on.corners]
+
+    def coordinate(self, axis: int, shift: float = 0.0) -> Array:
+        """Return x[axis] − shift, (n, q)."""
+        whole = values = self.on.vertices(axis) - shift
+        if self.piece is not None:
+            values = np.einsum("nij,nj->ni", self.piece, whole)
+        if self.local.ndim == 2:
+            x = values @ self.local.T
+        else:
+            x = np.einsum("nqi,ni->nq", self.local, values)
+        if self.on.corners is not None:
+            # Points on a facet along the axes stay exactly on it.
+            np.clip(x, whole.min(1, keepdims=True), whole.max(1, keepdims=True), out=x)
+        return x
 
     @cached_property
     def x(self) -> Array:
         """Physical coordinates, (3, n, q)."""
-        on = self.on
-        if on.corners is None:
-            vertices = on.cells.x[on.cell]
-        else:
-            vertices = on.cells.x[on.cell[:, None], on.corners]
-        columns = np.ascontiguousarray(vertices.transpose(2, 0, 1))
-        if self.local.ndim == 2:
-            x = reference.apply(columns, self.local.T)
-        else:
-            x = np.ascontiguousarray((self.local @ vertices).transpose(2, 0, 1))
-        if on.corners is not None:
-            # Points on a facet along the axes stay exactly on it.
-            np.clip(x, columns.min(2, keepdims=True), columns.max(2, keepdims=True), out=x)
-        return x
+        return np.array([self.coordinate(axis) for axis in range(3)])
 
     def locate(self, flags: Array) -> str:
         """Return the position of the first point flagged in an (n, q) array, for a message."""

@@ -25,6 +25,11 @@ def size(dim: int, degree: int) -> int:
     return comb(degree + dim, dim)
 
 
+def height(dim: int, degree: int) -> int:
+    """Return the largest value of a polynomial whose mean square is 1. A vertex attains it."""
+    return size(dim, degree)
+
+
 @cache
 def degree_of(dim: int, modes: int) -> int:
     """Return the degree that has this many modes."""

@@ -27,6 +27,7 @@ class Step:
         lower_bound: That of a sharp estimate, or None.
         value: The midpoint of the goal's interval, or None.
         half_width: Half of its width, or None.
+        proven: Whether they are guaranteed, and no datum was merely sampled.
     """
 
     number: int
@@ -41,6 +42,7 @@ class Step:
     lower_bound: float | None = None
     value: float | None = None
     half_width: float | None = None
+    proven: bool = False
 
     def __str__(self) -> str:
         entries = table_row(self)
@@ -66,7 +68,7 @@ def table_row(step: Step) -> dict[str, str]:
         "output": interval,
         "iterations": str(step.iterations),
         "seconds": f"{step.seconds:.2f}",
-        "note": "" if step.guaranteed else "not guaranteed",
+        "note": "" if step.proven else "not proven" if step.guaranteed else "not guaranteed",
     }
 
 

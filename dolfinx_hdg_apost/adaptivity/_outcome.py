@@ -64,6 +64,7 @@ class Outcome:
             bound=last.bound,
             hdg_bound=last.hdg_bound,
             guaranteed=last.guaranteed and (enclosure or last).guaranteed,
+            proven=last.proven and (enclosure or last).proven,
             iterations=self.solution.iterations,
             seconds=parallel.largest(cells.comm, time.perf_counter() - start),
             lower_bound=last.lower_bound,

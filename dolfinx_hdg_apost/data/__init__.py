@@ -1,10 +1,11 @@
-"""Data of every kind: their values, projections and integrals. Nothing here is public."""
+"""Data of every kind: their values, ranges and integrals. Nothing here is public."""
 
-from . import projection, quadrature
+from . import boundary, projection
 from ._coefficient import Coefficient, coefficient_at
 from ._coefficient_expression import coefficient_expression, coefficient_function
-from ._field import Datum, Field, Piece, scalar_piece
-from ._formula import terminals
+from ._field import Field
 from ._groups import CellGroup, Distances
-from .projection import Sampler
-from .quadrature import Pieces, Sample
+from ._part import Datum, Part, scalar_part
+from ._quadrature import Leaves, Need, Pieces, Sizes, Survey, resolve, too_small, weighted
+from ._terminals import terminals
+from .projection import Projection, Sampler

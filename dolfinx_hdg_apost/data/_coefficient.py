@@ -7,29 +7,70 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Cells, Metric, Points, Simplices, dense, reference
-from ._field import Field, Piece
-from ._groups import CellGroup, ConstantCells, Distances, Integrand, VaryingCells
+from ._field import Field
+from ._graph import COMPARISONS, Formula, number
+from ._groups import CellGroup, ConstantCells, Distances, VaryingCells
+from ._part import Part
+from ._quadrature import Pieces, Signal
 
 
 def coefficient_at(field: Field, points: Points) -> Array:
     """Return checked values of a in the axes of the mesh's frame: (n, q) if all of it is scalar."""
     cells, matrices = points.on.cells, field.has_matrices
 
-    def convert(piece: Piece, part: Points, values: Array) -> Array:
-        if not piece.shape:
-            piece.require(values > 0, part, values, "positive")
+    def convert(part: Part, some: Points, values: Array) -> Array:
+        if not part.shape:
+            part.require(values > 0, some, values, "positive")
             return values[..., None, None] * np.eye(cells.dim) if matrices else values
-        if piece.shape[0] != cells.dim:
+        if part.shape[0] != cells.dim:
             values = cells.frame.T @ values @ cells.frame
         mirror = values.swapaxes(-1, -2)
         scale = np.abs(np.einsum("nqii->nq", values))[..., None, None]
         symmetric = (np.abs(values - mirror) <= 1e-12 * scale).all(axis=(-1, -2))
-        piece.require(symmetric, part, values, "symmetric")
+        part.require(symmetric, some, values, "symmetric")
         definite = np.isfinite(dense.cholesky(values)[1][..., -1, -1])
-        piece.require(definite, part, values, "positive definite")
+        part.require(definite, some, values, "positive definite")
         return (values + mirror) / 2
 
     return field.evaluate(points, (cells.dim,) * 2 if matrices else (), convert)
+
+
+def _formula(cells: Cells, field: Field, part: Part) -> Formula | None:
+    """Return the graph of what `coefficient_at` gives for a part."""
+    if part.formula is None or not field.has_matrices:
+        return part.formula
+    if not part.shape:
+        return Formula(
+            part.formula.outputs[0] if one else number(0) for one in np.eye(cells.dim).flat
+        )
+    entries = np.array(part.formula.outputs).reshape(part.shape)
+    if part.shape[0] != cells.dim:
+        entries = cells.frame.T.astype(object) @ entries @ cells.frame.astype(object)
+    return Formula(
+        a if a is b else (a + b) / 2 for a, b in zip(entries.flat, entries.T.flat, strict=True)
+    )
+
+
+def _signal(field: Field, on: Simplices) -> Signal:
+    d = on.dim if field.has_matrices else 1
+
+    def sample(pieces: Pieces, local: Array) -> Array:
+        return coefficient_at(field, pieces.points(local)).reshape(len(pieces), len(local), d * d)
+
+    formulas = [_formula(on.cells, field, part) for part in field.parts]
+    diagonal = tuple(range(0, d * d, d + 1))
+    return Signal(on, d * d, formulas, field.choice[on.cell], sample, positive=diagonal)
+
+
+def _may_vary(cells: Cells, field: Field) -> Array:
+    """Flag the cells on which a is not known to be constant."""
+    flags = field.degrees(Simplices.of_cells(cells)) > 0
+    nodes = (node for part in field.parts if part.formula for node in part.formula.nodes)
+    if any(node.operation in COMPARISONS or node.operation is np.floor for node in nodes):
+        on = Simplices(cells, np.flatnonzero(flags))
+        outputs = _signal(field, on).ranges(Pieces.whole(on), depth=0).outputs
+        flags[on.cell] = ~np.all([u.is_constant for u in outputs], axis=0)
+    return flags
 
 
 class Coefficient:
@@ -48,13 +89,14 @@ class Coefficient:
     def __init__(self, cells: Cells, field: Field, degree: int, rule_degree: int) -> None:
         """Sort the cells into groups. The degrees are those of `VaryingCells`."""
         self.at = partial(coefficient_at, field)
-        flags = field.degrees(Simplices.of_cells(cells)) > 0
+        flags = _may_vary(cells, field)
         self._count, self.varies = cells.count, parallel.anywhere(cells.comm, flags)
         self.groups: list[CellGroup] = []
         if parallel.anywhere(cells.comm, ~flags):
             self.groups.append(ConstantCells(cells, ~flags, self.at))
         if self.varies:
-            self.groups.append(VaryingCells(cells, flags, self.at, degree, rule_degree))
+            signal = _signal(field, Simplices(cells, np.flatnonzero(flags)))
+            self.groups.append(VaryingCells(flags, self.at, signal, (degree, rule_degree)))
         self.degree, size = self.groups[-1].degree, self.groups[-1].modes.shape[-1]
         *padded, last = (group.modes for group in self.groups)
         self.modes = self.join([*(reference.resized(modes, size) for modes in padded), last])
@@ -76,17 +118,16 @@ class Coefficient:
 
     def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
         """Return the distances of τ from σ and a∇s. If `is_gradient`, `tau` is a⁻¹τ."""
-        parts: list[Distances] = []
-        for group in self.groups:
-            elsewhere = sum(d.flux @ d.flux + d.potential @ d.potential for d in parts)
-            fields = [field[group.rows] for field in (sigma, gradient, tau)]
-            parts.append(group.distances(fields, is_gradient, elsewhere))
+        parts = [
+            group.distances(sigma[group.rows], gradient[group.rows], tau[group.rows], is_gradient)
+            for group in self.groups
+        ]
         return Distances._make(map(self.join, zip(*parts, strict=True)))
 
-    def integral(self, integrand: Integrand, fields: list, degree: int, size: Array) -> tuple:
-        """Return the integral over each cell, and its error."""
+    def products(self, one: tuple[Array, Array], two: tuple[Array, Array]) -> tuple[Array, ...]:
+        """Return the integrals of `CellGroup.products`, and their errors."""
         parts = [
-            group.integral(integrand, [v[group.rows] for v in fields], degree, size[group.rows])
+            group.products(*((flux[group.rows], v[group.rows]) for flux, v in (one, two)))
             for group in self.groups
         ]
         return tuple(map(self.join, zip(*parts, strict=True)))

@@ -1,15 +1,19 @@
 """The coefficient as a UFL expression, for the flux a∇u_h that users integrate."""
 
+from functools import partial
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.classes import Expr
 
-from .._backend import Array, collective, compat
+from .._backend import Array, collective, compat, parallel
 from .._simplex import Cells, Simplices, functions
 from ._coefficient import Coefficient
-from ._field import Field, Piece
+from ._field import Field
+from ._graph import to_ufl
 from ._groups import project_matrices
+from ._part import Part
 
 
 def coefficient_function(cells: Cells, field: Field, modes: Array) -> fem.Function:
@@ -23,31 +27,41 @@ def coefficient_function(cells: Cells, field: Field, modes: Array) -> fem.Functi
     return functions.from_modes(cells, modes, "coefficient")
 
 
-def _as_given(cells: Cells, piece: Piece, matrices: bool) -> Expr:
-    constants = (t for t in piece.terminals if isinstance(t, fem.Constant))
-    copies = {c: fem.Constant(cells.mesh, np.array(c.value, dtype=np.float64)) for c in constants}
-    value = compat.substitute(piece.value, copies) if copies else piece.value
-    if not piece.shape:
+def _as_given(cells: Cells, part: Part, copies: dict) -> Expr | None:
+    """Return a part as it was when it was frozen, or None if UFL cannot hold it."""
+    if not part.is_callable:
+        return compat.substitute(part.value, copies) if copies else part.value
+    x = ufl.SpatialCoordinate(cells.mesh)
+    entries = part.formula and to_ufl(part.formula, x, partial(fem.Constant, cells.mesh))
+    if not entries or not part.shape:
+        return entries[0] if entries else None
+    side = part.shape[0]
+    return ufl.as_matrix([entries[i : i + side] for i in range(0, len(entries), side)])
+
+
+def _embedded(cells: Cells, value: Expr, matrices: bool) -> Expr:
+    if not value.ufl_shape:
         return value * ufl.Identity(cells.mesh.geometry.dim) if matrices else value
     if cells.mesh.geometry.dim == cells.dim:
         return value
     axes = ufl.as_matrix(cells.frame.tolist())
-    return axes * (value if piece.shape == (2, 2) else axes.T * value * axes) * axes.T
+    return axes * (value if value.ufl_shape == (2, 2) else axes.T * value * axes) * axes.T
 
 
 def coefficient_expression(cells: Cells, field: Field, a: Coefficient, degree: int) -> Expr:
-    """Return a. UFL cannot hold a callable, which is projected to a degree. Collective."""
+    """Return a. A callable that UFL cannot hold is projected to a degree. Collective."""
     if not a.varies:
         return coefficient_function(cells, field, a.modes)
-    result = None
-    if any(not isinstance(piece.value, Expr) for piece in field.pieces):
+    assert field.inputs is not None
+    copies, result = field.inputs.copies(), None
+    values = [_as_given(cells, part, copies) for part in field.parts]
+    if parallel.anywhere(cells.comm, any(value is None for value in values)):
         with collective(cells.comm):
             modes, _ = project_matrices(Simplices.of_cells(cells), a.at, degree)
         result = coefficient_function(cells, field, modes)
     choice = functions.from_modes(cells, field.choice[:, None].astype(float), "material")
-    for number, piece in enumerate(field.pieces):
-        if isinstance(piece.value, Expr):
-            value = _as_given(cells, piece, field.has_matrices)
-            here = ufl.lt(abs(choice - number), 0.5)
-            result = value if result is None else ufl.conditional(here, value, result)
+    for number, value in enumerate(values):
+        if value is not None:
+            value, here = _embedded(cells, value, field.has_matrices), abs(choice - number)
+            result = value if result is None else ufl.conditional(here < 0.5, value, result)
     return result

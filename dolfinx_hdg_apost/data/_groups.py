@@ -12,12 +12,12 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Cells, Points, Simplices, dense, reference
-from . import projection, quadrature
+from ._contrast import Contrast, contrast, relative_sizes, whitened
+from ._quadrature import Leaves, Need, Pieces, Signal, resolve
 from .projection import Sampler
-from .quadrature import Pieces, Sample
 
-Integrand = Callable[..., Array]
-"""Takes the maps v ↦ a v and v ↦ a⁻¹v and some fields, and returns products of two fields."""
+Pair = tuple[Array | None, Array | None]
+"""A flux σ and a gradient v, which stand for σ − a v. None is zero."""
 
 
 class Distances(NamedTuple):
@@ -25,9 +25,10 @@ class Distances(NamedTuple):
 
     flux: Array  # ‖a^(−1/2) (σ − τ)‖.
     potential: Array  # ‖a^(−1/2) (τ − a∇s)‖.
-    kappa_minus: Array  # The least κ with a⁻¹ ≤ κ ā⁻¹.
-    kappa_plus: Array  # The least κ with a ≤ κ ā.
-    unresolved: Array  # Where a could not be integrated.
+    kappa_minus: Array  # A κ with a⁻¹ ≤ κ ā⁻¹.
+    kappa_plus: Array  # A κ with a ≤ κ ā.
+    sampled: Array  # Where those four are estimates, and no bounds.
+    unresolved: Array  # Where a does not seem to stay away from 0 and infinity.
 
 
 def project_matrices(on: Simplices, sample: Sampler, degree: int) -> tuple[Array, bool]:
@@ -76,15 +77,12 @@ class CellGroup(ABC):
         """Return a v or a⁻¹v, nearly projected to the degree of v."""
 
     @abstractmethod
-    def distances(self, fields: list[Array], is_gradient: bool, elsewhere: float) -> Distances:
-        """Measure the `fields` σ, ∇s and τ, or for the last a⁻¹τ if `is_gradient`.
-
-        `elsewhere` is the sum of both squared distances on this rank's other cells.
-        """
+    def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
+        """Return the distances of τ from σ and a∇s. If `is_gradient`, `tau` is a⁻¹τ."""
 
     @abstractmethod
-    def integral(self, integrand: Integrand, fields: list, degree: int, size: Array) -> tuple:
-        """Return the integrals and their errors. See `projection.integral` for the last two."""
+    def products(self, one: tuple[Array, Array], two: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Return ∫ (σ − a v)·a⁻¹(σ' − a v')/2 − v·a v' for two pairs (σ, v), and its error."""
 
 
 class ConstantCells(CellGroup):
@@ -98,23 +96,89 @@ class ConstantCells(CellGroup):
     def times(self, field: Array, inverse: bool) -> Array:
         return field
 
-    def distances(self, fields: list[Array], is_gradient: bool, elsewhere: float) -> Distances:
+    def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
         volume, ones = self.on.measure, np.ones(len(self.on))
-        flux, potential = (np.sqrt(volume * dense.squares(v - fields[2])) for v in fields[:2])
-        return Distances(flux, potential, ones, ones, ones < 0)
+        flux, potential = (np.sqrt(volume * dense.squares(v - tau)) for v in (sigma, gradient))
+        return Distances(flux, potential, ones, ones, ones < 0, ones < 0)
 
-    def integral(self, integrand: Integrand, fields: list, degree: int, size: Array) -> tuple:
-        products = integrand(np.asarray, np.asarray, *fields)
-        return self.on.measure * np.einsum("nim->n", products), 0 * size
+    def products(self, one: tuple[Array, Array], two: tuple[Array, Array]) -> tuple[Array, Array]:
+        products = (one[0] - one[1]) * (two[0] - two[1]) / 2 - one[1] * two[1]
+        return self.on.measure * np.einsum("nim->n", products), np.zeros(len(self.on))
+
+
+class _Residual(NamedTuple):
+    """A field r = σ − b v on some pieces, with bounds on the roots of some mean squares."""
+
+    values: Array  # r at the points.
+    gradient: Array  # v there.
+    flux_size: Array  # For b^(−1/2) σ.
+    gradient_size: Array  # For b^(1/2) v.
+
+
+class _Batch:
+    """b at the points of a rule on some pieces. Products come as means, each with its error."""
+
+    def __init__(self, pieces: Pieces, degree: int, b: Array, bounds: Contrast) -> None:
+        self.pieces, self.bounds, rough = pieces, bounds, bounds.is_rough
+        self._points, self._weights = reference.rule(pieces.of.dim, degree)
+        between = np.sqrt(bounds.lowest * bounds.highest)[rough]
+        b[rough] = np.multiply.outer(between[:, None], np.eye(b.shape[-1]) if b.ndim > 2 else 1)
+        self._b, self._inverse = b, 1 / b if b.ndim == 2 else dense.invert(b)[0]
+        # The most by which b or b⁻¹ differs from these values, relative to its largest.
+        self._crude = 1 - bounds.ratio ** np.where(rough, -0.5, -1)
+
+    def residual(self, pair: Pair) -> _Residual:
+        """Return the field for a pair that is given on all cells of the group."""
+        values, sizes = [np.zeros(())] * 2, np.zeros((2, len(self.pieces)))
+        for i, field in enumerate(pair):
+            if field is not None:
+                modes = self.pieces.restrict(field[self.pieces.owner])
+                values[i], sizes[i] = reference.evaluate(modes, self._points), dense.squares(modes)
+        r = values[0] if pair[1] is None else values[0] - dense.pointwise(self._b, values[1])
+        return _Residual(
+            r, values[1], *np.sqrt(sizes * [1 / self.bounds.lowest, self.bounds.highest])
+        )
+
+    def _mean(self, one: Array, matrix: Array, two: Array) -> Array:
+        if matrix.ndim == 2:
+            return (np.einsum("niq,niq->nq", one, two) * matrix) @ self._weights
+        return np.einsum("niq,niq->nq", one, dense.pointwise(matrix, two)) @ self._weights
+
+    def product(self, one: _Residual, two: _Residual) -> tuple[Array, Array]:
+        """Return that of r·b⁻¹r'. docs/proof.md derives its error."""
+        bounds, value = self.bounds, self._mean(one.values, self._inverse, two.values)
+        crude = one.flux_size * two.flux_size + one.gradient_size * two.gradient_size
+        squares = (
+            value if one is two else self._mean(r.values, self._inverse, r.values)
+            for r in (one, two)
+        )
+        x, y = (np.minimum(bounds.near, 1) * r.gradient_size for r in (one, two))
+        first, second = np.sqrt(np.abs(list(squares))) + np.array([x, y])
+        refined = bounds.loss * first * second + 2 * x * y
+        refined += (1 + np.sqrt(1 + bounds.loss)) * (x * second + y * first)
+        return value, np.minimum(self._crude * crude, np.where(bounds.is_rough, np.inf, refined))
+
+    def energy(self, one: _Residual, two: _Residual) -> tuple[Array, Array]:
+        """Return that of v·b v'."""
+        error = np.where(
+            self.bounds.is_rough, self._crude, np.minimum(self._crude, 2 * self.bounds.far)
+        )
+        value = self._mean(one.gradient, self._b, two.gradient)
+        return value, error * one.gradient_size * two.gradient_size
 
 
 class VaryingCells(CellGroup):
-    """Cells on which a may vary. a_h is its projection, and norms take a itself, adaptively."""
+    """Cells on which a may vary. a_h is its projection, and norms take a itself."""
 
     def __init__(
-        self, cells: Cells, flags: Array, sample: Sampler, degree: int, rule_degree: int
+        self, flags: Array, sample: Sampler, signal: Signal, degrees: tuple[int, int]
     ) -> None:
-        """Project a to a `degree`, for schemes that integrate it by rules of `rule_degree`."""
+        """Project a to the first degree, for schemes that integrate it by rules of the second.
+
+        The `signal` is a on the flagged cells.
+        """
+        cells, (degree, rule_degree), self._signal = signal.on.cells, degrees, signal
+        self._resolved: dict[int, tuple[Leaves, list[Contrast]]] = {}
         super().__init__(cells, flags)
         with collective(cells.comm):
             self.modes, varies = project_matrices(self.on, sample, degree)
@@ -142,16 +206,14 @@ class VaryingCells(CellGroup):
             self.modes[part, ..., 1:] *= kept[:, None, None, None]
             self.variation[part] = (1 + kept * above) ** 2 / (1 - kept * below)
 
-    def _relative(self, points: Points, rows: Array | slice) -> tuple[Array, Array]:
-        """Return W a Wᵀ and its inverse at points on some rows, as scalars if a is."""
-        a, whiten = self._sample(points), self._whiten[rows]
-        if a.ndim == 2:
-            b = a * np.square(whiten[:, :1, 0])
-            return b, 1 / b
-        n, q, d, _ = a.shape
-        both_sides = np.einsum("nik,njl->nklij", whiten, whiten).reshape(n, d * d, d * d)
-        b = (a.reshape(n, q, d * d) @ both_sides).reshape(a.shape)
-        return b, dense.invert(b)[0]
+    def _whitened(self, a: Array, rows: Array | slice) -> Array:
+        """Return b for values of a on some rows, (n, q, ...), as scalars if a is."""
+        whiten, flat = self._whiten[rows], a.reshape(*a.shape[:2], -1)
+        return (
+            flat[..., 0] * np.square(whiten[:, :1, 0])
+            if flat.shape[2] == 1
+            else whitened(whiten, flat)
+        )
 
     def times(self, field: Array, inverse: bool) -> Array:
         if not self.degree:
@@ -162,52 +224,60 @@ class VaryingCells(CellGroup):
         projector = reference.projector(d, degree, 2 * degree + 2)
         with collective(self.on.cells.comm):
             for part in dense.batches(len(field), len(points) * d * d):
-                matrix = self._relative(Points(self.on[part], points), part)[inverse]
+                matrix = self._whitened(self._sample(Points(self.on[part], points)), part)
+                if inverse:
+                    matrix = 1 / matrix if matrix.ndim == 2 else dense.invert(matrix)[0]
                 values = dense.pointwise(matrix, reference.evaluate(field[part], points))
                 result[part] = reference.apply(values, projector)
         return result
 
-    def distances(self, fields: list[Array], is_gradient: bool, elsewhere: float) -> Distances:
-        on, stack = self.on, np.stack(fields, axis=1)
-        rules = projection.rule_pair(on, reference.degree_of(on.dim, stack.shape[-1]))
-        amplitude = 256 * reference.EPS * np.sqrt(dense.squares(stack))
+    def _leaves(self, field: Array) -> tuple[Leaves, list[Contrast]]:
+        """Return pieces for fields of this one's degree, and the bounds on each batch of them."""
+        if (p := reference.degree_of(self.on.dim, field.shape[2])) not in self._resolved:
+            need = Need(p, p, factor=p, weight=1, floor=1.0, bounded=True)
+            leaves = resolve(
+                self._signal, need, partial(relative_sizes, self._signal, self._whiten)
+            )
+            with collective(self.on.cells.comm):
+                batches = leaves.batches(self.on.dim)
+                bounds = [contrast(leaves, *b, self._whiten[b[0].pieces.owner]) for b in batches]
+            self._resolved[p] = leaves, bounds
+        return self._resolved[p]
 
-        def measure(pieces: Pieces) -> Sample:
-            points = pieces.points(rules.points)
-            b, inverse = both = self._relative(points, pieces.owner)
-            # Row sums bound the spectra.
-            spectra = np.stack([m if m.ndim == 2 else abs(m).sum(-1).max(-1) for m in both], axis=1)
-            values = reference.evaluate(stack[pieces.owner], points.local)
-            sigma, gradient, tau = values.swapaxes(0, 1)
-            tau = dense.pointwise(b, tau) if is_gradient else tau
-            gaps = sigma - tau, tau - dense.pointwise(b, gradient)
-            squares = [np.einsum("niq,niq->nq", gap, dense.pointwise(inverse, gap)) for gap in gaps]
-            square, highest = squares[0] + squares[1], spectra.max(axis=2)
-            noise = amplitude[pieces.owner] * np.sqrt(highest.max(axis=1))
-            noise *= 1 + pieces.blur / reference.EPS * np.log(highest.prod(axis=1)).clip(0, 1) / 256
-            mass, error, rough = rules.compare(square, noise)
-            for side in spectra.swapaxes(0, 1):
-                hidden = rules.hidden(rules.distance(side), 1e-9 * side.max(axis=1)) > 0
-                error = np.maximum(error, (hidden & ~rough) * rules.blind * square.max(axis=1))
-            # The extremes on one rule fall short of those on all points; continue by as much again.
-            sparse = spectra[:, :, rules.coarse > 0].max(axis=2)
-            peaks = np.column_stack([square.max(axis=1), 2 * highest - sparse])
-            means = np.column_stack([part @ rules.fine for part in squares])
-            return Sample(mass, error, 0 * mass, noise, means, peaks)
+    def _integrate(self, field: Array, means: Callable[[_Batch], list[Array]]) -> Array:
+        """Return two integrals over each cell, from their means over the pieces."""
+        (leaves, contrasts), totals = self._leaves(field), np.zeros((len(self.on), 2))
+        with collective(self.on.cells.comm):
+            for (found, rule), bounds in zip(leaves.batches(self.on.dim), contrasts, strict=True):
+                pieces, points = found.pieces, reference.rule(self.on.dim, rule.degree)[0]
+                b = self._whitened(leaves.values(found, points), pieces.owner)
+                parts = means(_Batch(pieces, rule.degree, b, bounds))
+                np.add.at(totals, pieces.owner, np.transpose(pieces.share * parts))
+        return self.on.measure * totals.T
 
-        width = 2 * len(rules.points)
-        totals, unresolved = quadrature.integrate(on, measure, width, on.cells.volume, elsewhere)
-        # The error is that of the sum of both squares, and may lie in either.
-        flux, potential = np.sqrt(on.measure * (totals.means.T.clip(0) + totals.error))
-        return Distances(flux, potential, totals.peaks[:, 2], totals.peaks[:, 1], unresolved)
+    def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
+        pairs: list[Pair] = [(sigma, tau), (None, tau - gradient)]
+        pairs = pairs if is_gradient else [(sigma - tau, None), (tau, gradient)]
 
-    def integral(self, integrand: Integrand, fields: list, degree: int, size: Array) -> tuple:
-        stack = np.stack(fields, axis=1)
+        def squares(batch: _Batch) -> list[Array]:
+            return [np.add(*batch.product(r, r)) for r in map(batch.residual, pairs)]
 
-        def sample(points: Points) -> Array:
-            rows = np.searchsorted(self.on.cell, points.on.cell)
-            maps = (partial(dense.pointwise, matrix) for matrix in self._relative(points, rows))
-            values = reference.evaluate(stack[rows], points.local).swapaxes(0, 1)
-            return integrand(*maps, *values).sum(axis=1)
+        flux, potential = np.sqrt(self._integrate(sigma, squares).clip(0))
+        (leaves, contrasts), extremes = self._leaves(sigma), np.zeros((3, len(self.on)))
+        for (found, _), bounds in zip(leaves.batches(self.on.dim), contrasts, strict=True):
+            for row, values in zip(
+                extremes, (1 / bounds.lowest, bounds.highest, bounds.sampled), strict=True
+            ):
+                np.maximum.at(row, found.pieces.owner, values)
+        return Distances(
+            flux, potential, extremes[0], extremes[1], extremes[2] > 0, leaves.unresolved
+        )
 
-        return projection.integral(self.on, sample, degree, np.full(len(size), np.inf), size)
+    def products(self, one: tuple[Array, Array], two: tuple[Array, Array]) -> tuple[Array, Array]:
+        def both(batch: _Batch) -> list[Array]:
+            fields = batch.residual(one), batch.residual(two)
+            (product, error), (energy, more) = batch.product(*fields), batch.energy(*fields)
+            return [product / 2 - energy, error / 2 + more]
+
+        value, error = self._integrate(one[0], both)
+        return value, error

@@ -1,14 +1,17 @@
-"""Values of UFL terminals at points: coordinates, cell geometry, Constants and Functions."""
+"""What a graph reads from the mesh: coordinates, cell geometry, Constants and Functions."""
 
 from collections.abc import Callable, Collection
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl.classes as uc
 from dolfinx import fem
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._backend import Array
 from .._simplex import Cells, Points, Simplices, functions, reference
+from ._graph import Coordinate, Node, number, terminal
 
 
 def _normal(on: Simplices) -> Array:
@@ -48,16 +51,87 @@ GEOMETRY: dict[type, Callable[[Simplices], Array]] = FACET_QUANTITIES | {
 }
 
 
-class Inputs:
-    """A copy of the values that some Constants and Functions hold at one moment.
+class Geometry(NamedTuple):
+    """A component of one of the quantities in `GEOMETRY`."""
 
-    Each method returns a number or an array that broadcasts to `points.shape`.
-    """
+    kind: type
+    component: tuple
+
+    def on(self, on: Simplices) -> Array:
+        """Return its value on each simplex."""
+        return GEOMETRY[self.kind](on)[(slice(None), *self.component)]
+
+
+class Edge(NamedTuple):
+    """The derivative of a coordinate along the edge of a facet from its vertex 0 to another."""
+
+    axis: int
+    end: int
+
+    def on(self, on: Simplices) -> Array:
+        """Return its value on each simplex."""
+        vertices = on.vertices(self.axis)
+        return vertices[:, self.end] - vertices[:, 0]
+
+
+class Variable(NamedTuple):
+    """A component of a Constant or a Function, differentiated along some axes, not yet read."""
+
+    source: Any
+    component: tuple
+    axes: tuple
+
+
+def _derivative(cells: Cells, modes: Array, along: Array) -> Array:
+    """Differentiate along a vector of the reference cell, (n, dim), and drop the highest degree."""
+    degree = reference.degree_of(cells.dim, modes.shape[-1])
+    table = reference.derivative(cells.dim, degree)[
+        ..., : reference.size(cells.dim, degree - 1) or 1
+    ]
+    return np.einsum("inm,ni->nm", modes @ table, along)
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """A polynomial on each cell, or its derivative along an edge as for `Edge`."""
+
+    modes: Array
+    end: int = 0
+
+    def on(self, on: Simplices) -> Array:
+        """Return the modes on each simplex's cell."""
+        if not self.end or on.corners is None:
+            return self.modes[on.cell]
+        vertices = np.eye(on.cells.dim + 1)[on.corners, 1:]
+        return _derivative(on.cells, self.modes[on.cell], vertices[:, self.end] - vertices[:, 0])
+
+
+def along_edge(end: int, item: Any, degree: float) -> Node:
+    """Return the derivative of a terminal of a positive degree along an edge, as for `Edge`."""
+    if isinstance(item, Coordinate):
+        return terminal(Edge(item.axis, end))
+    return terminal(Polynomial(item.modes, end), degree - 1)
+
+
+def values_of(item: Any, points: Points) -> Array:
+    """Return a terminal's values, in an array that broadcasts to `points.shape`."""
+    if isinstance(item, Coordinate):
+        return points.coordinate(*item)
+    found = item.on(points.on)
+    return (
+        reference.evaluate(found, points.in_cell)
+        if found.shape[1:] > (1,)
+        else found.reshape(-1, 1)
+    )
+
+
+class Inputs:
+    """A copy of the values that some Constants and Functions hold at one moment."""
 
     def __init__(self, cells: Cells, terminals: Collection[uc.Terminal]) -> None:
         """Take the copy. Collective."""
         found = functions.in_shared_order(cells.comm, terminals)
-        self._values = {f: functions.to_modes(f, cells.order) for f in found}
+        self._cells, self._values = cells, {f: functions.to_modes(f, cells.order) for f in found}
         for constant in terminals:
             if isinstance(constant, fem.Constant):
                 self._values[constant] = np.array(constant.value, dtype=np.float64)
@@ -65,32 +139,34 @@ class Inputs:
     def __eq__(self, other: Any) -> bool:
         return all(np.array_equal(v, other.stored(key)) for key, v in self._values.items())
 
-    def stored(self, terminal: uc.Terminal) -> Array:
+    def stored(self, source: uc.Terminal) -> Array:
         """Return the value of a Constant, or the modes of a Function."""
-        return self._values[terminal]
+        return self._values[source]
 
-    def number(self, points: Points, value: float) -> float:
-        """Return a literal."""
-        return value
+    def copies(self) -> dict[uc.Terminal, uc.Terminal]:
+        """Return a new Constant or DG Function with the values of each. Collective."""
+        cells, copies = self._cells, {}
+        for source, values in self._values.items():
+            if isinstance(source, fem.Constant):
+                copies[source] = fem.Constant(cells.mesh, values)
+            else:
+                nodal = reference.to_nodes(values, cells.dim)
+                copies[source] = functions.from_nodes(cells.mesh, nodal, source.name, cells.order)
+        return copies
 
-    def constant(self, points: Points, constant: fem.Constant, component: tuple) -> Array:
-        """Return a component of a Constant."""
-        return self._values[constant][component]
-
-    def coordinate(self, points: Points, axis: int) -> Array:
-        """Return a coordinate."""
-        return points.x[axis]
-
-    def geometry(self, points: Points, kind: type, component: tuple) -> Array:
-        """Return a component of a geometric quantity."""
-        return GEOMETRY[kind](points.on)[(slice(None), *component, None)]
-
-    def function(self, points: Points, f: fem.Function, component: tuple, axes: tuple) -> Array:
-        """Return a component of a Function, differentiated along `axes`."""
-        cells, cell = points.on.cells, points.on.cell
-        modes = self._values[f][(cell, *component)]
+    def read(self, node: Node) -> Node | None:
+        """Return what stands for a node that is a `Variable`."""
+        if not isinstance(node.terminal, Variable):
+            return None
+        (source, component, axes), cells = node.terminal, self._cells
+        if isinstance(source, fem.Constant):
+            return number(self._values[source][component])
+        modes = self._values[source][(slice(None), *component)]
         for axis in axes:
-            table = reference.derivative(cells.dim, reference.degree_of(cells.dim, modes.shape[-1]))
-            along = cells.gradients[cell, 1:] @ cells.frame[axis]
-            modes = np.einsum("inm,ni->nm", modes @ table, along)
-        return reference.evaluate(modes, points.in_cell)
+            modes = _derivative(cells, modes, cells.gradients[:, 1:] @ cells.frame[axis])
+        return terminal(Polynomial(modes), node.degree)
+
+
+def terminals(expression: uc.Expr) -> list[uc.Terminal]:
+    """Return the distinct terminals of an expression, in an order that may differ between ranks."""
+    return list(traverse_unique_terminals(expression))

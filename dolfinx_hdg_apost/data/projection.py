@@ -1,196 +1,126 @@
-"""L² projection of data, with the norm of what it leaves out."""
+"""L² projection of data, with bounds on what it leaves out and on its own error."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, collective, parallel
-from .._simplex import EPS, Points, Simplices, dense, reference
-from . import quadrature
-from .quadrature import Pieces, Sample
+from .._simplex import Points, Simplices, dense, reference
+from ._field import Field
+from ._graph import Formula
+from ._quadrature import Leaves, Need, Pieces, Signal, Survey, resolve
 
 Sampler = Callable[[Points], Array]
-
-
-@dataclass(frozen=True)
-class RulePair:
-    """Two rules, and probes close to the vertices, where neither rule has a point."""
-
-    points: Array  # The fine rule's points, then the coarse rule's, then the probes.
-    fine: Array  # Weights of the fine rule, zero on the other points.
-    coarse: Array  # Weights of the coarse rule, zero on the other points.
-    misfit: Array  # From values to their distance from a polynomial fit, on all but the fine rule.
-
-    def compare(self, square: Array, noise: Array) -> tuple[Array, Array, Array]:
-        """Return the mean of a square on each piece, its error, and whether the piece is rough."""
-        mass, other = square @ self.fine, square @ self.coarse
-        difference = np.abs(mass - other)
-        rough = quadrature.is_rough(mass, difference, noise)
-        return mass, np.where(rough, np.maximum(mass, other), difference), rough
-
-    def distance(self, values: Array) -> Array:
-        """Return |f − fit| at the coarse rule's points and the probes, for each piece."""
-        return np.abs((values - values[:, :1]) @ self.misfit)
-
-    def mean_error(self, misfit: Array) -> Array:
-        """Return the mean of a `distance`, which bounds the fine rule's error in the mean of f.
-
-        That rule is exact for the fit. The difference of the two rules would not do: at a kink
-        it can vanish by chance.
-        """
-        probes = self.points.shape[1]
-        in_corners = self.blind * misfit[:, -probes:].max(axis=1)
-        return misfit @ self.coarse[-misfit.shape[1] :] + in_corners
-
-    def hidden(self, misfit: Array, noise: Array) -> Array:
-        """Return the height of a feature that only a probe sees in a `distance`, or 0."""
-        probes = self.points.shape[1]
-        seen, unseen = misfit[:, :-probes].max(axis=1), misfit[:, -probes:].max(axis=1)
-        return np.where(unseen > 50 * (seen + noise), unseen, 0)
-
-    @property
-    def blind(self) -> float:
-        """The share of a piece that can lie in a corner without holding a point of the rules."""
-        return 0.1 ** (self.points.shape[1] - 1)
-
-
-@cache
-def _rule_pair(dim: int, degree: int) -> RulePair:
-    fine, fine_weights = reference.rule(dim, degree + 2)
-    coarse, coarse_weights = reference.rule(dim, degree)
-    others = np.vstack([coarse, (1 - 1e-3 * (dim + 1)) * np.eye(dim + 1) + 1e-3])
-    fit = degree // 2 + 1
-    fitted = reference.projector(dim, fit, degree + 2) @ reference.basis(fit, others).T
-    return RulePair(
-        np.vstack([fine, others]),
-        np.pad(fine_weights, (0, len(others))),
-        np.pad(coarse_weights, (len(fine), dim + 1)),
-        np.vstack([-fitted, np.eye(len(others))]),
-    )
-
-
-def rule_pair(on: Simplices, degree: int) -> RulePair:
-    """Return the rules for squares of functions that are close to polynomials of a degree."""
-    small_mesh = on.cells.index_map.size_global <= 20_000
-    return _rule_pair(on.dim, max(2 * degree + 4, 8 * small_mesh))
+Combination = Callable[[Survey, Array, Array], tuple[Array, Array, Array]]
+"""Takes pieces, points and a signal's values, and returns a function's values, `near` and `far`."""
 
 
 class Projection(NamedTuple):
-    """The L² projection of a function on each simplex."""
+    """A polynomial f_h on each simplex, which is the L² projection Πf but for the errors."""
 
-    modes: Array  # The projection.
-    oscillation: Array  # The L² norm of the function less `modes`, with its quadrature error.
-    integral_error: Array  # The quadrature error in the function's integral.
-    unresolved: Array  # Where the adaptive rule failed.
+    modes: Array
+    oscillation: Array  # A bound on ‖f − f_h‖.
+    error: Array  # One on ‖Πf − f_h‖.
+    integral_error: Array  # One on |∫ (f − f_h)|.
+    sampled: Array  # Where those three are estimates.
+    unresolved: Array  # Where f does not seem to be square integrable.
+
+    def distance(self, on: Simplices, modes: Array) -> Array:
+        """Return a bound on ‖f − q‖, for a polynomial q of no higher degree than f_h."""
+        count = modes.shape[1]
+        gap = dense.squares(self.modes[:, :count] - modes) + dense.squares(self.modes[:, count:])
+        gap = np.sqrt(on.measure * gap)
+        return np.sqrt(self.oscillation**2 + gap * (gap + 2 * self.error))
+
+    def integral(self, on: Simplices, modes: Array) -> tuple[Array, Array]:
+        """Return ∫ f q and its error. q may have a higher degree than f_h only if f_h is f."""
+        count = min(modes.shape[1], self.modes.shape[1])
+        value = on.measure * np.einsum("nm,nm->n", self.modes[:, :count], modes[:, :count])
+        varying = np.sqrt(on.measure * dense.squares(modes[:, 1:]))
+        return value, self.integral_error * np.abs(modes[:, 0]) + self.error * varying
 
 
 def by_rule(on: Simplices, sample: Sampler, degree: int, rule_degree: int) -> tuple[Array, Array]:
     """Return the projection by one fixed rule, and the mean square of the remainder."""
-    points, weights = reference.rule(on.dim, rule_degree)
-    projector = reference.projector(on.dim, degree, rule_degree)
-    modes, remainder = np.empty((len(on), projector.shape[1])), np.empty(len(on))
-    for part in dense.batches(len(on), len(weights), 1 << 16):
+    points = reference.rule(on.dim, rule_degree)[0]
+    modes, remainder = np.empty((len(on), reference.size(on.dim, degree))), np.empty(len(on))
+    for part in dense.batches(len(on), len(points), 1 << 16):
         values = sample(Points(on[part], points))
-        if rule_degree == 0:
-            modes[part], remainder[part] = values, 0
-            continue
-        varying = values - values[:, :1]
-        modes[part] = varying @ projector
-        remainder[part] = np.square(varying - reference.evaluate(modes[part], points)) @ weights
-        modes[part, 0] += values[:, 0]
+        modes[part], remainder[part] = _fitted(values, on.dim, degree, rule_degree)
     return modes, remainder
 
 
-def _remainder(
-    whole: Simplices, rows: Array | slice, sample: Sampler, modes: Array, scale: float
-) -> tuple[Sample, Array]:
-    """Integrate the square and the moments of a function less a polynomial, on some rows.
-
-    Collective. The last of the means is the error in the first. `mean_error` is its likely size,
-    and only steers the splitting.
-    """
-    cells, on, degree = whole.cells, whole[rows], reference.degree_of(whole.dim, modes.shape[1])
-    scale += parallel.mean(cells.comm, np.abs(modes[:, 0]), whole.measure)
-    negligible, modes = 1e-13 * scale * cells.extent / cells.diameter[on.cell], modes[rows]
-    rules = rule_pair(on, degree)
-
-    def measure(pieces: Pieces) -> Sample:
-        points = pieces.points(rules.points)
-        values, table = sample(points), reference.basis(degree, points.local)
-        rest = values - (table @ modes[pieces.owner, :, None])[..., 0]
-        low, high = values.min(axis=1), values.max(axis=1)
-        noise = 32 * EPS * np.maximum(high, -low) + 2 * (high - low) * pieces.blur
-        noise += negligible[pieces.owner]
-        square = np.square(rest)
-        mass, error, rough = rules.compare(square, noise)
-        moments = ((rest * rules.fine)[:, None] @ table)[:, 0]
-        scatter = np.sqrt(np.abs(mass - moments[:, 0] ** 2) / len(rules.points))
-        misfit = rules.distance(values)
-        hidden = rules.hidden(misfit, noise) * ~rough
-        error += rules.blind * hidden**2
-        likely = np.abs(rest @ (rules.fine - rules.coarse)) + rough * scatter + rules.blind * hidden
-        means = np.column_stack([moments, np.maximum(likely, rules.mean_error(misfit))])
-        return Sample(mass, error, likely, noise, means, square.max(axis=1, keepdims=True))
-
-    sizes = cells.volume if on.facet is None else whole.measure
-    return quadrature.integrate(on, measure, len(rules.points), sizes)
+def _fitted(values: Array, dim: int, degree: int, rule_degree: int) -> tuple[Array, Array]:
+    if rule_degree == 0:
+        return values, np.zeros(len(values))
+    (points, weights), varying = reference.rule(dim, rule_degree), values - values[:, :1]
+    modes = varying @ reference.projector(dim, degree, rule_degree)
+    remainder = np.square(varying - reference.evaluate(modes, points)) @ weights
+    modes[:, 0] += values[:, 0]
+    return modes, remainder
 
 
-def project(
-    on: Simplices, sample: Sampler, degree: int, exact_degree: Array, scale: float = 0.0
-) -> Projection:
-    """Return the projection of a scalar function on polynomials of a degree. Collective.
+def _first(found: Survey, points: Array, values: Array) -> tuple[Array, Array, Array]:
+    return values[..., 0], found.near[:, 0], found.far[:, 0]
 
-    Args:
-        on: The simplices.
-        sample: Returns the function's values.
-        degree: Of the projection.
-        exact_degree: Of the function on each simplex. Where it is infinite, the rule is adaptive.
-        scale: A size of such data against which round-off is judged, if they are all noise.
-    """
-    comm, size, sampled = on.cells.comm, on.measure, np.isinf(exact_degree)
-    exact, rows = dense.select(~sampled), dense.select(sampled)
-    known = int(parallel.largest(comm, exact_degree[exact]))
-    modes = np.zeros((len(on), reference.size(on.dim, degree)))
-    (remainder, error), unresolved = np.zeros((2, len(on))), np.zeros(len(on), bool)
+
+def on_leaves(leaves: Leaves, degree: int, combine: Combination = _first) -> Projection:
+    """Return the projection of a signal, or of a combination of its components. Collective."""
+    on, fits = leaves.signal.on, []
+    modes, sums = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((3, len(on)))
+    with collective(on.cells.comm):
+        for found, rule in leaves.batches():
+            points, pieces = reference.rule(on.dim, rule.degree)[0], found.pieces
+            values, near, far = combine(found, points, leaves.values(found, points))
+            local, remainder = _fitted(values, on.dim, degree, rule.degree)
+            fits.append((pieces, local, remainder, near, far, np.where(found.sampled, near, far)))
+            np.add.at(modes, pieces.owner, pieces.moments(local))
+    for pieces, local, remainder, near, far, rms in fits:
+        if not pieces.are_whole:
+            remainder = remainder + dense.squares(local - pieces.restrict(modes[pieces.owner]))
+        # A rule with positive weights errs by at most twice the distance from a polynomial.
+        for total, part in zip(
+            sums, [(remainder**0.5 + 2 * near) ** 2, 4 * rms**2, 2 * far], strict=True
+        ):
+            np.add.at(total, pieces.owner, pieces.share * part)
+    root, oscillation = np.sqrt(on.measure), np.sqrt(sums[0])
+    error = np.min([oscillation, np.sqrt(sums[1]), reference.height(on.dim, degree) * sums[2]], 0)
+    errors = root * oscillation, root * error, on.measure * np.minimum(sums[2], error)
+    return Projection(modes, *errors, leaves.sampled, leaves.unresolved)
+
+
+def signal_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Signal:
+    """Return some scalar fields as the components of a signal. Each comes with its values."""
+    codes = np.zeros(len(on), np.int64)
+    for field, _ in scalars:
+        codes = codes * (len(field.parts) + 1) + field.choice[on.index] + 1
+    _, first, choice = np.unique(codes, return_index=True, return_inverse=True)
+    formulas = []
+    for row in first:
+        nodes = [field.outputs(field.choice[on[row : row + 1].index][0]) for field, _ in scalars]
+        formulas.append(None if None in nodes else Formula(item[0] for item in nodes if item))
+
+    def sample(pieces: Pieces, local: Array) -> Array:
+        points = pieces.points(local)
+        return np.stack([values(points) for _, values in scalars], axis=2)
+
+    return Signal(on, len(scalars), formulas, choice, sample)
+
+
+def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Projection:
+    """Return the projection of a scalar field, whose values `sample` gives. Collective."""
+    comm, degree, degrees = on.cells.comm, need.degree, field.degrees(on)
+    exact, rows = dense.select(np.isfinite(degrees)), dense.select(np.isinf(degrees))
+    known = int(parallel.largest(comm, degrees[exact]))
+    modes, errors = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((3, len(on)))
+    result = Projection(modes, *errors, *np.zeros((2, len(on)), bool))
     with collective(comm):
         lower, square = by_rule(on[exact], sample, min(known, degree), 2 * known)
-        modes[exact, : lower.shape[1]], remainder[exact] = lower, square * (known > degree)
-        modes[rows] = by_rule(on[rows], sample, degree, 2 * degree + 2)[0]
-    if parallel.anywhere(comm, sampled):
-        totals, unresolved[rows] = _remainder(on, rows, sample, modes, scale)
-        moments, error[rows] = totals.means[:, :-1], size[rows] * totals.means[:, -1]
-        remainder[rows] = np.maximum(totals.mass - dense.squares(moments), 0) + totals.error
-        modes[rows] += moments
-    return Projection(modes, np.sqrt(size * remainder), error, unresolved)
-
-
-def norm(on: Simplices, sample: Sampler, degree: int, exact_degree: float, scale: float) -> Array:
-    """Return the L² norm with its quadrature error, or infinity where that fails. Collective.
-
-    The function is close to a polynomial of `degree`, and has one `exact_degree` everywhere.
-    """
-    if np.isfinite(exact_degree):
-        modes = project(on, sample, int(exact_degree), np.full(len(on), exact_degree)).modes
-        return np.sqrt(on.measure * dense.squares(modes))
-    zero = np.zeros((len(on), reference.size(on.dim, degree)))
-    totals, unresolved = _remainder(on, slice(None), sample, zero, scale)
-    return np.where(unresolved, np.inf, np.sqrt(on.measure * (totals.mass + totals.error)))
-
-
-def integral(
-    on: Simplices, sample: Sampler, degree: int, exact_degree: Array, size: Array
-) -> tuple[Array, Array]:
-    """Return the integral over each simplex, and its error. Collective.
-
-    The function is close to a polynomial of `degree`, and made of terms of a `size` on each.
-    """
-    comm = on.cells.comm
-    if np.isfinite(known := parallel.largest(comm, exact_degree)):
-        with collective(comm):
-            return on.measure * by_rule(on, sample, 0, int(known))[0][:, 0], np.zeros(len(on))
-    projected = project(on, sample, degree, exact_degree, parallel.mean(comm, size, on.measure))
-    return on.measure * projected.modes[:, 0], projected.integral_error
+    modes[exact, : lower.shape[1]] = lower
+    result.oscillation[exact] = np.sqrt(on.measure[exact] * square * (known > degree))
+    if np.isinf(field.degree):
+        found = on_leaves(resolve(signal_of(on[rows], (field, sample)), need), degree)
+        for target, source in zip(result, found, strict=True):
+            target[rows] = source
+    return result

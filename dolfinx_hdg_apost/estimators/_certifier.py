@@ -13,9 +13,9 @@ from ..reconstruction import Improver, Reconstruction, reconstruct
 from ..schemes import State
 from ..solver import Solution, solved_of
 from ._contributions import contributions
+from ._findings import out_of_range
 from ._goals import Side, enclose_functional
 from ._lower_bound import lower_bound
-from ._notes import explain, out_of_range
 from ._theorem import Terms, indicators
 
 # Functions whose misfit is above this share of the bound do not solve their scheme.
@@ -34,6 +34,7 @@ class Bound(NamedTuple):
     contributions: dict[str, float]
     guaranteed: bool
     notes: tuple[str, ...]
+    assumptions: tuple[str, ...]
     unresolved: Array  # The cells on which some datum could not be integrated
     lower_bound: float | None = None
 
@@ -56,6 +57,7 @@ class Interval(NamedTuple):
     shares: Array
     rounding: float
     notes: tuple[str, ...]
+    assumptions: tuple[str, ...]
     unresolved: Array
 
 
@@ -65,6 +67,14 @@ class Certifier:
     def __init__(self, solution: Solution, weighted: bool = True) -> None:
         self._solved, self._weighted = solved_of(solution), weighted
         self._statement, self._state = statement_of(solution.problem), self._solved.state
+
+    @cached_property
+    def _changes(self) -> list[str]:
+        return [
+            f"{name} has changed since the solve. It cannot be traced, so the solution holds no "
+            "copy of it: solve again, or restore it."
+            for name in self._state.data.fields.changed()
+        ]
 
     @cached_property
     def _default(self) -> tuple[Reconstruction, Approximation]:
@@ -79,8 +89,8 @@ class Certifier:
         cellwise = dense.hypot(conforming, nonconforming), conforming, nonconforming, judged.jump
         bound, sizes = parallel.norm(comm, cellwise[0]), contributions(pair, judged, terms)
         hdg_bound = math.hypot(bound, parallel.norm(comm, np.asarray(judged.jump)))
-        notes = explain(pair.data, terms.unresolved) + out_of_range(pair, hdg_bound)
-        guaranteed, unresolved = not notes, np.any([*terms.unresolved.values()], axis=0)
+        notes = (*self._changes, *terms.findings.notes(), *out_of_range(pair, hdg_bound))
+        guaranteed, assumptions = not notes, tuple(terms.findings.assumptions())
         if self._solved.misfit is not None:
             misfit = math.hypot(self._solved.misfit, sizes["algebraic"])
             if misfit > _MISFIT * bound + 1e3 * sizes["rounding"]:
@@ -89,8 +99,8 @@ class Certifier:
                     f"problem: they miss it by {misfit:.2g} in energy. The bound holds for them as "
                     "they are.",
                 )
-        found = cellwise, bound, hdg_bound, sizes, guaranteed, notes, unresolved
-        return Bound(pair.data, pair.flux, pair.potential, *found), terms
+        found = cellwise, bound, hdg_bound, sizes, guaranteed, notes, assumptions
+        return Bound(pair.data, pair.flux, pair.potential, *found, terms.findings.unresolved), terms
 
     @stage("estimate")
     def bound(self) -> Bound:
@@ -105,7 +115,8 @@ class Certifier:
         if default.guaranteed and improved.guaranteed:
             lower = lower_bound(pair, judged, terms, self._improver, improved.bound)
             better = improved if improved.bound <= default.bound else default
-            return better._replace(lower_bound=lower)
+            assumptions = better.assumptions or improved.assumptions
+            return better._replace(lower_bound=lower, assumptions=assumptions)
         # The higher degree samples the data elsewhere. What it finds there is not dropped.
         found = improved if default.guaranteed else default
         default = default._replace(notes=found.notes, unresolved=found.unresolved)
@@ -116,11 +127,12 @@ class Certifier:
         _, flags, sign = functional_of(self._statement, goal)
         centre, shares, rounding = enclose_functional(primal, dual, flags)
         value, half_width = sign * centre, parallel.total(cells.comm, shares)
-        touching, notes = dual.terms.unresolved.pop("dirichlet"), list[str]()
+        notes, assumptions = list(self._changes), list[str]()
         for side in (primal, dual):
-            notes += explain(side.data, side.terms.unresolved)
+            notes += side.terms.findings.notes(but_jumps=side is dual)
+            assumptions += side.terms.findings.assumptions()
             notes += out_of_range(side.pair, parallel.norm(cells.comm, side.gap + side.defect))
-        if place := cells.locate(touching):
+        if place := cells.locate(dual.terms.findings.jumps):
             value = parallel.total(cells.comm, self._state.numerical_flux[flags][:, 0])
             half_width = math.inf
             notes.append(
@@ -131,8 +143,9 @@ class Certifier:
         elif not math.isfinite(value + half_width):
             half_width = math.inf
             notes.append("The interval overflows: rescale the data.")
-        unresolved = np.any([*primal.terms.unresolved.values(), *dual.terms.unresolved.values()], 0)
-        found = value, half_width, shares, rounding, tuple(dict.fromkeys(notes)), unresolved
+        unresolved = primal.terms.findings.unresolved | dual.terms.findings.unresolved
+        sentences = tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(assumptions))
+        found = value, half_width, shares, rounding, *sentences, unresolved
         return Interval(adjoint, dual.pair.potential, *found)
 
     @stage("enclose")

@@ -10,7 +10,7 @@ from .._simplex import functions
 from ..problem import Goal
 from ..solver import Solution
 from ._certifier import Certifier, Interval
-from ._estimate import check_sharp
+from ._estimate import check_sharp, status
 
 
 class Enclosure:
@@ -25,6 +25,9 @@ class Enclosure:
         half_width: The most by which `value` can be wrong.
         guaranteed: Whether all data were resolved and the interval is finite.
         notes: Why not, one sentence for each cause.
+        proven: Whether it is guaranteed and no datum was merely sampled. It is then a theorem, up
+            to round-off.
+        assumptions: One sentence for each datum that was sampled, with its name and why.
         indicators: A DG0 Function for `mark`, whose squares sum to a finite `half_width`.
     """
 
@@ -36,13 +39,15 @@ class Enclosure:
         self.upper: float = self.value + self.half_width
         self.notes: tuple[str, ...] = found.notes
         self.guaranteed: bool = not self.notes
+        self.assumptions: tuple[str, ...] = found.assumptions
+        self.proven: bool = self.guaranteed and not self.assumptions
         cells, roots = found.adjoint.data.cells, np.sqrt(found.shares)[:, None]
         self.indicators: fem.Function = functions.from_modes(cells, roots, "indicators")
 
     def __str__(self) -> str:
-        status = "guaranteed" if self.guaranteed else "NOT guaranteed"
         interval = format_interval(self.value, self.half_width)
-        return "\n".join([f"{interval} ({status})", *self.notes])
+        first = f"{interval} ({status(self.guaranteed, self.proven)})"
+        return "\n".join([first, *self.notes, *self.assumptions])
 
 
 def format_interval(value: float, half_width: float) -> str:

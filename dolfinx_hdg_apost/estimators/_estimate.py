@@ -28,6 +28,9 @@ class Estimate:
         lower_bound: With `sharp=True`, a number that the error is at least. Otherwise None.
         guaranteed: Whether all data were resolved, so that the bounds hold.
         notes: Why not, one sentence for each cause, and whether given Functions miss their scheme.
+        proven: Whether they are guaranteed and no datum was merely sampled. They are then a
+            theorem, up to round-off.
+        assumptions: One sentence for each datum that was sampled, with its name and why.
         contributions: The size of each term, by name. Their sum is at least `bound`.
         indicators: η_K, whose squares sum to η².
         conforming: η_CF,K.
@@ -43,6 +46,8 @@ class Estimate:
         self.lower_bound: float | None = found.lower_bound
         self.guaranteed: bool = found.guaranteed
         self.notes: tuple[str, ...] = found.notes
+        self.assumptions: tuple[str, ...] = found.assumptions
+        self.proven: bool = self.guaranteed and not self.assumptions
         self.contributions: Mapping[str, float] = MappingProxyType(found.contributions)
         self.indicators, self.conforming, self.nonconforming, self.jump = (
             functions.from_modes(found.data.cells, values[:, None], name)
@@ -79,12 +84,18 @@ class Estimate:
         return self._function("potential", "Lagrange")
 
     def __str__(self) -> str:
-        status = "guaranteed" if self.guaranteed else "NOT guaranteed"
-        lines = [f"error bound {self.bound:.4e} ({status})"]
+        lines = [f"error bound {self.bound:.4e} ({status(self.guaranteed, self.proven)})"]
         if self.lower_bound is not None:
             lines.append(f"lower bound {self.lower_bound:.4e}")
         lines += [f"  {name:<12}{size:.2e}" for name, size in self.contributions.items() if size]
-        return "\n".join([*lines, *self.notes])
+        return "\n".join([*lines, *self.notes, *self.assumptions])
+
+
+def status(guaranteed: bool, proven: bool) -> str:
+    """Return how sure a result is, in words."""
+    if not guaranteed:
+        return "NOT guaranteed"
+    return "guaranteed, proven" if proven else "guaranteed, not proven"
 
 
 def check_sharp(sharp: object) -> None:

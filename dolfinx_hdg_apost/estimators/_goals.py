@@ -1,13 +1,12 @@
 """The centre and the half-width of an output's interval. docs/outputs.md derives them."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, parallel
-from .._simplex import Points, Simplices, dense, reference
-from ..data import Sampler, projection
+from .._simplex import Simplices, dense, reference
+from ..data import Need, projection
 from ..problem import Approximation
 from ..reconstruction import Reconstruction
 from ._theorem import Terms
@@ -39,10 +38,6 @@ class Side:
         """Return a bound on the energy of a whitened gradient, on each cell."""
         return np.sqrt(self.terms.kappa_plus) * self.data.metric.norm(gradient)
 
-    def at(self, points: Points) -> Array:
-        """Return the values of `potential`."""
-        return reference.evaluate(self.potential[points.on.cell], points.in_cell)
-
 
 class _Part(NamedTuple):
     """Integrals over cells or facets, with their quadrature error and the size of their terms."""
@@ -53,83 +48,59 @@ class _Part(NamedTuple):
     size: Array
 
 
-def _integrate(on: Simplices, sample: Sampler, degree: int, exact: Array, size: Array) -> _Part:
-    return _Part(on, *projection.integral(on, sample, degree, exact, size), on.measure * size)
-
-
-def _fit(p: int) -> int:
-    """Return a degree for which an adaptive integral's error falls faster than h^(2p)."""
-    return max(p, 2 * p - 3)
+def _size(modes: Array) -> Array:
+    return np.sqrt(dense.squares(modes))
 
 
 def _source_part(loaded: Side, tested: Side) -> _Part:
     """Return (f, t) or (w, u*)."""
-    data = loaded.data
-    on, field, p = Simplices.of_cells(data.cells), data.fields.source, data.degree
-
-    def sample(points: Points) -> Array:
-        return field.evaluate(points, singular=True) * tested.at(points)
-
-    size = np.sqrt(dense.squares(data.source.modes) * dense.squares(tested.potential))
-    return _integrate(on, sample, _fit(p), field.degrees(on) + p, size)
+    on, source = Simplices.of_cells(loaded.data.cells), loaded.data.source
+    size = on.measure * _size(source.modes) * _size(tested.potential)
+    return _Part(on, *source.integral(on, tested.potential), size)
 
 
 def _energy_part(primal: Side, adjoint: Side) -> _Part:
     """Return (d, d_z)/2 + (d_z, Π∇w) − (a∇u*, ∇t), inside the cells."""
-
-    def integrand(a: Callable, inverse: Callable, *fields: Array) -> Array:
-        flux, gradient, unlifted, flux_z, gradient_z = fields
-        driven = a(gradient_z)
-        return ((inverse(flux) + gradient) / 2 - unlifted) * (flux_z - driven) - unlifted * driven
-
-    one, two, data, volume = primal.pair, adjoint.pair, primal.data, primal.data.cells.volume
-    fields = [one.flux, one.gradient, one.unlifted_gradient, two.flux, two.gradient]
-    on, size = Simplices.of_cells(data.cells), primal.energy(fields[2]) * adjoint.energy(fields[4])
-    value, error = data.coefficient.integral(integrand, fields, _fit(data.degree), size / volume)
-    return _Part(on, value, error, size)
+    one, two, data, unlifted = primal.pair, adjoint.pair, primal.data, primal.pair.unlifted_gradient
+    value, error = data.coefficient.products((one.flux, one.gradient), (two.flux, two.gradient))
+    value += data.metric.inner(one.gradient - unlifted, two.flux)
+    size = data.metric.norm(unlifted) * data.metric.norm(two.gradient)
+    return _Part(Simplices.of_cells(data.cells), value, error, size)
 
 
 def _natural_part(primal: Side, adjoint: Side, flags: Array) -> _Part:
     """Return <g − c u*, t − χ> + <c (û − u*), ẑ − t>/2, where χ flags the facets of a flux."""
-    data, on, fields, p = primal.data, primal.data.natural, primal.data.fields, primal.data.degree
-    traces, row = np.stack([primal.pair.trace, adjoint.pair.trace], axis=1), 0 * data.cells.facets
-    row[on.index] = np.arange(len(on))
-
-    def sample(points: Points) -> Array:
-        c, s, t = data.robin.at(points), primal.at(points), adjoint.at(points)
-        u_hat, z_hat = reference.evaluate(traces[row[points.on.index]], points.local).swapaxes(0, 1)
-        load = fields.natural.evaluate(points, singular=True) - c * s
-        return load * (t - flags[points.on.index][:, None]) + c * (u_hat - s) * (z_hat - t) / 2
-
-    potentials = on.restrict(primal.potential), on.restrict(adjoint.potential)
-    factors = data.natural_load.modes, data.robin.modes, *potentials
-    g, c, s, t = (np.sqrt(dense.squares(modes)) for modes in factors)
-    degrees = np.maximum(fields.natural.degrees(on), fields.robin_coefficient.degrees(on) + p) + p
-    return _integrate(on, sample, 2 * p, degrees, (g + c * s) * (t + flags[on.index]))
+    data, on, p = primal.data, primal.data.natural, primal.data.degree
+    s, t = on.restrict(primal.potential), on.restrict(adjoint.potential)
+    size = _size(data.natural_load.modes) + _size(data.robin.modes) * _size(s)
+    size *= on.measure * (_size(t) + flags[on.index])
+    gaps, points = (primal.pair.trace - s, adjoint.pair.trace - t), reference.rule(on.dim, 4 * p)[0]
+    t[:, 0] -= flags[on.index]
+    gap, gap_z, potential, test = (reference.evaluate(modes, points) for modes in (*gaps, s, t))
+    weighed = (gap * gap_z / 2 - potential * test) @ reference.projector(on.dim, 2 * p, 4 * p)
+    parts = data.natural_load.integral(on, t), data.robin.projection.integral(on, weighed)
+    value, error = np.sum(parts, axis=0)
+    return _Part(on, value, error, size)
 
 
 def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
     """Return −<σ*_z·n, g − u*>."""
     data, cells, on, p = primal.data, primal.data.cells, primal.data.dirichlet, primal.data.degree
-    field, flux = data.fields.dirichlet, dense.product(data.metric.root, adjoint.pair.flux)
-
-    def difference(points: Points) -> Array:
-        return field.evaluate(points) - primal.at(points)
-
-    def sample(points: Points) -> Array:
-        inward = cells.gradients[points.on.index]
-        inward /= np.linalg.norm(inward, axis=1, keepdims=True)
-        normal = np.einsum("ni,nim->nm", inward, flux[points.on.cell])
-        return reference.evaluate(normal, points.in_cell) * difference(points)
-
-    level, degrees = np.sqrt(dense.squares(primal.potential[on.cell])), field.degrees(on) + p
-    part = _integrate(on, sample, 2 * p, degrees, np.sqrt(dense.squares(flux[on.cell])) * level)
+    field, potential = data.fields.dirichlet, on.restrict(primal.potential)
+    difference = projection.project(on, field, field.evaluate, Need(p, p))
+    difference.modes[:] -= potential
+    inward = cells.gradients[on.index]
+    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+    flux = dense.product(data.metric.root[on.cell], adjoint.pair.flux[on.cell])
+    normal = np.einsum("ni,nim,nmk->nk", inward, flux, reference.trace(cells.dim, p, p)[on.facet])
+    value, error = difference.integral(on, normal)
     # The quadrature error in the adjoint's load drains through this boundary, where w is not zero.
     if drained := parallel.total(cells.comm, adjoint.terms.load_error.integrals):
-        mean, error = projection.integral(on, difference, p, np.maximum(degrees - p, p), level)
-        worst = parallel.largest(cells.comm, (np.abs(mean) + error) / on.measure)
-        part.error[:] += drained * worst / (cells.comm.allreduce(len(on)) or 1)
-    return part
+        means = np.abs(difference.modes[:, 0]) + difference.integral_error / on.measure
+        error += (
+            drained * parallel.largest(cells.comm, means) / (cells.comm.allreduce(len(on)) or 1)
+        )
+    return _Part(on, value, error, on.measure * _size(flux) * _size(primal.potential[on.cell]))
 
 
 def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float, Array, float]:
@@ -159,4 +130,6 @@ def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float
     gap = parallel.norm(comm, primal.gap)
     product = (whole + defect) * whole_z / 2 + defect_z * (gap / 2 + lifting)
     shares = product * (share + share_z) / 2 + errors + rounding
+    # A jump of g is no round-off.
+    rounding[primal.terms.findings.jumps] = 0
     return parallel.total(comm, values), shares, parallel.total(comm, rounding)

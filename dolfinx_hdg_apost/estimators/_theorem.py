@@ -4,6 +4,7 @@ from .._backend import Array
 from .._simplex import dense
 from ..problem import Approximation
 from ..reconstruction import Reconstruction
+from ._findings import findings
 from ._terms import (
     dirichlet_lifting,
     flux_and_potential_distances,
@@ -33,15 +34,7 @@ class Terms:
         self.robin_distance = robin_distance(data, judged.trace, on.restrict(pair.potential))
         self.lifting = dirichlet_lifting(pair, self.kappa_plus)
         self.rounding = rounding(pair, self.kappa_plus)
-        natural = data.natural_load.unresolved | (residual.unresolved & ~data.robin.unresolved)
-        # For each datum, the cells on which it could not be integrated.
-        self.unresolved = {
-            "source": data.source.unresolved,
-            "coefficient": distances.unresolved,
-            "dirichlet": pair.lifting.unresolved,
-            "natural": on.onto_cells(1.0 * natural) > 0,
-            "robin_coefficient": on.onto_cells(1.0 * data.robin.uncertain) > 0,
-        }
+        self.findings = findings(pair, distances)
 
     @property
     def equilibrium_defect(self) -> Array:

@@ -67,9 +67,8 @@ def _graded_rule(singular: tuple[bool, ...], degree: int, layers: int) -> tuple[
 
 def _smooth_pieces(on: Simplices, scale: Callable[[Array], Array]) -> Iterator[Pieces]:
     """Yield, level by level, pieces that tile the cells and are small against `scale`."""
-    corners = np.tile(np.eye(on.dim + 1), (len(on), 1, 1))
-    pieces = Pieces(on, np.arange(len(on)), np.zeros(len(on), np.int64), corners)
-    while len(pieces.owner):
+    pieces = Pieces.whole(on)
+    while len(pieces):
         diameter = on.cells.diameter[on.cell[pieces.owner]] * 0.5**pieces.level
         wide = diameter > _WIDEST * scale(pieces.points(reference.nodes(on.dim, 0)).x)[:, 0]
         yield pieces[~wide]
@@ -84,7 +83,7 @@ def energy_error(state: State, exact: Exact) -> float:
 
     def integral(points: Points, weights: Array) -> float:
         cell = points.on.cell
-        gap = reference.evaluate(gradient[cell], points.local)
+        gap = reference.evaluate(gradient[cell], points.in_simplex)
         gap -= exact.gradient(points.x).swapaxes(0, 1)
         return float((a[cell] * cells.volume[cell]) @ np.square(gap).sum(axis=1) @ weights)
 
@@ -102,6 +101,6 @@ def energy_error(state: State, exact: Exact) -> float:
     local, weights = reference.rule(cells.dim, degree)
     away = Simplices(cells, np.flatnonzero(~touching))
     for level, pieces in enumerate(_smooth_pieces(away, exact.scale)):
-        for part in dense.batches(len(pieces.owner), len(weights), 1 << 15):
+        for part in dense.batches(len(pieces), len(weights), 1 << 15):
             total += integral(pieces[part].points(local), weights * 0.5 ** (cells.dim * level))
     return parallel.total(cells.comm, total) ** 0.5

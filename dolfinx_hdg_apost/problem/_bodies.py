@@ -10,8 +10,11 @@ from .._backend import Array, parallel
 from .._simplex import Cells
 
 
-def _floating_labels(cells: Cells, anchored: Array) -> Array:
-    """Return the lowest global cell number in each cell's body, or −1 if it is anchored."""
+def body_labels(cells: Cells, anchored: Array) -> Array:
+    """Return the lowest global cell number in each cell's body, or −1 if it is anchored.
+
+    Collective.
+    """
     cell, facet = np.nonzero(cells.neighbours >= 0)
     links = (np.ones(len(cell), bool), (cell, cells.neighbours[cell, facet]))
     graph = scipy.sparse.coo_array(links, shape=(cells.count, cells.count))
@@ -45,7 +48,7 @@ class Bodies:
         self.root = np.zeros(cells.count, bool)
         if not parallel.anywhere(cells.comm, cells.boundary & ~anchors):
             return
-        label = _floating_labels(cells, anchors.any(axis=1))
+        label = body_labels(cells, anchors.any(axis=1))
         index = np.arange(*cells.index_map.local_range)
         labels = np.concatenate(cells.comm.allgather(index[label == index]))
         self.count, self.root = len(labels), label >= 0

@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from .._backend import Array, collective, parallel, stage
-from .._simplex import Simplices, dense
-from ..data import Coefficient, Field, projection
+from .._simplex import Simplices, dense, reference
+from ..data import Coefficient, Field, Need, Projection, projection
 from ._bodies import Bodies
 from ._fields import Fields
 from ._robin import RobinCoefficient
@@ -43,7 +43,7 @@ class Approximation(NamedTuple):
     jump: Array | float = 0.0
 
 
-def _sizes(projected: projection.Projection) -> Array:
+def _sizes(projected: Projection) -> Array:
     return np.sqrt(dense.squares(projected.modes))
 
 
@@ -62,16 +62,17 @@ class DiscreteData:
         natural: The other boundary facets.
         robin: c on them.
         bodies: The floating bodies.
+        faint: Flags their natural facets on which c may be positive after all.
         dirichlet_trace: P_M g on the Dirichlet facets.
         dirichlet_remainder: The mean square of g − P_M g on each.
         natural_load: The projection of g on the natural facets, of degree p.
-        source: The projection of f, of the degree of u_h or p − 1, whichever is higher.
+        source: The projection of f, of degree p unless f has a lower one.
     """
 
     dirichlet_trace: Array
     dirichlet_remainder: Array
-    natural_load: projection.Projection
-    source: projection.Projection
+    natural_load: Projection
+    source: Projection
 
     def __init__(self, statement: Statement, degrees: Degrees) -> None:
         self.cells = cells = statement.cells
@@ -86,8 +87,14 @@ class DiscreteData:
         self.natural = Simplices.of_facets(cells, cells.boundary & ~self.fixed)
         self.robin = RobinCoefficient(self.natural, fields.robin_coefficient, self.degree)
         anchors = self.fixed.copy()
-        anchors[self.natural.index] = self.robin.mean > 0
+        anchors[self.natural.index] = self.robin.inverse_mean > 0
         self.bodies = Bodies(cells, anchors, self.metric.size * cells.volume / cells.diameter**2)
+        self.faint = (self.bodies.number[self.natural.cell] >= 0) & (self.robin.deviation > 0)
+
+    @property
+    def cell_load(self) -> Array:
+        """The projection of f of the degree of u_h."""
+        return self.source.modes[:, : reference.size(self.cells.dim, self.degrees.cell)]
 
     def with_degree(self, degree: int) -> Self:
         """Return a copy for reconstructions of another degree."""
@@ -112,27 +119,28 @@ class DiscreteData:
                 self.dirichlet, fields.dirichlet.evaluate, q, exactness
             )
 
-        def project(
-            field: Field, on: Simplices, degree: int, scale: float
-        ) -> projection.Projection:
+        def project(field: Field, on: Simplices, degree: int, floor: float) -> Projection:
             sample = partial(field.evaluate, singular=True)
-            return projection.project(on, sample, degree, field.degrees(on), scale)
+            return projection.project(on, field, sample, Need(degree, p, floor=floor))
 
         # Data that are all round-off, like the Laplacian of a harmonic function, are judged
         # against the flux that the other data drive.
         softest = cells.comm.allreduce(self.metric.size.min(initial=np.inf), MPI.MIN)
-        level = parallel.largest(cells.comm, np.abs(other.dirichlet_trace[:, 0]))
-        flux = softest * level / cells.extent
+        levels, area = other.dirichlet_trace[:, 0], self.dirichlet.measure
+        levels = np.abs(levels - parallel.mean(cells.comm, levels, area))
+        flux = softest * parallel.mean(cells.comm, levels, area) / cells.extent
         other.fields, other.natural_load = fields, project(fields.natural, self.natural, p, flux)
-        inflow = parallel.total(cells.comm, self.natural.measure * _sizes(other.natural_load))
-        flux += inflow / cells.extent ** (cells.dim - 1)
-        degree, everywhere = max(self.degrees.cell, p - 1), Simplices.of_cells(cells)
-        other.source = project(fields.source, everywhere, degree, flux / cells.extent)
+        inflow = self.natural.measure * _sizes(other.natural_load) * (self.robin.mean == 0)
+        flux += parallel.total(cells.comm, inflow) / cells.extent ** (cells.dim - 1)
+        degree = max(self.degrees.cell, p - (fields.source.degree < p))
+        other.source = project(
+            fields.source, Simplices.of_cells(cells), degree, flux / cells.extent
+        )
         if self.bodies.count:
             self._balance(other.source, other.natural_load, check)
         return other
 
-    def _balance(self, f: projection.Projection, g: projection.Projection, check: bool) -> None:
+    def _balance(self, f: Projection, g: Projection, check: bool) -> None:
         """Take the mismatch of the data on each floating body off the source."""
         bodies, volume, area = self.bodies, self.cells.volume, self.natural.measure
 
@@ -145,7 +153,8 @@ class DiscreteData:
             area * _sizes(g) + np.sqrt(area) * g.oscillation,
         )
         error = summed(f.integral_error, g.integral_error)
-        if check and (wrong := np.abs(mismatch) > _COMPATIBLE * size + error).any():
+        wrong = np.abs(mismatch) > _COMPATIBLE * size + error
+        if check and (wrong := wrong & (summed(0 * volume, 1.0 * self.faint) == 0)).any():
             body = int(np.argmax(wrong))
             raise ValueError(
                 "source and neumann are incompatible on the body that holds "

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import Array, collective
 from .._simplex import Cells
-from ..data import Datum, Field, Piece, scalar_piece
+from ..data import Datum, Field, Part, scalar_part
 from ._tags import UNTAGGED, Tags
 
 
@@ -26,21 +26,26 @@ class Fields:
     natural: Field
     robin_coefficient: Field
 
+    def changed(self) -> list[str]:
+        """Return the names of the callables that were only sampled, and differ now. Collective."""
+        prints = (item for field in vars(self).values() for item in field.fingerprints)
+        return [item.name for item in prints if item.has_changed()]
+
     def frozen(self, cells: Cells, *names: str) -> "Fields":
         """Return a copy with the named fields at their present values. Collective."""
         return replace(self, **{name: getattr(self, name).frozen(cells) for name in names})
 
 
 def _by_tag(name: str, value: Datum, tags: Tags) -> tuple[dict[str, Datum], Array]:
-    """Return the named pieces of a dict or of a single datum, and where each one holds."""
+    """Return the named parts of a dict or of a single datum, and where each one holds."""
     if isinstance(value, Mapping):
         return {f"{name}[{tag}]": item for tag, item in value.items()}, tags.choose(name, value)
     return {name: value}, np.zeros(tags.values.shape, np.int64)
 
 
 def _facet_field(name: str, named: dict[str, Datum], choice: Array, cells: Cells) -> Field:
-    pieces = [scalar_piece(*item, cells, on_facets=True) for item in named.items()]
-    return Field(name, pieces, choice)
+    parts = [scalar_part(*item, cells, on_facets=True) for item in named.items()]
+    return Field(name, parts, choice)
 
 
 def cell_field(
@@ -48,8 +53,8 @@ def cell_field(
 ) -> Field:
     """Return the field for a scalar datum on the cells, or for a dict of them."""
     named, choice = _by_tag(name, value, tags)
-    pieces = [scalar_piece(*item, cells, ancestors=ancestors) for item in named.items()]
-    return Field(name, pieces, choice)
+    parts = [scalar_part(*item, cells, ancestors=ancestors) for item in named.items()]
+    return Field(name, parts, choice)
 
 
 def _coefficient(value: Datum, cells: Cells, tags: Tags) -> Field:
@@ -62,18 +67,18 @@ def _coefficient(value: Datum, cells: Cells, tags: Tags) -> Field:
             "Tag every cell, and name every tag in coefficient."
         )
     with collective(cells.comm):
-        pieces = [Piece(*item, cells) for item in named.items()]
+        parts = [Part(*item, cells) for item in named.items()]
     sides = {cells.mesh.geometry.dim}
     if np.abs(cells.frame[2]).max() < 1e-9:
         sides.add(2)
-    for number, piece in enumerate(pieces):
-        piece.discover_shape(cells, choice == number)
-        if piece.shape not in [(), *((side, side) for side in sides)]:
+    for number, part in enumerate(parts):
+        part.discover_shape(cells, choice == number)
+        if part.shape not in [(), *((side, side) for side in sides)]:
             raise ValueError(
-                f"{piece.name} has the shape {piece.shape}. "
+                f"{part.name} has the shape {part.shape}. "
                 f"Give a scalar or a {min(sides)}×{min(sides)} matrix."
             )
-    return Field("coefficient", pieces, choice)
+    return Field("coefficient", parts, choice)
 
 
 def _check_conditions(conditions: dict[str, Datum], cells: Cells, tags: Tags) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, collective
-from ..data import Datum, Field, Piece
+from ..data import Datum, Field, Part
 from ._fields import Fields, cell_field
 from ._statement import Statement, copied
 
@@ -76,7 +76,7 @@ def adjoint_fields(statement: Statement, functional: Functional, fields: Fields)
     cells, (weight, flags, _), c = statement.cells, functional, fields.robin_coefficient
     with collective(cells.comm):
         source = cell_field("weight", weight, cells, statement.cell_tags, statement.ancestors)
-    levels = [Piece("goal", level, cells) for level in (0, 1)]
+    levels = [Part("goal", level, cells) for level in (0, 1)]
     dirichlet = Field("goal", levels, np.where(fields.dirichlet.choice >= 0, flags, -1))
     natural = replace(c, choice=np.where(flags, c.choice, -1))
     adjoint = replace(fields, source=source, dirichlet=dirichlet, natural=natural)

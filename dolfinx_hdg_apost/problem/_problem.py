@@ -10,10 +10,21 @@ from dolfinx.mesh import Mesh, MeshTags
 from .._backend import compat, stage
 from .._simplex import Cells
 from ..data import Datum
+from ._contact import warn_of_contact
 from ._refinement import Refinement
 from ._statement import Statement
 from ._tags import Tags
 from ._transfer import Transfer
+
+
+@stage("measure")
+def _measured(
+    mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None, data: dict[str, Datum]
+) -> Statement:
+    cells = Cells(mesh)
+    return Statement(
+        cells, (Tags("cell", cell_tags, cells), Tags("facet", facet_tags, cells)), data
+    )
 
 
 class Problem:
@@ -55,11 +66,10 @@ class Problem:
         facet_tags: MeshTags | None = None,
     ) -> None:
         compat.require_real_build()
-        with stage("measure"):
-            cells = Cells(mesh)
-            tags = Tags("cell", cell_tags, cells), Tags("facet", facet_tags, cells)
-            data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
-            self._statement = Statement(cells, tags, data | {"neumann": neumann, "robin": robin})
+        data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
+        data |= {"neumann": neumann, "robin": robin}
+        self._statement = _measured(mesh, cell_tags, facet_tags, data)
+        warn_of_contact(self._statement.cells)
 
     @property
     def mesh(self) -> Mesh:
@@ -112,7 +122,8 @@ def transferred(problem: Problem, transfer: Transfer) -> Problem:
     """Return the same problem on another mesh. Collective."""
     old = statement_of(problem)
     cell_tags, facet_tags = transfer.tags(old.cell_tags), transfer.tags(old.facet_tags)
-    data = transfer.datum(old.arguments)
-    child = Problem(transfer.mesh, cell_tags=cell_tags, facet_tags=facet_tags, **data)
-    statement_of(child).ancestors = (*old.ancestors, problem.mesh.ufl_domain().ufl_id())
+    new = _measured(transfer.mesh, cell_tags, facet_tags, transfer.datum(old.arguments))
+    new.ancestors = (*old.ancestors, problem.mesh.ufl_domain().ufl_id())
+    child = copy.copy(problem)
+    child._statement = new  # noqa: SLF001
     return child

@@ -45,7 +45,8 @@ class Statement:
         self.arguments: dict[str, Datum] = copied(arguments)
         self.fields = create_fields(self.arguments, cells, *tags)
         self.ancestors: tuple[int, ...] = ()
-        a, c = self.fields.coefficient.frozen(cells), self.fields.robin_coefficient.frozen(cells)
+        signed = self.fields.coefficient, self.fields.robin_coefficient
+        a, c = (field.frozen(cells, traced=False) for field in signed)
         robin = Simplices.of_facets(cells, c.choice >= 0)
         with collective(cells.comm):
             coefficient_at(a, Points(Simplices.of_cells(cells), reference.nodes(cells.dim, 0)))

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, collective
-from .._simplex import Points, Simplices, dense, reference
-from ..data import Pieces, Sample, quadrature
+from .._simplex import Points, dense, reference
+from ..data import Leaves
 from ..problem import DiscreteData
 
 
@@ -23,7 +23,7 @@ class Profiles(NamedTuple):
     products: Array  # Of G_i G_j, (n, v, v).
     modes: Array  # The projection of each G_i of degree p, (n, v, modes).
     square: Array  # Of e², with its error, (n,).
-    error: Array  # Of the square of the error in G, (n,).
+    error: Array  # Of the square of the distance of G from a field with those means, (n,).
 
 
 class Cones(NamedTuple):
@@ -35,55 +35,38 @@ class Cones(NamedTuple):
     error: Array  # The energy of the error of differentiating and integrating g, (n,).
 
 
-@cache
-def _stencil(dim: int, degree: int, rule_degree: int) -> Array:
-    """Return the map from nodal values to the interpolant and its gradient at a rule's points."""
-    table = reference.basis(degree, reference.rule(dim, rule_degree)[0]).T
-    operators = np.concatenate([np.eye(len(table))[None], reference.derivative(dim, degree)])
-    return np.hstack(list(reference.interpolator(dim, degree) @ operators @ table))
+def measure_profiles(data: DiscreteData, leaves: Leaves) -> tuple[Profiles, Array]:
+    """Return the profiles of Dirichlet facets or their edges, and the round-off in g. Collective.
 
-
-def measure_profiles(data: DiscreteData, on: Simplices, noise: float) -> tuple[Profiles, Array]:
-    """Return the profiles of Dirichlet facets or their edges, and where they failed. Collective.
-
-    g is differentiated through its interpolants of two degrees on each piece.
+    The leaves hold g and its derivatives along the edges from vertex 0.
     """
-    g, dim, p = data.fields.dirichlet.evaluate, on.dim, data.degree
-    low, high = p + 4, p + 6
-    local, weights = reference.rule(dim, 2 * high)
+    on, p = leaves.signal.on, data.degree
+    dim, v, count = on.dim, on.dim + 1, len(on)
+    products, modes = np.zeros((count, v, v)), np.zeros((count, v, reference.size(dim, p)))
+    square, error, noise = np.zeros((3, count))
     with collective(on.cells.comm):
-        interpolant = reference.from_nodes(g(Points(on, reference.nodes(dim, p))), dim)
-
-    def profile(pieces: Pieces, degree: int) -> Array:
-        points = pieces.points(reference.nodes(dim, degree))
-        error = g(points) - reference.evaluate(interpolant[pieces.owner], points.local)
-        fields = (error @ _stencil(dim, degree, 2 * high)).reshape(-1, dim + 1, len(weights))
-        # Derivatives by the piece's barycentric coordinates, then by those of the simplex.
-        by_piece = fields * (np.arange(dim + 1) > 0)[:, None]
-        by_simplex = np.linalg.inv(pieces.corners) @ by_piece
-        radial = ((local @ pieces.corners).transpose(0, 2, 1) * by_simplex).sum(axis=1)
-        return by_simplex + ((p + 1) * fields[:, 0] - radial)[:, None]
-
-    def measure(pieces: Pieces) -> Sample:
-        best = profile(pieces, high)
-        square = np.square(best).sum(axis=1)
-        mass = square @ weights
-        gap = np.square(best - profile(pieces, low)).sum(axis=1) @ weights
-        error = gap + 2 * np.sqrt(gap * mass)
-        blur = noise * high**2 * 2.0**pieces.level
-        error = np.where(quadrature.is_rough(mass, error, blur), np.maximum(error, mass), error)
-        weighted, where = best * weights, pieces.points(local).local
-        values = (np.swapaxes(where, -1, -2) * best).sum(axis=1) / (p + 1)
-        parts = weighted @ best.transpose(0, 2, 1), weighted @ reference.basis(p, where)
-        flat = np.concatenate(parts, axis=2).reshape(-1, (dim + 1) * width)
-        means = np.column_stack([flat, np.square(values) @ weights])
-        return Sample(mass, error, 0 * mass, blur, means, square.max(axis=1, keepdims=True))
-
-    width = dim + 1 + reference.size(dim, p)
-    totals, unresolved = quadrature.integrate(on, measure, len(weights), on.measure)
-    products, modes = np.split(totals.means[:, :-1].reshape(-1, dim + 1, width), [dim + 1], axis=2)
-    square = totals.means[:, -1] + totals.error / (p + 1) ** 2
-    return Profiles(products, modes, square, totals.error), unresolved
+        nodal = data.fields.dirichlet.evaluate(Points(on, reference.nodes(dim, p)))
+        interpolant = reference.from_nodes(nodal - nodal[:, :1], dim)
+        slopes = np.einsum("na,iam->nim", interpolant, reference.derivative(dim, p))
+        interpolant = np.concatenate([interpolant[:, None], slopes], axis=1)
+        for found, rule in leaves.batches(v):
+            (local, weights), pieces = reference.rule(dim, rule.degree), found.pieces
+            e, owner = leaves.values(found, local).swapaxes(1, 2), pieces.owner
+            e[:, 0] -= nodal[owner, :1]
+            e = e - reference.evaluate(pieces.restrict(interpolant[owner]), local)
+            mu = np.swapaxes(local @ pieces.corners, 1, 2)
+            common = (p + 1) * e[:, 0] - np.einsum("niq,niq->nq", mu[:, 1:], e[:, 1:])
+            profile = common[:, None] + e * (np.arange(v) > 0)[:, None]
+            mean_products = (profile * weights) @ profile.swapaxes(1, 2)
+            np.add.at(products, owner, pieces.share[:, None, None] * mean_products)
+            local_modes = reference.apply(profile, reference.projector(dim, p, rule.degree))
+            np.add.at(modes, owner, pieces.moments(local_modes))
+            size = np.sqrt(np.square(e[:, 0]) @ weights) + 2 * found.near[:, 0]
+            near = p * found.near[:, 0] + found.near.sum(axis=1)
+            np.add.at(square, owner, pieces.share * size**2)
+            np.add.at(error, owner, pieces.share * v * (2 * near) ** 2)
+            np.maximum.at(noise, owner, found.noise[:, 0] * ~found.sampled)
+    return Profiles(products, modes, square, error), noise
 
 
 @cache

@@ -6,13 +6,13 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Numbering, Points, Simplices, reference
+from ..data import boundary
 from ..problem import DiscreteData
 from ._cones import Cones, Profiles, create_cones, measure_profiles
+from ._continuity import Continuity
 
 # Differences in g below this share of the solution's size are round-off, not jumps.
 _NOISE = 1e-12
-# Where two facets are compared along their common edge, besides the nodes.
-_EDGE_POINTS = np.array([[t, 1 - t] for t in (0.031, 0.173, 0.377, 0.541, 0.719, 0.947)])
 
 
 class Lifting(NamedTuple):
@@ -20,9 +20,9 @@ class Lifting(NamedTuple):
 
     cones: Cones  # ∇w on each cell. Its projection is empty if w = 0.
     on_robin: Array  # ‖c^(1/2) w‖ on each natural facet.
-    # How far the facets around a node of each cell disagree on g, at most, (n,).
+    # How far u* may be from g at the nodes of each cell, by round-off or by a jump, (n,).
     disagreement: Array
-    unresolved: Array  # Where g jumps or its derivative could not be integrated, (n,).
+    continuity: Continuity  # What is known of g on each Dirichlet facet.
 
 
 def _edges(facets: Simplices) -> tuple[Simplices, Array]:
@@ -51,8 +51,8 @@ def _add(total: Cones, cell: Array, cones: Cones, times: Array) -> None:
         np.add.at(target, cell, np.abs(times) * energy)
 
 
-def _add_edges(data: DiscreteData, noise: float, total: Cones) -> tuple[Array, Array]:
-    """Add the cones over edges to `total`. Return their Robin norm, and where g fails.
+def _add_edges(data: DiscreteData, continuity: Continuity, total: Cones) -> Array:
+    """Add the cones over edges to `total`, check g there, and return their Robin norm.
 
     Collective. The cone over a facet holds the extensions of its three edges. So an edge that
     lies in j Dirichlet facets of a cell needs its own extension 1 − j times.
@@ -67,11 +67,10 @@ def _add_edges(data: DiscreteData, noise: float, total: Cones) -> tuple[Array, A
         return (sums.T / np.maximum(counts, 1)).T
 
     counts = parallel.assemble(edge_map, numbers[on.cell, edge], np.ones(len(on)))
-    with collective(cells.comm):
-        values = data.fields.dirichlet.evaluate(Points(on, _EDGE_POINTS))
-    failed = (np.abs(values - shared(values)[numbers[on.cell, edge]]) > noise).any(axis=1)
-    profiles, unresolved = measure_profiles(data, on, noise)
-    failed |= unresolved
+    continuity.compare_on_edges(on, lambda values: shared(values)[numbers[on.cell, edge]])
+    leaves = boundary.with_derivatives(data.fields.dirichlet, on, data.degree)
+    continuity.examine(leaves)
+    profiles = measure_profiles(data, leaves)[0]
     profiles = Profiles(*map(shared, profiles))
     beside, which = _edges(data.natural)
     around = numbers[beside.cell, which].reshape(-1, 3)
@@ -82,7 +81,7 @@ def _add_edges(data: DiscreteData, noise: float, total: Cones) -> tuple[Array, A
     chosen = Profiles(*(part[numbers[cell, edge]] for part in profiles))
     cones = create_cones(data, cell, reference.entities(3, 1)[edge], chosen)
     _add(total, cell, cones, times[cell, edge])
-    return on_robin, np.bincount(on.cell[failed], minlength=cells.count) > 0
+    return on_robin
 
 
 def impose_dirichlet(data: DiscreteData, numbering: Numbering, u: Array, size: float) -> Lifting:
@@ -103,18 +102,23 @@ def impose_dirichlet(data: DiscreteData, numbering: Numbering, u: Array, size: f
     np.divide(numbering.assemble(values, index), counts, out=u, where=counts > 0)
 
     size = max(size, parallel.largest(cells.comm, np.abs(values)))
-    noise = _NOISE * size + 16 * reference.EPS * size * np.abs(cells.low).max() / cells.extent
-    spread = np.zeros(cells.count)
-    np.maximum.at(spread, cell, np.abs(values - u[index]).max(axis=1))
-    unresolved, on_robin = spread > noise, np.zeros(len(data.natural))
+    level = parallel.mean(cells.comm, values[:, 0], on.measure)
+    variation = parallel.largest(cells.comm, np.abs(values - level))
+    noise = _NOISE * size + 32 * reference.EPS * variation * np.abs(cells.low).max() / cells.extent
+    continuity, gaps = Continuity(data, noise), np.abs(values - u[index])
+    continuity.compare(Points(on, local[facet]), gaps)
+    errors = np.array([part.rounding for part in field.parts])[field.choice[on.index]]
+    errors, on_robin = errors + gaps.max(axis=1), np.zeros(len(data.natural))
     modes = np.zeros((cells.count, d, len(nodes)) if field.degree > p else 0)
     extension = Cones(modes, *np.zeros((3, cells.count)))
     if field.degree > p:
-        profiles, failed = measure_profiles(data, on, noise)
+        continuity.examine(leaves := boundary.with_derivatives(field, on, p))
+        profiles, rounded = measure_profiles(data, leaves)
         cones = create_cones(data, cell, reference.entities(d, d - 1)[facet], profiles)
         _add(extension, cell, cones, np.ones(len(on)))
-        unresolved[cell[failed]] = True
+        errors += rounded
         if d == 3:
-            on_robin, failed = _add_edges(data, noise, extension)
-            unresolved |= failed
-    return Lifting(extension, on_robin, spread, unresolved)
+            on_robin = _add_edges(data, continuity, extension)
+    disagreement = np.zeros(cells.count)
+    np.maximum.at(disagreement, cell, errors)
+    return Lifting(extension, on_robin, disagreement, continuity)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend import Array, parallel
-from .._simplex import Numbering, dense, lagrange_layout, reference
+from .._simplex import Numbering, Simplices, dense, lagrange_layout, reference
 from ..problem import Approximation, DiscreteData
 from ..schemes import State
 from ._dirichlet import Lifting, impose_dirichlet
@@ -64,9 +64,8 @@ def reconstruct(state: State, weighted: bool) -> tuple[Reconstruction, Approxima
     if lifting.cones.projection.size:
         gradient += lifting.cones.projection
 
-    # The load may have degree p, and div σ* has only p − 1.
-    beyond = data.source.modes[:, reference.size(cells.dim, data.degree - 1) :]
-    unbalanced = np.sqrt(data.source.oscillation**2 + cells.volume * dense.squares(beyond))
+    balanced = data.source.modes[:, : reference.size(cells.dim, data.degree - 1)]
+    unbalanced = data.source.distance(Simplices.of_cells(cells), balanced)
     floor = state.error_floor(penalties) + metric.diameter / np.pi * unbalanced
 
     def is_negligible(energy: float) -> bool:

@@ -89,8 +89,9 @@ class Network:
         self.inner /= d * d * cells.volume[:, None]
         own = self.inner * cells.tie_breaker[:, None]
         self._resistance = own + cells.across(own)
-        with np.errstate(divide="ignore", over="ignore"):
-            self._resistance[data.natural.index] += 1 / abs(data.natural.measure * data.robin.mean)
+        with np.errstate(over="ignore"):
+            outlet = data.robin.inverse_mean / data.natural.measure
+        self._resistance[data.natural.index] += np.where(outlet > 0, outlet, np.inf)
         drain = self._find_tree()
         # The cells that drain, and the flat position of the facet through which each does.
         self._draining = np.flatnonzero(drain >= 0)

@@ -4,7 +4,7 @@ from ufl.classes import Expr
 
 from .._backend import Array, collective, stage
 from .._simplex import Points, Simplices, reference
-from ..data import Field, scalar_piece
+from ..data import Field, scalar_part
 from ..problem import DiscreteData, Statement
 from ._method import Method
 
@@ -27,8 +27,8 @@ class Discretization(DiscreteData):
             self.alpha = method.alpha(self)
             return
         options = {"on_facets": True, "ancestors": statement.ancestors}
-        piece, choice = scalar_piece("stabilization", given, cells, **options), 0 * cells.facets
-        self.stabilization = Field(piece.name, [piece], choice).frozen(cells)
+        part, choice = scalar_part("stabilization", given, cells, **options), 0 * cells.facets
+        self.stabilization = Field(part.name, [part], choice).frozen(cells)
         facets = Simplices.of_facets(cells, choice == 0)
         with collective(cells.comm):
             values = self.stabilization.evaluate(Points(facets, reference.nodes(facets.dim, 0)))

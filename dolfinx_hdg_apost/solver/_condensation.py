@@ -100,7 +100,7 @@ class Condensed:
     @stage("recover")
     def recover(self, data: Discretization, trace: Array) -> State:
         """Return the state that solves the local problems for a trace and the loads of `data`."""
-        loads = data.cells.volume[:, None] * data.source.modes
+        loads = data.cells.volume[:, None] * data.cell_load
         state = State(data, trace, np.zeros(trace.shape), np.zeros(loads.shape))
         _respond(self.schur, self._factors, loads, trace, state.numerical_flux, state.u, self._work)
         return state

@@ -46,7 +46,7 @@ def _modes(name: str, function: fem.Function, order: Array, degree: int) -> Arra
 
 def _cell_modes(data: Discretization, name: str, function: Any, shape: tuple[int, ...]) -> Array:
     _check(name, function, shape, data.degrees.cell)
-    if function.function_space.mesh.ufl_domain() != data.cells.mesh.ufl_domain():
+    if not compat.is_same_mesh(function.function_space.mesh, data.cells.mesh):
         raise ValueError(f"{name} is defined on another mesh. Give one on the problem's mesh.")
     return _modes(name, function, data.cells.order, data.degrees.cell)
 

@@ -68,6 +68,6 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     a += method.form(trial, test, a_h, alpha, ufl.FacetNormal(msh), dx, ds)
     a += robin_form(trial.trace, test.trace, on_skeleton(data.natural, data.robin.modes), exact)
     g = on_skeleton(data.natural, data.natural_load.modes)
-    load = functions.from_modes(cells, data.source.modes, "source") * test.u * ufl.dx(msh)
+    load = functions.from_modes(cells, data.cell_load, "source") * test.u * ufl.dx(msh)
     load, bcs = load + g * test.trace * exact, [_condition(skeleton, data, values)]
     return Forms(a=a, L=load, spaces=spaces, bcs=bcs, entity_map=skeleton.entity_map)

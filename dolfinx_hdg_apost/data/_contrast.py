@@ -1,0 +1,147 @@
+"""How far the coefficient is from a constant and from polynomials, on pieces of cells.
+
+b is a in the whitened axes of its cell, so that its mean is about the identity.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array
+from .._simplex import dense, reference
+from ._quadrature import Leaves, Rule, Signal, Sizes, Survey
+
+# The share by which the square of a distance may be overestimated, by dimension.
+_LOSS = {2: 0.01, 3: 0.08}
+
+
+class Contrast(NamedTuple):
+    """Bounds on b for each piece. The relative ones refer to its least value there."""
+
+    lowest: Array  # On its eigenvalues.
+    highest: Array
+    ratio: Array  # b(x) ≤ ratio b(y).
+    bend: Array  # Relative, as in a `Survey`.
+    near: Array
+    far: Array
+    sampled: Array  # Where all these are estimates.
+
+    @property
+    def loss(self) -> Array:
+        """The relative error of a rule in ∫ r·b⁻¹r, if it is exact for r·r times affine functions.
+
+        By convexity, b⁻¹ is close to its chord, which is affine in b.
+        """
+        return np.minimum(2 * self.bend + (np.sqrt(self.ratio) - 1) ** 2, self.ratio - 1)
+
+    @property
+    def is_rough(self) -> Array:
+        """Where samples tell so little that a constant between the extremes serves better."""
+        return self.near > 0.5
+
+
+def whitened(whiten: Array, matrices: Array) -> Array:
+    """Return W a Wᵀ for matrices as rows of entries, (n, q, dim²), and a W for each n."""
+    n, d, _ = whiten.shape
+    both_sides = np.einsum("nik,njl->nklij", whiten, whiten).reshape(n, d * d, d * d)
+    return (matrices @ both_sides).reshape(*matrices.shape[:2], d, d)
+
+
+def _norm(matrices: Array) -> Array:
+    """Bound the spectral norms of symmetric matrices by their row sums."""
+    return np.abs(matrices).sum(axis=-1).max(axis=-1)
+
+
+def _of_scalars(found: Survey, whiten: Array) -> Contrast:
+    low, high, unit = found.low[:, 0], found.high[:, 0], whiten[:, 0, 0] ** 2
+    bend, near, far = (array[:, 0] / low for array in (found.bend, found.near, found.far))
+    return Contrast(unit * low, unit * high, high / low, bend, near, far, found.sampled)
+
+
+def _by_intervals(signal: Signal, found: Survey, whiten: Array) -> tuple[Array, Array]:
+    """Return bounds on the eigenvalues from the entries' intervals, case by case."""
+    outputs, switch, cases, origin = signal.ranges(found.pieces)
+    plain = np.flatnonzero(switch.subject < 0)
+    ends = np.transpose([[u.low[plain], u.high[plain]] for u in outputs], (2, 0, 1))
+    ends, origin = np.concatenate([cases, ends]), np.concatenate([origin, plain])
+    is_finite = np.isfinite(ends).all(axis=(1, 2))
+    low, high = np.where(is_finite[:, None], ends.transpose(2, 0, 1), 0)[:, :, None]
+    spectra = np.linalg.eigvalsh(whitened(whiten[origin], (low + high) / 2)[:, 0])
+    radii = (high - low) / 2 + 8 * reference.EPS * np.maximum(high, -low)
+    radius = _norm(whitened(np.abs(whiten[origin]), radii)[:, 0])
+    lowest, highest = np.full(len(found), np.inf), np.zeros(len(found))
+    np.minimum.at(lowest, origin, spectra[:, 0] - radius)
+    np.maximum.at(highest, origin, spectra[:, -1] + radius)
+    return lowest, highest
+
+
+def _of_matrices(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Contrast:
+    """Bound the polynomial through some samples, as ranges miss how the entries are linked."""
+    d, n = whiten.shape[1], rule.fit
+    points, weights = reference.rule(d, 2 * n)
+    values = leaves.values(found, points)
+    mean = (weights @ values).reshape(-1, d, d)
+    own = dense.cholesky(mean)[1]
+    modes = whitened(own, reference.projector(d, n, 2 * n).T @ values)
+    near, far = _norm(whitened(np.abs(own), np.stack([found.near, found.far], axis=1))).T
+    bend = near * np.where(found.sampled, 3, 1 + reference.height(d, n))
+    for k in range(2, n + 1):
+        squares = np.square(modes[:, reference.size(d, k - 1) : reference.size(d, k)]).sum(axis=1)
+        bend = bend + reference.height(d, k) * _norm(np.sqrt(squares))
+    at_vertices = np.einsum(
+        "vm,nmij->nvij", reference.basis(1, np.eye(d + 1))[:, 1:], modes[:, 1 : d + 1]
+    )
+    spread = _norm(at_vertices).max(axis=1) + bend
+    least, is_known = np.maximum(1 - spread, 0.25), spread < 0.75
+    spectra = np.linalg.eigvalsh(whitened(whiten, mean.reshape(-1, 1, d * d))[:, 0])
+    lowest, highest, sampled = (
+        least * spectra[:, 0],
+        (1 + spread) * spectra[:, -1],
+        found.sampled.copy(),
+    )
+    ratio, bend, near, far = (array / least for array in (1 + spread, bend, near, far))
+    if len(rows := np.flatnonzero(~is_known)):
+        lowest[rows], highest[rows] = _by_intervals(leaves.signal, found[rows], whiten[rows])
+        failed = rows[~(lowest[rows] > 0)]
+        spectra = np.linalg.eigvalsh(
+            whitened(whiten[failed], leaves.signal.sample(found.pieces[failed], points))
+        )
+        lowest[failed], highest[failed] = spectra.min(axis=(1, 2)) / 2, 2 * spectra.max(axis=(1, 2))
+        ratio[rows], sampled[failed] = highest[rows] / lowest[rows], True
+        bend[rows] = near[rows] = far[rows] = np.inf
+    return Contrast(lowest, highest, ratio, bend, near, far, sampled)
+
+
+def contrast(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Contrast:
+    """Return the bounds on some pieces, whose cells have the given W."""
+    if leaves.signal.width == 1:
+        return _of_scalars(found, whiten)
+    return _of_matrices(leaves, found, rule, whiten)
+
+
+def relative_sizes(signal: Signal, whiten: Array, found: Survey) -> Sizes:
+    """Return the errors by their effect on energies, for cells with the given W."""
+    whiten, d = whiten[found.pieces.owner], signal.on.dim
+    errors = (np.stack([found.near, found.far], axis=1) - 2 * found.noise[:, None]).clip(0)
+    if signal.width == 1:
+        lowest, highest, ratio, bend, *_ = _of_scalars(found, whiten)
+        near, far = errors[..., 0].T / found.low[:, 0]
+    else:
+        corners = 0.9 * np.eye(d + 1) + 0.1 / (d + 1)
+        values = signal.sample(found.pieces, corners)
+        own = dense.cholesky(values.mean(axis=1).reshape(-1, d, d))[1]
+        spread = np.minimum(_norm(whitened(own, values) - np.eye(d)).max(axis=1), 0.9)
+        size = _norm(whitened(whiten, values)).max(axis=1)
+        ratio, bend = (1 + spread) / (1 - spread), 2 * spread**2
+        near, far = _norm(whitened(np.abs(own), errors)).T
+        lowest, highest = size / ratio, size * (1 + np.minimum(near, 1))
+    # Samples of a smooth a do not show that its inverse is not.
+    peak, steep = np.maximum(highest, 1 / lowest), found.sampled & (ratio > 4)
+    near, rough = np.maximum(near, steep), found.rough | steep
+    near, far = np.minimum(near, 1) * np.sqrt(peak), np.minimum(far, 1) * peak
+    loss = 2 * bend + (np.sqrt(ratio) - 1) ** 2
+    value, slope = (
+        np.log(lowest * highest)[:, None] / 2,
+        np.log(ratio)[:, None] / 4 * ~rough[:, None],
+    )
+    return Sizes(near, far, value, slope, peak, rough, (loss > _LOSS[d]) & ~rough)

@@ -1,0 +1,24 @@
+"""One expression graph for all kinds of data, made from UFL or traced from a callable."""
+
+from ._derivative import differentiate
+from ._formula import Formula
+from ._from_ufl import from_ufl
+from ._gaps import gap
+from ._nodes import (
+    COMPARISONS,
+    SLOPES,
+    Coordinate,
+    Node,
+    absolute,
+    angle,
+    apply,
+    chain,
+    coordinate,
+    direction,
+    maximum,
+    minimum,
+    number,
+    terminal,
+)
+from ._to_ufl import to_ufl
+from ._trace import trace

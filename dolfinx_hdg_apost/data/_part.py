@@ -1,0 +1,189 @@
+"""One datum as the user gave it: its checks, its graph and its values."""
+
+import copy
+import numbers
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+import ufl.classes as uc
+from dolfinx import fem
+
+from .._backend import Array, collective, compat
+from .._simplex import Cells, Points, Simplices, functions, reference
+from ._graph import Formula, Node, from_ufl, terminal
+from ._terminals import FACET_QUANTITIES, GEOMETRY, Geometry, Variable, terminals, values_of
+
+Datum = Any
+"""A number, an array, a Constant, a Function, a UFL expression or a callable."""
+
+# Beyond this degree, exact rules cost more than adaptive ones.
+_HIGHEST_EXACT_DEGREE = 14
+
+
+def _is_real(value: Any) -> bool:
+    return np.asarray(value).dtype.kind in "fiub"
+
+
+def _as_expression(name: str, value: Datum) -> uc.Expr:
+    if isinstance(value, uc.Expr):
+        return value
+    if isinstance(value, numbers.Number | np.ndarray | list | tuple):
+        array = np.array(value, dtype=object)
+        if any(isinstance(entry, uc.Expr) for entry in array.flat):
+            return ufl.as_tensor(value)
+        if all(np.ndim(entry) == 0 and _is_real(entry) for entry in array.flat) and array.size:
+            if not np.isfinite(floats := array.astype(float)).all():
+                raise ValueError(f"{name} is {value!r}, which is not finite. Give finite data.")
+            return ufl.as_tensor(floats.tolist()) if floats.ndim else ufl.as_ufl(float(floats))
+    raise TypeError(
+        f"{name} is {value!r}, but must be a real number, a Constant, a Function, "
+        "a UFL expression or a callable."
+    )
+
+
+def _check_terminal(name: str, item: uc.Terminal, cells: Cells, ancestors: Collection) -> None:
+    if isinstance(item, fem.Function | fem.Constant) and np.dtype(item.dtype).kind == "c":
+        raise TypeError(f"{name} is complex, but the problem is real. Give real data.")
+    if isinstance(item, fem.Function):
+        foreign = not compat.is_same_mesh(item.function_space.mesh, cells.mesh)
+    elif isinstance(item, uc.GeometricQuantity):
+        domain = ufl.domain.extract_unique_domain(item)
+        foreign = domain != cells.mesh.ufl_domain() and domain.ufl_id() not in ancestors
+    else:
+        return
+    if foreign:
+        raise ValueError(
+            f"{name} is defined on another mesh. Define it on the problem's mesh, or give a "
+            "callable, which needs no mesh."
+        )
+
+
+def _read(name: str, on_facets: bool, e: uc.Terminal, component: tuple, axes: tuple) -> Node | None:
+    if isinstance(e, fem.Function):
+        functions.check_polynomial(name, e, component)
+        degree = max(e.ufl_element().embedded_superdegree - len(axes), 0)
+        return terminal(Variable(e, component, axes), degree)
+    if type(e) in FACET_QUANTITIES and not on_facets:
+        raise ValueError(
+            f"{name} uses {type(e).__name__}, which has no value inside a cell. "
+            "Use it in boundary data or the stabilization only."
+        )
+    if isinstance(e, fem.Constant) and not axes:
+        return terminal(Variable(e, component, axes))
+    return terminal(Geometry(type(e), component)) if type(e) in GEOMETRY and not axes else None
+
+
+class Part:
+    """One datum, checked. It has values once its `Field` is frozen.
+
+    Attributes:
+        name: The argument it came from, for messages.
+        value: A UFL expression or a callable.
+        shape: () or that of a matrix.
+        terminals: The terminals of the expression.
+        formula: Its graph, or None for a callable that is not traced.
+        obstacle: Why it is not, to complete the sentence "It ...".
+        degree: Its polynomial degree inside a cell, or infinity if no fixed rule will do.
+        rounding: The round-off in the values of a polynomial.
+    """
+
+    def __init__(
+        self, name: str, value: Datum, cells: Cells, on_facets: bool = False, ancestors: tuple = ()
+    ) -> None:
+        """Check a datum. Geometry of the meshes with the UFL ids `ancestors` is allowed."""
+        self.name, self.obstacle, self.degree, self.rounding = name, "", np.inf, 0.0
+        self.formula: Formula | None = None
+        self.shape: tuple[int, ...] = ()
+        if callable(value) and not isinstance(value, uc.Expr | ufl.Form):
+            self.value, self.terminals = value, []
+            return
+        self.value = _as_expression(name, value)
+        self.terminals = terminals(self.value)
+        for item in self.terminals:
+            _check_terminal(name, item, cells, ancestors)
+        self.formula, self.shape = from_ufl(name, self.value, partial(_read, name, on_facets))
+
+    @property
+    def width(self) -> int:
+        """The number of components."""
+        return int(np.prod(self.shape))
+
+    @property
+    def is_callable(self) -> bool:
+        """Whether it was given as a callable."""
+        return not isinstance(self.value, uc.Expr)
+
+    @property
+    def reads_cells(self) -> bool:
+        """Whether its values may depend on the cell, and not on x alone."""
+        cellwise = fem.Function, *GEOMETRY
+        return any(isinstance(item, cellwise) for item in self.terminals)
+
+    def with_formula(self, found: Formula | str, is_exact: bool = True) -> "Part":
+        """Return a copy with a graph that reads no variables, or with the reason for none."""
+        other = copy.copy(self)
+        if isinstance(found, str):
+            other.formula, other.obstacle, other.degree = None, found, np.inf
+        else:
+            is_exact &= found.degree <= _HIGHEST_EXACT_DEGREE
+            other.formula, other.degree = found, found.degree if is_exact else np.inf
+        return other
+
+    def discover_shape(self, cells: Cells, where: Array) -> None:
+        """Find out whether a callable returns matrices, on one flagged cell. Collective."""
+        if self.formula is not None:
+            return
+        shapes = []
+        with collective(cells.comm), np.errstate(all="ignore"):
+            if where.any():
+                on = Simplices(cells, np.array([np.argmax(where)]))
+                # Neither 2, 3, 4 nor 9 points, so that no axis can be mistaken for another.
+                x = Points(on, reference.rule(cells.dim, 5)[0]).x.reshape(3, -1)
+                shape = np.shape(self.value(x))
+                side = {(4,): 2, (9,): 3, (2, 2): 2, (3, 3): 3}.get(shape[:-1])
+                shapes.append((side, side) if side else ())
+        self.shape = max(shape for mine in cells.comm.allgather(shapes) for shape in [(), *mine])
+
+    def require(self, holds: Array, points: Points, values: Array, quality: str) -> None:
+        """Refuse values that do not have a quality at all points."""
+        if not holds.all():
+            raise ValueError(
+                f"{self.name} is {values[~holds][0].tolist()} at {points.locate(~holds)}. "
+                f"Give one that is {quality}."
+            )
+
+    def evaluate(self, points: Points) -> Array:
+        """Return the values, (n, q, *shape), finite or not."""
+        if self.formula is None:
+            return self.call(points)
+        result = np.empty((*points.shape, self.width))
+        for i, values in enumerate(self.formula.evaluate(partial(values_of, points=points))):
+            result[..., i] = values
+        return result.reshape(*points.shape, *self.shape)
+
+    def call(self, points: Points) -> Array:
+        """Return the values that a callable gives now."""
+        x, width = points.x.reshape(3, -1).copy(), self.width
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.value(x))
+        if not _is_real(values):
+            raise TypeError(f"{self.name} returned {values.dtype} values. Return real numbers.")
+        if values.ndim == 0 and width == 1:
+            return np.full(points.shape, float(values))
+        if values.size != width * x.shape[1] or values.shape[-1] != x.shape[1]:
+            raise ValueError(
+                f"{self.name} returned an array of shape {values.shape} for {x.shape[1]} points. "
+                "Return one value for each column of x, as for Function.interpolate."
+            )
+        return values.reshape(width, -1).T.astype(np.float64).reshape(*points.shape, *self.shape)
+
+
+def scalar_part(name: str, value: Datum, cells: Cells, **options: Any) -> Part:
+    """Return the part for a datum that must be a scalar."""
+    part = Part(name, value, cells, **options)
+    if part.shape:
+        raise ValueError(f"{name} has the shape {part.shape}. Give a scalar.")
+    return part

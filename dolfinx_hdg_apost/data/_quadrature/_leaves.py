@@ -1,0 +1,102 @@
+"""The pieces on which a function's integrals are known, and the rules for them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import Array, parallel
+from ..._simplex import dense, reference
+from ._refinement import Refinement
+from ._signal import Signal
+from ._steering import Measure, Tolerance, weighted
+from ._survey import Rule, Survey
+
+
+class Need(NamedTuple):
+    """The integrals that are wanted of a function f."""
+
+    degree: int  # That of the polynomials against which f q is integrated.
+    order: int  # That of the discretization, which sets the accuracy.
+    factor: int = 0  # The degree of q. The square of f q is integrated too.
+    weight: int = 0  # The degree of a further factor of that square.
+    floor: float = 0.0  # The size of other data, against which f may be negligible.
+    bounded: bool = False  # Whether f must be bounded, and not just square integrable.
+
+    def rule(self, fit: int) -> Rule:
+        """Return the rule that is exact if f has a degree."""
+        exactness = 2 * (fit + self.factor) + self.weight
+        return Rule(exactness, fit, exactness - self.degree - self.factor, min(fit, self.sampled))
+
+    @property
+    def sampled(self) -> int:
+        """The degree that is fitted to samples."""
+        return max(self.degree, self.order) + 3 - (self.factor > 1)
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """Pieces that tile some simplices, with what is known of a function on each."""
+
+    signal: Signal
+    groups: list[tuple[Survey, Rule]]  # The pieces, by the rule that serves them.
+    sampled: Array  # The simplices with a piece of which only samples are known.
+    unresolved: Array  # Those where the samples speak against the theory's assumptions.
+
+    def batches(self, width: int = 1) -> Iterator[tuple[Survey, Rule]]:
+        """Yield the pieces a few at a time, for work on `width` numbers at each point."""
+        for found, rule in self.groups:
+            points = len(reference.rule(self.signal.on.dim, rule.degree)[1])
+            for rows in dense.batches(len(found), points * width, 1 << 16):
+                yield found[rows], rule
+
+    def values(self, found: Survey, local: Array) -> Array:
+        """Return values, (m, q, width), that lie in the proven intervals."""
+        if (found.low == found.high).all() and not found.sampled.any():
+            self.signal.sample(found.pieces, local[:1])
+            return found.low[:, None].repeat(len(local), axis=1)
+        if not found.sampled.any():
+            values = self.signal.sample(found.pieces, local)
+            return values.clip(found.low[:, None], found.high[:, None], out=values)
+        values = self.signal.sample(replace(found.pieces, blind=found.sampled), local)
+        clipped = values.clip(found.low[:, None], found.high[:, None])
+        return np.where(found.sampled[:, None, None], values, clipped)
+
+
+def _rules(signal: Signal, need: Need) -> list[Rule]:
+    """Return the rules to choose from, of which the last serves divided simplices. Collective."""
+    on, comm = signal.on, signal.on.cells.comm
+    least = max(need.degree - need.factor, 1)
+    if parallel.anywhere(comm, signal.is_opaque):
+        return [need.rule(need.sampled)]
+    degree = parallel.largest(comm, np.array([f.degree for f in signal.formulas if f is not None]))
+    # In 3D the rules above degree 14 have several times as many points.
+    most = max(need.degree, need.order) + {1: 8, 2: 4, 3: 2}[on.dim]
+    most = max(most, (14 - need.weight) // 2 - need.factor if on.dim == 3 else 0)
+    is_large = comm.allreduce(len(on)) > 1000
+    if degree <= most + 2:
+        return [need.rule(max(int(degree), least if is_large else min(most, least + 3)))]
+    return [need.rule(fit) for fit in range(max(least, most - 4) if is_large else most, most + 1)]
+
+
+def _count_slivers(signal: Signal, found: Survey) -> None:
+    """Add to `far` the most that conditions can have changed where they were overruled."""
+    if len(rows := np.flatnonzero(found.snapped * ~found.sampled)):
+        outputs = signal.ranges(found.pieces[rows], closed=True, depth=0).outputs
+        widths = np.transpose([u.high - u.low for u in outputs])
+        found.far[rows] += found.snapped[rows, None] * np.where(np.isfinite(widths), widths, 0)
+
+
+def resolve(signal: Signal, need: Need, measure: Measure = weighted) -> Leaves:
+    """Return pieces on which the wanted integrals are known well enough. Collective."""
+    tolerance = Tolerance(signal.on, need.order, need.floor)
+    work = Refinement(signal, _rules(signal, need), tolerance, measure)
+    work.run()
+    found, whole = work.found, work.found.pieces.share == 1
+    groups = [*work.served, (found[whole], work.rule), (found[~whole], work.rule)]
+    groups = [(group, rule) for group, rule in groups if len(group)]
+    for group, _ in groups:
+        _count_slivers(signal, group)
+    sampled = np.bincount(found.pieces.owner[found.sampled], minlength=len(signal.on)) > 0
+    return Leaves(signal, groups, sampled, work.unresolved(need.bounded))

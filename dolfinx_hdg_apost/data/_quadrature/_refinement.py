@@ -1,0 +1,175 @@
+"""Divides pieces until a function is close to a polynomial on each, or a cap is reached."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._backend import Array, collective, parallel
+from ..._simplex import dense, reference
+from .._ranges import Restriction
+from ._pieces import Pieces
+from ._signal import Signal
+from ._steering import Measure, Sizes, Tolerance, gain
+from ._survey import Rule, Survey, survey
+from ._verdict import BLURRED, Record
+
+# The cap on the work: the pieces that all ranks may add, besides one for each simplex, by their
+# dimension; the points of their rules; and the rounds.
+_MOST_PIECES, _MOST_POINTS, _MOST_ROUNDS = {1: 20_000, 2: 100_000, 3: 40_000}, 8e6, 200
+# How many pieces a cut on both sides of an interface adds to one.
+_SLICES = {1: 2, 2: 4, 3: 11}
+# A round costs about as much for one piece as for so many.
+_FEW = 512
+# An infinite range is followed for so many splits whatever its error is. If samples show a
+# singularity too, they take over after fewer, by dimension.
+_FOLLOWED, _RANGED = 24, {1: 12, 2: 6, 3: 4}
+
+
+class Refinement:
+    """The pieces of a signal's simplices. All methods are collective.
+
+    Attributes:
+        served: The simplices that stay whole, by the cheapest rule that serves them.
+        found: The other pieces.
+        rule: The one for those.
+    """
+
+    def __init__(
+        self, signal: Signal, rules: list[Rule], tolerance: Tolerance, measure: Measure
+    ) -> None:
+        """Survey the whole simplices, or a cover of those that can only be sampled."""
+        on, comm = signal.on, signal.on.cells.comm
+        self._signal, self._comm, self._dim, self.rule = signal, comm, on.dim, rules[-1]
+        self._tolerance, self._measure = tolerance, measure
+        points = len(reference.rule(on.dim, self.rule.degree)[1]) * signal.width**0.5
+        self._left = min(_MOST_PIECES[on.dim], _MOST_POINTS / points) + comm.allreduce(len(on))
+        pieces = Pieces.cover(on, signal.is_opaque)
+        self._start = np.zeros(len(on), np.int64)
+        self._start[pieces.owner] = pieces.level
+        with collective(comm):
+            surveys = survey(signal, pieces, rules)
+            measured = list(map(measure, surveys))
+        found, sizes, self._record = surveys[-1], measured[-1], Record(on, self._start)
+        self._record.add(found, sizes)
+        tolerance.update(tolerance.weights(found), sizes.value, sizes.slope)
+
+        self.served: list[tuple[Survey, Rule]] = []
+        plain = ~(found.sampled | sizes.rough | sizes.coarse) & (found.subject < 0)
+        rest = np.ones(len(found), bool)
+        for trial, errors, rule in zip(surveys, measured, rules, strict=True):
+            suffices = (errors.near <= tolerance.near / 2) & (errors.far <= tolerance.far / 2)
+            self.served.append((trial[dense.select(rest & plain & suffices)], rule))
+            rest &= ~(plain & suffices)
+        self._aside = tolerance.weights(found)[~rest], sizes.value[~rest], sizes.slope[~rest]
+        self.found, self._sizes = found[rest], Sizes(*(array[rest] for array in sizes))
+
+    @property
+    def _doubtful(self) -> Array:
+        """The pieces that may hold a singularity."""
+        return self.found.sampled & (self._sizes.rough | ~self.found.pieces.blind)
+
+    @property
+    def _slices(self) -> Array:
+        return (gain(self.found) < 1) * _SLICES[self._dim]
+
+    def _urgent(self, is_divisible: Array) -> Array:
+        """Return the pieces to divide whatever their errors are, as far as those are few."""
+        found, pieces, children = self.found, self.found.pieces, 2**self._dim
+        doubtful = self._doubtful & (pieces.level < _FOLLOWED)
+        at_points = np.bincount(pieces.owner, doubtful)[pieces.owner] <= 4 * children
+        ranged, rough, left = doubtful & ~pieces.blind, self._sizes.rough, self._left
+        is_flat = (found.thickness == 0) & (found.sampled | (found.low < found.high).any(axis=1))
+        kinds = [
+            (is_flat, left / 2),
+            (doubtful & at_points & pieces.blind, left / 8),
+            (ranged & rough, min(_FEW, left)),
+            (ranged & ~rough, left / 16),
+            (self._sizes.coarse & (pieces.level < 6), left / 8),
+        ]
+        flags, limits = map(np.array, zip(*kinds, strict=True))
+        counts = parallel.reduced(self._comm, (flags & is_divisible).sum(axis=1))
+        return flags[counts * children <= limits].any(axis=0) & is_divisible
+
+    def _worst(self, score: Array, is_divisible: Array, spent: float) -> Array:
+        """Return the pieces within a factor of the worst, as many as the cap allows."""
+        score, stuck = score * is_divisible, parallel.total(self._comm, score[~is_divisible])
+        if parallel.total(self._comm, score) <= max(1, stuck):
+            return score < 0
+        limits = parallel.largest(self._comm, score) * np.geomspace(0.9, 1 / 100, 20)
+        costs = 2**self._dim - 1 + self._slices * (2 ** (self._dim - 1) - 1)
+        needed = parallel.reduced(self._comm, (score >= limits[:, None]) @ costs)
+        return score >= limits[needed <= self._left - spent].min(initial=np.inf)
+
+    def _choose(self) -> tuple[Array, Array]:
+        """Return the pieces to divide, and those on which ranges are given up."""
+        found, sizes, pieces = self.found, self._sizes, self.found.pieces
+        mine = self._tolerance.weights(found), sizes.value, sizes.slope
+        self._tolerance.update(*map(np.concatenate, zip(self._aside, mine, strict=True)))
+        score = self._tolerance.scores(found, sizes, pieces.level >= self._start[pieces.owner] + 2)
+        is_divisible = (pieces.extent > 2.0**-44) & ~(found.sampled & (pieces.blur >= BLURRED))
+        urgent = self._urgent(is_divisible)
+        spent = parallel.total(self._comm, self._slices + urgent * 2**self._dim)
+        is_deep = sizes.rough & (pieces.level >= _RANGED[self._dim])
+        given_up = pieces.blind | (found.sampled & (~urgent | is_deep) & (found.thickness > 0))
+        return urgent | self._worst(score, is_divisible, spent), given_up
+
+    def _divided(self, chosen: Array, given_up: Array) -> Pieces:
+        """Return the children. A few pieces that are far from done are split several times."""
+        found, flat = self.found, chosen & (self.found.thickness == 0)
+        pieces = replace(found.pieces, blind=given_up)
+        wide = chosen & ~flat & (found.near > 0.3 * (found.high - found.low)).any(axis=1)
+        again, times, doubtful = wide, 1, chosen & ~flat & self._doubtful
+        for flags in (doubtful, wide | doubtful):
+            room = min(_FEW, self._left / 8) / (self._comm.allreduce(int(flags.sum())) or np.inf)
+            if room >= 4**self._dim:
+                again, times = flags, int(np.log2(room)) // self._dim
+        children = pieces[again].split()
+        for _ in range(times - 1):
+            small = (children.extent <= 2.0**-44) | (children.blur >= BLURRED)
+            small |= ~children.blind & (children.level == _RANGED[self._dim])
+            children = children[small] + children[~small].split()
+        children += pieces[chosen & ~flat & ~again].split()
+        return children + pieces[flat].cut(found.levels[flat])[0]
+
+    def _replace(self, rows: Array, pieces: Pieces, case: Restriction | None = None) -> None:
+        with collective(self._comm):
+            (new,) = survey(self._signal, pieces, [self.rule], case)
+            sizes = self._measure(new)
+        self._record.add(new, sizes)
+        self._left -= self._comm.allreduce(len(new) - int(rows.sum()))
+        self.found = self.found[~rows] + new
+        pairs = zip(self._sizes, sizes, strict=True)
+        self._sizes = Sizes(*(np.concatenate([old[~rows], added]) for old, added in pairs))
+
+    def _slice(self) -> None:
+        """Cut on both sides of each curved interface, which leaves a sliver undecided."""
+        added = parallel.total(self._comm, self._slices)
+        if not 0 < added <= self._left + _MOST_PIECES[self._dim]:
+            return
+        found = self.found[rows := self._slices > 0]
+        pieces, origin, levels = found.pieces, np.arange(len(found)), found.levels
+        for sign in (-1, 1):
+            pieces, parent, within = pieces.cut(levels + sign * found.thickness[origin, None])
+            origin, levels = origin[parent], np.einsum("nij,nj->ni", within, levels[parent])
+        middle = levels.mean(axis=1)
+        subject = np.where(np.abs(middle) > found.thickness[origin], found.subject[origin], -1)
+        case = subject, found.threshold[origin], np.sign(middle)
+        self._replace(rows, pieces, Restriction(*(array[:, None] for array in case)))
+
+    def run(self) -> None:
+        """Divide pieces for as long as that is worth it."""
+        if not parallel.anywhere(self._comm, len(self.found) > 0):
+            return
+        for _ in range(_MOST_ROUNDS):
+            chosen, given_up = self._choose()
+            if not parallel.anywhere(self._comm, chosen):
+                break
+            self._replace(chosen, self._divided(chosen, given_up))
+        self._slice()
+
+    def unresolved(self, bounded: bool) -> Array:
+        """Return the simplices whose samples speak against the theory's assumptions."""
+        if not parallel.anywhere(self._comm, self._doubtful):
+            return np.zeros(len(self._signal.on), bool)
+        left = self.found.pieces[self._doubtful], self._sizes.near[self._doubtful]
+        return self._record.unresolved(*left, self._tolerance, bounded)

@@ -1,0 +1,71 @@
+"""Some functions on a set of simplices, with their graphs and their samples."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backend import Array
+from ..._simplex import Simplices, dense
+from .._graph import Formula
+from .._ranges import Range, Ranges, Restriction, Switch, range_of, ranges
+from ._pieces import Pieces
+
+# Ranges are taken of so many pieces at a time, which keeps their tables in cache.
+_BATCH = 2048
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A function with `width` components."""
+
+    on: Simplices  # Where it is wanted.
+    width: int
+    formulas: Sequence[Formula | None]  # Its graphs, or None where there is none.
+    choice: Array  # The one that holds on each simplex.
+    # Takes pieces and barycentric points, and returns checked values, (m, q, width).
+    sample: Callable[[Pieces, Array], Array]
+    # Takes pieces and the round-off that the sizes of samples suggest, and returns the true one.
+    noise: Callable[[Pieces, Array], Array] | None = None
+    positive: tuple[int, ...] = ()  # The components whose range must be, to count as finite.
+
+    @property
+    def is_opaque(self) -> Array:
+        """Where it has no graph."""
+        return np.array([formula is None for formula in self.formulas], bool)[self.choice]
+
+    def ranges(self, pieces: Pieces, case: Restriction | None = None, **options: object) -> Ranges:
+        """Return the ranges on some pieces. The options are those of `ranges`."""
+        count, vertices = pieces.corners.shape[:2]
+        unknown = Range.constant(np.nan, vertices).table
+        tables, switch = np.empty((self.width, len(unknown), count)), Switch.none(count, vertices)
+        cases, origins = [np.zeros((0, self.width, 2))], [np.zeros(0, np.int64)]
+        formulas = [*self.formulas, None]
+        choice = np.where(pieces.blind, len(self.formulas), self.choice[pieces.owner])
+        for index in np.flatnonzero(np.bincount(choice)):
+            chosen = np.flatnonzero(choice == index)
+            if (formula := formulas[index]) is None:
+                tables[:, :, chosen] = unknown
+                continue
+            for part in dense.batches(len(chosen), 1, _BATCH):
+                rows = part if len(chosen) == count else chosen[part]
+                found = _ranges(formula, pieces[rows], case and _taken(case, rows), options)
+                for target, u in zip(tables, found.outputs, strict=True):
+                    target[:, rows] = u.table
+                for target, source in zip(switch, found.switch, strict=True):
+                    target[rows] = source
+                cases.append(found.cases)
+                origins.append(chosen[part][found.origin])
+        outputs = list(map(Range, tables))
+        return Ranges(outputs, switch, np.concatenate(cases), np.concatenate(origins))
+
+
+def _taken(case: Restriction, rows: Array | slice) -> Restriction:
+    return Restriction(*(array[rows] for array in case))
+
+
+def _ranges(formula: Formula, pieces: Pieces, case: Restriction | None, options: dict) -> Ranges:
+    def read(item: object, rows: Array) -> Range:
+        return range_of(item, pieces.of[pieces.owner[rows]], pieces.corners[rows])
+
+    return ranges(formula, read, pieces.corners.shape[:2], case, **options)

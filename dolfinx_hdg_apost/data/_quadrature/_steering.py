@@ -1,0 +1,106 @@
+"""Which pieces are worth dividing. Nothing here bears on whether a bound holds."""
+
+from collections.abc import Callable
+from math import factorial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import Array, add_rows, parallel
+from ..._simplex import Simplices
+from ._survey import Survey
+
+
+class Sizes(NamedTuple):
+    """A `Survey` in the units that matter to its user, with the round-off left out."""
+
+    near: Array  # (m,).
+    far: Array  # (m,).
+    value: Array  # (m, ·).
+    slope: Array  # (m, ·).
+    peak: Array  # What grows without bound at a singularity, (m,).
+    rough: Array  # Flags the pieces on which the function is not smooth, (m,).
+    coarse: Array  # Flags the pieces that are too large whatever their errors are, (m,).
+
+
+Measure = Callable[[Survey], Sizes]
+
+
+def weighted(found: Survey, weights: Array | float = 1.0) -> Sizes:
+    """Return the sizes for a weighted sum of the components."""
+    near, far = (((e - 2 * found.noise).clip(0) * weights).sum(1) for e in (found.near, found.far))
+    peak = (np.maximum(found.high - found.value, found.value - found.low) * weights).max(axis=1)
+    return Sizes(
+        near, far, found.value * weights, found.slope * weights, peak, found.rough, near < 0
+    )
+
+
+def gain(found: Survey) -> Array:
+    """Return the share of each piece that stays undecided if it is cut along its interface."""
+    width = np.ptp(found.levels, axis=1)
+    thin = (found.thickness > 0) & (8 * found.thickness < width)
+    return np.divide(3 * found.thickness, width, out=np.ones(len(found)), where=thin)
+
+
+class Tolerance:
+    """The errors that a discretization of some order would not notice. All methods are collective.
+
+    Attributes:
+        near: The root mean square of `Sizes.near` that smooth data may keep.
+        far: The mean of `Sizes.far`, likewise.
+        variation: The root mean square of the function less its mean.
+    """
+
+    near: float
+    far: float
+    variation: float
+
+    def __init__(self, on: Simplices, order: int, floor: float) -> None:
+        """`floor` is the size of other data, against which this function may be negligible."""
+        cells, self._floor, self._measure = on.cells, floor, on.measure
+        self._comm, self._total = cells.comm, parallel.total(cells.comm, on.measure) or 1
+        self._fineness = (cells.index_map.size_global / factorial(cells.dim) + 1) ** (
+            -1 / cells.dim
+        )
+        self._error = self._fineness**order / factorial(order)
+        self._loose = 1e-3 * self._fineness * (10 if on.dim == 3 else 1)
+
+    def weights(self, found: Survey) -> Array:
+        """Return each piece's share of the whole set. It does not communicate."""
+        return self._measure[found.pieces.owner] * found.pieces.share / self._total
+
+    def update(self, weights: Array, value: Array, slope: Array) -> None:
+        """Take the function's variation from its values on all pieces."""
+        deviation = (np.abs(value - parallel.reduced(self._comm, weights @ value)) + slope).sum(
+            axis=1
+        )
+        mean, square = parallel.reduced(self._comm, [weights @ deviation, weights @ deviation**2])
+        self.variation = square**0.5
+        self.near = max(1e-2 * self._error, 1e-14) * (self.variation + self._floor)
+        self.far = max(1e-3 * self._error**2, 1e-14) * (mean + self._floor)
+
+    def scores(self, found: Survey, sizes: Sizes, deep: Array) -> Array:
+        """Return each piece's share of the errors that all pieces may have together.
+
+        A simplex with `deep` pieces does not resolve the function. Its oscillation is then of the
+        size of its variation, and hides larger errors.
+        """
+        weights, left = self.weights(found), gain(found)
+        owners, row = np.unique(found.pieces.owner, return_inverse=True)
+
+        def summed(values: Array) -> Array:
+            return add_rows(row, values, len(owners))[row]
+
+        mean = summed(found.pieces.share[:, None] * sizes.value)
+        deviation = (np.abs(sizes.value - mean) + sizes.slope).sum(axis=1) * (
+            summed(1.0 * deep) > 0
+        )
+        far, near = weights * sizes.far * left, weights * sizes.near**2 * left
+        tiny = 1e-200 * parallel.largest(self._comm, np.maximum(far, near)) + 1e-300
+        worst = far / (self.far + tiny) + near / (self.near**2 + tiny)
+        rough = 10 * summed(worst * sizes.rough) > summed(worst)
+        rough |= summed(1.0 * (found.sampled & sizes.rough)) > 0
+        for_far = weights @ (deviation * np.where(rough, self._loose, 1e-4 * self._error))
+        for_near = weights @ np.square(deviation * np.where(rough, 2e-2, 1e-3))
+        for_far, for_near = parallel.reduced(self._comm, [for_far, for_near])
+        return near / (self.near**2 + for_near + tiny) + far / (self.far + for_far + tiny)

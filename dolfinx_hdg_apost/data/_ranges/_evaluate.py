@@ -1,0 +1,146 @@
+"""The ranges of a formula's outputs on many simplices, case by case where a switch is undecided."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._backend import Array
+from .._graph import COMPARISONS, Formula, Node, absolute, angle, chain, direction, maximum, minimum
+from . import _arithmetic, _branches, _functions
+from ._fronts import fronts
+from ._range import HIGH, LOW, SNAPPED, Range, merged
+from ._switches import Restriction, Switch, Switches
+
+Reader = Callable[[Any, Array], Range]
+"""Takes a terminal and some rows, and returns its range on those simplices."""
+
+# How many undecided switches of one simplex are taken case by case.
+DEPTH = 3
+
+_RULES: dict[Callable, Callable[..., Range]] = _functions.RULES | {
+    np.add: _arithmetic.add,
+    np.subtract: lambda a, b: _arithmetic.add(a, _arithmetic.negative(b)),
+    np.negative: _arithmetic.negative,
+    np.multiply: _arithmetic.multiply,
+    np.square: _arithmetic.square,
+    np.divide: _arithmetic.divide,
+    np.where: _branches.where,
+    chain: _arithmetic.multiply,
+    direction: _arithmetic.direction,
+    absolute: _branches.absolute,
+    maximum: _branches.maximum,
+    minimum: _branches.minimum,
+    angle: _branches.angle,
+}
+
+
+class Ranges(NamedTuple):
+    """What is known of a formula's outputs on each simplex."""
+
+    outputs: list[Range]
+    switch: Switch  # The first undecided switch.
+    cases: Array  # The intervals of the outputs in each case that can occur, (cases, outputs, 2).
+    origin: Array  # The simplex of each case. Those without a `switch` have none.
+
+
+def _fixed(values: Array, like: Range) -> Range:
+    result = Range.constant(values, len(like.linear))
+    result.table[SNAPPED] = like.snapped
+    result.undefined[:] = np.maximum(result.undefined, like.undefined)
+    return result
+
+
+def _operate(node: Node, operands: list[Range], switches: Switches) -> Range:
+    exact = operands[0].is_constant
+    for operand in operands[1:]:
+        exact = exact & operand.is_constant
+    if node.operation in COMPARISONS:
+        return switches.compare(node, *operands)
+    if node.operation is np.floor:
+        return switches.floor(node, *operands)
+    if exact.all() and node.operation is not np.where:
+        result = Range.constant(node.operation(*(u.low for u in operands)), len(operands[0].linear))
+        result.marks[:] = np.maximum(result.marks, merged(*operands))
+        return result
+    # The other rules write to copies of their operands.
+    count = len(exact)
+    if node.operation not in (np.add, np.multiply):
+        operands = [u if len(u.low) == count else Range(u.table.repeat(count, 1)) for u in operands]
+    result = _RULES[node.operation](*operands)
+    if exact.any():
+        result = result.where(exact, _fixed(node.operation(*(u.low for u in operands)), result))
+    return result
+
+
+def _once(
+    formula: Formula, read: Reader, rows: Array, vertices: int, case: Restriction, closed: bool
+) -> tuple[list[Range], Switch]:
+    switches = Switches({node: i for i, node in enumerate(formula.nodes)}, case, closed)
+    steep = fronts(formula)
+    subjects: dict[Node, Any] = dict.fromkeys(subject for subject, _ in steep.values())
+
+    def visit(node: Node, *operands: Range) -> Range:
+        if node.is_number:
+            return Range.constant(node.terminal, vertices)
+        result = _operate(node, list(operands), switches) if operands else read(node.terminal, rows)
+        result = switches.restrict(node, result)
+        if node in subjects:
+            subjects[node] = result
+        if node in steep:
+            subject, limit = steep[node]
+            result = switches.front(node, result, subject, subjects[subject], limit)
+        collapsed = result.is_constant & (result.degree > 0)
+        return result.where(collapsed, _fixed(result.low, result)) if collapsed.any() else result
+
+    with np.errstate(all="ignore"):
+        outputs = [u.table for u in formula.walk(visit)]
+    found = [Range(np.array(np.broadcast_to(table, (len(table), len(rows))))) for table in outputs]
+    return found, switches.switch(np.max([u.cause for u in found], axis=0), vertices)
+
+
+def ranges(
+    formula: Formula,
+    read: Reader,
+    shape: tuple[int, int],
+    case: Restriction | None = None,
+    *,
+    closed: bool = False,
+    depth: int = DEPTH,
+) -> Ranges:
+    """Return the ranges of a formula.
+
+    Args:
+        formula: The formula.
+        read: Gives the ranges of its terminals.
+        shape: The number of simplices, and of the vertices of each.
+        case: What is known to hold on each.
+        closed: Hold the values on null sets too, and those within round-off of a face.
+        depth: How many switches to take case by case.
+    """
+    rows, vertices = np.arange(shape[0]), shape[1]
+    case = case or Restriction(*np.zeros((3, len(rows), 0)))
+    outputs, first = found, switch = _once(formula, read, rows, vertices, case, closed)
+    cases, origins = [np.zeros((0, len(outputs), 2))], [rows[:0]]
+    for level in range(depth + 1):
+        goes_on = switch.sides & (level < depth)
+        done = np.flatnonzero(~goes_on.any(axis=1) & (first.subject[rows] >= 0))
+        cases.append(np.transpose([u.table[LOW : HIGH + 1, done] for u in found], (2, 0, 1)))
+        origins.append(rows[done])
+        parent, side = np.nonzero(goes_on)
+        if not len(parent):
+            break
+        new = switch.subject[parent], switch.threshold[parent], side - 1
+        case = Restriction(
+            *(np.column_stack([a[parent], b]) for a, b in zip(case, new, strict=True))
+        )
+        rows = rows[parent]
+        found, switch = _once(formula, read, rows, vertices, case, closed)
+    intervals, origin = np.concatenate(cases), np.concatenate(origins)
+    for u, (low, high) in zip(outputs, intervals.transpose(1, 2, 0), strict=True):
+        hull = np.array([u.low, u.high])
+        hull[:, origin] = [[np.inf], [-np.inf]]
+        np.minimum.at(hull[0], origin, low)
+        np.maximum.at(hull[1], origin, high)
+        u.table[LOW : HIGH + 1] = hull.clip(u.low, u.high)
+    return Ranges(outputs, first, intervals, origin)

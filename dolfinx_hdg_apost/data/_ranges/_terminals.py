@@ -1,0 +1,95 @@
+"""The ranges of terminals: coordinates, and polynomials on cells."""
+
+from functools import cache
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ..._backend import Array
+from ..._simplex import EPS, Points, Simplices, reference
+from .._graph import Coordinate
+from ._range import RADII, Range, outward
+
+
+def _form(centre: Array, linear: Array, remainder: Array, degree: int, *rest: tuple) -> Range:
+    interval, errors = rest
+    marks = np.zeros((5, 1))
+    marks[0] = degree
+    return Range.of(interval, (centre, linear, remainder), np.array(errors), marks, EPS)
+
+
+def affine(values: Array, corners: Array, shift: float) -> Range:
+    """Return the range of x − shift on pieces of simplices.
+
+    Args:
+        values: Its rounded values at the vertices of the whole simplices, (m, vertices).
+        corners: Each piece's vertices, in the barycentric coordinates of the whole.
+        shift: What was taken off x. It tells how well a position is known.
+    """
+    whole = np.ascontiguousarray(values.T)
+    at, sizes = (np.einsum("mij,jm->im", corners, each) for each in (whole, np.abs(whole)))
+    first, last = whole.min(axis=0), whole.max(axis=0)
+    least, most = outward(first, last, EPS * (shift != 0))
+    low, high = (at - 3 * EPS * sizes).min(axis=0), (at + 3 * EPS * sizes).max(axis=0)
+    centre, size = at.mean(axis=0), sizes.max(axis=0)
+    errors = 4 * EPS * size, 4 * EPS * (size + abs(shift))
+    interval = np.maximum(low, least), np.minimum(high, most)
+    result = _form(centre, at - centre, 3 * EPS * size * RADII, 1, interval, errors)
+    return result.where(first == last, Range.constant(first, len(at)))
+
+
+@cache
+def _taylor(dim: int, degree: int) -> tuple[Array, Array, Array]:
+    """Return the matrix from nodal values to the coefficients of monomials about the centroid.
+
+    With it come their values at the vertices if they are linear, and their sizes at each radius.
+    """
+    powers = np.array(sorted(product(range(degree + 1), repeat=dim), key=sum))
+    powers = powers[: reference.size(dim, degree)]
+    nodes, vertices = (
+        x[:, 1:] - 1 / (dim + 1) for x in (reference.nodes(dim, degree), np.eye(dim + 1))
+    )
+    matrix = np.linalg.inv(np.prod(nodes[:, None] ** powers, axis=2))
+    total = powers.sum(axis=1)
+    sizes = np.where(total > 1, (RADII * dim / (dim + 1)) ** total, 0)
+    return matrix, np.prod(vertices[:, None] ** powers, axis=2) * (total == 1), sizes
+
+
+def polynomial(mean: Array, values: Array, size: Array, dim: int) -> Range:
+    """Return the range of a polynomial.
+
+    Args:
+        mean: A constant part, (m,).
+        values: The rest at the Lagrange nodes of each simplex, (m, nodes).
+        size: A bound on the terms that were summed for those values, (m,).
+        dim: Of the simplices.
+    """
+    degree = reference.degree_of(dim, values.shape[1])
+    matrix, vertices, sizes = _taylor(dim, degree)
+    coefficients, noise = matrix @ values.T, 8 * EPS * (degree + 1) * size
+    uncertainty = np.abs(matrix).sum(axis=1)
+    remainder = sizes @ np.abs(coefficients)
+    remainder += ((sizes @ uncertainty)[:, None] + RADII * uncertainty[: dim + 1].sum()) * noise
+    unbounded = np.full(1, -np.inf), np.full(1, np.inf)
+    form = mean + coefficients[0], vertices @ coefficients, remainder
+    return _form(*form, degree, unbounded, (noise, noise)).where(
+        size == 0, Range.constant(mean, dim + 1)
+    )
+
+
+def range_of(item: Any, on: Simplices, corners: Array) -> Range:
+    """Return a terminal's range on a piece of each simplex, with barycentric `corners`.
+
+    Any but a coordinate has a method `on`, which gives a number or modes for each simplex.
+    """
+    if isinstance(item, Coordinate):
+        return affine(on.vertices(item.axis) - item.shift, corners, item.shift)
+    if (found := item.on(on)).shape[1:] <= (1,):
+        return Range.constant(found.ravel(), corners.shape[1])
+    dim, degree = corners.shape[1] - 1, reference.degree_of(on.cells.dim, found.shape[1])
+    is_whole = dim == on.dim and (corners == np.eye(dim + 1)).all()
+    nodes = Points(on, reference.nodes(dim, degree), None if is_whole else corners).in_cell
+    mean, found[:, 0] = found[:, 0].copy(), 0
+    size = np.linalg.norm(found, axis=1) * reference.height(on.cells.dim, degree)
+    return polynomial(mean, reference.evaluate(found, nodes), size, dim)

@@ -1,0 +1,117 @@
+"""A datum as it is at one moment: a graph that is checked, or else some of its values."""
+
+from functools import partial
+
+import numpy as np
+
+from .._backend import Array, collective, parallel
+from .._simplex import EPS, Points, Simplices, dense
+from ._graph import Coordinate, Formula, Node, trace
+from ._part import Part
+from ._quadrature import Pieces
+from ._ranges import Range, affine, ranges
+from ._terminals import Inputs, values_of
+
+# A polynomial whose terms are this much larger than its values has a round-off that counts.
+_CANCELLING = 256
+# On how many simplices of a rank a graph is checked.
+_CHECKED = 64
+
+
+def _scattered(dim: int) -> Array:
+    """Return some barycentric points that lie on no line of symmetry."""
+    weights = np.sqrt(np.arange(2.0, 2 + 5 * (dim + 1)) * np.pi).reshape(5, -1) % 1 + 0.02
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _some_points(on: Simplices) -> Points:
+    return Points(on[:: max(len(on) // _CHECKED, 1)], _scattered(on.dim))
+
+
+def _agrees(part: Part, formula: Formula, points: Points) -> bool:
+    """Return whether a trace gives what real calls give, up to the round-off in its terms."""
+    real, x = part.call(points).reshape(-1, part.width).T, points.x.reshape(3, -1)
+    found = np.broadcast_arrays(x[0], *formula.evaluate(lambda c: x[c.axis] - c.shift))[1:]
+    differs = ~np.isclose(found, real, 1e-13, 0, equal_nan=True)
+    if not differs.any():
+        return True
+
+    def around(coordinate: Coordinate, rows: Array) -> Range:
+        ends = np.multiply.outer(x[coordinate.axis, rows] - coordinate.shift, [1 - EPS, 1 + EPS])
+        return affine(ends, np.broadcast_to(np.eye(2), (len(rows), 2, 2)), coordinate.shift)
+
+    outputs = ranges(formula, around, (x.shape[1], 2), closed=True, depth=0).outputs
+    widths = np.array([u.high - u.low for u in outputs])
+    with np.errstate(invalid="ignore"):
+        return bool((np.abs(found - real) <= 16 * widths)[differs].all())
+
+
+def _sizes(formula: Formula, points: Points) -> Array:
+    """Return the largest value of a polynomial at some points, and that of its terms."""
+
+    def visit(node: Node, *operands: tuple[Array, Array]) -> tuple[Array, Array]:
+        if node.operation is None:
+            value = node.terminal if node.is_number else values_of(node.terminal, points)
+            return value, np.abs(value)
+        values, sizes = zip(*operands, strict=True)
+        value = 1.0 * node.operation(*values)
+        if node.degree == 0:
+            return value, np.abs(value)
+        return value, np.abs((np.add if node.operation is np.subtract else node.operation)(*sizes))
+
+    with np.errstate(all="ignore"):
+        pairs = formula.walk(visit)
+    return np.max([[np.max(np.abs(item), initial=0) for item in pair] for pair in pairs], axis=0)
+
+
+def frozen(part: Part, on: Simplices, inputs: Inputs) -> Part:
+    """Return a part with the graph that it has now on its simplices, if it has one. Collective."""
+    comm, points = on.cells.comm, _some_points(on)
+    if part.is_callable:
+        with collective(comm):
+            # A real call goes first, so that the callable's own errors and set-up come as ever.
+            if len(on):
+                part.call(points)
+            found = trace(part.value, part.width)
+            if isinstance(found, Formula) and len(on) and not _agrees(part, found, points):
+                found = "returns other values than its trace does"
+        reasons = [item for item in comm.allgather(found if isinstance(found, str) else "") if item]
+        if reasons or isinstance(found, str):
+            return part.with_formula(reasons[0])
+        is_polynomial = parallel.largest(comm, found.degree) < np.inf
+    else:
+        assert part.formula is not None
+        found = part.formula.substituted(inputs.read)
+        is_polynomial = 0 < parallel.largest(comm, found.degree) < np.inf
+    if not is_polynomial:
+        return part.with_formula(found, not part.is_callable)
+    value, terms = (parallel.largest(comm, size) for size in _sizes(found, points))
+    part = part.with_formula(found, not terms > _CANCELLING * value)
+    part.rounding = 2 * EPS * terms * (found.degree > 0)
+    return part
+
+
+class Fingerprint:
+    """Values of a callable that has no graph, which tell whether it has changed since."""
+
+    def __init__(self, part: Part, on: Simplices) -> None:
+        """Take the values. Collective."""
+        self.name, self._comm = part.name, on.cells.comm
+        pieces = Pieces.cover(on, np.ones(len(on), bool))
+        self._take = partial(self._sums, part, pieces)
+        self._stored = self._take()
+
+    def _sums(self, part: Part, pieces: Pieces) -> Array:
+        local, sums = _scattered(pieces.of.dim), np.empty((2, len(pieces)))
+        weights = np.sqrt(np.arange(2.0, 2 + len(local) * part.width))
+        with collective(self._comm):
+            for rows in dense.batches(len(pieces), len(weights), 1 << 16):
+                values = part.call(pieces[rows].points(local)).reshape(-1, len(weights))
+                values = np.where(np.isfinite(values), values, 0)
+                sums[:, rows] = values @ weights, np.abs(values) @ weights
+        return sums
+
+    def has_changed(self) -> bool:
+        """Return whether the callable gives other values now. Collective."""
+        (before, size), (now, _) = self._stored, self._take()
+        return parallel.anywhere(self._comm, np.abs(now - before) > 16 * EPS * size)

@@ -1,0 +1,165 @@
+"""Boundary values: their derivatives along the boundary, and whether they are continuous."""
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, collective
+from .._simplex import Simplices, reference
+from ._field import Field
+from ._graph import Formula, differentiate, gap
+from ._quadrature import Leaves, Need, Pieces, Signal, Sizes, Survey, resolve, weighted
+from ._terminals import along_edge, values_of
+from .projection import signal_of
+
+# The search for jumps follows so many segments at most.
+_MOST = 1 << 13
+# On triangles, it starts from so many pieces at most.
+_SEARCHED = 32
+
+
+@cache
+def _gradient_table(dim: int, degree: int) -> Array:
+    """Return the map from nodal values to the modes of the interpolant's gradient."""
+    return reference.interpolator(dim, degree) @ reference.derivative(dim, degree)
+
+
+def _interpolated(field: Field, degree: int, pieces: Pieces, local: Array) -> Array:
+    """Return the values, and the derivatives of an interpolant on each piece, (m, dim + 1, q)."""
+    dim = pieces.of.dim
+    nodal = field.evaluate(pieces.points(reference.nodes(dim, degree)))
+    modes = np.einsum("na,iam->nim", nodal - nodal[:, :1], _gradient_table(dim, degree))
+    edges = pieces.corners[:, 1:, 1:] - pieces.corners[:, :1, 1:]
+    both = reference.from_nodes(nodal, dim)[:, None], np.linalg.solve(edges, modes)
+    return reference.evaluate(np.concatenate(both, axis=1), local)
+
+
+def with_derivatives(field: Field, on: Simplices, degree: int) -> Leaves:
+    """Resolve a field and its derivatives along the edges from vertex 0. Collective."""
+    plain, formulas = signal_of(on, (field, field.evaluate)), list[Formula | None]()
+    for formula in plain.formulas:
+        seeds = (partial(along_edge, end) for end in range(1, on.dim + 1))
+        slopes = formula and [differentiate(formula, seed)[0] for seed in seeds]
+        formulas.append(formula and Formula([*formula.outputs, *(slopes or ())]))
+
+    def sample(pieces: Pieces, local: Array) -> Array:
+        result, choice = np.empty((len(pieces), on.dim + 1, len(local))), plain.choice[pieces.owner]
+        choice = np.where(pieces.blind, -1, choice)
+        for index in np.unique(choice):
+            rows = np.flatnonzero(choice == index)
+            if index < 0 or (formula := formulas[index]) is None:
+                result[rows] = _interpolated(field, degree + 6, pieces[rows], local)
+                continue
+            points = pieces[rows].points(local)
+            for i, values in enumerate(formula.evaluate(partial(values_of, points=points))):
+                result[rows, i] = values
+            if not np.isfinite(result[rows, 0]).all():
+                field.evaluate(points)
+        return np.nan_to_num(result, posinf=0, neginf=0).swapaxes(1, 2)
+
+    def magnified(pieces: Pieces, noise: Array) -> Array:
+        """Differentiating an interpolant magnifies the round-off in the values."""
+        factor = pieces.blind * (degree + 6) ** 2 / pieces.extent
+        return noise + np.outer(factor * noise[:, 0], np.arange(on.dim + 1) > 0)
+
+    def measure(found: Survey) -> Sizes:
+        lengths = on.cells.diameter[on.cell[found.pieces.owner], None]
+        sizes = weighted(found, np.append(degree + 1, np.ones(on.dim)) / lengths)
+        return sizes._replace(far=0 * sizes.far, value=sizes.value[:, 1:], slope=sizes.slope[:, 1:])
+
+    signal = Signal(on, on.dim + 1, formulas, plain.choice, sample, magnified)
+    return resolve(signal, Need(degree, degree, factor=1), measure)
+
+
+class Jumps(NamedTuple):
+    """What a search found inside each simplex."""
+
+    height: Array  # Of the largest jump, or 0.
+    place: Array  # Its coordinates, (n, 3).
+    is_open: Array  # Where continuity was not shown, or was refuted.
+
+
+def _segments(pieces: Pieces, corners: Array) -> Pieces:
+    """Return some segments in each piece's owner, (m, k, 2, dim + 1), as pieces of no measure."""
+    owner = pieces.owner.repeat(corners.shape[1])
+    corners = corners.reshape(-1, *corners.shape[2:])
+    return Pieces(pieces.of, owner, 0 * owner, 0.0 * owner, owner < 0, corners)
+
+
+def _may_jump(signal: Signal, pieces: Pieces, tolerance: float) -> Array:
+    (u,) = signal.ranges(pieces, closed=True, depth=0).outputs
+    return (u.jumps > 0) & ~(u.high - u.low <= tolerance)
+
+
+def _search(signal: Signal, segments: Pieces, tolerance: float, found: Jumps) -> None:
+    """Narrow each switch on some segments down to round-off, and compare the cases there."""
+    narrow = segments[:0]
+    while len(segments := segments[_may_jump(signal, segments, tolerance)]):
+        is_narrow = (segments.extent < 2.0**-40) | (segments.blur > 2.0**-12)
+        narrow, segments = narrow + segments[is_narrow], segments[~is_narrow]
+        found.is_open[segments.owner[_MOST:]] = True
+        segments, parts = segments[:_MOST], 2 ** max(9 - len(segments).bit_length(), 2)
+        t = np.add.outer(np.arange(parts), [0, 1]) / parts
+        segments = _segments(segments, np.stack([1 - t, t], axis=2) @ segments.corners[:, None])
+    if not len(narrow):
+        return
+    (hull,), _, cases, origin = signal.ranges(narrow, closed=True)
+    with np.errstate(invalid="ignore"):
+        slack = tolerance + np.bincount(origin, cases[:, 0, 1] - cases[:, 0, 0], len(narrow))
+        is_shown = np.isfinite(slack) & (hull.high - hull.low <= slack) & (hull.cause > 0)
+    found.is_open[narrow.owner[~is_shown]] = True
+    # Cases that cannot occur together may differ too, so a jump must show in real values.
+    points = narrow.points(np.eye(2))
+    heights = np.ptp(signal.sample(narrow, np.eye(2))[..., 0], axis=1)
+    rows = np.flatnonzero(heights > slack)
+    rows = rows[np.argsort(heights[rows])]
+    owner = narrow.owner[rows]
+    found.height[owner], found.place[owner] = heights[rows], points.x[:, rows, 0].T
+    found.is_open[owner] = True
+
+
+def find_jumps(field: Field, leaves: Leaves, tolerance: float) -> Jumps:
+    """Look for jumps above a tolerance on the leaves that have ranges. Collective."""
+    on = leaves.signal.on
+    signal, whole = signal_of(on, (field, field.evaluate)), Pieces.whole(on)
+    found = Jumps(np.zeros(len(on)), np.zeros((len(on), 3)), np.zeros(len(on), bool))
+    with collective(on.cells.comm):
+        suspect = _may_jump(signal, whole, tolerance)
+        pieces = sum((group.pieces for group, _ in leaves.groups), whole[:0])
+        pieces = pieces[suspect[pieces.owner] & ~pieces.blind]
+        if on.dim == 1 or not len(pieces):
+            _search(signal, pieces, tolerance, found)
+            return found
+        pieces = pieces[_may_jump(signal, pieces, tolerance)]
+        gaps = replace(signal, formulas=[formula and gap(formula) for formula in signal.formulas])
+        (bound,) = gaps.ranges(pieces, closed=True, depth=0).outputs
+        pieces = pieces[~(bound.size <= tolerance)]
+        # Lines from a piece to the rim of its triangle cross the interfaces that touch the piece.
+        some = pieces[:: len(pieces) // _SEARCHED + 1]
+        rim = np.vstack([np.eye(3), 0.38 * np.eye(3) + 0.62 * np.roll(np.eye(3), 1, axis=1)])
+        starts = np.array([0.31, 0.33, 0.36]) @ some.corners
+        lines = np.stack(np.broadcast_arrays(starts[:, None], rim), axis=2)
+        _search(signal, _segments(some, lines), tolerance, found)
+        found.is_open[pieces.owner] = True
+    return found
+
+
+def formula_numbers(field: Field) -> Array:
+    """Return a number for each part, which parts share if they are one function of x alone.
+
+    It is −1 for those that depend on the cell.
+    """
+    keys = [part.value if part.formula is None else part.formula.outputs for part in field.parts]
+    first = [
+        next(
+            i
+            for i, other in enumerate(keys)
+            if other is key or (type(key) is tuple and other == key)
+        )
+        for key in keys
+    ]
+    return np.array(
+        [-1 if part.reads_cells else i for i, part in zip(first, field.parts, strict=True)]
+    )
