@@ -20,7 +20,7 @@ SMOOTH = {
     np.arcsinh: MP.asinh, np.arccosh: MP.acosh, np.arctanh: MP.atanh, special.erf: MP.erf,
     special.erfc: MP.erfc, special.expit: lambda u: 1 / (1 + MP.exp(-u)), special.jv: MP.besselj,
     special.yv: MP.bessely, special.iv: MP.besseli, special.kv: MP.besselk,
-    _graph.chain: operator.mul, _graph.direction: operator.truediv,
+    _graph.chain: operator.mul, _graph.direction: operator.truediv, _graph.sech: MP.sech,
 }  # fmt: skip
 BRANCHING = {
     np.where: lambda holds, a, b: a if holds else b,

@@ -37,6 +37,9 @@ UNARY = {
     ]
 }
 UNARY |= {f"power {a}": power(a) for a in (-21, -3, -0.75, 1 / 3, 1.5, 3, 20, 21, 40.5)}
+UNARY["sech"] = lambda u: 1 / np.cosh(u)
+UNARY["sech squared"] = lambda u: 3 / (1 + np.cosh(u))
+UNARY["logistic slope"] = lambda u: np.exp(u) / (2 * np.square(1 + np.exp(u)))
 BESSEL = {
     f"{f.__name__} {n}": bessel(f, n)
     for f in (special.jv, special.yv, special.iv, special.kv)

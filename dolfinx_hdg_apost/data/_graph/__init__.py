@@ -18,6 +18,7 @@ from ._nodes import (
     maximum,
     minimum,
     number,
+    sech,
     terminal,
 )
 from ._to_ufl import to_ufl

@@ -113,6 +113,11 @@ def angle(is_below: Array, y: Array, x: Array) -> Array:
     return np.arctan2(y, x)
 
 
+def sech(u: Array) -> Array:
+    """Return 1/cosh(u), whose own ranges are far narrower than those of a quotient."""
+    return 1 / np.cosh(u)
+
+
 def chain(outer: Array, inner: Array) -> Array:
     """Return the product of two derivatives. It is 0 where `inner` is, whatever `outer` is."""
     return np.where(inner == 0, 0.0, outer * inner)
@@ -132,8 +137,8 @@ COMPARISONS: dict[Callable, tuple[int, int, int]] = {
 SLOPES: dict[Callable, Callable] = {
     np.exp: np.exp, np.expm1: np.exp, np.log: lambda u: 1 / u, np.log1p: lambda u: 1 / (1 + u),
     np.sin: np.cos, np.cos: lambda u: -np.sin(u), np.sinh: np.cosh, np.cosh: np.sinh,
-    np.sqrt: lambda u: 0.5 / np.sqrt(u),
-    np.tanh: lambda u: 4 * special.expit(2 * u) * special.expit(-2 * u),
+    np.sqrt: lambda u: 0.5 / np.sqrt(u), sech: lambda u: -sech(u) * np.tanh(u),
+    np.tanh: lambda u: np.square(sech(u)),
     special.expit: lambda u: special.expit(u) * special.expit(-u),
     np.arcsin: lambda u: 1 / np.sqrt((1 - u) * (1 + u)),
     np.arccos: lambda u: -1 / np.sqrt((1 - u) * (1 + u)),
@@ -198,10 +203,24 @@ def _multiply(a: Node, b: Node) -> Node:
     return a if b.equals(1) else _make(np.multiply, a, b)
 
 
+def _steep_inverse(b: Node) -> Node | None:
+    """Return 1/b without a quotient, if b has a factor cosh(u), 1 + cosh(u) or 1 + exp(u)."""
+    operation, operands = b.operation, b.operands
+    if operation is np.cosh:
+        return _make(sech, *operands)
+    if operation is np.add and operands[1].equals(1):
+        if operands[0].operation is np.exp:
+            return apply(special.expit, -operands[0].operands[0])
+        if operands[0].operation is np.cosh:
+            return apply(np.square, _make(sech, operands[0].operands[0] / 2)) / 2
+    if operation in (np.multiply, np.square) and any(found := list(map(_steep_inverse, operands))):
+        return (found[0] or 1 / operands[0]) * (found[-1] or 1 / operands[-1])
+    return None
+
+
 def _divide(a: Node, b: Node) -> Node:
-    # Written with exp, a steep logistic function has a derivative that overflows.
-    if b.operation is np.add and b.operands[1].equals(1) and b.operands[0].operation is np.exp:
-        return a * apply(special.expit, -b.operands[0].operands[0])
+    if inverse := _steep_inverse(b):
+        return a * inverse
     return a if b.equals(1) else _make(np.divide, a, b)
 
 

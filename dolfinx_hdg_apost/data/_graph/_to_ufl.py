@@ -22,6 +22,7 @@ _WRITTEN: dict[Callable, Callable] = {function: kind for kind, function in OPERA
     _nodes.maximum: lambda _, a, b: ufl.max_value(a, b),
     _nodes.minimum: lambda _, a, b: ufl.min_value(a, b),
     _nodes.angle: lambda _, y, x: ufl.atan2(y, x),
+    _nodes.sech: lambda u: 1 / ufl.cosh(u),
     special.expit: lambda u: 1 / (1 + ufl.exp(-u)),
 }
 # FFCx compiles few of these.

@@ -113,7 +113,11 @@ def survey(
         trusted = near[-1] < 0.1 * half
         value = np.where(trusted, columns(u.centre for u in outputs), 0).clip(low, high)
         slope = np.where(trusted, np.minimum(columns(u.spread for u in outputs), half) / 2, 0)
-        noise = columns(np.where(np.isfinite(u.remainder[1]), u.noise, 0) for u in outputs)
+        # A form that is far wider than the interval overstates the round-off too.
+        fits = [
+            np.isfinite(u.remainder[1]) & (u.remainder[0] <= 50 * (u.high - u.low)) for u in outputs
+        ]
+        noise = np.where(np.transpose(fits), columns(u.noise for u in outputs), 0)
         noise = np.fmin(noise + 16 * EPS * np.abs(value) * (half > 0), half)
     sampled = ~np.isfinite(half).all(axis=1) | (low[:, list(signal.positive)] <= 0).any(axis=1)
     rough = columns(np.isinf(u.remainder[0]) for u in outputs) & (half > noise)

@@ -103,6 +103,11 @@ def clearance(distance: Array, radius: Array) -> Array:
     return np.maximum(distance - radius * (1 + ACCURACY), 0)
 
 
+def _of_inverse(c: Array, m: Array) -> Array:
+    """Bound the mean of |φ''| along the radii of the disc, which is all that `compose` needs."""
+    return 2 / np.abs(c) / clearance(np.abs(c), m) ** 2
+
+
 def divide(a: Range, b: Range) -> Range:
     """Return the range of a/b."""
     # A zero at an end of the interval is approached from inside.
@@ -111,7 +116,7 @@ def divide(a: Range, b: Range) -> Range:
     crosses = np.where(((b.low < 0) & (b.high > 0)) | (b.size == 0), np.inf, 0)
     low, high = outward(1 / b.high - crosses, 1 / b.low + crosses, EPS)
     tangent = 1 / b.centre, -1 / b.centre / b.centre
-    inverse = compose(b, (low, high), tangent, lambda c, m: 2 / clearance(np.abs(c), m) ** 3, EPS)
+    inverse = compose(b, (low, high), tangent, _of_inverse, EPS)
     # Cubes of small and large constants leave the floats.
     exact = Range.of((low, high), (tangent[0], 0 * b.linear, 0 * RADII), 0, merged(b), EPS)
     low, high = _keeping_ones(*_hull(np.divide, a, b))

@@ -78,7 +78,7 @@ def _once(
 ) -> tuple[list[Range], Switch]:
     switches = Switches({node: i for i, node in enumerate(formula.nodes)}, case, closed)
     steep = fronts(formula)
-    subjects: dict[Node, Any] = dict.fromkeys(subject for subject, _ in steep.values())
+    subjects: dict[Node, Any] = dict.fromkeys(front.subject for front in steep.values())
 
     def visit(node: Node, *operands: Range) -> Range:
         if node.is_number:
@@ -88,8 +88,7 @@ def _once(
         if node in subjects:
             subjects[node] = result
         if node in steep:
-            subject, limit = steep[node]
-            result = switches.front(node, result, subject, subjects[subject], limit)
+            result = switches.front(node, result, steep[node], subjects[steep[node].subject])
         collapsed = result.is_constant & (result.degree > 0)
         return result.where(collapsed, _fixed(result.low, result)) if collapsed.any() else result
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from ..._backend import Array
 from ..._simplex import EPS
-from .._graph import SLOPES
+from .._graph import SLOPES, sech
 from ._arithmetic import clearance, compose, multiply
 from ._range import ACCURACY, HIGH, LOW, UNDEFINED, Range, merged, outward
 
@@ -32,10 +32,21 @@ def _near_i(power: float, c: Array, m: Array) -> Array:
     return (np.abs(c) + m) / clearance(np.hypot(1, c), m) ** (2 * power)
 
 
+def _of_cosh(c: Array, m: Array) -> Array:
+    return np.cosh(np.abs(c) + m)
+
+
+def _sech_size(c: Array, m: Array) -> Array:
+    """Bound |sech z|, by |cosh(x + iy)|² = sinh² x + cos² y."""
+    return 1 / np.hypot(np.sinh(clearance(np.abs(c), m)), np.cos(np.fmin(m, 1.5)) * (m < 1.5))
+
+
+def _of_sech(c: Array, m: Array) -> Array:
+    return (s := _sech_size(c, m)) * (1 + 2 * s * s)
+
+
 def _of_tanh(c: Array, m: Array) -> Array:
-    """Use |cosh(x + iy)|² = sinh² x + cos² y, and |sinh|² ≤ |cosh|² + 1."""
-    least = np.sinh(clearance(np.abs(c), m)) ** 2 + (np.cos(np.fmin(m, 1.5)) * (m < 1.5)) ** 2
-    return 2 * np.sqrt(1 + 1 / least) / least
+    return 2 * (s := _sech_size(c, m)) * s * np.sqrt(1 + s * s)
 
 
 def _of_erf(c: Array, m: Array) -> Array:
@@ -57,7 +68,7 @@ _MONOTONE: dict[Callable, _Monotone] = {
     np.log: _Monotone(lambda c, m: clearance(c, m) ** -2, _POSITIVE),
     np.log1p: _Monotone(lambda c, m: clearance(1 + c, m) ** -2, (-1, np.inf)),
     np.sqrt: _Monotone(lambda c, m: 0.25 / (d := clearance(c, m)) / np.sqrt(d), _POSITIVE),
-    np.sinh: _Monotone(lambda c, m: _growth(np.abs(c), m), widest=1),
+    np.sinh: _Monotone(_of_cosh, widest=1),
     np.tanh: _Monotone(_of_tanh, image=_UNIT),
     special.expit: _Monotone(lambda c, m: _of_tanh(c / 2, m / 2) / 8, image=(0, 1)),
     np.arcsin: _Monotone(partial(_near_ones, 1.5), _UNIT),
@@ -92,10 +103,11 @@ def _monotone(function: Callable, u: Range) -> Range:
     return result if np.isinf(domain[0]) else _within(result, u, domain)
 
 
-def _cosh(u: Range) -> Range:
-    low, high = outward(np.cosh(np.maximum(np.maximum(u.low, -u.high), 0)), np.cosh(u.size))
-    tangent, curvature = (np.cosh(u.centre), np.sinh(u.centre)), _MONOTONE[np.sinh].curvature
-    return compose(u, (np.maximum(low, 1), high), tangent, curvature, widest=1)
+def _even(function: Callable, curvature: Callable, widest: float, u: Range) -> Range:
+    """Return the range of a function that is monotone in |u|."""
+    ends = function(np.array([np.maximum(np.maximum(u.low, -u.high), 0), u.size]))
+    tangent = function(u.centre), SLOPES[function](u.centre)
+    return compose(u, _between(ends, ACCURACY), tangent, curvature, widest=widest)
 
 
 def _wave(function: Callable, crest: float, u: Range) -> Range:
@@ -106,7 +118,7 @@ def _wave(function: Callable, crest: float, u: Range) -> Range:
     high = np.where(np.floor(last) < first, np.minimum(high, 1), 1)
     low = np.where(np.floor(last + 0.5) < first + 0.5, np.maximum(low, -1), -1)
     tangent = function(u.centre), SLOPES[function](u.centre)
-    return compose(u, (low, high), tangent, lambda c, m: np.exp(m), widest=1)
+    return compose(u, (low, high), tangent, lambda c, m: np.cosh(m), widest=1.5)
 
 
 def _unknown(*operands: Range) -> Range:
@@ -177,7 +189,8 @@ def _bessel(function: Callable, order: Range, u: Range) -> Range:
 
 RULES: dict[Callable, Callable[..., Range]] = {
     np.power: _power,
-    np.cosh: _cosh,
+    np.cosh: partial(_even, np.cosh, _of_cosh, 1),
+    sech: partial(_even, sech, _of_sech, np.inf),
     np.sin: partial(_wave, np.sin, 0.25),
     np.cos: partial(_wave, np.cos, 0.0),
     **{function: partial(_monotone, function) for function in _MONOTONE},

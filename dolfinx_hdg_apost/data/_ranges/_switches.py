@@ -7,6 +7,7 @@ import numpy as np
 from ..._backend import Array
 from .._graph import COMPARISONS, Node
 from ._branches import rough
+from ._fronts import Front
 from ._range import CAUSE, HIGH, JUMPS, LOW, SNAPPED, Range
 
 # Added to the number of a switch whose subject is affine, so that it is the cause that prevails.
@@ -126,20 +127,15 @@ class Switches:
         result.undefined[:] = u.undefined
         return result
 
-    def front(self, node: Node, result: Range, subject: Node, u: Range, limit: float) -> Range:
-        """Return a node's range with a cause, where its affine subject goes far beyond a limit."""
-        threshold = np.where((u.low < limit / 2) & (u.high > 2 * limit), limit, -limit)
-        crosses = (u.low < threshold - limit / 2) & (u.high > threshold + limit / 2)
-        crosses &= (u.high - u.low > 6 * limit) & (result.cause == 0) & ~result.is_constant
-        if self._closed or not (crosses := crosses & self._is_affine(u)).any():
+    def front(self, node: Node, result: Range, front: Front, u: Range) -> Range:
+        """Return a node's range, with a cause where a cut along the front is due."""
+        threshold, crosses = front.cut(u.low, u.high)
+        crosses &= (result.cause == 0) & ~result.is_constant & self._is_affine(u)
+        if self._closed or not crosses.any():
             return result
         # It has no sides, since the formula is the same on both.
-        self._undecided[self._numbers[node]] = (
-            subject,
-            u,
-            threshold,
-            np.zeros((3, len(crosses)), bool),
-        )
+        sides = np.zeros((3, len(crosses)), bool)
+        self._undecided[self._numbers[node]] = front.subject, u, threshold, sides
         result.table[CAUSE, crosses] = self._numbers[node] + _AFFINE
         return result
 
