@@ -110,6 +110,33 @@ def test_format_version_1_opens(straight, shared_path):
         shutil.copytree(DATA / "checkpoint_1", shared_path / "run")
     resumed = run(shared_path / "run", 5, callback=cut_after(3))
     assert numbers(resumed) == pytest.approx(numbers(straight), rel=1e-6)
+    assert [step.proven for step in resumed.history] == [False, False, True, True, True]
+
+
+def run_with_a_spot(folder, steps, level=1.0):
+    def source(x):
+        return level + 1e4 * (np.hypot(x[0] - 0.37, x[1] - 0.61) < 2e-3)
+
+    def heater(x):
+        return level + 1e3 * (abs(x[1] - 0.37) < 1e-4)
+
+    msh = box(2, 2, COMM)
+    problem = hdg.Problem(
+        msh, source=source, robin={1: (heater, heater)}, facet_tags=side_tags(msh)
+    )
+    return hdg.adapt(problem, hdg.Primal(1), max_steps=steps, checkpoint=folder)
+
+
+def test_format_version_1_opens_though_its_sums_missed_a_feature(shared_path):
+    if COMM.rank == 0:
+        shutil.copytree(DATA / "checkpoint_1_sampled", shared_path / "run")
+    with raises_everywhere(hdg.CheckpointError, "another"):
+        run_with_a_spot(shared_path / "run", 3, level=100)
+    for steps in (3, 4):
+        history = run_with_a_spot(shared_path / "run", steps).history
+        assert [step.proven for step in history] == [False, True, True, True][:steps]
+    with raises_everywhere(hdg.CheckpointError, "another"):
+        run_with_a_spot(shared_path / "run", 5, level=1.1)
 
 
 @pytest.mark.parametrize("name", ["part-0.npz", "checkpoint.json.draft"])

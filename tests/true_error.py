@@ -26,21 +26,26 @@ def graded_rule(power, count=24):
     return np.vstack(points), np.tile(weights, 6)
 
 
-def split_rule(simplices, level):
-    """Return x (3, n) and weights on facets (·, vertices, 3), cut where a linear `level` is 0."""
+def _cut(simplices, level, tolerance):
+    """Return simplices, (·, vertices, coordinates), cut where a linear `level` is 0."""
     pending, done = list(simplices), []
     while pending:
         corners = pending.pop()
         values = level(corners.T)
         low, high = values.argmin(), values.argmax()
-        if min(-values[low], values[high]) < 1e-12:
+        if min(-values[low], values[high]) < tolerance:
             done.append(corners)
             continue
         share = values[low] / (values[low] - values[high])
         for replaced in (low, high):
             pending.append(corners.copy())
             pending[-1][replaced] = corners[low] + share * (corners[high] - corners[low])
-    pieces = np.reshape(done, (-1, *simplices.shape[1:]))
+    return np.reshape(done, (-1, *simplices.shape[1:]))
+
+
+def split_rule(simplices, level):
+    """Return x (3, n) and weights on facets (·, vertices, 3), cut where a linear `level` is 0."""
+    pieces = _cut(simplices, level, 1e-12)
     (points, weights), edges = gauss_rule(pieces.shape[1] - 1, 40), pieces[:, 1:] - pieces[:, :1]
     spans = np.cross(edges[:, 0], edges[:, 1]) if edges.shape[1] == 2 else edges[:, 0]
     x = pieces[:, :1] + points @ edges
@@ -97,4 +102,31 @@ def true_error(solution, exact, rule=None):
         cells = solution.entity_map.sub_topology_to_topology(facets, True)
         x, weights, trace, _ = sample(solution.trace, gauss_rule(dim - 1, 2 * degree + 30), cells)
         square += weights @ (c(x) * (exact.u(x) - trace[0]) ** 2)
+    return msh.comm.allreduce(square) ** 0.5
+
+
+def error_between_planes(solution, exact):
+    """Return the error for a σ along x₀ and a scalar a that are polynomials between some planes.
+
+    `exact` has those `planes`, and the callables `flux` and `coefficient`, all in t = x₀ − `at`.
+    """
+    msh, square = solution.problem.mesh, 0.0
+    dim, mixed = msh.topology.dim, isinstance(solution.scheme, hdg.Mixed)
+    points, weights = gauss_rule(dim, 2 * solution.scheme.degree + 2)
+    points = np.column_stack([1 - points.sum(axis=1), points])
+    for cell in range(msh.topology.index_map(dim).size_local):
+        t, pieces = (
+            msh.geometry.x[msh.geometry.dofmaps[0][cell], 0] - exact.at,
+            np.eye(dim + 1)[None],
+        )
+        for plane in exact.planes:
+            pieces = _cut(pieces, (t - plane).dot, 1e-14 * np.ptp(t))
+        local = (points @ pieces).reshape(-1, dim + 1)
+        rule = local, np.outer(np.abs(np.linalg.det(pieces)), weights).ravel()
+        _, dx, values, gradient = sample(solution.flux if mixed else solution.u, rule, [cell])
+        a = exact.coefficient(local @ t)
+        error = (values if mixed else a * gradient) - np.outer(
+            np.eye(dim)[0], exact.flux(local @ t)
+        )
+        square += dx @ (np.square(error).sum(axis=0) / a)
     return msh.comm.allreduce(square) ** 0.5

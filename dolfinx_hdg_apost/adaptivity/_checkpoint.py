@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from .._backend import Array, Fetcher, compat, parallel, stage
-from .._simplex import Cells, sorted_vertices
+from .._simplex import Cells, Simplices, sorted_vertices
+from ..data import Projection
 from ..problem import Transfer, adjoint_fields, functional_of, is_ghosted, statement_of
 from ..schemes import Discretization, discretize, method_of
 from ._history import Step
@@ -30,27 +32,35 @@ def _identity(task: Task) -> dict[str, Any]:
 
 
 def _sums(task: Task) -> dict[str, list[float]]:
-    """Return two sums of each datum on the first mesh, which no partition changes. Collective."""
+    """Return sums of each datum on the first mesh, which no partition changes. Collective.
+
+    They are those of its values, of their sizes, and of what sampling might miss.
+    """
     data, cells = discretize(task.problem, task.scheme).with_present_loads(), task.cells
     everywhere = np.arange(cells.count)
     x = cells.x.mean(axis=1)
     weights = 1.5 + np.sin((x - cells.low) @ [5.1, 7.3, 9.7] / cells.extent + 0.4)
 
-    def sums(values: Array, cell: Array = everywhere) -> list[float]:
-        return [parallel.total(cells.comm, weights[cell] * v) for v in (values, np.abs(values))]
+    def sums(values: Array, cell: Array = everywhere, rough: Array | float = 0) -> list[float]:
+        terms = values, np.abs(values), rough
+        return [parallel.total(cells.comm, weights[cell] * term) for term in terms]
+
+    def means(found: Projection, on: Simplices) -> list[float]:
+        return sums(found.modes[:, 0], on.cell, found.oscillation / np.sqrt(on.measure))
 
     def loads(data: Discretization) -> dict[str, list[float]]:
+        f, volume = data.source, cells.volume
         return {
-            "source": sums(cells.volume * data.source.modes[:, 0]),
+            "source": sums(volume * f.modes[:, 0], rough=np.sqrt(volume) * f.oscillation),
             "dirichlet": sums(data.dirichlet_trace[:, 0], data.dirichlet.cell),
-            "neumann or robin": sums(data.natural_load.modes[:, 0], data.natural.cell),
+            "neumann or robin": means(data.natural_load, data.natural),
         }
 
     result = {
         "mesh": sums(cells.volume),
         "coefficient": sums(cells.volume * data.metric.size),
         "Dirichlet boundary": sums(data.dirichlet.measure, data.dirichlet.cell),
-        "Robin coefficient": sums(data.robin.mean, data.natural.cell),
+        "Robin coefficient": means(data.robin.projection, data.natural),
         "stabilization": sums(data.alpha.sum(axis=1)),
     } | loads(data)
     if task.goal is not None:
@@ -104,18 +114,25 @@ class Checkpoint:
     def __init__(self, folder: Any, task: Task) -> None:
         """Open the folder for the run that starts with `task`, and refuse that of another run."""
         self._store = Store(task.problem.mesh.comm, folder)
-        self._run: dict[str, Any] = {"identity": _identity(task), "sums": _sums(task)}
+        sums = _sums(task)
+        self._run: dict[str, Any] = {"identity": _identity(task)}
+        self._run["sums"] = {name: triple[:2] for name, triple in sums.items()}
         if (record := self._store.record) is None:
             return
         changed = [k for k, mine in self._run["identity"].items() if record["identity"][k] != mine]
+        # A record that does not say which steps are proven has its sums from samples.
+        is_sampled = "proven" not in record
         changed = changed or [
             name
-            for name, pair in self._run["sums"].items()
-            if not np.allclose(pair, record["sums"][name], 0, _TOLERANCE * pair[1])
+            for name, (*pair, rough) in sums.items()
+            if not np.allclose(
+                pair, record["sums"][name], 0, _TOLERANCE * pair[1] + is_sampled * rough
+            )
         ]
         if changed:
             raise self._store.refuse(f"belongs to a run with another {changed[0]}")
-        self._run["sums"] = record["sums"]
+        if not is_sampled:
+            self._run["sums"] = record["sums"]
 
     @stage("checkpoint")
     def resume(self, task: Task) -> tuple[Task, list[Step], Array | None]:
@@ -133,7 +150,8 @@ class Checkpoint:
                 raise self._store.refuse(f"belongs to a run with other {name}")
         if "marked" in arrays:
             marked = np.flatnonzero(restoration.stored("marked")[:count]).astype(np.int32)
-        return task, [Step(**step) for step in record["history"]], marked
+        steps = zip(record["history"], record.get("proven", repeat(False)), strict=False)
+        return task, [Step(**step, proven=proven) for step, proven in steps], marked
 
     @stage("checkpoint")
     def save(self, task: Task, history: Sequence[Step], marked: Array | None) -> None:
@@ -149,4 +167,5 @@ class Checkpoint:
         if marked is not None:
             arrays["marked"] = np.bincount(marked, minlength=cells.count).astype(np.int8)
         steps = [asdict(step) for step in history]
-        self._store.save(self._run | {"history": steps}, arrays)
+        proven = [step.pop("proven") for step in steps]
+        self._store.save(self._run | {"history": steps, "proven": proven}, arrays)
