@@ -3,9 +3,9 @@
     python benchmarks/random_problems.py --cases 1000
     python benchmarks/random_problems.py --outputs --store out/soak --part 2/4
 
-The cases come from tests/manufactured.py. The exit status is 1 if a bound or an interval fails to
-hold, a guarantee is withheld without cause, or a case raises, crashes or hangs. Run it without
-mpirun.
+One case in four comes from tests/manufactured.py, and the others from tests/narrow.py. The exit
+status is 1 if a bound or an interval fails to hold, a guarantee is withheld without cause, or a
+case raises, crashes or hangs. Run it without mpirun.
 
 With --store, each finished case is appended to a file there, and later runs of the same code skip
 it. Only a case that reached no verdict is tried again. The table covers every stored case, of any
@@ -48,32 +48,39 @@ def run(seed: int, outputs: bool) -> Row:
     """Return the draws of one case, its effectivities and its verdict."""
     # Only the workers load DOLFINx, and they do so under WORKER_SETTINGS.
     from manufactured import random_case
+    from narrow import narrow_case
 
     import dolfinx_hdg_apost as hdg
 
     gc.collect()  # Meshes hold MPI communicators until they are collected.
+    is_narrow, is_sharp = seed % 4 != 3, seed % 3 == 0
     # Every fifth case has a higher degree than the test suite compiles.
-    case = random_case(seed, **({"order": 3} if seed % 5 == 0 else {}))
+    case = (narrow_case if is_narrow else random_case)(seed, **({} if seed % 5 else {"order": 3}))
     solution = case.solve()
     estimate, error = hdg.estimate(solution), case.error(solution)
-    sharp, misses = hdg.estimate(solution, sharp=True), []
-    withheld = [result.notes for result in (estimate, sharp) if not result.guaranteed]
+    results, ratios, misses = [estimate], [], []
+    if error is not None:
+        results.append(sharp := hdg.estimate(solution, sharp=True))
+        ratios = (np.array([estimate.bound, sharp.bound, sharp.lower_bound]) / error).tolist()
     for goal, value, accuracy in case.outputs(solution) if outputs else ():
         # A flux through one of two Dirichlet parts that touch has no finite interval.
-        may_touch = isinstance(goal, hdg.BoundaryFlux) and "D" in case.draw.boundary
-        for improved in (False, True)[: 1 + (seed % 3 == 0)]:
+        may_touch = (
+            not is_narrow and isinstance(goal, hdg.BoundaryFlux) and "D" in case.draw.boundary
+        )
+        for improved in (False, True)[: 1 + is_sharp]:
             enclosure = hdg.enclose(solution, goal, sharp=improved)
             unbounded = ["not bounded in the energy norm" in note for note in enclosure.notes]
             if enclosure.guaranteed:
                 misses.append(abs(value - enclosure.value) / (enclosure.half_width + accuracy or 1))
-            elif not (may_touch and unbounded == [True]):
-                withheld.append(enclosure.notes)
-    ratios = (np.array([estimate.bound, sharp.bound, sharp.lower_bound]) / error).tolist()
+            if not (may_touch and unbounded == [True]):
+                results.append(enclosure)
+    holds = not ratios or ratios[2] <= 1 <= ratios[1] <= ratios[0]
     return vars(case.draw) | {
         "ratios": ratios,
         "misses": list(map(float, misses)),
-        "sound": ratios[2] <= 1 <= ratios[1] <= ratios[0] and all(miss <= 1 for miss in misses),
-        "withheld": withheld,
+        "sound": holds and all(miss <= 1 for miss in misses),
+        "withheld": [result.notes for result in results if not result.guaranteed],
+        "proven": all(result.proven for result in results),
         "round_off": bool(estimate.contributions["rounding"] > 1e-3 * estimate.bound),
     }
 
@@ -214,26 +221,33 @@ def passed(row: Row) -> bool:
 def report(rows: list[Row]) -> str:
     """Return a Markdown table by kind of case: each bound over the error, least/median/largest."""
     judged = [row for row in rows if "error" not in row]
-    ordinary = [row for row in judged if not row["round_off"]]
+    manufactured = [row for row in judged if "place" not in row]
+    ordinary = [row for row in manufactured if not row["round_off"]]
     isotropic = [row for row in ordinary if row["anisotropy"] == 1]
     groups = {
         "Scalar a, default solver": [row for row in isotropic if row["rtol"] is None],
         "Scalar a, `ksp_rtol` 0.1 to 1e-8": [row for row in isotropic if row["rtol"]],
         "Anisotropy 10": [row for row in ordinary if row["anisotropy"] == 10],
         "Anisotropy 1e5": [row for row in ordinary if row["anisotropy"] == 1e5],
-        "Bound near round-off": [row for row in judged if row["round_off"]],
+        "Bound near round-off": [row for row in manufactured if row["round_off"]],
     }
-    lines = ["| Cases | Count | Violations | Not guaranteed | Default | Sharp | Lower |"]
-    lines.append("|---" * 7 + "|")
+    for place in sorted({row["place"] for row in judged if "place" in row}):
+        groups[f"Narrow {place}"] = [row for row in judged if row.get("place") == place]
+    lines = [
+        "| Cases | Count | Violations | Not guaranteed | Not proven | Default | Sharp | Lower |"
+    ]
+    lines.append("|---" * 8 + "|")
     for name, group in groups.items():
         if group:
-            violations = sum(not row["sound"] for row in group)
-            counts = len(group), violations, sum(bool(row["withheld"]) for row in group)
-            spreads = np.quantile([row["ratios"] for row in group], [0, 0.5, 1], axis=0).T
+            flags = [
+                (1, not row["sound"], bool(row["withheld"]), not row["proven"]) for row in group
+            ]
+            counts, known = np.sum(flags, axis=0), [row["ratios"] for row in group if row["ratios"]]
+            spreads = np.quantile(known, [0, 0.5, 1], axis=0).T if known else [()] * 3
             ratios = (" / ".join(f"{value:.4g}" for value in spread) for spread in spreads)
             lines.append("| " + " | ".join([name, *map(str, counts), *ratios]) + " |")
     if errors := len(rows) - len(judged):
-        lines.append(f"| Raised, crashed or hung | {errors} |" + " |" * 5)
+        lines.append(f"| Raised, crashed or hung | {errors} |" + " |" * 6)
     if misses := [miss for row in judged for miss in row["misses"]]:
         lines.append(f"\n{len(misses)} intervals, none off by over {max(misses):.2f} half-widths.")
     return "\n".join(lines)

@@ -73,9 +73,15 @@ class Case:
 
     problem: hdg.Problem
     scheme: hdg.Primal | hdg.Mixed
-    outputs: list
+    known: list
     draw: SimpleNamespace
     exact: SimpleNamespace | None
+
+    def solve(self):
+        return hdg.solve(self.problem, self.scheme)
+
+    def outputs(self, solution):
+        return self.known
 
     def error(self, solution):
         """Return the true error, or None if u is not known."""

@@ -23,7 +23,7 @@ def check(seed, outputs):
     with open(here / "calls", "a") as file:
         print(seed, file=file)
     row = {"seed": seed, "anisotropy": 1, "rtol": None, "round_off": False, "sound": True}
-    row |= {"ratios": [2 + seed, 1, 0.5], "misses": [0.5] * outputs, "withheld": []}
+    row |= {"ratios": [2 + seed, 1, 0.5], "misses": [0.5] * outputs, "withheld": [], "proven": 1}
     if seed == 1:
         exec((here / "fault").read_text())
     return row
@@ -56,7 +56,7 @@ def test_parts_merge_into_the_table_of_one_run(soak, monkeypatch):
     monkeypatch.setattr(random_problems, "CASES_PER_WORKER", 2)
     whole = soak("--first 3 --jobs 2", store=None)
     assert (whole.status, whole.calls) == (0, [3, 4, 5, 6, 7])
-    assert "| 5 | 0 | 0 | 5 / 7 / 9 |" in whole.text
+    assert "| 5 | 0 | 0 | 0 | 5 / 7 / 9 |" in whole.text
     second, first = soak("--first 3 --part 2/2"), soak("--first 3 --part 1/2")
     assert first.calls + second.calls == whole.calls
     assert "3 of 5 cases" in second.text and first.text == whole.text
@@ -109,6 +109,7 @@ def test_a_real_case_passes_unless_its_interval_is_wrong_or_withheld(monkeypatch
     assert random_problems.passed(row) and len(row["misses"]) == 1
     for guaranteed in (True, False):
         wrong = SimpleNamespace(guaranteed=guaranteed, notes=("why",), value=1e99, half_width=1)
+        wrong.proven = guaranteed
         monkeypatch.setattr(hdg, "enclose", lambda *_, wrong=wrong, **options: wrong)
         row = random_problems.run(103, outputs=True)
         assert (row["sound"], bool(row["withheld"])) == (not guaranteed, not guaranteed)

@@ -234,7 +234,8 @@ class VaryingCells(CellGroup):
     def _leaves(self, field: Array) -> tuple[Leaves, list[Contrast]]:
         """Return pieces for fields of this one's degree, and the bounds on each batch of them."""
         if (p := reference.degree_of(self.on.dim, field.shape[2])) not in self._resolved:
-            need = Need(p, p, factor=p, weight=1, floor=1.0, bounded=True)
+            # u has half a wave at least, so its relative error is some 3ᵖ times that of plain data.
+            need = Need(p, p, factor=p, weight=1, floor=3.0**p, bounded=True)
             leaves = resolve(
                 self._signal, need, partial(relative_sizes, self._signal, self._whiten)
             )

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Points, Simplices, dense
-from ._graph import Coordinate, Formula, Node, trace
+from ._graph import POINTS, Coordinate, Formula, Node, trace
 from ._part import Part
 from ._quadrature import Pieces
 from ._ranges import Range, affine, ranges
@@ -18,9 +18,9 @@ _CANCELLING = 256
 _CHECKED = 64
 
 
-def _scattered(dim: int) -> Array:
+def _scattered(dim: int, count: int = 5) -> Array:
     """Return some barycentric points that lie on no line of symmetry."""
-    weights = np.sqrt(np.arange(2.0, 2 + 5 * (dim + 1)) * np.pi).reshape(5, -1) % 1 + 0.02
+    weights = np.sqrt(np.arange(2.0, 2 + count * (dim + 1)) * np.pi).reshape(count, -1) % 1 + 0.02
     return weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -70,8 +70,9 @@ def frozen(part: Part, on: Simplices, inputs: Inputs) -> Part:
     if part.is_callable:
         with collective(comm):
             # A real call goes first, so that the callable's own errors and set-up come as ever.
+            # It has as many points as the trace, so that no work array is made anew for that.
             if len(on):
-                part.call(points)
+                part.call(Points(on[:1], _scattered(on.dim, POINTS)))
             found = trace(part.value, part.width)
             if isinstance(found, Formula) and len(on) and not _agrees(part, found, points):
                 found = "returns other values than its trace does"

@@ -21,5 +21,6 @@ from ._nodes import (
     sech,
     terminal,
 )
+from ._numpy import POINTS
 from ._to_ufl import to_ufl
 from ._trace import trace

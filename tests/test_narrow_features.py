@@ -1,0 +1,134 @@
+"""Features that fall between the points of any rule get true intervals, and `adapt` finds them."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from narrow import CHOICES, narrow_case
+from support import COMM, distorted_mesh, side_tags
+
+import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost.data._quadrature import _refinement
+
+PLACES = list(dict.fromkeys(CHOICES["place"]))
+
+
+def assert_holds(enclosure, value, accuracy=0):
+    assert enclosure.proven, enclosure
+    assert enclosure.lower - accuracy <= value <= enclosure.upper + accuracy
+    assert np.isfinite(enclosure.half_width)
+
+
+def check(case, sharp=False):
+    solution = case.solve()
+    estimate = hdg.estimate(solution, sharp=sharp)
+    assert estimate.proven and not estimate.assumptions
+    if (error := case.error(solution)) is not None:
+        assert (estimate.lower_bound or 0) <= error <= estimate.bound
+    for goal, value, accuracy in case.known:
+        assert_holds(hdg.enclose(solution, goal, sharp=sharp), value, accuracy)
+
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parallel
+def test_random_feature(place, dim):
+    shapes = {"layer": "chip", "dirichlet": "gauss"} if dim == 3 else {"layer": "gauss"}
+    fixed = {"shape": shapes[place]} if place in shapes else {}
+    check(narrow_case(PLACES.index(place) + 10 * dim, dim=dim, place=place, order=1, **fixed))
+
+
+@pytest.mark.parametrize("place", ["layer", "source"])
+@pytest.mark.parametrize("seed", range(4))
+def test_both_bounds_hold_the_error_of_a_thin_strip(place, seed):
+    case = narrow_case(seed, dim=2, place=place, shape="chip", axes=[0], order=1)
+    assert case.exact
+    check(case, sharp=True)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(100, 140))
+def test_more_random_features(seed):
+    check(narrow_case(seed), sharp=seed % 4 == 0)
+
+
+def radius(x):
+    return np.hypot(x[0] - 0.37, x[1] - 0.61)
+
+
+def across(x):
+    return x[0] - 0.5 + 0.2 * (x[1] - 0.5)
+
+
+W = 1e-5
+SOURCES = {
+    "gauss": lambda x: np.exp(-((radius(x) / W) ** 2)) / (np.pi * W**2),
+    "cone": lambda x: np.maximum(1 - radius(x) / 5e-3, 0) * 3 / (np.pi * 5e-3**2),
+    "chip": lambda x: ((abs(x[0] - 0.37) < W) & (abs(x[1] - 0.61) < W)) / (4 * W**2),
+    "disc": lambda x: (radius(x) < W) / (np.pi * W**2),
+    "tanh front": lambda x: 1 + np.tanh(across(x) / W),
+    "arctan front": lambda x: 1 + np.arctan(across(x) / W),
+    "ridge": lambda x: np.exp(-((across(x) / W) ** 2)) / (W * np.pi**0.5),
+    "slope of a front": lambda x: 1 / (2 * W * np.cosh(across(x) / W) ** 2),
+}
+
+
+def sink(source, n=4):
+    """All heat leaves through the boundary, which has the tag 1."""
+    msh = mesh.create_unit_square(COMM, n, n)
+    facets = side_tags(msh).indices
+    return hdg.Problem(msh, source=source, facet_tags=mesh.meshtags(msh, 1, facets, 1))
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_adapt_reaches_the_heat_of_a_narrow_source(name):
+    limits = {"tol": 1e-4, "max_steps": 12, "progress": False}
+    result = hdg.adapt(sink(SOURCES[name]), hdg.Primal(2), goal=hdg.BoundaryFlux(1), **limits)
+    assert result.converged and all(step.proven for step in result.history)
+    assert all(abs(step.value + 1) <= step.half_width for step in result.history)
+
+
+@pytest.mark.parallel
+def test_adapt_finds_a_heated_part_of_a_side():
+    msh = mesh.create_unit_square(COMM, 2, 2)
+    heater = {1: lambda x: (abs(x[1] - 0.37) < 1e-4) / 2e-4}
+    problem = hdg.Problem(msh, neumann=heater, dirichlet={2: 0}, facet_tags=side_tags(msh))
+    result = hdg.adapt(problem, hdg.Primal(1), goal=hdg.Integral(), tol=1e-2, progress=False)
+    assert result.converged and len(result.history) > 1
+    assert_holds(result.enclosure, 0.5)
+
+
+@pytest.mark.parametrize("scheme", [hdg.Primal(1), hdg.Mixed(0)], ids=["primal", "mixed"])
+def test_thin_layer_in_one_entry_of_a_matrix(scheme):
+    msh = distorted_mesh(2, 4)
+    x = ufl.SpatialCoordinate(msh)
+    a = ufl.as_matrix([[ufl.conditional(abs(x[0] - 0.43) < 5e-4, 1e-3, 1.0), 0], [0, 2 + x[0]]])
+    problem = hdg.Problem(msh, coefficient=a, dirichlet={1: 0, 2: 1}, facet_tags=side_tags(msh))
+    assert_holds(hdg.enclose(hdg.solve(problem, scheme), hdg.BoundaryFlux(2)), 1 / 1.999)
+
+
+def test_narrow_feature_in_an_expression_of_a_function():
+    problem = sink(0.0)
+    level = fem.Function(fem.functionspace(problem.mesh, ("Lagrange", 2)))
+    level.interpolate(lambda x: radius(x) ** 2)
+    source = ufl.conditional(level < 1e-6, 1e6 / np.pi, 0.0)
+    problem = hdg.Problem(problem.mesh, source=source, facet_tags=problem.facet_tags)
+    enclosure = hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.BoundaryFlux(1))
+    assert_holds(enclosure, -1)
+    assert enclosure.half_width < 0.01
+
+
+@pytest.mark.parallel
+def test_work_is_capped_and_the_interval_stays_true(monkeypatch):
+    """No number of pieces resolves these waves, whose mean is 1/2."""
+    counts, survey = [], _refinement.survey
+
+    def counting(signal, pieces, *rest):
+        counts.append(len(pieces))
+        return survey(signal, pieces, *rest)
+
+    monkeypatch.setattr(_refinement, "survey", counting)
+    monkeypatch.setitem(_refinement._MOST_PIECES, 2, 5000)
+    problem = sink(lambda x: np.sin(2**20 * np.pi * x[0]) ** 2 * 3 * x[1] ** 2)
+    assert_holds(hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.BoundaryFlux(1)), -0.5)
+    assert 2500 < COMM.allreduce(sum(counts)) < 10_000

@@ -1,0 +1,203 @@
+"""What `proven` and the notes say is true, whatever the offsets and whatever changes later."""
+
+import csv
+import warnings
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from ranks import raises_everywhere
+from support import COMM, create_mesh, distorted_box, distorted_mesh, side_tags, untraceable
+
+import dolfinx_hdg_apost as hdg
+
+pytestmark = pytest.mark.parallel
+NAMES = {
+    "source": "source",
+    "coefficient": "coefficient",
+    "dirichlet": "dirichlet[1]",
+    "neumann": "neumann[2]",
+    "c": "the coefficient c of robin[3]",
+    "g": "g of robin[3]",
+}
+
+
+def wave(x):
+    return 2 + np.sin(x[0] + 2 * x[1])
+
+
+def problem_with(msh, **changed):
+    data = dict.fromkeys(NAMES, 1.0) | changed
+    return hdg.Problem(
+        msh,
+        source=data["source"],
+        coefficient=data["coefficient"],
+        dirichlet={1: data["dirichlet"]},
+        neumann={2: data["neumann"]},
+        robin={3: (data["c"], data["g"])},
+        facet_tags=side_tags(msh),
+    )
+
+
+def results(solution):
+    return hdg.estimate(solution), hdg.enclose(solution, hdg.Integral())
+
+
+@pytest.mark.parametrize("datum", NAMES)
+def test_each_sampled_datum_is_named_and_gives_nearly_the_proven_result(datum):
+    msh = distorted_mesh(2, 3)
+    proven, sampled = (
+        results(hdg.solve(problem_with(msh, **{datum: f}), hdg.Primal(1)))
+        for f in (wave, untraceable(wave))
+    )
+    for result in proven:
+        assert result.proven and result.assumptions == () and "(guaranteed, proven)" in str(result)
+    for result in sampled:
+        assert result.guaranteed and not result.proven and "not proven" in str(result)
+        assert [text.partition(" was sampled")[0] for text in result.assumptions] == [NAMES[datum]]
+    assert proven[0].bound == pytest.approx(sampled[0].bound, rel=0.02)
+    assert proven[1].half_width == pytest.approx(sampled[1].half_width, rel=0.05)
+
+
+def test_sampled_weight_shows_in_the_enclosure_and_the_history(shared_path):
+    problem = hdg.Problem(distorted_mesh(2, 2), source=1.0)
+    for weight, is_proven in ((wave, True), (untraceable(wave), False)):
+        goal = hdg.Integral(weight)
+        result = hdg.adapt(problem, hdg.Primal(1), goal=goal, max_steps=2, progress=False)
+        assert result.estimate.proven and result.enclosure.proven == is_proven
+        assert [step.proven for step in result.history] == [is_proven] * 2
+        assert ("not proven" in str(result.history)) != is_proven
+        result.history.to_csv(path := shared_path / f"{is_proven}.csv")
+        rows = csv.DictReader(path.read_text().splitlines())
+        assert [row["proven"] for row in rows] == [str(is_proven)] * 2
+    assert result.enclosure.assumptions[0].startswith("weight was sampled")
+
+
+def test_singularity_is_sampled_near_its_point_only():
+    problem = hdg.Problem(distorted_mesh(2, 4), source=lambda x: np.hypot(x[0], x[1]) ** -0.5)
+    estimate = hdg.estimate(hdg.solve(problem, hdg.Primal(1)))
+    assert estimate.guaranteed and not estimate.proven
+    assert "on small pieces near (0." in estimate.assumptions[0]
+
+
+class Changing:
+    level = 1.0
+
+    def __call__(self, x):
+        return self.level * wave(x)
+
+
+@pytest.mark.parametrize("datum", NAMES)
+def test_solution_remembers_callables_functions_and_constants(datum):
+    msh = distorted_mesh(2, 3)
+    function, constant = (
+        fem.Function(fem.functionspace(msh, ("Lagrange", 2))),
+        fem.Constant(msh, 2.0),
+    )
+    function.interpolate(wave)
+    given = [changing := Changing(), ufl.sqrt(function * constant)]
+    solutions = [hdg.solve(problem_with(msh, **{datum: f}), hdg.Primal(1)) for f in given]
+    before = [results(hdg.solve(s.problem, hdg.Primal(1))) for s in solutions]
+    changing.level, constant.value, function.x.array[:] = 3.0, 5.0, 7.0
+    for solution, (bound, interval) in zip(solutions, before, strict=True):
+        estimate, enclosure = results(solution)
+        assert estimate.proven and estimate.bound == pytest.approx(bound.bound, rel=1e-9)
+        assert enclosure.proven and enclosure.value == pytest.approx(interval.value, rel=1e-9)
+        anew = hdg.enclose(hdg.solve(solution.problem, hdg.Primal(1)), hdg.Integral())
+        assert abs(anew.value - interval.value) > anew.half_width + interval.half_width
+
+
+@pytest.mark.parametrize("datum", NAMES)
+def test_sampled_callable_that_changes_loses_the_guarantee_until_it_is_restored(datum):
+    changing = Changing()
+    problem = problem_with(distorted_mesh(2, 2), **{datum: untraceable(changing)})
+    solution, changing.level = hdg.solve(problem, hdg.Primal(1)), 1 + 1e-9
+    for result in results(solution):
+        assert not result.guaranteed and not result.proven
+        assert result.notes[0].startswith(f"{NAMES[datum]} has changed since the solve")
+    changing.level = 1.0
+    assert all(result.guaranteed for result in results(solution))
+
+
+@pytest.mark.parametrize(("origin", "level"), [(0.0, 293.15), (2.0**22, 0.0), (2.0**22, 293.15)])
+def test_offsets_change_nothing(origin, level):
+    points, cells = distorted_box(2, 4)
+
+    def found(origin, level):
+        def spot(x):
+            return np.exp(-((x[0] - origin) ** 2 + (x[1] - (origin + 0.375)) ** 2) / 1e-3**2)
+
+        data = {"source": lambda x: np.sin(3 * (x[0] - origin)), "g": level}
+        data["dirichlet"] = lambda x: level + 25 * spot(x)
+        msh = create_mesh(origin + np.round(points * 1024) / 1024, cells)
+        estimate, enclosure = results(hdg.solve(problem_with(msh, **data), hdg.Primal(2)))
+        assert estimate.proven and enclosure.proven
+        return estimate.bound, enclosure.value - level, enclosure.half_width
+
+    assert found(origin, level) == pytest.approx(found(0.0, 0.0), rel=1e-4)
+
+
+def test_source_that_cancels_to_round_off_is_proven():
+    msh = distorted_mesh(2, 3)
+    x = ufl.SpatialCoordinate(msh)
+    u = ufl.cos(9 * x[1]) * ufl.cosh(9 * x[0])
+    problem = hdg.Problem(msh, source=-ufl.div(ufl.grad(u)), dirichlet=u)
+    estimate = hdg.estimate(hdg.solve(problem, hdg.Primal(2)))
+    plain = hdg.estimate(hdg.solve(hdg.Problem(msh, dirichlet=u), hdg.Primal(2)))
+    assert estimate.proven and estimate.bound == pytest.approx(plain.bound, rel=1e-3)
+
+
+JUMPS = {
+    "step": (lambda x: 293.15 + 2.0 * (x[0] > 0.37), "about 2 at (0.37, 0)"),
+    "narrow patch": (lambda x: 0.5 * (abs(x[0] - 0.37) < 1e-7), "about 0.5 at (0.37, 0)"),
+    "branch cut": (lambda x: np.arctan2(x[0] - 0.37, x[1] - 1), "about 6.3 at (0.37, 0)"),
+}
+
+
+@pytest.mark.parametrize("name", JUMPS)
+def test_jump_in_dirichlet_data_is_reported_with_its_place(name):
+    (g, words), msh = JUMPS[name], distorted_mesh(2, 2)
+    problem = hdg.Problem(msh, dirichlet={3: g}, facet_tags=side_tags(msh))
+    result = hdg.adapt(problem, hdg.Primal(1), tol=1e-9, max_steps=3, progress=False)
+    assert not result.estimate.guaranteed and f"a jump of {words}" in result.estimate.notes[0]
+    assert "jump" in result.reason and "round-off" not in result.reason
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_branches_that_agree_are_proven_continuous(dim):
+    def g(x):
+        return np.where(x[0] < 0.37, x[0] - 0.37, 3 * (x[0] - 0.37)) + np.abs(x[1] - 0.41)
+
+    solution = hdg.solve(hdg.Problem(distorted_mesh(dim, 2), dirichlet=g), hdg.Primal(1))
+    assert hdg.estimate(solution).proven
+
+
+def test_function_of_another_mesh_with_the_same_ufl_domain_is_refused():
+    points, cells = (array[: 99 * (COMM.rank == 0)] for array in distorted_box(2, 2))
+    domain = ufl.Mesh(distorted_mesh(2, 1).ufl_domain().ufl_coordinate_element())
+    one, other = (
+        mesh.create_mesh(COMM, cells.astype(np.int64), domain, s * points) for s in (1, 2)
+    )
+    with raises_everywhere(ValueError, "another mesh"):
+        hdg.Problem(one, source=fem.Function(fem.functionspace(other, ("DG", 0))))
+
+
+def two_boxes(dim, gap):
+    (left, cells), (right, more) = distorted_box(dim, 2), distorted_box(dim, 3)
+    right = right + np.eye(dim)[0] * (1 + gap) + np.eye(dim)[1] * 0.2
+    return create_mesh(np.vstack([left, right]), np.vstack([cells, more + len(left)]))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_parts_that_touch_get_a_warning_and_parts_apart_do_not(dim):
+    with pytest.warns(UserWarning, match=r"touch without sharing vertices, as near \(1, "):
+        hdg.Problem(two_boxes(dim, 0))
+    with warnings.catch_warnings(action="error"):
+        hdg.Problem(two_boxes(dim, 1e-3))
+
+
+def test_slit_gets_no_warning():
+    points = [[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [1, 0]]
+    with warnings.catch_warnings(action="error"):
+        hdg.Problem(create_mesh(points, [[0, i, i + 1] for i in range(1, 5)]))

@@ -1,0 +1,173 @@
+"""Callables become graphs with their own values, or are refused with a reason and left unharmed."""
+
+import functools
+import math
+import warnings
+
+import numpy as np
+import pytest
+from numpy import array, zeros
+from scipy import special
+from scipy.interpolate import CubicSpline, RegularGridInterpolator
+from support import distorted_mesh
+
+import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost.data._graph import trace
+
+CENTRE, GRID = np.array([0.4, 0.6, 0.0]), np.linspace(-1, 2, 7)
+SPLINE = CubicSpline(GRID, np.sin(GRID))
+
+
+def through_a_mask(x):
+    values = np.zeros(x.shape[1])
+    values[x[0] > 0.5] = 2
+    inside = np.logical_and(x[1] > 0.2, x[1] < 0.7)
+    values[inside] += np.sin(x[0][inside]) * x[1, inside]
+    values[~inside & (x[0] < 0.1)] = -1.0
+    return values
+
+
+def through_indices(x):
+    values = np.full(len(x[0]), 3.0)
+    values[np.where(x[0] < x[1])] = 5
+    return values
+
+
+def row_by_row(x):
+    values = np.empty((4, x.shape[1]), dtype=np.float64)
+    values[:] = 0
+    values[0], values[3, :] = 1 + x[0], 2.0
+    values[:, x[1] > 0.5] *= 10
+    return values
+
+
+def in_place(x):
+    x -= CENTRE[:, None]
+    x[0] *= 2
+    return np.exp(-np.sum(x**2, axis=0), out=x[2])
+
+
+def with_imported_names(x):
+    values = zeros(x.shape[1])
+    values += array([x[0], x[1]]).sum(axis=0)
+    return values
+
+
+def guarded(x):
+    r = np.sqrt(x[0] ** 2 + x[1] ** 2)
+    return np.divide(np.sin(r), r, out=np.ones_like(r), where=r > 0.3)
+
+
+class Laser:
+    power = 3.0
+
+    def profile(self, r):
+        return np.ones(r.shape) / (1 + r)
+
+    def __call__(self, x):
+        return self.power * self.profile(np.linalg.norm(x.T - CENTRE, axis=1))
+
+
+TRACED = {f.__name__: f for f in (through_a_mask, through_indices, row_by_row, in_place, guarded)}
+TRACED |= {
+    "imported names": with_imported_names,
+    "object": Laser(),
+    "method": Laser().__call__,
+    "partial": functools.partial(lambda x, k: np.full_like(x[0], k) * x[1], k=3),
+    "number": lambda x: 2.5,
+    "where": lambda x: np.where((x[0] > 0.3) | (x[1] <= 0.1), x[0], -1),
+    "astype": lambda x: (np.hypot(x[0] - 0.4, x[1] - 0.6) < 0.3).astype(float),
+    "truths": lambda x: (x[0] > 0.3) + (x[1] > 0.3),
+    "whole numbers": lambda x: (4 * x[0] - 2).astype(int) % 2 + np.floor(3 * x[1]) // 2,
+    "stack": lambda x: np.stack([1 + x[0], 0 * x[0], np.zeros_like(x[0]), np.ones(x.shape[1])]),
+    "array of rows": lambda x: np.array([[2 + x[0], x[1] / 9], [x[1] / 9, 2 + 0 * x[0]]]),
+    "constant matrix": lambda x: np.tile(np.eye(2).reshape(4, 1), (1, x.shape[1])),
+    "products": lambda x: CENTRE @ x + np.dot(x.T, CENTRE) + np.einsum("ij,ij->j", x, x),
+    "select": lambda x: np.select([x[0] < 0.2, x[0] < 0.7], [x[1], 2.0], default=-x[0]),
+    "piecewise": lambda x: np.piecewise(x[0], [x[0] < 0.5], [np.sin, 4.0]),
+    "clip": lambda x: (
+        np.clip(3 * x[0] - 1, 0, 1) + x[1].clip(max=0.5) + np.heaviside(x[0] - 0.5, 1)
+    ),
+    "reductions": lambda x: np.all(np.abs(x[:2] - 0.5) < 0.3, axis=0) * x.max(axis=0),
+    "isclose": lambda x: 1.0 * np.isclose(x[0], 0.5, atol=0.2),
+    "polyval": lambda x: np.polyval([1, -2, 3], x[0]),
+    "special": lambda x: special.erf(x[0]) * special.j0(3 * x[1]) * math.pi,
+    "asarray": lambda x: np.asarray(x)[0] if isinstance(x, np.ndarray) else 0,
+}
+
+
+@pytest.mark.parametrize("name", TRACED)
+def test_trace_has_the_callables_values(name):
+    x = np.random.default_rng(0).random((3, 200))
+    expected = np.broadcast_arrays(TRACED[name](x.copy()), x[0])[0].reshape(-1, 200)
+    formula = trace(TRACED[name], len(expected))
+    assert not isinstance(formula, str), formula
+    found = np.broadcast_arrays(*formula.evaluate(lambda c: x[c.axis] - c.shift), x[0])[:-1]
+    np.testing.assert_allclose(found, expected, 1e-13, 1e-15)
+
+
+def point_by_point(x):
+    return np.array([1.0 if point[0] < 0.5 else 2.0 for point in x.T])
+
+
+def with_a_fallback(x):
+    try:
+        return SPLINE(x[0])
+    except TypeError:
+        return 0 * x[0]
+
+
+def by_the_number_of_points(x):
+    return x[0] * (1 + (x.shape[1] == 7))
+
+
+REFUSED = {
+    "spline": (lambda x: SPLINE(x[0]), "plain numbers"),
+    "grid": (lambda x: RegularGridInterpolator([GRID], GRID**2)(x[:1].T), "plain numbers"),
+    "table": (lambda x: GRID[(3 * x[0]).astype(int)], "table"),
+    "interp": (lambda x: np.interp(x[0], GRID, GRID**2), "interp"),
+    "loop": (point_by_point, "branches on a value"),
+    "math": (lambda x: np.array([math.sin(t) for t in x[0]]), "plain numbers"),
+    "complex": (lambda x: np.exp(x[0] + 1j * x[1]).real, "complex"),
+    "gamma": (lambda x: special.gamma(1 + x[0]), "gamma"),
+    "single precision": (lambda x: x[0].astype(np.float32), "float32"),
+    "all points": (lambda x: x[0] + 0 * x[0].max(), "different points"),
+    "caught refusal": (with_a_fallback, "plain numbers"),
+    "wrong trace": (by_the_number_of_points, "other values than its trace"),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+@pytest.mark.parallel
+def test_callable_without_a_trace_is_sampled_and_named(name):
+    (source, reason), msh = REFUSED[name], distorted_mesh(2, 2)
+    with warnings.catch_warnings(action="error"):
+        estimate = hdg.estimate(hdg.solve(hdg.Problem(msh, source=source), hdg.Primal(1)))
+    assert estimate.guaranteed and not estimate.proven and not estimate.notes
+    (sentence,) = estimate.assumptions
+    assert sentence.startswith("source was sampled") and reason in sentence
+    assert "(guaranteed, not proven)" in str(estimate) and sentence in str(estimate)
+
+
+def test_tracing_leaves_no_mark_on_the_callable_or_its_module():
+    def failing(x):
+        assert type(x) is np.ndarray, "Only real points, please."
+        return np.ones(x.shape[1])
+
+    before = dict(globals())
+    assert "AssertionError" in trace(failing, 1)
+    assert not isinstance(trace(with_imported_names, 1), str)
+    assert all(globals()[name] is value for name, value in before.items())
+
+
+def test_callable_that_keeps_what_it_computed_still_works_afterwards():
+    @functools.cache
+    def ones(count):
+        return np.ones(count)
+
+    def source(x):
+        return ones(x.shape[1]) * x[0]
+
+    hdg.solve(hdg.Problem(distorted_mesh(2, 2), source=source), hdg.Primal(1))
+    values = source(np.ones((3, 7)))
+    assert type(values) is np.ndarray and values.tolist() == [1] * 7
