@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, parallel
+from .._simplex import Simplices
 from ..data import Distances, Field, too_small
 from ..reconstruction import Reconstruction
 
@@ -43,6 +44,10 @@ class Findings:
         self.jumps = (self._continuity.height > 0).any(axis=1)
         flags = (_cells(finding.unresolved) for finding in by_datum.values())
         self.unresolved = np.any([self.jumps, _cells(faint), *flags], axis=0)
+
+    def add_sampled(self, datum: str, on: Simplices) -> None:
+        """Note that a datum was sampled on further simplices. It does not communicate."""
+        self._by_datum[datum].sampled[on.index] = True
 
     def _cause(self, datum: str, field: Field, flags: Array) -> str:
         cells, cause = self._data.cells, _CAUSES[datum]
@@ -132,7 +137,7 @@ def findings(pair: Reconstruction, a: Distances) -> Findings:
     by_datum = {
         "source": Finding(data.source.sampled, data.source.unresolved),
         "coefficient": Finding(a.sampled, a.unresolved),
-        "dirichlet": Finding(g.sampled, g.unresolved),
+        "dirichlet": Finding(g.sampled.copy(), g.unresolved),
         "natural": Finding(on_facets(sampled), on_facets(unresolved)),
         "robin_coefficient": Finding(on_facets(c.sampled), on_facets(c.unresolved)),
     }

@@ -88,6 +88,7 @@ def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
     data, cells, on, p = primal.data, primal.data.cells, primal.data.dirichlet, primal.data.degree
     field, potential = data.fields.dirichlet, on.restrict(primal.potential)
     difference = projection.project(on, field, field.evaluate, Need(p, p))
+    primal.terms.findings.add_sampled("dirichlet", on[difference.sampled])
     difference.modes[:] -= potential
     inward = cells.gradients[on.index]
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
