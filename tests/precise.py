@@ -24,6 +24,7 @@ SMOOTH = {
 }  # fmt: skip
 BRANCHING = {
     np.where: lambda holds, a, b: a if holds else b,
+    _graph.quotient: lambda whole, a, b: whole,
     _graph.absolute: lambda is_negative, u: -u if is_negative else u,
     _graph.maximum: lambda is_less, a, b: b if is_less else a,
     _graph.minimum: lambda is_greater, a, b: b if is_greater else a,

@@ -1,11 +1,12 @@
 """Features that fall between the points of any rule get true intervals, and `adapt` finds them."""
 
+import mpmath
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from narrow import CHOICES, narrow_case
-from support import COMM, distorted_mesh, side_tags
+from support import COMM, distorted_mesh, side_tags, untraceable
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.data._quadrature import _refinement
@@ -67,6 +68,7 @@ SOURCES = {
     "chip": lambda x: ((abs(x[0] - 0.37) < W) & (abs(x[1] - 0.61) < W)) / (4 * W**2),
     "disc": lambda x: (radius(x) < W) / (np.pi * W**2),
     "tanh front": lambda x: 1 + np.tanh(across(x) / W),
+    "sigmoid": lambda x: 2 * np.exp(across(x) / 1e-3) / (1 + np.exp(across(x) / 1e-3)),
     "arctan front": lambda x: 1 + np.arctan(across(x) / W),
     "ridge": lambda x: np.exp(-((across(x) / W) ** 2)) / (W * np.pi**0.5),
     "slope of a front": lambda x: 1 / (2 * W * np.cosh(across(x) / W) ** 2),
@@ -105,6 +107,28 @@ def test_thin_layer_in_one_entry_of_a_matrix(scheme):
     a = ufl.as_matrix([[ufl.conditional(abs(x[0] - 0.43) < 5e-4, 1e-3, 1.0), 0], [0, 2 + x[0]]])
     problem = hdg.Problem(msh, coefficient=a, dirichlet={1: 0, 2: 1}, facet_tags=side_tags(msh))
     assert_holds(hdg.enclose(hdg.solve(problem, scheme), hdg.BoundaryFlux(2)), 1 / 1.999)
+
+
+def test_bump_whose_formula_has_a_pole_at_its_rim():
+    def bump(x):
+        s = (x[1] - 0.37) / 1e-3
+        return np.where(np.abs(s) < 1, np.exp(-1 / (1 - s**2)), 0)
+
+    msh, heat = (
+        distorted_mesh(2, 3),
+        1e-3 * float(mpmath.quad(lambda s: mpmath.exp(-1 / (1 - s * s)), [-1, 1])),
+    )
+    problem = hdg.Problem(msh, neumann={1: bump}, dirichlet={2: 0}, facet_tags=side_tags(msh))
+    assert_holds(hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.BoundaryFlux(2)), -heat)
+
+
+def test_round_off_in_a_sum_over_many_pieces_is_allowed_for():
+    msh = mesh.create_unit_square(COMM, 1, 1)
+    for level in np.arange(1, 8) / 7:
+        data = {"neumann": {1: untraceable(lambda x, g=level: g + 0 * x[0]), 2: -level}}
+        problem = hdg.Problem(msh, dirichlet={}, facet_tags=side_tags(msh), **data)
+        enclosure = hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.BoundaryFlux(1))
+        assert enclosure.lower <= level <= enclosure.upper < level + 1e-12
 
 
 def test_narrow_feature_in_an_expression_of_a_function():

@@ -151,6 +151,10 @@ def test_source_that_cancels_to_round_off_is_proven():
 JUMPS = {
     "step": (lambda x: 293.15 + 2.0 * (x[0] > 0.37), "about 2 at (0.37, 0)"),
     "narrow patch": (lambda x: 0.5 * (abs(x[0] - 0.37) < 1e-7), "about 0.5 at (0.37, 0)"),
+    "clipped angle": (
+        lambda x: np.minimum(np.arctan2(x[1], x[0] - 0.37), 1),
+        "about 1 at (0.37, 0)",
+    ),
     "branch cut": (lambda x: np.arctan2(x[0] - 0.37, x[1] - 1), "about 6.3 at (0.37, 0)"),
 }
 
@@ -171,6 +175,53 @@ def test_branches_that_agree_are_proven_continuous(dim):
 
     solution = hdg.solve(hdg.Problem(distorted_mesh(dim, 2), dirichlet=g), hdg.Primal(1))
     assert hdg.estimate(solution).proven
+
+
+def test_polar_formula_that_is_continuous_has_no_jump():
+    def g(x):
+        return np.hypot(x[0] - 0.37, x[1]) * np.cos(np.arctan2(x[1], x[0] - 0.37))
+
+    assert hdg.estimate(
+        hdg.solve(hdg.Problem(distorted_mesh(2, 1), dirichlet=g), hdg.Primal(1))
+    ).guaranteed
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_robin_coefficient_may_touch_zero_but_not_dip_below_it(dim):
+    def solve(c):
+        return hdg.solve(problem_with(distorted_mesh(dim, 2), c=c), hdg.Primal(1))
+
+    for c in (lambda x: x[0] * (1 - x[0]), lambda x: np.maximum(x[0] - 0.37, 0) ** 2):
+        assert hdg.estimate(solve(c)).proven
+    for c in (lambda x: x[0] - 1e-3, lambda x: (x[0] - 0.37) ** 2 - 1e-5):
+        with raises_everywhere(ValueError, "never negative"):
+            solve(c)
+
+
+def fibres(angle, strength):
+    c, s = np.cos(angle), np.sin(angle)
+    return strength * np.array([c * c, c * s, c * s, s * s]) + np.eye(2).reshape(4, 1)
+
+
+def spots(x):
+    centres = np.random.default_rng(1).random((20, 2, 1))
+    return 1 + 9 * (np.linalg.norm(x[:2] - centres, axis=1) < 0.03).any(axis=0)
+
+
+BOUNDED = {
+    "turning fibres": (lambda x: fibres(3 * x[0], 100), True),
+    "scalar times a matrix": (lambda x: wave(x) * fibres(np.ones(1), 1e6), True),
+    "radial fibres": (lambda x: fibres(np.arctan2(x[1] - 0.5, x[0] - 0.5), 9), False),
+    "sampled discs": (untraceable(spots), False),
+}
+
+
+@pytest.mark.parametrize("name", BOUNDED)
+def test_bounded_coefficient_keeps_the_guarantee(name):
+    a, is_provable = BOUNDED[name]
+    problem = hdg.Problem(mesh.create_unit_square(COMM, 8, 8), source=1.0, coefficient=a)
+    estimate = hdg.estimate(hdg.solve(problem, hdg.Primal(2)))
+    assert estimate.guaranteed and estimate.proven >= is_provable, estimate
 
 
 def test_function_of_another_mesh_with_the_same_ufl_domain_is_refused():

@@ -9,7 +9,7 @@ import pytest
 from numpy import array, zeros
 from scipy import special
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
-from support import distorted_mesh
+from support import distorted_mesh, side_tags
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.data._graph import trace
@@ -89,6 +89,9 @@ TRACED |= {
         np.clip(3 * x[0] - 1, 0, 1) + x[1].clip(max=0.5) + np.heaviside(x[0] - 0.5, 1)
     ),
     "reductions": lambda x: np.all(np.abs(x[:2] - 0.5) < 0.3, axis=0) * x.max(axis=0),
+    "count of masks": lambda x: np.add.reduce([x[0] < 0.6, x[0] > 0.3]) + np.sum(x < 0.5, 0, float),
+    "shape by name": lambda x: np.add(x[0], 1, out=np.zeros(shape=x.shape[1])),
+    "sigmoid": lambda x: (2 - 3 * np.exp(9 * x[0])) / (1 + np.exp(9 * x[0])),
     "isclose": lambda x: 1.0 * np.isclose(x[0], 0.5, atol=0.2),
     "polyval": lambda x: np.polyval([1, -2, 3], x[0]),
     "special": lambda x: special.erf(x[0]) * special.j0(3 * x[1]) * math.pi,
@@ -147,6 +150,23 @@ def test_callable_without_a_trace_is_sampled_and_named(name):
     (sentence,) = estimate.assumptions
     assert sentence.startswith("source was sampled") and reason in sentence
     assert "(guaranteed, not proven)" in str(estimate) and sentence in str(estimate)
+
+
+@pytest.mark.parametrize(
+    ("flux", "heat"),
+    [
+        (lambda x: x[1] // 0.1, 9),
+        (lambda x: 1.0 * (x[1] % 0.2 > 0.1), 1),
+        (lambda x: 1.0 * (np.fmod(-x[1], 0.2) < -0.1), 1),
+        (lambda x: np.cosh((x[0] - 0.3) / 1e-3) ** -2, 2e-3),
+    ],
+)
+def test_trace_rounds_as_numpy_does(flux, heat):
+    """On the side y = 1, the quotient 1/0.1 rounds up to 10, and cosh² overflows."""
+    msh = distorted_mesh(2, 4)
+    problem = hdg.Problem(msh, neumann={4: flux}, dirichlet={3: 0}, facet_tags=side_tags(msh))
+    enclosure = hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.BoundaryFlux(3))
+    assert enclosure.proven and enclosure.lower <= -heat <= enclosure.upper
 
 
 def test_tracing_leaves_no_mark_on_the_callable_or_its_module():

@@ -7,5 +7,6 @@ from ._field import Field
 from ._groups import CellGroup, Distances
 from ._part import Datum, Part, scalar_part
 from ._quadrature import Leaves, Need, Pieces, Sizes, Survey, resolve, too_small, weighted
+from ._sign import may_be_negative
 from ._terminals import terminals
 from .projection import Projection, Sampler

@@ -8,7 +8,7 @@ import numpy as np
 from .._backend import Array, parallel
 from .._simplex import Cells, Metric, Points, Simplices, dense, reference
 from ._field import Field
-from ._graph import COMPARISONS, Formula, number
+from ._graph import COMPARISONS, Formula, Node, number
 from ._groups import CellGroup, ConstantCells, Distances, VaryingCells
 from ._part import Part
 from ._quadrature import Pieces, Signal
@@ -51,24 +51,49 @@ def _formula(cells: Cells, field: Field, part: Part) -> Formula | None:
     )
 
 
-def _signal(field: Field, on: Simplices) -> Signal:
-    d = on.dim if field.has_matrices else 1
+def _varying_factors(node: Node) -> tuple[int, ...] | None:
+    """Return the identities of a product's factors that vary inside a cell, or None if it is 0."""
+    found, pending = [], [node]
+    while pending:
+        operation, operands = (node := pending.pop()).operation, node.operands
+        is_scaled = operation is np.divide and operands[1].degree == 0
+        if node.equals(0):
+            return None
+        if is_scaled or operation in (np.multiply, np.negative):
+            pending += operands
+        elif node.degree > 0:
+            found.append(id(node))
+    return tuple(sorted(found))
+
+
+def _keeps_its_shape(part: Part) -> bool:
+    """Return whether a part is a scalar times a matrix that is constant on each cell."""
+    if not part.shape or part.formula is None:
+        return not part.shape
+    return len(set(map(_varying_factors, part.formula.outputs)) - {None}) == 1
+
+
+def _signal(field: Field, on: Simplices, side: int) -> Signal:
+    """Return a, or with a `side` of 1 its first entry."""
 
     def sample(pieces: Pieces, local: Array) -> Array:
-        return coefficient_at(field, pieces.points(local)).reshape(len(pieces), len(local), d * d)
+        values = coefficient_at(field, pieces.points(local))
+        values = values[..., :side, :side] if field.has_matrices else values
+        return values.reshape(len(pieces), len(local), side**2)
 
-    formulas = [_formula(on.cells, field, part) for part in field.parts]
-    diagonal = tuple(range(0, d * d, d + 1))
-    return Signal(on, d * d, formulas, field.choice[on.cell], sample, positive=diagonal)
+    whole = (_formula(on.cells, field, part) for part in field.parts)
+    formulas = [formula and Formula(formula.outputs[: side**2]) for formula in whole]
+    diagonal = tuple(range(0, side**2, side + 1))
+    return Signal(on, side**2, formulas, field.choice[on.cell], sample, positive=diagonal)
 
 
-def _may_vary(cells: Cells, field: Field) -> Array:
+def _may_vary(cells: Cells, field: Field, side: int) -> Array:
     """Flag the cells on which a is not known to be constant."""
     flags = field.degrees(Simplices.of_cells(cells)) > 0
     nodes = (node for part in field.parts if part.formula for node in part.formula.nodes)
     if any(node.operation in COMPARISONS or node.operation is np.floor for node in nodes):
         on = Simplices(cells, np.flatnonzero(flags))
-        outputs = _signal(field, on).ranges(Pieces.whole(on), depth=0).outputs
+        outputs = _signal(field, on, side).ranges(Pieces.whole(on), depth=0).outputs
         flags[on.cell] = ~np.all([u.is_constant for u in outputs], axis=0)
     return flags
 
@@ -89,13 +114,15 @@ class Coefficient:
     def __init__(self, cells: Cells, field: Field, degree: int, rule_degree: int) -> None:
         """Sort the cells into groups. The degrees are those of `VaryingCells`."""
         self.at = partial(coefficient_at, field)
-        flags = _may_vary(cells, field)
+        # In whitened axes, a matrix that keeps its shape is a scalar.
+        turns = parallel.anywhere(cells.comm, not all(map(_keeps_its_shape, field.parts)))
+        flags = _may_vary(cells, field, side := cells.dim if turns else 1)
         self._count, self.varies = cells.count, parallel.anywhere(cells.comm, flags)
         self.groups: list[CellGroup] = []
         if parallel.anywhere(cells.comm, ~flags):
             self.groups.append(ConstantCells(cells, ~flags, self.at))
         if self.varies:
-            signal = _signal(field, Simplices(cells, np.flatnonzero(flags)))
+            signal = _signal(field, Simplices(cells, np.flatnonzero(flags)), side)
             self.groups.append(VaryingCells(flags, self.at, signal, (degree, rule_degree)))
         self.degree, size = self.groups[-1].degree, self.groups[-1].modes.shape[-1]
         *padded, last = (group.modes for group in self.groups)

@@ -63,7 +63,7 @@ def _by_intervals(signal: Signal, found: Survey, whiten: Array) -> tuple[Array, 
     outputs, switch, cases, origin = signal.ranges(found.pieces)
     plain = np.flatnonzero(switch.subject < 0)
     ends = np.transpose([[u.low[plain], u.high[plain]] for u in outputs], (2, 0, 1))
-    ends, origin = np.concatenate([cases, ends]), np.concatenate([origin, plain])
+    ends, origin = np.concatenate([cases[..., :2], ends]), np.concatenate([origin, plain])
     is_finite = np.isfinite(ends).all(axis=(1, 2))
     low, high = np.where(is_finite[:, None], ends.transpose(2, 0, 1), 0)[:, :, None]
     spectra = np.linalg.eigvalsh(whitened(whiten[origin], (low + high) / 2)[:, 0])
@@ -135,6 +135,13 @@ def relative_sizes(signal: Signal, whiten: Array, found: Survey) -> Sizes:
         ratio, bend = (1 + spread) / (1 - spread), 2 * spread**2
         near, far = _norm(whitened(np.abs(own), errors)).T
         lowest, highest = size / ratio, size * (1 + np.minimum(near, 1))
+        spectra = np.linalg.eigvalsh(whitened(whiten[found.sampled], values[found.sampled]))
+        lowest[found.sampled], highest[found.sampled] = (
+            spectra[..., 0].min(1),
+            spectra[..., -1].max(1),
+        )
+        # Beyond this spread, no polynomial shows that the matrix stays definite.
+        near = np.maximum(near, (spread > 0.4) & ~found.rough)
     # Samples of a smooth a do not show that its inverse is not.
     peak, steep = np.maximum(highest, 1 / lowest), found.sampled & (ratio > 4)
     near, rough = np.maximum(near, steep), found.rough | steep

@@ -275,10 +275,13 @@ class VaryingCells(CellGroup):
         )
 
     def products(self, one: tuple[Array, Array], two: tuple[Array, Array]) -> tuple[Array, Array]:
+        summing = self._leaves(one[0])[0].rounding
+
         def both(batch: _Batch) -> list[Array]:
             fields = batch.residual(one), batch.residual(two)
             (product, error), (energy, more) = batch.product(*fields), batch.energy(*fields)
-            return [product / 2 - energy, error / 2 + more]
+            value, rounding = product / 2 - energy, summing[batch.pieces.owner]
+            return [value, error / 2 + more + rounding * np.abs(value)]
 
         value, error = self._integrate(one[0], both)
         return value, error

@@ -32,7 +32,7 @@ def _agrees(part: Part, formula: Formula, points: Points) -> bool:
     """Return whether a trace gives what real calls give, up to the round-off in its terms."""
     real, x = part.call(points).reshape(-1, part.width).T, points.x.reshape(3, -1)
     found = np.broadcast_arrays(x[0], *formula.evaluate(lambda c: x[c.axis] - c.shift))[1:]
-    differs = ~np.isclose(found, real, 1e-13, 0, equal_nan=True)
+    differs = ~np.isclose(found, real, 1e-13, 1e-290, equal_nan=True)
     if not differs.any():
         return True
 
@@ -41,7 +41,7 @@ def _agrees(part: Part, formula: Formula, points: Points) -> bool:
         return affine(ends, np.broadcast_to(np.eye(2), (len(rows), 2, 2)), coordinate.shift)
 
     outputs = ranges(formula, around, (x.shape[1], 2), closed=True, depth=0).outputs
-    widths = np.array([u.high - u.low for u in outputs])
+    widths = np.array([np.where(u.jumps > 0, 0, u.high - u.low) for u in outputs])
     with np.errstate(invalid="ignore"):
         return bool((np.abs(found - real) <= 16 * widths)[differs].all())
 

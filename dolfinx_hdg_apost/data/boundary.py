@@ -106,14 +106,22 @@ def _search(signal: Signal, segments: Pieces, tolerance: float, found: Jumps) ->
     if not len(narrow):
         return
     (hull,), _, cases, origin = signal.ranges(narrow, closed=True)
+    low, high, jumps = cases[:, 0].T
     with np.errstate(invalid="ignore"):
-        slack = tolerance + np.bincount(origin, cases[:, 0, 1] - cases[:, 0, 0], len(narrow))
-        is_shown = np.isfinite(slack) & (hull.high - hull.low <= slack) & (hull.cause > 0)
+        slack = tolerance + np.bincount(origin, np.where(jumps > 0, 0, high - low), len(narrow))
+        is_shown = np.isfinite(slack) & (hull.high - hull.low <= slack)
     found.is_open[narrow.owner[~is_shown]] = True
-    # Cases that cannot occur together may differ too, so a jump must show in real values.
-    points = narrow.points(np.eye(2))
-    heights = np.ptp(signal.sample(narrow, np.eye(2))[..., 0], axis=1)
-    rows = np.flatnonzero(heights > slack)
+    # Cases that cannot occur together may differ too, so a jump must show in real values. Unlike a
+    # slope, it is nearly all of the change along a longer segment.
+    longer = ((np.eye(2) * 32 - 15.5) @ narrow.corners).clip(0)
+    longer = replace(narrow, corners=longer / longer.sum(axis=2, keepdims=True))
+    heights, change = (
+        np.ptp(signal.sample(s, np.eye(2))[..., 0], axis=1) for s in (narrow, longer)
+    )
+    points, rows = (
+        narrow.points(np.eye(2)),
+        np.flatnonzero((heights > slack) & (2 * heights > change)),
+    )
     rows = rows[np.argsort(heights[rows])]
     owner = narrow.owner[rows]
     found.height[owner], found.place[owner] = heights[rows], points.x[:, rows, 0].T

@@ -68,7 +68,7 @@ def _first(found: Survey, points: Array, values: Array) -> tuple[Array, Array, A
 def on_leaves(leaves: Leaves, degree: int, combine: Combination = _first) -> Projection:
     """Return the projection of a signal, or of a combination of its components. Collective."""
     on, fits = leaves.signal.on, []
-    modes, sums = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((3, len(on)))
+    modes, sums = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((4, len(on)))
     with collective(on.cells.comm):
         for found, rule in leaves.batches():
             points, pieces = reference.rule(on.dim, rule.degree)[0], found.pieces
@@ -80,13 +80,17 @@ def on_leaves(leaves: Leaves, degree: int, combine: Combination = _first) -> Pro
         if not pieces.are_whole:
             remainder = remainder + dense.squares(local - pieces.restrict(modes[pieces.owner]))
         # A rule with positive weights errs by at most twice the distance from a polynomial.
-        for total, part in zip(
-            sums, [(remainder**0.5 + 2 * near) ** 2, 4 * rms**2, 2 * far], strict=True
-        ):
+        parts = (remainder**0.5 + 2 * near) ** 2, 4 * rms**2, 2 * far, dense.squares(local)
+        for total, part in zip(sums, parts, strict=True):
             np.add.at(total, pieces.owner, pieces.share * part)
-    root, oscillation = np.sqrt(on.measure), np.sqrt(sums[0])
+    root, oscillation, rounding = (
+        np.sqrt(on.measure),
+        np.sqrt(sums[0]),
+        leaves.rounding * sums[3] ** 0.5,
+    )
     error = np.min([oscillation, np.sqrt(sums[1]), reference.height(on.dim, degree) * sums[2]], 0)
-    errors = root * oscillation, root * error, on.measure * np.minimum(sums[2], error)
+    mean = np.minimum(sums[2], error) + rounding
+    errors = root * (oscillation + rounding), root * (error + rounding), on.measure * mean
     return Projection(modes, *errors, leaves.sampled, leaves.unresolved)
 
 

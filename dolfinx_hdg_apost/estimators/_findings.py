@@ -118,6 +118,7 @@ class Findings:
 
 _UNBOUNDED = dict.fromkeys(_CAUSES, "it has no finite range there, as at a singularity") | {
     "coefficient": "its range there could not be kept away from 0 and infinity",
+    "robin_coefficient": "its range there could not be kept finite and free of negative values",
     "dirichlet": "its derivative has no finite range there, as at a singularity",
 }
 
@@ -139,7 +140,9 @@ def findings(pair: Reconstruction, a: Distances) -> Findings:
         "coefficient": Finding(a.sampled, a.unresolved),
         "dirichlet": Finding(g.sampled.copy(), g.unresolved),
         "natural": Finding(on_facets(sampled), on_facets(unresolved)),
-        "robin_coefficient": Finding(on_facets(c.sampled), on_facets(c.unresolved)),
+        "robin_coefficient": Finding(
+            on_facets(c.sampled | data.robin.unsigned), on_facets(c.unresolved)
+        ),
     }
     return Findings(pair, by_datum, on_facets(data.faint))
 

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, parallel
 from .._simplex import Points, Simplices, reference
-from ..data import Field, Need, Part, projection
+from ..data import Field, Need, Part, may_be_negative, projection
 
 
 def robin_coefficient_at(field: Field, points: Points) -> Array:
@@ -25,6 +25,7 @@ class RobinCoefficient:
     Attributes:
         at: Returns the values of c at points.
         projection: That of twice the degree of the reconstructions.
+        unsigned: Flags the facets on which only samples show that c ≥ 0.
         modes: Its modes.
         mean: c̄.
         deviation: A bound on ‖c − c̄‖.
@@ -35,6 +36,10 @@ class RobinCoefficient:
         """Project c for norms of polynomials of a degree. Collective."""
         self._on, self._degree, self.at = on, degree, partial(robin_coefficient_at, field)
         self.projection = c = projection.project(on, field, self.at, Need(2 * degree, degree))
+        self.unsigned = np.zeros(len(on), bool)
+        if field.degree > 0:
+            size = parallel.largest(on.cells.comm, c.modes[:, 0])
+            self.unsigned = may_be_negative(on, field, self.at, size)
         self.modes, self.mean = c.modes, c.modes[:, 0]
         self.deviation = c.distance(on, c.modes[:, :1])
         least = self.mean - c.integral_error / on.measure

@@ -9,8 +9,8 @@ from .._simplex import dense, reference
 from ..data import Need, Projection, Sizes, Survey, projection, resolve, weighted
 from ..schemes import State
 
-# A piece on which c varies by more than this factor is divided, since its least value counts.
-_UNEVEN = 1.02
+# By dimension, a piece is divided if c varies by more than this factor, as its least value counts.
+_UNEVEN = {1: 1.02, 2: 1.4}
 
 
 def _with_varying_c(state: State, rows: Array, flux: Array) -> tuple[Projection, Array]:
@@ -24,7 +24,7 @@ def _with_varying_c(state: State, rows: Array, flux: Array) -> tuple[Projection,
 
     def measure(found: Survey) -> Sizes:
         low, high = found.low[:, 1], found.high[:, 1]
-        uneven = (low > 0) & (high > _UNEVEN ** (on.dim**3) * low) & ~found.rough
+        uneven = (low > 0) & (high > _UNEVEN[on.dim] * low) & ~found.rough
         return weighted(found, weights[found.pieces.owner])._replace(coarse=uneven)
 
     def at(modes: Array, found: Survey, points: Array) -> Array:

@@ -18,6 +18,7 @@ from ._nodes import (
     maximum,
     minimum,
     number,
+    quotient,
     sech,
     terminal,
 )

@@ -150,7 +150,8 @@ class Traced(NDArrayOperatorsMixin):
     def _reduce(self, ufunc: np.ufunc, axis: Any = 0, keepdims: bool = False) -> Any:
         axes = np.arange(self.ndim) if axis is None else np.atleast_1d(axis)
         rows = np.moveaxis(self.entries, tuple(axes), range(len(axes)))
-        result = reduce(ufunc, Traced(rows.reshape(-1, *rows.shape[len(axes) :]), self.dtype))
+        dtype = np.result_type(self.dtype, int) if ufunc in (np.add, np.multiply) else self.dtype
+        result = reduce(ufunc, Traced(rows.reshape(-1, *rows.shape[len(axes) :]), dtype))
         return np.expand_dims(result, tuple(axes)) if keepdims else result
 
     def __array_function__(self, function: Callable, types: Any, args: tuple, kwargs: dict) -> Any:
@@ -207,7 +208,7 @@ class Traced(NDArrayOperatorsMixin):
         refuse("branches on a value in Python")
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        refuse("needs the points as plain numbers, as a spline or a table does")
+        refuse("needs the points as plain numbers, as a spline, a table or a plain array does")
 
     __float__ = __int__ = __index__ = __array__
 

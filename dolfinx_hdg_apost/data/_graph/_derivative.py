@@ -43,7 +43,7 @@ def differentiate(formula: Formula, seed: Callable[[Any, float], Node]) -> tuple
 
     def derivative(node: Node) -> Node:
         operation, u, du = node.operation, node.operands, [found[item] for item in node.operands]
-        if node.degree == 0 or operation in _nodes.COMPARISONS or operation is np.floor:
+        if node.degree == 0 or operation in (*_nodes.COMPARISONS, np.floor, _nodes.quotient):
             return number(0)
         if operation is None:
             return seed(node.terminal, node.degree)

@@ -113,6 +113,11 @@ def angle(is_below: Array, y: Array, x: Array) -> Array:
     return np.arctan2(y, x)
 
 
+def quotient(whole: Array, a: Array, b: Array) -> Array:
+    """Return a // b. It is the `whole` part of a/b, unless rounding makes a/b an integer."""
+    return np.floor_divide(a, b)
+
+
 def sech(u: Array) -> Array:
     """Return 1/cosh(u), whose own ranges are far narrower than those of a quotient."""
     return 1 / np.cosh(u)
@@ -156,7 +161,8 @@ SLOPES: dict[Callable, Callable] = {
 """The smooth functions, and their derivatives by the last argument, for arrays or nodes."""
 
 _PLAIN = {np.add, np.subtract, np.negative, np.multiply, np.square, np.divide, np.power, np.where}
-_PLAIN |= {np.floor, absolute, maximum, minimum, angle, chain, direction, *COMPARISONS, *SLOPES}
+_PLAIN |= {np.floor, quotient, absolute, maximum, minimum, angle, chain, direction}
+_PLAIN |= {*COMPARISONS, *SLOPES}
 
 
 def _degree(operation: Callable, degrees: list[float]) -> float:
@@ -218,9 +224,23 @@ def _steep_inverse(b: Node) -> Node | None:
     return None
 
 
+def _times_logistic(a: Node, factor: Node) -> Node | None:
+    """Return a times expit(−u), if a is linear in exp(u), without that overflowing factor."""
+    if a.operation is np.exp and -a.operands[0] is factor.operands[0]:
+        return apply(special.expit, *a.operands)
+    if a.operation not in (np.multiply, np.add, np.subtract):
+        return None
+    (left, right), (first, second) = a.operands, (_times_logistic(u, factor) for u in a.operands)
+    if a.operation is np.multiply:
+        return first * right if first else second and left * second
+    return (first or second) and apply(
+        a.operation, first or left * factor, second or right * factor
+    )
+
+
 def _divide(a: Node, b: Node) -> Node:
     if inverse := _steep_inverse(b):
-        return a * inverse
+        return (inverse.operation is special.expit and _times_logistic(a, inverse)) or a * inverse
     return a if b.equals(1) else _make(np.divide, a, b)
 
 
@@ -281,9 +301,9 @@ _REWRITTEN: dict[Callable, Callable] = {
     np.logical_or: lambda a, b: apply(np.where, a, 1, b),
     np.logical_xor: lambda a, b: apply(np.where, a, _not(b), b), np.logical_not: _not,
     np.ceil: lambda u: -np.floor(-u), np.trunc: _truncate, np.rint: _round,
-    np.floor_divide: lambda a, b: np.floor(a / b),
-    np.remainder: lambda a, b: a - b * np.floor(a / b),
-    np.fmod: lambda a, b: a - b * np.trunc(a / b),
+    np.floor_divide: lambda a, b: _make(quotient, np.floor(a / b), a, b),
+    np.remainder: lambda a, b: a - b * np.floor_divide(a, b),
+    np.fmod: lambda a, b: np.sign(a) * np.remainder(np.abs(a), np.abs(b)),
     np.sign: lambda u: np.greater(u, 0) - np.less(u, 0), np.heaviside: _step,
     np.hypot: lambda a, b: np.sqrt(a * a + b * b), np.tan: lambda u: np.sin(u) / np.cos(u),
     np.cbrt: lambda u: np.sign(u) * np.power(np.abs(u), 1 / 3),

@@ -86,10 +86,9 @@ def _clip(array: Any, a_min: Any = None, a_max: Any = None, **limits: Any) -> An
     return array if a_max is None else np.minimum(array, a_max, **limits)
 
 
-def _reduce(ufunc: np.ufunc, dtype: Any, array: Traced, axis: Any = None, **options: Any) -> Any:
-    """Reduce, after converting to at least a `dtype`, or to truth values."""
-    dtype = dtype if dtype is bool else np.result_type(array.dtype, dtype or bool)
-    return ufunc.reduce(array.astype(dtype), axis=axis, **options)
+def _reduce(ufunc: np.ufunc, array: Any, axis: Any = None, dtype: Any = None, **more: Any) -> Any:
+    dtype = bool if ufunc in (np.logical_or, np.logical_and) else dtype or array.dtype
+    return ufunc.reduce(array.astype(dtype), axis=axis, **more)
 
 
 def _mean(array: Traced, axis: Any = None, **options: Any) -> Any:
@@ -102,7 +101,7 @@ def _norm(x: Traced, ord: Any = None, axis: Any = None, **options: Any) -> Any:
         return np.sqrt(np.sum(x * x, axis, **options))
     if ord not in (1, np.inf) or np.ndim(axis):
         refuse(f"takes a norm of order {ord}")
-    return _reduce(np.add if ord == 1 else np.maximum, None, abs(x), axis, **options)
+    return _reduce(np.add if ord == 1 else np.maximum, abs(x), axis, **options)
 
 
 def _polyval(coefficients: Any, x: Any) -> Any:
@@ -125,10 +124,10 @@ FUNCTIONS.update({
     np.ones_like: lambda a, *args, **kwargs: _full_like(a, 1, *args, **kwargs),
     np.where: _where, np.nonzero: _where, np.flatnonzero: lambda a: _where(a)[0],
     np.select: _select, np.piecewise: _piecewise, np.clip: _clip, np.polyval: _polyval,
-    np.sum: partial(_reduce, np.add, int), np.prod: partial(_reduce, np.multiply, int),
-    np.max: partial(_reduce, np.maximum, None), np.min: partial(_reduce, np.minimum, None),
+    np.sum: partial(_reduce, np.add), np.prod: partial(_reduce, np.multiply),
+    np.max: partial(_reduce, np.maximum), np.min: partial(_reduce, np.minimum),
     np.amax: np.max, np.amin: np.min, np.mean: _mean, np.linalg.norm: _norm,
-    np.any: partial(_reduce, np.logical_or, bool), np.all: partial(_reduce, np.logical_and, bool),
+    np.any: partial(_reduce, np.logical_or), np.all: partial(_reduce, np.logical_and),
     np.isclose: lambda a, b, rtol=1e-5, atol=1e-8: abs(a - b) <= atol + rtol * abs(b),
     np.round: lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals,
     np.around: np.round,
@@ -158,6 +157,8 @@ class StandIn:
         if args and real in _CONVERSIONS and type(args[0]) is Traced:
             dtype = args[1] if args[1:] else kwargs.pop("dtype", args[0].dtype)
             return args[0].astype(dtype, copy=real is np.array, **kwargs)
+        if "shape" in kwargs and not args and (real in _FILLS or real is np.full):
+            args = (kwargs.pop("shape"),)
         if args and (real in _FILLS or real is np.full) and POINTS in np.ravel(args[0]):
             if real is np.full:
                 return _full(*args, **kwargs)

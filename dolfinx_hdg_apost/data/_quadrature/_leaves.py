@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, parallel
-from ..._simplex import dense, reference
+from ..._simplex import EPS, dense, reference
 from ._refinement import Refinement
 from ._signal import Signal
 from ._steering import Measure, Tolerance, weighted
@@ -43,6 +43,12 @@ class Leaves:
     groups: list[tuple[Survey, Rule]]  # The pieces, by the rule that serves them.
     sampled: Array  # The simplices with a piece of which only samples are known.
     unresolved: Array  # Those where the samples speak against the theory's assumptions.
+
+    @property
+    def rounding(self) -> Array:
+        """The relative round-off in a sum over the pieces of each simplex."""
+        owners = np.concatenate([np.zeros(0, int), *(g.pieces.owner for g, _ in self.groups)])
+        return EPS * (np.bincount(owners, minlength=len(self.sampled)) - 1)
 
     def batches(self, width: int = 1) -> Iterator[tuple[Survey, Rule]]:
         """Yield the pieces a few at a time, for work on `width` numbers at each point."""

@@ -14,8 +14,9 @@ from ._survey import Rule, Survey, survey
 from ._verdict import BLURRED, Record
 
 # The cap on the work: the pieces that all ranks may add, besides one for each simplex, by their
-# dimension; the points of their rules; and the rounds.
-_MOST_PIECES, _MOST_POINTS, _MOST_ROUNDS = {1: 20_000, 2: 100_000, 3: 40_000}, 8e6, 200
+# dimension; the points of their rules; the nodes of their graphs; and the rounds.
+_MOST_PIECES = {1: 20_000, 2: 100_000, 3: 40_000}
+_MOST_POINTS, _MOST_NODES, _MOST_ROUNDS = 8e6, 1e7, 200
 # How many pieces a cut on both sides of an interface adds to one.
 _SLICES = {1: 2, 2: 4, 3: 11}
 # A round costs about as much for one piece as for so many.
@@ -42,7 +43,10 @@ class Refinement:
         self._signal, self._comm, self._dim, self.rule = signal, comm, on.dim, rules[-1]
         self._tolerance, self._measure = tolerance, measure
         points = len(reference.rule(on.dim, self.rule.degree)[1]) * signal.width**0.5
-        self._left = min(_MOST_PIECES[on.dim], _MOST_POINTS / points) + comm.allreduce(len(on))
+        self._most = min(
+            _MOST_PIECES[on.dim], _MOST_NODES / parallel.largest(comm, signal.nodes + 1)
+        )
+        self._left = min(self._most, _MOST_POINTS / points) + comm.allreduce(len(on))
         pieces = Pieces.cover(on, signal.is_opaque)
         self._start = np.zeros(len(on), np.int64)
         self._start[pieces.owner] = pieces.level
@@ -144,7 +148,7 @@ class Refinement:
     def _slice(self) -> None:
         """Cut on both sides of each curved interface, which leaves a sliver undecided."""
         added = parallel.total(self._comm, self._slices)
-        if not 0 < added <= self._left + _MOST_PIECES[self._dim]:
+        if not 0 < added <= self._left + self._most:
             return
         found = self.found[rows := self._slices > 0]
         pieces, origin, levels = found.pieces, np.arange(len(found)), found.levels

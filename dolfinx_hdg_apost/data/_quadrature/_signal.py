@@ -30,6 +30,11 @@ class Signal:
     positive: tuple[int, ...] = ()  # The components whose range must be, to count as finite.
 
     @property
+    def nodes(self) -> int:
+        """The size of its largest graph."""
+        return max((len(formula.nodes) for formula in self.formulas if formula), default=0)
+
+    @property
     def is_opaque(self) -> Array:
         """Where it has no graph."""
         return np.array([formula is None for formula in self.formulas], bool)[self.choice]
@@ -39,7 +44,7 @@ class Signal:
         count, vertices = pieces.corners.shape[:2]
         unknown = Range.constant(np.nan, vertices).table
         tables, switch = np.empty((self.width, len(unknown), count)), Switch.none(count, vertices)
-        cases, origins = [np.zeros((0, self.width, 2))], [np.zeros(0, np.int64)]
+        cases, origins = [np.zeros((0, self.width, 3))], [np.zeros(0, np.int64)]
         formulas = [*self.formulas, None]
         choice = np.where(pieces.blind, len(self.formulas), self.choice[pieces.owner])
         for index in np.flatnonzero(np.bincount(choice)):

@@ -90,7 +90,7 @@ def _estimate(signal: Signal, pieces: Pieces, degree: int) -> tuple[Array, Array
     last = np.linalg.norm(modes[..., reference.size(dim, degree - 2) :], axis=2)
     rough = (near > 0.2 * last + 4 * noise).any(axis=1)
     # The extremes at the points fall short of the true ones.
-    beyond = 0.01 * (high - low) + misfit.max(axis=2)
+    beyond = np.where(rough[:, None], high - low, 0.01 * (high - low) + misfit.max(axis=2))
     ends = np.where(low > 0, np.maximum(low - beyond, low / 2), low - beyond), high + beyond
     typical = values[..., 0] + modes[..., 0], np.linalg.norm(modes[..., 1:], axis=2)
     return np.array([*ends, bend, near, misfit @ weights + blind * corner, noise, *typical]), rough
@@ -119,7 +119,8 @@ def survey(
         ]
         noise = np.where(np.transpose(fits), columns(u.noise for u in outputs), 0)
         noise = np.fmin(noise + 16 * EPS * np.abs(value) * (half > 0), half)
-    sampled = ~np.isfinite(half).all(axis=1) | (low[:, list(signal.positive)] <= 0).any(axis=1)
+    # The squares of a range must be finite too.
+    sampled = ~(half < 1e150).all(axis=1) | (low[:, list(signal.positive)] <= 0).any(axis=1)
     rough = columns(np.isinf(u.remainder[0]) for u in outputs) & (half > noise)
     rough = rough.any(axis=1)
     flags = sampled, rough, np.max([u.snapped for u in outputs], axis=0)

@@ -6,10 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._backend import Array
-from .._graph import COMPARISONS, Formula, Node, absolute, angle, chain, direction, maximum, minimum
+from .._graph import (
+    COMPARISONS,
+    Formula,
+    Node,
+    absolute,
+    angle,
+    chain,
+    direction,
+    maximum,
+    minimum,
+    quotient,
+)
 from . import _arithmetic, _branches, _functions
 from ._fronts import fronts
-from ._range import HIGH, LOW, SNAPPED, Range, merged
+from ._range import HIGH, JUMPS, LOW, SNAPPED, Range, merged
 from ._switches import Restriction, Switch, Switches
 
 Reader = Callable[[Any, Array], Range]
@@ -26,6 +37,7 @@ _RULES: dict[Callable, Callable[..., Range]] = _functions.RULES | {
     np.square: _arithmetic.square,
     np.divide: _arithmetic.divide,
     np.where: _branches.where,
+    quotient: lambda whole, a, b: whole,
     chain: _arithmetic.multiply,
     direction: _arithmetic.direction,
     absolute: _branches.absolute,
@@ -40,7 +52,8 @@ class Ranges(NamedTuple):
 
     outputs: list[Range]
     switch: Switch  # The first undecided switch.
-    cases: Array  # The intervals of the outputs in each case that can occur, (cases, outputs, 2).
+    # The `low`, `high` and `jumps` of the outputs in each case that can occur, (cases, outputs, 3).
+    cases: Array
     origin: Array  # The simplex of each case. Those without a `switch` have none.
 
 
@@ -85,6 +98,8 @@ def _once(
             return Range.constant(node.terminal, vertices)
         result = _operate(node, list(operands), switches) if operands else read(node.terminal, rows)
         result = switches.restrict(node, result)
+        if node.operation is absolute:
+            switches.inside_abs[node] = operands[1]
         if node in subjects:
             subjects[node] = result
         if node in steep:
@@ -93,9 +108,9 @@ def _once(
         return result.where(collapsed, _fixed(result.low, result)) if collapsed.any() else result
 
     with np.errstate(all="ignore"):
-        outputs = [u.table for u in formula.walk(visit)]
-    found = [Range(np.array(np.broadcast_to(table, (len(table), len(rows))))) for table in outputs]
-    return found, switches.switch(np.max([u.cause for u in found], axis=0), vertices)
+        tables = (np.broadcast_to(u.table, (len(u.table), len(rows))) for u in formula.walk(visit))
+        found = [Range(np.array(table)) for table in tables]
+        return found, switches.switch(np.max([u.cause for u in found], axis=0), vertices)
 
 
 def ranges(
@@ -120,11 +135,11 @@ def ranges(
     rows, vertices = np.arange(shape[0]), shape[1]
     case = case or Restriction(*np.zeros((3, len(rows), 0)))
     outputs, first = found, switch = _once(formula, read, rows, vertices, case, closed)
-    cases, origins = [np.zeros((0, len(outputs), 2))], [rows[:0]]
+    cases, origins = [np.zeros((0, len(outputs), 3))], [rows[:0]]
     for level in range(depth + 1):
         goes_on = switch.sides & (level < depth)
         done = np.flatnonzero(~goes_on.any(axis=1) & (first.subject[rows] >= 0))
-        cases.append(np.transpose([u.table[LOW : HIGH + 1, done] for u in found], (2, 0, 1)))
+        cases.append(np.transpose([u.table[[LOW, HIGH, JUMPS]][:, done] for u in found], (2, 0, 1)))
         origins.append(rows[done])
         parent, side = np.nonzero(goes_on)
         if not len(parent):
@@ -136,7 +151,7 @@ def ranges(
         rows = rows[parent]
         found, switch = _once(formula, read, rows, vertices, case, closed)
     intervals, origin = np.concatenate(cases), np.concatenate(origins)
-    for u, (low, high) in zip(outputs, intervals.transpose(1, 2, 0), strict=True):
+    for u, (low, high, _) in zip(outputs, intervals.transpose(1, 2, 0), strict=True):
         hull = np.array([u.low, u.high])
         hull[:, origin] = [[np.inf], [-np.inf]]
         np.minimum.at(hull[0], origin, low)

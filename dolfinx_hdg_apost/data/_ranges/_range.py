@@ -96,6 +96,11 @@ class Range:
             return self
         return Range(np.where(flags, other.table, self.table))
 
+    def narrow(self, low: Array, high: Array) -> None:
+        """Clip the interval in place."""
+        self.table[LOW : HIGH + 1] = self.table[LOW : HIGH + 1].clip(low, high)
+        vars(self).pop("size", None)
+
     def loosened(self, remainder: Array, noise: Array | float) -> "Range":
         """Return the range with more remainder and more noise."""
         result = Range(self.table.copy())

@@ -51,6 +51,7 @@ class Switches:
     def __init__(self, numbers: dict[Node, int], restriction: Restriction, closed: bool) -> None:
         self._numbers, self._restriction, self._closed = numbers, restriction, closed
         self._restricted = set(np.unique(restriction.subject).tolist())
+        self.inside_abs: dict[Node, Range] = {}  # For each node |u|, the range of u.
         self._open: dict[Node, tuple[Array, Array]] = {}
         self._undecided: dict[int, tuple[Node, Range, Array, Array]] = {}
 
@@ -104,9 +105,18 @@ class Switches:
         result.table[SNAPPED], result.undefined[:] = np.maximum(u.snapped, snapped), 0
         return result
 
+    def _narrow(self, subject: Node, u: Range, threshold: Array, sides: Array) -> None:
+        """Keep a subject off the side that was overruled, for the branches that read it next."""
+        low, high = np.where(sides[0], -np.inf, threshold), np.where(sides[2], np.inf, threshold)
+        u.narrow(low, high)
+        if subject in self.inside_abs:
+            self.inside_abs[subject].narrow(-high, high)
+
     def compare(self, node: Node, u: Range, threshold: Range) -> Range:
         """Return the range of a comparison."""
         sides, snapped = self._sides(node.operands[0], u, threshold.low)
+        if snapped.any():
+            self._narrow(node.operands[0], u, threshold.low, sides | (snapped == 0))
         truths = np.array(COMPARISONS[node.operation], bool)
         holds, fails = sides[truths].any(axis=0), sides[~truths].any(axis=0)
         # NaN fails all comparisons but one, and a case that cannot occur may have any value.

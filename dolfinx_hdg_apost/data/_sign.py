@@ -1,0 +1,36 @@
+"""Whether a datum is nowhere negative."""
+
+import numpy as np
+
+from .._backend import Array, collective, parallel
+from .._simplex import Simplices, reference
+from ._field import Field
+from ._quadrature import Pieces
+from .projection import Sampler, signal_of
+
+# Negative values below this share of a datum's size are round-off.
+_NOISE = 1e-12
+# The search ends after so many splits, or if so many pieces are in doubt besides the simplices.
+_MOST_ROUNDS, _MOST_PIECES = 44, 4096
+
+
+def may_be_negative(on: Simplices, field: Field, refuse: Sampler, size: float) -> Array:
+    """Return the simplices on which a field with a graph has no known sign. Collective.
+
+    `refuse` is given points with a negative value, and must raise. The field's mean reaches `size`.
+    """
+    comm, signal = on.cells.comm, signal_of(on, (field, field.evaluate))
+    pieces = Pieces.whole(on)[(field.degrees(on) > 0) & ~signal.is_opaque]
+    most, inside = _MOST_PIECES + comm.allreduce(len(on)), reference.rule(on.dim, 2)[0]
+    for _ in range(_MOST_ROUNDS):
+        if not parallel.anywhere(comm, len(pieces) > 0):
+            break
+        with collective(comm):
+            (u,) = signal.ranges(pieces).outputs
+            pieces = pieces[u.low < -_NOISE * size]
+            is_negative = (signal.sample(pieces, inside) < -_NOISE * size).any(axis=(1, 2))
+            refuse(pieces[is_negative].points(inside))
+        if comm.allreduce(len(pieces)) > most:
+            break
+        pieces = pieces.split()
+    return np.bincount(pieces.owner, minlength=len(on)) > 0
