@@ -155,6 +155,7 @@ JUMPS = {
         lambda x: np.minimum(np.arctan2(x[1], x[0] - 0.37), 1),
         "about 1 at (0.37, 0)",
     ),
+    "sign": (lambda x: np.sign(3 * x[0] - 1), "about 1 at (0.333333, 0)"),
     "branch cut": (lambda x: np.arctan2(x[0] - 0.37, x[1] - 1), "about 6.3 at (0.37, 0)"),
 }
 

@@ -112,7 +112,7 @@ def _search(signal: Signal, segments: Pieces, tolerance: float, found: Jumps) ->
         is_shown = np.isfinite(slack) & (hull.high - hull.low <= slack)
     found.is_open[narrow.owner[~is_shown]] = True
     # Cases that cannot occur together may differ too, so a jump must show in real values. Unlike a
-    # slope, it is nearly all of the change along a longer segment.
+    # slope, it is much of the change along a segment 32 times as long.
     longer = ((np.eye(2) * 32 - 15.5) @ narrow.corners).clip(0)
     longer = replace(narrow, corners=longer / longer.sum(axis=2, keepdims=True))
     heights, change = (
@@ -120,7 +120,7 @@ def _search(signal: Signal, segments: Pieces, tolerance: float, found: Jumps) ->
     )
     points, rows = (
         narrow.points(np.eye(2)),
-        np.flatnonzero((heights > slack) & (2 * heights > change)),
+        np.flatnonzero((heights > slack) & (8 * heights > change)),
     )
     rows = rows[np.argsort(heights[rows])]
     owner = narrow.owner[rows]
