@@ -1,5 +1,6 @@
 """A failure on some ranks ends the job, and an interrupt leaves a Solver as it was."""
 
+import gc
 import signal
 import textwrap
 
@@ -98,5 +99,7 @@ def test_interrupt_in_the_iteration_is_raised_as_such_and_the_solver_goes_on(mon
             patch.setattr(Multigrid, "apply", lambda *_: signal.raise_signal(signal.SIGINT))
             solver.solve()
         signal.signal(signal.SIGINT, previous)
+        if COMM.rank == 0:
+            gc.collect()  # Ranks collect at different times, and tracebacks hold PETSc's vectors.
         bound = hdg.estimate(solver.solve()).bound
     assert bound == pytest.approx(hdg.estimate(hdg.solve(problem, hdg.Primal(2))).bound, rel=1e-8)

@@ -1,5 +1,6 @@
 """The global system for the traces, in PETSc."""
 
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -99,6 +100,8 @@ class TraceSystem:
             self._solver, cause = None, error
             while isinstance(cause, PETSc.Error) and cause.__cause__:
                 cause = cause.__cause__
+                # Its frames hold vectors, which each rank would let go at another time.
+                traceback.clear_frames(cause.__traceback__)
             if isinstance(cause, PETSc.Error) and self._options:
                 raise ValueError(f"PETSc refused petsc_options={self._options}: {error}") from error
             raise cause from None
