@@ -110,9 +110,8 @@ class Pieces:
             near, far = ends / ends.sum(axis=0)
             crossing = far[:, None] * within[rows, i] + near[:, None] * within[rows, j]
             twins = np.arange(len(origin), len(origin) + len(rows))
-            origin, share, within, levels = (
-                np.concatenate([array, array[rows]]) for array in (origin, share, within, levels)
-            )
+            origin = np.concatenate([origin, origin[rows]])
+            share, within, levels = (np.concatenate([a, a[rows]]) for a in (share, within, levels))
             for half, moved, ratio in ((rows, j, near), (twins, i, far)):
                 within[half, moved], levels[half, moved] = crossing, 0
                 share[half] *= ratio

@@ -97,8 +97,9 @@ class Switches:
         """Return the range of a step function, and keep the threshold and sides that it is `at`."""
         result, marks = Range.constant(ends[0], len(u.linear)), u.marks.copy()
         if (undecided := ends[0] != ends[1]).any():
-            self._undecided[number := self._numbers[node]] = node.operands[0], u, *at
-            own = (number + _AFFINE * self._is_affine(u)) * (at[1].sum(axis=0) > 1)
+            number, (threshold, sides) = self._numbers[node], at
+            self._undecided[number] = node.operands[0], u, threshold, sides
+            own = (number + _AFFINE * self._is_affine(u)) * (sides.sum(axis=0) > 1)
             hull = rough(ends[0], ends[1], marks, len(u.linear))
             hull.table[CAUSE], hull.table[JUMPS] = np.where(u.cause > 0, u.cause, own), 1
             result = result.where(undecided, hull)
