@@ -7,11 +7,15 @@ import sys
 import time
 from pathlib import Path
 
+from mpi4py import MPI
+
+import dolfinx
 import pytest
 import threadpoolctl
 from ranks import box, serial_only
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import jit
 
 PACKAGE = Path(hdg.__file__).parent
 SCRIPT = """
@@ -66,6 +70,20 @@ def test_caches_survive_an_interrupt_a_race_and_a_read_only_install(read_only):
     before = compiled()
     finish(start(read_only, XDG_CACHE_HOME=str(cache)), read_only)
     assert compiled() == before and {path.suffix for path in before} == {".so", ".nbc"}
+
+
+def test_cached_folder_that_fails_to_build_is_replaced(tmp_path, monkeypatch):
+    monkeypatch.setattr(dolfinx.jit, "get_options", lambda: {"cache_dir": tmp_path})
+
+    def build(options):
+        module = options["cache_dir"] / "module"
+        if module.exists():
+            raise RuntimeError("Another job removed the source.")
+        return module.write_text("built")
+
+    for _ in range(2):
+        assert jit.with_ffcx_cache(MPI.COMM_SELF, "key", build) == 5
+    assert len(list(tmp_path.glob("hdg-*/module"))) == 1
 
 
 @serial_only

@@ -104,12 +104,14 @@ def with_ffcx_cache(comm: MPI.Comm, key: Any, build: Callable[[dict[str, Any]], 
     Rank 0 goes first, so that the others find its result.
     """
     options = dolfinx.jit.get_options()
-    versions = ffcx.__version__, basix.__version__, sysconfig.get_config_var("SOABI")
+    # FFCx names its modules by these too, so environments that share a cache need a folder each.
+    versions = ffcx.__version__, basix.__version__, sysconfig.get_config_vars("SOABI", "CFLAGS")
     folder = Path(options["cache_dir"]) / f"hdg-{_digest(key, versions, sorted(options.items()))}"
 
     def build_here() -> T:
         if os.path.isdir(folder):
-            with suppress(OSError, ImportError):
+            # Another job may be removing a damaged folder. A fault of the form shows again below.
+            with suppress(Exception):
                 return build(options | {"cache_dir": folder, "timeout": 1})
             shutil.rmtree(folder, ignore_errors=True)
         with _draft(folder.parent) as draft:
