@@ -178,6 +178,15 @@ def test_branches_that_agree_are_proven_continuous(dim):
     assert hdg.estimate(solution).proven
 
 
+@pytest.mark.parametrize("power", [0.1, 0.5])
+def test_root_along_an_edge_is_not_taken_for_a_jump(power):
+    def g(x):
+        return np.hypot(x[0], x[1]) ** power * np.cos(np.arctan2(x[1], x[0]))
+
+    solution = hdg.solve(hdg.Problem(distorted_mesh(3, 1), dirichlet=g), hdg.Primal(1))
+    assert not any("jump" in note for note in hdg.estimate(solution).notes)
+
+
 def test_polar_formula_that_is_continuous_has_no_jump():
     def g(x):
         return np.hypot(x[0] - 0.37, x[1]) * np.cos(np.arctan2(x[1], x[0] - 0.37))

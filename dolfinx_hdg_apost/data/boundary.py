@@ -111,21 +111,19 @@ def _search(signal: Signal, segments: Pieces, tolerance: float, found: Jumps) ->
         slack = tolerance + np.bincount(origin, np.where(jumps > 0, 0, high - low), len(narrow))
         is_shown = np.isfinite(slack) & (hull.high - hull.low <= slack)
     found.is_open[narrow.owner[~is_shown]] = True
-    # Cases that cannot occur together may differ too, so a jump must show in real values. Unlike a
-    # slope, it is much of the change along a segment 32 times as long.
-    longer = ((np.eye(2) * 32 - 15.5) @ narrow.corners).clip(0)
-    longer = replace(narrow, corners=longer / longer.sum(axis=2, keepdims=True))
-    heights, change = (
-        np.ptp(signal.sample(s, np.eye(2))[..., 0], axis=1) for s in (narrow, longer)
-    )
-    points, rows = (
-        narrow.points(np.eye(2)),
-        np.flatnonzero((heights > slack) & (8 * heights > change)),
-    )
+    # Cases that cannot occur together may differ too, so a jump must show in real values.
+    change = np.ptp(signal.sample(narrow, np.eye(2))[..., 0], axis=1)
+    if not len(narrow := narrow[change > slack]):
+        return
+    # Unlike a slope or a root, it keeps its height over a tiny share of the segment. That share is
+    # two steps long, as a switch may have a value of its own.
+    t = np.linspace(0, 1, 513)
+    values = signal.sample(narrow, np.stack([1 - t, t], axis=1))[..., 0]
+    heights = np.abs(values[:, 2:] - values[:, :-2]).max(axis=1)
+    rows = np.flatnonzero(heights > 0.75 * np.ptp(values, axis=1))
     rows = rows[np.argsort(heights[rows])]
-    owner = narrow.owner[rows]
-    found.height[owner], found.place[owner] = heights[rows], points.x[:, rows, 0].T
-    found.is_open[owner] = True
+    owner, places = narrow.owner[rows], narrow.points(np.eye(2)).x[:, rows, 0].T
+    found.height[owner], found.place[owner], found.is_open[owner] = heights[rows], places, True
 
 
 def find_jumps(field: Field, leaves: Leaves, tolerance: float) -> Jumps:
