@@ -28,9 +28,9 @@ class Contrast(NamedTuple):
 
     @property
     def loss(self) -> Array:
-        """The relative error of a rule in ∫ r·b⁻¹r, if it is exact for r·r times affine functions.
+        """The relative error of a rule in ∫ r·b⁻¹r, if it is exact for r·r times some polynomials.
 
-        By convexity, b⁻¹ is close to its chord, which is affine in b.
+        b is within `bend` of one. By convexity, b⁻¹ is close to its chord, which is affine in b.
         """
         return np.minimum(2 * self.bend + (np.sqrt(self.ratio) - 1) ** 2, self.ratio - 1)
 

@@ -27,7 +27,8 @@ class Need(NamedTuple):
     def rule(self, fit: int) -> Rule:
         """Return the rule that is exact if f has a degree."""
         exactness = 2 * (fit + self.factor) + self.weight
-        return Rule(exactness, fit, exactness - self.degree - self.factor, min(fit, self.sampled))
+        close = exactness - self.degree - self.factor
+        return Rule(exactness, fit, close, min(fit, self.sampled), self.weight)
 
     @property
     def sampled(self) -> int:
@@ -81,6 +82,9 @@ def _rules(signal: Signal, need: Need) -> list[Rule]:
     most = max(need.degree, need.order) + {1: 8, 2: 4, 3: 2}[on.dim]
     most = max(most, (14 - need.weight) // 2 - need.factor if on.dim == 3 else 0)
     is_large = comm.allreduce(len(on)) > 1000
+    if need.weight and not is_large:
+        # On few cells the weight bends much, and at high degrees the cap allows few pieces.
+        need = need._replace(weight=max(need.weight, need.factor))
     if degree <= most + 2:
         return [need.rule(max(int(degree), least if is_large else min(most, least + 3)))]
     return [need.rule(fit) for fit in range(max(least, most - 4) if is_large else most, most + 1)]

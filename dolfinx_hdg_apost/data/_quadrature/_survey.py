@@ -21,6 +21,7 @@ class Rule(NamedTuple):
     fit: int  # For the integrals of squares.
     close: int  # For the integrals against polynomials.
     sampled: int  # For both, where there are only samples.
+    weight: int  # For a further factor of the squares.
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Survey:
 
     low: Array
     high: Array
-    bend: Array  # The distance from an affine function.
+    bend: Array  # The distance from a polynomial of the degree `Rule.weight`.
     near: Array  # That from a polynomial of the degree `Rule.fit`.
     far: Array  # That from one of the degree `Rule.close`.
     noise: Array  # The part of those two that is round-off.
@@ -99,7 +100,7 @@ def _estimate(signal: Signal, pieces: Pieces, degree: int) -> tuple[Array, Array
 def survey(
     signal: Signal, pieces: Pieces, rules: Sequence[Rule], case: Restriction | None = None
 ) -> list[Survey]:
-    """Return what is known on the pieces, for each of some rules. Samples serve the last."""
+    """Return what is known on the pieces, for rules of one weight. Samples serve the last."""
     outputs, switch, *_ = signal.ranges(pieces, case)
 
     def columns(arrays: Iterable[Array]) -> Array:
@@ -107,7 +108,7 @@ def survey(
 
     with np.errstate(invalid="ignore", over="ignore"):
         low, high = columns(u.low for u in outputs), columns(u.high for u in outputs)
-        bend, half = columns(u.distance(1) for u in outputs), (high - low) / 2
+        bend, half = columns(u.distance(rules[0].weight) for u in outputs), (high - low) / 2
         near = [columns(u.distance(rule.fit) for u in outputs) for rule in rules]
         far = [columns(u.distance(rule.close) for u in outputs) for rule in rules]
         trusted = near[-1] < 0.1 * half
