@@ -21,7 +21,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from narrow import Feature
 from support import side_tags
 
-FEATURES = ["gauss", "cone", "chip", "ball", "front", "side"]
+FEATURES = ["gauss", "cone", "chip", "ball", "front", "round_front", "side"]
 WIDTHS, MESHES = (1e-5, 2e-4, 5e-3), (2, 5, 8)
 
 
@@ -34,6 +34,14 @@ def create_data(name: str, centre: list[float], width: float) -> tuple[dict[str,
     if name == "front":
         data["source"] = lambda x: 1 + np.tanh((x[0] - centre[0]) / width)
         return data, centre[0] ** 2 - 1 + (np.pi * width) ** 2 / 12
+    if name == "round_front":
+        mass = 2 * np.pi * (0.15**2 + (np.pi * width) ** 2 / 12)
+
+        def source(x: np.ndarray) -> np.ndarray:
+            radius = np.hypot(x[0] - centre[0], x[1] - centre[1])
+            return (1 - np.tanh((radius - 0.15) / width)) / mass
+
+        return data | {"source": source}, -centre[0]
     spot = Feature(name, centre, width, [0, 1])
     return data | {"source": lambda x: spot(x) / spot.mass}, -centre[0]
 

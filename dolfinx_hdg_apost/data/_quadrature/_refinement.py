@@ -17,6 +17,8 @@ from ._verdict import BLURRED, Record
 # dimension; the points of their rules; the nodes of their graphs; and the rounds.
 _MOST_PIECES = {1: 20_000, 2: 100_000, 3: 40_000}
 _MOST_POINTS, _MOST_NODES, _MOST_ROUNDS = 8e6, 1e7, 200
+# Pieces cost less than cells, so beyond so many simplices the cap grows with them, up to a factor.
+_SMALL, _MOST_GROWTH = 5000, 8
 # How many pieces a cut on both sides of an interface adds to one.
 _SLICES = {1: 2, 2: 4, 3: 11}
 # A round costs about as much for one piece as for so many.
@@ -43,10 +45,10 @@ class Refinement:
         self._signal, self._comm, self._dim, self.rule = signal, comm, on.dim, rules[-1]
         self._tolerance, self._measure = tolerance, measure
         points = len(reference.rule(on.dim, self.rule.degree)[1]) * signal.width**0.5
-        self._most = min(
-            _MOST_PIECES[on.dim], _MOST_NODES / parallel.largest(comm, signal.nodes + 1)
-        )
-        self._left = min(self._most, _MOST_POINTS / points) + comm.allreduce(len(on))
+        count, nodes = comm.allreduce(len(on)), parallel.largest(comm, signal.nodes + 1)
+        growth = min(max(count / _SMALL, 1), _MOST_GROWTH)
+        self._most = growth * min(_MOST_PIECES[on.dim], _MOST_NODES / nodes)
+        self._left = min(self._most, growth * _MOST_POINTS / points) + count
         pieces = Pieces.cover(on, signal.is_opaque)
         self._start = np.zeros(len(on), np.int64)
         self._start[pieces.owner] = pieces.level
