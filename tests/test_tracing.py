@@ -180,6 +180,7 @@ def test_tracing_leaves_no_mark_on_the_callable_or_its_module():
     assert all(globals()[name] is value for name, value in before.items())
 
 
+@pytest.mark.parallel
 def test_callable_that_keeps_what_it_computed_still_works_afterwards():
     @functools.cache
     def ones(count):
@@ -188,6 +189,7 @@ def test_callable_that_keeps_what_it_computed_still_works_afterwards():
     def source(x):
         return ones(x.shape[1]) * x[0]
 
-    hdg.solve(hdg.Problem(distorted_mesh(2, 2), source=source), hdg.Primal(1))
+    # Two cells leave one of three ranks with none.
+    hdg.solve(hdg.Problem(distorted_mesh(2, 1), source=source), hdg.Primal(1))
     values = source(np.ones((3, 7)))
     assert type(values) is np.ndarray and values.tolist() == [1] * 7

@@ -1,6 +1,9 @@
 """A datum as it is at one moment: a graph that is checked, or else some of its values."""
 
+from contextlib import suppress
 from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -64,15 +67,29 @@ def _sizes(formula: Formula, points: Points) -> Array:
     return np.max([[np.max(np.abs(item), initial=0) for item in pair] for pair in pairs], axis=0)
 
 
+def _call_first(part: Part, on: Simplices) -> None:
+    """Call with real points, so that a callable's own errors and set-up come as ever. Collective.
+
+    They are as many as the trace has, so that no work array is first made, and kept, by the trace.
+    """
+    comm, points = on.cells.comm, Points(on[:1], _scattered(on.dim, POINTS))
+    with collective(comm):
+        if len(on):
+            part.call(points)
+    root = comm.allreduce(comm.rank if len(on) else 0, MPI.MAX)
+    x = comm.bcast(points.x.reshape(3, -1), root)
+    if x.size and not len(on):
+        # This rank is traced too, but the callable need not know another rank's points.
+        with suppress(Exception), np.errstate(all="ignore"):
+            part.value(x)
+
+
 def frozen(part: Part, on: Simplices, inputs: Inputs) -> Part:
     """Return a part with the graph that it has now on its simplices, if it has one. Collective."""
     comm, points = on.cells.comm, _some_points(on)
     if part.is_callable:
+        _call_first(part, on)
         with collective(comm):
-            # A real call goes first, so that the callable's own errors and set-up come as ever.
-            # It has as many points as the trace, so that no work array is made anew for that.
-            if len(on):
-                part.call(Points(on[:1], _scattered(on.dim, POINTS)))
             found = trace(part.value, part.width)
             if isinstance(found, Formula) and len(on) and not _agrees(part, found, points):
                 found = "returns other values than its trace does"
