@@ -131,6 +131,12 @@ def test_boundary_data_of_a_corner_singularity_keep_the_guarantee(scheme, condit
     assert_holds(solution, SimpleNamespace(gradient=gradient), graded_rule(3), 10)
 
 
+def test_singular_boundary_data_on_many_facets_raise_no_warning():
+    msh = mesh.create_rectangle(COMM, [[0, 0], [600, 1]], [600, 1])
+    problem = hdg.Problem(msh, dirichlet=lambda x: np.hypot(x[0], x[1]) ** (2 / 3))
+    assert hdg.estimate(hdg.solve(problem, hdg.Primal(1))).guaranteed
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_kellogg_data_keep_the_guarantee(scheme):
     gamma, rho, s, pi = 0.1, np.pi / 4, -14.92256510455152, np.pi

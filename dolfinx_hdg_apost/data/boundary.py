@@ -67,7 +67,8 @@ def with_derivatives(field: Field, on: Simplices, degree: int) -> Leaves:
     def measure(found: Survey) -> Sizes:
         lengths = on.cells.diameter[on.cell[found.pieces.owner], None]
         sizes = weighted(found, np.append(degree + 1, np.ones(on.dim)) / lengths)
-        return sizes._replace(far=0 * sizes.far, value=sizes.value[:, 1:], slope=sizes.slope[:, 1:])
+        value, slope = sizes.value[:, 1:], sizes.slope[:, 1:]
+        return sizes._replace(far=np.zeros(len(found)), value=value, slope=slope)
 
     signal = Signal(on, on.dim + 1, formulas, plain.choice, sample, magnified)
     return resolve(signal, Need(degree, degree, factor=1), measure)
