@@ -90,6 +90,22 @@ def test_adapt_reaches_the_heat_of_a_narrow_source(name):
     assert all(abs(step.value + 1) <= step.half_width for step in result.history)
 
 
+@pytest.mark.parametrize(
+    ("profile", "width", "heat"),
+    [
+        (lambda t: 1 - np.tanh(t), W, 2 * np.pi * (0.15**2 + (np.pi * W) ** 2 / 12)),
+        (lambda t: np.exp(-(t**2)), 2e-4, 2 * np.pi**1.5 * 0.15 * 2e-4),
+    ],
+    ids=["front", "ring"],
+)
+@pytest.mark.parallel
+def test_round_front_is_resolved_on_the_first_mesh(profile, width, heat):
+    problem = sink(lambda x: profile((radius(x) - 0.15) / width) / heat)
+    enclosure = hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.BoundaryFlux(1))
+    assert_holds(enclosure, -1)
+    assert enclosure.half_width < 1e-4
+
+
 @pytest.mark.parallel
 def test_adapt_finds_a_heated_part_of_a_side():
     msh = mesh.create_unit_square(COMM, 2, 2)

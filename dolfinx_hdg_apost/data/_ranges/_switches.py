@@ -140,8 +140,12 @@ class Switches:
 
     def front(self, node: Node, result: Range, front: Front, u: Range) -> Range:
         """Return a node's range, with a cause where a cut along the front is due."""
-        threshold, crosses = front.cut(u.low, u.high)
-        crosses &= (result.cause == 0) & ~result.is_constant & self._is_affine(u)
+        threshold, crosses = front.straight_cut(u)
+        crosses &= self._is_affine(u)
+        if (is_curved := u.degree > 1).any():
+            level, is_due = front.curved_cut(u)
+            threshold, crosses = np.where(is_curved, level, threshold), crosses | is_curved & is_due
+        crosses &= (result.cause == 0) & ~result.is_constant
         if self._closed or not crosses.any():
             return result
         # It has no sides, since the formula is the same on both.
