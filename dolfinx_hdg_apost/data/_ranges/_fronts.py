@@ -10,12 +10,13 @@ import numpy as np
 from scipy import special
 
 from ..._backend import Array
-from .._graph import Formula, Node, sech
+from .._graph import COMPARISONS, Formula, Node, sech
 from ._range import Range
 
 # Beyond these sizes of their arguments, the functions have settled or are pure exponentials.
 _SETTLED = {np.exp: 50.0, special.expit: 50.0, np.tanh: 25.0, sech: 25.0}
 _SETTLED |= {special.erf: 7.0, special.erfc: 7.0}
+_INVERSES = {np.add: np.subtract, np.multiply: np.divide, np.divide: np.multiply}
 
 
 class Front(NamedTuple):
@@ -79,6 +80,26 @@ def _front(node: Node) -> Front | None:
     return None
 
 
+def _strip(node: Node, level: float) -> dict[Node, Front]:
+    """Return t² as a front, if a node is b + c t² for an affine t and is compared with a level."""
+    if node.degree != 2 or not node.operands:
+        return {}
+    first, last = node.operands[0], node.operands[-1]
+    if node.operation is np.square:
+        return {node: Front(first, abs(level) ** 0.5, abs(level) ** 0.5, False)}
+    if node.operation is np.negative:
+        return _strip(first, -level)
+    if node.operation is np.subtract and first.is_number:
+        return _strip(last, first.terminal - level)
+    if node.operation in _INVERSES and last.is_number and last.terminal != 0:
+        return _strip(first, _INVERSES[node.operation](level, last.terminal))
+    return {}
+
+
 def fronts(formula: Formula) -> dict[Node, Front]:
     """Return the nodes that may be fronts."""
-    return {node: front for node in formula.nodes if (front := _front(node))}
+    found = {node: front for node in formula.nodes if (front := _front(node))}
+    for node in formula.nodes:
+        if node.operation in COMPARISONS and node.operands[1].is_number:
+            found |= _strip(node.operands[0], node.operands[1].terminal)
+    return found
