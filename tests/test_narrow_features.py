@@ -147,6 +147,35 @@ def test_round_off_in_a_sum_over_many_pieces_is_allowed_for():
         assert enclosure.lower <= level <= enclosure.upper < level + 1e-12
 
 
+@pytest.mark.parametrize("place", ["source", "neumann", "weight"])
+@pytest.mark.parametrize("write", [lambda f: f / 3, lambda f: np.maximum(f, 1e-300) / 3])
+def test_sliver_within_round_off_of_a_face_is_allowed_for(place, write):
+    # Far from the origin, the strip ends two floats beyond a mesh line.
+    origin, width = 2.0**22, 2.0**-12
+    msh = mesh.create_rectangle(COMM, [[origin] * 2, [origin + 1] * 2], [4, 4])
+
+    def strip(x):
+        return write(3.0 * (np.abs(x[1] - (origin + 0.5 - width + 2.0**-29)) < width)) / (2 * width)
+
+    data, goal, value = {
+        "source": ({"source": strip, "dirichlet": {2: 0}}, hdg.BoundaryFlux(2), -1),
+        "neumann": ({"neumann": {1: strip}, "dirichlet": {2: 0}}, hdg.BoundaryFlux(2), -1),
+        "weight": ({"dirichlet": {2: 1}}, hdg.Integral(strip), 1),
+    }[place]
+    solution = hdg.solve(hdg.Problem(msh, facet_tags=side_tags(msh), **data), hdg.Primal(1))
+    assert_holds(enclosure := hdg.enclose(solution, goal), value)
+    assert enclosure.half_width < 1e-4
+
+
+@pytest.mark.parametrize("shape", ["bump", "ball"])
+@pytest.mark.parallel
+def test_thin_strip_that_is_written_with_a_square_is_resolved(shape):
+    case = narrow_case(416, dim=2, place="source", shape=shape, axes=[0])
+    goal, value, accuracy = case.known[0]
+    assert_holds(enclosure := hdg.enclose(case.solve(), goal), value, accuracy)
+    assert enclosure.half_width < 1e-2
+
+
 def test_narrow_feature_in_an_expression_of_a_function():
     problem = sink(0.0)
     level = fem.Function(fem.functionspace(problem.mesh, ("Lagrange", 2)))

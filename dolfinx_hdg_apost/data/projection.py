@@ -65,33 +65,38 @@ def _first(found: Survey, points: Array, values: Array) -> tuple[Array, Array, A
     return values[..., 0], found.near[:, 0], found.far[:, 0]
 
 
+def _errors(leaves: Leaves, degree: int, *means: Array) -> tuple[Array, Array, Array]:
+    """Return a projection's three bounds, from the means over the pieces of each simplex."""
+    remainder, rms, far, size, sliver = means
+    on = leaves.signal.on
+    height, rounding = reference.height(on.dim, degree), leaves.rounding * np.sqrt(size)
+    # The mean squares do not see the slivers in which a condition was overruled.
+    oscillation, rms = np.sqrt([remainder, rms]) + height * sliver
+    error, root = np.min([oscillation, rms, height * far], axis=0), np.sqrt(on.measure)
+    mean = np.minimum(far, error) + rounding
+    return root * (oscillation + rounding), root * (error + rounding), on.measure * mean
+
+
 def on_leaves(leaves: Leaves, degree: int, combine: Combination = _first) -> Projection:
     """Return the projection of a signal, or of a combination of its components. Collective."""
     on, fits = leaves.signal.on, []
-    modes, sums = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((4, len(on)))
+    modes, sums = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((5, len(on)))
     with collective(on.cells.comm):
         for found, rule in leaves.batches():
             points, pieces = reference.rule(on.dim, rule.degree)[0], found.pieces
             values, near, far = combine(found, points, leaves.values(found, points))
             local, remainder = _fitted(values, on.dim, degree, rule.degree)
-            fits.append((pieces, local, remainder, near, far, np.where(found.sampled, near, far)))
+            rms, sliver = np.where(found.sampled, near, far), np.where(found.snapped > 0, far, 0)
+            fits.append((pieces, local, remainder, near, far, rms, sliver))
             np.add.at(modes, pieces.owner, pieces.moments(local))
-    for pieces, local, remainder, near, far, rms in fits:
+    for pieces, local, remainder, near, far, rms, sliver in fits:
         if not pieces.are_whole:
             remainder = remainder + dense.squares(local - pieces.restrict(modes[pieces.owner]))
         # A rule with positive weights errs by at most twice the distance from a polynomial.
-        parts = (remainder**0.5 + 2 * near) ** 2, 4 * rms**2, 2 * far, dense.squares(local)
+        parts = (remainder**0.5 + 2 * near) ** 2, 4 * rms**2, 2 * far, dense.squares(local), sliver
         for total, part in zip(sums, parts, strict=True):
             np.add.at(total, pieces.owner, pieces.share * part)
-    root, oscillation, rounding = (
-        np.sqrt(on.measure),
-        np.sqrt(sums[0]),
-        leaves.rounding * sums[3] ** 0.5,
-    )
-    error = np.min([oscillation, np.sqrt(sums[1]), reference.height(on.dim, degree) * sums[2]], 0)
-    mean = np.minimum(sums[2], error) + rounding
-    errors = root * (oscillation + rounding), root * (error + rounding), on.measure * mean
-    return Projection(modes, *errors, leaves.sampled, leaves.unresolved)
+    return Projection(modes, *_errors(leaves, degree, *sums), leaves.sampled, leaves.unresolved)
 
 
 def signal_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Signal:

@@ -5,7 +5,7 @@ import numpy as np
 from ..._backend import Array
 from ..._simplex import EPS
 from ._arithmetic import clearance, negative
-from ._range import ACCURACY, CAUSE, HIGH, JUMPS, LOW, RADII, SNAPPED, Range, merged, outward
+from ._range import ACCURACY, CAUSE, HIGH, JUMPS, LOW, RADII, Range, merged, outward
 
 
 def rough(low: Array, high: Array, marks: Array, vertices: int) -> Range:
@@ -27,16 +27,13 @@ def _chosen(condition: Range, a: Range, b: Range, marks: Array) -> Range:
 
 def where(condition: Range, a: Range, b: Range) -> Range:
     """Return the range of a choice that may jump."""
-    result = _chosen(condition, a, b, merged(condition, a, b))
-    result.table[SNAPPED] = np.maximum(result.snapped, condition.snapped)
-    return result
+    return _chosen(condition, a, b, merged(condition, a, b))
 
 
 def maximum(is_less: Range, a: Range, b: Range) -> Range:
     """Return the range of max(a, b), which is continuous."""
     marks = merged(a, b, is_less)
-    for row in (JUMPS, SNAPPED):
-        marks[row - HIGH - 1] = np.maximum(a.table[row], b.table[row])
+    marks[JUMPS - HIGH - 1] = np.maximum(a.jumps, b.jumps)
     result = _chosen(is_less, b, a, marks)
     if is_less.snapped.any():
         # Where the condition was overruled, the other branch is this much larger at most.
@@ -80,7 +77,7 @@ def angle(is_below: Range, y: Range, x: Range) -> Range:
     marks = merged(y, x, is_below)
     interval = outward(corners.min(axis=0), corners.max(axis=0))
     result = Range.of(interval, form, errors, merged(y, x), ACCURACY)
-    result.degree[:], result.snapped[:] = np.inf, marks[SNAPPED - HIGH - 1]
+    result.degree[:] = np.inf
     result.table[CAUSE] = np.maximum(y.cause, x.cause)
     half_turn = np.full(1, np.pi * (1 + ACCURACY))
     whole = rough(-half_turn, half_turn, marks, len(x.linear))

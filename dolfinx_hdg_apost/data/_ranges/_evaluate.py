@@ -59,7 +59,6 @@ class Ranges(NamedTuple):
 
 def _fixed(values: Array, like: Range) -> Range:
     result = Range.constant(values, len(like.linear))
-    result.table[SNAPPED] = like.snapped
     result.undefined[:] = np.maximum(result.undefined, like.undefined)
     return result
 
@@ -110,6 +109,8 @@ def _once(
     with np.errstate(all="ignore"):
         tables = (np.broadcast_to(u.table, (len(u.table), len(rows))) for u in formula.walk(visit))
         found = [Range(np.array(table)) for table in tables]
+        for u in found:
+            u.table[SNAPPED] = switches.snapped
         return found, switches.switch(np.max([u.cause for u in found], axis=0), vertices)
 
 
@@ -150,6 +151,8 @@ def ranges(
         )
         rows = rows[parent]
         found, switch = _once(formula, read, rows, vertices, case, closed)
+        for u in outputs:
+            np.maximum.at(u.snapped, rows, found[0].snapped)
     intervals, origin = np.concatenate(cases), np.concatenate(origins)
     for u, (low, high, _) in zip(outputs, intervals.transpose(1, 2, 0), strict=True):
         hull = np.array([u.low, u.high])

@@ -46,6 +46,7 @@ class Range:
         undefined: 1 if the function may have no value somewhere, else 0.
         jumps: 1 if it may jump, else 0.
         snapped: The share of T in which a condition was overruled, within round-off of a face.
+            It holds for a switch itself and for a formula's outputs, and for no node between.
         marks: The last five.
     """
 

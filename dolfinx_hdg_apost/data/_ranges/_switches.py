@@ -52,6 +52,7 @@ class Switches:
         self._numbers, self._restriction, self._closed = numbers, restriction, closed
         self._restricted = set(np.unique(restriction.subject).tolist())
         self.inside_abs: dict[Node, Range] = {}  # For each node |u|, the range of u.
+        self.snapped = np.zeros(1)  # The sum of the shares in which switches were overruled.
         self._open: dict[Node, tuple[Array, Array]] = {}
         self._undecided: dict[int, tuple[Node, Range, Array, Array]] = {}
 
@@ -103,7 +104,8 @@ class Switches:
             hull = rough(ends[0], ends[1], marks, len(u.linear))
             hull.table[CAUSE], hull.table[JUMPS] = np.where(u.cause > 0, u.cause, own), 1
             result = result.where(undecided, hull)
-        result.table[SNAPPED], result.undefined[:] = np.maximum(u.snapped, snapped), 0
+        result.table[SNAPPED], result.undefined[:] = snapped, 0
+        self.snapped = self.snapped + snapped
         return result
 
     def _narrow(self, subject: Node, u: Range, threshold: Array, sides: Array) -> None:
@@ -134,7 +136,7 @@ class Switches:
         first = np.minimum(first, last)
         middle = np.nan_to_num(np.floor((first + last + 1) / 2))
         at = middle, self._sides(subject, u, middle)[0]
-        result = self._result(node, u, (first, last), np.maximum(snapped, too), at)
+        result = self._result(node, u, (first, last), snapped + too, at)
         result.undefined[:] = u.undefined
         return result
 
