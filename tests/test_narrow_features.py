@@ -167,7 +167,7 @@ def test_sliver_within_round_off_of_a_face_is_allowed_for(place, write):
     assert enclosure.half_width < 1e-4
 
 
-@pytest.mark.parametrize("shape", ["bump", "ball"])
+@pytest.mark.parametrize("shape", ["bump", "ball", "cone"])
 @pytest.mark.parallel
 def test_thin_strip_that_is_written_with_a_square_is_resolved(shape):
     case = narrow_case(416, dim=2, place="source", shape=shape, axes=[0])

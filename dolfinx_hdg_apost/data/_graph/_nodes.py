@@ -244,9 +244,13 @@ def _divide(a: Node, b: Node) -> Node:
     return a if b.equals(1) else _make(np.divide, a, b)
 
 
+def _sqrt(u: Node) -> Node:
+    return apply(np.absolute, *u.operands) if u.operation is np.square else _make(np.sqrt, u)
+
+
 def _power(base: Node, exponent: Node) -> Node:
     if exponent.equals(0.5):
-        return _make(np.sqrt, base)
+        return _sqrt(base)
     if not (exponent.is_number and exponent.terminal.is_integer() and abs(exponent.terminal) <= 16):
         return _make(np.power, base, exponent)
     result = number(1)
@@ -291,7 +295,7 @@ def _step(u: Node, at_zero: Node) -> Node:
 
 _REWRITTEN: dict[Callable, Callable] = {
     np.add: _add, np.subtract: _subtract, np.multiply: _multiply, np.divide: _divide,
-    np.power: _power, np.float_power: _power, np.where: _where,
+    np.power: _power, np.float_power: _power, np.sqrt: _sqrt, np.where: _where,
     np.positive: lambda u: u, np.conjugate: lambda u: u, np.reciprocal: lambda u: 1 / u,
     np.absolute: lambda u: _make(absolute, np.less(u, 0), u), np.fabs: np.absolute,
     np.maximum: lambda a, b: _make(maximum, np.less(a, b), a, b),
