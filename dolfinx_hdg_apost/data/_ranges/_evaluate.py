@@ -89,7 +89,7 @@ def _once(
     formula: Formula, read: Reader, rows: Array, vertices: int, case: Restriction, closed: bool
 ) -> tuple[list[Range], Switch]:
     switches = Switches({node: i for i, node in enumerate(formula.nodes)}, case, closed)
-    steep = fronts(formula)
+    steep = {} if closed else fronts(formula)
     subjects: dict[Node, Any] = dict.fromkeys(front.subject for front in steep.values())
 
     def visit(node: Node, *operands: Range) -> Range:

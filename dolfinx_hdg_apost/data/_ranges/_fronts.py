@@ -100,6 +100,6 @@ def fronts(formula: Formula) -> dict[Node, Front]:
     """Return the nodes that may be fronts."""
     found = {node: front for node in formula.nodes if (front := _front(node))}
     for node in formula.nodes:
-        if node.operation in COMPARISONS and node.operands[1].is_number:
+        if node.operation in COMPARISONS:
             found |= _strip(node.operands[0], node.operands[1].terminal)
     return found

@@ -148,7 +148,7 @@ class Switches:
             level, is_due = front.curved_cut(u)
             threshold, crosses = np.where(is_curved, level, threshold), crosses | is_curved & is_due
         crosses &= (result.cause == 0) & ~result.is_constant
-        if self._closed or not crosses.any():
+        if not crosses.any():
             return result
         # It has no sides, since the formula is the same on both.
         sides = np.zeros((3, len(crosses)), bool)
