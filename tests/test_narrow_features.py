@@ -1,5 +1,7 @@
 """Features that fall between the points of any rule get true intervals, and `adapt` finds them."""
 
+from types import SimpleNamespace
+
 import mpmath
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from narrow import CHOICES, narrow_case
 from support import COMM, distorted_mesh, side_tags, untraceable
+from true_error import error_between_planes
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.data._quadrature import _refinement
@@ -165,6 +168,51 @@ def test_sliver_within_round_off_of_a_face_is_allowed_for(place, write):
     solution = hdg.solve(hdg.Problem(msh, facet_tags=side_tags(msh), **data), hdg.Primal(1))
     assert_holds(enclosure := hdg.enclose(solution, goal), value)
     assert enclosure.half_width < 1e-4
+
+
+def two_materials(origin, beyond, write, contrast):
+    """A wall whose interface lies just `beyond` the middle line of its mesh, and its true flux."""
+    msh = mesh.create_rectangle(COMM, [[origin] * 2, [origin + 1] * 2], [4, 4])
+    data = {"dirichlet": {1: 0, 2: 1}, "facet_tags": side_tags(msh)}
+    problem = hdg.Problem(msh, coefficient=lambda x: write(x, origin + 0.5 + beyond), **data)
+    flux = 1 / ((0.5 + beyond) / contrast + 0.5 - beyond)
+    exact = SimpleNamespace(at=origin + 0.5, planes=[beyond], flux=lambda t: flux + 0 * t)
+    exact.coefficient = lambda t: np.where(t < beyond, contrast, 1)
+    return problem, exact, flux
+
+
+STEPS = {
+    "where": lambda k: lambda x, c: np.where(x[0] < c, k, 1.0),
+    "masks": lambda k: lambda x, c: k * (x[0] < c) + 1.0 * (x[0] > c),
+    "scaled": lambda k: lambda x, c: np.where(4 * x[0] + x[1] < 4 * c + x[1], k, 1.0),
+    "matrix": lambda k: (
+        lambda x, c: np.stack([np.where(x[0] < c, k, 1.0) * i for i in (1, 0, 0, 1)])
+    ),
+}
+
+
+@pytest.mark.parametrize("scheme", [hdg.Primal(1), hdg.Mixed(1)], ids=str)
+@pytest.mark.parametrize("contrast", [1e-4, 1e4])
+@pytest.mark.parametrize("step", STEPS)
+@pytest.mark.parallel
+def test_sliver_of_a_material_beside_a_face_is_allowed_for(step, contrast, scheme):
+    problem, exact, flux = two_materials(2.0**22, 2.0**-29, STEPS[step](contrast), contrast)
+    solution = hdg.solve(problem, scheme)
+    estimate, error = hdg.estimate(solution, sharp=True), error_between_planes(solution, exact)
+    assert estimate.proven and estimate.lower_bound <= error <= estimate.bound
+    # The round-off in a formula that does not take the origin off is wider than the sliver.
+    assert estimate.bound < (0.5 if step == "scaled" else 0.1)
+    assert_holds(hdg.enclose(solution, hdg.BoundaryFlux(2)), flux)
+
+
+@pytest.mark.parametrize(("origin", "beyond"), [(2.0**22, 0), (0, 2.0**-53)])
+def test_interface_on_a_face_costs_nothing(origin, beyond):
+    problem, *_ = two_materials(origin, beyond, STEPS["where"](1e4), 1e4)
+    assert hdg.estimate(hdg.solve(problem, hdg.Primal(1))).bound < 1e-11
+
+
+def test_layer_that_ends_beside_a_face_far_from_the_origin():
+    check(narrow_case(2686))
 
 
 @pytest.mark.parametrize("shape", ["bump", "ball", "cone"])

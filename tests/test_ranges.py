@@ -79,7 +79,8 @@ def ranges_on(formula, vertices, **options):
 def check(node, vertices, rng):
     """Check all that the ranges claim, and return the share with a Taylor form."""
     formula = Formula([node])
-    (u,), (closed,) = (ranges_on(formula, vertices, closed=c).outputs for c in (False, True))
+    readings = "snapped", "exact", "closed"
+    (u,), (exact,), (closed,) = (ranges_on(formula, vertices, reading=r).outputs for r in readings)
     for i, corners in enumerate(vertices):
         corners = MP.matrix(corners.tolist())
         for vertex in range(3):
@@ -90,7 +91,8 @@ def check(node, vertices, rng):
         point, centroid = weights * corners, MP.matrix([[1, 1, 1]]) * corners / 3
         if (value := precise.values(formula, point)[node]) is None:
             continue
-        assert u.low[i] - 1e-290 <= value <= u.high[i] + 1e-290, corners
+        for found in (u, exact):
+            assert found.low[i] - 1e-290 <= value <= found.high[i] + 1e-290, corners
         base = precise.values(formula, centroid)
         if np.isinf(u.remainder[0, i]) or u.is_constant[i] or base[node] is None:
             continue

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Cells, Metric, Points, Simplices, dense, reference
+from ._contrast import has_sliver
 from ._field import Field
 from ._graph import COMPARISONS, Formula, Node, number
 from ._groups import CellGroup, ConstantCells, Distances, VaryingCells
@@ -93,8 +94,11 @@ def _may_vary(cells: Cells, field: Field, side: int) -> Array:
     nodes = (node for part in field.parts if part.formula for node in part.formula.nodes)
     if any(node.operation in COMPARISONS or node.operation is np.floor for node in nodes):
         on = Simplices(cells, np.flatnonzero(flags))
-        outputs = _signal(field, on, side).ranges(Pieces.whole(on), depth=0).outputs
-        flags[on.cell] = ~np.all([u.is_constant for u in outputs], axis=0)
+        signal, whole = _signal(field, on, side), Pieces.whole(on)
+        found = signal.ranges(whole, depth=0)
+        flags[on.cell] = ~found.are_constant
+        moved = whole[found.are_constant & has_sliver(whole, found.snapped)]
+        flags[on.cell[moved.owner]] = ~signal.ranges(moved, reading="exact").are_constant
     return flags
 
 

@@ -9,10 +9,13 @@ import numpy as np
 
 from .._backend import Array
 from .._simplex import dense, reference
-from ._quadrature import Leaves, Rule, Signal, Sizes, Survey
+from ._quadrature import Leaves, Pieces, Rule, Signal, Sizes, Survey
+from ._ranges import Ranges
 
 # The share by which the square of a distance may be overestimated, by dimension.
 _LOSS = {2: 0.01, 3: 0.08}
+# An interface that is snapped by less than this share of the mesh's size lies on the face.
+_ON_FACE = 1e-12
 
 
 class Contrast(NamedTuple):
@@ -25,6 +28,8 @@ class Contrast(NamedTuple):
     near: Array
     far: Array
     sampled: Array  # Where all these are estimates.
+    # The share of the piece in which only `lowest` and `highest` hold, times 1 − lowest/highest.
+    sliver: Array | float = 0.0
 
     @property
     def loss(self) -> Array:
@@ -58,9 +63,11 @@ def _of_scalars(found: Survey, whiten: Array) -> Contrast:
     return Contrast(unit * low, unit * high, high / low, bend, near, far, found.sampled)
 
 
-def _by_intervals(signal: Signal, found: Survey, whiten: Array) -> tuple[Array, Array]:
+def _by_intervals(found: Ranges, whiten: Array) -> tuple[Array, Array]:
     """Return bounds on the eigenvalues from the entries' intervals, case by case."""
-    outputs, switch, cases, origin = signal.ranges(found.pieces)
+    outputs, switch, cases, origin, _ = found
+    if len(outputs) == 1:
+        return whiten[:, 0, 0] ** 2 * outputs[0].low, whiten[:, 0, 0] ** 2 * outputs[0].high
     plain = np.flatnonzero(switch.subject < 0)
     ends = np.transpose([[u.low[plain], u.high[plain]] for u in outputs], (2, 0, 1))
     ends, origin = np.concatenate([cases[..., :2], ends]), np.concatenate([origin, plain])
@@ -69,7 +76,7 @@ def _by_intervals(signal: Signal, found: Survey, whiten: Array) -> tuple[Array, 
     spectra = np.linalg.eigvalsh(whitened(whiten[origin], (low + high) / 2)[:, 0])
     radii = (high - low) / 2 + 8 * reference.EPS * np.maximum(high, -low)
     radius = _norm(whitened(np.abs(whiten[origin]), radii)[:, 0])
-    lowest, highest = np.full(len(found), np.inf), np.zeros(len(found))
+    lowest, highest = np.full(len(whiten), np.inf), np.zeros(len(whiten))
     np.minimum.at(lowest, origin, spectra[:, 0] - radius)
     np.maximum.at(highest, origin, spectra[:, -1] + radius)
     return lowest, highest
@@ -101,7 +108,8 @@ def _of_matrices(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Co
     )
     ratio, bend, near, far = (array / least for array in (1 + spread, bend, near, far))
     if len(rows := np.flatnonzero(~is_known)):
-        lowest[rows], highest[rows] = _by_intervals(leaves.signal, found[rows], whiten[rows])
+        intervals = leaves.signal.ranges(found.pieces[rows])
+        lowest[rows], highest[rows] = _by_intervals(intervals, whiten[rows])
         failed = rows[~(lowest[rows] > 0)]
         spectra = np.linalg.eigvalsh(
             whitened(whiten[failed], leaves.signal.sample(found.pieces[failed], points))
@@ -112,11 +120,34 @@ def _of_matrices(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Co
     return Contrast(lowest, highest, ratio, bend, near, far, sampled)
 
 
+def has_sliver(pieces: Pieces, snapped: Array) -> Array:
+    """Flag the pieces in which an interface was moved by more than round-off in the mesh's size."""
+    cells, cell = pieces.of.cells, pieces.of.cell[pieces.owner]
+    face = cells.area[cell].max(axis=1) * pieces.extent ** (cells.dim - 1)
+    return snapped * pieces.share * cells.volume[cell] > _ON_FACE * cells.extent * face
+
+
+def _with_slivers(bounds: Contrast, signal: Signal, found: Survey, whiten: Array) -> Contrast:
+    """Let the extremes hold in the slivers too, in which a is not what the rules see."""
+    rows = np.flatnonzero(found.snapped * ~bounds.sampled)
+    if not len(rows := rows[has_sliver(found.pieces[rows], found.snapped[rows])]):
+        return bounds
+    low, high = _by_intervals(signal.ranges(found.pieces[rows], reading="exact"), whiten[rows])
+    is_known, sampled = (low > 0) & (high < 1e150), bounds.sampled.copy()
+    sampled[rows], rows = ~is_known, rows[is_known]
+    lowest, highest, sliver = bounds.lowest, bounds.highest, np.zeros(len(found))
+    lowest[rows] = np.minimum(lowest[rows], low[is_known])
+    highest[rows] = np.maximum(highest[rows], high[is_known])
+    sliver[rows] = found.snapped[rows] * (1 - lowest[rows] / highest[rows])
+    ratio = np.where(bounds.is_rough, highest / lowest, bounds.ratio)
+    return bounds._replace(ratio=ratio, sampled=sampled, sliver=sliver)
+
+
 def contrast(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Contrast:
     """Return the bounds on some pieces, whose cells have the given W."""
-    if leaves.signal.width == 1:
-        return _of_scalars(found, whiten)
-    return _of_matrices(leaves, found, rule, whiten)
+    is_scalar = leaves.signal.width == 1
+    bounds = _of_scalars(found, whiten) if is_scalar else _of_matrices(leaves, found, rule, whiten)
+    return _with_slivers(bounds, leaves.signal, found, whiten)
 
 
 def relative_sizes(signal: Signal, whiten: Array, found: Survey) -> Sizes:

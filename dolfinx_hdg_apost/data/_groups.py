@@ -113,6 +113,7 @@ class _Residual(NamedTuple):
     gradient: Array  # v there.
     flux_size: Array  # For b^(−1/2) σ.
     gradient_size: Array  # For b^(1/2) v.
+    height: int  # The most by which σ and v exceed their root mean squares, as a factor.
 
 
 class _Batch:
@@ -129,15 +130,15 @@ class _Batch:
 
     def residual(self, pair: Pair) -> _Residual:
         """Return the field for a pair that is given on all cells of the group."""
-        values, sizes = [np.zeros(())] * 2, np.zeros((2, len(self.pieces)))
+        values, sizes, height = [np.zeros(())] * 2, np.zeros((2, len(self.pieces))), 1
         for i, field in enumerate(pair):
             if field is not None:
                 modes = self.pieces.restrict(field[self.pieces.owner])
                 values[i], sizes[i] = reference.evaluate(modes, self._points), dense.squares(modes)
+                height = reference.height(modes.shape[1], reference.degree_of(*modes.shape[1:]))
         r = values[0] if pair[1] is None else values[0] - dense.pointwise(self._b, values[1])
-        return _Residual(
-            r, values[1], *np.sqrt(sizes * [1 / self.bounds.lowest, self.bounds.highest])
-        )
+        flux_size, gradient_size = np.sqrt(sizes * [1 / self.bounds.lowest, self.bounds.highest])
+        return _Residual(r, values[1], flux_size, gradient_size, height)
 
     def _mean(self, one: Array, matrix: Array, two: Array) -> Array:
         if matrix.ndim == 2:
@@ -156,13 +157,15 @@ class _Batch:
         first, second = np.sqrt(np.abs(list(squares))) + np.array([x, y])
         refined = bounds.loss * first * second + 2 * x * y
         refined += (1 + np.sqrt(1 + bounds.loss)) * (x * second + y * first)
-        return value, np.minimum(self._crude * crude, np.where(bounds.is_rough, np.inf, refined))
+        error = np.minimum(self._crude * crude, np.where(bounds.is_rough, np.inf, refined))
+        return value, error + bounds.sliver * one.height * two.height * crude
 
     def energy(self, one: _Residual, two: _Residual) -> tuple[Array, Array]:
         """Return that of v·b v'."""
         error = np.where(
             self.bounds.is_rough, self._crude, np.minimum(self._crude, 2 * self.bounds.far)
         )
+        error += self.bounds.sliver * one.height * two.height
         value = self._mean(one.gradient, self._b, two.gradient)
         return value, error * one.gradient_size * two.gradient_size
 

@@ -43,7 +43,7 @@ def _agrees(part: Part, formula: Formula, points: Points) -> bool:
         ends = np.multiply.outer(x[coordinate.axis, rows] - coordinate.shift, [1 - EPS, 1 + EPS])
         return affine(ends, np.broadcast_to(np.eye(2), (len(rows), 2, 2)), coordinate.shift)
 
-    outputs = ranges(formula, around, (x.shape[1], 2), closed=True, depth=0).outputs
+    outputs = ranges(formula, around, (x.shape[1], 2), reading="closed", depth=0).outputs
     widths = np.array([np.where(u.jumps > 0, 0, u.high - u.low) for u in outputs])
     with np.errstate(invalid="ignore"):
         return bool((np.abs(found - real) <= 16 * widths)[differs].all())

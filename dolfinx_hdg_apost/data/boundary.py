@@ -90,7 +90,7 @@ def _segments(pieces: Pieces, corners: Array) -> Pieces:
 
 
 def _may_jump(signal: Signal, pieces: Pieces, tolerance: float) -> Array:
-    (u,) = signal.ranges(pieces, closed=True, depth=0).outputs
+    (u,) = signal.ranges(pieces, reading="closed", depth=0).outputs
     return (u.jumps > 0) & ~(u.high - u.low <= tolerance)
 
 
@@ -106,7 +106,7 @@ def _search(signal: Signal, segments: Pieces, tolerance: float, found: Jumps) ->
         segments = _segments(segments, np.stack([1 - t, t], axis=2) @ segments.corners[:, None])
     if not len(narrow):
         return
-    (hull,), _, cases, origin = signal.ranges(narrow, closed=True)
+    (hull,), _, cases, origin, _ = signal.ranges(narrow, reading="closed")
     low, high, jumps = cases[:, 0].T
     with np.errstate(invalid="ignore"):
         slack = tolerance + np.bincount(origin, np.where(jumps > 0, 0, high - low), len(narrow))
@@ -141,7 +141,7 @@ def find_jumps(field: Field, leaves: Leaves, tolerance: float) -> Jumps:
             return found
         pieces = pieces[_may_jump(signal, pieces, tolerance)]
         gaps = replace(signal, formulas=[formula and gap(formula) for formula in signal.formulas])
-        (bound,) = gaps.ranges(pieces, closed=True, depth=0).outputs
+        (bound,) = gaps.ranges(pieces, reading="closed", depth=0).outputs
         pieces = pieces[~(bound.size <= tolerance)]
         # Lines from a piece to the rim of its triangle cross the interfaces that touch the piece.
         some = pieces[:: len(pieces) // _SEARCHED + 1]

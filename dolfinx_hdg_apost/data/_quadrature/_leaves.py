@@ -93,7 +93,7 @@ def _rules(signal: Signal, need: Need) -> list[Rule]:
 def _count_slivers(signal: Signal, found: Survey) -> None:
     """Add to `far` the most that conditions can have changed where they were overruled."""
     if len(rows := np.flatnonzero(found.snapped * ~found.sampled)):
-        outputs = signal.ranges(found.pieces[rows], closed=True, depth=0).outputs
+        outputs = signal.ranges(found.pieces[rows], reading="closed", depth=0).outputs
         widths = np.transpose([u.high - u.low for u in outputs])
         found.far[rows] += found.snapped[rows, None] * np.where(np.isfinite(widths), widths, 0)
 

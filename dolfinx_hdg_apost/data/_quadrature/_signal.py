@@ -45,7 +45,7 @@ class Signal:
         unknown = Range.constant(np.nan, vertices).table
         tables, switch = np.empty((self.width, len(unknown), count)), Switch.none(count, vertices)
         cases, origins = [np.zeros((0, self.width, 3))], [np.zeros(0, np.int64)]
-        formulas = [*self.formulas, None]
+        formulas, snapped = [*self.formulas, None], np.zeros(count)
         choice = np.where(pieces.blind, len(self.formulas), self.choice[pieces.owner])
         for index in np.flatnonzero(np.bincount(choice)):
             chosen = np.flatnonzero(choice == index)
@@ -59,10 +59,11 @@ class Signal:
                     target[:, rows] = u.table
                 for target, source in zip(switch, found.switch, strict=True):
                     target[rows] = source
+                snapped[rows] = found.snapped
                 cases.append(found.cases)
                 origins.append(chosen[part][found.origin])
         outputs = list(map(Range, tables))
-        return Ranges(outputs, switch, np.concatenate(cases), np.concatenate(origins))
+        return Ranges(outputs, switch, np.concatenate(cases), np.concatenate(origins), snapped)
 
 
 def _taken(case: Restriction, rows: Array | slice) -> Restriction:

@@ -42,7 +42,7 @@ class Survey:
     pieces: Pieces
     sampled: Array  # Where the range is not finite.
     rough: Array  # Where the function is not smooth.
-    snapped: Array  # As for a `Range`.
+    snapped: Array  # As in `Ranges`.
     # An undecided `Switch`.
     subject: Array
     threshold: Array
@@ -101,7 +101,7 @@ def survey(
     signal: Signal, pieces: Pieces, rules: Sequence[Rule], case: Restriction | None = None
 ) -> list[Survey]:
     """Return what is known on the pieces, for rules of one weight. Samples serve the last."""
-    outputs, switch, *_ = signal.ranges(pieces, case)
+    outputs, switch, *_, snapped = signal.ranges(pieces, case)
 
     def columns(arrays: Iterable[Array]) -> Array:
         return np.array(list(arrays)).T
@@ -124,7 +124,7 @@ def survey(
     sampled = ~(half < 1e150).all(axis=1) | (low[:, list(signal.positive)] <= 0).any(axis=1)
     rough = columns(np.isinf(u.remainder[0]) for u in outputs) & (half > noise)
     rough = rough.any(axis=1)
-    flags = sampled, rough, np.max([u.snapped for u in outputs], axis=0)
+    flags = sampled, rough, snapped
     undecided = switch.subject, switch.threshold, switch.levels, switch.thickness
     found = Survey(
         low, high, bend, near[-1], far[-1], noise, value, slope, pieces, *flags, *undecided

@@ -20,8 +20,8 @@ from .._graph import (
 )
 from . import _arithmetic, _branches, _functions
 from ._fronts import fronts
-from ._range import HIGH, JUMPS, LOW, SNAPPED, Range, merged
-from ._switches import Restriction, Switch, Switches
+from ._range import HIGH, JUMPS, LOW, Range, merged
+from ._switches import Reading, Restriction, Switch, Switches
 
 Reader = Callable[[Any, Array], Range]
 """Takes a terminal and some rows, and returns its range on those simplices."""
@@ -55,6 +55,12 @@ class Ranges(NamedTuple):
     # The `low`, `high` and `jumps` of the outputs in each case that can occur, (cases, outputs, 3).
     cases: Array
     origin: Array  # The simplex of each case. Those without a `switch` have none.
+    snapped: Array  # The share of each simplex in which conditions were overruled.
+
+    @property
+    def are_constant(self) -> Array:
+        """Where all outputs are."""
+        return np.all([u.is_constant for u in self.outputs], axis=0)
 
 
 def _fixed(values: Array, like: Range) -> Range:
@@ -86,10 +92,10 @@ def _operate(node: Node, operands: list[Range], switches: Switches) -> Range:
 
 
 def _once(
-    formula: Formula, read: Reader, rows: Array, vertices: int, case: Restriction, closed: bool
-) -> tuple[list[Range], Switch]:
-    switches = Switches({node: i for i, node in enumerate(formula.nodes)}, case, closed)
-    steep = {} if closed else fronts(formula)
+    formula: Formula, read: Reader, rows: Array, vertices: int, case: Restriction, reading: Reading
+) -> tuple[list[Range], Switch, Array]:
+    switches = Switches({node: i for i, node in enumerate(formula.nodes)}, case, reading)
+    steep = fronts(formula) if reading == "snapped" else {}
     subjects: dict[Node, Any] = dict.fromkeys(front.subject for front in steep.values())
 
     def visit(node: Node, *operands: Range) -> Range:
@@ -109,9 +115,8 @@ def _once(
     with np.errstate(all="ignore"):
         tables = (np.broadcast_to(u.table, (len(u.table), len(rows))) for u in formula.walk(visit))
         found = [Range(np.array(table)) for table in tables]
-        for u in found:
-            u.table[SNAPPED] = switches.snapped
-        return found, switches.switch(np.max([u.cause for u in found], axis=0), vertices)
+        switch = switches.switch(np.max([u.cause for u in found], axis=0), vertices)
+    return found, switch, switches.snapped + np.zeros(len(rows))
 
 
 def ranges(
@@ -120,7 +125,7 @@ def ranges(
     shape: tuple[int, int],
     case: Restriction | None = None,
     *,
-    closed: bool = False,
+    reading: Reading = "snapped",
     depth: int = DEPTH,
 ) -> Ranges:
     """Return the ranges of a formula.
@@ -130,12 +135,12 @@ def ranges(
         read: Gives the ranges of its terminals.
         shape: The number of simplices, and of the vertices of each.
         case: What is known to hold on each.
-        closed: Hold the values on null sets too, and those within round-off of a face.
+        reading: Which values count.
         depth: How many switches to take case by case.
     """
     rows, vertices = np.arange(shape[0]), shape[1]
     case = case or Restriction(*np.zeros((3, len(rows), 0)))
-    outputs, first = found, switch = _once(formula, read, rows, vertices, case, closed)
+    outputs, first, snapped = found, switch, _ = _once(formula, read, rows, vertices, case, reading)
     cases, origins = [np.zeros((0, len(outputs), 3))], [rows[:0]]
     for level in range(depth + 1):
         goes_on = switch.sides & (level < depth)
@@ -150,9 +155,8 @@ def ranges(
             *(np.column_stack([a[parent], b]) for a, b in zip(case, new, strict=True))
         )
         rows = rows[parent]
-        found, switch = _once(formula, read, rows, vertices, case, closed)
-        for u in outputs:
-            np.maximum.at(u.snapped, rows, found[0].snapped)
+        found, switch, more = _once(formula, read, rows, vertices, case, reading)
+        np.maximum.at(snapped, rows, more)
     intervals, origin = np.concatenate(cases), np.concatenate(origins)
     for u, (low, high, _) in zip(outputs, intervals.transpose(1, 2, 0), strict=True):
         hull = np.array([u.low, u.high])
@@ -160,4 +164,4 @@ def ranges(
         np.minimum.at(hull[0], origin, low)
         np.maximum.at(hull[1], origin, high)
         u.table[LOW : HIGH + 1] = hull.clip(u.low, u.high)
-    return Ranges(outputs, first, intervals, origin)
+    return Ranges(outputs, first, intervals, origin, snapped)

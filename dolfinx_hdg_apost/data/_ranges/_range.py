@@ -45,8 +45,7 @@ class Range:
         cause: The number of a switch that is undecided on T and that matters, or 0.
         undefined: 1 if the function may have no value somewhere, else 0.
         jumps: 1 if it may jump, else 0.
-        snapped: The share of T in which a condition was overruled, within round-off of a face.
-            It holds for a switch itself and for a formula's outputs, and for no node between.
+        snapped: For a switch, the share of T in which it was overruled, beside a face.
         marks: The last five.
     """
 

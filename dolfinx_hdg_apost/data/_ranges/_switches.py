@@ -1,6 +1,6 @@
 """Comparisons and `floor`: on which sides of a threshold their subject can lie."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from ._range import CAUSE, HIGH, JUMPS, LOW, SNAPPED, Range
 
 # Added to the number of a switch whose subject is affine, so that it is the cause that prevails.
 _AFFINE = 2.0**32
+
+Reading = Literal["closed", "exact", "snapped"]
+"""The values that count: all; all but those on null sets; or nor those in slivers beside faces."""
 
 
 class Switch(NamedTuple):
@@ -45,11 +48,13 @@ class Switches:
     Args:
         numbers: Of the formula's nodes.
         restriction: The case that holds on each simplex.
-        closed: Let values on null sets count, and overrule nothing.
+        reading: Which values count.
     """
 
-    def __init__(self, numbers: dict[Node, int], restriction: Restriction, closed: bool) -> None:
-        self._numbers, self._restriction, self._closed = numbers, restriction, closed
+    def __init__(
+        self, numbers: dict[Node, int], restriction: Restriction, reading: Reading
+    ) -> None:
+        self._numbers, self._restriction, self._reading = numbers, restriction, reading
         self._restricted = set(np.unique(restriction.subject).tolist())
         self.inside_abs: dict[Node, Range] = {}  # For each node |u|, the range of u.
         self.snapped = np.zeros(1)  # The sum of the shares in which switches were overruled.
@@ -81,10 +86,12 @@ class Switches:
         sides = np.array(
             [low < threshold, (low <= threshold) & (threshold <= high), high > threshold]
         )
-        if self._closed or not sides[1].any():
+        if self._reading == "closed" or not sides[1].any():
             return sides, np.zeros(1)
         # A function that is nearly affine takes each value on a null set only.
         sides[1] &= ~(u.spread > 2 * u.remainder[0] + u.noise)
+        if self._reading == "exact":
+            return sides, np.zeros(1)
         levels, crosses = u.centre + u.linear - threshold, sides[0] & sides[2] & self._is_affine(u)
         depths = np.array([-levels.min(axis=0), levels.max(axis=0)])
         overruled = crosses & (depths <= u.remainder[0] + u.blur)
