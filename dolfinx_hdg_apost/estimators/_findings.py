@@ -6,7 +6,8 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Simplices
-from ..data import Distances, Field, too_small
+from ..coefficient import Distances
+from ..data import Field, too_small
 from ..reconstruction import Reconstruction
 
 _NOT_IN_L2 = "it is not square integrable (not in L²)"

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._backend import Array, collective, parallel, stage
 from .._simplex import Simplices, dense, reference
-from ..data import Coefficient, Field, Need, Projection, projection
+from ..coefficient import Coefficient
+from ..data import Field, Need, Projection, projection
 from ._bodies import Bodies
 from ._fields import Fields
 from ._robin import RobinCoefficient

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._backend import collective
 from .._simplex import Cells, Points, Simplices, reference
-from ..data import Datum, coefficient_at
+from ..coefficient import coefficient_at
+from ..data import Datum
 from ._fields import create_fields
 from ._robin import robin_coefficient_at
 from ._tags import Tags

@@ -8,9 +8,9 @@ from .._backend import Array, parallel
 from .._simplex import Numbering, Simplices, dense, lagrange_layout, reference
 from ..problem import Approximation, DiscreteData
 from ..schemes import State
-from ._dirichlet import Lifting, impose_dirichlet
 from ._equilibration import Residual, equilibrate
 from ._flux import lift_flux
+from ._lifting import Lifting, impose_dirichlet
 from ._routing import Network
 
 # The share of the bound that routing along the tree may cost before a better way is sought.

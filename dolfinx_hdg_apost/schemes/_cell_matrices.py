@@ -17,7 +17,7 @@ from llvmlite import ir
 
 from .._backend import Array, kernel
 from .._simplex import dense, lanes, reference
-from ..data import CellGroup
+from ..coefficient import CellGroup
 from ._discretization import Discretization
 from ._kernels import Kernels, compile_kernels
 

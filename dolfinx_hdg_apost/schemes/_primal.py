@@ -14,7 +14,7 @@ from ufl.classes import Expr
 
 from .._backend import Array
 from .._simplex import Cells, Points, Simplices, dense, functions, reference
-from ..data import coefficient_expression
+from ..coefficient import coefficient_expression
 from ..problem import Degrees, DiscreteData
 from ._method import Method, Unknowns, checked_degree
 from ._state import State

@@ -8,7 +8,7 @@ from dolfinx import fem, mesh
 
 from .._backend import Array, parallel
 from .._simplex import Simplices, Skeleton, functions
-from ..data import coefficient_function
+from ..coefficient import coefficient_function
 from ..problem import Problem
 from ..schemes import Discretization, Scheme, create_measure, discretize, robin_form
 

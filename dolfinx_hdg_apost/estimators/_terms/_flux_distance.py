@@ -3,7 +3,7 @@
 They are the paper's two terms. One pass over the coefficient gives both, and its extremes.
 """
 
-from ...data import Distances
+from ...coefficient import Distances
 from ...problem import Approximation
 from ...reconstruction import Reconstruction
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, collective
-from .._simplex import Points, dense, reference
-from ..data import Leaves
-from ..problem import DiscreteData
+from ..._backend import Array, collective
+from ..._simplex import Points, dense, reference
+from ...data import Leaves
+from ...problem import DiscreteData
 
 
 class Profiles(NamedTuple):

@@ -7,12 +7,9 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Cells, Metric, Points, Simplices, dense, reference
+from ..data import COMPARISONS, Field, Formula, Node, Part, Pieces, Signal, number
 from ._contrast import has_sliver
-from ._field import Field
-from ._graph import COMPARISONS, Formula, Node, number
 from ._groups import CellGroup, ConstantCells, Distances, VaryingCells
-from ._part import Part
-from ._quadrature import Pieces, Signal
 
 
 def coefficient_at(field: Field, points: Points) -> Array:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, collective, parallel
-from .._simplex import Numbering, Points, Simplices, reference
-from ..data import boundary
-from ..problem import DiscreteData
+from ..._backend import Array, collective, parallel
+from ..._simplex import Numbering, Points, Simplices, reference
+from ...data import boundary
+from ...problem import DiscreteData
 from ._cones import Cones, Profiles, create_cones, measure_profiles
 from ._continuity import Continuity
 

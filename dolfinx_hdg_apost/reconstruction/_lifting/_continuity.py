@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._backend import Array, parallel
-from .._simplex import Points, Simplices, dense, describe, reference
-from ..data import Leaves, Need, boundary, projection
-from ..problem import DiscreteData
+from ..._backend import Array, parallel
+from ..._simplex import Points, Simplices, dense, describe, reference
+from ...data import Leaves, Need, boundary, projection
+from ...problem import DiscreteData
 
 # Two formulas are compared along an edge by their projections of this degree.
 _DEGREE = 14

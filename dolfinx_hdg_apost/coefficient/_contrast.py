@@ -9,8 +9,7 @@ import numpy as np
 
 from .._backend import Array
 from .._simplex import dense, reference
-from ._quadrature import Leaves, Pieces, Rule, Signal, Sizes, Survey
-from ._ranges import Ranges
+from ..data import Leaves, Pieces, Ranges, Rule, Signal, Sizes, Survey
 
 # The share by which the square of a distance may be overestimated, by dimension.
 _LOSS = {2: 0.01, 3: 0.08}

@@ -9,11 +9,9 @@ from ufl.classes import Expr
 
 from .._backend import Array, collective, compat, parallel
 from .._simplex import Cells, Simplices, functions
+from ..data import Field, Part, to_ufl
 from ._coefficient import Coefficient
-from ._field import Field
-from ._graph import to_ufl
 from ._groups import project_matrices
-from ._part import Part
 
 
 def coefficient_function(cells: Cells, field: Field, modes: Array) -> fem.Function:

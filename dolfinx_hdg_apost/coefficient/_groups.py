@@ -12,9 +12,8 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Cells, Points, Simplices, dense, reference
+from ..data import Leaves, Need, Pieces, Sampler, Signal, resolve
 from ._contrast import Contrast, contrast, relative_sizes, whitened
-from ._quadrature import Leaves, Need, Pieces, Signal, resolve
-from .projection import Sampler
 
 Pair = tuple[Array | None, Array | None]
 """A flux σ and a gradient v, which stand for σ − a v. None is zero."""

@@ -1,0 +1,5 @@
+"""The coefficient a: its polynomial for the schemes, and the energy norms that it defines."""
+
+from ._coefficient import Coefficient, coefficient_at
+from ._expression import coefficient_expression, coefficient_function
+from ._groups import CellGroup, Distances
