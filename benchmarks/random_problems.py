@@ -3,7 +3,8 @@
     python benchmarks/random_problems.py --cases 1000
     python benchmarks/random_problems.py --outputs --store out/soak --part 2/4
 
-One case in four comes from tests/manufactured.py, and the others from tests/narrow.py. The exit
+Of the first 5,000 cases, one in four comes from tests/manufactured.py, and the others from
+tests/narrow.py. The next 1,000 come from tests/curved.py, and then the kinds repeat. The exit
 status is 1 if a bound or an interval fails to hold, a guarantee is withheld without cause, or a
 case raises, crashes or hangs. Run it without mpirun.
 
@@ -47,15 +48,17 @@ WORKER_SETTINGS = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM
 def run(seed: int, outputs: bool) -> Row:
     """Return the draws of one case, its effectivities and its verdict."""
     # Only the workers load DOLFINx, and they do so under WORKER_SETTINGS.
+    from curved import curved_case
     from manufactured import random_case
     from narrow import narrow_case
 
     import dolfinx_hdg_apost as hdg
 
     gc.collect()  # Meshes hold MPI communicators until they are collected.
-    is_narrow, is_sharp = seed % 4 != 3, seed % 3 == 0
+    make = curved_case if seed % 6000 >= 5000 else narrow_case if seed % 4 != 3 else random_case
+    is_sharp = seed % 3 == 0
     # Every fifth case has a higher degree than the test suite compiles.
-    case = (narrow_case if is_narrow else random_case)(seed, **({} if seed % 5 else {"order": 3}))
+    case = make(seed, **({} if seed % 5 else {"order": 3}))
     solution = case.solve()
     estimate, error = hdg.estimate(solution), case.error(solution)
     results, ratios, misses = [estimate], [], []
@@ -65,7 +68,9 @@ def run(seed: int, outputs: bool) -> Row:
     for goal, value, accuracy in case.outputs(solution) if outputs else ():
         # A flux through one of two Dirichlet parts that touch has no finite interval.
         may_touch = (
-            not is_narrow and isinstance(goal, hdg.BoundaryFlux) and "D" in case.draw.boundary
+            make is not narrow_case
+            and isinstance(goal, hdg.BoundaryFlux)
+            and "D" in case.draw.boundary
         )
         for improved in (False, True)[: 1 + is_sharp]:
             enclosure = hdg.enclose(solution, goal, sharp=improved)
@@ -221,7 +226,7 @@ def passed(row: Row) -> bool:
 def report(rows: list[Row]) -> str:
     """Return a Markdown table by kind of case: each bound over the error, least/median/largest."""
     judged = [row for row in rows if "error" not in row]
-    manufactured = [row for row in judged if "place" not in row]
+    manufactured = [row for row in judged if not {"place", "body"} & row.keys()]
     ordinary = [row for row in manufactured if not row["round_off"]]
     isotropic = [row for row in ordinary if row["anisotropy"] == 1]
     groups = {
@@ -233,6 +238,8 @@ def report(rows: list[Row]) -> str:
     }
     for place in sorted({row["place"] for row in judged if "place" in row}):
         groups[f"Narrow {place}"] = [row for row in judged if row.get("place") == place]
+    for body in sorted({row["body"] for row in judged if "body" in row}):
+        groups[f"Curved, {body}"] = [row for row in judged if row.get("body") == body]
     lines = [
         "| Cases | Count | Violations | Not guaranteed | Not proven | Default | Sharp | Lower |"
     ]

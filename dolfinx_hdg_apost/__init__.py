@@ -12,12 +12,15 @@ from .estimators import Enclosure, Estimate, enclose, estimate
 from .output import plot, write
 from .problem import BoundaryFlux, Integral, Problem
 from .schemes import Mixed, Primal
+from .shapes import Circle, Cylinder, Sphere
 from .solver import ConvergenceError, Forms, Solution, Solver, create_forms, solve
 
 __all__ = [
     "BoundaryFlux",
     "CheckpointError",
+    "Circle",
     "ConvergenceError",
+    "Cylinder",
     "Enclosure",
     "Estimate",
     "Forms",
@@ -29,6 +32,7 @@ __all__ = [
     "Result",
     "Solution",
     "Solver",
+    "Sphere",
     "Step",
     "adapt",
     "create_forms",

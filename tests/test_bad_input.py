@@ -38,8 +38,8 @@ def failing(x):
     return 1 + 0 * x[0]
 
 
-def curved():
-    corners, middles = [[0, 0], [1, 0], [0, 1], [1, 1]], [[0.6, 0.6], [0, 0.5], [0.5, 0]]
+def tangled():
+    corners, middles = [[0, 0], [1, 0], [0, 1], [1, 1]], [[0.9, 0.9], [0, 0.5], [0.5, 0]]
     points = np.array([*corners, *middles, [0.5, 1], [1, 0.5]])
     cells = np.array([[0, 1, 2, 4, 5, 6], [3, 1, 2, 4, 7, 8]])
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
@@ -64,7 +64,7 @@ MESHES = {
     "quadrilateral": lambda: box(2, 3, cell_type=mesh.CellType.quadrilateral),
     "hexahedron": lambda: box(3, 2, cell_type=mesh.CellType.hexahedron),
     "interval": lambda: mesh.create_unit_interval(COMM, 8),
-    "curved": curved,
+    "tangled": tangled,
     "float32": lambda: box(2, 3, dtype=np.float32),
     "degenerate cell": degenerate,
     "overlap": lambda: with_corner_at(0.3, 0.6),

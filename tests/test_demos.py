@@ -131,7 +131,16 @@ def test_thermal_bridge_is_certified_and_balances_its_heat(shared_path):
     assert drawn(shared_path) == {"thermal_bridge"}
 
 
-@pytest.mark.parametrize("name", ["l_shape_2d", "l_shape_3d", "gmsh_file", "thermal_bridge"])
+def test_insulated_pipe_loses_the_heat_of_its_closed_form(shared_path):
+    demo = run("insulated_pipe", ["--tol", "1e-4"], shared_path)
+    assert demo.result.converged and demo.exact == pytest.approx(40.9386, abs=1e-4)
+    assert demo.result.enclosure.lower <= demo.exact <= demo.result.enclosure.upper
+    assert drawn(shared_path) == {"insulated_pipe"}
+
+
+@pytest.mark.parametrize(
+    "name", ["l_shape_2d", "l_shape_3d", "gmsh_file", "thermal_bridge", "insulated_pipe"]
+)
 def test_every_demo_explains_itself_and_refuses_bad_settings(name, shared_path, capsys):
     with pytest.raises(SystemExit, match="0"):
         run(name, ["--help"], shared_path)

@@ -12,6 +12,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import basix
 import dolfinx
 import ffcx
 import ffcx.codegeneration.jit
@@ -51,6 +52,21 @@ def require_real_build() -> None:
 def geometry_degree(msh: mesh.Mesh) -> int:
     """Return the polynomial degree of the cells' coordinate map."""
     return msh.geometry.cmaps[0].degree
+
+
+def geometry_points(msh: mesh.Mesh) -> Array:
+    """Return the barycentric coordinates of a cell's geometry nodes."""
+    cmap, family = msh.geometry.cmaps[0], basix.ElementFamily.P
+    variant = basix.LagrangeVariant(cmap.variant)
+    points = np.asarray(basix.create_element(family, msh.basix_cell(), cmap.degree, variant).points)
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+def with_degree(msh: mesh.Mesh, degree: int) -> mesh.Mesh:
+    """Return a mesh with the topology of `msh`, and its geometry interpolated. Collective."""
+    variant = basix.LagrangeVariant.equispaced
+    cmap = fem.coordinate_element(msh.topology.cell_type, degree, variant)
+    return fem.interpolate_geometry(msh, cmap)
 
 
 def geometry_nodes(msh: mesh.Mesh) -> Array:

@@ -16,12 +16,19 @@ from dolfinx import mesh
 
 from .._backend import Array, compat, parallel
 from . import dense, geometry, reference
+from .curving import Bends, Curving, bent_mesh
 from .reference import EPS
+
+# A cell is straight if its nodes are within this share of its size from their places.
+_STRAIGHT = 1e-11
+# A vertex within this share of the largest radius lies on the axis.
+_ON_AXIS = 1e-12
 
 
 def sorted_vertices(msh: mesh.Mesh, count: int) -> tuple[Array, Array]:
     """Return the lexicographic order of the first cells' vertices, and their coordinates."""
-    return geometry.sort_vertices(msh.geometry.x, compat.geometry_nodes(msh)[:count])
+    vertices = compat.geometry_nodes(msh)[:count, : msh.topology.dim + 1]
+    return geometry.sort_vertices(msh.geometry.x, vertices)
 
 
 def describe(point: Array) -> str:
@@ -38,21 +45,31 @@ def _check_kind(msh: mesh.Mesh) -> None:
             f"mesh has {name} cells, but the bound is proved on simplices only. "
             "Use a mesh of triangles or tetrahedra."
         )
-    if (degree := compat.geometry_degree(msh)) != 1:
-        raise ValueError(
-            f"mesh has curved cells (geometry of degree {degree}), but the bound needs affine "
-            "ones. Use a mesh of degree 1."
-        )
     if msh.geometry.x.dtype != np.float64:
         raise ValueError(f"mesh has {msh.geometry.x.dtype} coordinates. Create it with float64.")
     if msh.topology.index_map(msh.topology.dim).size_global == 0:
         raise ValueError("mesh has no cells. Check that the reader found its physical groups.")
 
 
+def _straightened(msh: mesh.Mesh) -> mesh.Mesh:
+    """Return the mesh of the same vertices with straight cells. Collective."""
+    if compat.geometry_degree(msh) == 1:
+        return msh
+    straight = compat.with_degree(msh, 1)
+    vertices = compat.geometry_nodes(msh)[:, : msh.topology.dim + 1]
+    straight.geometry.x[compat.geometry_nodes(straight)] = msh.geometry.x[vertices]
+    return straight
+
+
 class Cells:
-    """Geometry and connectivity of this rank's owned cells.
+    """Geometry and connectivity of this rank's owned cells, measured as straight ones.
 
     Attributes:
+        mesh: The mesh that users see, and on which Functions live.
+        straight: The one of straight cells, which is the same or shares its topology.
+        curving: The map from those onto the true cells, or None if it is the identity on all ranks.
+        radii: For a body of revolution, the radius at each vertex, (n, 3). Otherwise None.
+        weights: Those over their mean in the cell, which are the values of the weight ω.
         order: For each sorted vertex, its position in the DOLFINx cell, (n, dim + 1).
         x: Vertex coordinates, (n, dim + 1, 3).
         frame: Orthonormal axes, (3, dim), of the space or plane that the mesh fills. All
@@ -71,8 +88,11 @@ class Cells:
         spaces: The DG spaces made so far, by degree and shape.
     """
 
-    def __init__(self, msh: mesh.Mesh) -> None:
-        """Check the mesh and measure it. Collective."""
+    def __init__(self, msh: mesh.Mesh, straight: mesh.Mesh | None = None) -> None:
+        """Check the mesh and measure it. Collective.
+
+        If the `straight` one is given, the caller must set `curving`.
+        """
         _check_kind(msh)
         self.mesh, self.comm = msh, msh.comm
         self.dim: int = msh.topology.dim
@@ -81,8 +101,9 @@ class Cells:
         self._nodes = msh.geometry.x.copy()
         if parallel.anywhere(self.comm, ~np.isfinite(self._nodes)):
             raise ValueError("mesh has coordinates that are not finite. Repair the mesh.")
-        self.order, self.x = sorted_vertices(msh, self.count)
-        axes = np.ascontiguousarray(self._nodes.T)
+        self.straight = straight or _straightened(msh)
+        self.order, self.x = sorted_vertices(self.straight, self.count)
+        axes = np.ascontiguousarray(self.straight.geometry.x.T)
         self.low = parallel.reduced(self.comm, axes.min(axis=1, initial=np.inf), MPI.MIN)
         self.high = parallel.reduced(self.comm, axes.max(axis=1, initial=-np.inf), MPI.MAX)
         self.extent = float(np.linalg.norm(self.high - self.low))
@@ -90,6 +111,75 @@ class Cells:
         self._entities: dict[int, tuple[Array, Any]] = {}
         self.spaces: dict[tuple, Any] = {}
         self._connect(self._measure())
+        self.radii: Array | None = None
+        self.weights: Array | None = None
+        self.curving = None if straight or self.straight is msh else self._own_curving()
+
+    def _own_curving(self) -> Curving | None:
+        degree, local = compat.geometry_degree(self.mesh), compat.geometry_points(self.mesh)
+        offsets = self._nodes[compat.geometry_nodes(self.mesh)[: self.count]]
+        offsets -= offsets[:, :1].copy()
+        offsets -= local[:, 1:] @ offsets[:, 1 : self.dim + 1]
+        sizes = np.abs(offsets).max(axis=(1, 2), initial=0)
+        flags = sizes > _STRAIGHT * self.diameter + 8 * EPS * self.reach
+        if not parallel.anywhere(self.comm, flags):
+            return None
+        bends = np.empty((flags.sum(), self.dim, len(local)))
+        orders, which = np.unique(self.order[flags], axis=0, return_inverse=True)
+        offsets = (offsets[flags] @ self.frame).swapaxes(1, 2)
+        for index, order in enumerate(orders):
+            table = np.linalg.inv(reference.basis(degree, local[:, order]).T)
+            bends[which == index] = offsets[which == index] @ table
+        return Curving(flags, Bends.of_offset(bends), False)
+
+    def true_mesh(self, degree: int) -> mesh.Mesh:
+        """Return `mesh` if that is the true domain, or else one of a degree that is. Collective."""
+        if (curving := self.curving) is None or not curving.has_shapes:
+            return self.mesh
+        flags = curving.kinds > 0
+        turns = np.eye(self.dim + 1)[self.order[flags]].swapaxes(1, 2)
+        return bent_mesh(
+            self.straight, degree, self.frame, flags, lambda local: curving.bends.at(local @ turns)
+        )
+
+    def revolve(self) -> None:
+        """Take the mesh as the section of a body of revolution. Collective."""
+        if self.dim != 2 or abs(self.frame[0] @ self.frame[0] - 1) > 1e-12:
+            raise ValueError(
+                "axisymmetric is True, but the mesh is no section of a body of revolution. Give "
+                "triangles, with x[0] the radius and the axis at x[0] = 0."
+            )
+        radii = self.x[..., 0]
+        on_axis = np.abs(radii) <= _ON_AXIS * np.minimum(self.high[0], self.extent)
+        if place := self.locate(below := (radii < 0) & ~on_axis):
+            raise ValueError(
+                f"mesh has the negative radius x[0] = {self.first(radii, below):.6g} in the cell "
+                f"at {place}. With axisymmetric=True, mesh only the half with x[0] ≥ 0."
+            )
+        self.radii = np.where(on_axis, 0, radii)
+        self.weights = self.radii / self.radii.mean(axis=1, keepdims=True)
+
+    @property
+    def axis(self) -> Array:
+        """Flags the facets on the axis of revolution, (n, dim + 1)."""
+        if self.radii is None:
+            return np.zeros(self.facets.shape, bool)
+        return (self.radii[:, reference.entities(2, 1)] == 0).all(axis=2)
+
+    @property
+    def girth(self) -> Array:
+        """2π times the mean of each cell's `radii`, or 1 if there are none."""
+        return np.ones(self.count) if self.radii is None else 2 * np.pi * self.radii.mean(axis=1)
+
+    @property
+    def kinds(self) -> Array:
+        """Those of `curving`: 0 for the straight cells."""
+        return np.zeros(self.count, np.int64) if self.curving is None else self.curving.kinds
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the straight cells are the true domain."""
+        return self.curving is None and self.radii is None
 
     def _find_frame(self) -> Array:
         if self.dim == self.mesh.geometry.dim:

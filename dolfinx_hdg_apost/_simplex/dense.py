@@ -66,11 +66,25 @@ def product(a: Array, b: Array, *, transposed: bool = False) -> Array:
     return result
 
 
+@kernel
+def _pointwise(matrix: Array, vector: Array, result: Array) -> None:
+    count, d, points = vector.shape
+    for c in range(count):
+        for i in range(d):
+            for q in range(points):
+                value = 0.0
+                for j in range(d):
+                    value += matrix[c, q, i, j] * vector[c, j, q]
+                result[c, i, q] = value
+
+
 def pointwise(matrix: Array, vector: Array) -> Array:
     """Return the product of a scalar or a matrix and a field, (n, dim, q), at each point."""
     if matrix.ndim == 2:
         return matrix[:, None] * vector
-    return np.einsum("nqij,njq->niq", matrix, vector)
+    result = np.empty(vector.shape)
+    _pointwise(np.ascontiguousarray(matrix), np.ascontiguousarray(vector), result)
+    return result
 
 
 def gram(a: Array) -> Array:

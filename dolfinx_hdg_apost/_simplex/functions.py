@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -11,7 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.classes import Expr
 
-from .._backend import Array, jit
+from .._backend import Array, compat, jit
 from . import reference
 from .cells import Cells
 
@@ -22,6 +23,8 @@ _MACRO = (
     "a Function of a macro element, which is no polynomial on a cell. Interpolate it into a "
     "Lagrange or DG space, on a refined mesh to keep it exactly."
 )
+
+_shaped: WeakKeyDictionary[fem.Function, Cells] = WeakKeyDictionary()
 
 
 def from_nodes(
@@ -51,15 +54,35 @@ def from_nodes(
     return function
 
 
-def from_modes(cells: Cells, modes: Array, name: str) -> fem.Function:
+def from_modes(cells: Cells, modes: Array, name: str, msh: mesh.Mesh | None = None) -> fem.Function:
     """Return the DG Function with these modes on the owned cells. Collective.
 
-    A vector field is taken from the axes of the frame to the mesh's own.
+    A vector field is taken from the axes of the frame to the mesh's own. Another `msh` must have
+    the same topology.
     """
     if modes.ndim == 3 and modes.shape[1] == cells.dim < cells.mesh.geometry.dim:
         modes = cells.frame @ modes
     values = modes if modes.shape[-1] == 1 else reference.to_nodes(modes, cells.dim)
-    return from_nodes(cells.mesh, values, name, cells.order, cells.spaces)
+    if msh not in (None, cells.mesh):
+        return from_nodes(msh, values, name, cells.order)
+    function = from_nodes(cells.mesh, values, name, cells.order, cells.spaces)
+    if cells.curving is not None and cells.curving.has_shapes:
+        _shaped[function] = cells
+    return function
+
+
+def cells_with_shapes(function: fem.Function | None) -> Cells | None:
+    """Return the cells of a Function from `from_modes`, if its mesh is not the true domain."""
+    return None if function is None else _shaped.get(function)
+
+
+def moved(function: fem.Function, msh: mesh.Mesh) -> fem.Function:
+    """Return a Function with the same unknowns, on a mesh with the same topology. Collective."""
+    if msh is function.function_space.mesh:
+        return function
+    result = fem.Function(fem.functionspace(msh, function.ufl_element()), name=function.name)
+    result.x.array[:] = function.x.array
+    return result
 
 
 def by_facet(cells: Cells, values: Array) -> Expr:
@@ -89,6 +112,22 @@ def check_polynomial(name: str, function: fem.Function, component: tuple = ()) -
     flaws = _flaws(function.function_space.mesh.ufl_domain(), function.ufl_element())
     if flaw := max(np.reshape(flaws, function.ufl_shape)[(*component, ...)].flat):
         raise ValueError(f"{name} holds {flaw}")
+
+
+def _is_mapped(element: Any) -> bool:
+    if element.sub_elements:
+        return any(map(_is_mapped, element.sub_elements))
+    return not element.pullback.is_identity
+
+
+def check_unmapped(name: str, function: fem.Function, cells: Cells) -> None:
+    """Refuse a Function whose values on a curved cell are no polynomials of the reference cell."""
+    is_curved = cells.curving is not None and compat.geometry_degree(cells.mesh) > 1
+    if is_curved and _is_mapped(function.ufl_element()):
+        raise ValueError(
+            f"{name} holds a Function with a Piola map, which is no polynomial on a curved cell. "
+            "Interpolate it into a DG space."
+        )
 
 
 def to_modes(function: fem.Function, order: Array) -> Array:

@@ -58,6 +58,23 @@ class Metric:
         """Σ_F (n·ā n) |F|²/|K|, (n,)."""
         return dense.row_sum(self.normal * self._cells.area**2) / self._cells.volume
 
+    @property
+    def poincare_constant(self) -> Array:
+        """C with ‖v − v̄_K‖_K ≤ C ‖ā^(1/2) ∇v‖_K, by Payne and Weinberger's inequality."""
+        return self.diameter / np.pi
+
+    def flow_constant(self, energies: Array) -> Array:
+        """Return C with |v̄_F − v̄_K| ≤ C ‖ā^(1/2) ∇v‖_K, from the energies of unit flows."""
+        return np.sqrt(energies)
+
+    def weighed(self, field: Array) -> Array:
+        """Return the flux of a whitened gradient, in modes of the same degree."""
+        return field
+
+    def unweighed(self, field: Array) -> Array:
+        """Return the gradient that is closest to a whitened flux."""
+        return field
+
     def trace_constant(self, on: Simplices) -> Array:
         """Return C with ‖v − v̄_K‖_F ≤ C ‖ā^(1/2) ∇v‖_K on some facets."""
         factor = 1 / np.pi**2 + 2 / (self._cells.dim * np.pi)

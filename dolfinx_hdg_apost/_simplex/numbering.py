@@ -43,6 +43,14 @@ class Numbering:
             self.size = stop
         self.index = np.hstack(columns)
 
+    @property
+    def owned(self) -> Array:
+        """Flags the unknowns that are no copies of another rank's."""
+        flags = np.ones(self.size, bool)
+        for index_map, start, stop, count in self._blocks:
+            flags[start + count * index_map.size_local : stop] = False
+        return flags
+
     def share(self, vector: Array) -> Array:
         """Give each copy of an unknown the sum over all copies, in place."""
         for index_map, start, stop, count in self._blocks:

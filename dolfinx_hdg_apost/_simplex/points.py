@@ -1,6 +1,6 @@
 """Sets of cells, facets or edges, and points on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -105,8 +105,26 @@ class Points:
             return self.in_simplex
         return self.in_simplex @ np.eye(self.on.cells.dim + 1)[self.on.corners]
 
+    @cached_property
+    def _tables(self) -> dict[int, tuple[Array, Array]]:
+        return {}
+
+    def evaluate(self, modes: Array) -> Array:
+        """Return the values, (n, q), of a polynomial on each simplex's cell."""
+        is_whole = self.piece is None and self.on.corners is None
+        if is_whole or self.local.ndim == 3 or len(self.local) < 2 * modes.shape[1]:
+            return reference.evaluate(modes, self.in_cell)
+        # All pieces have the same points, so it is cheaper to go by way of their own nodes.
+        dim, degree = self.on.dim, reference.degree_of(self.on.cells.dim, modes.shape[1])
+        if degree not in self._tables:
+            nodes = replace(self, local=reference.nodes(dim, degree)).in_cell
+            spread = reference.evaluate(reference.interpolator(dim, degree), self.local)
+            self._tables[degree] = reference.basis(degree, nodes)[..., 1:], spread
+        table, spread = self._tables[degree]
+        return np.einsum("nam,nm->na", table, modes[:, 1:]) @ spread + modes[:, :1]
+
     def coordinate(self, axis: int, shift: float = 0.0) -> Array:
-        """Return x[axis] − shift, (n, q)."""
+        """Return x[axis] − shift on the straight cells, (n, q)."""
         whole = values = self.on.vertices(axis) - shift
         if self.piece is not None:
             values = np.einsum("nij,nj->ni", self.piece, whole)
@@ -121,8 +139,13 @@ class Points:
 
     @cached_property
     def x(self) -> Array:
-        """Physical coordinates, (3, n, q)."""
-        return np.array([self.coordinate(axis) for axis in range(3)])
+        """True coordinates, (3, n, q)."""
+        x, cells = np.array([self.coordinate(axis) for axis in range(3)]), self.on.cells
+        if cells.curving is not None:
+            bent = self[rows := np.flatnonzero(cells.curving.kinds[self.on.cell])]
+            moves = cells.curving.on(bent.on.cell).at(bent.in_cell)
+            x[:, rows] += np.einsum("ai,niq->anq", cells.frame, moves)
+        return x
 
     def locate(self, flags: Array) -> str:
         """Return the position of the first point flagged in an (n, q) array, for a message."""

@@ -8,7 +8,7 @@ and an L² projection to a lower degree is a truncation. Arrays of modes have th
 
 from functools import cache
 from itertools import permutations
-from math import comb, factorial
+from math import comb, factorial, prod
 
 import basix
 import numpy as np
@@ -149,6 +149,51 @@ def gradient(modes: Array, mapping: Array) -> Array:
     d, count = mapping.shape[1], modes.shape[1]
     table = derivative(d, degree_of(d, count)).transpose(1, 0, 2).reshape(count, d * count)
     return dense.product(mapping, (modes @ table).reshape(-1, d, count))
+
+
+@cache
+def _times_hats(dim: int, degree: int) -> Array:
+    """Return T, (dim + 1, modes, more modes), such that `modes @ T[i]` is the product with λ_i."""
+    points, _ = rule(dim, 2 * degree + 2)
+    table = points.T[:, None] * basis(degree, points).T
+    return snapped(table @ projector(dim, degree + 1, 2 * degree + 2))
+
+
+def weighed(modes: Array, weights: Array) -> Array:
+    """Return the product with an affine weight, which is given at the vertices, (n, dim + 1)."""
+    dim = weights.shape[1] - 1
+    tables = _times_hats(dim, degree_of(dim, modes.shape[-1]))
+    return sum((w * apply(modes, table).T).T for w, table in zip(weights.T, tables, strict=True))
+
+
+def mass(weights: Array, count: int) -> Array:
+    """Return the means of φ_i φ_j times a weight as for `weighed`, (n, count, count)."""
+    dim = weights.shape[1] - 1
+    return np.tensordot(weights, _times_hats(dim, degree_of(dim, count))[..., :count], 1)
+
+
+def divided(modes: Array, weights: Array) -> tuple[Array, Array]:
+    """Divide by a weight as for `weighed`, which is nowhere negative.
+
+    The quotient has the same degree. The remainder has one more, and is orthogonal to it.
+    """
+    count, quotient = modes.shape[-1], np.empty(modes.shape)
+    for part in dense.batches(len(modes), count**2):
+        rows = modes[part].reshape(part.stop - part.start, -1, count).swapaxes(1, 2)
+        solved = np.linalg.solve(mass(weights[part], count), rows)
+        quotient[part] = solved.swapaxes(1, 2).reshape(modes[part].shape)
+    remainder = -weighed(quotient, weights)
+    remainder[..., :count] = 0
+    return quotient, remainder
+
+
+@cache
+def bernstein(dim: int, degree: int) -> tuple[Array, Array]:
+    """Return the powers of λ in Bernstein's basis, and the matrix from modes to it."""
+    powers = np.array([p for p in np.ndindex(*[degree + 1] * (dim + 1)) if sum(p) == degree])
+    counts = np.array([factorial(degree) / prod(map(factorial, p)) for p in powers])
+    values = counts * np.prod(nodes(dim, degree)[:, None] ** powers, axis=2)
+    return powers, np.linalg.inv(values.T @ interpolator(dim, degree))
 
 
 def snapped(matrix: Array) -> Array:

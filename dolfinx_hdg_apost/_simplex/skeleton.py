@@ -3,16 +3,29 @@
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._backend import Array, parallel
+from .._backend import Array, compat, parallel
 from . import functions, reference
 from .cells import Cells, sorted_vertices
 
 
-def owned_facets(submesh: mesh.Mesh, entity_map: mesh.EntityMap) -> tuple[Array, Array]:
-    """Return the facet that each owned cell of a submesh is, and the order of its vertices."""
+def owned_facets(
+    cells: Cells, submesh: mesh.Mesh, entity_map: mesh.EntityMap
+) -> tuple[Array, Array]:
+    """Return the facet that each owned cell of a submesh is, and the order of its vertices.
+
+    Collective.
+    """
     owned = submesh.topology.index_map(submesh.topology.dim).size_local
     facets = entity_map.sub_topology_to_topology(np.arange(owned, dtype=np.int32), False)
-    return facets, sorted_vertices(submesh, owned)[0]
+    if cells.curving is None:
+        return facets, sorted_vertices(submesh, owned)[0]
+    # The vertices are sorted by their places in the straight mesh, and are found by those here.
+    vertices = np.take_along_axis(compat.geometry_nodes(cells.mesh)[: cells.count], cells.order, 1)
+    places = cells.mesh.geometry.x[vertices][:, reference.entities(cells.dim, cells.dim - 1)]
+    places *= np.where(cells.boundary, 1, 0.5)[..., None, None]
+    wanted = parallel.assemble(cells.facet_map, cells.facets, places)[facets]
+    mine = submesh.geometry.x[compat.geometry_nodes(submesh)[:owned, : cells.dim]]
+    return facets, np.square(wanted[:, :, None] - mine[:, None]).sum(axis=3).argmin(axis=2)
 
 
 class Skeleton:
@@ -30,7 +43,7 @@ class Skeleton:
 
     def function(self, modes: Array, name: str) -> fem.Function:
         """Return the DG Function that sums the modes, (n, dim + 1, m), of each facet's cells."""
-        cells, (facets, order) = self._cells, owned_facets(self.mesh, self.entity_map)
+        cells, (facets, order) = self._cells, owned_facets(self._cells, self.mesh, self.entity_map)
         summed = parallel.assemble(cells.facet_map, cells.facets, modes)[facets]
         values = reference.to_nodes(summed, cells.dim - 1)
         return functions.from_nodes(self.mesh, values, name, order)

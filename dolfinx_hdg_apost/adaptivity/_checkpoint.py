@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, Fetcher, compat, parallel, stage
-from .._simplex import Cells, Simplices, sorted_vertices
+from .._simplex import Cells, Points, Simplices, reference, sorted_vertices
 from ..data import Projection
 from ..problem import Transfer, adjoint_fields, functional_of, is_ghosted, statement_of
 from ..schemes import Discretization, discretize, method_of
@@ -20,6 +20,16 @@ from ._task import Task
 _TOLERANCE = 1e-3
 
 
+def _geometry(task: Task) -> dict[str, Any] | None:
+    """Return the kind of the true domain, or None if it is the straight cells."""
+    statement, cells = statement_of(task.problem), task.cells
+    if cells.is_plain:
+        return None
+    shapes = [[int(tag), type(shape).__name__] for tag, shape in statement.shapes.items()]
+    order = compat.geometry_degree(cells.mesh)
+    return {"order": order, "shapes": shapes, "axisymmetric": cells.radii is not None}
+
+
 def _identity(task: Task) -> dict[str, Any]:
     """Return what must be equal for two runs to be the same."""
     statement, cells = statement_of(task.problem), task.cells
@@ -28,6 +38,7 @@ def _identity(task: Task) -> dict[str, Any]:
         "scheme": list(method_of(task.scheme, cells.dim).identity),
         "set of tags": [t.given is not None for t in (statement.cell_tags, statement.facet_tags)],
         "goal": None if task.goal is None else type(task.goal).__name__,
+        "geometry": _geometry(task),
     }
 
 
@@ -63,6 +74,14 @@ def _sums(task: Task) -> dict[str, list[float]]:
         "Robin coefficient": means(data.robin.projection, data.natural),
         "stabilization": sums(data.alpha.sum(axis=1)),
     } | loads(data)
+    if cells.curving is not None:
+        facets = Simplices.of_facets(
+            cells, statement_of(task.problem).held & cells.per_facet(cells.kinds > 0)
+        )
+        moves = cells.curving.on(facets.cell).at(
+            Points(facets, reference.rule(facets.dim, 3)[0]).in_cell
+        )
+        result = {"geometry": sums(np.linalg.norm(moves, axis=1).sum(axis=1), facets.cell)} | result
     if task.goal is not None:
         statement = statement_of(task.problem)
         functional = functional_of(statement, task.goal)
@@ -96,7 +115,7 @@ class _Restoration(Transfer):
 
     def __init__(self, first: Cells, store: Store, arrays: dict[str, Array]) -> None:
         comm, ghosted = first.comm, is_ghosted(first)
-        msh = compat.create_mesh(first.mesh, arrays["points"], arrays["cells"], ghosted=ghosted)
+        msh = compat.create_mesh(first.straight, arrays["points"], arrays["cells"], ghosted=ghosted)
         rows = Fetcher(comm, len(arrays["cells"]), msh.topology.original_cell_index)
         self.stored = lambda name: rows.deliver(arrays[name][rows.rows])
         parents = parallel.look_up(comm, _keys(first), self.stored("origin"))
@@ -119,7 +138,8 @@ class Checkpoint:
         self._run["sums"] = {name: triple[:2] for name, triple in sums.items()}
         if (record := self._store.record) is None:
             return
-        changed = [k for k, mine in self._run["identity"].items() if record["identity"][k] != mine]
+        stored = {"geometry": None} | record["identity"]
+        changed = [name for name, mine in self._run["identity"].items() if stored[name] != mine]
         # A record that does not say which steps are proven has its sums from samples.
         is_sampled = "proven" not in record
         changed = changed or [
@@ -156,8 +176,8 @@ class Checkpoint:
     @stage("checkpoint")
     def save(self, task: Task, history: Sequence[Step], marked: Array | None) -> None:
         """Store a finished step. `marked` is None if the run ends with it."""
-        cells, geometry = task.cells, task.problem.mesh.geometry
-        nodes = compat.geometry_nodes(cells.mesh)[: cells.count]
+        cells, geometry = task.cells, task.cells.straight.geometry
+        nodes = compat.geometry_nodes(cells.straight)[: cells.count]
         arrays = {
             "points": geometry.x[: geometry.index_map().size_local, : geometry.dim],
             "cells": parallel.global_indices(geometry.index_map())[nodes],
@@ -168,4 +188,5 @@ class Checkpoint:
             arrays["marked"] = np.bincount(marked, minlength=cells.count).astype(np.int8)
         steps = [asdict(step) for step in history]
         proven = [step.pop("proven") for step in steps]
-        self._store.save(self._run | {"history": steps, "proven": proven}, arrays)
+        version = 1 if cells.is_plain else 2
+        self._store.save(self._run | {"history": steps, "proven": proven}, arrays, version)

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._backend import Array, collective
 
-FORMAT, VERSION = "dolfinx_hdg_apost checkpoint", 1
+FORMAT, VERSION = "dolfinx_hdg_apost checkpoint", 2
 _MANIFEST, _OWNER = "checkpoint.json", "owner"
 # How file systems say that they cannot sync a folder.
 _NO_SYNC = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM}
@@ -148,8 +148,11 @@ class Store:
         parts.append(comm.bcast(shapes, root=comm.size - 1))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[-1]}
 
-    def save(self, record: dict[str, Any], arrays: dict[str, Any]) -> None:
-        """Replace the state. If this fails or is cut short, the old one stays whole."""
+    def save(self, record: dict[str, Any], arrays: dict[str, Any], version: int) -> None:
+        """Replace the state. If this fails or is cut short, the old one stays whole.
+
+        `version` is the oldest format that can hold it.
+        """
         comm, old, state, renaming = self._comm, self._content, None, False
         try:
             with collective(comm):
@@ -163,7 +166,7 @@ class Store:
             content = {"state": number, "parts": digests, "record": record}
             with collective(comm):
                 if comm.rank == 0:
-                    manifest = {"format": FORMAT, "version": VERSION, "sha256": _digest(content)}
+                    manifest = {"format": FORMAT, "version": version, "sha256": _digest(content)}
                     _write(draft, json.dumps(manifest | {"content": content}, indent=1).encode())
                     _sync(state)
                     _sync(self.folder)

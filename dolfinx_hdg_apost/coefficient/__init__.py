@@ -2,4 +2,12 @@
 
 from ._coefficient import Coefficient, coefficient_at
 from ._expression import coefficient_expression, coefficient_function
+from ._flux import (
+    Chart,
+    flux_expression,
+    straight_position,
+    true_flux,
+    true_gradient,
+    true_position,
+)
 from ._groups import CellGroup, Distances

@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from .._backend import Array, parallel
+from .._backend import Array, collective, parallel
 from .._simplex import Cells, Metric, Points, Simplices, dense, reference
-from ..data import COMPARISONS, Field, Formula, Node, Part, Pieces, Signal, number
-from ._contrast import has_sliver
+from ..data import COMPARISONS, Field, Formula, Node, Part, Pieces, PulledPart, Signal, number
+from ._contrast import by_ranges, has_sliver
+from ._curved import Cover
 from ._groups import CellGroup, ConstantCells, Distances, VaryingCells
+from ._revolution import RevolvedMetric, mean_square_over
 
 
 def coefficient_at(field: Field, points: Points) -> Array:
@@ -64,11 +66,13 @@ def _varying_factors(node: Node) -> tuple[int, ...] | None:
     return tuple(sorted(found))
 
 
+def _is_scaled(formula: Formula) -> bool:
+    """Return whether a formula is a scalar times a matrix that is constant on each cell."""
+    return len(set(map(_varying_factors, formula.outputs)) - {None}) == 1
+
+
 def _keeps_its_shape(part: Part) -> bool:
-    """Return whether a part is a scalar times a matrix that is constant on each cell."""
-    if not part.shape or part.formula is None:
-        return not part.shape
-    return len(set(map(_varying_factors, part.formula.outputs)) - {None}) == 1
+    return not part.shape or (part.formula is not None and _is_scaled(part.formula))
 
 
 def _signal(field: Field, on: Simplices, side: int) -> Signal:
@@ -85,9 +89,27 @@ def _signal(field: Field, on: Simplices, side: int) -> Signal:
     return Signal(on, side**2, formulas, field.choice[on.cell], sample, positive=diagonal)
 
 
+def _scalar(field: Field, on: Simplices) -> Signal:
+    """Return the scalar in a on curved cells, where a keeps its shape."""
+    formulas = [
+        Formula([part.true.outputs[0] * part.mapping.widening])
+        if isinstance(part, PulledPart) and part.formula and _is_scaled(part.true)
+        else None
+        for part in field.parts
+    ]
+    return Signal(on, 1, formulas, field.choice[on.cell], lambda *_: np.empty(0))
+
+
+def _side(cells: Cells, field: Field) -> int:
+    """Return 1 if a keeps its shape, so that it is a scalar in whitened axes. Collective."""
+    turns = parallel.anywhere(cells.comm, not all(map(_keeps_its_shape, field.parts)))
+    return cells.dim if turns else 1
+
+
 def _may_vary(cells: Cells, field: Field, side: int) -> Array:
-    """Flag the cells on which a is not known to be constant."""
-    flags = field.degrees(Simplices.of_cells(cells)) > 0
+    """Flag the straight cells on which a is not known to be constant."""
+    flags = cells.kinds == 0
+    flags[flags] = field.degrees(Simplices(cells, np.flatnonzero(flags))) > 0
     nodes = (node for part in field.parts if part.formula for node in part.formula.nodes)
     if any(node.operation in COMPARISONS or node.operation is np.floor for node in nodes):
         on = Simplices(cells, np.flatnonzero(flags))
@@ -105,47 +127,94 @@ class Coefficient:
     Attributes:
         at: Returns the values at points. It does not communicate.
         groups: Those that have a cell on any rank.
-        varies: Whether a may vary inside any cell of the mesh.
+        varies: Whether a may vary inside any cell of the mesh, if only by the weight ω.
         degree: The highest of a_h.
-        modes: a_h, (n, dim, dim, modes).
         variation: That of each cell in its group.
         metric: That of the cell means ā.
     """
 
     def __init__(self, cells: Cells, field: Field, degree: int, rule_degree: int) -> None:
         """Sort the cells into groups. The degrees are those of `VaryingCells`."""
-        self.at = partial(coefficient_at, field)
-        # In whitened axes, a matrix that keeps its shape is a scalar.
-        turns = parallel.anywhere(cells.comm, not all(map(_keeps_its_shape, field.parts)))
-        flags = _may_vary(cells, field, side := cells.dim if turns else 1)
-        self._count, self.varies = cells.count, parallel.anywhere(cells.comm, flags)
-        self.groups: list[CellGroup] = []
-        if parallel.anywhere(cells.comm, ~flags):
-            self.groups.append(ConstantCells(cells, ~flags, self.at))
-        if self.varies:
-            signal = _signal(field, Simplices(cells, np.flatnonzero(flags)), side)
-            self.groups.append(VaryingCells(flags, self.at, signal, (degree, rule_degree)))
-        self.degree, size = self.groups[-1].degree, self.groups[-1].modes.shape[-1]
-        *padded, last = (group.modes for group in self.groups)
-        self.modes = self.join([*(reference.resized(modes, size) for modes in padded), last])
+        self._cells, self.at, self.groups = cells, partial(coefficient_at, field), list[CellGroup]()
+        straight, rough, degrees = field.straight, cells.kinds > 0, (degree, rule_degree)
+        varying = _may_vary(cells, straight, side := _side(cells, straight))
+        if parallel.anywhere(cells.comm, constant := ~varying & ~rough):
+            self.groups.append(ConstantCells(cells, constant, partial(coefficient_at, straight)))
+        if cells.curving is not None:
+            unchecked = partial(field.evaluate, shape=(cells.dim, cells.dim))
+            with collective(cells.comm):
+                cover = Cover(
+                    _scalar(field, Simplices(cells, np.flatnonzero(rough))), self.at, unchecked
+                )
+            mild = np.zeros(cells.count, bool)
+            mild[rough] = cover.is_served
+            if parallel.anywhere(cells.comm, mild):
+                self.groups.append(VaryingCells(cells, mild, self.at, cover.rules, degrees))
+            rough &= ~mild
+        for flags, own, width in ((varying, straight, side), (rough, field, cells.dim)):
+            if parallel.anywhere(cells.comm, flags):
+                signal = _signal(own, Simplices(cells, np.flatnonzero(flags)), width)
+                both = partial(coefficient_at, own), partial(by_ranges, signal)
+                self.groups.append(VaryingCells(cells, flags, *both, degrees))
+        self.varies = cells.weights is not None or isinstance(self.groups[-1], VaryingCells)
+        self.degree = max(group.degree for group in self.groups)
         self.variation = self.join([group.variation for group in self.groups])
-        self.metric = Metric(cells, self.modes[..., 0])
+        mean = self.join([group.modes[..., 0] for group in self.groups])
+        self.metric = (
+            Metric(cells, mean)
+            if cells.weights is None
+            else RevolvedMetric(cells, mean, cells.weights)
+        )
+
+    @property
+    def modes(self) -> Array:
+        """a_h without the weight ω, (n, dim, dim, modes). It does not communicate."""
+        size = reference.size(self._cells.dim, self.degree)
+        return self.join([reference.resized(group.modes, size) for group in self.groups])
 
     def join(self, parts: Sequence[Array]) -> Array:
         """Return one array for all cells, from one for each group. It does not communicate."""
         if len(parts) == 1:
             return parts[0]
-        result = np.empty((self._count, *parts[0].shape[1:]), parts[0].dtype)
+        result = np.empty((self._cells.count, *parts[0].shape[1:]), parts[0].dtype)
         for group, part in zip(self.groups, parts, strict=True):
             result[group.rows] = part
         return result
 
     def times(self, field: Array, *, inverse: bool = False) -> Array:
         """Return a whitened a v or a⁻¹v, nearly projected to the degree of v."""
-        return self.join([group.times(field[group.rows], inverse) for group in self.groups])
+        field = self.metric.unweighed(field) if inverse else field
+        field = self.join([group.times(field[group.rows], inverse) for group in self.groups])
+        return field if inverse else self.metric.weighed(field)
 
     def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
         """Return the distances of τ from σ and a∇s. If `is_gradient`, `tau` is a⁻¹τ."""
+        if (weights := self._cells.weights) is None:
+            return self._distances(sigma, gradient, tau, is_gradient)
+        sigma, rest = reference.divided(sigma, weights)
+        tau, more = (tau, 0 * rest) if is_gradient else reference.divided(tau, weights)
+        found = self._distances(sigma, gradient, tau, is_gradient)
+        flux, potential = (
+            self._with_remainder(distance, self._norm(remainder, found.kappa_minus))
+            for distance, remainder in ((found.flux, rest - more), (found.potential, more))
+        )
+        kappa_plus = found.kappa_plus * weights.max(axis=1)
+        return found._replace(flux=flux, potential=potential, kappa_plus=kappa_plus)
+
+    def _norm(self, remainder: Array, kappa_minus: Array) -> Array:
+        """Return a bound on the energy of what a division by ω leaves of a flux."""
+        assert self._cells.weights is not None
+        square = mean_square_over(remainder, self._cells.weights)
+        return np.sqrt(kappa_minus * self._cells.volume * square)
+
+    def _with_remainder(self, distance: Array, norm: Array) -> Array:
+        """Where a is constant but for ω, the remainder is orthogonal to the rest."""
+        constant = self.join(
+            [np.full(len(g.on), isinstance(g, ConstantCells)) for g in self.groups]
+        )
+        return np.where(constant, dense.hypot(distance, norm), distance + norm)
+
+    def _distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
         parts = [
             group.distances(sigma[group.rows], gradient[group.rows], tau[group.rows], is_gradient)
             for group in self.groups
@@ -154,6 +223,18 @@ class Coefficient:
 
     def products(self, one: tuple[Array, Array], two: tuple[Array, Array]) -> tuple[Array, ...]:
         """Return the integrals of `CellGroup.products`, and their errors."""
+        if (weights := self._cells.weights) is None:
+            return self._products(one, two)
+        pairs, sizes = [], []
+        for flux, gradient in (one, two):
+            quotient, remainder = reference.divided(flux, weights)
+            found = self._distances(quotient, gradient, gradient, True)
+            pairs.append((quotient, gradient))
+            sizes.append((found.flux, self._norm(remainder, found.kappa_minus)))
+        (value, error), ((gap, rest), (other, more)) = self._products(*pairs), sizes
+        return value, error + (gap * more + other * rest + rest * more) / 2
+
+    def _products(self, one: tuple[Array, Array], two: tuple[Array, Array]) -> tuple[Array, ...]:
         parts = [
             group.products(*((flux[group.rows], v[group.rows]) for flux, v in (one, two)))
             for group in self.groups

@@ -3,13 +3,15 @@
 b is a in the whitened axes of its cell, so that its mean is about the identity.
 """
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, collective
 from .._simplex import dense, reference
-from ..data import Leaves, Pieces, Ranges, Rule, Signal, Sizes, Survey
+from ..data import Leaves, Need, Pieces, Ranges, Rule, Signal, Sizes, Survey, resolve
 
 # The share by which the square of a distance may be overestimated, by dimension.
 _LOSS = {2: 0.01, 3: 0.08}
@@ -29,6 +31,9 @@ class Contrast(NamedTuple):
     sampled: Array  # Where all these are estimates.
     # The share of the piece in which only `lowest` and `highest` hold, times 1 − lowest/highest.
     sliver: Array | float = 0.0
+    # On curved cells: `bend` for the divisor of the integrands, and `near` for the flux's factor.
+    inverse: Array | float = np.inf
+    near_flux: Array | float = 0.0
 
     @property
     def loss(self) -> Array:
@@ -36,12 +41,21 @@ class Contrast(NamedTuple):
 
         b is within `bend` of one. By convexity, b⁻¹ is close to its chord, which is affine in b.
         """
-        return np.minimum(2 * self.bend + (np.sqrt(self.ratio) - 1) ** 2, self.ratio - 1)
+        by_chord = 2 * self.bend + (np.sqrt(self.ratio) - 1) ** 2
+        return np.minimum(np.minimum(by_chord, 2 * self.inverse), self.ratio - 1)
 
     @property
     def is_rough(self) -> Array:
         """Where samples tell so little that a constant between the extremes serves better."""
         return self.near > 0.5
+
+
+class Rules(NamedTuple):
+    """Pieces that tile some cells, on which rules integrate energies."""
+
+    # Some pieces, the degree of their rule, the bounds on b, and what gives a at local points.
+    batches: Sequence[tuple[Pieces, int, Contrast, Callable[[Array], Array]]]
+    unresolved: Array  # The cells on which a does not seem to stay away from 0 and infinity.
 
 
 def whitened(whiten: Array, matrices: Array) -> Array:
@@ -142,14 +156,14 @@ def _with_slivers(bounds: Contrast, signal: Signal, found: Survey, whiten: Array
     return bounds._replace(ratio=ratio, sampled=sampled, sliver=sliver)
 
 
-def contrast(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Contrast:
+def _contrast(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Contrast:
     """Return the bounds on some pieces, whose cells have the given W."""
     is_scalar = leaves.signal.width == 1
     bounds = _of_scalars(found, whiten) if is_scalar else _of_matrices(leaves, found, rule, whiten)
     return _with_slivers(bounds, leaves.signal, found, whiten)
 
 
-def relative_sizes(signal: Signal, whiten: Array, found: Survey) -> Sizes:
+def _relative_sizes(signal: Signal, whiten: Array, found: Survey) -> Sizes:
     """Return the errors by their effect on energies, for cells with the given W."""
     whiten, d = whiten[found.pieces.owner], signal.on.dim
     errors = (np.stack([found.near, found.far], axis=1) - 2 * found.noise[:, None]).clip(0)
@@ -182,3 +196,15 @@ def relative_sizes(signal: Signal, whiten: Array, found: Survey) -> Sizes:
         np.log(ratio)[:, None] / 4 * ~rough[:, None],
     )
     return Sizes(near, far, value, slope, peak, rough, (loss > _LOSS[d]) & ~rough)
+
+
+def by_ranges(signal: Signal, p: int, whiten: Array) -> Rules:
+    """Return rules for fields of degree p, from the ranges of a's entries. Collective."""
+    # u has half a wave at least, so its relative error is some 3ᵖ times that of plain data.
+    need = Need(p, p, factor=p, weight=1, floor=3.0**p, bounded=True)
+    leaves, batches = resolve(signal, need, partial(_relative_sizes, signal, whiten)), []
+    with collective(signal.on.cells.comm):
+        for found, rule in leaves.batches(signal.on.dim):
+            bounds = _contrast(leaves, found, rule, whiten[found.pieces.owner])
+            batches.append((found.pieces, rule.degree, bounds, partial(leaves.values, found)))
+    return Rules(batches, leaves.unresolved)

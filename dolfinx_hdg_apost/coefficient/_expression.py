@@ -5,12 +5,13 @@ from functools import partial
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr
 
 from .._backend import Array, collective, compat, parallel
 from .._simplex import Cells, Simplices, functions
 from ..data import Field, Part, to_ufl
-from ._coefficient import Coefficient
+from ._coefficient import Coefficient, coefficient_at
 from ._groups import project_matrices
 
 
@@ -25,11 +26,14 @@ def coefficient_function(cells: Cells, field: Field, modes: Array) -> fem.Functi
     return functions.from_modes(cells, modes, "coefficient")
 
 
-def _as_given(cells: Cells, part: Part, copies: dict) -> Expr | None:
-    """Return a part as it was when it was frozen, or None if UFL cannot hold it."""
+def _as_given(cells: Cells, part: Part, copies: dict, x: Expr) -> Expr | None:
+    """Return a part at x as it was when it was frozen, or None if UFL cannot hold it."""
     if not part.is_callable:
+        if not isinstance(x, ufl.SpatialCoordinate):
+            if has_type(part.value, ufl.classes.Derivative):
+                return None
+            copies = copies | {t: x for t in part.terminals if isinstance(t, ufl.SpatialCoordinate)}
         return compat.substitute(part.value, copies) if copies else part.value
-    x = ufl.SpatialCoordinate(cells.mesh)
     entries = part.formula and to_ufl(part.formula, x, partial(fem.Constant, cells.mesh))
     if not entries or not part.shape:
         return entries[0] if entries else None
@@ -46,18 +50,28 @@ def _embedded(cells: Cells, value: Expr, matrices: bool) -> Expr:
     return axes * (value if value.ufl_shape == (2, 2) else axes.T * value * axes) * axes.T
 
 
-def coefficient_expression(cells: Cells, field: Field, a: Coefficient, degree: int) -> Expr:
-    """Return a. A callable that UFL cannot hold is projected to a degree. Collective."""
+def _projected(cells: Cells, field: Field, degree: int) -> fem.Function:
+    with collective(cells.comm):
+        sample = partial(coefficient_at, field)
+        modes, _ = project_matrices(Simplices.of_cells(cells), sample, degree)
+    return coefficient_function(cells, field, modes)
+
+
+def coefficient_expression(
+    cells: Cells, field: Field, a: Coefficient, x: Expr, degree: int
+) -> Expr:
+    """Return a at the true x, projected to a degree where UFL cannot hold it. Collective."""
     if not a.varies:
         return coefficient_function(cells, field, a.modes)
+    field = field if cells.is_plain else field.pulled_back(cells, "value")
+    if field.degree == 0:
+        return _projected(cells, field, 0)
     assert field.inputs is not None
     copies, result = field.inputs.copies(), None
-    values = [_as_given(cells, part, copies) for part in field.parts]
+    values = [_as_given(cells, part, copies, x) for part in field.plain]
     if parallel.anywhere(cells.comm, any(value is None for value in values)):
-        with collective(cells.comm):
-            modes, _ = project_matrices(Simplices.of_cells(cells), a.at, degree)
-        result = coefficient_function(cells, field, modes)
-    choice = functions.from_modes(cells, field.choice[:, None].astype(float), "material")
+        result = _projected(cells, field, degree)
+    choice = functions.from_modes(cells, field.origin[:, None].astype(float), "material")
     for number, value in enumerate(values):
         if value is not None:
             value, here = _embedded(cells, value, field.has_matrices), abs(choice - number)

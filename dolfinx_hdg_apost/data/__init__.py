@@ -3,7 +3,8 @@
 from . import boundary, projection
 from ._field import Field
 from ._graph import COMPARISONS, Formula, Node, number, to_ufl
-from ._part import Datum, Part, scalar_part
+from ._map import Map
+from ._part import Datum, Part, PulledPart, scalar_part
 from ._quadrature import (
     Leaves,
     Need,
@@ -16,7 +17,7 @@ from ._quadrature import (
     too_small,
     weighted,
 )
-from ._ranges import Ranges
+from ._ranges import RADII, Range, Ranges
 from ._sign import may_be_negative
-from ._terminals import terminals
+from ._terminals import terminals, values_at
 from .projection import Projection, Sampler

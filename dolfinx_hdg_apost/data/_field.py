@@ -9,7 +9,8 @@ import numpy as np
 from .._backend import Array, parallel
 from .._simplex import Cells, Points, Simplices, dense
 from ._graph import Node, number
-from ._part import Part
+from ._map import Map, Scaling
+from ._part import Part, PulledPart
 from ._snapshot import Fingerprint, frozen
 from ._terminals import Inputs
 
@@ -23,12 +24,36 @@ class Field:
     # The part on each cell, (n,), or on each of its facets, (n, dim + 1). Where it is −1 the field
     # is zero.
     choice: Array
+    scaling: Scaling = "value"  # How it is pulled back to the straight cells.
     # Once it is `frozen`: the parts as they were given, the values of their Constants and
-    # Functions, and those of the callables that have no graph.
+    # Functions, and those of the callables that have no graph. `parts` then has one for each of
+    # the `plain` ones and each kind of cell, with the straight cells' first.
     given: Sequence[Part] = ()
+    plain: Sequence[Part] = ()
     inputs: Inputs | None = None
     fingerprints: Sequence[Fingerprint] = ()
-    degree: float = np.inf  # The highest polynomial degree inside a cell, on any rank.
+    # For each part, the highest polynomial degree on its kind of cells, on any rank.
+    highest: Sequence[float] = ()
+
+    @property
+    def degree(self) -> float:
+        """The highest polynomial degree inside a cell, on any rank."""
+        return max(self.highest, default=0.0)
+
+    @property
+    def origin(self) -> Array:
+        """`choice` among the parts as they were given."""
+        count = len(self.given)
+        if not 0 < count < len(self.parts):
+            return self.choice
+        return np.where(self.choice < 0, -1, self.choice % count)
+
+    @property
+    def straight(self) -> "Field":
+        """The frozen field for use on the straight cells alone."""
+        return replace(
+            self, parts=self.parts[: len(self.given)], highest=self.highest[: len(self.given)]
+        )
 
     @property
     def has_matrices(self) -> bool:
@@ -36,8 +61,9 @@ class Field:
         return any(part.shape for part in self.parts)
 
     def degrees(self, on: Simplices) -> Array:
-        """Return 0 on the simplices where the field is known to be constant, else `degree`."""
-        degrees = [self.degree if part.degree else 0 for part in self.parts]
+        """Return 0 on the simplices where the field is known to be constant, else `highest`."""
+        pairs = zip(self.parts, self.highest, strict=True)
+        degrees = [highest if part.degree else 0 for part, highest in pairs]
         return np.array([*degrees, 0.0])[self.choice[on.index]]
 
     def outputs(self, index: int) -> tuple[Node, ...] | None:
@@ -47,7 +73,7 @@ class Field:
         return None if (formula := self.parts[index].formula) is None else formula.outputs
 
     def _read(self, cells: Cells) -> Inputs:
-        return Inputs(cells, [item for part in self.parts for item in part.terminals])
+        return Inputs(cells, [item for part in self.given or self.parts for item in part.terminals])
 
     def frozen(self, cells: Cells, *, traced: bool = True) -> "Field":
         """Return the field as it is now, whatever becomes of its data. Collective.
@@ -61,13 +87,34 @@ class Field:
             elif not traced:
                 parts.append(part)
             else:
-                flags = self.choice == index
+                flags = self.origin == index
                 on = Simplices.of_facets(cells, flags) if flags.ndim == 2 else None
                 on = Simplices(cells, np.flatnonzero(flags)) if on is None else on
                 parts.append(frozen(part, on, inputs))
                 fingerprints += [Fingerprint(part, on)] if parts[-1].formula is None else []
-        degree = parallel.largest(cells.comm, np.array([part.degree for part in parts]))
-        return Field(self.name, parts, self.choice, given, inputs, fingerprints, degree)
+        plain = Field(self.name, parts, self.origin, "value", given, parts, inputs, fingerprints)
+        return plain.pulled_back(cells, self.scaling)
+
+    def pulled_back(self, cells: Cells, scaling: Scaling) -> "Field":
+        """Return the frozen field as the straight cells see it. Collective."""
+        assert self.inputs is not None
+        comm, choice, kinds, parts = cells.comm, self.origin, [0], list[Part]()
+        degrees, count = list[float](), len(self.plain)
+        if cells.curving is not None:
+            each = cells.kinds if choice.ndim == 1 else cells.per_facet(cells.kinds)
+            kinds = sorted({0}.union(*comm.allgather(np.unique(each[choice >= 0]).tolist())))
+            choice = choice + count * np.searchsorted(kinds, each) * (choice >= 0)
+        for kind in kinds:
+            mine, mapping = self.plain, Map(cells, kind)
+            if kind or (cells.radii is not None and scaling != "value"):
+                pairs = zip(self.plain, self.given, strict=True)
+                mine = [PulledPart(*pair, mapping, scaling, self.inputs) for pair in pairs]
+            used = [
+                part.degree for i, part in enumerate(mine, len(parts)) if not kind or i in choice
+            ]
+            degrees += [parallel.largest(comm, np.array(used))] * count
+            parts += mine
+        return replace(self, parts=parts, choice=choice, scaling=scaling, highest=degrees)
 
     def may_have_changed(self, cells: Cells) -> bool:
         """Return whether a frozen field would be another if it were frozen now. Collective."""

@@ -1,10 +1,11 @@
 """One datum as the user gave it: its checks, its graph and its values."""
 
 import copy
+import math
 import numbers
 from collections.abc import Collection
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -14,7 +15,18 @@ from dolfinx import fem
 from .._backend import Array, collective, compat
 from .._simplex import Cells, Points, Simplices, functions, reference
 from ._graph import Formula, Node, from_ufl, terminal
-from ._terminals import FACET_QUANTITIES, GEOMETRY, Geometry, Variable, terminals, values_of
+from ._map import Map, Scaling
+from ._terminals import (
+    FACET_QUANTITIES,
+    GEOMETRY,
+    Geometry,
+    Inputs,
+    Variable,
+    stacked,
+    terminals,
+    values_at,
+    values_of,
+)
 
 Datum = Any
 """A number, an array, a Constant, a Function, a UFL expression or a callable."""
@@ -49,6 +61,7 @@ def _check_terminal(name: str, item: uc.Terminal, cells: Cells, ancestors: Colle
         raise TypeError(f"{name} is complex, but the problem is real. Give real data.")
     if isinstance(item, fem.Function):
         foreign = not compat.is_same_mesh(item.function_space.mesh, cells.mesh)
+        functions.check_unmapped(name, item, cells)
     elif isinstance(item, uc.GeometricQuantity):
         domain = ufl.domain.extract_unique_domain(item)
         foreign = domain != cells.mesh.ufl_domain() and domain.ufl_id() not in ancestors
@@ -64,8 +77,8 @@ def _check_terminal(name: str, item: uc.Terminal, cells: Cells, ancestors: Colle
 def _read(name: str, on_facets: bool, e: uc.Terminal, component: tuple, axes: tuple) -> Node | None:
     if isinstance(e, fem.Function):
         functions.check_polynomial(name, e, component)
-        degree = max(e.ufl_element().embedded_superdegree - len(axes), 0)
-        return terminal(Variable(e, component, axes), degree)
+        degree = e.ufl_element().embedded_superdegree
+        return terminal(Variable(e, component, axes, degree), max(degree - len(axes), 0))
     if type(e) in FACET_QUANTITIES and not on_facets:
         raise ValueError(
             f"{name} uses {type(e).__name__}, which has no value inside a cell. "
@@ -159,10 +172,7 @@ class Part:
         """Return the values, (n, q, *shape), finite or not."""
         if self.formula is None:
             return self.call(points)
-        result = np.empty((*points.shape, self.width))
-        for i, values in enumerate(self.formula.evaluate(partial(values_of, points=points))):
-            result[..., i] = values
-        return result.reshape(*points.shape, *self.shape)
+        return values_at(self.formula, points).reshape(*points.shape, *self.shape)
 
     def call(self, points: Points) -> Array:
         """Return the values that a callable gives now."""
@@ -179,6 +189,56 @@ class Part:
                 "Return one value for each column of x, as for Function.interpolate."
             )
         return values.reshape(width, -1).T.astype(np.float64).reshape(*points.shape, *self.shape)
+
+
+class _Sample(NamedTuple):
+    """A component of a callable that has no graph."""
+
+    component: int
+
+
+class PulledPart(Part):
+    """What stands for a frozen part on the straight cells of one kind.
+
+    Attributes:
+        mapping: The map of those cells.
+        true: The graph of the datum at the true position.
+    """
+
+    def __init__(
+        self, plain: Part, given: Part, mapping: Map, scaling: Scaling, inputs: Inputs
+    ) -> None:
+        """Pull back the `plain` part, which was frozen from the `given` one."""
+        vars(self).update(vars(plain))
+        self.mapping = mapping
+        self._plain, graph = plain, plain.formula if given.is_callable else given.formula
+        samples = (terminal(_Sample(i), np.inf) for i in range(plain.width))
+        self.true = Formula(samples) if graph is None else mapping.moved(graph, inputs)
+        self._pulled = mapping.scaled(self.true.outputs, scaling)
+        if graph is not None:
+            found = plain.with_formula(self._pulled, np.isfinite(plain.degree))
+            self.formula, self.degree = found.formula, found.degree
+        side = math.isqrt(len(self._pulled.outputs))
+        self.shape = (side, side) if side > 1 else ()
+
+    def _values(self, formula: Formula, points: Points) -> Array:
+        samples = self._plain.call(points) if self.formula is None else np.empty(0)
+
+        def read(item: Any) -> Array:
+            if isinstance(item, _Sample):
+                return samples.reshape(*points.shape, self._plain.width)[..., item.component]
+            return values_of(item, points)
+
+        return stacked(formula.evaluate(read), points)
+
+    def evaluate(self, points: Points) -> Array:
+        return self._values(self._pulled, points).reshape(*points.shape, *self.shape)
+
+    def require(self, holds: Array, points: Points, values: Array, quality: str) -> None:
+        if not holds.all():
+            given = self._values(self.true, points).reshape(*points.shape, *self._plain.shape)
+            quality = quality if self._plain.shape else quality.removesuffix(" definite")
+            super().require(holds, points, given, quality)
 
 
 def scalar_part(name: str, value: Datum, cells: Cells, **options: Any) -> Part:

@@ -1,7 +1,8 @@
 """What a graph reads from the mesh: coordinates, cell geometry, Constants and Functions."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._backend import Array
 from .._simplex import Cells, Points, Simplices, functions, reference
-from ._graph import Coordinate, Node, number, terminal
+from ._graph import Coordinate, Formula, Node, number, terminal
 
 
 def _normal(on: Simplices) -> Array:
@@ -80,6 +81,7 @@ class Variable(NamedTuple):
     source: Any
     component: tuple
     axes: tuple
+    degree: int = 0  # That of the source itself.
 
 
 def _derivative(cells: Cells, modes: Array, along: Array) -> Array:
@@ -97,20 +99,27 @@ class Polynomial:
 
     modes: Array
     end: int = 0
+    row: Array | None = None  # That of each cell in `modes`, or −1, if some cells have none.
 
     def on(self, on: Simplices) -> Array:
         """Return the modes on each simplex's cell."""
+        modes = self.modes[on.cell if self.row is None else self.row[on.cell]]
         if not self.end or on.corners is None:
-            return self.modes[on.cell]
+            return modes
         vertices = np.eye(on.cells.dim + 1)[on.corners, 1:]
-        return _derivative(on.cells, self.modes[on.cell], vertices[:, self.end] - vertices[:, 0])
+        return _derivative(on.cells, modes, vertices[:, self.end] - vertices[:, 0])
+
+    def derivative(self, cells: Cells, axis: int) -> "Polynomial":
+        """Return the derivative along an axis of the frame, on the straight cells."""
+        along = cells.gradients[slice(None) if self.row is None else self.row >= 0, 1:, axis]
+        return replace(self, modes=_derivative(cells, self.modes, along))
 
 
 def along_edge(end: int, item: Any, degree: float) -> Node:
     """Return the derivative of a terminal of a positive degree along an edge, as for `Edge`."""
     if isinstance(item, Coordinate):
         return terminal(Edge(item.axis, end))
-    return terminal(Polynomial(item.modes, end), degree - 1)
+    return terminal(replace(item, end=end), degree - 1)
 
 
 def values_of(item: Any, points: Points) -> Array:
@@ -118,11 +127,20 @@ def values_of(item: Any, points: Points) -> Array:
     if isinstance(item, Coordinate):
         return points.coordinate(*item)
     found = item.on(points.on)
-    return (
-        reference.evaluate(found, points.in_cell)
-        if found.shape[1:] > (1,)
-        else found.reshape(-1, 1)
-    )
+    return points.evaluate(found) if found.shape[1:] > (1,) else found.reshape(-1, 1)
+
+
+def stacked(outputs: list, points: Points) -> Array:
+    """Return the values of a formula's outputs as one array, (n, q, outputs)."""
+    result = np.empty((*points.shape, len(outputs)))
+    for i, values in enumerate(outputs):
+        result[..., i] = values
+    return result
+
+
+def values_at(formula: Formula, points: Points) -> Array:
+    """Return a formula's values, (n, q, outputs)."""
+    return stacked(formula.evaluate(partial(values_of, points=points)), points)
 
 
 class Inputs:
@@ -158,7 +176,7 @@ class Inputs:
         """Return what stands for a node that is a `Variable`."""
         if not isinstance(node.terminal, Variable):
             return None
-        (source, component, axes), cells = node.terminal, self._cells
+        (source, component, axes, _), cells = node.terminal, self._cells
         if isinstance(source, fem.Constant):
             return number(self._values[source][component])
         modes = self._values[source][(slice(None), *component)]

@@ -154,11 +154,11 @@ def find_jumps(field: Field, leaves: Leaves, tolerance: float) -> Jumps:
 
 
 def formula_numbers(field: Field) -> Array:
-    """Return a number for each part, which parts share if they are one function of x alone.
+    """Return a number for each given part, which parts share if they are one function of x alone.
 
     It is −1 for those that depend on the cell.
     """
-    keys = [part.value if part.formula is None else part.formula.outputs for part in field.parts]
+    keys = [part.value if part.formula is None else part.formula.outputs for part in field.plain]
     first = [
         next(
             i
@@ -168,5 +168,5 @@ def formula_numbers(field: Field) -> Array:
         for key in keys
     ]
     return np.array(
-        [-1 if part.reads_cells else i for i, part in zip(first, field.parts, strict=True)]
+        [-1 if part.reads_cells else i for i, part in zip(first, field.plain, strict=True)]
     )

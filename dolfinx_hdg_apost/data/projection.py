@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, collective, parallel
+from .._backend import Array, collective
 from .._simplex import Points, Simplices, dense, reference
 from ._field import Field
 from ._graph import Formula
@@ -119,16 +119,17 @@ def signal_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Signal:
 
 def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Projection:
     """Return the projection of a scalar field, whose values `sample` gives. Collective."""
-    comm, degree, degrees = on.cells.comm, need.degree, field.degrees(on)
-    exact, rows = dense.select(np.isfinite(degrees)), dense.select(np.isinf(degrees))
-    known = int(parallel.largest(comm, degrees[exact]))
+    degree, degrees = need.degree, field.degrees(on)
     modes, errors = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((3, len(on)))
     result = Projection(modes, *errors, *np.zeros((2, len(on)), bool))
-    with collective(comm):
-        lower, square = by_rule(on[exact], sample, min(known, degree), 2 * known)
-    modes[exact, : lower.shape[1]] = lower
-    result.oscillation[exact] = np.sqrt(on.measure[exact] * square * (known > degree))
+    with collective(on.cells.comm):
+        for known in map(int, {0, *field.highest} - {np.inf}):
+            rows = dense.select(degrees == known)
+            lower, square = by_rule(on[rows], sample, min(known, degree), 2 * known)
+            modes[rows, : lower.shape[1]] = lower
+            result.oscillation[rows] = np.sqrt(on.measure[rows] * square * (known > degree))
     if np.isinf(field.degree):
+        rows = dense.select(np.isinf(degrees))
         found = on_leaves(resolve(signal_of(on[rows], (field, sample)), need), degree)
         for target, source in zip(result, found, strict=True):
             target[rows] = source

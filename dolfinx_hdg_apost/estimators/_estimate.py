@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from .._backend import Array, compat, stage
-from .._simplex import dense, functions
+from .._simplex import dense, functions, reference
+from ..coefficient import true_flux
 from ..problem import DiscreteData
 from ..solver import Solution
 from ._certifier import Bound, Certifier
@@ -57,7 +58,7 @@ class Estimate:
     def _in_modes(self, data: DiscreteData) -> dict[str, Array]:
         if self._data.fields is not data.fields:
             raise ValueError("estimate belongs to another solution. Give estimate(solution).")
-        flux = dense.product(data.metric.root, self._modes[0])
+        flux = true_flux(data.cells, data.metric, self._modes[0])
         return {"potential": self._modes[1], "equilibrated_flux": flux}
 
     def _function(self, name: str, family: str | None) -> fem.Function:
@@ -73,10 +74,26 @@ class Estimate:
         """σ*, the equilibrated flux, in a BDM space. Collective when first asked for.
 
         DOLFINx has no H(div) space on triangles with three coordinates and mixed orientations.
-        There the same field comes in a DG space.
+        There the same field comes in a DG space. With `shapes` or `axisymmetric` it is no
+        polynomial, and comes projected to one.
         """
-        flat = self._data.cells.mesh.geometry.dim == self._data.cells.dim
-        return self._function("equilibrated_flux", "BDM" if flat else None)
+        cells = self._data.cells
+        is_held = cells.radii is None and not (cells.curving and cells.curving.has_shapes)
+        if cells.mesh.geometry.dim != cells.dim or not is_held:
+            return self._function("equilibrated_flux", None)
+        if cells.curving is None:
+            return self._function("equilibrated_flux", "BDM")
+        # The Piola map of the curved mesh is the one by which the flux was pulled back.
+        nodal = reference.to_nodes(dense.product(self._data.metric.root, self._modes[0]), cells.dim)
+        spaces = (
+            fem.functionspace(m, ("BDM", self._data.degree)) for m in (cells.straight, cells.mesh)
+        )
+        straight, result = (fem.Function(space, name="equilibrated_flux") for space in spaces)
+        compat.interpolate(
+            straight, functions.from_nodes(cells.straight, nodal, "flux", cells.order)
+        )
+        result.x.array[:] = straight.x.array
+        return result
 
     @cached_property
     def potential(self) -> fem.Function:

@@ -97,8 +97,8 @@ class Findings:
             return found
         for datum, (sampled, _) in self._by_datum.items():
             field = getattr(self._data.fields, datum)
-            for index, part in enumerate(field.parts):
-                place = cells.locate(sampled & (field.choice == index))
+            for index, part in enumerate(field.plain):
+                place = cells.locate(sampled & (field.origin == index))
                 if place and part.obstacle:
                     found.append(
                         f"{part.name} was sampled, so a narrow feature may be missed: the callable "
@@ -108,7 +108,7 @@ class Findings:
                     cause = _UNBOUNDED[datum]
                     found.append(f"{part.name} was sampled on small pieces near {place}: {cause}.")
                 elif datum == "dirichlet" and (
-                    place := cells.locate(unproven & (field.choice == index))
+                    place := cells.locate(unproven & (field.origin == index))
                 ):
                     found.append(
                         f"{part.name} was sampled to see that it is continuous near {place}: its "

@@ -27,8 +27,8 @@ class Side:
     def __init__(self, pair: Reconstruction) -> None:
         """Collective."""
         self.pair, self.data, self.potential = pair, pair.data, pair.potential.copy()
-        if (bodies := pair.data.bodies).count:
-            self.potential[:, 0] -= bodies.mean(pair.potential[:, 0], pair.data.cells.volume)
+        if pair.data.bodies.count:
+            self.potential[:, 0] -= pair.data.floating_mean(pair.potential)
         self.terms = t = Terms(pair, Approximation(pair.flux, pair.flux, False, pair.trace))
         self.gap = np.hypot(t.potential_distance, t.robin_distance)
         lifting = dense.hypot(t.lifting.remainder + t.lifting.error, t.lifting.on_robin)

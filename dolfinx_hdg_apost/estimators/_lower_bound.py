@@ -21,17 +21,16 @@ def lower_bound(
         size = parallel.norm(comm, sizes)
         return parallel.total(comm, product - sizes * error) / size if size else 0.0
 
-    gap = pair.flux - judged.flux
-    v = spaces.potentials.project(gap, None, 1.5 * bound**2)
+    v = spaces.potentials.project(pair.flux - judged.flux, None, 1.5 * bound**2)
     gradient, on_robin = metric.gradient(v), robin_distance(data, data.natural.restrict(v), 0.0)
-    sizes = np.hypot(np.sqrt(t.kappa_plus) * metric.norm(gradient), on_robin)
-    error = t.equilibrium_defect + t.trace_distance + judged.is_gradient * inexact
-    residual = quotient(metric.inner(gap, gradient), sizes, error) - t.load_error.energy
+    rho = spaces.fluxes.project(pair.gradient - judged.gradient, 1.5 * bound**2)
+    sizes = data.coefficient.distances(rho, gradient, 0 * rho, True)
 
-    gap = pair.gradient - judged.gradient
-    rho = spaces.fluxes.project(gap, 1.5 * bound**2)
+    error = t.equilibrium_defect + t.trace_distance + judged.is_gradient * inexact
+    product = metric.inner(pair.flux - judged.flux, gradient)
+    residual = quotient(product, np.hypot(sizes.potential, on_robin), error) - t.load_error.energy
     # ρ is a polynomial, so it does not see the remainder of ∇w.
     error = t.lifting.error + t.rounding + (not judged.is_gradient) * inexact
-    distance = quotient(metric.inner(gap, rho), np.sqrt(t.kappa_minus) * metric.norm(rho), error)
+    distance = quotient(metric.inner(pair.gradient - judged.gradient, rho), sizes.flux, error)
     lower = np.hypot(max(residual, 0), max(distance, 0)) - parallel.norm(comm, t.rounding)
     return float(max(lower, 0))

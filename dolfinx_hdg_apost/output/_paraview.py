@@ -11,7 +11,8 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from .._backend import Array, compat, parallel
-from .._simplex import Cells, dense, functions, owned_facets, reference
+from .._simplex import Cells, functions, reference
+from ..coefficient import true_flux
 from ..estimators import Estimate, reconstructed_fields
 from ..problem import UNTAGGED, Tags, statement_of
 from ..schemes import State
@@ -19,32 +20,36 @@ from ..solver import Solution, solved_of
 from ._files import write_files
 
 
-def _equispaced(cells: Cells, modes: Array, degree: int, name: str) -> fem.Function:
+def _equispaced(cells: Cells, msh: mesh.Mesh, modes: Array, degree: int, name: str) -> fem.Function:
     """Return the DG Function on the nodes that VTK's Lagrange cells assume. Collective."""
     padded = reference.resized(modes, reference.size(cells.dim, degree))
-    given = functions.from_modes(cells, padded, name)
+    given = functions.from_modes(cells, padded, name, msh)
     variant, shape = basix.LagrangeVariant.equispaced, given.ufl_shape or None
-    element = basix.ufl.element("DG", cells.mesh.basix_cell(), degree, variant, shape=shape)
-    result = fem.Function(fem.functionspace(cells.mesh, element), name=name)
+    element = basix.ufl.element("DG", msh.basix_cell(), degree, variant, shape=shape)
+    result = fem.Function(fem.functionspace(msh, element), name=name)
     compat.interpolate(result, given)
     return result
 
 
-def _cell_functions(state: State, estimate: Any, tags: Tags) -> list[fem.Function]:
+def _cell_functions(state: State, msh: mesh.Mesh, estimate: Any, tags: Tags) -> list[fem.Function]:
     data, cells, degree = state.data, state.data.cells, max(state.data.degrees.cell, 1)
-    flux = dense.product(data.metric.root, state.approximation(state.penalties()).flux)
+    flux = true_flux(cells, data.metric, state.approximation(state.penalties()).flux)
     fields, constants = {"u": state.u, "flux": flux}, []
     if estimate is not None:
         fields |= reconstructed_fields(estimate, data)
         degree = reference.degree_of(cells.dim, fields["potential"].shape[1])
-        constants += [estimate.indicators, estimate.conforming, estimate.nonconforming]
+        for function in (estimate.indicators, estimate.conforming, estimate.nonconforming):
+            constants.append(functions.moved(function, msh))
     if tags.given is not None:
         numbers = np.where(tags.values == UNTAGGED, np.nan, tags.values)
-        constants.append(functions.from_modes(cells, numbers[:, None], "cell_tags"))
-    return [_equispaced(cells, modes, degree, name) for name, modes in fields.items()] + constants
+        constants.append(functions.from_modes(cells, numbers[:, None], "cell_tags", msh))
+    degree = max(degree, compat.geometry_degree(msh) * (cells.curving is not None))
+    return [
+        _equispaced(cells, msh, modes, degree, name) for name, modes in fields.items()
+    ] + constants
 
 
-def _facet_function(cells: Cells, tags: Array) -> fem.Function | None:
+def _facet_function(cells: Cells, msh: mesh.Mesh, tags: Array) -> fem.Function | None:
     """Return the facet tags on the submesh of the tagged facets, if there are any. Collective."""
     tagged = tags != UNTAGGED
     if not parallel.anywhere(cells.comm, tagged):
@@ -52,8 +57,9 @@ def _facet_function(cells: Cells, tags: Array) -> fem.Function | None:
     seen = np.column_stack([tags[tagged], np.ones(tagged.sum())])
     sums, counts = parallel.assemble(cells.facet_map, cells.facets[tagged], seen).T
     chosen = np.flatnonzero(counts).astype(np.int32)
-    submesh, entity_map, *_ = mesh.create_submesh(cells.mesh, cells.dim - 1, chosen)
-    facets, _ = owned_facets(submesh, entity_map)
+    submesh, entity_map, *_ = mesh.create_submesh(msh, cells.dim - 1, chosen)
+    owned = np.arange(submesh.topology.index_map(cells.dim - 1).size_local, dtype=np.int32)
+    facets = entity_map.sub_topology_to_topology(owned, False)
     return functions.from_nodes(submesh, (sums[facets] / counts[facets])[:, None], "facet_tags")
 
 
@@ -78,7 +84,8 @@ def write(path: str | os.PathLike, solution: Solution, estimate: Estimate | None
     target = Path(path)
     if target.suffix == ".bp" and not dolfinx.has_adios2:
         raise ValueError(f"path is {target}, but this DOLFINx has no ADIOS2. End it in .pvd.")
-    files = {target: _cell_functions(state, estimate, statement.cell_tags)}
-    if (facets := _facet_function(statement.cells, statement.facet_tags.values)) is not None:
+    msh = statement.cells.true_mesh(max(state.data.degree, 3))
+    files = {target: _cell_functions(state, msh, estimate, statement.cell_tags)}
+    if (facets := _facet_function(statement.cells, msh, statement.facet_tags.values)) is not None:
         files[target.with_stem(f"{target.stem}_facets")] = [facets]
     write_files(statement.cells.comm, files)

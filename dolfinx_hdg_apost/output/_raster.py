@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from .._backend import Array, compat
+from .._simplex import reference
 
 _PAPER, _INK = np.array([0.9, 0.94, 0.99]), np.array([0.08, 0.13, 0.27])
 _LIGHT = np.array([-0.3, 0.6, 0.74])
@@ -26,27 +27,48 @@ class Picture:
     colours: Any  # The colour scale, if a Function was drawn.
 
 
-def _triangles(msh: mesh.Mesh, function: fem.Function | None) -> Array:
-    """Return x, y, z and the value at the corners of this rank's part of the surface, (n, 3, 4)."""
+def _lattice(parts: int) -> tuple[Array, Array]:
+    """Return barycentric points, with the vertices first, and the triangles between them."""
+    steps = [(i, j) for i in range(parts + 1) for j in range(parts + 1 - i)]
+    steps.sort(key=lambda step: [(0, 0), (parts, 0), (0, parts), step].index(step))
+    up = [[(i, j), (i + 1, j), (i, j + 1)] for i, j in steps if i + j < parts]
+    down = [[(i + 1, j), (i + 1, j + 1), (i, j + 1)] for i, j in steps if i + j < parts - 1]
+    points = np.array([(parts - i - j, i, j) for i, j in steps]) / parts
+    return points, np.array([list(map(steps.index, corners)) for corners in up + down])
+
+
+def _faces(msh: mesh.Mesh, function: fem.Function | None, points: Array) -> Array:
+    """Return x, y, z and the value at points on this rank's part of the surface, (n, ·, 4)."""
     topology, tdim = msh.topology, msh.topology.dim
-    corners = msh.geometry.x[compat.geometry_nodes(msh)]
-    values = np.zeros(corners.shape[:2])
+    nodes = msh.geometry.x[compat.geometry_nodes(msh)]
+    values = np.zeros((len(nodes), tdim + 1))
     if function is not None:
-        linear = fem.Function(fem.functionspace(msh, ("DG", 1)))
+        linear = fem.Function(fem.functionspace(function.function_space.mesh, ("DG", 1)))
         compat.interpolate(linear, function)
         values = linear.x.array[linear.function_space.dofmap.list]
-    cells = np.dstack([corners, values])
-    if tdim == 2:
-        return cells[: topology.index_map(2).size_local]
-    topology.create_connectivity(2, 3)
-    facets = topology.connectivity(3, 2).array.reshape(-1, 4)
-    cell, facet = np.nonzero(np.isin(facets, mesh.exterior_facet_indices(topology)))
-    others = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
-    return cells[cell[:, None], others[facet]]
+    cell = np.arange(topology.index_map(tdim).size_local)
+    face = 0 * cell
+    if tdim == 3:
+        topology.create_connectivity(2, 3)
+        facets = topology.connectivity(3, 2).array.reshape(-1, 4)
+        cell, face = np.nonzero(np.isin(facets, mesh.exterior_facet_indices(topology)))
+    local = points @ np.eye(tdim + 1)[reference.entities(tdim, 2)]
+    degree, places = compat.geometry_degree(msh), compat.geometry_points(msh)
+    shapes = reference.basis(degree, local) @ np.linalg.inv(reference.basis(degree, places))
+    return np.dstack([shapes[face] @ nodes[cell], local[face] @ values[cell, :, None]])
+
+
+def _split(faces: Array, points: Array, triangles: Array) -> Array:
+    """Return the faces' triangles, with three more columns: the distances to the faces' edges."""
+    xy = faces[:, :3, :2]
+    edges = np.roll(xy, -2, axis=1) - np.roll(xy, -1, axis=1)
+    area = np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0])
+    altitudes = area[:, None] / np.linalg.norm(edges, axis=2).clip(1e-300)
+    return np.dstack([faces, points * altitudes[:, None]])[:, triangles].reshape(-1, 3, 7)
 
 
 def _bounds(comm: MPI.Comm, values: Array) -> tuple[Array, Array]:
-    """Return the least and greatest of (n, 3, m) values over all ranks, each (m,)."""
+    """Return the least and greatest of (n, ·, m) values over all ranks, each (m,)."""
     low, high = values.min(axis=(0, 1), initial=np.inf), values.max(axis=(0, 1), initial=-np.inf)
     comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
     comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
@@ -64,7 +86,7 @@ def _camera(azimuth: float, elevation: float) -> Array:
 def _scan(triangles: Array, width: int, height: int) -> Array:
     """Return the depth, value, distance to an edge and shade at each pixel, (pixels, 4).
 
-    `triangles` holds pixel coordinates, depth and value. Empty pixels are −∞.
+    `triangles` holds pixel coordinates, depth, value and those distances. Empty pixels are −∞.
     """
     normals = np.cross(*(triangles[:, i, :3] - triangles[:, 0, :3] for i in (1, 2)))
     sizes = np.linalg.norm(normals, axis=1)
@@ -74,7 +96,6 @@ def _scan(triangles: Array, width: int, height: int) -> Array:
     xy = triangles[..., :2]
     start = np.roll(xy, -1, axis=1)
     edges = np.roll(xy, -2, axis=1) - start
-    altitudes = np.abs(area)[:, None] / np.linalg.norm(edges, axis=2)
     low = np.ceil(xy.min(axis=1)).astype(np.int64)
     box = np.floor(xy.max(axis=1)).astype(np.int64) + 1 - low
     ends = np.append(0, np.cumsum(box.prod(axis=1)))
@@ -89,8 +110,8 @@ def _scan(triangles: Array, width: int, height: int) -> Array:
         weights /= area[t, None]
         inside = weights.min(axis=1) > -1e-9
         t, weights, place = t[inside], weights[inside], pixel[inside] @ [1, width]
-        depth, value = np.einsum("nv,nvi->in", weights, triangles[t, :, 2:])
-        distance = (weights * altitudes[t]).min(axis=1)
+        depth, value, *distances = np.einsum("nv,nvi->in", weights, triangles[t, :, 2:])
+        distance = np.min(distances, axis=0)
         np.maximum.at(layers[:, 0], place, depth)
         front = depth == layers[place, 0]
         layers[place[front]] = np.column_stack([depth, value, distance, shade[t]])[front]
@@ -125,7 +146,8 @@ def rasterize(
         azimuth: The direction from which a 3D mesh is seen, in degrees from the x axis.
         elevation: The viewer's angle above the xy plane, in degrees.
     """
-    comm, triangles = msh.comm, _triangles(msh, function)
+    lattice = _lattice(1 if compat.geometry_degree(msh) == 1 else 6)
+    comm, triangles = msh.comm, _faces(msh, function, lattice[0])
     low, high = _bounds(comm, triangles)
     if msh.topology.dim == 3:
         camera = _camera(azimuth, elevation)
@@ -138,7 +160,7 @@ def rasterize(
     triangles[..., :3] = (view - near) * zoom
     width, height = np.rint((far - near)[:2] * zoom).astype(int) + 1
 
-    layers = _scan(triangles, width, height)
+    layers = _scan(_split(triangles, *lattice), width, height)
     front = layers[:, 0].copy()
     comm.Allreduce(MPI.IN_PLACE, front, MPI.MAX)
     layers[layers[:, 0] < front] = -np.inf

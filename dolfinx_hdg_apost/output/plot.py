@@ -12,8 +12,10 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from .._simplex import functions
 from ..adaptivity import Step
 from ..estimators import Enclosure, Estimate
+from ..problem import Problem, statement_of
 from ._raster import rasterize
 
 __all__ = ["convergence", "effectivity", "enclosure", "indicators", "mesh"]
@@ -104,7 +106,8 @@ def enclosure(history: Sequence[Step], *, ax: Any = None) -> Any:
 
 
 def _show(ax: Any, msh: Any, function: fem.Function | None, **options: Any) -> Any:
-    ax = _axes(ax)
+    ax, cells = _axes(ax), functions.cells_with_shapes(function)
+    msh = cells.true_mesh(3) if cells and msh is cells.mesh else msh
     picture = rasterize(msh, function, **options)
     ax.imshow(picture.rgb, origin="lower")
     ax.set_axis_off()
@@ -114,7 +117,7 @@ def _show(ax: Any, msh: Any, function: fem.Function | None, **options: Any) -> A
 
 
 def mesh(
-    msh: dolfinx.mesh.Mesh,
+    msh: dolfinx.mesh.Mesh | Problem,
     function: fem.Function | None = None,
     *,
     pixels: int = 640,
@@ -125,13 +128,16 @@ def mesh(
     """Draw a mesh of triangles, or the surface of a mesh of tetrahedra. Collective.
 
     Args:
-        msh: The mesh.
+        msh: The mesh, or a problem. A problem's `shapes` are drawn too, as they are for the
+            Functions of its solutions and estimates.
         function: A scalar Function on it for the colour, drawn from its values at the vertices.
         pixels: The length of the picture's longer side.
         azimuth: The direction from which a 3D mesh is seen, in degrees from the x axis.
         elevation: The viewer's angle above the xy plane, in degrees.
         ax: The axes.
     """
+    drawn = statement_of(msh).cells.true_mesh(3) if isinstance(msh, Problem) else msh
+    msh = msh.mesh if isinstance(msh, Problem) else msh
     if not isinstance(msh, dolfinx.mesh.Mesh) or msh.topology.cell_name() not in (
         "triangle",
         "tetrahedron",
@@ -143,7 +149,7 @@ def mesh(
         or function.function_space.mesh.ufl_domain() != msh.ufl_domain()
     ):
         raise ValueError("function is no scalar Function on msh. Give one, such as solution.u.")
-    return _show(ax, msh, function, pixels=pixels, azimuth=azimuth, elevation=elevation)
+    return _show(ax, drawn, function, pixels=pixels, azimuth=azimuth, elevation=elevation)
 
 
 def indicators(

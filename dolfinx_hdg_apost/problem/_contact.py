@@ -29,7 +29,7 @@ def _inside_others(rim: Simplices, points: Array, cell: Array, labels: Array) ->
     table = np.concatenate(cells.comm.alltoall(parcels))
     if not len(table):
         return table[:, :3]
-    tree = geometry.bb_tree(cells.mesh, cells.dim, entities=outer, padding=padding)
+    tree = geometry.bb_tree(cells.straight, cells.dim, entities=outer, padding=padding)
     found = geometry.compute_collisions_points(tree, np.ascontiguousarray(table[:, :3]))
     table, cell = table.repeat(np.diff(found.offsets), axis=0), found.array
     offsets = (table[:, :3] - cells.x[cell, 0]) @ cells.frame

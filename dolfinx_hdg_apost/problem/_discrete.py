@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import Array, collective, parallel, stage
 from .._simplex import Simplices, dense, reference
 from ..coefficient import Coefficient
-from ..data import Field, Need, Projection, projection
+from ..data import Field, Need, Part, Projection, projection
 from ._bodies import Bodies
 from ._fields import Fields
 from ._robin import RobinCoefficient
@@ -81,7 +81,10 @@ class DiscreteData:
         cells.check_unmoved()
         self.fields = fields = statement.fields.frozen(cells, "coefficient", "robin_coefficient")
         self.coefficient = Coefficient(
-            cells, fields.coefficient, self.degree, degrees.rule(self.degree)
+            cells,
+            fields.coefficient,
+            self.degree,
+            degrees.rule(self.degree + (cells.weights is not None)),
         )
         self.metric, self.fixed = self.coefficient.metric, fields.dirichlet.choice >= 0
         self.dirichlet = Simplices.of_facets(cells, self.fixed)
@@ -133,7 +136,8 @@ class DiscreteData:
         other.fields, other.natural_load = fields, project(fields.natural, self.natural, p, flux)
         inflow = self.natural.measure * _sizes(other.natural_load) * (self.robin.mean == 0)
         flux += parallel.total(cells.comm, inflow) / cells.extent ** (cells.dim - 1)
-        degree = max(self.degrees.cell, p - (fields.source.degree < p))
+        is_low = fields.source.degree < p and (cells.is_plain or not self.bodies.count)
+        degree = max(self.degrees.cell, p - is_low)
         other.source = project(
             fields.source, Simplices.of_cells(cells), degree, flux / cells.extent
         )
@@ -163,5 +167,28 @@ class DiscreteData:
                 f"or Robin boundary, so ∫f + ∫g must be 0, but the mismatch is "
                 f"{mismatch[body]:.6g}. Balance the data, or add such a boundary."
             )
-        f.modes[:, 0] -= bodies.spread(mismatch / bodies.sum(volume))
-        f.integral_error[:] += bodies.spread(error / bodies.sum(volume)) * volume
+        density = self._density(f.modes.shape[1])
+        mass, doubt = bodies.sum(volume * density.modes[:, 0]), bodies.sum(density.integral_error)
+        level = bodies.spread(mismatch / mass)
+        error = bodies.spread((error + np.abs(mismatch) * doubt / mass) / (mass - doubt))
+        f.modes[:] -= level[:, None] * density.modes
+        f.integral_error[:] += error * volume * density.modes[:, 0]
+        varying = np.sqrt(volume * dense.squares(density.modes[:, 1:]))
+        for target, source in zip(f[1:4], density[1:4], strict=True):
+            target += (np.abs(level) + error) * source
+        f.oscillation[:] += error * varying
+        f.error[:] += error * varying
+
+    def _density(self, size: int) -> Projection:
+        """Return the projection of the true volume per volume of the straight cells."""
+        cells, degree = self.cells, reference.degree_of(self.cells.dim, size)
+        field = Field("volume", [Part("volume", 1, cells)], np.zeros(cells.count, int), "volume")
+        field = field.frozen(cells)
+        need = Need(degree, self.degree)
+        return projection.project(Simplices.of_cells(cells), field, field.evaluate, need)
+
+    def floating_mean(self, modes: Array) -> Array:
+        """Return the mean of a polynomial over each cell's floating body, or 0."""
+        density, volume = self._density(modes.shape[1]).modes, self.cells.volume
+        means = np.einsum("nm,nm->n", density, modes) / density[:, 0]
+        return self.bodies.mean(means, volume * density[:, 0])

@@ -6,10 +6,10 @@ from itertools import combinations
 
 import numpy as np
 
-from .._backend import Array, collective
+from .._backend import Array, collective, parallel
 from .._simplex import Cells
 from ..data import Datum, Field, Part, scalar_part
-from ._tags import UNTAGGED, Tags
+from ._mesh import UNTAGGED, Tags
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,10 @@ def _by_tag(name: str, value: Datum, tags: Tags) -> tuple[dict[str, Datum], Arra
 
 
 def _facet_field(name: str, named: dict[str, Datum], choice: Array, cells: Cells) -> Field:
+    """Return a field on the boundary. The axis of a body of revolution is no part of that."""
     parts = [scalar_part(*item, cells, on_facets=True) for item in named.items()]
-    return Field(name, parts, choice)
+    choice[cells.axis] = -1
+    return Field(name, parts, choice, "value" if name == "dirichlet" else "surface")
 
 
 def cell_field(
@@ -54,7 +56,7 @@ def cell_field(
     """Return the field for a scalar datum on the cells, or for a dict of them."""
     named, choice = _by_tag(name, value, tags)
     parts = [scalar_part(*item, cells, ancestors=ancestors) for item in named.items()]
-    return Field(name, parts, choice)
+    return Field(name, parts, choice, "volume")
 
 
 def _coefficient(value: Datum, cells: Cells, tags: Tags) -> Field:
@@ -78,7 +80,7 @@ def _coefficient(value: Datum, cells: Cells, tags: Tags) -> Field:
                 f"{part.name} has the shape {part.shape}. "
                 f"Give a scalar or a {min(sides)}×{min(sides)} matrix."
             )
-    return Field("coefficient", parts, choice)
+    return Field("coefficient", parts, choice, "tensor")
 
 
 def _check_conditions(conditions: dict[str, Datum], cells: Cells, tags: Tags) -> None:
@@ -92,6 +94,12 @@ def _check_conditions(conditions: dict[str, Datum], cells: Cells, tags: Tags) ->
     for name, value in tagged.items():
         advice = "Conditions hold on the boundary only: give the interior facets another tag."
         tags.require_boundary(name, value, cells, advice)
+        for tag in value if cells.radii is not None and name != "neumann" else ():
+            if not parallel.anywhere(cells.comm, (tags.values == tag) & ~cells.axis):
+                raise ValueError(
+                    f"{name} names facet tag {tag}, which lies on the axis. A line has no area, "
+                    "and takes no condition: leave it out, or mesh a thin wire around it."
+                )
     for first, second in combinations(tagged, 2):
         if both := set(tagged[first]) & set(tagged[second]):
             raise ValueError(

@@ -4,27 +4,64 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh, MeshTags
+from ufl.classes import Expr
 
 from .._backend import compat, stage
 from .._simplex import Cells
+from ..coefficient import true_position
 from ..data import Datum
+from ..shapes import Shape, check_orientation, check_shapes, warn_of_facets
 from ._contact import warn_of_contact
-from ._refinement import Refinement
-from ._statement import Statement
-from ._tags import Tags
-from ._transfer import Transfer
+from ._fields import create_fields
+from ._mesh import UNTAGGED, Refinement, Transfer, shaped, tags_on
+from ._statement import Statement, copied
 
 
 @stage("measure")
-def _measured(
-    mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None, data: dict[str, Datum]
+def _stated(
+    mesh: Mesh, given: tuple, data: dict[str, Datum], shapes: Any, axisymmetric: Any
 ) -> Statement:
-    cells = Cells(mesh)
-    return Statement(
-        cells, (Tags("cell", cell_tags, cells), Tags("facet", facet_tags, cells)), data
-    )
+    if not isinstance(axisymmetric, bool | np.bool_):
+        raise TypeError(f"axisymmetric is {axisymmetric!r}. Give True or False.")
+    cells, ancestors = Cells(mesh), tuple[int, ...]()
+    if axisymmetric:
+        cells.revolve()
+    check_shapes({} if shapes is None else shapes, cells.dim)
+    tags = tags_on(cells, *given)
+    if shapes:
+        first = cells, tags
+        cells, tags, transfer = shaped(cells, tags, copied(shapes))
+        if transfer is not None:
+            create_fields(copied(data), first[0], *first[1])  # Its errors name the user's own data.
+            data, ancestors = transfer.datum(data), (mesh.ufl_domain().ufl_id(),)
+    check_orientation(cells)
+    statement = Statement(cells, tags, data)
+    statement.ancestors, statement.shapes = ancestors, copied(shapes or {})
+    return statement
+
+
+def _warn_of_model(statement: Statement, shapes: Mapping | None) -> None:
+    cells, tags = statement.cells, statement.facet_tags
+    warn_of_contact(cells)
+    if shapes is None or shapes:
+        flags = statement.held & ~cells.axis
+        flags &= tags.choose("shapes", shapes or ()) < 0
+        if compat.geometry_degree(cells.mesh) > 1:
+            flags &= cells.per_facet(cells.kinds == 0)
+        warn_of_facets(cells, flags, tags.values, UNTAGGED)
+
+
+@stage("measure")
+def _transferred(old: Statement, transfer: Transfer) -> Statement:
+    cells = transfer.cells()
+    tags = tags_on(cells, transfer.tags(old.cell_tags), transfer.tags(old.facet_tags))
+    new = Statement(cells, tags, transfer.datum(old.arguments))
+    new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
+    new.shapes = old.shapes
+    return new
 
 
 class Problem:
@@ -35,7 +72,8 @@ class Problem:
     anew by each solve. Creating a problem is collective.
 
     Args:
-        mesh: Affine triangles or tetrahedra. Triangles with three coordinates lie in one plane.
+        mesh: Triangles or tetrahedra, straight or curved. Triangles with three coordinates lie in
+            one plane.
         source: f. With a dict, it is zero on the cells that the dict does not name.
         coefficient: a, a positive scalar or a symmetric positive definite matrix.
         dirichlet: The value of u. If it is no dict, it holds wherever `neumann` and `robin`
@@ -43,7 +81,11 @@ class Problem:
         neumann: `{tag: g}` for σ·n = g, with n outward.
         robin: `{tag: (c, g)}` for σ·n + c u = g, with c ≥ 0.
         cell_tags: The tags that dicts for `source` and `coefficient` refer to.
-        facet_tags: The tags that the boundary conditions refer to.
+        facet_tags: The tags that the boundary conditions and `shapes` refer to.
+        shapes: `{tag: shape}` for facets that stand for an exact `Circle`, `Sphere` or `Cylinder`,
+            on the boundary or inside. An empty dict says that flat facets are meant.
+        axisymmetric: Whether the mesh is the section of a body of revolution, with x[0] ≥ 0 the
+            radius. Norms and outputs are those of the whole body. The axis needs no condition.
 
     Example:
         >>> from mpi4py import MPI
@@ -64,17 +106,27 @@ class Problem:
         robin: Mapping[int, tuple[Datum, Datum]] | None = None,
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
+        shapes: Mapping[int, Shape] | None = None,
+        axisymmetric: bool = False,
     ) -> None:
         compat.require_real_build()
         data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
         data |= {"neumann": neumann, "robin": robin}
-        self._statement = _measured(mesh, cell_tags, facet_tags, data)
-        warn_of_contact(self._statement.cells)
+        self._statement = _stated(mesh, (cell_tags, facet_tags), data, shapes, axisymmetric)
+        _warn_of_model(self._statement, shapes)
 
     @property
     def mesh(self) -> Mesh:
-        """The mesh."""
+        """The mesh. With `shapes`, it is a copy of the given one if some cells had to be split."""
         return self._statement.cells.mesh
+
+    @property
+    def coordinates(self) -> Expr:
+        """The true position of each point of `mesh`, in UFL. Collective.
+
+        It differs from `ufl.SpatialCoordinate(mesh)` only with `shapes`.
+        """
+        return true_position(self._statement.cells)
 
     @property
     def cell_tags(self) -> MeshTags | None:
@@ -120,10 +172,6 @@ def statement_of(problem: Any) -> Statement:
 
 def transferred(problem: Problem, transfer: Transfer) -> Problem:
     """Return the same problem on another mesh. Collective."""
-    old = statement_of(problem)
-    cell_tags, facet_tags = transfer.tags(old.cell_tags), transfer.tags(old.facet_tags)
-    new = _measured(transfer.mesh, cell_tags, facet_tags, transfer.datum(old.arguments))
-    new.ancestors = (*old.ancestors, problem.mesh.ufl_domain().ufl_id())
     child = copy.copy(problem)
-    child._statement = new  # noqa: SLF001
+    child._statement = _transferred(statement_of(problem), transfer)  # noqa: SLF001
     return child

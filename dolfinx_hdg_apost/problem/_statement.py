@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import collective
+from .._backend import Array, collective
 from .._simplex import Cells, Points, Simplices, reference
 from ..coefficient import coefficient_at
 from ..data import Datum
+from ..shapes import Shape
 from ._fields import create_fields
+from ._mesh import Tags, held_facets
 from ._robin import robin_coefficient_at
-from ._tags import Tags
 
 
 def copied(value: Any) -> Any:
@@ -37,6 +38,7 @@ class Statement:
         facet_tags: Its facet tags.
         arguments: The data as they were given, by the name of their argument.
         fields: The same, checked. They are not yet frozen.
+        shapes: The argument of that name.
         ancestors: The UFL ids of the meshes that were refined into this one.
     """
 
@@ -46,6 +48,7 @@ class Statement:
         self.arguments: dict[str, Datum] = copied(arguments)
         self.fields = create_fields(self.arguments, cells, *tags)
         self.ancestors: tuple[int, ...] = ()
+        self.shapes: Mapping[int, Shape] = {}
         signed = self.fields.coefficient, self.fields.robin_coefficient
         a, c = (field.frozen(cells, traced=False) for field in signed)
         robin = Simplices.of_facets(cells, c.choice >= 0)
@@ -53,8 +56,13 @@ class Statement:
             coefficient_at(a, Points(Simplices.of_cells(cells), reference.nodes(cells.dim, 0)))
             robin_coefficient_at(c, Points(robin, reference.nodes(robin.dim, 0)))
 
+    @property
+    def held(self) -> Array:
+        """Flags the facets that are part of the model. Collective."""
+        return held_facets(self.cells, (self.cell_tags, self.facet_tags))
+
     def with_arguments(self, changes: dict[str, Datum]) -> "Statement":
         """Return the statement with some other data."""
         other = Statement(self.cells, (self.cell_tags, self.facet_tags), self.arguments | changes)
-        other.ancestors = self.ancestors
+        other.ancestors, other.shapes = self.ancestors, self.shapes
         return other

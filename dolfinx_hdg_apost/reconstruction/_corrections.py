@@ -9,6 +9,7 @@ import numpy as np
 from .._backend import Array, kernel, parallel
 from .._simplex import Numbering, Simplices, dense, reference
 from ..problem import DiscreteData
+from ._axis import vanish_on_axis
 from ._bases import Basis, flux_basis, potential_basis
 
 _MOST_STEPS = 60
@@ -91,7 +92,7 @@ class Solenoidal(_Space):
     """Divergence-free fields of degree p, with no flow through the natural boundary."""
 
     def __init__(self, data: DiscreteData) -> None:
-        cells = data.cells
+        self._data, cells = data, data.cells
         sign = np.where(cells.leads[:, 0], 1, -1) / cells.volume
         mapping = sign[:, None, None] * data.metric.primal
         super().__init__(data, flux_basis(cells.dim, data.degree), mapping, data.natural)
@@ -99,7 +100,10 @@ class Solenoidal(_Space):
     def project(self, target: Array, rest: float) -> Array:
         """Return a whitened field close to a whitened `target`. See `_solve` for the rest."""
         x = self._solve(self._load(target), rest)
-        return dense.product(self._mapping, self._fields(x, slice(None)))
+        vanish_on_axis(
+            self._data, flux := dense.product(self._mapping, self._fields(x, slice(None)))
+        )
+        return flux
 
 
 class Potentials(_Space):

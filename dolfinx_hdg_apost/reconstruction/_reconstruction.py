@@ -8,6 +8,7 @@ from .._backend import Array, parallel
 from .._simplex import Numbering, Simplices, dense, lagrange_layout, reference
 from ..problem import Approximation, DiscreteData
 from ..schemes import State
+from ._axis import vanish_on_axis
 from ._equilibration import Residual, equilibrate
 from ._flux import lift_flux
 from ._lifting import Lifting, impose_dirichlet
@@ -66,7 +67,7 @@ def reconstruct(state: State, weighted: bool) -> tuple[Reconstruction, Approxima
 
     balanced = data.source.modes[:, : reference.size(cells.dim, data.degree - 1)]
     unbalanced = data.source.distance(Simplices.of_cells(cells), balanced)
-    floor = state.error_floor(penalties) + metric.diameter / np.pi * unbalanced
+    floor = state.error_floor(penalties) + metric.poincare_constant * unbalanced
 
     def is_negligible(energy: float) -> bool:
         if energy <= _NEGLIGIBLE * parallel.norm(cells.comm, floor):
@@ -77,5 +78,6 @@ def reconstruct(state: State, weighted: bool) -> tuple[Reconstruction, Approxima
     network = Network(data)
     residual, moments, mended = equilibrate(state, network, is_negligible)
     flux, repair = lift_flux(data, solution.flux, moments, mended)
+    residual.oscillation[:] += vanish_on_axis(data, flux)
     equilibrated = flux, solution.trace, unbalanced, residual, repair, network
     return Reconstruction(data, *equilibrated, potential, gradient, lifting, nodal_error), solution

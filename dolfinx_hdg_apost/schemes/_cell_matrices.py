@@ -59,11 +59,14 @@ def _coordinates(jacobian: Array) -> Array:
 
 
 def _from_kernels(kernels: Kernels, jacobian: Array, a: Array, alpha: Array) -> tuple[Array, Array]:
-    """Return the matrices, (n, N, N), and the maps from the N unknowns to σ_h, (n, ·, N)."""
+    """Return the matrices, (n, N, N), and the maps from the N unknowns to σ_h, (n, ·, N).
+
+    `a` is the kernels' coefficient on each cell.
+    """
     count, d, _ = jacobian.shape
     project = reference.trace(d, *kernels.degrees)
     (_, r, m), n = project.shape, kernels.size
-    x, a, first = _coordinates(jacobian), np.moveaxis(a, -1, 1), n - r
+    x, first = _coordinates(jacobian), n - r
     full = np.zeros((count, n + (d + 1) * m, n + (d + 1) * m))
     full[:, :n, :n] = _tabulate(kernels.cell, (n, n), a, x)
     for f in range(d + 1):
@@ -91,7 +94,7 @@ def _reference_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
     for probe, (i, j) in enumerate(pairs, 1):
         a[probe, i, j] = a[probe, j, i] = a[probe, i, j] + 0.5
     alpha[-d - 1 :] = np.eye(d + 1)
-    matrices, flux = _from_kernels(kernels, a[[0] * len(a)], a[..., None], alpha)
+    matrices, flux = _from_kernels(kernels, a[[0] * len(a)], a, alpha)
     areas = np.array([d**0.5, *[1] * d]) / factorial(d - 1)
     weights = np.array([*[0.5 / factorial(d)] * len(pairs), *areas])
     tensors = [reference.snapped(t) for t in (matrices[1:] - matrices[0]) / weights[:, None, None]]
@@ -106,11 +109,13 @@ class _Tabulated:
 
     def __init__(self, data: Discretization, group: CellGroup) -> None:
         self._data, self._a, cells = data, group.modes, data.cells
-        self.kernels = compile_kernels(cells.comm, cells.dim, data.method, group.degree)
+        self.kernels = compile_kernels(cells, data.method, group.degree)
 
     def _tabulated(self, part: slice, rows: Any) -> tuple[Array, Array]:
-        jacobian, alpha = self._data.cells.jacobian[rows], self._data.alpha[rows]
-        return _from_kernels(self.kernels, jacobian, self._a[part], alpha)
+        cells, a = self._data.cells, np.moveaxis(self._a[part], -1, 1)
+        if cells.weights is not None:
+            a = np.hstack([a.reshape(len(a), -1), cells.weights[rows]])
+        return _from_kernels(self.kernels, cells.jacobian[rows], a, self._data.alpha[rows])
 
     def matrices(self, part: slice, rows: Any) -> Array:
         return lanes.pack(self._tabulated(part, rows)[0])
@@ -150,9 +155,9 @@ class CellMatrices:
 
     def __init__(self, data: Discretization) -> None:
         """Compile the kernels. Collective."""
-        self._data, d = data, data.cells.dim
+        self._data, d, is_weighted = data, data.cells.dim, data.cells.weights is not None
         self._groups = [
-            (group, (_Tabulated if group.degree else _Combined)(data, group))
+            (group, (_Tabulated if group.degree or is_weighted else _Combined)(data, group))
             for group in data.coefficient.groups
         ]
         r, m = reference.size(d, data.degrees.cell), reference.size(d - 1, data.degrees.trace)
@@ -161,7 +166,8 @@ class CellMatrices:
     def _batches(self, width: int) -> Iterator[tuple[_Tabulated, slice, Any]]:
         """Split the groups, for work on `width` numbers a cell if no kernel has to run."""
         for group, source in self._groups:
-            for part in lanes.batches(len(group.on), self._width**2 if group.degree else width):
+            size = width if isinstance(source, _Combined) else self._width**2
+            for part in lanes.batches(len(group.on), size):
                 yield source, part, part if isinstance(group.rows, slice) else group.rows[part]
 
     def __iter__(self) -> Iterator[tuple[Any, Array]]:

@@ -1,5 +1,6 @@
 """A problem's data together with a scheme and its stabilization."""
 
+import numpy as np
 from ufl.classes import Expr
 
 from .._backend import Array, collective, stage
@@ -23,22 +24,27 @@ class Discretization(DiscreteData):
         super().__init__(statement, method.degrees)
         self.method, cells, given = method, self.cells, method.scheme.stabilization
         self.stabilization: Field | None = None
-        if not isinstance(given, Expr):
-            self.alpha = method.alpha(self)
-            return
-        options = {"on_facets": True, "ancestors": statement.ancestors}
+        self.alpha = (
+            self._given_alpha(given, statement) if isinstance(given, Expr) else method.alpha(self)
+        )
+        if cells.radii is not None:
+            # Nothing else ties û to u_h on the axis.
+            self.alpha = np.where(cells.axis, self.alpha.max(axis=1, keepdims=True), self.alpha)
+
+    def _given_alpha(self, given: Expr, statement: Statement) -> Array:
+        cells, options = self.cells, {"on_facets": True, "ancestors": statement.ancestors}
         part, choice = scalar_part("stabilization", given, cells, **options), 0 * cells.facets
         self.stabilization = Field(part.name, [part], choice).frozen(cells)
         facets = Simplices.of_facets(cells, choice == 0)
         with collective(cells.comm):
             values = self.stabilization.evaluate(Points(facets, reference.nodes(facets.dim, 0)))
-        self.alpha = values.reshape(choice.shape)
-        flags, quality = method.inadmissible(self.alpha)
+        flags, quality = self.method.inadmissible(alpha := values.reshape(choice.shape))
         if place := cells.locate(flags):
             raise ValueError(
-                f"stabilization is {cells.first(self.alpha, flags).tolist()} on the facets of the "
+                f"stabilization is {cells.first(alpha, flags).tolist()} on the facets of the "
                 f"cell at {place}. Give one that is {quality}."
             )
+        return alpha * cells.girth[:, None]
 
     def operator(self) -> dict[str, Array]:
         """Return all that the matrix depends on, by the name under which users know it."""

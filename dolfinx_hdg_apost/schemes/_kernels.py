@@ -10,7 +10,7 @@ import basix.ufl
 import ufl
 
 from .._backend import compat
-from .._simplex import reference
+from .._simplex import Cells, reference
 from ._method import Method, Unknowns, robin_form
 
 
@@ -21,8 +21,8 @@ class Kernels(NamedTuple):
     functions. Since the forms are symmetric, the transposed blocks are not compiled.
     """
 
-    cell: int  # Block (w, w) on the cell. Its coefficient is a.
-    coupling: int  # Block (w, j) or (w, û) on a facet. Its coefficient is a.
+    cell: int  # Block (w, w) on the cell. Its coefficient is a, followed by any ω.
+    coupling: int  # Block (w, j) or (w, û) on a facet, with the same coefficient.
     penalty: int  # Block (j, j) on a facet. Its constant is α.
     robin: int  # Block (û, û) on a facet. Its coefficient is c, of twice the trace degree.
     couples_jump: bool  # Whether `coupling` is (w, j).
@@ -49,7 +49,19 @@ def _modal(dim: int, degree: int, shape: tuple[int, ...] | None = None) -> Any:
     return basix.ufl.element("DG", reference.CELL_TYPES[dim], degree, variant, shape=shape)
 
 
-def _blocks(dim: int, method: Method, coefficient_degree: int) -> list[ufl.Form]:
+def _coefficients(cells: ufl.Mesh, dim: int, degree: int, is_weighted: bool) -> tuple:
+    """Return a and ω, as parts of one Coefficient, so that all kernels take the same array."""
+    in_cell, element = factorial(dim) ** -0.5, _modal(dim, degree, (dim, dim))
+    if not is_weighted:
+        return in_cell * ufl.Coefficient(ufl.FunctionSpace(cells, element)), 1
+    element = basix.ufl.mixed_element(
+        [element, basix.ufl.element("DG", cells.ufl_cell().cellname, 1)]
+    )
+    a, omega = ufl.split(ufl.Coefficient(ufl.FunctionSpace(cells, element)))
+    return in_cell * a, omega
+
+
+def _blocks(dim: int, method: Method, coefficient_degree: int, is_weighted: bool) -> list[ufl.Form]:
     """Return the blocks of the scheme's form, in the order of `Kernels`."""
     cells, facets = (
         ufl.Mesh(basix.ufl.element("Lagrange", reference.CELL_TYPES[d], 1, shape=(dim,)))
@@ -69,23 +81,24 @@ def _blocks(dim: int, method: Method, coefficient_degree: int) -> list[ufl.Form]
         return Unknowns(u, on_facet * trace, on_facet * jump, *flux)
 
     trial, test = unknowns(*ufl.TrialFunctions(space)), unknowns(*ufl.TestFunctions(space))
-    a = ufl.Coefficient(ufl.FunctionSpace(cells, _modal(dim, coefficient_degree, (dim, dim))))
+    a, omega = _coefficients(cells, dim, coefficient_degree, is_weighted)
     c = ufl.Coefficient(ufl.FunctionSpace(facets, _modal(dim - 1, 2 * method.degrees.trace)))
-    degree = method.degrees.rule(coefficient_degree)
+    degree = method.degrees.rule(coefficient_degree + is_weighted)
     where = ufl.FacetNormal(cells), create_measure("dx", cells, dim, degree)
     ds = create_measure("ds", cells, dim - 1, degree)
-    form = method.form(trial, test, in_cell * a, ufl.Constant(cells), *where, ds)
+    form = method.form(trial, test, a, ufl.Constant(cells), *where, ds, omega)
     ds = create_measure("ds", cells, dim - 1, 4 * method.degrees.trace)
     robin = robin_form(trial.trace, test.trace, on_facet * c, ds)
     blocks = ufl.extract_blocks(form + robin)
     return [blocks[0][0], blocks[0][2 if method.couples_jump else 1], blocks[2][2], blocks[1][1]]
 
 
-def compile_kernels(comm: MPI.Comm, dim: int, method: Method, coefficient_degree: int) -> Kernels:
+def compile_kernels(cells: Cells, method: Method, coefficient_degree: int) -> Kernels:
     """Return the kernels for a matrix coefficient of the given degree. Collective."""
-    key = (dim, method.identity, coefficient_degree)
+    comm, dim, kind = cells.comm, cells.dim, (coefficient_degree, cells.weights is not None)
+    key = (dim, method.identity, *kind)
     if comm.allreduce(key not in _compiled, MPI.LOR):
-        module, addresses = compat.compile_kernels(comm, _blocks(dim, method, coefficient_degree))
+        module, addresses = compat.compile_kernels(comm, _blocks(dim, method, *kind))
         sizes = method.degrees[:2], method.cell_size(dim)
         _compiled[key] = Kernels._make((*addresses, method.couples_jump, *sizes, module))
     return _compiled[key]

@@ -77,14 +77,20 @@ class Method(ABC):
 
     @abstractmethod
     def form(self, trial: Unknowns, test: Unknowns, a: Expr, alpha: Expr, *where: Any) -> Form:
-        """Return the bilinear form, from which all kernels come. `where` is n, dx and ds."""
+        """Return the bilinear form, from which all kernels come.
+
+        `where` is n, dx, ds and the weight ω, which is 1 but on a body of revolution.
+        """
 
     @abstractmethod
     def more_spaces(self, msh: mesh.Mesh, skeleton: mesh.Mesh) -> dict[str, fem.FunctionSpace]:
         """Return the spaces that the uncondensed system has besides those of u and û."""
 
-    def unknowns(self, cells: Cells, trials: tuple, tests: tuple, ds: Measure) -> tuple:
-        """Return both `Unknowns` of the uncondensed system, and the form of any constraint."""
+    def unknowns(self, cells: Cells, trials: tuple, tests: tuple, ds: Measure, area: Any) -> tuple:
+        """Return both `Unknowns` of the uncondensed system, and the form of any constraint.
+
+        `area` is that of the straight facets, per that of the mesh's own.
+        """
         return *(Unknowns(u, trace, u - trace, *rest) for u, trace, *rest in (trials, tests)), 0
 
     @abstractmethod
@@ -101,11 +107,11 @@ class Method(ABC):
 
     @abstractmethod
     def polynomial(self, state: "State") -> Array:
-        """Return the polynomial τ or a⁻¹τ, whitened, in modes of the degree of u_h."""
+        """Return the polynomial τ/ω or a⁻¹τ, whitened, in modes of the degree of u_h."""
 
     @abstractmethod
     def flux_at(self, state: "State", points: Points) -> Array:
-        """Return τ at points on facets, (n, dim, q)."""
+        """Return τ/ω at points on facets, (n, dim, q)."""
 
     @abstractmethod
     def flux_expression(self, state: "State", u: fem.Function, given: Any) -> Expr:

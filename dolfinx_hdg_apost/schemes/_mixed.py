@@ -13,6 +13,7 @@ from ufl.classes import Expr
 
 from .._backend import Array
 from .._simplex import Cells, Points, dense, functions, lanes, reference
+from ..coefficient import flux_expression
 from ..problem import Degrees, DiscreteData
 from ._method import Method, Unknowns, checked_degree
 from ._state import State
@@ -64,11 +65,12 @@ class MixedMethod(Method):
         """Return −(a⁻¹σ, τ) − (u, div τ) − (div σ, v) + <û, τ·n> + <σ·n, v̂> + <α j_u, j_v>.
 
         This is the paper's form with τ negated and (σ, ∇v) integrated by parts, which makes it
-        symmetric.
+        symmetric. The unknown is σ/ω.
         """
-        (n, dx, ds), sigma, tau = where, trial.flux, test.flux
+        n, dx, ds, omega = where
+        sigma, tau = omega * trial.flux, omega * test.flux
         return (
-            -dot(inv(a) * sigma, tau) * dx
+            -dot(inv(a) * trial.flux, tau) * dx
             - trial.u * div(tau) * dx
             - div(sigma) * test.u * dx
             + trial.trace * dot(tau, n) * ds
@@ -85,7 +87,8 @@ class MixedMethod(Method):
         alpha = data.metric.normal / 10.0 ** round(math.log10(cells.extent))
         if self.scheme.stabilization == "single_facet":
             # Vertices are sorted by position, so the first of equal facets is a geometric choice.
-            largest = cells.area >= (1 - 1e-9) * dense.row_max(cells.area)[:, None]
+            area = cells.area * ~cells.axis
+            largest = area >= (1 - 1e-9) * dense.row_max(area)[:, None]
             alpha *= np.arange(cells.dim + 1) == largest.argmax(axis=1)[:, None]
         return alpha
 
@@ -104,7 +107,10 @@ class MixedMethod(Method):
 
     def flux_expression(self, state: State, u: fem.Function, given: Any) -> Expr:
         cells = state.data.cells
-        return functions.from_modes(cells, state.sigma, "flux") if given is None else given
+        if given is not None:
+            return given
+        sigma = state.sigma if cells.radii is None else state.sigma / cells.girth[:, None, None]
+        return flux_expression(cells, functions.from_modes(cells, sigma, "flux"))
 
     def read_flux(self, given: Any, read: Callable[[Any], Array]) -> Array:
         if given is None:

@@ -14,7 +14,7 @@ from ufl.classes import Expr
 
 from .._backend import Array
 from .._simplex import Cells, Points, Simplices, dense, functions, reference
-from ..coefficient import coefficient_expression
+from ..coefficient import coefficient_expression, true_gradient, true_position
 from ..problem import Degrees, DiscreteData
 from ._method import Method, Unknowns, checked_degree
 from ._state import State
@@ -72,7 +72,8 @@ class PrimalMethod(Method):
         For constant a, a∇u·n lies in the trace space, so this is the paper's form, which has v − v̂
         in place of j_v. For varying a, the projection keeps the reduced scheme stable.
         """
-        (n, dx, ds), sigma, tau = where, a * grad(trial.u), a * grad(test.u)
+        n, dx, ds, omega = where
+        sigma, tau = omega * a * grad(trial.u), omega * a * grad(test.u)
         return (
             dot(sigma, grad(test.u)) * dx
             - dot(sigma, n) * test.jump * ds
@@ -84,14 +85,14 @@ class PrimalMethod(Method):
         element = "DG", self.degrees.trace, (4,)
         return {"jump": fem.functionspace(skeleton, element)} if self.scheme.reduced else {}
 
-    def unknowns(self, cells: Cells, trials: tuple, tests: tuple, ds: Measure) -> tuple:
+    def unknowns(self, cells: Cells, trials: tuple, tests: tuple, ds: Measure, area: Any) -> tuple:
         """UFL has no P_M, so a reduced j is an unknown with a multiplier, on either side."""
-        trial, test, constraint = super().unknowns(cells, trials[:2], tests[:2], ds)
+        trial, test, constraint = super().unknowns(cells, trials[:2], tests[:2], ds, area)
         if not self.scheme.reduced:
             return trial, test, constraint
         side = functions.by_facet(cells, cells.leads)
         (j, multiplier), (i, tester) = (_one_side(parts[2], side) for parts in (trials, tests))
-        constraint = (multiplier * (i - test.jump) + tester * (j - trial.jump)) * ds
+        constraint = (multiplier * (i - test.jump) + tester * (j - trial.jump)) * area * ds
         # A boundary facet has no second side.
         absent = (_one_side(parts[2], 1 - side) for parts in (trials, tests))
         constraint += functions.by_facet(cells, cells.boundary) * dot(*absent) * ds
@@ -108,6 +109,10 @@ class PrimalMethod(Method):
                 f"γ > {limit:g}. Give a larger γ, or None for {2 * limit:g}."
             )
         scale = gamma * data.coefficient.variation * data.metric.stiffness
+        if (weights := data.cells.weights) is not None:
+            # The inverse trace inequality with an affine weight is that of one more dimension.
+            low, high = weights.min(axis=1), weights.max(axis=1)
+            scale *= high / np.maximum(low / high, (k + 1) / (k + 2))
         return scale[:, None] / data.cells.area
 
     def inadmissible(self, alpha: Array) -> tuple[Array, str]:
@@ -129,8 +134,9 @@ class PrimalMethod(Method):
 
     def flux_expression(self, state: State, u: fem.Function, given: Any) -> Expr:
         data, degree = state.data, self.degrees.cell + 2
-        a = coefficient_expression(data.cells, data.fields.coefficient, data.coefficient, degree)
-        return a * grad(u)
+        x = true_position(cells := data.cells)
+        a = coefficient_expression(cells, data.fields.coefficient, data.coefficient, x, degree)
+        return a * true_gradient(cells, u, x)
 
     def read_flux(self, given: Any, read: Callable[[Any], Array]) -> Array:
         return np.empty(0)

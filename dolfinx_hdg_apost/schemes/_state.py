@@ -53,6 +53,7 @@ class State:
         data, method, d = self.data, self.data.method, self.data.cells.dim
         exact, size = method.polynomial(self), reference.size(d, data.degree)
         exact = exact if exact.shape[2] == size else reference.resized(exact, size)
+        exact = exact if method.flux_is_gradient else data.metric.weighed(exact)
         other = data.coefficient.times(exact, inverse=not method.flux_is_gradient)
         flux, gradient = (other, exact) if method.flux_is_gradient else (exact, other)
         trace = self.trace[data.natural.index]
@@ -66,14 +67,16 @@ class State:
         d, facets = cells.dim, Simplices.of_facets(cells, cells.facets >= 0)
         local = reference.rule(d - 1, exactness)[0]
         projector = reference.projector(d - 1, data.degrees.trace, exactness)
-        jumps, self.numerical_flux = self.jumps(), np.empty(self.trace.shape)
+        jumps, girth, self.numerical_flux = self.jumps(), cells.girth, np.empty(self.trace.shape)
         with collective(cells.comm):
             for part in dense.batches(len(facets), len(local), 1 << 16):
                 points = Points(on := facets[part], local)
                 alpha = data.alpha[on.index][:, None]
                 if data.stabilization is not None:
-                    alpha = data.stabilization.evaluate(points)
+                    alpha = data.stabilization.evaluate(points) * girth[on.cell, None]
                 outward = -d * cells.volume[on.cell, None] * cells.gradients[on.index]
                 values = np.einsum("ni,niq->nq", outward, data.method.flux_at(self, points))
+                if cells.weights is not None:
+                    values *= np.einsum("ni,nqi->nq", cells.weights[on.cell], points.in_cell)
                 values -= on.measure[:, None] * alpha * reference.evaluate(jumps[on.index], local)
                 self.numerical_flux[on.index] = values @ projector

@@ -123,9 +123,9 @@ class Condensed:
 
     def finish(self, state: State) -> State:
         """Add any flux unknowns, and give each floating body the mean zero. Collective."""
-        state.sigma, bodies = self.matrices.flux(state.u, state.trace), state.data.bodies
-        if bodies.count:
-            mean = bodies.mean(state.u[:, 0], state.data.cells.volume)
+        state.sigma = self.matrices.flux(state.u, state.trace)
+        if state.data.bodies.count:
+            mean = state.data.floating_mean(state.u)
             state.u[:, 0] -= mean
             state.trace[:, :, 0] -= mean[:, None]
         return state

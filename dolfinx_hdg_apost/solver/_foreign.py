@@ -62,7 +62,7 @@ def _trace_modes(data: Discretization, trace: Any, entity_map: Any) -> Array:
             "entity_map does not lead from the mesh of trace to the facets of the problem's mesh. "
             "Give the map that create_submesh returned with it."
         )
-    facets, order = owned_facets(submesh, entity_map)
+    facets, order = owned_facets(cells, submesh, entity_map)
     counted = np.column_stack([_modes("trace", trace, order, degree), np.ones(len(facets))])
     summed = parallel.assemble(cells.facet_map, facets, counted)[cells.facets]
     if place := cells.locate(summed[..., -1] == 0):
@@ -74,12 +74,17 @@ def _trace_modes(data: Discretization, trace: Any, entity_map: Any) -> Array:
 
 
 def _flux_modes(data: Discretization, flux: Any) -> Array:
+    if data.cells.curving is not None:
+        raise ValueError(
+            "flux cannot be read on curved cells, where that of Mixed is a polynomial only under "
+            "the Piola map. Give the solution of a Primal scheme."
+        )
     axes, comm = data.cells.frame[: data.cells.mesh.geometry.dim], data.cells.comm
     given = _cell_modes(data, "flux", flux, (len(axes),))
     sigma = axes.T @ given
     if parallel.norm(comm, given - axes @ sigma) > 1e-10 * parallel.norm(comm, given):
         raise ValueError("flux points out of the mesh's plane. Give one that is tangential.")
-    return sigma
+    return sigma * data.cells.girth[:, None, None]
 
 
 def read_state(data: Discretization, given: Given) -> State:

@@ -1,14 +1,15 @@
 """A scheme's whole system as UFL forms, for DOLFINx's own assemblers."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
 from .._backend import Array, parallel
-from .._simplex import Simplices, Skeleton, functions
-from ..coefficient import coefficient_function
+from .._simplex import Cells, Simplices, Skeleton, functions
+from ..coefficient import Chart, coefficient_function, straight_position
 from ..problem import Problem
 from ..schemes import Discretization, Scheme, create_measure, discretize, robin_form
 
@@ -41,6 +42,16 @@ def _condition(skeleton: Skeleton, data: Discretization, g: fem.Function) -> fem
     return fem.dirichletbc(g, np.sort(g.function_space.dofmap.list[facets], axis=None))
 
 
+def _from_straight(cells: Cells) -> tuple[Any, Any, Any]:
+    """Return the Piola map from the straight cells, and their volume and area per the mesh's."""
+    if cells.curving is None or cells.straight is cells.mesh:
+        return 1 if cells.curving is None else ufl.Identity(cells.mesh.geometry.dim), 1, 1
+    jacobian = Chart.of(cells, straight_position(cells)).jacobian
+    carry = ufl.cofac(jacobian).T
+    conormal = carry.T * ufl.FacetNormal(cells.mesh)
+    return carry, ufl.det(jacobian), ufl.sqrt(ufl.dot(conormal, conormal))
+
+
 def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     """Return the system that `solve` condenses, with the data as it projects them. Collective.
 
@@ -58,16 +69,37 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     spaces = {"u": fem.functionspace(msh, ("DG", scheme.degree)), "trace": values.function_space}
     spaces |= method.more_spaces(msh, skeleton.mesh)
     space = ufl.MixedFunctionSpace(*spaces.values())
-    degree, d = data.degrees.rule(data.coefficient.degree), cells.dim
+    degree, d = data.degrees.rule(data.coefficient.degree + (cells.radii is not None)), cells.dim
     sides = np.argwhere(np.ones(cells.facets.shape)).astype(np.int32).ravel()
     dx, ds = create_measure("dx", msh, d, degree), create_measure("ds", msh, d - 1, degree)
     ds = ds.reconstruct(subdomain_id=1, subdomain_data=[(1, sides)])
     a_h = coefficient_function(cells, data.fields.coefficient, data.coefficient.modes)
-    alpha, exact = functions.by_facet(cells, data.alpha), ds.reconstruct(metadata={})
-    trial, test, a = method.unknowns(cells, ufl.TrialFunctions(space), ufl.TestFunctions(space), ds)
-    a += method.form(trial, test, a_h, alpha, ufl.FacetNormal(msh), dx, ds)
-    a += robin_form(trial.trace, test.trace, on_skeleton(data.natural, data.robin.modes), exact)
-    g = on_skeleton(data.natural, data.natural_load.modes)
-    load = functions.from_modes(cells, data.cell_load, "source") * test.u * ufl.dx(msh)
+    carry, volume, area = _from_straight(cells)
+    alpha, exact = functions.by_facet(cells, data.alpha) * area, ds.reconstruct(metadata={})
+    omega = (
+        1
+        if cells.weights is None
+        else functions.from_nodes(msh, cells.weights, "omega", cells.order)
+    )
+    if cells.curving is not None:
+        a_h, exact = (
+            carry * a_h * carry.T / volume,
+            create_measure("ds", msh, d - 1, 4 * data.degree).reconstruct(
+                subdomain_id=1, subdomain_data=[(1, sides)]
+            ),
+        )
+    trial, test, a = method.unknowns(
+        cells, ufl.TrialFunctions(space), ufl.TestFunctions(space), ds, area
+    )
+    if trial.flux is not None:
+        scale = (
+            1 if cells.radii is None else functions.from_modes(cells, cells.girth[:, None], "girth")
+        )
+        trial, test = (w._replace(flux=carry * w.flux * scale) for w in (trial, test))
+    a += method.form(trial, test, a_h, alpha, ufl.FacetNormal(msh), dx, ds, omega)
+    c, g = (area * on_skeleton(data.natural, p.modes) for p in (data.robin, data.natural_load))
+    a += robin_form(trial.trace, test.trace, c, exact)
+    load = functions.from_modes(cells, data.cell_load, "source") * volume * test.u
+    load *= ufl.dx(msh) if cells.curving is None else dx
     load, bcs = load + g * test.trace * exact, [_condition(skeleton, data, values)]
     return Forms(a=a, L=load, spaces=spaces, bcs=bcs, entity_map=skeleton.entity_map)

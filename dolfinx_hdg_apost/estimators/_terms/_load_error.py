@@ -38,6 +38,8 @@ def load_error(pair: Reconstruction, kappa_minus: Array) -> LoadError:
         return LoadError(errors, 0.0)
     flows = pair.network.drain(errors)
     outflow, oscillation = data.robin.outflow(flows)
-    inside = np.sqrt(kappa_minus) * dense.row_sum(np.abs(flows) * np.sqrt(pair.network.inner))
+    inside = np.sqrt(kappa_minus) * dense.row_sum(
+        np.abs(flows) * data.metric.flow_constant(pair.network.inner)
+    )
     inside += neumann_oscillation(data, oscillation, kappa_minus)
     return LoadError(errors, math.hypot(parallel.norm(comm, inside), parallel.norm(comm, outflow)))

@@ -8,4 +8,4 @@ from ...reconstruction import Reconstruction
 
 def source_oscillation(pair: Reconstruction, kappa_minus: Array) -> Array:
     """Return (H/π) ‖f + div σ*‖_K, for the diameter H. That residual has mean zero."""
-    return np.sqrt(kappa_minus) * pair.data.metric.diameter / np.pi * pair.source_residual
+    return np.sqrt(kappa_minus) * pair.data.metric.poincare_constant * pair.source_residual

@@ -50,7 +50,7 @@ class Continuity:
     def compare_on_edges(self, on: Simplices, mean: Callable[[Array], Array]) -> None:
         """Compare the facets at each edge. `mean` averages rows over those facets."""
         field = self._field
-        numbers = boundary.formula_numbers(field)[field.choice[on.index]].astype(float)
+        numbers = boundary.formula_numbers(field)[field.origin[on.index]].astype(float)
         differs = mean(1.0 * ((numbers < 0) | (mean(numbers) != numbers))) > 0
         if not parallel.anywhere(on.cells.comm, differs):
             return

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from dolfinx import mesh
 
-from .._backend import Array, collective, compat, parallel
-from .._simplex import Cells
+from ..._backend import Array, collective, compat, parallel
+from ..._simplex import Cells
 
 UNTAGGED = np.iinfo(np.int64).min
 
@@ -110,3 +110,8 @@ class Tags:
         order = np.argsort(keys)
         nearest = order[np.searchsorted(keys[order], self.values).clip(max=len(keys) - 1)]
         return np.where(keys[nearest] == self.values, nearest, -1)
+
+
+def tags_on(cells: Cells, *given: mesh.MeshTags | None) -> tuple[Tags, Tags]:
+    """Return the cell tags and the facet tags, checked. Collective."""
+    return Tags("cell", given[0], cells), Tags("facet", given[1], cells)

@@ -8,8 +8,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from .._backend import Array, Fetcher, collective, compat, parallel, stage
-from .._simplex import Cells, geometry
+from ..._backend import Array, Fetcher, collective, compat, parallel, stage
+from ..._simplex import Cells, geometry
+from ...shapes import bisect
 from ._transfer import Transfer
 
 # DOLFINx bisects longest edges and breaks ties by vertex number, which depends on the partition.
@@ -45,6 +46,19 @@ def _is_uneven(comm: MPI.Comm, load: int) -> bool:
     return parallel.anywhere(comm, abs(load - mean) > _TOLERATED_IMBALANCE * mean)
 
 
+class Bisection(Transfer):
+    """A mesh in which some edges are split."""
+
+    def __init__(self, cells: Cells, edges: Array) -> None:
+        """Split the flagged ones among the owned and ghost edges. Collective."""
+        msh, parents, corners, nodes = bisect(cells, edges, ghosted=is_ghosted(cells))
+        fetcher = Fetcher(cells.comm, len(parents), msh.topology.original_cell_index)
+        super().__init__(cells, msh, fetcher, parents[fetcher.rows])
+        corners, nodes = (fetcher.deliver(array[fetcher.rows]) for array in (corners, nodes))
+        now = msh.geometry.input_global_indices[compat.geometry_nodes(msh)]
+        self._corners = (now[:, :, None] == nodes[:, None]) @ corners
+
+
 class Refinement(Transfer):
     """A refined and balanced mesh."""
 
@@ -57,7 +71,7 @@ class Refinement(Transfer):
         everything = np.arange(cells.count, dtype=np.int32)
         marked = _checked(everything if marked is None else marked, cells)
         edges = mesh.compute_incident_entities(topology, marked, dim, 1)
-        sheared_mesh = compat.moved(cells.mesh, cells.mesh.geometry.x @ _SHEAR)
+        sheared_mesh = compat.moved(cells.straight, cells.straight.geometry.x @ _SHEAR)
         refine = partial(compat.refine, sheared_mesh, edges, ghosted=is_ghosted(cells))
         # The forecast leaves out the neighbours that are split to keep the mesh conforming.
         balance = _is_uneven(comm, cells.count + (2**dim - 1) * len(marked))

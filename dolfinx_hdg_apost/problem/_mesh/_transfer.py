@@ -1,14 +1,16 @@
 """The transfer of tags and data to a mesh whose cells lie in those of another."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import ufl.classes as uc
-from dolfinx import fem, mesh
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from .._backend import Array, Fetcher, compat
-from .._simplex import Cells, dense, functions, reference
-from ..data import Datum, terminals
+from ..._backend import Array, Fetcher, compat
+from ..._simplex import Bends, Cells, Curving, bent_mesh, dense, functions, reference
+from ...data import Datum, terminals
 from ._tags import UNTAGGED, Tags
 
 
@@ -29,19 +31,60 @@ def _at_nodes(modes: Array, corners: Array) -> Array:
 
 
 class Transfer:
-    """A new mesh, and the way from each of its cells to the parent."""
+    """A new mesh of straight cells, and the way from each of them to its parent."""
 
     # The vertices of each owned and ghost cell, in the barycentric coordinates of its parent.
     _corners: Array
 
-    def __init__(self, old: Cells, msh: mesh.Mesh, fetcher: Fetcher, parents: Array) -> None:
+    def __init__(self, old: Cells, msh: Mesh, fetcher: Fetcher, parents: Array) -> None:
         """The `fetcher` takes a row for each of this rank's `parents` to the new cells."""
-        self._old, self.mesh, self._fetcher, self._parents = old, msh, fetcher, parents
+        self._old, self._straight, self._fetcher, self._parents = old, msh, fetcher, parents
         self._carried: dict[fem.Function, fem.Function] = {}
 
     def inherit(self, values: Array) -> Array:
         """Return its parent's row for each owned and ghost cell. Collective."""
         return self._fetcher.deliver(values.take(self._parents, 0))
+
+    @cached_property
+    def _bends(self) -> tuple[Array, Bends]:
+        """The owned and ghost cells with a curved parent, and its displacement. Collective."""
+        assert self._old.curving is not None
+        flags = self.inherit(self._old.kinds) > 0
+        return flags, Bends(
+            *(self.inherit(a)[flags] for a in self._old.curving.on(np.arange(self._old.count)))
+        )
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """The mesh for users. It has the old one's degree, and its nodes at their true places."""
+        degree = compat.geometry_degree(self._old.mesh)
+        if self._old.curving is None:
+            return self._straight if degree == 1 else compat.with_degree(self._straight, degree)
+        flags, bends = self._bends
+        return bent_mesh(
+            self._straight,
+            degree,
+            self._old.frame,
+            flags,
+            lambda local: bends.at(local @ self._corners[flags]),
+        )
+
+    def cells(self) -> Cells:
+        """Measure the new mesh. Collective."""
+        old, cells = self._old, Cells(self.mesh, self._straight)
+        if old.curving is not None:
+            flags, bends = self._bends
+            flags, turn = flags[: cells.count], cells.frame.T @ old.frame
+            corners, d = self.corners(cells)[flags], cells.dim
+            offset, arms, gaps = (
+                reference.from_nodes(_at_nodes(a[: len(corners)], corners), d) for a in bends
+            )
+            cells.curving = Curving(
+                flags, Bends(turn @ offset, turn @ arms, gaps), old.curving.has_shapes
+            )
+        if old.radii is not None:
+            cells.revolve()
+        return cells
 
     def corners(self, cells: Cells) -> Array:
         """Return the sorted vertices of the new `cells` in their parents' coordinates."""
@@ -53,7 +96,7 @@ class Transfer:
         values = _at_nodes(self.inherit(modes)[: cells.count], self.corners(cells))
         return reference.from_nodes(values, cells.dim)
 
-    def tags(self, tags: Tags) -> mesh.MeshTags | None:
+    def tags(self, tags: Tags) -> MeshTags | None:
         """Return the tags on the new mesh. Collective."""
         if tags.given is None:
             return None
@@ -74,7 +117,7 @@ class Transfer:
             entities = np.arange(len(values))
         keep = values != UNTAGGED
         kept = values[keep].astype(tags.given.values.dtype)
-        result = mesh.meshtags(self.mesh, dim, entities[keep].astype(np.int32), kept)
+        result = meshtags(self.mesh, dim, entities[keep].astype(np.int32), kept)
         result.name = tags.given.name
         return result
 

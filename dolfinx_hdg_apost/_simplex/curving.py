@@ -1,0 +1,143 @@
+"""The map F from the straight cells onto the true ones. docs/geometry.md derives it."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import mesh
+
+from .._backend import Array, compat, parallel
+from . import dense, reference
+
+
+class Terms(NamedTuple):
+    """∇F = plain + Σ (s − 1) arms + s³ dyads with s = (1 − gaps)^(−1/2), at some points."""
+
+    plain: Array  # (n, q, dim, dim).
+    arms: Array  # Their gradient, which is constant, (n, shapes, q, dim, dim).
+    dyads: Array  # arm ⊗ ∇gap/2, likewise.
+    gaps: Array  # (n, shapes, q).
+
+
+class Bends(NamedTuple):
+    """The displacement F(x) − x = offset + Σ arm ((1 − gap)^(−1/2) − 1) on some cells.
+
+    The arrays hold modes, and vectors are in the axes of the frame. A cell's shapes come first, and
+    the rest of its rows are zero.
+    """
+
+    offset: Array  # (n, dim, modes).
+    arms: Array  # The way from each shape's centre or axis, (n, shapes, dim, modes of degree 1).
+    gaps: Array  # 1 − |arm|²/R² on the shape, (n, shapes, modes of degree 2).
+
+    @classmethod
+    def of_offset(cls, offset: Array) -> "Bends":
+        """Return a polynomial displacement."""
+        n, d, _ = offset.shape
+        return cls(offset, np.zeros((n, 0, d, d + 1)), np.zeros((n, 0, reference.size(d, 2))))
+
+    def take(self, rows: Array | slice) -> "Bends":
+        """Return the displacement on some of the cells."""
+        return Bends(*(array[rows] for array in self))
+
+    def at(self, local: Array) -> Array:
+        """Return the displacement at barycentric points, (n, dim, q)."""
+        offset, arms, gaps = (reference.evaluate(array, local) for array in self)
+        return offset + np.einsum("nsiq,nsq->niq", arms, (1 - gaps) ** -0.5 - 1)
+
+    def steepness(self, gradients: Array) -> Array:
+        """Return a rough bound on ‖∇F − I‖, or NaN, on cells with these barycentric `gradients`."""
+        d, result = gradients.shape[2], np.zeros(len(gradients))
+        rows = np.flatnonzero(self.offset.any(axis=(1, 2)) | self.gaps.any(axis=(1, 2)))
+
+        def size(modes: Array, *, of_slope: bool = False) -> Array:
+            """Bound the norm of each of some vectors, (n, k, dim, modes), or of its gradient."""
+            degree = reference.degree_of(d, modes.shape[-1])
+            if of_slope:
+                slopes = np.tensordot(modes, reference.derivative(d, degree), (3, 1))
+                modes = np.einsum("nskim,nij->nskjm", slopes, gradients[rows, 1:])
+            squares = np.square(modes).sum(axis=tuple(range(2, modes.ndim - 1)))
+            varying = np.sqrt(squares[..., 1:].sum(axis=2))
+            return np.sqrt(squares[..., 0]) + reference.height(d, degree - of_slope) * varying
+
+        offset, arms, gaps = self.offset[rows, None], self.arms[rows], self.gaps[rows, :, None]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            stretch = (1 - size(gaps)) ** -0.5
+        terms = (stretch - 1) * size(arms, of_slope=True) + stretch**3 / 2 * size(arms) * size(
+            gaps, of_slope=True
+        )
+        result[rows] = size(offset, of_slope=True)[:, 0] + terms.sum(axis=1)
+        return result
+
+    def terms(self, local: Array, gradients: Array) -> Terms:
+        """Return the polynomials in ∇F at points, on cells with these barycentric `gradients`."""
+        n, _, d = gradients.shape
+
+        def slopes(modes: Array) -> Array:
+            """Return the gradient of each component, (n, ..., q, dim)."""
+            table = reference.derivative(d, reference.degree_of(d, modes.shape[-1]))
+            along = np.stack([reference.apply(modes, matrix) for matrix in table], axis=1)
+            flat = along.reshape(n, d, math.prod(modes.shape[1:]))
+            along = dense.product(gradients[:, 1:], flat, transposed=True).reshape(along.shape)
+            return np.moveaxis(reference.evaluate(along, local), 1, -1)
+
+        arms, gaps = (reference.evaluate(modes, local) for modes in self[1:])
+        dyads = arms.swapaxes(2, 3)[..., None] * slopes(self.gaps)[..., None, :] / 2
+        plain = np.eye(d) + slopes(self.offset).swapaxes(1, 2)
+        return Terms(plain, slopes(self.arms).swapaxes(2, 3), dyads, gaps)
+
+    def jacobian(self, local: Array, gradients: Array) -> Array:
+        """Return ∇F, (n, q, dim, dim). The arguments are those of `terms`."""
+        plain, arms, dyads, gaps = self.terms(local, gradients)
+        stretch = (1 - gaps[..., None, None]) ** -0.5
+        return plain + ((stretch - 1) * arms + stretch**3 * dyads).sum(axis=1)
+
+
+def bent_mesh(
+    straight: mesh.Mesh, degree: int, frame: Array, flags: Array, displace: Callable[[Array], Array]
+) -> mesh.Mesh:
+    """Return a mesh with the same topology, whose nodes are displaced. Collective.
+
+    Args:
+        straight: The mesh of straight cells.
+        degree: That of the new geometry.
+        frame: The axes of the displacement.
+        flags: The cells that move, among the owned ones or among all.
+        displace: Takes barycentric points, and returns their displacement on the flagged cells.
+    """
+    msh = compat.with_degree(straight, degree)
+    local, x, nodes = compat.geometry_points(msh), msh.geometry.x, compat.geometry_nodes(msh)
+    sums = np.zeros((len(x), 4))
+    sums[:, 3] = np.bincount(nodes[: len(flags)].ravel(), minlength=len(x))
+    np.add.at(sums[:, :3], nodes[np.flatnonzero(flags)], displace(local).swapaxes(1, 2) @ frame.T)
+    parallel.synchronize(msh.geometry.index_map(), sums)
+    x += sums[:, :3] / sums[:, 3:].clip(1)
+    parallel.synchronize(msh.geometry.index_map(), x, add=False)
+    return msh
+
+
+class Curving:
+    """The displacement of all owned cells, which is stored for the curved ones alone.
+
+    Attributes:
+        kinds: For each cell, twice the number of its shapes, plus 1 if it has an offset.
+        row: Its row in `bends`, or −1 if it is straight.
+        bends: The displacement of the curved cells.
+        has_shapes: Whether it is other than the mesh's own, on any rank.
+    """
+
+    def __init__(self, flags: Array, bends: Bends, has_shapes: bool) -> None:
+        """Take the displacement of the flagged cells. It may be zero on some."""
+        kinds = 2 * bends.gaps.any(axis=2).sum(axis=1) + (dense.squares(bends.offset) > 0)
+        self.kinds, self.row = np.zeros(len(flags), np.int64), np.full(len(flags), -1)
+        self.kinds[flags], self.bends, self.has_shapes = kinds, bends.take(kinds > 0), has_shapes
+        self.row[self.kinds > 0] = np.arange(len(self.bends.offset))
+
+    def on(self, cell: Array) -> Bends:
+        """Return the displacement of any cells."""
+        row = self.row[cell]
+        result = Bends(*(np.zeros((len(row), *array.shape[1:])) for array in self.bends))
+        for target, source in zip(result, self.bends, strict=True):
+            target[row >= 0] = source[row[row >= 0]]
+        return result

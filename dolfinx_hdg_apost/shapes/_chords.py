@@ -1,0 +1,67 @@
+"""Splits the cells that would go flat when their edges are bent onto a shape.
+
+Two edges of a triangle that lie on one smooth shape meet at a straight angle there, or in its
+tangent plane. The third is a *chord*, and is bisected.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import mesh
+
+from .._backend import Array, compat, parallel
+from .._simplex import Cells, reference
+from ._declared import Declared
+
+
+def find_chords(cells: Cells, declared: Sequence[Declared]) -> Array:
+    """Flag the chords among the mesh's owned and ghost edges. Collective."""
+    (numbers, edge_map), ends = cells.entities(1), reference.entities(cells.dim, 1)
+    on_shape = np.any([item.entities(1) for item in declared], axis=0)
+    faces = reference.entities(cells.dim, 2)
+    sides = np.array([np.flatnonzero(np.isin(ends, face).all(axis=1)) for face in faces])
+    rows = np.flatnonzero(on_shape.sum(axis=1) > 1)
+    bent = on_shape[rows][:, sides]
+    chords = numbers[rows][:, sides][~bent & (bent.sum(axis=2, keepdims=True) == 2)]
+    return parallel.assemble(edge_map, chords, np.ones(len(chords))) > 0
+
+
+def bisect(cells: Cells, chords: Array, *, ghosted: bool) -> tuple[mesh.Mesh, Array, Array, Array]:
+    """Split some edges and no others. Collective.
+
+    Returns:
+        The new mesh of straight cells. For each cell that was made on this rank, its parent, its
+        vertices in the barycentric coordinates of that, and their numbers in the new mesh's input.
+    """
+    comm, ends, edges = cells.comm, reference.entities(cells.dim, 1), cells.entities(1)[0]
+    flags = np.ones(parallel.local_size(cells.entities(0)[1]), bool), chords
+    points, numbers = [], []
+    for dim, kept in enumerate(flags):
+        cells.straight.topology.create_connectivity(dim, cells.dim)
+        owned = np.flatnonzero(kept[: cells.entities(dim)[1].size_local]).astype(np.int32)
+        points.append(mesh.compute_midpoints(cells.straight, dim, owned))
+    first = comm.exscan(sum(map(len, points))) or 0
+    for dim, kept in enumerate(flags):
+        index, index_map = cells.entities(dim)
+        counted = first + dim * len(points[0]) + np.cumsum(kept) - 1.0
+        numbers.append(parallel.synchronize(index_map, counted, add=False)[index].astype(np.int64))
+    parents, nodes = np.arange(cells.count), numbers[0]
+    corners = np.tile(np.eye(cells.dim + 1), (cells.count, 1, 1))
+    # The vertices are sorted, so neighbours split the edges of their facet in the same order.
+    for edge in np.lexsort(ends.T):
+        i, j = ends[edge]
+        rows = np.flatnonzero(
+            chords[edges[parents, edge]] & (corners[:, i, i] == 1) & (corners[:, j, j] == 1)
+        )
+        twins = len(parents) + np.arange(len(rows))
+        parents, nodes, corners = (np.concatenate([a, a[rows]]) for a in (parents, nodes, corners))
+        for half, moved in ((rows, i), (twins, j)):
+            corners[half, moved] = np.eye(cells.dim + 1)[[i, j]].mean(axis=0)
+            nodes[half, moved] = numbers[1][parents[half], edge]
+    x = np.concatenate(points)[:, : cells.mesh.geometry.dim]
+    return (
+        compat.create_mesh(cells.straight, np.ascontiguousarray(x), nodes, ghosted=ghosted),
+        parents,
+        corners,
+        nodes,
+    )

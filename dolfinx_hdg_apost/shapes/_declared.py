@@ -1,0 +1,131 @@
+"""From the argument `shapes` to checked surfaces, each with the facets and edges on it."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, parallel
+from .._simplex import EPS, Cells, Simplices, describe, reference
+from ._fit import Surface, fit, vertices_of
+from ._shapes import Circle, Cylinder, Shape, Sphere
+
+# Vertices may miss a shape by this share of its radius, or else by the second of their facet.
+_OF_RADIUS, _OF_FACET = 1e-6, 1e-3
+
+
+class Declared(NamedTuple):
+    """A surface, and the entities of the owned cells that stand for it."""
+
+    name: str  # For messages.
+    shape: Shape
+    surface: Surface
+    facets: Simplices
+
+    def entities(self, dim: int) -> Array:
+        """Flag the vertices or the edges that lie on it, for each owned cell. Collective."""
+        cells, (cell, facet) = self.facets.cells, self.facets.index
+        numbers, index_map = cells.entities(dim)
+        within = (reference.entities(cells.dim, dim) != facet[:, None, None]).all(axis=2)
+        touched = numbers[cell][within]
+        return (parallel.assemble(index_map, touched, np.ones(len(touched))) > 0)[numbers]
+
+
+def misses(on: Simplices, surface: Surface) -> Array:
+    """Return how far each facet's vertices are off a surface, or 0 if that may be rounding."""
+    distance, cells = np.abs(surface.distance(vertices_of(on))).max(axis=1), on.cells
+    allowed = np.minimum(_OF_RADIUS * surface.radius, _OF_FACET * cells.diameter[on.cell])
+    return distance * ~(distance <= allowed + 8 * EPS * cells.reach[on.cell])
+
+
+def written(cells: Cells, kind: type, surface: Surface) -> str:
+    """Return a surface as users would write it."""
+    centre = (
+        surface.centre - (surface.centre + cells.low @ cells.frame) @ surface.axis * surface.axis
+    )
+    point = (cells.low + cells.frame @ centre)[: cells.mesh.geometry.dim]
+    point, axis = point * (np.abs(point) > 1e-7 * surface.radius), surface.axis.round(9) + 0.0
+    place = (
+        f"point={describe(point + 0.0)}, axis={describe(axis)}"
+        if kind is Cylinder
+        else f"center={describe(point + 0.0)}"
+    )
+    return f"{kind.__name__}({place}, radius={surface.radius:.6g})"
+
+
+def check_shapes(shapes: object, dim: int) -> None:
+    """Refuse anything but a dict of shapes for cells of a dimension."""
+    kinds, names = (
+        ((Circle,), "Circle()") if dim == 2 else ((Sphere, Cylinder), "Sphere() or Cylinder()")
+    )
+    if not isinstance(shapes, Mapping):
+        raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to {names}.")
+    for tag, shape in shapes.items():
+        if not isinstance(shape, kinds):
+            error = ValueError if isinstance(shape, Shape) else TypeError
+            raise error(f"shapes[{tag}] is {shape!r}, but the mesh is {dim}D. Give {names}.")
+
+
+def _fitted(name: str, shape: Shape, on: Simplices) -> Declared:
+    cells, kind = on.cells, type(shape)
+    if (surface := fit(on, shape)) is None:
+        raise ValueError(
+            f"{name} cannot be fitted: its facets are flat or too few to determine a "
+            f"{kind.__name__}. Check the tag, or give all the shape's numbers."
+        )
+    gaps = misses(on, surface)
+    if worst := parallel.largest(cells.comm, gaps):
+        place = cells.locate(on.onto_cells(gaps == worst) > 0)
+        raise ValueError(
+            f"The facets of {name} do not lie on {written(cells, kind, surface)}: a vertex near "
+            f"{place} is {worst:.2g} off it. Check the tag and the numbers, and give each shape a "
+            "tag of its own. For other curves, use a mesh of order 2 or 3."
+        )
+    return Declared(name, shape, surface, on)
+
+
+def _merged(one: Declared, two: Declared) -> Declared | None:
+    """Return both as one, if they are parts of the same shape."""
+    size, cells = _OF_RADIUS * one.surface.radius, one.facets.cells
+    if (
+        type(one.shape) is not type(two.shape)
+        or abs(one.surface.radius - two.surface.radius) > size
+    ):
+        return None
+    if np.linalg.norm(one.surface.arms(two.surface.centre)) > size:
+        return None
+    if (
+        np.abs(np.outer(*[one.surface.axis] * 2) - np.outer(*[two.surface.axis] * 2)).max()
+        > _OF_RADIUS
+    ):
+        return None
+    flags = np.zeros(cells.facets.shape, bool)
+    flags[one.facets.index] = flags[two.facets.index] = True
+    given = {name: value for name, value in vars(one.shape).items() if value is not None}
+    shape, on = dataclasses.replace(two.shape, **given), Simplices.of_facets(cells, flags)
+    surface = fit(on, shape)
+    # Two shapes that are this close, and yet hold their own vertices far better, are two.
+    own = max(
+        parallel.largest(cells.comm, np.abs(d.surface.distance(vertices_of(d.facets))))
+        for d in (one, two)
+    )
+    if surface is None or parallel.anywhere(
+        cells.comm, np.abs(surface.distance(vertices_of(on))) > 10 * own + 1e-6 * size
+    ):
+        return None
+    return Declared(f"{one.name} and {two.name}", shape, surface, on)
+
+
+def declare(cells: Cells, shapes: Mapping[int, Shape], choice: Array) -> list[Declared]:
+    """Return the distinct surfaces. `choice` is the shape of each facet, or −1. Collective."""
+    found: list[Declared] = []
+    for index, (tag, shape) in enumerate(shapes.items()):
+        new = _fitted(f"shapes[{tag}]", shape, Simplices.of_facets(cells, choice == index))
+        for position, other in enumerate(found):
+            if both := _merged(other, new):
+                found[position] = both
+                break
+        else:
+            found.append(new)
+    return found

@@ -1,0 +1,98 @@
+"""Integrals over the true domain, from FFCx's values of what a problem and a solution offer."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from true_error import gauss_rule
+
+
+def evaluate(expression, msh, points, cells):
+    compiled = fem.Expression(expression, np.ascontiguousarray(points), MPI.COMM_SELF)
+    values = compiled.eval(msh, np.asarray(cells, np.int32))
+    return values.reshape(len(cells), len(points), *expression.ufl_shape)
+
+
+class TrueDomain:
+    """Rules on the owned cells and on tagged boundary facets. Points are (3, n)."""
+
+    def __init__(self, problem, axisymmetric=False, degree=None):
+        self.problem, self.msh, self.axisymmetric = problem, problem.mesh, axisymmetric
+        self.dim = self.msh.topology.dim
+        self.degree = degree or {2: 40, 3: 22}[self.dim]
+        self.owned = np.arange(self.msh.topology.index_map(self.dim).size_local)
+        position = problem.coordinates
+        jacobian = ufl.grad(position) * ufl.Jacobian(self.msh)
+        self._both = ufl.as_matrix(
+            [[position[i], *(jacobian[i, j] for j in range(self.dim))] for i in range(self.dim)]
+        )
+
+    def _map(self, points, cells):
+        values = evaluate(self._both, self.msh, points, cells)
+        x, jacobian = np.pad(values[..., 0], [(0, 0), (0, 0), (0, 3 - self.dim)]), values[..., 1:]
+        density = np.abs(np.linalg.det(jacobian)) * (
+            2 * np.pi * x[..., 0] if self.axisymmetric else 1
+        )
+        return x, jacobian, density
+
+    @cached_property
+    def rule(self):
+        """The points and weights in the cells."""
+        points, weights = gauss_rule(self.dim, self.degree)
+        x, _, density = self._map(points, self.owned)
+        return x.reshape(-1, 3).T, (density * weights).ravel()
+
+    def values(self, expression):
+        """Return those at the points of `rule`, (·, n)."""
+        found = evaluate(expression, self.msh, gauss_rule(self.dim, self.degree)[0], self.owned)
+        return found.reshape(len(self.rule[1]), max(expression.ufl_shape, default=1)).T
+
+    def on_facets(self, tag, solution=None):
+        """Return the points, weights and outward normals on some boundary facets, and û there."""
+        d, topology = self.dim, self.msh.topology
+        links = topology.connectivity(d, d - 1).array.reshape(-1, d + 1)
+        trace, facets = solution and solution.trace, self.problem.facet_tags.find(tag)
+        cells, sides = np.nonzero(np.isin(links[self.owned], facets))
+        points, weights = gauss_rule(d - 1, self.degree)
+        points = np.column_stack([1 - points.sum(axis=1), points])
+        corners = np.array(basix.topology(self.msh.basix_cell())[d - 1])
+        local = points @ np.eye(d + 1)[corners]
+        found = self._map(local.reshape(-1, d + 1)[:, 1:], cells)
+        x, jacobian, density = (
+            a.reshape(len(cells), d + 1, len(points), *a.shape[2:])[np.arange(len(cells)), sides]
+            for a in found
+        )
+        inward = np.vstack([-np.ones(d), np.eye(d)])[sides]
+        normals = -np.einsum("nqji,nj->nqi", np.linalg.inv(jacobian), inward)
+        lengths, traces = np.linalg.norm(normals, axis=2), np.zeros(density.shape)
+        for i, (cell, side) in enumerate(zip(cells, sides, strict=True) if solution else ()):
+            (own,) = solution.entity_map.sub_topology_to_topology(links[cell, [side]], True)
+            space, nodes = trace.function_space, self.msh.geometry.dofmaps[0][cell, corners[side]]
+            theirs = space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][own, :d]]
+            order = (
+                np.square(theirs[:, None] - self.msh.geometry.x[nodes]).sum(axis=2).argmin(axis=1)
+            )
+            table = space.element.basix_element.tabulate(
+                0, np.ascontiguousarray(points[:, order[1:]])
+            )
+            traces[i] = table[0, :, :, 0] @ trace.x.array[space.dofmap.list[own]]
+        normals = (normals / lengths[..., None]).reshape(-1, d).T
+        return x.reshape(-1, 3).T, (density * lengths * weights).ravel(), normals, traces.ravel()
+
+    def total(self, terms):
+        return self.msh.comm.allreduce(float(np.sum(terms)))
+
+    def error(self, solution, exact):
+        """Return that in the norm of the bound. `exact` is as for `true_error`, with a `flux`."""
+        x, weights = self.rule
+        gap = (exact.flux(x) - self.values(solution.flux)).T[..., None]
+        a = np.moveaxis(exact.coefficient(x), -1, 0)
+        square = weights @ (gap * np.linalg.solve(a, gap)).sum(axis=(1, 2))
+        for tag, c in getattr(exact, "transfer", {}).items():
+            x, weights, _, trace = self.on_facets(tag, solution)
+            square += weights @ (c(x) * (exact.u(x) - trace) ** 2)
+        return self.total(square) ** 0.5
