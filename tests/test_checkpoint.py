@@ -192,7 +192,7 @@ DAMAGE = {
     "checkpoint.json is missing": lambda m, part: m.unlink(),
     "checkpoint.json cannot be read": lambda m, part: m.write_text(m.read_text()[:99]),
     "checkpoint.json does not match": lambda m, _: edit(m, lambda d: d["content"].update(state=7)),
-    "version 2, but this release": lambda m, part: edit(m, lambda d: d.update(version=2)),
+    "version 3, but this release": lambda m, part: edit(m, lambda d: d.update(version=3)),
 }
 
 

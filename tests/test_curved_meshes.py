@@ -76,11 +76,8 @@ def test_floating_bodies_with_varying_matrices(body, scheme):
 @pytest.mark.parametrize("geometry", ["order 2", pytest.param("shapes", marks=pytest.mark.long)])
 def test_bounds_hold_on_tetrahedra(geometry):
     fixed = {"model": "ball", "order": 1, "profile": "cubic", "size": 0.5, "boundary": "R"}
-    check(
-        curved_case(
-            1, body="solid", geometry=geometry, scheme="primal", varying=False, rtol=None, **fixed
-        )
-    )
+    fixed |= {"scheme": "primal", "varying": False, "rtol": None, "biot": 1}
+    check(curved_case(1, body="solid", geometry=geometry, **fixed))
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -238,6 +235,15 @@ def test_cell_that_is_tangled_between_its_nodes_is_refused():
 
     with raises_everywhere(ValueError, r"tangled cell at \(.*HighOrderOptimize"):
         hdg.Problem(raised(box(2, 2), 3, fold))
+
+
+@pytest.mark.parametrize("bulge", [0.03, -0.03])
+def test_curved_facet_with_both_ends_on_the_axis_is_refused(bulge):
+    def move(x):
+        return x + bulge * (np.hypot(x[0], x[1] - 0.5) < 1e-9) * np.eye(3)[:, :1]
+
+    with raises_everywhere(ValueError, "curved facet with both ends on the axis"):
+        hdg.Problem(raised(box(2, 3), 2, move), axisymmetric=True)
 
 
 def test_indicators_do_not_depend_on_the_ranks():

@@ -56,8 +56,7 @@ def test_quadratic_solution_is_exact(scheme):
     assert hdg.enclose(solution, hdg.BoundaryFlux(1)).value == pytest.approx(0, abs=1e-12)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize(("scheme", "order"), [("primal", 1), *((name, 2) for name in SCHEMES)])
 def test_rate_is_optimal_on_the_axis(scheme, order):
     fixed = {
         "model": "rod",

@@ -210,6 +210,36 @@ def test_faceted_shapes_get_one_warning_that_says_what_to_pass(kind, name):
     assert warned(model, shapes={}) == warned(model, shapes=shapes_of(kind, 2)) == []
 
 
+@pytest.mark.parametrize(("height", "order"), [(0.8, 1), (0.8, 2), (0, 1)])
+def test_border_of_a_cap_gets_a_warning_unless_it_is_a_great_circle(height, order):
+    def build(occ):
+        rim = occ.addCircle(0, 0, height, (1 - height**2) ** 0.5)
+        occ.fragment([(3, occ.addSphere(0, 0, 0, 1))], [(1, rim)])
+        return lambda x, _: 1 + int(x[2] < height)
+
+    messages = warned(meshed(build, 3, 0.5, order), shapes=shapes_of("ball", 2))
+    assert ["border on shapes[1] and shapes[2] is a polygon" in text for text in messages] == (
+        [True] if height else []
+    )
+
+
+def test_shape_does_not_deform_its_curved_neighbour():
+    def bead(occ):
+        occ.cut([(3, occ.addSphere(0, 0, 0, 1))], [(3, occ.addCylinder(0, 0, -2, 0, 0, 4, 0.5))])
+        return lambda x, _: 1 + int(np.linalg.norm(x) < 1 - 1e-7)
+
+    model = meshed(bead, 3, 0.4, 2)
+    with raises_everywhere(ValueError, r"shapes\[1\] would deform the curved facets beside it"):
+        hdg.Problem(**model, shapes={1: hdg.Sphere()})
+
+    def gap(shapes):
+        x = TrueDomain(hdg.Problem(**model, shapes=shapes)).on_facets(1)[0]
+        return max(COMM.allgather(np.abs(np.linalg.norm(x, axis=0) - 1).max(initial=0)))
+
+    # The rim of a cylinder is a circle, so its neighbour moves by about the error of the mesh.
+    assert gap({2: hdg.Cylinder()}) < 3 * gap({})
+
+
 def test_only_faceted_shapes_get_the_warning():
     (message,) = warned({"mesh": layers("disc", [1, 2], 0.1)["mesh"]})
     assert "tag its facets" in message
@@ -228,7 +258,7 @@ def test_files_and_pictures_are_in_true_coordinates(shared_path):
     problem = hdg.Problem(
         **layers("disc", [1], 0.9, solid=True), source=4.0, shapes={1: hdg.Circle()}
     )
-    solution = hdg.solve(problem, hdg.Primal(5))
+    solution = hdg.solve(problem, hdg.Primal(7))
     estimate = hdg.estimate(solution)
     hdg.write(shared_path / "disc.pvd", solution, estimate)
     COMM.barrier()
@@ -246,7 +276,7 @@ def test_files_and_pictures_are_in_true_coordinates(shared_path):
         1 - np.square(x).sum(axis=1), abs=1e-3
     )
     for name in ("flux", "equilibrated_flux"):
-        assert vtk_to_numpy(fields.GetArray(name)) == pytest.approx(-2 * x, abs=5e-3)
+        assert vtk_to_numpy(fields.GetArray(name)) == pytest.approx(-2 * x, abs=1e-3)
     for ax in (
         hdg.plot.mesh(problem),
         hdg.plot.mesh(problem.mesh, solution.u),

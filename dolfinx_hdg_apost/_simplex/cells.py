@@ -58,6 +58,8 @@ def _straightened(msh: mesh.Mesh) -> mesh.Mesh:
     straight = compat.with_degree(msh, 1)
     vertices = compat.geometry_nodes(msh)[:, : msh.topology.dim + 1]
     straight.geometry.x[compat.geometry_nodes(straight)] = msh.geometry.x[vertices]
+    # Interpolated nodes differ between ranks by round-off, which would change the vertices' order.
+    parallel.synchronize(straight.geometry.index_map(), straight.geometry.x, add=False)
     return straight
 
 

@@ -65,12 +65,10 @@ class RevolvedMetric(Metric):
         return self.diameter[on.cell] * np.sqrt(on.measure / volume / inverse)
 
     def flow_constant(self, energies: Array) -> Array:
-        cells, low = self._cells, self._weights.min(axis=1, keepdims=True)
+        """As in the other constants, v̄_K is the weighted mean."""
+        cells = self._cells
         facets = Simplices.of_facets(cells, cells.facets >= 0)
-        apart = self.trace_constant(facets).reshape(cells.area.shape) / np.sqrt(cells.area)
-        apart += (self.poincare_constant / np.sqrt(cells.volume))[:, None]
-        with np.errstate(divide="ignore"):
-            return np.minimum(np.sqrt(energies / low), apart)
+        return self.trace_constant(facets).reshape(cells.area.shape) / np.sqrt(cells.area)
 
     def weighed(self, field: Array) -> Array:
         """On the cells along the axis, the result is a multiple of ω."""

@@ -1,6 +1,7 @@
 """Exact circles, spheres and cylinders, and the map that bends a mesh onto them."""
 
 from ._bending import bend
+from ._borders import warn_of_borders
 from ._chords import bisect, find_chords
 from ._declared import check_shapes, declare
 from ._faceted import warn_of_facets

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import EPS, Bends, Cells, Points, Simplices, reference
+from ._borders import check_rims
 from ._declared import Declared
 from ._fit import Surface, in_frame, vertices_of
 
@@ -162,4 +163,5 @@ def bend(cells: Cells, declared: Sequence[Declared], held: Array) -> Bends:
     if d == 3:
         slack = 10 * parallel.largest(cells.comm, np.abs(moves))
         _check_planes(cells, declared, bends, Simplices.of_facets(cells, held & ~facets), slack)
+        check_rims(cells, declared, held)
     return bends

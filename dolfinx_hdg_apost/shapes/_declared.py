@@ -25,11 +25,17 @@ class Declared(NamedTuple):
 
     def entities(self, dim: int) -> Array:
         """Flag the vertices or the edges that lie on it, for each owned cell. Collective."""
-        cells, (cell, facet) = self.facets.cells, self.facets.index
-        numbers, index_map = cells.entities(dim)
-        within = (reference.entities(cells.dim, dim) != facet[:, None, None]).all(axis=2)
-        touched = numbers[cell][within]
-        return (parallel.assemble(index_map, touched, np.ones(len(touched))) > 0)[numbers]
+        return facets_at(self.facets, dim) > 0
+
+
+def facets_at(on: Simplices, dim: int) -> Array:
+    """Count the given facets at each owned cell's vertices or edges. Collective."""
+    cells, (cell, facet) = on.cells, on.index
+    numbers, index_map = cells.entities(dim)
+    rows, local = np.nonzero((reference.entities(cells.dim, dim) != facet[:, None, None]).all(2))
+    # An interior facet is seen from both sides.
+    shares = np.where(cells.boundary[on.index], 1, 0.5)[rows]
+    return parallel.assemble(index_map, numbers[cell[rows], local], shares)[numbers]
 
 
 def misses(on: Simplices, surface: Surface) -> Array:

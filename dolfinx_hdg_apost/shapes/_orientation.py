@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._backend import Array, collective, parallel
-from .._simplex import Cells, Simplices
+from .._simplex import Cells, Curving, Points, Simplices, reference
 from ..data import Formula, Map, Pieces, Signal, values_at
 
 # The search ends after so many splits, or if so many pieces are in doubt besides the cells.
@@ -30,10 +30,24 @@ def _in_doubt(on: Simplices, formula: Formula) -> Array:
     return on[pieces.owner].onto_cells(np.ones(len(pieces))) > 0
 
 
+def _check_axis(cells: Cells, curving: Curving) -> None:
+    """Refuse a facet that ends on the axis twice, and leaves it in between."""
+    on = Simplices.of_facets(cells, cells.axis)
+    moves = curving.on(on.cell).at(Points(on, reference.rule(1, 8)[0]).in_cell)
+    radii = np.abs(cells.frame[0] @ moves).max(axis=1, initial=0)
+    if place := cells.locate(on.onto_cells(radii > 1e-11 * cells.diameter[on.cell]) > 0):
+        raise ValueError(
+            f"The cell at {place} has a curved facet with both ends on the axis. Make it straight "
+            "if it is the axis, and otherwise give that curve two facets or more."
+        )
+
+
 def check_orientation(cells: Cells) -> None:
     """Refuse a map that may fold a cell, or take it across the axis. Collective."""
     if cells.curving is None:
         return
+    if cells.radii is not None:
+        _check_axis(cells, cells.curving)
     for kind in sorted(set().union(*cells.comm.allgather(np.unique(cells.kinds).tolist())) - {0}):
         on, mapping = Simplices(cells, np.flatnonzero(cells.kinds == kind)), Map(cells, kind)
         steep = on[~(cells.curving.on(on.cell).steepness(cells.gradients[on.cell]) < 0.9)]

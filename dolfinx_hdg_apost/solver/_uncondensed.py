@@ -82,12 +82,8 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
         else functions.from_nodes(msh, cells.weights, "omega", cells.order)
     )
     if cells.curving is not None:
-        a_h, exact = (
-            carry * a_h * carry.T / volume,
-            create_measure("ds", msh, d - 1, 4 * data.degree).reconstruct(
-                subdomain_id=1, subdomain_data=[(1, sides)]
-            ),
-        )
+        a_h = carry * a_h * carry.T / volume
+        exact = ds.reconstruct(metadata={"quadrature_degree": 4 * data.degree})
     trial, test, a = method.unknowns(
         cells, ufl.TrialFunctions(space), ufl.TestFunctions(space), ds, area
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import Cells, Curving
-from ...shapes import Shape, bend, declare, find_chords, untangled
+from ...shapes import Shape, bend, declare, find_chords, untangled, warn_of_borders
 from ._refinement import Bisection
 from ._tags import UNTAGGED, Tags, tags_on
 from ._transfer import Transfer
@@ -33,4 +33,6 @@ def shaped(
     held = held_facets(cells, tags)
     bends = untangled(cells, bend(cells, declared, held), held)
     cells.curving = Curving(np.ones(cells.count, bool), bends, True)
+    if cells.dim == 3:
+        warn_of_borders(declared, held, tags[1].values)
     return cells, tags, transfer
