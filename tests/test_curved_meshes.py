@@ -257,14 +257,14 @@ def test_indicators_do_not_depend_on_the_ranks():
 
 def stored_run(folder, steps, comm=COMM, lift=0.0, **changes):
     """Adapt on a half ring with one exact circle, and one that the mesh itself holds."""
-    msh = raised(
-        box(2, 2, comm),
-        2,
-        lambda x: (
-            (1 + x[0] + lift * np.sin(2 * np.pi * x[1]))
-            * np.array([np.sin(x[1]), np.cos(x[1]), 0 * x[0]])
-        ),
-    )
+
+    def move(x):
+        # A checkpoint knows the first mesh by its bits, so these may not depend on the machine.
+        r, angle, _ = x
+        r = 1 + r + lift * np.sin(2 * np.pi * angle)
+        return (r * np.array([np.sin(angle), np.cos(angle), 0 * r])).round(10)
+
+    msh = raised(box(2, 2, comm), 2, move)
     msh.topology.create_connectivity(1, 2)
     facets = mesh.locate_entities_boundary(msh, 1, lambda x: np.hypot(x[0], x[1]) < 1.01)
     options = {"shapes": {1: hdg.Circle()}, "axisymmetric": True} | changes
