@@ -19,6 +19,11 @@ class Terms(NamedTuple):
     dyads: Array  # arm ⊗ ∇gap/2, likewise.
     gaps: Array  # (n, shapes, q).
 
+    def jacobian(self) -> Array:
+        """Return ∇F, (n, q, dim, dim)."""
+        stretch = (1 - self.gaps[..., None, None]) ** -0.5
+        return self.plain + ((stretch - 1) * self.arms + stretch**3 * self.dyads).sum(axis=1)
+
 
 class Bends(NamedTuple):
     """The displacement F(x) − x = offset + Σ arm ((1 − gap)^(−1/2) − 1) on some cells.
@@ -36,6 +41,12 @@ class Bends(NamedTuple):
         """Return a polynomial displacement."""
         n, d, _ = offset.shape
         return cls(offset, np.zeros((n, 0, d, d + 1)), np.zeros((n, 0, reference.size(d, 2))))
+
+    @property
+    def slope_degree(self) -> int:
+        """The highest degree of the polynomials in ∇F, but at least 1."""
+        degree = reference.degree_of(*self.offset.shape[1:])
+        return max(degree - 1, 1 + (self.gaps.size > 0))
 
     def take(self, rows: Array | slice) -> "Bends":
         """Return the displacement on some of the cells."""
@@ -89,9 +100,7 @@ class Bends(NamedTuple):
 
     def jacobian(self, local: Array, gradients: Array) -> Array:
         """Return ∇F, (n, q, dim, dim). The arguments are those of `terms`."""
-        plain, arms, dyads, gaps = self.terms(local, gradients)
-        stretch = (1 - gaps[..., None, None]) ** -0.5
-        return plain + ((stretch - 1) * arms + stretch**3 * dyads).sum(axis=1)
+        return self.terms(local, gradients).jacobian()
 
 
 def bent_mesh(

@@ -141,11 +141,8 @@ class Coefficient:
         if parallel.anywhere(cells.comm, constant := ~varying & ~rough):
             self.groups.append(ConstantCells(cells, constant, partial(coefficient_at, straight)))
         if cells.curving is not None:
-            unchecked = partial(field.evaluate, shape=(cells.dim, cells.dim))
             with collective(cells.comm):
-                cover = Cover(
-                    _scalar(field, Simplices(cells, np.flatnonzero(rough))), self.at, unchecked
-                )
+                cover = Cover(_scalar(field, Simplices(cells, np.flatnonzero(rough))), self.at)
             mild = np.zeros(cells.count, bool)
             mild[rough] = cover.is_served
             if parallel.anywhere(cells.comm, mild):

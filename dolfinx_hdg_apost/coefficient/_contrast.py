@@ -12,6 +12,7 @@ import numpy as np
 from .._backend import Array, collective
 from .._simplex import dense, reference
 from ..data import Leaves, Need, Pieces, Ranges, Rule, Signal, Sizes, Survey, resolve
+from ._factors import Factors
 
 # The share by which the square of a distance may be overestimated, by dimension.
 _LOSS = {2: 0.01, 3: 0.08}
@@ -53,8 +54,8 @@ class Contrast(NamedTuple):
 class Rules(NamedTuple):
     """Pieces that tile some cells, on which rules integrate energies."""
 
-    # Some pieces, the degree of their rule, the bounds on b, and what gives a at local points.
-    batches: Sequence[tuple[Pieces, int, Contrast, Callable[[Array], Array]]]
+    # Some pieces, the degree of their rule, the bounds on b, and its factors at local points.
+    batches: Sequence[tuple[Pieces, int, Contrast, Callable[[Array], Factors]]]
     unresolved: Array  # The cells on which a does not seem to stay away from 0 and infinity.
 
 
@@ -63,6 +64,14 @@ def whitened(whiten: Array, matrices: Array) -> Array:
     n, d, _ = whiten.shape
     both_sides = np.einsum("nik,njl->nklij", whiten, whiten).reshape(n, d * d, d * d)
     return (matrices @ both_sides).reshape(*matrices.shape[:2], d, d)
+
+
+def relative(whiten: Array, a: Array) -> Array:
+    """Return b for values of a, (n, q, ...), as scalars if a is."""
+    flat = a.reshape(*a.shape[:2], -1)
+    if flat.shape[2] == 1:
+        return flat[..., 0] * np.square(whiten[:, :1, 0])
+    return whitened(whiten, flat)
 
 
 def _norm(matrices: Array) -> Array:
@@ -203,8 +212,12 @@ def by_ranges(signal: Signal, p: int, whiten: Array) -> Rules:
     # u has half a wave at least, so its relative error is some 3ᵖ times that of plain data.
     need = Need(p, p, factor=p, weight=1, floor=3.0**p, bounded=True)
     leaves, batches = resolve(signal, need, partial(_relative_sizes, signal, whiten)), []
+
+    def factors(found: Survey, local: Array) -> Factors:
+        return Factors.of(relative(whiten[found.pieces.owner], leaves.values(found, local)))
+
     with collective(signal.on.cells.comm):
         for found, rule in leaves.batches(signal.on.dim):
             bounds = _contrast(leaves, found, rule, whiten[found.pieces.owner])
-            batches.append((found.pieces, rule.degree, bounds, partial(leaves.values, found)))
+            batches.append((found.pieces, rule.degree, bounds, partial(factors, found)))
     return Rules(batches, leaves.unresolved)

@@ -11,8 +11,9 @@ import numpy as np
 
 from .._backend import Array, collective
 from .._simplex import dense, reference
-from ..data import Pieces, Sampler, Signal
+from ..data import Pieces, Sampler, Signal, values_at
 from ._contrast import Contrast, Rules
+from ._factors import Factors, of_map
 from ._majorants import HIGHEST, Majorants, majorants
 
 # By dimension: the splits that may make a piece mild, and the share by which a square may be
@@ -42,8 +43,8 @@ class Cover:
         is_served: Flags the cells that it covers, which are those that have only mild pieces.
     """
 
-    def __init__(self, scalar: Signal, sample: Sampler, unchecked: Sampler) -> None:
-        """Take the arguments of `majorants`, and faster values for what those have proven."""
+    def __init__(self, scalar: Signal, sample: Sampler) -> None:
+        """Take the arguments of `majorants`."""
         on, pieces, parts = scalar.on, Pieces.whole(scalar.on)[~scalar.is_opaque], []
         served = self.is_served = ~scalar.is_opaque
         for level in range(_MOST_SPLITS[on.dim] + 1):
@@ -57,7 +58,7 @@ class Cover:
             pieces = pieces[served[pieces.owner]]
         served[pieces.owner] = False
         self._scalar = replace(scalar, on=on[served], choice=scalar.choice[served])
-        self._sample, self._unchecked, self._parts = sample, unchecked, []
+        self._sample, self._parts = sample, []
         number = np.cumsum(served) - 1
         for pieces, found in parts:
             kept = pieces[rows := served[pieces.owner]]
@@ -85,10 +86,18 @@ class Cover:
         weight = np.minimum(weight, HIGHEST[d] - 2 * fit)
         yield pieces[is_kept], found.take(is_kept), fit[is_kept], weight[is_kept]
 
-    def _values(self, pieces: Pieces, local: Array) -> Array:
-        return self._unchecked(pieces.points(local))
+    def _factors(self, pieces: Pieces, root: Array, whiten: Array, local: Array) -> Factors:
+        w, choice = np.ones((len(pieces), len(local))), self._scalar.choice[pieces.owner]
+        for index in np.unique(choice):
+            if (formula := self._scalar.formulas[index]) and formula.degree:
+                both = np.vstack([reference.nodes(pieces.of.dim, 0), local])
+                values = values_at(formula, pieces[choice == index].points(both))[..., 0]
+                w[choice == index] = values[:, 1:] / values[:, :1]
+        return of_map(pieces, local, root, whiten[pieces.owner], w)
 
-    def _batches(self, pieces: Pieces, degrees: Array, bounds: Contrast) -> Iterator[tuple]:
+    def _batches(
+        self, pieces: Pieces, degrees: Array, bounds: Contrast, root: Array, whiten: Array
+    ) -> Iterator[tuple]:
         for degree in np.unique(degrees).tolist():
             rows, points = (
                 np.flatnonzero(degrees == degree),
@@ -96,7 +105,12 @@ class Cover:
             )
             for part in dense.batches(len(rows), points.size, 1 << 16):
                 some, mine = pieces[rows[part]], (np.take(a, rows[part]) for a in bounds)
-                yield some, degree, Contrast(*mine), partial(self._values, some)
+                yield (
+                    some,
+                    degree,
+                    Contrast(*mine),
+                    partial(self._factors, some, root[rows[part]], whiten),
+                )
 
     def rules(self, p: int, whiten: Array) -> Rules:
         """Return rules for fields of degree p on the covered cells, with these W. Collective."""
@@ -110,5 +124,6 @@ class Cover:
                     some, known, wanted, 4 - some.of.dim
                 ):
                     bounds = _contrast(found, fit, weight, whiten[pieces.owner])
-                    batches += self._batches(pieces, 2 * (p + fit) + weight, bounds)
+                    degrees = 2 * (p + fit) + weight
+                    batches += self._batches(pieces, degrees, bounds, found.root, whiten)
         return Rules(batches, np.zeros(len(whiten), bool))

@@ -13,7 +13,7 @@ import numpy as np
 from .._backend import Array, collective, parallel
 from .._simplex import Cells, Points, Simplices, dense, reference
 from ..data import Sampler
-from ._contrast import Rules, whitened
+from ._contrast import Rules, relative
 from ._products import Pair, Products
 
 
@@ -141,9 +141,9 @@ class VaryingCells(CellGroup):
         points = np.vstack([reference.rule(d, exactness)[0], *facets])
         for part in dense.batches(len(self.on), len(points) * d * d):
             w = self._whiten[part]
-            relative = np.einsum("nik,nklm,njl->nijm", w, self.modes[part], w, optimize=True)
-            relative[..., 0] = 0
-            change = reference.evaluate(relative, points)
+            modes = np.einsum("nik,nklm,njl->nijm", w, self.modes[part], w, optimize=True)
+            modes[..., 0] = 0
+            change = reference.evaluate(modes, points)
             # Gershgorin's discs hold the eigenvalues.
             centre = np.einsum("niiq->niq", change)
             radius = np.abs(change).sum(axis=2) - np.abs(centre)
@@ -151,15 +151,6 @@ class VaryingCells(CellGroup):
             kept = 0.75 / np.maximum(below, 0.75)
             self.modes[part, ..., 1:] *= kept[:, None, None, None]
             self.variation[part] = (1 + kept * above) ** 2 / (1 - kept * below)
-
-    def _whitened(self, a: Array, rows: Array | slice) -> Array:
-        """Return b for values of a on some rows, (n, q, ...), as scalars if a is."""
-        whiten, flat = self._whiten[rows], a.reshape(*a.shape[:2], -1)
-        return (
-            flat[..., 0] * np.square(whiten[:, :1, 0])
-            if flat.shape[2] == 1
-            else whitened(whiten, flat)
-        )
 
     def times(self, field: Array, inverse: bool) -> Array:
         if not self.degree:
@@ -170,7 +161,7 @@ class VaryingCells(CellGroup):
         projector = reference.projector(d, degree, 2 * degree + 2)
         with collective(self.on.cells.comm):
             for part in dense.batches(len(field), len(points) * d * d):
-                matrix = self._whitened(self._sample(Points(self.on[part], points)), part)
+                matrix = relative(self._whiten[part], self._sample(Points(self.on[part], points)))
                 if inverse:
                     matrix = 1 / matrix if matrix.ndim == 2 else dense.invert(matrix)[0]
                 values = dense.pointwise(matrix, reference.evaluate(field[part], points))
@@ -186,9 +177,9 @@ class VaryingCells(CellGroup):
         """Return two integrals over each cell, from their means over the pieces."""
         batches, totals = self._rules(field).batches, np.zeros((len(self.on), 2))
         with collective(self.on.cells.comm):
-            for pieces, exactness, bounds, values in batches:
+            for pieces, exactness, bounds, factors in batches:
                 degree = exactness + (self._weights is not None)
-                b = self._whitened(values(reference.rule(self.on.dim, degree)[0]), pieces.owner)
+                b = factors(reference.rule(self.on.dim, degree)[0])
                 parts = means(Products(pieces, degree, b, bounds))
                 np.add.at(totals, pieces.owner, np.transpose(pieces.share * parts))
         return self.on.measure * totals.T

@@ -128,7 +128,7 @@ def _of_map(pieces: Pieces, root: Array, whiten: Array) -> tuple[Array, Array, A
     cells, cell, d = pieces.of.cells, pieces.of.cell[pieces.owner], pieces.of.dim
     assert cells.curving is not None
     bends, gradients = cells.curving.on(cell), cells.gradients[cell]
-    degree = max(reference.degree_of(d, bends.offset.shape[2]) - 1, 1 + (bends.gaps.size > 0))
+    degree = bends.slope_degree
     centre = bends.jacobian(pieces.points(reference.nodes(d, 0)).in_cell, gradients)
     left, right = whiten[:, None] @ dense.invert(centre)[0], root[:, None]
     polynomial, *terms = bends.terms(pieces.points(reference.nodes(d, degree)).in_cell, gradients)

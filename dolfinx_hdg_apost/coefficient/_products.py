@@ -8,6 +8,7 @@ from .._backend import Array
 from .._simplex import dense, reference
 from ..data import Pieces
 from ._contrast import Contrast
+from ._factors import Factors
 
 Pair = tuple[Array | None, Array | None]
 """A flux σ and a gradient v, which stand for σ − a v. None is zero."""
@@ -16,8 +17,8 @@ Pair = tuple[Array | None, Array | None]
 class _Residual(NamedTuple):
     """A field r = σ − b v on some pieces, with bounds on the roots of some mean squares."""
 
-    values: Array  # r at the points.
-    gradient: Array  # v there.
+    values: Array  # b^(−1/2) r at the points.
+    gradient: Array  # b^(1/2) v there.
     flux_size: Array  # For b^(−1/2) σ.
     gradient_size: Array  # For b^(1/2) v.
     height: int  # The most by which σ and v exceed their root mean squares, as a factor.
@@ -26,7 +27,7 @@ class _Residual(NamedTuple):
 class Products:
     """b at the points of a rule on some pieces. Products come as means, each with its error."""
 
-    def __init__(self, pieces: Pieces, degree: int, b: Array, bounds: Contrast) -> None:
+    def __init__(self, pieces: Pieces, degree: int, b: Factors, bounds: Contrast) -> None:
         self.pieces, self.bounds, rough = pieces, bounds, bounds.is_rough
         self._points, self._weights = reference.rule(pieces.of.dim, degree)
         self._density, self._densest = np.ones((1, 1)), np.ones(1)
@@ -35,9 +36,10 @@ class Products:
                 "nij,nj->ni", pieces.corners, weights[pieces.of.cell[pieces.owner]]
             )
             self._density, self._densest = at_corners @ self._points.T, at_corners.max(axis=1)
-        between = np.sqrt(bounds.lowest * bounds.highest)[rough]
-        b[rough] = np.multiply.outer(between[:, None], np.eye(b.shape[-1]) if b.ndim > 2 else 1)
-        self._b, self._inverse = b, 1 / b if b.ndim == 2 else dense.invert(b)[0]
+        self._b, unit = b, np.eye(pieces.of.dim)[..., None] if b.of_flux.ndim > 2 else [1]
+        for factor, power in zip(b, (-0.25, 0.25), strict=True):
+            between = (bounds.lowest * bounds.highest)[rough] ** power
+            factor[rough] = np.multiply.outer(between, unit)
         # The most by which b or b⁻¹ differs from these values, relative to its largest.
         self._crude = 1 - bounds.ratio ** np.where(rough, -0.5, -1)
 
@@ -47,29 +49,23 @@ class Products:
         for i, field in enumerate(pair):
             if field is not None:
                 modes = self.pieces.restrict(field[self.pieces.owner])
-                values[i], sizes[i] = reference.evaluate(modes, self._points), dense.squares(modes)
+                values[i] = self._b.times(i, reference.evaluate(modes, self._points))
+                sizes[i] = dense.squares(modes)
                 height = reference.height(modes.shape[1], reference.degree_of(*modes.shape[1:]))
-        r = values[0] if pair[1] is None else values[0] - dense.pointwise(self._b, values[1])
+        r = values[0] if pair[1] is None else values[0] - values[1]
         flux_size, gradient_size = np.sqrt(
             self._densest * sizes * [1 / self.bounds.lowest, self.bounds.highest]
         )
         return _Residual(r, values[1], flux_size, gradient_size, height)
 
-    def _mean(self, one: Array, matrix: Array, two: Array) -> Array:
-        if matrix.ndim == 2:
-            values = np.einsum("niq,niq->nq", one, two) * matrix
-        else:
-            values = np.einsum("niq,niq->nq", one, dense.pointwise(matrix, two))
-        return (values * self._density) @ self._weights
+    def _mean(self, one: Array, two: Array) -> Array:
+        return (np.einsum("niq,niq->nq", one, two) * self._density) @ self._weights
 
     def product(self, one: _Residual, two: _Residual) -> tuple[Array, Array]:
         """Return that of r·b⁻¹r'."""
-        bounds, value = self.bounds, self._mean(one.values, self._inverse, two.values)
+        bounds, value = self.bounds, self._mean(one.values, two.values)
         crude = one.flux_size * two.flux_size + one.gradient_size * two.gradient_size
-        squares = (
-            value if one is two else self._mean(r.values, self._inverse, r.values)
-            for r in (one, two)
-        )
+        squares = (value if one is two else self._mean(r.values, r.values) for r in (one, two))
         x, y = (
             np.minimum(bounds.near, 1) * r.gradient_size + bounds.near_flux * r.flux_size
             for r in (one, two)
@@ -86,5 +82,5 @@ class Products:
             self.bounds.is_rough, self._crude, np.minimum(self._crude, 2 * self.bounds.far)
         )
         error += self.bounds.sliver * one.height * two.height
-        value = self._mean(one.gradient, self._b, two.gradient)
+        value = self._mean(one.gradient, two.gradient)
         return value, error * one.gradient_size * two.gradient_size
