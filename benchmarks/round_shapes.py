@@ -45,7 +45,7 @@ def questions() -> Iterator[tuple]:
     yield "Circles", gap("disc", layers("disc", [1, 2], 0.8)), FLUX, rings, 1e-8, 4
     value = 2 * np.pi / np.arccosh(4.75 / 4)
     yield "Circles off centre", gap("disc", meshed(eccentric, 2, 0.6)), FLUX, value, 1e-8, 4
-    yield "Spheres", gap("ball", layers("ball", [1, 2], 2 / 3)), FLUX, shell, 1e-3, 3
+    yield "Spheres", gap("ball", layers("ball", [1, 2], 2 / 3)), FLUX, shell, 1e-3, 4
     yield (
         "Pipe wall",
         gap("pipe", layers("pipe", [1, 2], 2 / 3, length=2)),

@@ -104,7 +104,7 @@ def test_slivers_in_a_spherical_shell_are_mended(size, order, solid):
 @pytest.mark.long
 def test_flux_between_spheres():
     problem = hdg.Problem(**layers("ball", [1, 2], 2 / 3), **GAP, shapes=shapes_of("ball", 2))
-    certify(problem, 8 * np.pi, 1e-3, hdg.Primal(3))
+    certify(problem, 8 * np.pi, 1e-3)
 
 
 def test_flux_through_a_tilted_pipe_that_ends_on_planes():
