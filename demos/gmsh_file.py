@@ -5,9 +5,9 @@ GROUP is a physical name or number. Boundaries that no option names are insulate
 boundary option at all, u = 0 on the whole boundary.
 
     python demos/gmsh_file.py part.msh --coefficient steel=50 copper=400 --source copper=1e3 \
-        --dirichlet base=20 --neumann 7=5 --robin skin=10,200
+        --dirichlet base=20 --neumann 7=5 --robin skin=10,200 --shapes skin=cylinder
 
-With no file it makes a sample: a plate (`plate`) with a heated insert (`chip`), a cooling
+With no file it makes a sample: a plate (`plate`) with a heated insert (`chip`), a round cooling
 channel (`channel`) and the sides `base` and `air`. Options replace the sample's data.
 """
 
@@ -37,8 +37,7 @@ with console.brief_errors():
     # One solve and one estimate give the bound on the file's own mesh.
     first = hdg.estimate(hdg.solve(problem, settings.scheme))
 
-# Refinement carries the materials and boundaries along. It never moves the boundary, so the
-# bound refers to the polygon or polyhedron that the file describes.
+# Refinement carries the materials, the boundaries and their shapes along.
 tol = settings.tol or first.bound / 50 or math.inf
 result = hdg.adapt(problem, settings.scheme, tol=tol, max_dofs=settings.max_dofs, progress=True)
 console.say(f"\n{result.reason}\n{result.estimate}")
@@ -46,6 +45,6 @@ console.say(f"\n{result.reason}\n{result.estimate}")
 last = result.solution
 figure, (left, right) = figures.create_panels(2)
 hdg.plot.mesh(part.mesh, ax=left).set_title("the file's mesh")
-hdg.plot.mesh(last.problem.mesh, last.u, ax=right).set_title("u on the last mesh")
+hdg.plot.mesh(last.problem, last.u, ax=right).set_title("u on the last mesh")
 figures.save(figure, settings.out / "gmsh_file.png")
 console.say(f"The figure is {settings.out / 'gmsh_file.png'}")

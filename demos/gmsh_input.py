@@ -12,10 +12,14 @@ import gmsh
 from console import Parser, positive
 from dolfinx.io.gmsh import MeshData, model_to_mesh
 
+from dolfinx_hdg_apost import Circle, Cylinder, Sphere
+
 COMM = MPI.COMM_WORLD
 MATERIALS = {"coefficient": "a, for every material (default: 1)", "source": "f (default: 0)"}
 CONDITIONS = {"dirichlet": "u = g", "neumann": "σ·n = g", "robin": "σ·n + c u = g"}
+SHAPES = {"circle": Circle(), "sphere": Sphere(), "cylinder": Cylinder()}
 SAMPLE = {
+    "shapes": [("channel", Circle())],
     "coefficient": [("plate", 1.0), ("chip", 20.0)],
     "source": [("chip", 100.0)],
     "dirichlet": [("base", 0.0)],
@@ -37,6 +41,16 @@ def assignment(text: str) -> tuple[str, float | tuple[float, ...]]:
     return group, values if len(values) > 1 else values[0]
 
 
+def shape(text: str) -> tuple[str, Circle | Sphere | Cylinder]:
+    """Return the two sides of GROUP=SHAPE."""
+    group, _, name = text.rpartition("=")
+    if not group or name not in SHAPES:
+        raise argparse.ArgumentTypeError(
+            f"cannot read {text!r}. Give GROUP=SHAPE, with one of {', '.join(SHAPES)}."
+        )
+    return group, SHAPES[name]
+
+
 def settings(doc: str, **defaults: Any) -> argparse.Namespace:
     """Return what `console.settings` does, and the file and its data. Collective.
 
@@ -51,15 +65,27 @@ def settings(doc: str, **defaults: Any) -> argparse.Namespace:
             f"--{name}", nargs="+", action="extend", type=assignment, metavar=form, help=meaning
         )
     parser.add_argument(
+        "--shapes",
+        nargs="+",
+        action="extend",
+        type=shape,
+        metavar="GROUP=SHAPE",
+        help="round facets",
+    )
+    parser.add_argument(
         "--tol", type=positive, help="energy error to reach (default: 2%% of the first bound)"
     )
     options = parser.settings()
     options.sample = options.file is None
-    given = {name: pairs for name in MATERIALS | CONDITIONS if (pairs := getattr(options, name))}
+    given = {
+        name: pairs
+        for name in [*MATERIALS, *CONDITIONS, "shapes"]
+        if (pairs := getattr(options, name))
+    }
     if options.sample:
         options.file = options.out / "sample.msh"
         own_boundary = given.keys() & CONDITIONS
-        given = {k: v for k, v in SAMPLE.items() if k in MATERIALS or not own_boundary} | given
+        given = {k: v for k, v in SAMPLE.items() if k not in CONDITIONS or not own_boundary} | given
     options.given = given
     return options
 
@@ -120,7 +146,7 @@ def read(path: Path, *, sample: bool) -> MeshData:
 
 def by_tag(option: str, pairs: Sequence[tuple[str, Any]], data: MeshData) -> dict[int, Any]:
     """Return an option's values by tag, with physical names looked up."""
-    dim = data.mesh.topology.dim - (option in CONDITIONS)
+    dim = data.mesh.topology.dim - (option not in MATERIALS)
     names = {name: group.tag for name, group in data.physical_groups.items() if group.dim == dim}
     result = {}
     for group, value in pairs:

@@ -74,6 +74,8 @@ def test_gmsh_groups_go_by_name_or_number(sample):
         "2=7",
         "--dirichlet",
         "3=4",
+        "--shapes",
+        "channel=circle",
         "--tol",
         "1e-4",
     ]
@@ -89,6 +91,8 @@ def test_gmsh_groups_go_by_name_or_number(sample):
         ("--dirichlet chip=0", "names 'chip'"),
         ("--dirichlet 9=0", "facet tag 9"),
         ("--dirichlet base", "GROUP=NUMBER"),
+        ("--shapes channel=oval", "one of circle, sphere, cylinder"),
+        ("--shapes base=circle", "its facets are flat"),
         ("--dirichlet base=nan", "cannot read 'base=nan'"),
         ("--dirichlet base=0 3=1", "twice"),
         ("--dirichlet base=0 --neumann base=1", "both name facet tag 3"),
