@@ -21,7 +21,7 @@ MODELS = {
     "solid": ["ball", "pipe"],
 }
 CHOICES = {
-    "body": ["plane"] * 4 + ["revolved"] * 5 + ["solid"],
+    "body": ["plane"] * 14 + ["revolved"] * 15 + ["solid"],
     "geometry": ["shapes", "shapes", "order 2", "order 3", "both"],
     "profile": ["wave", "wave", "cubic", "peak"],
     "data": ["callable", "ufl"],

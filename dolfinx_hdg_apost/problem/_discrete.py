@@ -78,6 +78,7 @@ class DiscreteData:
     def __init__(self, statement: Statement, degrees: Degrees) -> None:
         self.cells = cells = statement.cells
         self.degrees, self.degree = degrees, degrees.reconstruction
+        self._densities: dict[int, Projection] = {}
         cells.check_unmoved()
         self.fields = fields = statement.fields.frozen(cells, "coefficient", "robin_coefficient")
         self.coefficient = Coefficient(
@@ -182,10 +183,12 @@ class DiscreteData:
     def _density(self, size: int) -> Projection:
         """Return the projection of the true volume per volume of the straight cells."""
         cells, degree = self.cells, reference.degree_of(self.cells.dim, size)
-        field = Field("volume", [Part("volume", 1, cells)], np.zeros(cells.count, int), "volume")
-        field = field.frozen(cells)
-        need = Need(degree, self.degree)
-        return projection.project(Simplices.of_cells(cells), field, field.evaluate, need)
+        if degree not in self._densities:
+            parts, on = [Part("volume", 1, cells)], Simplices.of_cells(cells)
+            field = Field("volume", parts, np.zeros(cells.count, int), "volume").frozen(cells)
+            need = Need(degree, self.degree)
+            self._densities[degree] = projection.project(on, field, field.evaluate, need)
+        return self._densities[degree]
 
     def floating_mean(self, modes: Array) -> Array:
         """Return the mean of a polynomial over each cell's floating body, or 0."""
