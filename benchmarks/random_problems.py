@@ -4,9 +4,9 @@
     python benchmarks/random_problems.py --outputs --store out/soak --part 2/4
 
 Of the first 5,000 cases, one in four comes from tests/manufactured.py, and the others from
-tests/narrow.py. The next 1,000 come from tests/curved.py, and then the kinds repeat. The exit
-status is 1 if a bound or an interval fails to hold, a guarantee is withheld without cause, or a
-case raises, crashes or hangs. Run it without mpirun.
+tests/narrow.py. The next 1,000 come from tests/curved.py, the next from tests/questions.py, and
+then the kinds repeat. The exit status is 1 if a bound or an interval fails to hold, a guarantee is
+withheld without cause, or a case raises, crashes or hangs. Run it without mpirun.
 
 With --store, each finished case is appended to a file there, and later runs of the same code skip
 it. Only a case that reached no verdict is tried again. The table covers every stored case, of any
@@ -51,11 +51,13 @@ def run(seed: int, outputs: bool) -> Row:
     from curved import curved_case
     from manufactured import random_case
     from narrow import narrow_case
+    from questions import question_case
 
     import dolfinx_hdg_apost as hdg
 
     gc.collect()  # Meshes hold MPI communicators until they are collected.
-    make = curved_case if seed % 6000 >= 5000 else narrow_case if seed % 4 != 3 else random_case
+    make = narrow_case if seed % 4 != 3 else random_case
+    make = {5: curved_case, 6: question_case}.get(seed // 1000 % 7, make)
     is_sharp = seed % 3 == 0
     # Every fifth case has a higher degree than the test suite compiles.
     case = make(seed, **({} if seed % 5 else {"order": 3}))
@@ -66,18 +68,19 @@ def run(seed: int, outputs: bool) -> Row:
         results.append(sharp := hdg.estimate(solution, sharp=True))
         ratios = (np.array([estimate.bound, sharp.bound, sharp.lower_bound]) / error).tolist()
     for goal, value, accuracy in case.outputs(solution) if outputs else ():
-        # A flux through one of two Dirichlet parts that touch has no finite interval.
-        may_touch = (
-            make is not narrow_case
-            and isinstance(goal, hdg.BoundaryFlux)
-            and "D" in case.draw.boundary
-        )
+        # A flux through one of two Dirichlet parts that touch has no finite interval, and
+        # neither has a point between materials with unlike matrices.
+        causes = []
+        if make is not narrow_case and isinstance(goal, hdg.BoundaryFlux):
+            causes = ["not bounded in the energy norm"] * ("D" in case.draw.boundary)
+        elif isinstance(goal, hdg.PointValue) and case.draw.anisotropy > 1:
+            causes = ["no multiples of each other"] * (case.draw.contrast > 1)
         for improved in (False, True)[: 1 + is_sharp]:
             enclosure = hdg.enclose(solution, goal, sharp=improved)
-            unbounded = ["not bounded in the energy norm" in note for note in enclosure.notes]
+            unbounded = [any(cause in note for cause in causes) for note in enclosure.notes]
             if enclosure.guaranteed:
                 misses.append(abs(value - enclosure.value) / (enclosure.half_width + accuracy or 1))
-            if not (may_touch and unbounded == [True]):
+            if unbounded != [True]:
                 results.append(enclosure)
     holds = not ratios or ratios[2] <= 1 <= ratios[1] <= ratios[0]
     return vars(case.draw) | {
@@ -226,7 +229,9 @@ def passed(row: Row) -> bool:
 def report(rows: list[Row]) -> str:
     """Return a Markdown table by kind of case: each bound over the error, least/median/largest."""
     judged = [row for row in rows if "error" not in row]
-    manufactured = [row for row in judged if not {"place", "body"} & row.keys()]
+    questions = [row for row in judged if "questions" in row]
+    others = [row for row in judged if "questions" not in row]
+    manufactured = [row for row in others if not {"place", "body"} & row.keys()]
     ordinary = [row for row in manufactured if not row["round_off"]]
     isotropic = [row for row in ordinary if row["anisotropy"] == 1]
     groups = {
@@ -238,8 +243,9 @@ def report(rows: list[Row]) -> str:
     }
     for place in sorted({row["place"] for row in judged if "place" in row}):
         groups[f"Narrow {place}"] = [row for row in judged if row.get("place") == place]
-    for body in sorted({row["body"] for row in judged if "body" in row}):
-        groups[f"Curved, {body}"] = [row for row in judged if row.get("body") == body]
+    for body in sorted({row["body"] for row in others if "body" in row}):
+        groups[f"Curved, {body}"] = [row for row in others if row.get("body") == body]
+    groups["Points, means and energies"] = questions
     lines = [
         "| Cases | Count | Violations | Not guaranteed | Not proven | Default | Sharp | Lower |"
     ]

@@ -10,7 +10,7 @@ from . import gallery
 from .adaptivity import CheckpointError, History, Result, Step, adapt, mark
 from .estimators import Enclosure, Estimate, enclose, estimate
 from .output import plot, write
-from .problem import BoundaryFlux, Integral, Problem
+from .problem import BoundaryFlux, Energy, Integral, Mean, PointValue, Problem
 from .schemes import Mixed, Primal
 from .shapes import Circle, Cylinder, Sphere
 from .solver import ConvergenceError, Forms, Solution, Solver, create_forms, solve
@@ -22,11 +22,14 @@ __all__ = [
     "ConvergenceError",
     "Cylinder",
     "Enclosure",
+    "Energy",
     "Estimate",
     "Forms",
     "History",
     "Integral",
+    "Mean",
     "Mixed",
+    "PointValue",
     "Primal",
     "Problem",
     "Result",

@@ -200,6 +200,8 @@ def curved_case(seed, comm=COMM, **fixed):
     drawn["model"] = str(rng.choice(MODELS[(drawn | fixed)["body"]]))
     draw = SimpleNamespace(**(drawn | fixed), seed=seed)
     draw.dim = 3 if draw.body == "solid" else 2
+    if draw.model == "tube" and draw.hole > 0.5 and draw.profile == "peak":
+        draw.profile = "wave"  # So far from its centre, the peak underflows.
     draw.order = min(draw.order, 2) if draw.dim == 3 else draw.order
     has_shapes = draw.geometry in ("shapes", "both")
     if draw.model != "core" or not has_shapes:
@@ -228,7 +230,13 @@ def curved_case(seed, comm=COMM, **fixed):
     draw.is_floating = not (data["dirichlet"] or data["robin"])
     kind = draw.model if draw.dim == 3 else "disc"
     shapes = shapes_of(kind, len(centres)) if has_shapes else {}
-    problem = hdg.Problem(**model, **data, shapes=shapes, axisymmetric=exact.is_revolved)
+    try:
+        problem = hdg.Problem(**model, **data, shapes=shapes, axisymmetric=exact.is_revolved)
+    except ValueError as error:
+        if draw.dim == 2 or has_shapes or "tangled cell" not in str(error):
+            raise
+        # Gmsh folds some coarse tetrahedra of a higher order, and shapes mend them.
+        return curved_case(seed, comm, **fixed | {"geometry": "both"})
     return Case(
         problem,
         SCHEMES[draw.scheme](draw.order - draw.scheme.startswith("mixed")),

@@ -31,7 +31,8 @@ class TrueDomain:
             [[position[i], *(jacobian[i, j] for j in range(self.dim))] for i in range(self.dim)]
         )
 
-    def _map(self, points, cells):
+    def map(self, points, cells):
+        """Return the true positions of some reference points, the Jacobians and the densities."""
         values = evaluate(self._both, self.msh, points, cells)
         x, jacobian = np.pad(values[..., 0], [(0, 0), (0, 0), (0, 3 - self.dim)]), values[..., 1:]
         density = np.abs(np.linalg.det(jacobian)) * (
@@ -43,7 +44,7 @@ class TrueDomain:
     def rule(self):
         """The points and weights in the cells."""
         points, weights = gauss_rule(self.dim, self.degree)
-        x, _, density = self._map(points, self.owned)
+        x, _, density = self.map(points, self.owned)
         return x.reshape(-1, 3).T, (density * weights).ravel()
 
     def values(self, expression):
@@ -61,7 +62,7 @@ class TrueDomain:
         points = np.column_stack([1 - points.sum(axis=1), points])
         corners = np.array(basix.topology(self.msh.basix_cell())[d - 1])
         local = points @ np.eye(d + 1)[corners]
-        found = self._map(local.reshape(-1, d + 1)[:, 1:], cells)
+        found = self.map(local.reshape(-1, d + 1)[:, 1:], cells)
         x, jacobian, density = (
             a.reshape(len(cells), d + 1, len(points), *a.shape[2:])[np.arange(len(cells)), sides]
             for a in found

@@ -44,6 +44,12 @@ def _operate(node, operands, base):
             return float(operation(*map(np.float64, operands)))
     if operation in BRANCHING:
         return BRANCHING[operation](*operands)
+    if operation is _graph.radial:
+        # Relative to its value at the base, y·y stays off the negative axis.
+        order, square = operands[0], sum(v * v for v in operands[1:])
+        real = sum(base[item] ** 2 for item in node.operands[1:]) if base else square
+        logarithm = MP.log(real) + MP.log(square / real)
+        return MP.exp(-order / 2 * logarithm) if order else -logarithm / 2
     if operation is _graph.angle and base is None:
         return MP.atan2(*operands[1:])
     if operation is _graph.angle:

@@ -20,6 +20,7 @@ def arguments(name, function):
         default = "" if argument.default is argument.empty else f"={argument.default!r}"
         if argument.name != "self" and not argument.name.startswith("_"):
             yield f"{name}({place}: {argument.name}{default})"
+            yield f"{name}({place}: {argument.name})"
 
 
 def members(name, kind):

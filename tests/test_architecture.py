@@ -14,7 +14,7 @@ import surface
 import dolfinx_hdg_apost as hdg
 
 PACKAGE = Path(hdg.__file__).parent
-ORDER = ["_backend", "_simplex", "data", "coefficient", "shapes", "problem", "schemes"]
+ORDER = ["_backend", "_simplex", "data", "coefficient", "shapes", "problem", "goals", "schemes"]
 ORDER += ["solver", "reconstruction", "estimators", "adaptivity", "output", "gallery"]
 FOLDERS = [marker.parent for marker in PACKAGE.rglob("__init__.py")]
 MODULES = sorted(PACKAGE.rglob("*.py"))

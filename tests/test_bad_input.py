@@ -142,7 +142,7 @@ VALUES = [
     ("source names cell tag 1, but cell_tags is None", lambda m: {"source": {1: 0}}),
     ("dirichlet and neumann both name", lambda m: {"dirichlet": {1: 0}, "neumann": {1: 0}}),
     ("neumann and robin both name", lambda m: {"robin": {1: (1, 0)}, "neumann": {1: 0}}),
-    ("neumann .* interior", lambda m: {"neumann": {1: 0}, "facet_tags": one_interior_facet(m)}),
+    ("robin .* interior", lambda m: {"robin": {1: (1, 0)}, "facet_tags": one_interior_facet(m)}),
     (
         "no material .* no cell tag",
         lambda m: {"coefficient": {1: 1}, "cell_tags": partly_tagged(m)},
@@ -165,7 +165,7 @@ TYPES = [
     ("source returned complex", lambda m: {"source": lambda x: 1j * x[0]}),
     ("neumann must be a dict", lambda m: {"neumann": 1.0}),
     (r"robin\[1\] is 1.0. Give a pair", lambda m: {"robin": {1: 1.0}}),
-    ("neumann has the key 'left'", lambda m: {"neumann": {"left": 1.0}}),
+    ("neumann has the key 0.5", lambda m: {"neumann": {0.5: 1.0}}),
 ]
 CASES = [
     *((ValueError, *case) for case in VALUES),

@@ -155,7 +155,7 @@ def test_adjoint_reuses_the_matrix_of_an_open_solver(monkeypatch):
     ("kind", "message", "goal"),
     [
         (TypeError, "goal is 3", lambda: 3),
-        (TypeError, "one integer facet tag", lambda: hdg.BoundaryFlux([1])),
+        (TypeError, "Give an integer tag, a group", lambda: hdg.BoundaryFlux([1])),
         (ValueError, "goal names facet tag 7", lambda: hdg.BoundaryFlux(7)),
         (ValueError, "interior facets", lambda: hdg.BoundaryFlux(1)),
         (ValueError, "weight names cell tag 1", lambda: hdg.Integral({1: 1})),

@@ -129,6 +129,14 @@ def test_function_of_two_arguments(name):
     check(BINARY[name](X * X - 1, np.sin(Y)), triangles(rng, 20), rng)
 
 
+@pytest.mark.parametrize("order", range(4))
+def test_power_of_a_length(order):
+    rng = np.random.default_rng(order)
+    for vector in ([X, Y], [X + Y, X - 1, number(1e-3)], [np.sin(X), X * Y - 0.25]):
+        node = _graph.apply(_graph.radial, order, *vector)
+        assert check(node, triangles(rng, 100, [0, 0, 1, 0.1]), rng) > 0.3
+
+
 def random_node(rng, depth):
     if depth == 0:
         return [X, Y, X - rng.normal(), X + Y, rng.normal() * Y, number(rng.normal())][

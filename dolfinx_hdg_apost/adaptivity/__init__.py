@@ -1,8 +1,10 @@
 """Marking, and the loop that refines until the bound is small enough."""
 
-from ._adapt import Result, adapt, check_callback
-from ._history import History, Step, format_table, table_row
+from ._adapt import adapt, check_callback
+from ._history import History, Step, table_row
 from ._mark import mark
+from ._result import Result
 from ._store import CheckpointError
+from ._tables import format_table
 
 __all__ = ["CheckpointError", "History", "Result", "Step", "adapt", "mark"]

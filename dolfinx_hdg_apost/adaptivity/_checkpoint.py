@@ -5,12 +5,15 @@ from dataclasses import asdict, replace
 from itertools import repeat
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._backend import Array, Fetcher, compat, parallel, stage
 from .._simplex import Cells, Points, Simplices, reference, sorted_vertices
 from ..data import Projection
-from ..problem import Transfer, adjoint_fields, functional_of, is_ghosted, statement_of
+from ..goals import functional_of
+from ..problem import PointValue, Transfer, is_ghosted, members, statement_of
 from ..schemes import Discretization, discretize, method_of
 from ._history import Step
 from ._store import Store
@@ -25,9 +28,29 @@ def _geometry(task: Task) -> dict[str, Any] | None:
     statement, cells = statement_of(task.problem), task.cells
     if cells.is_plain:
         return None
-    shapes = [[int(tag), type(shape).__name__] for tag, shape in statement.shapes.items()]
+    names = statement.facet_tags.names
+    shapes = [
+        ["marker" if callable(item) else int(names.get(item, item)), type(shape).__name__]
+        for key, shape in statement.shapes.items()
+        for item in members(key)
+    ]
     order = compat.geometry_degree(cells.mesh)
     return {"order": order, "shapes": shapes, "axisymmetric": cells.radii is not None}
+
+
+def _goals(task: Task) -> Any:
+    """Return the kind of a single goal, or of each by name, with the coordinates of a point."""
+    kinds = {
+        name: type(goal).__name__ + (str(list(goal.x)) if isinstance(goal, PointValue) else "")
+        for name, goal in task.goals.items()
+    }
+    return kinds.get(None, kinds) or None
+
+
+def stored_degree(comm: MPI.Comm, folder: Any) -> int | None:
+    """Return the degree of the run in a folder, if there is one. Collective."""
+    record = Store(comm, folder).record
+    return None if record is None else record["identity"]["scheme"][1]
 
 
 def _identity(task: Task) -> dict[str, Any]:
@@ -37,7 +60,7 @@ def _identity(task: Task) -> dict[str, Any]:
         "mesh": [cells.dim, cells.mesh.geometry.dim, cells.index_map.size_global],
         "scheme": list(method_of(task.scheme, cells.dim).identity),
         "set of tags": [t.given is not None for t in (statement.cell_tags, statement.facet_tags)],
-        "goal": None if task.goal is None else type(task.goal).__name__,
+        "goal": _goals(task),
         "geometry": _geometry(task),
     }
 
@@ -61,10 +84,13 @@ def _sums(task: Task) -> dict[str, list[float]]:
 
     def loads(data: Discretization) -> dict[str, list[float]]:
         f, volume = data.source, cells.volume
+        on_facets = [(data.natural, data.natural_load), *data.sheets]
         return {
             "source": sums(volume * f.modes[:, 0], rough=np.sqrt(volume) * f.oscillation),
             "dirichlet": sums(data.dirichlet_trace[:, 0], data.dirichlet.cell),
-            "neumann or robin": means(data.natural_load, data.natural),
+            "neumann or robin": np.sum(
+                [means(load, on) for on, load in on_facets], axis=0
+            ).tolist(),
         }
 
     result = {
@@ -82,11 +108,10 @@ def _sums(task: Task) -> dict[str, list[float]]:
             Points(facets, reference.rule(facets.dim, 3)[0]).in_cell
         )
         result = {"geometry": sums(np.linalg.norm(moves, axis=1).sum(axis=1), facets.cell)} | result
-    if task.goal is not None:
-        statement = statement_of(task.problem)
-        functional = functional_of(statement, task.goal)
-        adjoint = data.with_loads(adjoint_fields(statement, functional, data.fields))
-        result |= {f"goal ({name})": value for name, value in loads(adjoint).items()}
+    for name, goal in task.goals.items():
+        statement, title = statement_of(task.problem), "goal" if name is None else f"goal {name!r}"
+        adjoint = functional_of(statement, goal, data).adjoint(statement, data)
+        result |= {f"{title} ({part})": value for part, value in loads(adjoint).items()}
     return result
 
 
@@ -170,8 +195,12 @@ class Checkpoint:
                 raise self._store.refuse(f"belongs to a run with other {name}")
         if "marked" in arrays:
             marked = np.flatnonzero(restoration.stored("marked")[:count]).astype(np.int32)
-        steps = zip(record["history"], record.get("proven", repeat(False)), strict=False)
-        return task, [Step(**step, proven=proven) for step, proven in steps], marked
+        more = record.get("proven", repeat(False)), record.get("outputs", repeat(()))
+        steps = [
+            Step(**step, proven=proven, outputs=tuple(map(tuple, outputs)))
+            for step, proven, outputs in zip(record["history"], *more, strict=False)
+        ]
+        return task, steps, marked
 
     @stage("checkpoint")
     def save(self, task: Task, history: Sequence[Step], marked: Array | None) -> None:
@@ -187,6 +216,6 @@ class Checkpoint:
         if marked is not None:
             arrays["marked"] = np.bincount(marked, minlength=cells.count).astype(np.int8)
         steps = [asdict(step) for step in history]
-        proven = [step.pop("proven") for step in steps]
+        more = {name: [step.pop(name) for step in steps] for name in ("proven", "outputs")}
         version = 1 if cells.is_plain else 2
-        self._store.save(self._run | {"history": steps, "proven": proven}, arrays, version)
+        self._store.save(self._run | {"history": steps} | more, arrays, version)

@@ -1,13 +1,11 @@
-"""The record of an adaptive run, as text, HTML and CSV."""
+"""The record of an adaptive run, step by step."""
 
-import csv
 import dataclasses
 import os
-import uuid
 from dataclasses import dataclass
-from pathlib import Path
 
 from ..estimators import format_interval
+from ._tables import format_html, format_table, printable, write_csv
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +26,7 @@ class Step:
         value: The midpoint of the goal's interval, or None.
         half_width: Half of its width, or None.
         proven: Whether they are guaranteed, and no datum was merely sampled.
+        outputs: For a dict of goals, the name, the midpoint and the half-width of each.
     """
 
     number: int
@@ -43,10 +42,15 @@ class Step:
     value: float | None = None
     half_width: float | None = None
     proven: bool = False
+    outputs: tuple[tuple[str, float, float], ...] = ()
 
     def __str__(self) -> str:
         entries = table_row(self)
-        extras = [f"{name} {entries[name]}" for name in ("lower bound", "output") if entries[name]]
+        extras = [
+            f"{name} {entries[name]}"
+            for name in ("lower bound", "output", "widest")
+            if entries[name]
+        ]
         return (
             f"step {self.number:2d}  cells {self.cells:8d}  dofs {self.dofs:9d}  "
             f"bound {self.bound:.3e}  iterations {self.iterations:3d}  {self.seconds:6.2f} s"
@@ -58,6 +62,10 @@ def table_row(step: Step) -> dict[str, str]:
     interval = ""
     if step.value is not None and step.half_width is not None:
         interval = format_interval(step.value, step.half_width)
+    widest = ""
+    if step.outputs:
+        name, *numbers = max(step.outputs, key=lambda output: output[2])
+        widest = f"{printable(name)} = {format_interval(*numbers)}"
     return {
         "step": str(step.number),
         "cells": str(step.cells),
@@ -66,23 +74,11 @@ def table_row(step: Step) -> dict[str, str]:
         "bound": f"{step.bound:.3e}",
         "lower bound": "" if step.lower_bound is None else f"{step.lower_bound:.3e}",
         "output": interval,
+        "widest": widest,
         "iterations": str(step.iterations),
         "seconds": f"{step.seconds:.2f}",
         "note": "" if step.proven else "not proven" if step.guaranteed else "not guaranteed",
     }
-
-
-def _grid(rows: list[dict[str, str]]) -> list[list[str]]:
-    """Return the headings and the rows, without the columns that are empty."""
-    headings = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
-    return [headings, *([row[name] for name in headings] for row in rows)]
-
-
-def format_table(rows: list[dict[str, str]]) -> str:
-    """Return rows of entries by heading as aligned text."""
-    grid = _grid(rows)
-    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, line, widths)).rstrip() for line in grid)
 
 
 class History(tuple[Step, ...]):
@@ -92,25 +88,18 @@ class History(tuple[Step, ...]):
         return format_table(list(map(table_row, self)))
 
     def _repr_html_(self) -> str:
-        head, *body = _grid(list(map(table_row, self)))
-        lines = [[f"<th>{name}</th>" for name in head]]
-        lines += [[f"<td>{entry}</td>" for entry in line] for line in body]
-        return "<table>" + "".join(f"<tr>{''.join(line)}</tr>" for line in lines) + "</table>"
+        return format_html(list(map(table_row, self)))
 
     def to_csv(self, path: str | os.PathLike) -> None:
-        """Write a column for each attribute of `Step`, with all digits.
+        """Write a column for each attribute of `Step`, and two for each of its `outputs`.
 
-        The file appears whole or not at all, so one rank may call this, or all of them.
+        It has all digits. The file appears whole or not at all, so one rank may call this, or all.
         """
-        target = Path(path)
-        if not target.parent.is_dir():
-            raise FileNotFoundError(f"path is {target}, but its folder does not exist. Create it.")
-        draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
-        try:
-            with draft.open("w", newline="") as file:
-                writer = csv.writer(file)
-                writer.writerow(field.name for field in dataclasses.fields(Step))
-                writer.writerows(map(dataclasses.astuple, self))
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        names = [field.name for field in dataclasses.fields(Step) if field.name != "outputs"]
+        goals = [name for step in self[:1] for name, *_ in step.outputs]
+        head = names + [f"{part} of {name}" for name in goals for part in ("value", "half_width")]
+        lines = [
+            [getattr(step, name) for name in names] + [x for _, *pair in step.outputs for x in pair]
+            for step in self
+        ]
+        write_csv(path, [head, *lines])

@@ -1,9 +1,13 @@
 """The work of one adaptive step on its mesh."""
 
+import math
 import time
+from collections.abc import Collection
+
+import numpy as np
 
 from .._backend import Array, parallel
-from ..estimators import Certifier, Enclosure, Estimate
+from ..estimators import Certifier, Estimate, Interval, enclosure_of
 from ..schemes import count_unknowns
 from ..solver import CondensedSystem, solve_with
 from ._history import Step
@@ -16,58 +20,85 @@ class Outcome:
     Attributes:
         solution: The solution.
         bound: Its bound.
-        interval: That of the goal, or None.
+        intervals: Those of the goals, by name.
         estimate: `bound` for users.
-        enclosure: `interval` for users.
-        indicators: Those of the default bounds, so that `sharp` does not change the meshes.
-        guesses: u* and z*, to start the next solves from.
+        enclosures: `intervals` for users.
+        indicators: Those of the default bounds by goal, so that `sharp` changes no mesh.
+        guesses: u* and each z*, or None, to start the next solves from.
         is_sharp: Whether the bounds have been sharpened.
     """
 
-    def __init__(self, task: Task, system: CondensedSystem, guesses: list[Array]) -> None:
-        self._task, self.is_sharp, (first, second, *_) = task, False, (*guesses, None, None)
+    def __init__(self, task: Task, system: CondensedSystem, guesses: list[Array | None]) -> None:
+        self._task, self.is_sharp = task, False
+        first, *others = guesses or [None] * (1 + len(task.goals))
         self._solve(system, first)
         inexact = self.bound.contributions["algebraic"] > 0.01 * self.bound.bound
         if inexact and first is not None and system.traces.takes_guess:
             # The new mesh is far better than the guess was, so the solver stopped too soon.
             self._solve(system, None)
-        self.interval = self._certifier.enclose(task.goal, second) if task.goal else None
-        self.guesses = [found.potential for found in (self.bound, self.interval) if found]
-        self._publish()
-        self.indicators = (self.enclosure or self.estimate).indicators
+        self.intervals: dict[str | None, Interval] = {}
+        self.guesses: list[Array | None] = [self.bound.potential]
+        for (name, goal), guess in zip(task.goals.items(), others, strict=True):
+            self.intervals[name] = self._certifier.encloser.enclose(goal, guess)
+        self.guesses += [found.potential for found in self.intervals.values()]
+        self.estimate = Estimate(self.bound)
+        self.enclosures = {name: enclosure_of(found) for name, found in self.intervals.items()}
+        results: dict = self.enclosures or {None: self.estimate}
+        self.indicators = {name: result.indicators for name, result in results.items()}
 
     def _solve(self, system: CondensedSystem, guess: Array | None) -> None:
         self.solution = solve_with(system, self._task.problem, system.data, guess=guess)
         self._certifier = Certifier(self.solution)
         self.bound = self._certifier.bound()
 
-    def _publish(self) -> None:
-        self.estimate = Estimate(self.bound)
-        self.enclosure = Enclosure(self.interval) if self.interval else None
+    def sharpen(self, names: Collection[str | None], *, with_bound: bool) -> None:
+        """Improve the intervals of some goals, and the bound too or not."""
+        self.is_sharp = True
+        if with_bound:
+            self.bound = self._certifier.sharpen(self.bound)
+            self.estimate = Estimate(self.bound)
+        for name in names:
+            self.intervals[name] = self._certifier.encloser.narrow(
+                self._task.goals[name], self.intervals[name]
+            )
+            self.enclosures[name] = enclosure_of(self.intervals[name])
 
-    def sharpen(self) -> None:
-        """Improve the bounds."""
-        self.bound, self.is_sharp = self._certifier.sharpen(self.bound), True
-        if self._task.goal and self.interval:
-            self.interval = self._certifier.narrow(self._task.goal, self.interval)
-        self._publish()
+    @property
+    def unresolved(self) -> Array:
+        """Flags the cells of unresolved data. It does not communicate."""
+        flags = [found.unresolved for found in self.intervals.values()]
+        return np.any([self.bound.unresolved, *flags], axis=0)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Those of the goals, or else of the bound."""
+        results = self.enclosures.values() or [self.estimate]
+        return tuple(dict.fromkeys(note for result in results for note in result.notes))
 
     def record(self, number: int, start: float) -> Step:
         """Return the entry in the history, for work that began at the time `start`."""
-        cells, last, enclosure = self.bound.data.cells, self.estimate, self.enclosure
+        cells, last, single = self.bound.data.cells, self.estimate, self.enclosures.get(None)
         dofs, trace_dofs, _ = count_unknowns(self._task.problem, self._task.scheme)
+        named = (
+            (name, e.value, e.half_width) for name, e in self.enclosures.items() if name is not None
+        )
+        results = self.enclosures.values() or [last]
+        guaranteed = all(result.guaranteed for result in results)
+        # Where Dirichlet data jump, outputs are certified though the energy error is infinite.
+        is_infinite = guaranteed and not last.guaranteed
         return Step(
             number=number,
             cells=cells.index_map.size_global,
             dofs=dofs,
             trace_dofs=trace_dofs,
-            bound=last.bound,
-            hdg_bound=last.hdg_bound,
-            guaranteed=last.guaranteed and (enclosure or last).guaranteed,
-            proven=last.proven and (enclosure or last).proven,
+            bound=math.inf if is_infinite else last.bound,
+            hdg_bound=math.inf if is_infinite else last.hdg_bound,
+            guaranteed=guaranteed,
+            proven=all(result.proven for result in results) and (last.proven or is_infinite),
             iterations=self.solution.iterations,
             seconds=parallel.largest(cells.comm, time.perf_counter() - start),
             lower_bound=last.lower_bound,
-            value=enclosure.value if enclosure else None,
-            half_width=enclosure.half_width if enclosure else None,
+            value=single.value if single else None,
+            half_width=single.half_width if single else None,
+            outputs=tuple(named),
         )

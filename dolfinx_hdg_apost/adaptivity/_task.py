@@ -14,7 +14,7 @@ class Task:
 
     problem: Problem  # The problem.
     scheme: Scheme  # The scheme.
-    goal: Goal | None  # The output, or None.
+    goals: dict[str | None, Goal]  # The outputs by name. A single one has the name None.
     # For a checkpoint, the key of the first mesh's cell that holds each owned cell, and the
     # latter's sorted vertices in the barycentric coordinates of the former.
     origin: tuple[Array, Array] | None = None
@@ -26,14 +26,14 @@ class Task:
 
     def on(self, transfer: Transfer) -> "Task":
         """Return the same task on another mesh. Collective."""
-        problem, goal, origin = transferred(self.problem, transfer), self.goal, self.origin
+        problem, origin = transferred(self.problem, transfer), self.origin
         if origin is not None:
             cells = statement_of(problem).cells
             keys, corners = (transfer.inherit(part)[: cells.count] for part in origin)
             origin = keys, transfer.corners(cells) @ corners
-        return Task(
-            problem,
-            replace(self.scheme, stabilization=transfer.datum(self.scheme.stabilization)),
-            Integral(transfer.datum(goal.weight)) if isinstance(goal, Integral) else goal,
-            origin,
-        )
+        scheme = replace(self.scheme, stabilization=transfer.datum(self.scheme.stabilization))
+        goals = {
+            name: Integral(transfer.datum(goal.weight)) if isinstance(goal, Integral) else goal
+            for name, goal in self.goals.items()
+        }
+        return Task(problem, scheme, goals, origin)

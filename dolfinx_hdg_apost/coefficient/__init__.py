@@ -1,6 +1,6 @@
 """The coefficient a: its polynomial for the schemes, and the energy norms that it defines."""
 
-from ._coefficient import Coefficient, coefficient_at
+from ._coefficient import Coefficient, coefficient_at, coefficient_formula
 from ._expression import coefficient_expression, coefficient_function
 from ._flux import (
     Chart,

@@ -35,7 +35,7 @@ def coefficient_at(field: Field, points: Points) -> Array:
     return field.evaluate(points, (cells.dim,) * 2 if matrices else (), convert)
 
 
-def _formula(cells: Cells, field: Field, part: Part) -> Formula | None:
+def coefficient_formula(cells: Cells, field: Field, part: Part) -> Formula | None:
     """Return the graph of what `coefficient_at` gives for a part."""
     if part.formula is None or not field.has_matrices:
         return part.formula
@@ -83,7 +83,7 @@ def _signal(field: Field, on: Simplices, side: int) -> Signal:
         values = values[..., :side, :side] if field.has_matrices else values
         return values.reshape(len(pieces), len(local), side**2)
 
-    whole = (_formula(on.cells, field, part) for part in field.parts)
+    whole = (coefficient_formula(on.cells, field, part) for part in field.parts)
     formulas = [formula and Formula(formula.outputs[: side**2]) for formula in whole]
     diagonal = tuple(range(0, side**2, side + 1))
     return Signal(on, side**2, formulas, field.choice[on.cell], sample, positive=diagonal)
@@ -127,6 +127,7 @@ class Coefficient:
     Attributes:
         at: Returns the values at points. It does not communicate.
         groups: Those that have a cell on any rank.
+        is_constant: Flags the straight cells in which a is, but for the weight ω.
         varies: Whether a may vary inside any cell of the mesh, if only by the weight ω.
         degree: The highest of a_h.
         variation: That of each cell in its group.
@@ -138,7 +139,8 @@ class Coefficient:
         self._cells, self.at, self.groups = cells, partial(coefficient_at, field), list[CellGroup]()
         straight, rough, degrees = field.straight, cells.kinds > 0, (degree, rule_degree)
         varying = _may_vary(cells, straight, side := _side(cells, straight))
-        if parallel.anywhere(cells.comm, constant := ~varying & ~rough):
+        self.is_constant = constant = ~varying & ~rough
+        if parallel.anywhere(cells.comm, constant):
             self.groups.append(ConstantCells(cells, constant, partial(coefficient_at, straight)))
         if cells.curving is not None:
             with collective(cells.comm):
@@ -206,10 +208,7 @@ class Coefficient:
 
     def _with_remainder(self, distance: Array, norm: Array) -> Array:
         """Where a is constant but for ω, the remainder is orthogonal to the rest."""
-        constant = self.join(
-            [np.full(len(g.on), isinstance(g, ConstantCells)) for g in self.groups]
-        )
-        return np.where(constant, dense.hypot(distance, norm), distance + norm)
+        return np.where(self.is_constant, dense.hypot(distance, norm), distance + norm)
 
     def _distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
         parts = [

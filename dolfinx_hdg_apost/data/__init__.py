@@ -2,9 +2,9 @@
 
 from . import boundary, projection
 from ._field import Field
-from ._graph import COMPARISONS, Formula, Node, number, to_ufl
-from ._map import Map
-from ._part import Datum, Part, PulledPart, scalar_part
+from ._graph import COMPARISONS, Formula, Node, apply, number, radial, terminal, to_ufl
+from ._map import Map, Scaling, dot
+from ._part import Datum, Part, PulledPart, Sample, scalar_part, with_samples
 from ._quadrature import (
     Leaves,
     Need,
@@ -19,5 +19,5 @@ from ._quadrature import (
 )
 from ._ranges import RADII, Range, Ranges
 from ._sign import may_be_negative
-from ._terminals import terminals, values_at
+from ._terminals import Polynomial, Table, terminals, values_at
 from .projection import Projection, Sampler

@@ -1,6 +1,6 @@
 """Every kind of datum behind one interface: values at points, and graphs for their ranges."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from .._backend import Array, parallel
 from .._simplex import Cells, Points, Simplices, dense
 from ._graph import Node, number
 from ._map import Map, Scaling
-from ._part import Part, PulledPart
+from ._part import ChangedPart, Part, PulledPart
 from ._snapshot import Fingerprint, frozen
 from ._terminals import Inputs
 
@@ -115,6 +115,15 @@ class Field:
             degrees += [parallel.largest(comm, np.array(used))] * count
             parts += mine
         return replace(self, parts=parts, choice=choice, scaling=scaling, highest=degrees)
+
+    def changed(self, change: Callable[[Node], Node], where: Array | bool = True) -> "Field":
+        """Return a frozen scalar field with a function applied to it, where it has a part."""
+        parts = [ChangedPart(part, change) for part in self.parts]
+        highest = [max(part.degree, old) for part, old in zip(parts, self.highest, strict=True)]
+        choice = self.choice + len(parts) * (where & (self.choice >= 0))
+        return replace(
+            self, parts=[*self.parts, *parts], choice=choice, highest=[*self.highest, *highest]
+        )
 
     def may_have_changed(self, cells: Cells) -> bool:
         """Return whether a frozen field would be another if it were frozen now. Collective."""

@@ -30,7 +30,8 @@ Scaling = Literal["value", "volume", "surface", "tensor"]
 _NOISE = 1e-14
 
 
-def _dot(one: Sequence[Any], two: Sequence[Any]) -> Node:
+def dot(one: Any, two: Any) -> Node:
+    """Return the scalar product of two vectors of nodes or numbers, without its zero terms."""
     pairs = [
         [u if isinstance(u, Node) else number(u) for u in pair]
         for pair in zip(one, two, strict=True)
@@ -39,7 +40,7 @@ def _dot(one: Sequence[Any], two: Sequence[Any]) -> Node:
 
 
 def _product(a: Any, b: Any) -> list[list[Node]]:
-    return [[_dot(row, column) for column in zip(*b, strict=True)] for row in a]
+    return [[dot(row, column) for column in zip(*b, strict=True)] for row in a]
 
 
 def _transposed(matrix: Any) -> list:
@@ -99,14 +100,14 @@ class Map:
         return _transposed([differentiate(Formula(nodes), seed) for seed in seeds])
 
     @cached_property
-    def _jacobian(self) -> list[list[Node]]:
+    def jacobian(self) -> list[list[Node]]:
         """J = ∇F, in the axes of the frame."""
         rows = enumerate(self._gradients(self._displacement))
         return [[slope + float(i == j) for j, slope in enumerate(row)] for i, row in rows]
 
     @cached_property
     def _adjugate(self) -> list[list[Node]]:
-        m = self._jacobian
+        m = self.jacobian
         if len(m) == 2:
             return [[m[1][1], -m[0][1]], [-m[1][0], m[0][0]]]
         others = (1, 2), (2, 0), (0, 1)
@@ -115,7 +116,7 @@ class Map:
     @cached_property
     def determinant(self) -> Node:
         """That of J."""
-        return _dot(self._jacobian[0], [row[0] for row in self._adjugate])
+        return dot(self.jacobian[0], [row[0] for row in self._adjugate])
 
     @cached_property
     def _conormal(self) -> tuple[list[Node], Node]:
@@ -123,10 +124,43 @@ class Map:
         axes = self._cells.frame[: self._cells.mesh.geometry.dim]
         normal = [terminal(Geometry(uc.FacetNormal, (axis,))) for axis in range(len(axes))]
         (vector,) = _product(_product([normal], axes), self._adjugate)
-        return vector, apply(np.sqrt, _dot(vector, vector))
+        return vector, apply(np.sqrt, dot(vector, vector))
+
+    @property
+    def normal(self) -> list[Node]:
+        """The true unit normal of a facet, in the axes of the frame."""
+        vector, length = self._conormal
+        return [entry / length for entry in vector] if self._kind else vector
+
+    def offset(self, straight: Array, move: Array) -> list[Node]:
+        """Return F(x) − F(x₀) in the axes of the frame, from x₀ and its displacement."""
+        shifted = [coordinate(axis, shift) for axis, shift in enumerate(straight.tolist())]
+        triples = zip(self._cells.frame.T, self._displacement, move.tolist(), strict=True)
+        return [dot(axis, shifted) + (own - other) for axis, own, other in triples]
+
+    def slopes(self, nodes: Sequence[Node]) -> list[Node]:
+        """Return all derivatives of some nodes on the straight cell."""
+        return [slope for row in self._gradients(nodes) for slope in row]
+
+    def gradient(self, node: Node) -> list[Node]:
+        """Return the true gradient, in the axes of the frame."""
+        return [
+            entry / self.determinant
+            for entry in _product(self._gradients([node]), self._adjugate)[0]
+        ]
+
+    def piola(self, flux: Sequence[Node]) -> list[Node]:
+        """Return what stands for a true flux on the straight cell, without the weight ω."""
+        return [dot(row, flux) * self._girth for row in self._adjugate]
+
+    @cached_property
+    def _girth(self) -> Node:
+        if self._cells.radii is None:
+            return number(1)
+        return self.widening * terminal(Polynomial(self._cells.girth[:, None]))
 
     def _position(self, axis: int, shift: float = 0.0) -> Node:
-        return coordinate(axis, shift) + _dot(self._cells.frame[axis], self._displacement)
+        return coordinate(axis, shift) + dot(self._cells.frame[axis], self._displacement)
 
     def _over_radius(self, modes: Array) -> Node:
         """Return a polynomial that vanishes on the axis, over the radius of the straight cell."""
@@ -167,23 +201,20 @@ class Map:
             if isinstance(item, Coordinate):
                 return self._position(*item)
             if self._kind and isinstance(item, Geometry) and item.kind is uc.FacetNormal:
-                return _dot(frame[item.component], self._conormal[0]) / self._conormal[1]
+                return dot(frame[item.component], self.normal)
             if not (self._kind and isinstance(item, Variable) and item.axes):
                 return inputs.read(node)
             result = inputs.read(terminal(item._replace(axes=()), item.degree))
             assert result is not None
             for axis in item.axes:
-                (gradient,) = _product(self._gradients([result]), self._adjugate)
-                result = _dot(frame[axis], gradient) / self.determinant
+                result = dot(frame[axis], self.gradient(result))
             return result
 
         return formula.substituted(replace)
 
     def _tensor(self, values: Sequence[Node]) -> list[Node]:
         """Return det J J⁻¹ a J⁻ᵀ. Under revolution it has the mean radius of the cell in it."""
-        cells, side, scale = self._cells, math.isqrt(len(values)), self.widening
-        if cells.radii is not None:
-            scale *= terminal(Polynomial(cells.girth[:, None]))
+        cells, side, scale = self._cells, math.isqrt(len(values)), self._girth
         if not self._kind:
             return [value * scale for value in values]
         scale, left = scale / self.determinant, self._adjugate

@@ -3,7 +3,7 @@
 import copy
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -191,10 +191,21 @@ class Part:
         return values.reshape(width, -1).T.astype(np.float64).reshape(*points.shape, *self.shape)
 
 
-class _Sample(NamedTuple):
-    """A component of a callable that has no graph."""
+class Sample(NamedTuple):
+    """A component of a datum that has no graph."""
 
     component: int
+
+
+def with_samples(formula: Formula, points: Points, samples: Array) -> Array:
+    """Return the values of a formula, (n, q, outputs), with those of its `Sample` terminals."""
+
+    def read(item: Any) -> Array:
+        if isinstance(item, Sample):
+            return samples.reshape(*points.shape, math.prod(samples.shape[2:]))[..., item.component]
+        return values_of(item, points)
+
+    return stacked(formula.evaluate(read), points)
 
 
 class PulledPart(Part):
@@ -212,7 +223,7 @@ class PulledPart(Part):
         vars(self).update(vars(plain))
         self.mapping = mapping
         self._plain, graph = plain, plain.formula if given.is_callable else given.formula
-        samples = (terminal(_Sample(i), np.inf) for i in range(plain.width))
+        samples = (terminal(Sample(i), np.inf) for i in range(plain.width))
         self.true = Formula(samples) if graph is None else mapping.moved(graph, inputs)
         self._pulled = mapping.scaled(self.true.outputs, scaling)
         if graph is not None:
@@ -223,13 +234,7 @@ class PulledPart(Part):
 
     def _values(self, formula: Formula, points: Points) -> Array:
         samples = self._plain.call(points) if self.formula is None else np.empty(0)
-
-        def read(item: Any) -> Array:
-            if isinstance(item, _Sample):
-                return samples.reshape(*points.shape, self._plain.width)[..., item.component]
-            return values_of(item, points)
-
-        return stacked(formula.evaluate(read), points)
+        return with_samples(formula, points, samples)
 
     def evaluate(self, points: Points) -> Array:
         return self._values(self._pulled, points).reshape(*points.shape, *self.shape)
@@ -239,6 +244,22 @@ class PulledPart(Part):
             given = self._values(self.true, points).reshape(*points.shape, *self._plain.shape)
             quality = quality if self._plain.shape else quality.removesuffix(" definite")
             super().require(holds, points, given, quality)
+
+
+class ChangedPart(Part):
+    """A function of a frozen scalar part."""
+
+    def __init__(self, part: Part, change: Callable[[Node], Node]) -> None:
+        vars(self).update(vars(part))
+        self._part, self._changed = part, Formula([change(terminal(Sample(0), np.inf))])
+        if part.formula is not None:
+            found = part.with_formula(
+                Formula(map(change, part.formula.outputs)), np.isfinite(part.degree)
+            )
+            self.formula, self.degree = found.formula, found.degree
+
+    def evaluate(self, points: Points) -> Array:
+        return with_samples(self._changed, points, self._part.evaluate(points))[..., 0]
 
 
 def scalar_part(name: str, value: Datum, cells: Cells, **options: Any) -> Part:

@@ -63,6 +63,17 @@ class Geometry(NamedTuple):
         return GEOMETRY[self.kind](on)[(slice(None), *self.component)]
 
 
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A number for each cell, (n,), or for each of its facets, (n, dim + 1)."""
+
+    values: Array
+
+    def on(self, on: Simplices) -> Array:
+        """Return its value on each simplex."""
+        return self.values[on.index[: self.values.ndim]]
+
+
 class Edge(NamedTuple):
     """The derivative of a coordinate along the edge of a facet from its vertex 0 to another."""
 

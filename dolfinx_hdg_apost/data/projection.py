@@ -1,6 +1,7 @@
 """L² projection of data, with bounds on what it leaves out and on its own error."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,20 @@ class Projection(NamedTuple):
     integral_error: Array  # One on |∫ (f − f_h)|.
     sampled: Array  # Where those three are estimates.
     unresolved: Array  # Where f does not seem to be square integrable.
+
+    @classmethod
+    def exact(cls, modes: Array) -> "Projection":
+        """Return that of polynomials."""
+        return cls(modes, *np.zeros((3, len(modes))), *np.zeros((2, len(modes)), bool))
+
+    def times(self, factors: Array) -> "Projection":
+        """Return that of f times a number on each simplex."""
+        errors = [np.abs(factors) * error for error in self[1:4]]
+        return Projection._make([self.modes * factors[:, None], *errors, *self[4:]])
+
+    def plus(self, other: "Projection") -> "Projection":
+        """Return that of a sum, from those of one degree."""
+        return Projection._make(a + b for a, b in zip(self, other, strict=True))
 
     def distance(self, on: Simplices, modes: Array) -> Array:
         """Return a bound on ‖f − q‖, for a polynomial q of no higher degree than f_h."""
@@ -61,8 +76,8 @@ def _fitted(values: Array, dim: int, degree: int, rule_degree: int) -> tuple[Arr
     return modes, remainder
 
 
-def _first(found: Survey, points: Array, values: Array) -> tuple[Array, Array, Array]:
-    return values[..., 0], found.near[:, 0], found.far[:, 0]
+def _component(index: int, found: Survey, _: Array, values: Array) -> tuple[Array, Array, Array]:
+    return values[..., index], found.near[:, index], found.far[:, index]
 
 
 def _errors(leaves: Leaves, degree: int, *means: Array) -> tuple[Array, Array, Array]:
@@ -77,18 +92,12 @@ def _errors(leaves: Leaves, degree: int, *means: Array) -> tuple[Array, Array, A
     return root * (oscillation + rounding), root * (error + rounding), on.measure * mean
 
 
-def on_leaves(leaves: Leaves, degree: int, combine: Combination = _first) -> Projection:
-    """Return the projection of a signal, or of a combination of its components. Collective."""
-    on, fits = leaves.signal.on, []
+def _assembled(leaves: Leaves, degree: int, fits: list[tuple]) -> Projection:
+    """Return the projection from those on the pieces, and from the means of their errors."""
+    on = leaves.signal.on
     modes, sums = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((5, len(on)))
-    with collective(on.cells.comm):
-        for found, rule in leaves.batches():
-            points, pieces = reference.rule(on.dim, rule.degree)[0], found.pieces
-            values, near, far = combine(found, points, leaves.values(found, points))
-            local, remainder = _fitted(values, on.dim, degree, rule.degree)
-            rms, sliver = np.where(found.sampled, near, far), np.where(found.snapped > 0, far, 0)
-            fits.append((pieces, local, remainder, near, far, rms, sliver))
-            np.add.at(modes, pieces.owner, pieces.moments(local))
+    for pieces, local, *_ in fits:
+        np.add.at(modes, pieces.owner, pieces.moments(local))
     for pieces, local, remainder, near, far, rms, sliver in fits:
         if not pieces.are_whole:
             remainder = remainder + dense.squares(local - pieces.restrict(modes[pieces.owner]))
@@ -97,6 +106,27 @@ def on_leaves(leaves: Leaves, degree: int, combine: Combination = _first) -> Pro
         for total, part in zip(sums, parts, strict=True):
             np.add.at(total, pieces.owner, pieces.share * part)
     return Projection(modes, *_errors(leaves, degree, *sums), leaves.sampled, leaves.unresolved)
+
+
+def on_leaves(leaves: Leaves, degree: int, combine: Combination | None = None) -> list[Projection]:
+    """Return the projection of each of a signal's components, or of one combination. Collective."""
+    on = leaves.signal.on
+    combinations: list[Combination] = (
+        [combine] if combine else [partial(_component, i) for i in range(leaves.signal.width)]
+    )
+    fits: list[list[tuple]] = [[] for _ in combinations]
+    with collective(on.cells.comm):
+        for found, rule in leaves.batches():
+            samples = leaves.values(found, points := reference.rule(on.dim, rule.degree)[0])
+            for combination, mine in zip(combinations, fits, strict=True):
+                values, near, far = combination(found, points, samples)
+                rms, sliver = (
+                    np.where(found.sampled, near, far),
+                    np.where(found.snapped > 0, far, 0),
+                )
+                fit = _fitted(values, on.dim, degree, rule.degree)
+                mine.append((found.pieces, *fit, near, far, rms, sliver))
+    return [_assembled(leaves, degree, mine) for mine in fits]
 
 
 def signal_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Signal:
@@ -120,8 +150,7 @@ def signal_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Signal:
 def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Projection:
     """Return the projection of a scalar field, whose values `sample` gives. Collective."""
     degree, degrees = need.degree, field.degrees(on)
-    modes, errors = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((3, len(on)))
-    result = Projection(modes, *errors, *np.zeros((2, len(on)), bool))
+    result = Projection.exact(modes := np.zeros((len(on), reference.size(on.dim, degree))))
     with collective(on.cells.comm):
         for known in map(int, {0, *field.highest} - {np.inf}):
             rows = dense.select(degrees == known)
@@ -130,7 +159,7 @@ def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Project
             result.oscillation[rows] = np.sqrt(on.measure[rows] * square * (known > degree))
     if np.isinf(field.degree):
         rows = dense.select(np.isinf(degrees))
-        found = on_leaves(resolve(signal_of(on[rows], (field, sample)), need), degree)
+        (found,) = on_leaves(resolve(signal_of(on[rows], (field, sample)), need), degree)
         for target, source in zip(result, found, strict=True):
             target[rows] = source
     return result

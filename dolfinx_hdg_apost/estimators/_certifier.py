@@ -8,14 +8,14 @@ import numpy as np
 
 from .._backend import Array, parallel, stage
 from .._simplex import dense
-from ..problem import Approximation, DiscreteData, Goal, adjoint_fields, functional_of, statement_of
+from ..problem import Approximation, DiscreteData, statement_of
 from ..reconstruction import Improver, Reconstruction, reconstruct
-from ..schemes import State
 from ..solver import Solution, solved_of
 from ._contributions import contributions
+from ._encloser import Encloser
 from ._findings import out_of_range
-from ._goals import Side, enclose_functional
 from ._lower_bound import lower_bound
+from ._sides import Sides
 from ._theorem import Terms, indicators
 
 # Functions whose misfit is above this share of the bound do not solve their scheme.
@@ -36,29 +36,8 @@ class Bound(NamedTuple):
     notes: tuple[str, ...]
     assumptions: tuple[str, ...]
     unresolved: Array  # The cells on which some datum could not be integrated
+    energy: float  # A number that the energy norm of u is at least
     lower_bound: float | None = None
-
-
-class Interval(NamedTuple):
-    """The content of an `Enclosure`.
-
-    Attributes:
-        adjoint: The solution of the adjoint problem.
-        potential: Its z*.
-        shares: Each cell's part of the half-width.
-        rounding: The part of the half-width that is round-off.
-        unresolved: The cells of unresolved data.
-    """
-
-    adjoint: State
-    potential: Array
-    value: float
-    half_width: float
-    shares: Array
-    rounding: float
-    notes: tuple[str, ...]
-    assumptions: tuple[str, ...]
-    unresolved: Array
 
 
 class Certifier:
@@ -99,8 +78,11 @@ class Certifier:
                     f"problem: they miss it by {misfit:.2g} in energy. The bound holds for them as "
                     "they are.",
                 )
+        energy = parallel.norm(comm, pair.data.metric.norm(pair.flux) / np.sqrt(terms.kappa_plus))
+        energy = max(energy - parallel.norm(comm, terms.flux_distance) - bound, 0.0)
         found = cellwise, bound, hdg_bound, sizes, guaranteed, notes, assumptions
-        return Bound(pair.data, pair.flux, pair.potential, *found, terms.findings.unresolved), terms
+        unresolved = terms.findings.unresolved
+        return Bound(pair.data, pair.flux, pair.potential, *found, unresolved, energy), terms
 
     @stage("estimate")
     def bound(self) -> Bound:
@@ -122,47 +104,8 @@ class Certifier:
         default = default._replace(notes=found.notes, unresolved=found.unresolved)
         return default._replace(lower_bound=0.0, guaranteed=False)
 
-    def _interval(self, goal: Goal, adjoint: State, *pairs: Reconstruction) -> Interval:
-        cells, (primal, dual) = adjoint.data.cells, map(Side, pairs)
-        _, flags, sign = functional_of(self._statement, goal)
-        centre, shares, rounding = enclose_functional(primal, dual, flags)
-        value, half_width = sign * centre, parallel.total(cells.comm, shares)
-        notes, assumptions = list(self._changes), list[str]()
-        for side in (primal, dual):
-            notes += side.terms.findings.notes(but_jumps=side is dual)
-            assumptions += side.terms.findings.assumptions()
-            notes += out_of_range(side.pair, parallel.norm(cells.comm, side.gap + side.defect))
-        if place := cells.locate(dual.terms.findings.jumps):
-            value = parallel.total(cells.comm, self._state.numerical_flux[flags][:, 0])
-            half_width = math.inf
-            notes.append(
-                f"{goal} is not bounded in the energy norm: its facets touch the rest of the "
-                f"Dirichlet boundary, as near {place}. Ask for a whole connected part of that "
-                "boundary, or put a Neumann or Robin strip between the two."
-            )
-        elif not math.isfinite(value + half_width):
-            half_width = math.inf
-            notes.append("The interval overflows: rescale the data.")
-        unresolved = primal.terms.findings.unresolved | dual.terms.findings.unresolved
-        sentences = tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(assumptions))
-        found = value, half_width, shares, rounding, *sentences, unresolved
-        return Interval(adjoint, dual.pair.potential, *found)
-
-    @stage("enclose")
-    def enclose(self, goal: Goal, guess: Array | None = None) -> Interval:
-        """Solve the adjoint problem, starting from a guess in modes, and return the interval."""
-        data, functional = self._state.data, functional_of(self._statement, goal)
-        data = data.with_loads(adjoint_fields(self._statement, functional, data.fields))
-        adjoint = self._solved.solve_alike(data, guess)
-        return self._interval(goal, adjoint, self._default[0], reconstruct(adjoint, True)[0])
-
-    @stage("sharpen")
-    def narrow(self, goal: Goal, default: Interval) -> Interval:
-        """Return the narrower of the default interval and one from improved reconstructions."""
-        if default.notes:
-            return default
-        primal = self._improver.approach_each_other()
-        dual = Improver(default.adjoint, True).approach_each_other()
-        improved = self._interval(goal, default.adjoint, primal, dual)
-        is_wider = not improved.notes and improved.half_width > default.half_width
-        return default if is_wider else improved
+    @cached_property
+    def encloser(self) -> Encloser:
+        """What encloses its outputs."""
+        sides = Sides(self._state, self._default[0], lambda: self._improver)
+        return Encloser(self._statement, self._solved, sides, self._changes)

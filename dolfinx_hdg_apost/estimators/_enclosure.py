@@ -1,22 +1,31 @@
 """Guaranteed intervals for outputs, as users see them."""
 
 import math
+import numbers
+import operator
+from collections.abc import Callable, Mapping
+from functools import partialmethod
+from typing import overload
 
 import numpy as np
 from dolfinx import fem
 
 from .._backend import stage
 from .._simplex import functions
-from ..problem import Goal
+from ..goals import check_goal
+from ..problem import Goal, named_goals, statement_of
 from ..solver import Solution
-from ._certifier import Certifier, Interval
+from ._certifier import Certifier
+from ._encloser import Interval
 from ._estimate import check_sharp, status
 
 
 class Enclosure:
     """An interval that holds the exact value of an output, as `enclose` returns it.
 
-    The numbers are the same on every rank.
+    The numbers are the same on every rank. `x in enclosure` asks whether it holds a number. The
+    operators + − * / take numbers and other enclosures, and round outward. Their result is as
+    guaranteed and proven as its weakest part.
 
     Attributes:
         lower: If `guaranteed`, the output is at least this.
@@ -28,26 +37,89 @@ class Enclosure:
         proven: Whether it is guaranteed and no datum was merely sampled. It is then a theorem, up
             to round-off.
         assumptions: One sentence for each datum that was sampled, with its name and why.
-        indicators: A DG0 Function for `mark`, whose squares sum to a finite `half_width`.
+        indicators: A DG0 Function for `mark`, whose squares sum to a finite `half_width`. The
+            result of arithmetic has None.
     """
 
-    @stage("functions")
-    def __init__(self, found: Interval) -> None:
-        self.value: float = found.value
-        self.half_width: float = found.half_width
-        self.lower: float = self.value - self.half_width
-        self.upper: float = self.value + self.half_width
-        self.notes: tuple[str, ...] = found.notes
-        self.guaranteed: bool = not self.notes
-        self.assumptions: tuple[str, ...] = found.assumptions
-        self.proven: bool = self.guaranteed and not self.assumptions
-        cells, roots = found.adjoint.data.cells, np.sqrt(found.shares)[:, None]
-        self.indicators: fem.Function = functions.from_modes(cells, roots, "indicators")
+    # NumPy's numbers then leave their arithmetic with an enclosure to it.
+    __array_ufunc__ = None
+
+    def __init__(
+        self, lower: float, upper: float, notes: tuple[str, ...], assumptions: tuple[str, ...]
+    ) -> None:
+        self.lower: float = lower
+        self.upper: float = upper
+        is_finite = math.isfinite(upper - lower)
+        self.value: float = lower / 2 + upper / 2 if is_finite else math.nan
+        reach = max(upper - self.value, self.value - lower) if is_finite else math.inf
+        self.half_width: float = math.nextafter(reach, math.inf) if reach else 0.0
+        self.notes: tuple[str, ...] = notes
+        self.guaranteed: bool = not notes
+        self.assumptions: tuple[str, ...] = assumptions
+        self.proven: bool = self.guaranteed and not assumptions
+        self.indicators: fem.Function | None = None
 
     def __str__(self) -> str:
         interval = format_interval(self.value, self.half_width)
         first = f"{interval} ({status(self.guaranteed, self.proven)})"
         return "\n".join([first, *self.notes, *self.assumptions])
+
+    def __repr__(self) -> str:
+        return f"<Enclosure {str(self).splitlines()[0]}>"
+
+    def __contains__(self, number: float) -> bool:
+        return bool(self.lower <= number <= self.upper)
+
+    def _combined(
+        self, operation: Callable, other: object, *, swapped: bool = False
+    ) -> "Enclosure":
+        if isinstance(other, numbers.Real):
+            if not math.isfinite(number := float(other)):
+                raise ValueError(f"An Enclosure was combined with {other}. Give a finite number.")
+            # An integer or a fraction may lie between two floats.
+            ends = [number] * 2 if number == other else _outward([number])
+            other = Enclosure(ends[0], ends[1], (), ())
+        if not isinstance(other, Enclosure):
+            return NotImplemented
+        one, two = (other, self) if swapped else (self, other)
+        notes, ends = one.notes + two.notes, [-math.inf, math.inf]
+        if operation is operator.truediv and 0 in two:
+            notes += ("The interval of a divisor holds zero. Narrow it with a smaller tolerance.",)
+        elif math.isfinite(one.half_width + two.half_width):
+            ends = _outward(
+                [operation(a, b) for a in (one.lower, one.upper) for b in (two.lower, two.upper)]
+            )
+            notes += ("The interval overflows: rescale the data.",) * math.isinf(ends[1] - ends[0])
+        assumptions = one.assumptions + two.assumptions
+        return Enclosure(
+            ends[0], ends[1], tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(assumptions))
+        )
+
+    __add__ = __radd__ = partialmethod(_combined, operator.add)
+    __mul__ = __rmul__ = partialmethod(_combined, operator.mul)
+    __sub__ = partialmethod(_combined, operator.sub)
+    __rsub__ = partialmethod(_combined, operator.sub, swapped=True)
+    __truediv__ = partialmethod(_combined, operator.truediv)
+    __rtruediv__ = partialmethod(_combined, operator.truediv, swapped=True)
+
+    def __neg__(self) -> "Enclosure":
+        return Enclosure(-self.upper, -self.lower, self.notes, self.assumptions)
+
+
+def _outward(values: list[float]) -> list[float]:
+    return [math.nextafter(min(values), -math.inf), math.nextafter(max(values), math.inf)]
+
+
+@stage("functions")
+def enclosure_of(found: Interval) -> Enclosure:
+    """Return an interval as users see it. Collective."""
+    value, reach = found.value, found.half_width
+    result = Enclosure(value - reach, value + reach, found.notes, found.assumptions)
+    result.value, result.half_width = value, reach
+    result.indicators = functions.from_modes(
+        found.cells, np.sqrt(found.shares)[:, None], "indicators"
+    )
+    return result
 
 
 def format_interval(value: float, half_width: float) -> str:
@@ -61,16 +133,25 @@ def format_interval(value: float, half_width: float) -> str:
     return f"{rounded:#.{digits}g} ± {widened:.2g}"
 
 
-def enclose(solution: Solution, goal: Goal, *, sharp: bool = False) -> Enclosure:
+@overload
+def enclose(solution: Solution, goal: Goal, *, sharp: bool = False) -> Enclosure: ...
+@overload
+def enclose(
+    solution: Solution, goal: Mapping[str, Goal], *, sharp: bool = False
+) -> dict[str, Enclosure]: ...
+def enclose(
+    solution: Solution, goal: Goal | Mapping[str, Goal], *, sharp: bool = False
+) -> Enclosure | dict:
     """Return an interval that holds the exact value of an output. Collective.
 
-    It takes one more solve, of the adjoint problem. That reuses the matrix and the preconditioner
+    Each goal takes one more solve, of its adjoint. That reuses the matrix and the preconditioner
     if the solution comes from a `Solver` that is still open, as in `adapt`. After a plain `solve`,
-    which keeps no PETSc object, they are built again.
+    which keeps no PETSc object, they are built again, once for all goals.
 
     Args:
         solution: From `solve`, a `Solver` or `Solution.from_functions`.
-        goal: `Integral(weight)` or `BoundaryFlux(tag)`.
+        goal: `PointValue`, `BoundaryFlux`, `Integral`, `Mean` or `Energy`. For a dict of them by
+            name, the result is such a dict.
         sharp: Improve the reconstructions of both problems in spaces of a higher degree.
 
     Example:
@@ -84,5 +165,11 @@ def enclose(solution: Solution, goal: Goal, *, sharp: bool = False) -> Enclosure
     """
     certifier = Certifier(solution)
     check_sharp(sharp)
-    found = certifier.enclose(goal)
-    return Enclosure(certifier.narrow(goal, found) if sharp else found)
+    goals, results = named_goals(goal), {}
+    for item in goals.values():
+        check_goal(statement_of(solution.problem), item)
+    with (encloser := certifier.encloser).solving():
+        for name, item in goals.items():
+            found = encloser.enclose(item)
+            results[name] = enclosure_of(encloser.narrow(item, found) if sharp else found)
+    return results.get(None, results)

@@ -16,6 +16,7 @@ _CAUSES = {
     "coefficient": "it is not bounded away from 0 and infinity",
     "dirichlet": "its derivative along the boundary is not square integrable",
     "natural": _NOT_IN_L2,
+    "sheet": _NOT_IN_L2,
     "robin_coefficient": "its coefficient c is not square integrable",
 }
 
@@ -129,9 +130,9 @@ def findings(pair: Reconstruction, a: Distances) -> Findings:
     data, g, residual = pair.data, pair.lifting.continuity, pair.residual
     load, c = data.natural_load, data.robin.projection
 
-    def on_facets(flags: Array) -> Array:
+    def on_facets(flags: Array, on: Simplices = data.natural) -> Array:
         result = np.zeros(data.fixed.shape, bool)
-        result[data.natural.index] = flags
+        result[on.index] = flags
         return result
 
     sampled = load.sampled | (residual.sampled & ~c.sampled)
@@ -145,6 +146,9 @@ def findings(pair: Reconstruction, a: Distances) -> Findings:
             on_facets(c.sampled | data.robin.unsigned), on_facets(c.unresolved)
         ),
     }
+    if data.fields.sheet.parts:
+        on, load = data.sheets[-1]
+        by_datum["sheet"] = Finding(on_facets(load.sampled, on), on_facets(load.unresolved, on))
     return Findings(pair, by_datum, on_facets(data.faint))
 
 

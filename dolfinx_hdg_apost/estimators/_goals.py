@@ -1,5 +1,6 @@
 """The centre and the half-width of an output's interval. docs/outputs.md derives them."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,36 +8,7 @@ import numpy as np
 from .._backend import Array, parallel
 from .._simplex import Simplices, dense, reference
 from ..data import Need, projection
-from ..problem import Approximation
-from ..reconstruction import Reconstruction
-from ._theorem import Terms
-
-
-class Side:
-    """The reconstruction of the problem or of its adjoint, with the sizes that the interval needs.
-
-    Attributes:
-        pair: The reconstruction.
-        data: Its problem.
-        terms: Those of the bound on the error of σ* itself.
-        potential: u*, with the mean zero on each floating body.
-        gap: The energy of d = (σ* − a∇u*, û − u*) on each cell.
-        defect: By how much d may miss the true residual, on each cell, but for the load error.
-    """
-
-    def __init__(self, pair: Reconstruction) -> None:
-        """Collective."""
-        self.pair, self.data, self.potential = pair, pair.data, pair.potential.copy()
-        if pair.data.bodies.count:
-            self.potential[:, 0] -= pair.data.floating_mean(pair.potential)
-        self.terms = t = Terms(pair, Approximation(pair.flux, pair.flux, False, pair.trace))
-        self.gap = np.hypot(t.potential_distance, t.robin_distance)
-        lifting = dense.hypot(t.lifting.remainder + t.lifting.error, t.lifting.on_robin)
-        self.defect = t.equilibrium_defect + lifting + t.rounding
-
-    def energy(self, gradient: Array) -> Array:
-        """Return a bound on the energy of a whitened gradient, on each cell."""
-        return np.sqrt(self.terms.kappa_plus) * self.data.metric.norm(gradient)
+from ._sides import Side
 
 
 class _Part(NamedTuple):
@@ -57,6 +29,26 @@ def _source_part(loaded: Side, tested: Side) -> _Part:
     on, source = Simplices.of_cells(loaded.data.cells), loaded.data.source
     size = on.measure * _size(source.modes) * _size(tested.potential)
     return _Part(on, *source.integral(on, tested.potential), size)
+
+
+def _sheet_parts(loaded: Side, tested: Side, flags: Array) -> Iterator[_Part]:
+    """Yield <ψ, t − χ> or <ψ, u*> for each sheet."""
+    for on, load in loaded.data.sheets:
+        values = on.restrict(tested.potential)
+        values[:, 0] -= flags[on.index]
+        yield _Part(on, *load.integral(on, values), on.measure * _size(load.modes) * _size(values))
+
+
+def _field_part(primal: Side, adjoint: Side) -> _Part:
+    """Return the error in (φ, ∇u*) that φ_h leaves. It sees ω∇u* up to the degree of φ_h/ω."""
+    data, more, field = primal.data, adjoint.data.more, primal.pair.unlifted_gradient
+    zeros = high = np.zeros(data.cells.count)
+    if (weights := data.cells.weights) is not None:
+        low = reference.size(2, data.degree - 1)
+        high = data.metric.norm(reference.weighed(field[..., :low], weights)[..., low:])
+        field = field * weights.max(axis=1)[:, None, None]
+    error = more.error * data.metric.norm(field) + more.remainder * high
+    return _Part(Simplices.of_cells(data.cells), zeros, error, zeros)
 
 
 def _energy_part(primal: Side, adjoint: Side) -> _Part:
@@ -84,7 +76,7 @@ def _natural_part(primal: Side, adjoint: Side, flags: Array) -> _Part:
 
 
 def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
-    """Return −<σ*_z·n, g − u*>."""
+    """Return <ψ − σ*_z·n, g − u*>."""
     data, cells, on, p = primal.data, primal.data.cells, primal.data.dirichlet, primal.data.degree
     field, potential = data.fields.dirichlet, on.restrict(primal.potential)
     difference = projection.project(on, field, field.evaluate, Need(p, p))
@@ -94,7 +86,13 @@ def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
     inward /= np.linalg.norm(inward, axis=1, keepdims=True)
     flux = dense.product(data.metric.root[on.cell], adjoint.pair.flux[on.cell])
     normal = np.einsum("ni,nim,nmk->nk", inward, flux, reference.trace(cells.dim, p, p)[on.facet])
+    rest = np.zeros(data.fixed.shape)
+    for sheet, load in adjoint.data.sheets:
+        rest[sheet.index] += load.oscillation
+    if adjoint.data.sheets:
+        normal += adjoint.data.sheet_moments(normal.shape[1])[on.index] / on.measure[:, None]
     value, error = difference.integral(on, normal)
+    error += rest[on.index] * difference.distance(on, 0 * potential)
     # The quadrature error in the adjoint's load drains through this boundary, where w is not zero.
     if drained := parallel.total(cells.comm, adjoint.terms.load_error.integrals):
         means = np.abs(difference.modes[:, 0]) + difference.integral_error / on.measure
@@ -105,7 +103,7 @@ def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
 
 
 def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float, Array, float]:
-    """Enclose ∫ w u − ∫ σ·n over the flagged facets. Collective.
+    """Enclose the adjoint's load at u, less ∫ σ·n over the flagged facets. Collective.
 
     Returns:
         The centre, each cell's part of the half-width, and the part of that which is round-off.
@@ -113,6 +111,9 @@ def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float
     data, comm, unlifted = primal.data, primal.data.cells.comm, primal.pair.unlifted_gradient
     parts = [_source_part(primal, adjoint), _source_part(adjoint, primal)]
     parts += [_energy_part(primal, adjoint), _natural_part(primal, adjoint, flags)]
+    parts += [*_sheet_parts(primal, adjoint, flags), *_sheet_parts(adjoint, primal, flags & False)]
+    if np.ndim(adjoint.data.more.error):
+        parts.append(_field_part(primal, adjoint))
     if data.fields.dirichlet.degree > data.degree:
         parts.append(_dirichlet_part(primal, adjoint))
     values, errors, sizes = np.sum([on.onto_cells(np.array(rest).T) for on, *rest in parts], 0).T
@@ -130,7 +131,9 @@ def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float
     lifting = parallel.norm(comm, primal.energy(primal.pair.gradient - unlifted))
     gap = parallel.norm(comm, primal.gap)
     product = (whole + defect) * whole_z / 2 + defect_z * (gap / 2 + lifting)
-    shares = product * (share + share_z) / 2 + errors + rounding
+    # The error at a ramp does not fall with its cells, so the adjoint must make up for it.
+    share_z *= 1 + parallel.total(comm, share * primal.ramp)
+    shares = product * (share * ~primal.ramp + share_z) / 2 + errors + rounding
     # A jump of g is no round-off.
     rounding[primal.terms.findings.jumps] = 0
     return parallel.total(comm, values), shares, parallel.total(comm, rounding)

@@ -1,5 +1,7 @@
 """Theorems 1 and 2 of the paper, with the terms for general data. docs/bound.md has the proof."""
 
+import numpy as np
+
 from .._backend import Array
 from .._simplex import dense
 from ..problem import Approximation
@@ -27,6 +29,7 @@ class Terms:
         self.kappa_minus, self.kappa_plus = distances.kappa_minus, distances.kappa_plus
         self.source_oscillation = source_oscillation(pair, self.kappa_minus)
         self.neumann_oscillation = neumann_oscillation(data, residual.oscillation, self.kappa_minus)
+        self.neumann_oscillation += np.sqrt(self.kappa_minus) * pair.sheet_residual
         self.robin_residual = on.norm_by_cell(residual.robin)
         self.robin_imbalance = on.norm_by_cell(residual.imbalance)
         self.trace_distance = robin_distance(data, judged.trace, pair.trace)

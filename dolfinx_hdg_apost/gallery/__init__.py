@@ -12,6 +12,7 @@ Example:
 from ._case import SCHEMES, Case, Study
 from ._corners import fichera, kellogg, l_shape_2d, l_shape_3d
 from ._nist import battery, peak, wave_front
+from ._standards import iso_10211, nafems_t4, torsion
 
 __all__ = [
     "SCHEMES",
@@ -19,9 +20,12 @@ __all__ = [
     "Study",
     "battery",
     "fichera",
+    "iso_10211",
     "kellogg",
     "l_shape_2d",
     "l_shape_3d",
+    "nafems_t4",
     "peak",
+    "torsion",
     "wave_front",
 ]

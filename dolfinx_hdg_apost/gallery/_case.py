@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import Array
 from ..adaptivity import Result, adapt, check_callback, format_table, table_row
 from ..estimators import Estimate
-from ..problem import Problem, statement_of
+from ..problem import Goal, Problem, statement_of
 from ..schemes import Mixed, Primal, Scheme
 from ..solver import Solution, solved_of
 from ._error import Exact, energy_error
@@ -88,11 +88,15 @@ class Case:
     Attributes:
         name: Its title.
         problem: The problem on its first mesh.
+        goals: The outputs that a standard asks for, by name, as `adapt` takes them.
+        published: Their values in that standard, or from a series.
     """
 
     name: str
     problem: Problem
     _exact: Exact | None = field(default=None, repr=False)
+    goals: Mapping[str, Goal] = field(default_factory=dict, kw_only=True)
+    published: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
     @property
     def has_solution(self) -> bool:

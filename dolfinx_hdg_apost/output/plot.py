@@ -164,5 +164,6 @@ def indicators(
     if not isinstance(estimate, Estimate | Enclosure):
         raise TypeError(f"estimate is a {type(estimate).__name__}. Give the result of estimate.")
     view = {"pixels": pixels, "azimuth": azimuth, "elevation": elevation}
-    function = estimate.indicators
+    if (function := estimate.indicators) is None:
+        raise ValueError("estimate comes from arithmetic, so it has no indicators. Give a goal's.")
     return _show(ax, function.function_space.mesh, function, logarithmic=True, **view)

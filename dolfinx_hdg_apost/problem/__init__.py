@@ -1,9 +1,11 @@
 """The problem: mesh, tags and data, its outputs, and their refinement."""
 
 from ._discrete import Approximation, Degrees, DiscreteData
-from ._goals import BoundaryFlux, Goal, Integral, adjoint_fields, functional_of
-from ._mesh import UNTAGGED, Refinement, Tags, Transfer, is_ghosted
-from ._problem import Problem, statement_of, transferred
+from ._fields import cell_field
+from ._goals import BoundaryFlux, Energy, Goal, Integral, Mean, PointValue, keys_of, named_goals
+from ._loads import Loads, Sheet
+from ._mesh import UNTAGGED, Refinement, Tags, Transfer, is_ghosted, members
+from ._problem import Problem, knowing, statement_of, transferred
 from ._statement import Statement
 
-__all__ = ["BoundaryFlux", "Integral", "Problem"]
+__all__ = ["BoundaryFlux", "Energy", "Integral", "Mean", "PointValue", "Problem"]

@@ -1,6 +1,7 @@
 """The data of a problem, frozen and projected."""
 
 import copy
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -14,6 +15,7 @@ from ..coefficient import Coefficient
 from ..data import Field, Need, Part, Projection, projection
 from ._bodies import Bodies
 from ._fields import Fields
+from ._loads import Loads, Sheet
 from ._robin import RobinCoefficient
 from ._statement import Statement
 
@@ -51,14 +53,14 @@ def _sizes(projected: Projection) -> Array:
 class DiscreteData:
     """The data as arrays. All methods are collective.
 
-    A new instance has what the matrix depends on. `with_loads` adds the last four attributes.
+    A new instance has what the matrix depends on. `with_loads` adds the last seven attributes.
 
     Attributes:
         degree: p, the degree of the reconstructions.
         fields: The data, at the values that they had when they were projected.
         coefficient: a.
         metric: That of its cell means.
-        fixed: Flags the Dirichlet facets, (n, dim + 1).
+        fixed: Flags the Dirichlet facets, on the boundary or inside, (n, dim + 1).
         dirichlet: The Dirichlet facets.
         natural: The other boundary facets.
         robin: c on them.
@@ -68,16 +70,23 @@ class DiscreteData:
         dirichlet_remainder: The mean square of g − P_M g on each.
         natural_load: The projection of g on the natural facets, of degree p.
         source: The projection of f, of degree p unless f has a lower one.
+        sheets: The loads on facets besides `natural_load`. All ranks have as many.
+        more: The further loads of an adjoint problem, which `source` and `sheets` include.
+        shift: If there are floating bodies, a bound on the constant that each cell's f has lost.
     """
 
     dirichlet_trace: Array
     dirichlet_remainder: Array
     natural_load: Projection
     source: Projection
+    sheets: tuple[Sheet, ...]
+    more: Loads
+    shift: Array
 
     def __init__(self, statement: Statement, degrees: Degrees) -> None:
         self.cells = cells = statement.cells
         self.degrees, self.degree = degrees, degrees.reconstruction
+        self._more: Callable[[DiscreteData], Loads] | None = None
         self._densities: dict[int, Projection] = {}
         cells.check_unmoved()
         self.fields = fields = statement.fields.frozen(cells, "coefficient", "robin_coefficient")
@@ -108,10 +117,16 @@ class DiscreteData:
         other.robin = RobinCoefficient(self.natural, self.fields.robin_coefficient, degree)
         return other.with_loads(self.fields)
 
+    def restated(self, fields: Fields, more: Callable[["DiscreteData"], Loads] | None) -> Self:
+        """Return a copy for other fields and further loads, which `with_loads` has yet to take."""
+        other = copy.copy(self)
+        other.fields, other._more = fields, more  # noqa: SLF001
+        return other
+
     @stage("discretize")
     def with_present_loads(self) -> Self:
         """Return a copy with f and g as they are now, and refuse those that no solution fits."""
-        fields = self.fields.frozen(self.cells, "source", "dirichlet", "natural")
+        fields = self.fields.frozen(self.cells, "source", "dirichlet", "natural", "sheet")
         return self.with_loads(fields, check=True)
 
     def with_loads(self, fields: Fields, *, check: bool = False) -> Self:
@@ -137,30 +152,42 @@ class DiscreteData:
         other.fields, other.natural_load = fields, project(fields.natural, self.natural, p, flux)
         inflow = self.natural.measure * _sizes(other.natural_load) * (self.robin.mean == 0)
         flux += parallel.total(cells.comm, inflow) / cells.extent ** (cells.dim - 1)
+        other.more = more = self._more(self) if self._more else Loads()
+        other.sheets = more.sheets
+        if fields.sheet.parts:
+            on = Simplices.of_facets(cells, fields.sheet.choice >= 0)
+            other.sheets += (Sheet.shared(on, project(fields.sheet, on, p, flux)),)
         is_low = fields.source.degree < p and (cells.is_plain or not self.bodies.count)
-        degree = max(self.degrees.cell, p - is_low)
-        other.source = project(
-            fields.source, Simplices.of_cells(cells), degree, flux / cells.extent
-        )
+        degree = max(self.degrees.cell, p - (is_low and not more.source))
+        f = project(fields.source, Simplices.of_cells(cells), degree, flux / cells.extent)
+        other.source, other.shift = f.plus(more.source) if more.source else f, np.zeros(0)
         if self.bodies.count:
-            self._balance(other.source, other.natural_load, check)
+            on_facets = Sheet(self.natural, other.natural_load), *other.sheets
+            other.shift = self._balance(other.source, on_facets, check)
         return other
 
-    def _balance(self, f: Projection, g: Projection, check: bool) -> None:
-        """Take the mismatch of the data on each floating body off the source."""
-        bodies, volume, area = self.bodies, self.cells.volume, self.natural.measure
+    def sheet_moments(self, count: int) -> Array:
+        """Return the integrals of `sheets` against the first modes, (n, dim + 1, count)."""
+        result = np.zeros((*self.fixed.shape, count))
+        for on, load in self.sheets:
+            result[on.index] += on.measure[:, None] * load.modes[:, :count]
+        return result
 
-        def summed(in_cells: Array, on_facets: Array) -> Array:
-            return bodies.sum(in_cells + self.natural.onto_cells(on_facets))
-
-        mismatch = summed(volume * f.modes[:, 0], area * g.modes[:, 0])
-        size = summed(
-            volume * _sizes(f) + np.sqrt(volume) * f.oscillation,
-            area * _sizes(g) + np.sqrt(area) * g.oscillation,
-        )
-        error = summed(f.integral_error, g.integral_error)
+    def _balance(self, f: Projection, on_facets: tuple[Sheet, ...], check: bool) -> Array:
+        """Take the mismatch of the data on each floating body off the source. Return `shift`."""
+        bodies, volume, sums = self.bodies, self.cells.volume, np.zeros((self.cells.count, 3))
+        for on, load in (Sheet(Simplices.of_cells(self.cells), f), *on_facets):
+            size = on.measure * _sizes(load) + np.sqrt(on.measure) * load.oscillation
+            terms = on.measure * load.modes[:, 0], size, load.integral_error
+            sums += on.onto_cells(np.column_stack(terms))
+        mismatch, size, error = map(bodies.sum, sums.T)
         wrong = np.abs(mismatch) > _COMPATIBLE * size + error
-        if check and (wrong := wrong & (summed(0 * volume, 1.0 * self.faint) == 0)).any():
+        if (
+            check
+            and (
+                wrong := wrong & (bodies.sum(self.natural.onto_cells(1.0 * self.faint)) == 0)
+            ).any()
+        ):
             body = int(np.argmax(wrong))
             raise ValueError(
                 "source and neumann are incompatible on the body that holds "
@@ -168,7 +195,7 @@ class DiscreteData:
                 f"or Robin boundary, so ∫f + ∫g must be 0, but the mismatch is "
                 f"{mismatch[body]:.6g}. Balance the data, or add such a boundary."
             )
-        density = self._density(f.modes.shape[1])
+        density = self.density(f.modes.shape[1])
         mass, doubt = bodies.sum(volume * density.modes[:, 0]), bodies.sum(density.integral_error)
         level = bodies.spread(mismatch / mass)
         error = bodies.spread((error + np.abs(mismatch) * doubt / mass) / (mass - doubt))
@@ -179,8 +206,9 @@ class DiscreteData:
             target += (np.abs(level) + error) * source
         f.oscillation[:] += error * varying
         f.error[:] += error * varying
+        return np.abs(level) + error
 
-    def _density(self, size: int) -> Projection:
+    def density(self, size: int) -> Projection:
         """Return the projection of the true volume per volume of the straight cells."""
         cells, degree = self.cells, reference.degree_of(self.cells.dim, size)
         if degree not in self._densities:
@@ -192,6 +220,6 @@ class DiscreteData:
 
     def floating_mean(self, modes: Array) -> Array:
         """Return the mean of a polynomial over each cell's floating body, or 0."""
-        density, volume = self._density(modes.shape[1]).modes, self.cells.volume
+        density, volume = self.density(modes.shape[1]).modes, self.cells.volume
         means = np.einsum("nm,nm->n", density, modes) / density[:, 0]
         return self.bodies.mean(means, volume * density[:, 0])

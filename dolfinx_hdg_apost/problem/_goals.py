@@ -1,15 +1,14 @@
-"""Outputs of the solution, and the data of their adjoint problems."""
+"""The outputs of a solution that users can ask for."""
 
-import numbers
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
-from .._backend import Array, collective
-from ..data import Datum, Field, Part
-from ._fields import Fields, cell_field
-from ._statement import Statement, copied
+from ..data import Datum
+from ._mesh import Key, check_key
+from ._statement import copied
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,8 +16,7 @@ class Integral:
     """The output ∫ w u.
 
     Args:
-        weight: w, any datum. With a dict from cell tag to datum, it is zero on the other cells.
-            For the mean of u over a material, give it one over that material's volume.
+        weight: w, any datum. With a dict from key to datum, it is zero on the other cells.
     """
 
     weight: Datum = 1
@@ -29,55 +27,90 @@ class Integral:
 
 @dataclass(frozen=True)
 class BoundaryFlux:
-    """The output ∫ σ·n over part of the boundary, with σ = a∇u and n outward.
+    """The output ∫ σ·n over some facets, with σ = a∇u and n outward.
 
-    Heat flows against σ, so this is the heat that enters there.
+    Heat flows against σ, so this is the heat that enters there. On interior facets it is the sum
+    over both sides, which is the heat that an electrode or a sheet gives off.
 
     Args:
-        tag: The facet tag of that part, under any boundary condition.
+        tag: The key of the facets, under any condition. Interior ones must have one.
     """
 
-    tag: int
+    tag: Key
 
     def __post_init__(self) -> None:
-        if isinstance(self.tag, bool) or not isinstance(self.tag, numbers.Integral):
-            raise TypeError(f"tag is {self.tag!r}. Give one integer facet tag.")
+        if isinstance(self.tag, bool):
+            raise TypeError(f"tag is {self.tag}. Give an integer tag, or another key.")
+        check_key("BoundaryFlux", self.tag)
 
 
-Goal = Integral | BoundaryFlux
+@dataclass(frozen=True)
+class Mean:
+    """The mean of u over some cells or facets, or with no argument over the whole domain.
 
-
-class Functional(NamedTuple):
-    """A goal as sign × (∫ w u − ∫ σ·n over the flagged `facets`, (n, dim + 1))."""
-
-    weight: Datum
-    facets: Array
-    sign: int
-
-
-def functional_of(statement: Statement, goal: Goal) -> Functional:
-    """Return a goal in the form that its adjoint problem and its interval take. Collective."""
-    cells = statement.cells
-    if isinstance(goal, Integral):
-        return Functional(goal.weight, np.zeros(cells.facets.shape, bool), 1)
-    if not isinstance(goal, BoundaryFlux):
-        raise TypeError(f"goal is {goal!r}. Give Integral(weight) or BoundaryFlux(tag).")
-    advice = "Give a tag that marks boundary facets only."
-    return Functional(
-        0, statement.facet_tags.require_boundary("goal", [goal.tag], cells, advice), -1
-    )
-
-
-def adjoint_fields(statement: Statement, functional: Functional, fields: Fields) -> Fields:
-    """Return frozen data of the adjoint problem, which shares a and c with `fields`. Collective.
-
-    Its source is the weight. On the facets of a flux, it has z = 1 or σ·n + c z = c.
+    Args:
+        cells: The key of the cells.
+        facets: The key of the facets, on the boundary or inside.
     """
-    cells, (weight, flags, _), c = statement.cells, functional, fields.robin_coefficient
-    with collective(cells.comm):
-        source = cell_field("weight", weight, cells, statement.cell_tags, statement.ancestors)
-    levels = [Part("goal", level, cells) for level in (0, 1)]
-    dirichlet = Field("goal", levels, np.where(fields.dirichlet.choice >= 0, flags, -1))
-    natural = replace(c, choice=np.where(flags, c.choice, -1))
-    adjoint = replace(fields, source=source, dirichlet=dirichlet, natural=natural)
-    return adjoint.frozen(cells, "source", "dirichlet")
+
+    _: KW_ONLY
+    cells: Key | None = None
+    facets: Key | None = None
+
+    def __post_init__(self) -> None:
+        if self.cells is not None and self.facets is not None:
+            raise ValueError("Mean has both cells and facets. Give one of them.")
+        if (key := self.facets if self.cells is None else self.cells) is not None:
+            check_key("Mean", key)
+
+
+@dataclass(frozen=True)
+class Energy:
+    """The output ∫ a∇u·∇u, which is twice the stored energy, or the power that is dissipated."""
+
+
+@dataclass(frozen=True)
+class PointValue:
+    """The output u(x).
+
+    Args:
+        x: The point, in the true coordinates. It may lie on the boundary or on an interface.
+    """
+
+    x: Sequence[float]
+
+    def __post_init__(self) -> None:
+        x = np.array(self.x, dtype=object)
+        if x.shape not in ((2,), (3,)) or np.array(x.tolist()).dtype.kind not in "fiu":
+            raise TypeError(f"x of PointValue is {self.x!r}. Give 2 or 3 coordinates.")
+        if not np.isfinite(x := x.astype(float)).all():
+            raise ValueError(f"x of PointValue is {self.x!r}. Give finite coordinates.")
+        object.__setattr__(self, "x", tuple(x.tolist()))
+
+
+Goal = Integral | BoundaryFlux | Mean | Energy | PointValue
+
+
+def named_goals(goal: Any) -> dict[str | None, Goal]:
+    """Return the argument `goal` as a dict, in which a single goal has the name None."""
+    goals = dict(goal) if isinstance(goal, Mapping) else {None: goal}
+    if not goals:
+        raise ValueError("goal is an empty dict. Give one that maps names to goals.")
+    for name, item in goals.items():
+        if isinstance(goal, Mapping) and not isinstance(name, str):
+            raise TypeError(f"goal has the name {name!r}. Give strings as names.")
+        if not isinstance(item, Goal):
+            raise TypeError(
+                f"goal{'' if name is None else [name]} is {item!r}. Give Integral(weight), "
+                "BoundaryFlux(tag), Mean(), Energy() or PointValue(x), or a dict of these by name."
+            )
+    return goals
+
+
+def keys_of(goal: Goal) -> dict[str, Any]:
+    """Return the keys that a goal holds, as those of dicts by the name of their argument."""
+    if isinstance(goal, Integral):
+        return {"weight": goal.weight}
+    if isinstance(goal, BoundaryFlux | Mean):
+        return {name: {key: None} for name, key in vars(goal).items() if key is not None}
+    return {}

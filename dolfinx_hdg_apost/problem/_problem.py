@@ -13,33 +13,46 @@ from .._backend import compat, stage
 from .._simplex import Cells
 from ..coefficient import true_position
 from ..data import Datum
-from ..shapes import Shape, check_orientation, check_shapes, warn_of_facets
+from ..shapes import Shape, check_orientation, warn_of_facets
 from ._contact import warn_of_contact
 from ._fields import create_fields
-from ._mesh import UNTAGGED, Refinement, Transfer, shaped, tags_on
-from ._statement import Statement, copied
+from ._mesh import UNTAGGED, Key, Refinement, Tags, Transfer, shaped, tags_on
+from ._statement import Statement, copied, pinned
+
+
+def _tagged(model: Any, given: tuple) -> tuple[Cells, tuple[Tags, Tags]]:
+    """Measure a mesh, or that of Gmsh's MeshData, whose tags serve unless others are given."""
+    if not hasattr(model, "physical_groups"):
+        return (cells := Cells(model)), tags_on(cells, *given)
+    cells, own = Cells(model.mesh), (model.cell_tags, model.facet_tags)
+    both = tags_on(cells, *(a if b is None else b for a, b in zip(own, given, strict=True)))
+    for tags, mine, dim in zip(both, own, (cells.dim, cells.dim - 1), strict=True):
+        groups = model.physical_groups.items() if tags.given is mine else ()
+        tags.names = {name: group.tag for name, group in groups if name and group.dim == dim}
+    return cells, both
 
 
 @stage("measure")
 def _stated(
-    mesh: Mesh, given: tuple, data: dict[str, Datum], shapes: Any, axisymmetric: Any
+    model: Any, given: tuple, data: dict[str, Datum], shapes: Any, axisymmetric: Any
 ) -> Statement:
     if not isinstance(axisymmetric, bool | np.bool_):
         raise TypeError(f"axisymmetric is {axisymmetric!r}. Give True or False.")
-    cells, ancestors = Cells(mesh), tuple[int, ...]()
+    if not isinstance(shapes := copied({} if shapes is None else shapes), Mapping):
+        raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to shape.")
+    (cells, tags), ancestors = _tagged(model, given), tuple[int, ...]()
     if axisymmetric:
         cells.revolve()
-    check_shapes({} if shapes is None else shapes, cells.dim)
-    tags = tags_on(cells, *given)
+    tags = pinned(tags, data | {"shapes": shapes})
     if shapes:
         first = cells, tags
-        cells, tags, transfer = shaped(cells, tags, copied(shapes))
+        cells, tags, transfer = shaped(cells, tags, shapes)
         if transfer is not None:
             create_fields(copied(data), first[0], *first[1])  # Its errors name the user's own data.
-            data, ancestors = transfer.datum(data), (mesh.ufl_domain().ufl_id(),)
+            data, ancestors = transfer.datum(data), (first[0].mesh.ufl_domain().ufl_id(),)
     check_orientation(cells)
     statement = Statement(cells, tags, data)
-    statement.ancestors, statement.shapes = ancestors, copied(shapes or {})
+    statement.ancestors, statement.shapes = ancestors, shapes
     return statement
 
 
@@ -48,16 +61,17 @@ def _warn_of_model(statement: Statement, shapes: Mapping | None) -> None:
     warn_of_contact(cells)
     if shapes is None or shapes:
         flags = statement.held & ~cells.axis
-        flags &= tags.choose("shapes", shapes or ()) < 0
+        flags &= tags.choose("shapes", statement.shapes) < 0
         if compat.geometry_degree(cells.mesh) > 1:
             flags &= cells.per_facet(cells.kinds == 0)
-        warn_of_facets(cells, flags, tags.values, UNTAGGED)
+        names = {tag: repr(name) for name, tag in tags.names.items()}
+        warn_of_facets(cells, flags, tags.values, {UNTAGGED: None, **names})
 
 
 @stage("measure")
 def _transferred(old: Statement, transfer: Transfer) -> Statement:
     cells = transfer.cells()
-    tags = tags_on(cells, transfer.tags(old.cell_tags), transfer.tags(old.facet_tags))
+    tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
     new = Statement(cells, tags, transfer.datum(old.arguments))
     new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
     new.shapes = old.shapes
@@ -68,21 +82,24 @@ class Problem:
     """The problem −div σ = f, σ = a∇u, with its boundary conditions. Immutable.
 
     A datum is a number, a `fem.Constant`, a `fem.Function`, a UFL expression, a callable as for
-    `Function.interpolate`, or a dict from tag to any of these. Constants and Functions are read
-    anew by each solve. Creating a problem is collective.
+    `Function.interpolate`, or a dict from key to any of these. Constants and Functions are read
+    anew by each solve. A key is a tag, a group's name, a marker function as for `locate_entities`,
+    or a tuple of these. Creating a problem is collective.
 
     Args:
         mesh: Triangles or tetrahedra, straight or curved. Triangles with three coordinates lie in
-            one plane.
+            one plane. Gmsh's `MeshData` gives the mesh, both tags and the groups' names.
         source: f. With a dict, it is zero on the cells that the dict does not name.
         coefficient: a, a positive scalar or a symmetric positive definite matrix.
         dirichlet: The value of u. If it is no dict, it holds wherever `neumann` and `robin`
-            name nothing. With a dict, boundary facets that nothing names are insulated.
-        neumann: `{tag: g}` for σ·n = g, with n outward.
-        robin: `{tag: (c, g)}` for σ·n + c u = g, with c ≥ 0.
+            name no boundary facet. A dict may name interior facets too, and leaves boundary facets
+            that nothing names insulated.
+        neumann: `{key: g}` for σ·n = g, with n outward. On interior facets, g is a surface source:
+            the sum of both sides' σ·n.
+        robin: `{key: (c, g)}` for σ·n + c u = g, with c ≥ 0.
         cell_tags: The tags that dicts for `source` and `coefficient` refer to.
         facet_tags: The tags that the boundary conditions and `shapes` refer to.
-        shapes: `{tag: shape}` for facets that stand for an exact `Circle`, `Sphere` or `Cylinder`,
+        shapes: `{key: shape}` for facets that stand for an exact `Circle`, `Sphere` or `Cylinder`,
             on the boundary or inside. An empty dict says that flat facets are meant.
         axisymmetric: Whether the mesh is the section of a body of revolution, with x[0] ≥ 0 the
             radius. Norms and outputs are those of the whole body. The axis needs no condition.
@@ -97,16 +114,16 @@ class Problem:
 
     def __init__(
         self,
-        mesh: Mesh,
+        mesh: Mesh | tuple,
         *,
         source: Datum = 0,
         coefficient: Datum = 1,
         dirichlet: Datum = 0,
-        neumann: Mapping[int, Datum] | None = None,
-        robin: Mapping[int, tuple[Datum, Datum]] | None = None,
+        neumann: Mapping[Key, Datum] | None = None,
+        robin: Mapping[Key, tuple[Datum, Datum]] | None = None,
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
-        shapes: Mapping[int, Shape] | None = None,
+        shapes: Mapping[Key, Shape] | None = None,
         axisymmetric: bool = False,
     ) -> None:
         compat.require_real_build()
@@ -168,6 +185,16 @@ def statement_of(problem: Any) -> Statement:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is a {type(problem).__name__}. Give a Problem.")
     return problem._statement  # noqa: SLF001
+
+
+def knowing(problem: Problem, keys: Mapping[str, Mapping]) -> Problem:
+    """Return the problem with the markers among more keys fixed, as for `pinned`. Collective."""
+    old = statement_of(problem)
+    if (tags := pinned((old.cell_tags, old.facet_tags), keys)) == (old.cell_tags, old.facet_tags):
+        return problem
+    other, new = copy.copy(problem), copy.copy(old)
+    (new.cell_tags, new.facet_tags), other._statement = tags, new  # noqa: SLF001
+    return other
 
 
 def transferred(problem: Problem, transfer: Transfer) -> Problem:

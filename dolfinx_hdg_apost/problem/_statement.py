@@ -12,21 +12,38 @@ from ..coefficient import coefficient_at
 from ..data import Datum
 from ..shapes import Shape
 from ._fields import create_fields
-from ._mesh import Tags, held_facets
+from ._mesh import Key, Tags, held_facets
 from ._robin import robin_coefficient_at
+
+_ON_CELLS = "source", "coefficient", "weight", "cells"
+
+
+def _order(key: Any) -> tuple:
+    return (
+        (0, key) if isinstance(key, numbers.Integral) else (1, key if isinstance(key, str) else "")
+    )
 
 
 def copied(value: Any) -> Any:
     """Return a copy of the containers in an argument, so that later edits do not reach it.
 
-    Tags are sorted, since collective steps follow their order.
+    Tags and names are sorted, since collective steps follow their order.
     """
     if isinstance(value, Mapping):
-        tags = all(isinstance(key, numbers.Integral) for key in value)
-        return {key: copied(value[key]) for key in (sorted(value) if tags else value)}
+        return {key: copied(value[key]) for key in sorted(value, key=_order)}
     if isinstance(value, np.ndarray):
         return value.tolist()
     return [copied(item) for item in value] if isinstance(value, tuple | list) else value
+
+
+def pinned(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[Tags, Tags]:
+    """Return tags that keep what the markers in some arguments' keys mark. Collective."""
+    both = list(tags)
+    for name, value in arguments.items():
+        if isinstance(value, Mapping):
+            kind = int(name not in _ON_CELLS)
+            both[kind] = both[kind].pinned(name, value)
+    return both[0], both[1]
 
 
 class Statement:
@@ -44,11 +61,12 @@ class Statement:
 
     def __init__(self, cells: Cells, tags: tuple[Tags, Tags], arguments: dict[str, Datum]) -> None:
         """Take the data, and report a wrong sign. Each solve checks again, at all of its points."""
-        self.cells, (self.cell_tags, self.facet_tags) = cells, tags
+        self.cells, tags = cells, pinned(tags, arguments)
+        self.cell_tags, self.facet_tags = tags
         self.arguments: dict[str, Datum] = copied(arguments)
         self.fields = create_fields(self.arguments, cells, *tags)
         self.ancestors: tuple[int, ...] = ()
-        self.shapes: Mapping[int, Shape] = {}
+        self.shapes: Mapping[Key, Shape] = {}
         signed = self.fields.coefficient, self.fields.robin_coefficient
         a, c = (field.frozen(cells, traced=False) for field in signed)
         robin = Simplices.of_facets(cells, c.choice >= 0)

@@ -25,11 +25,12 @@ def vanish_on_axis(data: DiscreteData, flux: Array) -> Array:
     Its divergence and its mean flows stay as they are.
 
     Returns:
-        The norm of the change in its normal component on each natural facet.
+        The norm of the change in its normal component on each facet, (n, 3). On an interior one
+        that is half the change in the jump. It is collective if the data have sheets.
     """
-    cells, metric, changes = data.cells, data.metric, np.zeros(data.fixed.shape)
+    cells, metric = data.cells, data.metric
     if cells.radii is None:
-        return changes[data.natural.index]
+        return np.zeros(data.fixed.shape)
     rows, degree = (
         np.flatnonzero(cells.radii.min(axis=1) == 0),
         reference.degree_of(2, flux.shape[2]),
@@ -47,7 +48,8 @@ def vanish_on_axis(data: DiscreteData, flux: Array) -> Array:
     for facet, along in enumerate(ends.all(axis=2).T):
         own[along] = own[along] @ _without_trace(degree, facet)
     flux[rows] = dense.product(metric.primal[rows], own.reshape(-1, *flux.shape[1:]))
-    changes[rows] = (
-        np.linalg.norm(change, axis=2) * cells.volume[rows, None] / cells.area[rows] ** 0.5
-    )
-    return changes[data.natural.index]
+    moments = np.zeros((cells.count, *change.shape[1:]))
+    moments[rows] = change * cells.volume[rows, None, None]
+    jumps = (moments + cells.across(moments)) / 2 if data.sheets else 0
+    moments = np.where(cells.boundary[..., None], moments, jumps)
+    return np.linalg.norm(moments, axis=2) / cells.area**0.5

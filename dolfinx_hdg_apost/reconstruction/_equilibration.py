@@ -1,6 +1,7 @@
 """The normal trace of σ*, and the residual that it leaves on the natural boundary."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,12 @@ def equilibrate(
         the part of those that an exact solve would not need.
     """
     data, cells, on = state.data, state.data.cells, state.data.natural
+    if data.sheets:
+        # Each cell's own load on a facet is taken off its flux here, and put back below.
+        sheets = data.sheet_moments(data.natural_load.modes.shape[1])
+        state = replace(
+            state, numerical_flux=state.numerical_flux - sheets[..., : state.trace.shape[2]]
+        )
     area, m, (load, robin) = on.measure, state.trace.shape[2], natural_flux(state)
     # A Robin facet is stiff if the norm of c bounds σ̂'s residual better than the trace does.
     size, constant = load.modes.shape[1], data.metric.trace_constant(on)
@@ -51,9 +58,12 @@ def equilibrate(
     say = network.inner / (network.inner + cells.across(network.inner))
     single = state.numerical_flux * say.repeat(m).reshape(state.trace.shape)
     single -= cells.across(single)
+    single[data.dirichlet.index] = state.numerical_flux[data.dirichlet.index]
     moments = reference.resized(single, size)
     moments[on[~stiff].index] = (area[:, None] * load.modes)[~stiff]
     imbalance = -cells.volume * data.source.modes[:, 0] - dense.row_sum(moments[:, :, 0])
+    if data.sheets:
+        imbalance -= dense.row_sum(sheets[:, :, 0])
     flows = network.balance(imbalance, is_negligible)
     moments[:, :, 0] += flows
     repair = moments - reference.resized(state.numerical_flux, size)
@@ -64,4 +74,6 @@ def equilibrate(
     unsolved = np.minimum(np.sqrt(area * inverse * dense.squares(rest[:, :m])), robin)
     parts = ~stiff * load.oscillation + oscillation, robin - unsolved, outflow + unsolved
     errors = ~stiff * load.integral_error, load.sampled, load.unresolved
+    if data.sheets:
+        moments += sheets
     return Residual(*parts, *errors), moments, repair

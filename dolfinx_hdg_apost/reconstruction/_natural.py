@@ -45,7 +45,7 @@ def _with_varying_c(state: State, rows: Array, flux: Array) -> tuple[Projection,
             with np.errstate(over="ignore"):
                 means = np.divide(size**2, least, out=np.full(len(size), np.inf), where=least > 0)
             np.add.at(squares, found.pieces.owner, found.pieces.share * means)
-    return projection.on_leaves(leaves, p, combine), np.sqrt(on.measure * squares)
+    return projection.on_leaves(leaves, p, combine)[0], np.sqrt(on.measure * squares)
 
 
 def natural_flux(state: State) -> tuple[Projection, Array]:

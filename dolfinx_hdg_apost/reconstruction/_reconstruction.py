@@ -27,6 +27,8 @@ class Reconstruction:
     trace: Array  # The û for which σ* is balanced on the natural facets.
     source_residual: Array  # ‖f + div σ*‖ on each cell.
     residual: Residual  # What σ* leaves on the natural facets.
+    # What it leaves of the sheets and of any further loads on each cell, as an energy in ā.
+    sheet_residual: Array
     repair: Array  # The part of σ* that makes up for an inexact solve.
     network: Network  # Routes imbalances of the cells to the boundary.
     potential: Array  # u*.
@@ -55,6 +57,18 @@ def _average(state: State, broken: Array, weighted: bool) -> tuple[Array, Array,
     return potential, reference.EPS * dense.row_max(np.abs(values)) + lifting.disagreement, lifting
 
 
+def _sheet_residual(data: DiscreteData, changes: Array) -> Array:
+    """Return Σ_F C_F ‖r‖_F, for the sheets' oscillations and the changes beside the axis."""
+    result = np.zeros(data.cells.count) + data.more.defect
+    if data.sheets:
+        norms = changes * ~data.cells.boundary
+        for on, load in data.sheets:
+            norms[on.index] += load.oscillation
+        on = Simplices.of_facets(data.cells, (norms > 0) & ~data.fixed)
+        result += on.onto_cells(data.metric.trace_constant(on) * norms[on.index])
+    return result
+
+
 def reconstruct(state: State, weighted: bool) -> tuple[Reconstruction, Approximation]:
     """Return the paper's reconstructions of a solution, and that as a bound sees it. Collective."""
     data, cells, metric = state.data, state.data.cells, state.data.metric
@@ -78,6 +92,8 @@ def reconstruct(state: State, weighted: bool) -> tuple[Reconstruction, Approxima
     network = Network(data)
     residual, moments, mended = equilibrate(state, network, is_negligible)
     flux, repair = lift_flux(data, solution.flux, moments, mended)
-    residual.oscillation[:] += vanish_on_axis(data, flux)
-    equilibrated = flux, solution.trace, unbalanced, residual, repair, network
+    changes = vanish_on_axis(data, flux)
+    residual.oscillation[:] += changes[data.natural.index]
+    on_sheets = _sheet_residual(data, changes)
+    equilibrated = flux, solution.trace, unbalanced, residual, on_sheets, repair, network
     return Reconstruction(data, *equilibrated, potential, gradient, lifting, nodal_error), solution

@@ -88,7 +88,10 @@ class Network:
         self.inner = arms @ (np.eye(d + 1) + 1 / ((d + 1) * (d + 2)))
         self.inner /= d * d * cells.volume[:, None]
         own = self.inner * cells.tie_breaker[:, None]
-        self._resistance = own + cells.across(own)
+        # Dirichlet facets inside the mesh are outlets, as those on its boundary are.
+        self._outer = cells.boundary | data.fixed
+        self._neighbours = np.where(data.fixed, -1, cells.neighbours)
+        self._resistance = own + self._across(own)
         with np.errstate(over="ignore"):
             outlet = data.robin.inverse_mean / data.natural.measure
         self._resistance[data.natural.index] += np.where(outlet > 0, outlet, np.inf)
@@ -97,12 +100,17 @@ class Network:
         self._draining = np.flatnonzero(drain >= 0)
         self._outlets = (d + 1) * self._draining + drain[self._draining]
 
+    def _across(self, values: Array) -> Array:
+        result = self._data.cells.across(values)
+        result[self._data.dirichlet.index] = 0
+        return result
+
     def _find_tree(self) -> Array:
         cells, seeds = self._data.cells, self._data.bodies.root.copy()
         distance, drain = np.where(seeds, 0, np.inf), np.full(cells.count, -1)
         heap = np.full((2, cells.count), -1)
-        edge = np.divmod(np.flatnonzero(cells.neighbours < 0), cells.dim + 1)
-        offers = np.where(cells.boundary[edge], 0, np.inf) + self._resistance[edge]
+        edge = np.divmod(np.flatnonzero(self._neighbours < 0), cells.dim + 1)
+        offers = np.where(self._outer[edge], 0, np.inf) + self._resistance[edge]
         while True:
             shorter = offers < distance[edge[0]]
             np.minimum.at(distance, edge[0], offers)
@@ -113,7 +121,7 @@ class Network:
             changed = np.flatnonzero(seeds)
             changed = changed[np.argsort(distance[changed])]
             heap[0, : len(changed)], heap[1, changed] = changed, np.arange(len(changed))
-            _shorten(cells.neighbours, self._resistance, distance, drain, heap, len(changed))
+            _shorten(self._neighbours, self._resistance, distance, drain, heap, len(changed))
             if cells.comm.size == 1:
                 return drain
             offers = cells.across(cells.per_facet(distance))[edge] + self._resistance[edge]
@@ -126,8 +134,8 @@ class Network:
         """
         cells, outlets = self._data.cells, self._outlets
         parent = np.full(cells.count, -1)
-        parent[self._draining] = beyond = cells.neighbours.take(outlets)
-        crossing = outlets[(beyond < 0) & ~cells.boundary.take(outlets)]
+        parent[self._draining] = beyond = self._neighbours.take(outlets)
+        crossing = outlets[(beyond < 0) & ~self._outer.take(outlets)]
         children = np.bincount(parent + 1, minlength=cells.count + 1)[1:]
         out, loads, flows = np.zeros(cells.count), loads.copy(), np.zeros(cells.facets.shape)
         while True:
@@ -137,16 +145,16 @@ class Network:
             if not parallel.anywhere(cells.comm, sent != 0):
                 break
             flows.put(crossing, sent)
-            loads = dense.row_sum(cells.across(flows))
+            loads = dense.row_sum(self._across(flows))
         flows.put(outlets, out[self._draining])
-        return flows - cells.across(flows)
+        return flows - self._across(flows)
 
     def diffuse(self, loads: Array) -> Array:
         """Return the flows of least energy that sum, nearly, to `loads`."""
         cells, comm, n = self._data.cells, self._data.cells.comm, self._data.cells.count
         conductance = 1 / self._resistance
         rows = np.arange(*cells.index_map.local_range)[:, None]
-        others = np.where(cells.boundary, -1, cells.across(cells.per_facet(rows[:, 0])))
+        others = np.where(self._outer, -1, cells.across(cells.per_facet(rows[:, 0])))
         diagonal = conductance.sum(axis=1) + self._data.bodies.root / self.inner[:, 0]
         with closing(Scope(comm)) as scope:
             matrix = petsc.create_matrix(scope, comm, (n, n), (cells.dim + 2, cells.dim + 1))
@@ -160,14 +168,14 @@ class Network:
             options |= petsc.laplacian_options(matrix)
             petsc.create_solver(scope, matrix, options).solve(load, result)
             potential = cells.per_facet(np.nan_to_num(result.array_r * scaling, posinf=0, neginf=0))
-        return conductance * (potential - cells.across(potential))
+        return conductance * (potential - self._across(potential))
 
     def energy(self, flows: Array) -> float:
         """Return the flows' energy norm in the network, in which facets do not interact."""
         with np.errstate(invalid="ignore"):
             energy = np.where(flows != 0, self._resistance * flows * flows, 0)
         cells = self._data.cells
-        return parallel.total(cells.comm, (energy.sum() + energy[cells.boundary].sum()) / 2) ** 0.5
+        return parallel.total(cells.comm, (energy.sum() + energy[self._outer].sum()) / 2) ** 0.5
 
     def balance(self, loads: Array, is_negligible: Callable[[float], bool]) -> Array:
         """Return flows that sum to `loads`: along the tree, unless that costs too much energy."""

@@ -1,5 +1,6 @@
 """The list of schemes, and their sizes on a mesh."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,8 @@ Scheme = Primal | Mixed
 _METHODS: dict[type, Callable[[Any], Method]] = {Primal: PrimalMethod, Mixed: MixedMethod}
 # By dimension. Beyond, the kernels take hours or all memory to build.
 _HIGHEST_DEGREE = {2: 40, 3: 15}
+# Likewise, the highest that is chosen for the user.
+_FASTEST_DEGREE = {2: 6, 3: 4}
 
 
 def method_of(scheme: Any, dim: int) -> Method:
@@ -30,12 +33,21 @@ def method_of(scheme: Any, dim: int) -> Method:
     return create(scheme)
 
 
+def fastest_scheme(dim: int, error: float | None, degree: int | None = None) -> Scheme:
+    """Return a scheme that soon reaches a relative energy error, or the same of a given degree."""
+    digits = -math.log10(error or 1e-3)
+    return Primal(
+        degree or min(max(round(digits) + 3 - dim, 2), _FASTEST_DEGREE[dim]), reduced=True
+    )
+
+
 def count_unknowns(problem: Problem, scheme: Scheme) -> tuple[int, int, int]:
     """Count all unknowns, the traces off the Dirichlet boundary, and all traces. Collective."""
     statement = statement_of(problem)
     cells, method = statement.cells, method_of(scheme, statement.cells.dim)
     facets, m = cells.facet_map.size_global, reference.size(cells.dim - 1, method.degrees.trace)
-    free = m * (facets - cells.comm.allreduce(int((statement.fields.dirichlet.choice >= 0).sum())))
+    fixed = (statement.fields.dirichlet.choice >= 0) & (cells.boundary | cells.leads)
+    free = m * (facets - cells.comm.allreduce(int(fixed.sum())))
     return free + cells.index_map.size_global * method.cell_size(cells.dim), free, m * facets
 
 

@@ -1,7 +1,7 @@
 """From the argument `shapes` to checked surfaces, each with the facets and edges on it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,17 +60,14 @@ def written(cells: Cells, kind: type, surface: Surface) -> str:
     return f"{kind.__name__}({place}, radius={surface.radius:.6g})"
 
 
-def check_shapes(shapes: object, dim: int) -> None:
-    """Refuse anything but a dict of shapes for cells of a dimension."""
-    kinds, names = (
-        ((Circle,), "Circle()") if dim == 2 else ((Sphere, Cylinder), "Sphere() or Cylinder()")
-    )
-    if not isinstance(shapes, Mapping):
-        raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to {names}.")
-    for tag, shape in shapes.items():
+def check_shapes(named: Sequence[tuple[str, object]], dim: int) -> None:
+    """Refuse anything but shapes for cells of a dimension."""
+    kinds = (Circle,) if dim == 2 else (Sphere, Cylinder)
+    for name, shape in named:
         if not isinstance(shape, kinds):
             error = ValueError if isinstance(shape, Shape) else TypeError
-            raise error(f"shapes[{tag}] is {shape!r}, but the mesh is {dim}D. Give {names}.")
+            wanted = " or ".join(f"{kind.__name__}()" for kind in kinds)
+            raise error(f"{name} is {shape!r}, but the mesh is {dim}D. Give {wanted}.")
 
 
 def _fitted(name: str, shape: Shape, on: Simplices) -> Declared:
@@ -123,11 +120,11 @@ def _merged(one: Declared, two: Declared) -> Declared | None:
     return Declared(f"{one.name} and {two.name}", shape, surface, on)
 
 
-def declare(cells: Cells, shapes: Mapping[int, Shape], choice: Array) -> list[Declared]:
+def declare(cells: Cells, named: Sequence[tuple[str, Shape]], choice: Array) -> list[Declared]:
     """Return the distinct surfaces. `choice` is the shape of each facet, or −1. Collective."""
     found: list[Declared] = []
-    for index, (tag, shape) in enumerate(shapes.items()):
-        new = _fitted(f"shapes[{tag}]", shape, Simplices.of_facets(cells, choice == index))
+    for index, (name, shape) in enumerate(named):
+        new = _fitted(name, shape, Simplices.of_facets(cells, choice == index))
         for position, other in enumerate(found):
             if both := _merged(other, new):
                 found[position] = both

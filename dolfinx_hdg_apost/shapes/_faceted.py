@@ -1,5 +1,7 @@
 """Finds finely faceted circles, spheres and cylinders for which no shape was declared."""
 
+from collections.abc import Mapping
+
 from mpi4py import MPI
 
 import numpy as np
@@ -71,8 +73,11 @@ def _surface(on: Simplices, near: Array) -> tuple[type, Surface, Array] | None:
     return None
 
 
-def warn_of_facets(cells: Cells, flags: Array, tags: Array, untagged: int) -> None:
-    """Warn once if some of the flagged straight facets look like a shape. Collective."""
+def warn_of_facets(cells: Cells, flags: Array, tags: Array, keys: Mapping[int, str | None]) -> None:
+    """Warn once if some of the flagged straight facets look like a shape. Collective.
+
+    `keys` has the text for each tag that has a name, and None for the one that is no tag.
+    """
     comm, on = cells.comm, Simplices.of_facets(cells, flags)
     waves = np.abs(_normals(on) @ np.array([0.31, 0.59, 0.74])[: cells.dim])
     if len(set().union(*comm.allgather(np.unique(waves.round(5))[:5].tolist()))) < 5:
@@ -92,12 +97,11 @@ def warn_of_facets(cells: Cells, flags: Array, tags: Array, untagged: int) -> No
             on = on[~(lying | near)]
     if not untold:
         return
-    pairs = ", ".join(
-        f"{'tag' if tag == untagged else tag}: hdg.{found[tag]}()" for tag in sorted(found)
-    )
+    texts = {tag: keys.get(tag, str(tag)) for tag in sorted(found)}
+    pairs = ", ".join(f"{text or 'tag'}: hdg.{found[tag]}()" for tag, text in texts.items())
     warn(
         f"mesh has flat facets that follow {untold}. Bounds and intervals are for that "
         f"{'polygon' if cells.dim == 2 else 'polyhedron'}, not for the round shape. To certify "
-        f"that, {'tag its facets and ' * (untagged in found)}pass shapes={{{pairs}}}. If the "
+        f"that, {'tag its facets and ' * (None in texts.values())}pass shapes={{{pairs}}}. If the "
         "facets are meant, pass shapes={}."
     )

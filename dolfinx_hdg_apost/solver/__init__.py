@@ -1,7 +1,7 @@
 """Static condensation, the trace system and the local recovery."""
 
 from ._linear import ConvergenceError, checked_options, is_worth_a_guess
-from ._solution import Solution, solved_of
+from ._solution import Solution, Solved, solved_of
 from ._solver import Solver, solve, solve_with
 from ._system import CondensedSystem
 from ._uncondensed import Forms, create_forms

@@ -118,6 +118,8 @@ class Condensed:
         result, index = -state.numerical_flux, data.natural.index
         load = data.natural.measure[:, None] * data.natural_load.modes[:, : result.shape[2]]
         result[index] += load - (self.robin @ state.trace[index][..., None])[..., 0]
+        if data.sheets:
+            result += data.sheet_moments(result.shape[2])
         result[data.dirichlet.index] = 0
         return result
 

@@ -1,17 +1,17 @@
 """The discrete solution as DOLFINx Functions."""
 
 import zlib
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem, mesh
 from ufl.classes import Expr
 
-from .._backend import Array, collective, stage
+from .._backend import collective, stage
 from .._simplex import Skeleton, functions
 from ..problem import Problem
-from ..schemes import Discretization, Scheme, State, discretize
+from ..schemes import Scheme, State, discretize
 from ._foreign import Given, misfit, read_state
 from ._system import CondensedSystem
 
@@ -24,12 +24,11 @@ class Solved(NamedTuple):
     # For Functions of other code, the energy by which they miss their scheme.
     misfit: float | None = None
 
-    def solve_alike(self, data: Discretization, guess: Array | None) -> State:
-        """Solve for other loads with the same matrix, rebuilt if it is gone. Collective."""
+    def opened(self) -> AbstractContextManager[CondensedSystem]:
+        """Return the matrix for a `with` block. It is rebuilt if it is gone. Collective."""
         if self.system and self.system.is_open:
-            return self.system.solve(data, guess)
-        with closing(CondensedSystem(data, self.system.options if self.system else {})) as system:
-            return system.solve(data, guess)
+            return nullcontext(self.system)
+        return closing(CondensedSystem(self.state.data, self.system.options if self.system else {}))
 
 
 class Solution:

@@ -62,7 +62,7 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
 
     def on_skeleton(on: Simplices, modes: Array) -> fem.Function:
         values = np.zeros((*data.fixed.shape, modes.shape[1]))
-        values[on.index] = modes
+        values[on.index] = modes * np.where(cells.boundary[on.index], 1, 0.5)[:, None]
         return skeleton.function(values, "data")
 
     values = on_skeleton(data.dirichlet, data.dirichlet_trace)
@@ -94,6 +94,7 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
         trial, test = (w._replace(flux=carry * w.flux * scale) for w in (trial, test))
     a += method.form(trial, test, a_h, alpha, ufl.FacetNormal(msh), dx, ds, omega)
     c, g = (area * on_skeleton(data.natural, p.modes) for p in (data.robin, data.natural_load))
+    g += sum(area * on_skeleton(on, load.modes) for on, load in data.sheets)
     a += robin_form(trial.trace, test.trace, c, exact)
     load = functions.from_modes(cells, data.cell_load, "source") * volume * test.u
     load *= ufl.dx(msh) if cells.curving is None else dx

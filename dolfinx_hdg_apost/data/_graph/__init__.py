@@ -19,6 +19,7 @@ from ._nodes import (
     minimum,
     number,
     quotient,
+    radial,
     sech,
     terminal,
 )

@@ -49,7 +49,7 @@ def differentiate(formula: Formula, seed: Callable[[Any, float], Node]) -> tuple
             return seed(node.terminal, node.degree)
         if operation in (np.add, np.subtract, np.negative):
             return apply(operation, *du)
-        if operation in (np.multiply, np.square):
+        if operation in (np.multiply, np.square, _nodes.chain):
             return _times(u[-1], du[0]) + _times(u[0], du[-1])
         if operation is np.divide:
             return (du[0] - _times(node, du[1])) / u[1]

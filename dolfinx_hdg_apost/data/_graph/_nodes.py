@@ -133,6 +133,15 @@ def direction(component: Array, length: Array) -> Array:
     return np.where(length > 0, component / length, 0.0)
 
 
+def radial(order: Array, *vector: Array) -> Array:
+    """Return |y|^−order for a whole order above 0, and −log|y| for the order 0.
+
+    Its own ranges need far fewer pieces than those of a power of a sum of squares.
+    """
+    square = sum(entry * entry for entry in vector)
+    return square ** (-order / 2) if np.all(order) else np.log(square) / -2
+
+
 COMPARISONS: dict[Callable, tuple[int, int, int]] = {
     np.less: (1, 0, 0), np.less_equal: (1, 1, 0), np.equal: (0, 1, 0),
     np.greater: (0, 0, 1), np.greater_equal: (0, 1, 1), np.not_equal: (1, 0, 1),
@@ -161,7 +170,7 @@ SLOPES: dict[Callable, Callable] = {
 """The smooth functions, and their derivatives by the last argument, for arrays or nodes."""
 
 _PLAIN = {np.add, np.subtract, np.negative, np.multiply, np.square, np.divide, np.power, np.where}
-_PLAIN |= {np.floor, quotient, absolute, maximum, minimum, angle, chain, direction}
+_PLAIN |= {np.floor, quotient, absolute, maximum, minimum, angle, chain, direction, radial}
 _PLAIN |= {*COMPARISONS, *SLOPES}
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import EPS, dense, reference
+from ._pieces import Pieces
 from ._refinement import Refinement
 from ._signal import Signal
 from ._steering import Measure, Tolerance, weighted
@@ -23,6 +24,7 @@ class Need(NamedTuple):
     weight: int = 0  # The degree of a further factor of that square.
     floor: float = 0.0  # The size of other data, against which f may be negligible.
     bounded: bool = False  # Whether f must be bounded, and not just square integrable.
+    accuracy: float | None = None  # The relative error of the discretization, if it is known.
 
     def rule(self, fit: int) -> Rule:
         """Return the rule that is exact if f has a degree."""
@@ -98,10 +100,16 @@ def _count_slivers(signal: Signal, found: Survey) -> None:
         found.far[rows] += found.snapped[rows, None] * np.where(np.isfinite(widths), widths, 0)
 
 
-def resolve(signal: Signal, need: Need, measure: Measure = weighted) -> Leaves:
-    """Return pieces on which the wanted integrals are known well enough. Collective."""
-    tolerance = Tolerance(signal.on, need.order, need.floor)
-    work = Refinement(signal, _rules(signal, need), tolerance, measure)
+def resolve(
+    signal: Signal, need: Need, measure: Measure = weighted, start: Pieces | None = None
+) -> Leaves:
+    """Return pieces on which the wanted integrals are known well enough. Collective.
+
+    They tile the simplices, or the pieces to `start` from.
+    """
+    tolerance = Tolerance(signal.on, need.order, need.floor, need.accuracy)
+    start = Pieces.cover(signal.on, signal.is_opaque) if start is None else start
+    work = Refinement(signal, start, _rules(signal, need), tolerance, measure)
     work.run()
     found, whole = work.found, work.found.pieces.share == 1
     groups = [*work.served, (found[whole], work.rule), (found[~whole], work.rule)]

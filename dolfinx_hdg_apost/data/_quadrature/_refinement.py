@@ -38,9 +38,14 @@ class Refinement:
     """
 
     def __init__(
-        self, signal: Signal, rules: list[Rule], tolerance: Tolerance, measure: Measure
+        self,
+        signal: Signal,
+        pieces: Pieces,
+        rules: list[Rule],
+        tolerance: Tolerance,
+        measure: Measure,
     ) -> None:
-        """Survey the whole simplices, or a cover of those that can only be sampled."""
+        """Survey the first pieces."""
         on, comm = signal.on, signal.on.cells.comm
         self._signal, self._comm, self._dim, self.rule = signal, comm, on.dim, rules[-1]
         self._tolerance, self._measure = tolerance, measure
@@ -49,7 +54,6 @@ class Refinement:
         growth = min(max(count / _SMALL, 1), _MOST_GROWTH)
         self._most = growth * min(_MOST_PIECES[on.dim], _MOST_NODES / nodes)
         self._left = min(self._most, growth * _MOST_POINTS / points) + count
-        pieces = Pieces.cover(on, signal.is_opaque)
         self._start = np.zeros(len(on), np.int64)
         self._start[pieces.owner] = pieces.level
         with collective(comm):

@@ -55,15 +55,16 @@ class Tolerance:
     far: float
     variation: float
 
-    def __init__(self, on: Simplices, order: int, floor: float) -> None:
+    def __init__(self, on: Simplices, order: int, floor: float, error: float | None) -> None:
         """`floor` is the size of other data, against which this function may be negligible."""
         cells, self._floor, self._measure = on.cells, floor, on.measure
         self._comm, self._total = cells.comm, parallel.total(cells.comm, on.measure) or 1
         self._fineness = (cells.index_map.size_global / factorial(cells.dim) + 1) ** (
             -1 / cells.dim
         )
-        self._error = self._fineness**order / factorial(order)
+        self._error = error or self._fineness**order / factorial(order)
         self._loose = 1e-3 * self._fineness * (10 if on.dim == 3 else 1)
+        self._loose = min(self._loose, 1e-2 * error**2) if error else self._loose
 
     def weights(self, found: Survey) -> Array:
         """Return each piece's share of the whole set. It does not communicate."""

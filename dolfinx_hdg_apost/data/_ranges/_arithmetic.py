@@ -1,6 +1,6 @@
 """The ranges of sums, products and quotients, and of any smooth function of a range."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -129,3 +129,35 @@ def direction(component: Range, length: Range) -> Range:
     table = divide(component, length).table
     table[LOW : HIGH + 1] = table[LOW : HIGH + 1].clip(-1, 1)
     return Range(table)
+
+
+def radial(order: Range, *vector: Range) -> Range:
+    """Return the range of |y|^−ν or of −log|y|, by Gegenbauer's series about the centre."""
+
+    def norm(entries: Iterable[Array]) -> Array:
+        return np.sqrt(sum(entry * entry for entry in entries))
+
+    nu, up, length = float(order.low[0]), 1 + ACCURACY, norm(u.centre for u in vector)
+    spread = up * norm(u.linear for u in vector).max(axis=0)
+    rest, errors = up * norm(u.remainder for u in vector), up * norm(u.errors for u in vector)
+    reach = spread + rest[0] + ACCURACY * length
+    least = np.fmax(norm(np.maximum(u.low, -u.high).clip(0) for u in vector) / up, length - reach)
+    most = np.fmin(up * norm(u.size for u in vector), length + reach)
+    t = up * RADII * spread / length
+    # The remainders change y·y by at most this share.
+    share = up * (2 * (1 + t) * length + rest) * rest / (length * clearance(np.ones(1), t)) ** 2
+    clear, left = clearance(np.ones(1), t), clearance(np.ones(1), share)
+    if nu:
+        value, interval = length**-nu, outward(most**-nu, least**-nu)
+        remainder = nu * (nu + 1) / 2 * t * t + nu / 2 * share / left ** (nu / 2 + 1)
+        remainder *= value / clear**nu
+    else:
+        value, interval = -np.log(length), outward(-np.log(most), -np.log(least))
+        remainder = t * t / (2 * clear) + share / (2 * left) + ACCURACY
+    slope = (nu or 1) * length ** (-nu - 2)
+    linear = -slope * sum(u.centre * u.linear for u in vector)
+    remainder += 4 * ACCURACY * (nu + 1) * t * length**-nu
+    errors = (nu or 1) * (errors + ACCURACY * least) / clearance(least, errors) ** (nu + 1)
+    marks = merged(*vector)
+    marks[0] = np.inf
+    return Range.of(interval, (value, linear, remainder), errors, marks, (nu + 1) * ACCURACY)

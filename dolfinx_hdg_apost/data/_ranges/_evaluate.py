@@ -17,6 +17,7 @@ from .._graph import (
     maximum,
     minimum,
     quotient,
+    radial,
 )
 from . import _arithmetic, _branches, _functions
 from ._fronts import fronts
@@ -40,6 +41,7 @@ _RULES: dict[Callable, Callable[..., Range]] = _functions.RULES | {
     quotient: lambda whole, a, b: whole,
     chain: _arithmetic.multiply,
     direction: _arithmetic.direction,
+    radial: _arithmetic.radial,
     absolute: _branches.absolute,
     maximum: _branches.maximum,
     minimum: _branches.minimum,

@@ -34,6 +34,8 @@ def load_error(pair: Reconstruction, kappa_minus: Array) -> LoadError:
     """
     data, comm = pair.data, pair.data.cells.comm
     errors = data.source.integral_error + data.natural.onto_cells(pair.residual.load_error)
+    for on, load in data.sheets:
+        errors += on.onto_cells(load.integral_error)
     if not parallel.anywhere(comm, errors > 0):
         return LoadError(errors, 0.0)
     flows = pair.network.drain(errors)

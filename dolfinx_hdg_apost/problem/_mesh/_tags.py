@@ -1,7 +1,7 @@
-"""Mesh tags as arrays on the owned cells, and the checks on the tags that data name."""
+"""Mesh tags as arrays on the owned cells, and the entities that keys name."""
 
-import numbers
-from collections.abc import Iterable
+import copy
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,14 @@ from dolfinx import mesh
 
 from ..._backend import Array, collective, compat, parallel
 from ..._simplex import Cells
+from ._keys import check_key, label, marked, members
 
 UNTAGGED = np.iinfo(np.int64).min
 
 
-def _listed(values: list[int]) -> str:
-    words = [str(value) for value in values[:12]] + ["more"] * (len(values) > 12)
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+def _listed(values: list, most: int = 12) -> str:
+    words = [str(value) for value in values[:most]] + ["more"] * (len(values) > most)
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 class Tags:
@@ -25,11 +26,15 @@ class Tags:
         kind: "cell" or "facet".
         given: The user's tags, or None.
         values: The tags, with `UNTAGGED` where there is none.
+        names: The tag of each named group.
+        marks: The flags of each marker, which were taken on the mesh for which it was given.
     """
 
     def __init__(self, kind: str, given: mesh.MeshTags | None, cells: Cells) -> None:
         """Check the tags and share them between ranks. Collective."""
-        self.kind, self.given = kind, given
+        self.kind, self.given, self._cells = kind, given, cells
+        self.names: dict[str, int] = {}
+        self.marks: dict[Callable, Array] = {}
         on_cells = kind == "cell"
         entities = np.arange(cells.count) if on_cells else cells.facets
         self.values = np.full(entities.shape, UNTAGGED)
@@ -75,41 +80,82 @@ class Tags:
         if ((given.indices < 0) | (given.indices >= count)).any():
             raise ValueError(f"{name} marks a {self.kind} that does not exist. Use local indices.")
 
-    def require_boundary(self, name: str, tags: Iterable, cells: Cells, advice: str) -> Array:
-        """Flag the facets with any of the tags, and refuse interior ones. Collective."""
-        flags = self.choose(name, tags) >= 0
-        if place := cells.locate(inner := flags & ~cells.boundary):
-            tag = cells.first(self.values, inner)
+    def _tag(self, name: str, key: Any) -> int:
+        """Return the tag for a tag or a name, if the mesh has it."""
+        if isinstance(key, str):
+            if key not in self.names:
+                known = _listed([repr(known) for known in sorted(self.names)], 40)
+                raise ValueError(
+                    f"{name} names {key!r}, but the groups of {self.kind}s are {known}."
+                    if self.names
+                    else f"{name} names {key!r}, but no group of {self.kind}s has a name. Give "
+                    "Problem the whole MeshData from Gmsh, with named physical groups, or use tags."
+                )
+            key = self.names[key]
+        if self.given is None:
             raise ValueError(
-                f"{name} names facet tag {tag}, which marks interior facets, as near "
-                f"{place}. {advice}"
+                f"{name} names {self.kind} tag {key}, but {self.kind}_tags is None. "
+                f"Pass {self.kind}_tags to Problem."
+            )
+        if key not in self._present:
+            held = f"only {_listed(self._present)}" if self._present else "no tags"
+            raise ValueError(
+                f"{name} names {self.kind} tag {key}, but {self.kind}_tags holds {held}."
+            )
+        return int(key)
+
+    def _marked(self, name: str, marker: Callable) -> Array:
+        known = self.marks.get(marker)
+        return marked(name, marker, self.kind, self._cells) if known is None else known
+
+    def select(self, name: str, key: Any) -> Array:
+        """Flag the entities that a key of some argument names. Collective."""
+        check_key(name, key)
+        flags = np.zeros(self.values.shape, bool)
+        for item in members(key):
+            flags |= (
+                self._marked(name, item) if callable(item) else self.values == self._tag(name, item)
             )
         return flags
 
-    def choose(self, name: str, tags: Iterable) -> Array:
-        """Return the position of each entity's tag among `tags`, or −1."""
-        wanted = list(tags)
-        for tag in wanted:
-            if not isinstance(tag, numbers.Integral):
-                raise TypeError(
-                    f"{name} has the key {tag!r}. Use integer {self.kind} tags as keys."
-                )
-            if self.given is None:
+    def choose(self, name: str, keys: Iterable) -> Array:
+        """Return the position of each entity's key among `keys`, or −1. Collective."""
+        wanted, choice = list(keys), np.full(self.values.shape, -1)
+        for position, key in enumerate(wanted):
+            flags = self.select(name, key)
+            if place := self._cells.locate(twice := flags & (choice >= 0)):
+                other = wanted[self._cells.first(choice, twice)]
                 raise ValueError(
-                    f"{name} names {self.kind} tag {tag}, but {self.kind}_tags is None. "
-                    f"Pass {self.kind}_tags to Problem."
+                    f"{name} has the keys {label(other)} and {label(key)}, which both name a "
+                    f"{self.kind} near {place}. Give each {self.kind} one value."
                 )
-            if tag not in self._present:
-                held = f"only {_listed(self._present)}" if self._present else "no tags"
-                raise ValueError(
-                    f"{name} names {self.kind} tag {tag}, but {self.kind}_tags holds {held}."
-                )
-        if not wanted:
-            return np.full(self.values.shape, -1)
-        keys = np.array(wanted, dtype=np.int64)
-        order = np.argsort(keys)
-        nearest = order[np.searchsorted(keys[order], self.values).clip(max=len(keys) - 1)]
-        return np.where(keys[nearest] == self.values, nearest, -1)
+            choice[flags] = position
+        return choice
+
+    def pinned(self, name: str, keys: Iterable) -> "Tags":
+        """Return tags that keep what the markers among some keys mark now. Collective."""
+        new = [item for key in keys for item in members(key) if callable(item)]
+        if not (new := [marker for marker in new if marker not in self.marks]):
+            return self
+        other = copy.copy(self)
+        other.marks = self.marks | {marker: self._marked(name, marker) for marker in new}
+        return other
+
+    def describe(self, flags: Array) -> str:
+        """Return the first flagged entity's tag for a message, or its place. Collective."""
+        tag = self._cells.first(self.values, flags)
+        if tag == UNTAGGED:
+            return f"the {self.kind} near {self._cells.locate(flags)}"
+        named = [f" ({name!r})" for name, value in self.names.items() if value == tag]
+        return f"{self.kind} tag {tag}{''.join(named)}"
+
+    @property
+    def groups(self) -> Array:
+        """`values`, but with a number of its own for the entities of each marker."""
+        result = self.values.copy()
+        for number, flags in enumerate(self.marks.values(), 1):
+            result[flags] = -(2**40) - number
+        return result
 
 
 def tags_on(cells: Cells, *given: mesh.MeshTags | None) -> tuple[Tags, Tags]:

@@ -30,6 +30,12 @@ def _at_nodes(modes: Array, corners: Array) -> Array:
     return values
 
 
+def _within(corners: Array) -> Array:
+    """Flag each facet that lies in a facet of the parent, on which that coordinate vanishes."""
+    off = corners != 0
+    return off.sum(axis=1, keepdims=True) == off
+
+
 class Transfer:
     """A new mesh of straight cells, and the way from each of them to its parent."""
 
@@ -96,8 +102,18 @@ class Transfer:
         values = _at_nodes(self.inherit(modes)[: cells.count], self.corners(cells))
         return reference.from_nodes(values, cells.dim)
 
-    def tags(self, tags: Tags) -> MeshTags | None:
-        """Return the tags on the new mesh. Collective."""
+    def tags(self, tags: Tags, cells: Cells) -> Tags:
+        """Return the tags on the new `cells`, with their names and markers. Collective."""
+        result = Tags(tags.kind, self._mesh_tags(tags), cells)
+        result.names = tags.names
+        for marker, flags in tags.marks.items():
+            flags = self.inherit(flags.astype(np.int8))[: cells.count] > 0
+            if tags.kind == "facet":
+                flags = (_within(self.corners(cells)) & flags[:, None]).any(axis=2)
+            result.marks[marker] = flags
+        return result
+
+    def _mesh_tags(self, tags: Tags) -> MeshTags | None:
         if tags.given is None:
             return None
         topology, dim = self.mesh.topology, tags.given.dim
@@ -106,10 +122,7 @@ class Transfer:
             topology.create_entities(dim)
             topology.create_connectivity(dim + 1, dim)
             topology.create_connectivity(dim, dim + 1)
-            # A facet lies in the parent's facet i if coordinate i vanishes on all its vertices.
-            off = self._corners != 0
-            within = off.sum(axis=1, keepdims=True) == off
-            cell, facet, parent_facet = np.nonzero(within)
+            cell, facet, parent_facet = np.nonzero(_within(self._corners))
             links = topology.connectivity(dim + 1, dim).array.reshape(-1, dim + 2)
             entities, first = np.unique(links[cell, facet], return_index=True)
             values = values[cell, parent_facet][first]

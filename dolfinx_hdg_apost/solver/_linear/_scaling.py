@@ -117,8 +117,9 @@ class Scaled:
             petsc.add_blocks(matrix, free[part], free[part], inverse @ half)
         cell, facet, extra = self.extra
         inverse = self.inverse[cells.facets[cell, facet]]
+        fixed = numbers[data.fixed & (cells.boundary | cells.leads)]
         for rows, blocks in (
-            (numbers[data.fixed], np.tile(np.eye(m), (len(data.dirichlet), 1, 1))),
+            (fixed, np.tile(np.eye(m), (len(fixed), 1, 1))),
             (numbers[cell, facet], inverse @ extra @ inverse.transpose(0, 2, 1)),
         ):
             petsc.add_blocks(matrix, rows[:, None], rows[:, None], blocks)

@@ -1,0 +1,105 @@
+"""What an adaptive run returns, and its table for a report."""
+
+import html
+import math
+import os
+from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+
+from ..estimators import Enclosure, Estimate, format_interval
+from ..solver import Solution
+from ._history import History
+from ._tables import Rows, format_html, format_table, printable, write_csv
+
+_EXACT = Context(prec=800)
+
+
+def _outward(lower: float, upper: float) -> tuple[str, str]:
+    """Return the ends of an interval, rounded outward to two digits of its width."""
+    if not 0 < upper - lower < math.inf:
+        return repr(lower), repr(upper)
+    unit = Decimal(1).scaleb(math.floor(math.log10(upper / 2 - lower / 2 or upper - lower)) - 1)
+    ends = (
+        Decimal(lower).quantize(unit, ROUND_FLOOR, _EXACT),
+        Decimal(upper).quantize(unit, ROUND_CEILING, _EXACT),
+    )
+    return f"{ends[0]:g}", f"{ends[1]:g}"
+
+
+def _status(result: Enclosure | Estimate) -> str:
+    return "proven" if result.proven else "guaranteed" if result.guaranteed else "NOT guaranteed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """What `adapt` returns. It prints as a table of intervals, and shows as one in Jupyter.
+
+    Attributes:
+        solution: The last solution. Its `problem` holds the last mesh.
+        estimate: Its bound.
+        enclosure: The interval of a single goal, or None.
+        converged: Whether that bound, or each half-width, is guaranteed and meets its tolerance.
+        reason: Why the loop stopped, as a sentence.
+        history: One record for each step.
+        enclosures: For a dict of goals, the intervals by name.
+    """
+
+    solution: Solution
+    estimate: Estimate
+    enclosure: Enclosure | None
+    converged: bool
+    reason: str
+    history: History
+    enclosures: dict[str, Enclosure] = field(default_factory=dict)
+
+    def _outputs(self) -> dict[str, Enclosure]:
+        """Return the goals' intervals, or without a goal that of the energy error."""
+        if self.enclosures or self.enclosure:
+            return {"goal": self.enclosure} if self.enclosure else self.enclosures
+        found = self.estimate
+        notes = () if found.guaranteed else found.notes
+        return {
+            "energy error": Enclosure(
+                found.lower_bound or 0.0, found.bound, notes, found.assumptions
+            )
+        }
+
+    def _rows(self) -> Rows:
+        return [
+            {"output": printable(name)}
+            | dict(
+                zip(
+                    ("value", "±"), format_interval(e.value, e.half_width).split(" ± "), strict=True
+                )
+            )
+            | dict(zip(("at least", "at most"), _outward(e.lower, e.upper), strict=True))
+            | {"status": _status(e)}
+            for name, e in self._outputs().items()
+        ]
+
+    def _remarks(self) -> list[str]:
+        last, outputs = self.history[-1], self._outputs().values()
+        steps = f"{len(self.history)} step{'s' * (len(self.history) > 1)}"
+        run = f"Degree {self.solution.scheme.degree}, {steps}, {last.dofs:,} unknowns."
+        return [
+            f"{self.reason} {run}",
+            *dict.fromkeys(text for e in outputs for text in e.assumptions),
+        ]
+
+    def __str__(self) -> str:
+        return "\n".join([format_table(self._rows(), ("output", "status")), "", *self._remarks()])
+
+    def _repr_html_(self) -> str:
+        return format_html(self._rows()) + "".join(
+            f"<p>{html.escape(text)}</p>" for text in self._remarks()
+        )
+
+    def to_csv(self, path: str | os.PathLike) -> None:
+        """Write a row for each output, with all digits.
+
+        The file appears whole or not at all, so one rank may call this, or all of them. A name
+        that a spreadsheet would run as a formula gets an apostrophe in front.
+        """
+        columns = "lower", "value", "upper", "half_width", "guaranteed", "proven"
+        lines = [[name, *(getattr(e, c) for c in columns)] for name, e in self._outputs().items()]
+        write_csv(path, [["output", *columns], *lines])

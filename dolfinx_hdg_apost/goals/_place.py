@@ -1,0 +1,166 @@
+"""Finds a point in the mesh."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from .._backend import Array, parallel
+from .._simplex import EPS, Cells, Points, Simplices, dense, describe, reference
+from ..data import Pieces
+
+# A point lies on a facet if it is within this share of the mesh's size from it.
+_ON_FACET = 1e-12
+_NEWTON_STEPS = 30
+
+
+class Place(NamedTuple):
+    """A point, in the owned cells that touch it."""
+
+    on: Simplices  # Those cells.
+    local: Array  # Its barycentric coordinates in each, with exact zeros, (m, dim + 1).
+    straight: Array  # Its position in the straight mesh, (3,).
+    move: Array  # The displacement from there to its true one, in the axes of the frame.
+
+    @property
+    def points(self) -> Points:
+        """The point in each cell."""
+        return Points(self.on, self.local[:, None])
+
+    @property
+    def facets(self) -> Array:
+        """Flags the facets that hold it, (n, dim + 1)."""
+        flags = np.zeros(self.on.cells.facets.shape, bool)
+        flags[self.on.cell] = self.local == 0
+        return flags
+
+    def __str__(self) -> str:
+        cells = self.on.cells
+        return describe((self.straight + cells.frame @ self.move)[: cells.mesh.geometry.dim])
+
+
+def jacobians(points: Points) -> Array:
+    """Return ∇F at one point in each of some cells, (m, dim, dim)."""
+    cells, cell = points.on.cells, points.on.cell
+    if cells.curving is None or not len(cell):
+        return np.tile(np.eye(cells.dim), (len(cell), 1, 1))
+    return cells.curving.on(cell).jacobian(points.in_cell, cells.gradients[cell])[:, 0]
+
+
+def _moves(cells: Cells, cell: Array, local: Array) -> Array:
+    if cells.curving is None:
+        return np.zeros((len(cell), cells.dim))
+    return cells.curving.on(cell).at(local[:, None])[..., 0]
+
+
+def _inverted(cells: Cells, x: Array) -> tuple[Array, Array, Array]:
+    """Return the cells near a point, their closest barycentric points, and the distances."""
+    # A curved cell stays within its diameter of the straight one.
+    offsets = x - cells.x[:, 0]
+    cell = np.flatnonzero(
+        dense.squares(offsets) <= (cells.diameter * (1.01 + (cells.kinds > 0))) ** 2
+    )
+    local = np.full((len(cell), cells.dim + 1), 1 / (cells.dim + 1))
+    edges, is_curved = cells.x[cell] - cells.x[cell, :1], cells.kinds[cell].any()
+
+    def gaps() -> Array:
+        reached = np.einsum("nv,nvi->ni", local, edges) + _moves(cells, cell, local) @ cells.frame.T
+        return offsets[cell] - reached
+
+    for _ in range(_NEWTON_STEPS if is_curved else 2):
+        inverse = dense.invert(jacobians(Points(Simplices(cells, cell), local[:, None])))[0]
+        step = np.einsum("nvi,nij,nj->nv", cells.gradients[cell], inverse, gaps() @ cells.frame)
+        local = (local + step).clip(0)
+        local /= local.sum(axis=1, keepdims=True)
+    return cell, local, np.linalg.norm(gaps(), axis=1)
+
+
+def _tolerance(cells: Cells, cell: Array) -> Array:
+    """Return the distance within which a point lies on a facet of each cell."""
+    heights = 1 / np.linalg.norm(cells.gradients[cell], axis=2).max(axis=1)
+    return np.minimum(_ON_FACET * cells.extent, 1e-3 * heights) + 8 * EPS * cells.reach[cell]
+
+
+def _distance(cells: Cells, x: Array) -> float:
+    """Return that from a point to the domain, by dividing the nearest cells. Collective."""
+    pieces, best = Pieces.whole(Simplices.of_cells(cells)), np.inf
+    for _ in range(44):
+        corners = pieces.points(np.eye(cells.dim + 1)).x
+        distances = np.linalg.norm(corners - x[:, None, None], axis=0).min(axis=1)
+        best = min(best, distances.min(initial=np.inf))
+        sizes = np.linalg.norm(np.ptp(corners, axis=2), axis=0)
+        pieces = pieces[np.argsort(distances - sizes / 2)[:200]].split()
+    return cells.comm.allreduce(best, MPI.MIN)
+
+
+def _is_connected(place: Place) -> bool:
+    """Return whether the touching cells are joined by the facets that hold the point."""
+    cells = place.on.cells
+    facets = parallel.global_indices(cells.facet_map)[cells.facets[place.on.cell]]
+    facets = np.concatenate(cells.comm.allgather(np.where(place.local == 0, facets, -1)))
+    cell, side = np.nonzero(facets >= 0)
+    if len(facets) == 1:
+        return True
+    links = (np.ones(len(cell)), (cell, np.unique(facets[cell, side], return_inverse=True)[1]))
+    matrix = scipy.sparse.csr_array(links)
+    return scipy.sparse.csgraph.connected_components(matrix @ matrix.T)[0] == 1
+
+
+def locate(cells: Cells, coordinates: Sequence[float]) -> Place:
+    """Return the place of a point, which is moved onto facets within round-off. Collective."""
+    comm, gdim, x = cells.comm, cells.mesh.geometry.dim, np.append(coordinates, 0)[:3]
+    if len(coordinates) < cells.dim:
+        raise ValueError(f"PointValue has the point {describe(x[:2])}. Give 3 coordinates in 3D.")
+    text = describe(x[: max(len(coordinates), gdim)])
+    cell, local, gaps = _inverted(cells, x)
+    heights = 1 / np.linalg.norm(cells.gradients[cell], axis=2)
+    holds = gaps <= 4 * (tolerance := _tolerance(cells, cell))
+    if not parallel.anywhere(comm, holds):
+        raise ValueError(
+            f"PointValue has the point {text}, which lies outside the domain, at a distance of "
+            f"{_distance(cells, x):.3g}. Check its units. If it is meant to lie on a round "
+            "boundary, declare that shape and give all its digits."
+        )
+    local *= (local * heights > tolerance[:, None]) | (local == local.max(axis=1, keepdims=True))
+    # The cell that puts it on the entity with the fewest vertices decides for all.
+    counts, (numbers, vertex_map) = (local > 0).sum(axis=1), cells.entities(0)
+    best = holds & (counts == comm.allreduce(counts[holds].min(initial=9), MPI.MIN))
+    vertices = parallel.global_indices(vertex_map)[numbers[cell]]
+    weights, corners = cells.first(local, best), cells.first(vertices, best)
+    weights, corners = weights[weights > 0] / weights.sum(), corners[weights > 0]
+    shared = vertices[:, :, None] == corners
+    touches = shared.sum(axis=(1, 2)) == len(corners)
+    cell, local = cell[touches], shared[touches] @ weights
+    edges, everyone = cells.x[cell] - cells.x[cell, local.argmax(axis=1), None], local[:, 0] >= 0
+    straight = cells.x[cell, local.argmax(axis=1)] + np.einsum("nv,nvi->ni", local, edges)
+    both = (cells.first(values, everyone) for values in (straight, _moves(cells, cell, local)))
+    place = Place(Simplices(cells, cell), local, *both)
+    near, _, gaps = _inverted(cells, place.straight + cells.frame @ place.move)
+    others = ~np.isin(near, cell) & (gaps <= _tolerance(cells, near) / 8)
+    if parallel.anywhere(comm, others) or not _is_connected(place):
+        raise ValueError(
+            f"PointValue has the point {text}, where parts of the mesh touch that share no facet, "
+            "so that u has a value for each. Move the point well into one of them."
+        )
+    return place
+
+
+def sector_angles(place: Place, root: Array) -> Array:
+    """Return the angle or the solid angle of each touching cell, in the metric of A⁻¹.
+
+    A is `root` times its transpose.
+    """
+    cells, on_facet = place.on.cells, place.local == 0
+    normals = cells.gradients[place.on.cell] @ dense.invert(jacobians(place.points))[0] @ root
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    i, j = reference.entities(cells.dim, 1).T
+    sums, gaps = (np.linalg.norm(normals[:, i] + s * normals[:, j], axis=2) for s in (1, -1))
+    between = (2 * np.arctan2(sums, gaps) * on_facet[:, i] * on_facet[:, j]).sum(axis=1)
+    whole = np.full(len(between), 2 * np.pi * (cells.dim - 1))
+    return np.choose(
+        on_facet.sum(axis=1), [whole, whole / 2, (cells.dim - 1) * between, between - np.pi]
+    )

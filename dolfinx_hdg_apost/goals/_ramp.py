@@ -1,0 +1,88 @@
+"""Continuous Dirichlet data that bracket those with jumps. docs/outputs.md derives their use."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._backend import Array, collective, parallel
+from .._simplex import Simplices, reference
+from ..data import Node, Pieces, Polynomial, Signal, Table, apply, projection, terminal
+from ..problem import DiscreteData
+from ._functional import Data
+
+
+class Ramp:
+    """g_m = (1 − ψ) g + ψ m and b = ψ B, with |g − g_m| ≤ b. All methods are collective.
+
+    ψ, m and B are continuous and linear on each facet. ψ is 1 on the facets at a jump.
+
+    Attributes:
+        facets: Flags the Dirichlet facets on which ψ is not zero, (n, dim + 1).
+        cells: Flags the cells that touch those.
+        sizes: A measure of ∫ b over each cell's facets at a jump.
+        is_bounded: Whether g has a finite range on them. If not, the rest is of no use.
+    """
+
+    def __init__(self, data: DiscreteData, jumps: Array) -> None:
+        """Take the flags of the facets on which g jumps, or at whose rim it does."""
+        self._cells, cells, field = data.cells, data.cells, data.fields.dirichlet
+        self._blend = self._mean(Simplices.of_facets(cells, jumps), 1.0)
+        corners = reference.entities(cells.dim, cells.dim - 1)
+        self.facets = data.fixed & self._blend[:, corners].any(axis=2)
+        self._is_flat = self._blend[:, corners].all(axis=2)
+        on = Simplices.of_facets(cells, self.facets)
+        self.cells = self._mean(on, 1.0).any(axis=1)
+        low, high = self._ranges(projection.signal_of(on, (field, field.evaluate)))
+        self.is_bounded = not parallel.anywhere(cells.comm, ~np.isfinite(high - low))
+        low, high = (np.where(self.is_bounded, ends, 0) for ends in (low, high))
+        self._level = self._mean(on, (low + high) / 2)
+        levels = self._level[on.cell[:, None], on.corners]
+        reach = np.maximum(high - levels.min(axis=1), levels.max(axis=1) - low)
+        # At a vertex, the norm of these over its facets is at least each of them.
+        self._reach = np.sqrt(self._sums(on, reach**2))
+        self.sizes = on.onto_cells(on.measure * reach * jumps[on.index])
+
+    def _sums(self, on: Simplices, values: Array | float) -> Array:
+        """Return the sum over some facets at each vertex, (n, dim + 1)."""
+        vertices, vertex_map = self._cells.entities(0)
+        touched = vertices[on.cell[:, None], on.corners]
+        terms = np.reshape(values, (-1, 1)) + np.zeros(touched.shape)
+        return parallel.assemble(vertex_map, touched, terms)[vertices]
+
+    def _mean(self, on: Simplices, values: Array | float) -> Array:
+        return self._sums(on, values) / self._sums(on, 1.0).clip(1)
+
+    def _ranges(self, signal: Signal) -> Array:
+        """Return the ends of g's range on each facet, from samples if it has no graph."""
+        on, ends = signal.on, np.zeros((2, len(signal.on)))
+        with collective(on.cells.comm):
+            if len(on):
+                (found,) = signal.ranges(Pieces.whole(on), reading="closed").outputs
+                ends[:] = found.low, found.high
+            if len(opaque := Pieces.whole(on)[signal.is_opaque]):
+                values = signal.sample(opaque, reference.rule(on.dim, 30)[0])[..., 0]
+                spans = 0.1 * np.ptp(values, axis=1)
+                ends[:, opaque.owner] = values.min(axis=1) - spans, values.max(axis=1) + spans
+        return ends
+
+    def _blended(self, data: Data, target: Array) -> Data:
+        """Return data whose g turns into a linear function where ψ is 1."""
+        blend, level = (
+            terminal(Polynomial(reference.from_nodes(nodal, self._cells.dim)), 1)
+            for nodal in (self._blend, target)
+        )
+        is_flat = terminal(Table(1.0 * self._is_flat))
+
+        def change(g: Node) -> Node:
+            return apply(np.where, is_flat, level, g + blend * (level - g))
+
+        fields = replace(data.fields, dirichlet=data.fields.dirichlet.changed(change, self.facets))
+        return data.restated(fields, None)
+
+    def middle(self, data: Data) -> Data:
+        """Return the problem with g_m, whose loads are yet to be projected."""
+        return self._blended(data, self._level)
+
+    def margin(self, zero: Data) -> Data:
+        """Return that with b, from the problem whose data are all zero."""
+        return self._blended(zero, self._reach)
