@@ -31,10 +31,10 @@ test test-all: $(VENV)/has-test
 	$(PYTEST) -m starts_ranks
 	env mpirun -n $(RANKS) $(VENV)/bin/python -m mpi4py -m pytest -q -x $(SELECTION)
 
-# The README's example on the `binary` extra, with an empty cache so that FFCx has to compile.
+# The example of docs/outputs.md on the `binary` extra, with an empty cache so that FFCx has to compile.
 test-binary: $(VENV)-binary/has-binary
 	rm -rf $(VENV)-binary/cache
-	awk '/^```/ { inside = /python/; next } inside' README.md >$(VENV)-binary/example.py
+	awk '/^```/ { inside = /python/; next } inside' docs/outputs.md >$(VENV)-binary/example.py
 	cd $(VENV)-binary && export PATH="$$PWD/bin:$$PATH" XDG_CACHE_HOME="$$PWD/cache" \
 	    && grep -q hdg example.py && python example.py && mpirun -n 2 python -m mpi4py example.py
 

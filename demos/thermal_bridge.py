@@ -77,7 +77,7 @@ console.say(f"\n{result.reason}\nHeat loss in W per metre of wall: {result.enclo
 
 last = result.solution
 figure, (left, right) = figures.create_panels(2)
-hdg.plot.mesh(last.problem.mesh, last.u, pixels=900, ax=left).set_title("temperature in °C")
+hdg.plot.solution(last, label="temperature in °C", ax=left)
 hdg.plot.enclosure(result.history, ax=right).set_title("heat loss in W/m")
 figures.save(figure, settings.out / "thermal_bridge.png")
 hdg.write(settings.out / "thermal_bridge.pvd", last, result.estimate)

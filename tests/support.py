@@ -73,3 +73,13 @@ def cell_values(function):
 def untraceable(function):
     """Return the same callable behind a step that only plain numbers can take."""
     return lambda x: function(np.array(x.tolist()))
+
+
+def pixels(ax, count=100):
+    """Return what Matplotlib draws inside some axes, on a grid from the bottom row up."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    (canvas := FigureCanvasAgg(ax.figure)).draw()
+    steps = (np.arange(count) + 0.5) / count
+    x, y = ax.transAxes.transform(np.column_stack([steps, steps])).astype(int).T
+    return np.asarray(canvas.buffer_rgba())[::-1][np.ix_(y, x)][..., :3] / 255

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import pytest
+from support import COMM
 
 import dolfinx_hdg_apost as hdg
 
@@ -18,6 +19,9 @@ def blocks(page):
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_code_blocks_run_and_their_assertions_hold(page, shared_path, monkeypatch):
     monkeypatch.chdir(shared_path)
+    if COMM.rank == 0:
+        Path("demos").symlink_to(ROOT / "demos")
+    COMM.barrier()
     names = {}
     for block in blocks(page):
         exec(compile(block, str(page), "exec"), names)

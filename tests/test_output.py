@@ -14,10 +14,11 @@ import pytest
 import ufl
 from dolfinx import fem
 from ranks import box, raises_everywhere, tag_cells
-from support import COMM, distorted_mesh, side_tags
+from support import COMM, distorted_mesh, pixels, side_tags
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost import gallery
+from dolfinx_hdg_apost.output import _surface
 
 
 def read_back(*paths):
@@ -113,32 +114,69 @@ def test_curves_hold_the_history(result):
         hdg.plot.effectivity(history, errors[1:])
 
 
-def pixels(ax):
-    return np.array(ax.images[0].get_array())
-
-
 @pytest.mark.parametrize("create", [gallery.l_shape_2d, gallery.l_shape_3d])
 def test_pictures_do_not_depend_on_the_partition(create):
     serial, shared = (
-        pixels(hdg.plot.mesh(create(comm).problem.refine().mesh, pixels=120))
-        for comm in (MPI.COMM_SELF, COMM)
+        pixels(hdg.plot.mesh(create(comm).problem.refine().mesh)) for comm in (MPI.COMM_SELF, COMM)
     )
     assert serial.std() > 0.05
-    assert np.abs(shared - serial).max() < 1e-6
+    assert np.abs(shared - serial).mean() < 1e-3
 
 
 def test_picture_shows_the_domain_and_the_function():
     msh = gallery.l_shape_2d(COMM).problem.mesh
-    height = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+    height = fem.Function(fem.functionspace(msh, ("Lagrange", 1)), name="cost in $")
     height.interpolate(lambda x: x[1])
-    ax = hdg.plot.mesh(msh, height, pixels=101)
-    rgb, scale = pixels(ax), ax.figure.axes[1]._colorbar.mappable
+    ax = hdg.plot.mesh(msh, height)
+    rgb, bar = pixels(ax), ax.figure.axes[1]
     blank = (rgb == 1).all(axis=2)
-    assert blank[:50, 51:].all() and blank.sum() == 50 * 50
-    assert rgb[90, 10] == pytest.approx(scale.to_rgba(0.8)[:3], abs=0.01)
+    assert blank[2:48, 52:98].all() and not blank[53:97, 3:97].any()
+    assert rgb[89, 30] == pytest.approx(bar._colorbar.mappable.to_rgba(0.8)[:3], abs=0.02)
+    assert bar.get_ylabel() == r"cost in \$" and ax.get_aspect() == 1 and not ax.images
 
 
 def test_indicators_are_darkest_at_the_singularity():
     problem = gallery.l_shape_2d(COMM).problem.refine().refine()
-    rgb = pixels(hdg.plot.indicators(hdg.estimate(hdg.solve(problem, hdg.Primal(2))), pixels=201))
-    assert rgb[106, 85].sum() < 0.5 * rgb[180, 10].sum()
+    rgb = pixels(hdg.plot.indicators(hdg.estimate(hdg.solve(problem, hdg.Primal(2)))))
+    assert rgb[52, 43].sum() < 0.5 * rgb[90, 5].sum()
+
+
+def test_solution_has_its_isolines_and_the_outlines_of_its_materials():
+    halves = {lambda x: x[1] < 0.6: 1.0, lambda x: x[1] > 0.4: 1.0}
+    problem = hdg.Problem(box(2, 2), coefficient=halves, source=-2.0, dirichlet=lambda x: x[0] ** 2)
+    ax = hdg.plot.solution(hdg.solve(problem, hdg.Primal(2)), isolines=8, label="°C")
+    isolines, outlines = (np.array(lines.get_segments()) for lines in ax.collections[-2:])
+    assert set((isolines[..., 0] ** 2).round(2).ravel()) == {0.2, 0.4, 0.6, 0.8}
+    # The interface is drawn from both sides.
+    assert np.linalg.norm(np.diff(outlines, axis=1), axis=2).sum() == pytest.approx(6)
+
+
+def test_lines_behind_a_solid_are_hidden():
+    outlines = hdg.plot.mesh(box(3, 2), azimuth=-45, elevation=np.degrees(np.arctan(0.5**0.5)))
+    lengths = np.linalg.norm(np.diff(outlines.collections[-1].get_segments(), axis=1), axis=2)
+    # Three faces show, and each edge is foreshortened alike.
+    assert lengths.sum() == pytest.approx(12 * (2 / 3) ** 0.5, rel=0.02)
+
+
+def test_large_and_tangled_meshes_are_drawn(monkeypatch):
+    monkeypatch.setattr(_surface, "_MOST_FACES", 100)
+    (msh := box(2, 60)).geometry.x[:, 0] **= 2
+    msh.geometry.x[:, 0] = np.abs(msh.geometry.x[:, 0] - 0.01)
+    ax = hdg.plot.mesh(msh, pixels=10)
+    assert (
+        len(ax.collections[0].get_paths()) < 7200 / 5
+        and (pixels(ax)[20:80, 20:80] < 1).any(axis=2).all()
+    )
+
+
+def test_each_interval_of_several_is_plotted():
+    goals = {"_a $": hdg.Mean(), "b": hdg.Energy()}
+    history = hdg.adapt(
+        hdg.Problem(box(2, 2), source=1.0), hdg.Primal(1), goal=goals, max_steps=3
+    ).history
+    ax, widths = hdg.plot.enclosure(history), [step.outputs[1][2] for step in history]
+    assert ax.lines[1].get_ydata() == pytest.approx(widths) and len(ax.get_legend().texts) == 2
+    lower, upper = (line.get_ydata() for line in hdg.plot.enclosure(history, "b").lines)
+    assert (upper - lower) / 2 == pytest.approx(widths)
+    with pytest.raises(ValueError, match="name is 'c'"):
+        hdg.plot.enclosure(history, "c")

@@ -9,7 +9,7 @@ from dolfinx import mesh
 from mapped import TrueDomain
 from ranks import box, raises_everywhere, tag_facets
 from round import FLAT, layers, meshed, shapes_of
-from support import COMM, create_mesh, side_tags
+from support import COMM, create_mesh, pixels, side_tags
 
 import dolfinx_hdg_apost as hdg
 
@@ -282,8 +282,10 @@ def test_files_and_pictures_are_in_true_coordinates(shared_path):
         hdg.plot.mesh(problem.mesh, solution.u),
         hdg.plot.indicators(estimate),
     ):
-        covered = (np.asarray(ax.images[0].get_array()) < 1).any(axis=2)
-        assert covered.mean() == pytest.approx(np.pi / 4, 0.02)
+        covered = (pixels(ax) < 1).any(axis=2)
+        assert covered.mean() * np.ptp(ax.get_xlim()) * np.ptp(ax.get_ylim()) == pytest.approx(
+            np.pi, 0.02
+        )
 
 
 def test_refined_mesh_approaches_the_shape():

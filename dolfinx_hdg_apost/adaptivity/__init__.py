@@ -5,6 +5,6 @@ from ._history import History, Step, table_row
 from ._mark import mark
 from ._result import Result
 from ._store import CheckpointError
-from ._tables import format_table
+from ._tables import format_table, printable
 
 __all__ = ["CheckpointError", "History", "Result", "Step", "adapt", "mark"]

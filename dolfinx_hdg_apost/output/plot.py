@@ -13,12 +13,14 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from .._simplex import functions
-from ..adaptivity import Step
+from ..adaptivity import Step, printable
 from ..estimators import Enclosure, Estimate
 from ..problem import Problem, statement_of
-from ._raster import rasterize
+from ..solver import Solution
+from ._drawing import colour_scale, draw_plane, draw_solid
+from ._surface import surface_of, view_of
 
-__all__ = ["convergence", "effectivity", "enclosure", "indicators", "mesh"]
+__all__ = ["convergence", "effectivity", "enclosure", "indicators", "mesh", "solution"]
 
 
 def _axes(ax: Any) -> Any:
@@ -51,7 +53,7 @@ def _label(ax: Any, x: str, y: str) -> Any:
     # Over less than two decades Matplotlib labels the minor ticks too, and they collide.
     ax.tick_params(axis="x", which="minor", labelrotation=60, labelsize="x-small")
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", ncols=1 + len(ax.get_legend_handles_labels()[0]) // 11)
     return ax
 
 
@@ -91,35 +93,114 @@ def effectivity(
     return _label(ax, "all unknowns", "effectivity: bound / error")
 
 
-def enclosure(history: Sequence[Step], *, ax: Any = None) -> Any:
-    """Plot how the interval of a run with a goal closes in on its last midpoint."""
-    values, widths = _column(history, "value"), _column(history, "half_width")
+def _text(name: str) -> str:
+    """Keep Matplotlib from reading a user's name as mathematics, or from hiding it."""
+    return "\u200b" * name.startswith("_") + printable(name).replace("$", r"\$")
+
+
+def enclosure(history: Sequence[Step], name: str | None = None, *, ax: Any = None) -> Any:
+    """Plot how the interval of a run with a goal closes in on its last midpoint.
+
+    For a dict of goals, give the `name` of one. Without it, the half-widths of all are plotted.
+    """
+    dofs, values, widths = (_column(history, column) for column in ("dofs", "value", "half_width"))
+    names = [known for step in history[:1] for known, *_ in step.outputs]
+    if name is not None and name not in names:
+        raise ValueError(f"name is {name!r}, but the run's goals have the names {names}.")
+    if names:
+        table = np.transpose(
+            [[numbers for _, *numbers in step.outputs] for step in history], (1, 2, 0)
+        )
+        if name is None:
+            ax = _axes(ax)
+            for i, (known, (_, widths)) in enumerate(zip(names, table, strict=True)):
+                ax.loglog(dofs, widths, "osv^"[i // 10 % 4] + "-", markersize=3, label=_text(known))
+            return _label(ax, "all unknowns", "half-width of the interval")
+        values, widths = table[names.index(name)]
     if not len(widths) or not np.isfinite(widths).all():
         raise ValueError("history has no finite intervals. Give that of adapt(..., goal=...).")
-    dofs, offsets, ax = _column(history, "dofs"), values - values[-1], _axes(ax)
+    offsets, ax = values - values[-1], _axes(ax)
     ax.set_xscale("log")
     ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(widths[-1] or 1)))
     ax.fill_between(dofs, offsets - widths, offsets + widths, alpha=0.25, linewidth=0)
     for sign in (-1, 1):
         ax.plot(dofs, offsets + sign * widths, "o-", color="C0", markersize=3)
-    return _label(ax, "all unknowns", f"guaranteed interval, less {values[-1]:.9g}")
+    what = "guaranteed interval" if name is None else f"interval of {_text(name)}"
+    return _label(ax, "all unknowns", f"{what}, less {values[-1]:.9g}")
 
 
-def _show(ax: Any, msh: Any, function: fem.Function | None, **options: Any) -> Any:
-    ax, cells = _axes(ax), functions.cells_with_shapes(function)
-    msh = cells.true_mesh(3) if cells and msh is cells.mesh else msh
-    picture = rasterize(msh, function, **options)
-    ax.imshow(picture.rgb, origin="lower")
-    ax.set_axis_off()
-    if picture.colours is not None:
-        ax.figure.colorbar(picture.colours, ax=ax, shrink=0.7)
+def _show(
+    ax: Any,
+    of: dolfinx.mesh.Mesh | Problem,
+    function: fem.Function | None,
+    view: tuple[int, float, float],
+    label: str | None,
+    isolines: int = 0,
+    *,
+    with_mesh: bool = True,
+    logarithmic: bool = False,
+) -> Any:
+    ax, (pixels, *angles) = _axes(ax), view
+    from matplotlib.ticker import MaxNLocator
+
+    cells, materials = functions.cells_with_shapes(function), None
+    if isinstance(of, Problem):
+        cells, materials = statement_of(of).cells, statement_of(of).cell_tags.groups
+    msh: Any = of if cells is None else cells.true_mesh(3)
+    surface = surface_of(msh, function, materials, axes := view_of(msh, *angles), pixels)
+    colours, levels = None, np.zeros(0)
+    if function is not None:
+        colours, (low, high) = (
+            colour_scale(surface.values, logarithmic),
+            np.quantile(surface.values, [0, 1]),
+        )
+        if isolines and high - low > 1e-9 * max(high, -low):
+            levels = MaxNLocator(isolines, steps=[1, 2, 5, 10]).tick_values(low, high)
+            levels = levels[np.abs(levels - (low + high) / 2) < 0.49 * (high - low)]
+    (draw_plane if msh.topology.dim == 2 else draw_solid)(ax, surface, colours, levels, with_mesh)
+    low, high = surface.x.min(axis=(0, 1))[:2], surface.x.max(axis=(0, 1))[:2]
+    limits = np.transpose([low, high]) + 0.01 * (high - low).max() * np.array([-1, 1])
+    ax.set(xlim=limits[0], ylim=limits[1], aspect="equal")
+    if msh.topology.dim == 3:
+        ax.set_axis_off()
+    else:
+        names = "ryz" if cells and cells.radii is not None else "xyz"
+        ax.set(xlabel=names[axes[:, 0].argmax()], ylabel=names[axes[:, 1].argmax()])
+    if function is not None:
+        width, height = np.ptp(limits, axis=1)
+        side = {"location": "bottom", "aspect": 40} if width > 2 * height else {"shrink": 0.8}
+        bar = ax.figure.colorbar(
+            colours, ax=ax, label=_text(function.name) if label is None else label, **side
+        )
+        bar.ax.tick_params(labelsize="small")
     return ax
+
+
+def solution(
+    solution: Solution,
+    *,
+    label: str = "u",
+    isolines: int = 16,
+    pixels: int = 640,
+    azimuth: float = -55,
+    elevation: float = 35,
+    ax: Any = None,
+) -> Any:
+    """Draw u_h with up to so many isolines, and the outlines of the materials. Collective.
+
+    The `label` is that of the colour bar. The other options are those of `mesh`.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution is a {type(solution).__name__}. Give the result of solve.")
+    view = pixels, azimuth, elevation
+    return _show(ax, solution.problem, solution.u, view, label, isolines, with_mesh=False)
 
 
 def mesh(
     msh: dolfinx.mesh.Mesh | Problem,
     function: fem.Function | None = None,
     *,
+    label: str | None = None,
     pixels: int = 640,
     azimuth: float = -55,
     elevation: float = 35,
@@ -128,16 +209,16 @@ def mesh(
     """Draw a mesh of triangles, or the surface of a mesh of tetrahedra. Collective.
 
     Args:
-        msh: The mesh, or a problem. A problem's `shapes` are drawn too, as they are for the
-            Functions of its solutions and estimates.
-        function: A scalar Function on it for the colour, drawn from its values at the vertices.
-        pixels: The length of the picture's longer side.
+        msh: The mesh, or a problem, whose materials are outlined. Its `shapes` are drawn too, as
+            they are for the Functions of its solutions and estimates.
+        function: A scalar Function on it for the colour.
+        label: That of the colour bar. The default is the Function's name.
+        pixels: On a large mesh, cells that are below its size over this are thinned out.
         azimuth: The direction from which a 3D mesh is seen, in degrees from the x axis.
         elevation: The viewer's angle above the xy plane, in degrees.
         ax: The axes.
     """
-    drawn = statement_of(msh).cells.true_mesh(3) if isinstance(msh, Problem) else msh
-    msh = msh.mesh if isinstance(msh, Problem) else msh
+    drawn, msh = msh, msh.mesh if isinstance(msh, Problem) else msh
     if not isinstance(msh, dolfinx.mesh.Mesh) or msh.topology.cell_name() not in (
         "triangle",
         "tetrahedron",
@@ -149,7 +230,7 @@ def mesh(
         or function.function_space.mesh.ufl_domain() != msh.ufl_domain()
     ):
         raise ValueError("function is no scalar Function on msh. Give one, such as solution.u.")
-    return _show(ax, drawn, function, pixels=pixels, azimuth=azimuth, elevation=elevation)
+    return _show(ax, drawn, function, (pixels, azimuth, elevation), label)
 
 
 def indicators(
@@ -163,7 +244,13 @@ def indicators(
     """Draw the indicators on a logarithmic scale. Collective. The options are those of `mesh`."""
     if not isinstance(estimate, Estimate | Enclosure):
         raise TypeError(f"estimate is a {type(estimate).__name__}. Give the result of estimate.")
-    view = {"pixels": pixels, "azimuth": azimuth, "elevation": elevation}
     if (function := estimate.indicators) is None:
         raise ValueError("estimate comes from arithmetic, so it has no indicators. Give a goal's.")
-    return _show(ax, function.function_space.mesh, function, logarithmic=True, **view)
+    return _show(
+        ax,
+        function.function_space.mesh,
+        function,
+        (pixels, azimuth, elevation),
+        "error indicator",
+        logarithmic=True,
+    )

@@ -1,0 +1,117 @@
+"""Draws a `Surface` with Matplotlib's triangles and lines, which stay sharp at any size."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array
+from ._surface import Surface
+
+_PAPER, _INK, _LIGHT = "#e6f0fc", "#142145", np.array([-0.3, 0.6, 0.74])
+
+
+def colour_scale(values: Array, logarithmic: bool) -> Any:
+    """Return the colours for some values."""
+    from matplotlib import cm, colors
+
+    low, high = values.min(), values.max()
+    if logarithmic and high > 0:
+        return cm.ScalarMappable(colors.LogNorm(max(low, 1e-6 * high), high, clip=True), "YlOrRd")
+    return cm.ScalarMappable(colors.Normalize(low, high), "coolwarm")
+
+
+def _isolines(x: Array, values: Array, levels: Array) -> tuple[Array, Array]:
+    """Return the segments on which some triangles take some levels, and the triangle of each."""
+    above = values[:, None] > levels[:, None]
+    crosses = above != np.roll(above, -1, axis=2)
+    triangle, level, start = (index.reshape(-1, 2) for index in np.nonzero(crosses))
+    first, second = ((x[triangle, i % 3], values[triangle, i % 3]) for i in (start, start + 1))
+    share = (levels[level] - first[1]) / (second[1] - first[1])
+    return first[0] + share[..., None] * (second[0] - first[0]), triangle[:, 0]
+
+
+def _lines(surface: Surface, levels: Array, with_mesh: bool) -> list[tuple[Array, float, float]]:
+    """Return segments, (·, 2, 3), with their width and their opacity, for each kind of line."""
+    x, values = (a[:, surface.triangles].reshape(-1, 3, *a.shape[2:]) for a in surface[:2])
+    segments = np.stack([surface.edges[:, :, :-1], surface.edges[:, :, 1:]], axis=3)
+    width = np.clip(12 / len(surface.x) ** 0.5, 0.1, 0.5)
+    return [
+        (segments[: len(segments) * with_mesh].reshape(-1, 2, 3), width, 0.6),
+        (_isolines(x, values, levels)[0], 0.4, 0.55),
+        (segments[surface.outlined].reshape(-1, 2, 3), 0.8, 1),
+    ]
+
+
+def draw_plane(ax: Any, surface: Surface, colours: Any, levels: Array, with_mesh: bool) -> None:
+    """Draw a 2D mesh, in the `colours` of its values if there are any."""
+    from matplotlib.collections import LineCollection
+
+    (count, points), (x, y, _) = surface.values.shape, surface.x.reshape(-1, 3).T
+    triangles = (surface.triangles + points * np.arange(count)[:, None, None]).reshape(-1, 3)
+    style = {"cmap": colours.cmap, "norm": colours.norm} if colours else {"cmap": _paper()}
+    values = surface.values.ravel()
+    if np.ptp(surface.values, axis=1).any():
+        ax.tripcolor(x, y, triangles, values, shading="gouraud", **style)
+    else:
+        ax.tripcolor(x, y, triangles, facecolors=values[triangles[:, 0]], **style)
+    for segments, width, opacity in _lines(surface, levels, with_mesh):
+        ax.add_collection(
+            LineCollection(
+                segments[..., :2], colors=_INK, linewidths=width, alpha=opacity, capstyle="round"
+            )
+        )
+
+
+def _paper() -> Any:
+    from matplotlib.colors import ListedColormap
+
+    return ListedColormap([_PAPER])
+
+
+def _are_seen(triangles: Array, points: Array, size: int = 900) -> Array:
+    """Flag the points that no triangle hides, by an image of the triangles' numbers."""
+    from matplotlib.backends.backend_agg import RendererAgg
+    from matplotlib.collections import PolyCollection
+    from matplotlib.transforms import IdentityTransform
+
+    low, extent = triangles.min(axis=(0, 1)), np.ptp(triangles, axis=(0, 1))[:2].max()
+    numbers = np.arange(1, len(triangles) + 1)[:, None] >> np.array([0, 8, 16]) & 255
+    pixels = [(a - low)[..., :2] * (size - 1) / extent for a in (triangles, points)]
+    image = PolyCollection(pixels[0], facecolors=numbers / 255, linewidths=0, antialiased=False)
+    image.set(transform=IdentityTransform(), snap=False)
+    image.set_figure(_blank_figure())
+    image.draw(renderer := RendererAgg(size, size, 72))
+    column, row = pixels[1].astype(int).clip(0, size - 1).T
+    *rgb, alpha = np.asarray(renderer.buffer_rgba())[::-1][row, column].astype(int).T
+    front = triangles[(np.dot([1, 256, 65536], rgb) - 1).clip(0, len(triangles) - 1)]
+    normals = np.cross(front[:, 1] - front[:, 0], front[:, 2] - front[:, 0])
+    heights = np.einsum("ni,ni->n", normals, points - front[:, 0]) * np.sign(normals[:, 2])
+    return (alpha == 0) | (heights >= -3 * extent / size * np.linalg.norm(normals, axis=1))
+
+
+def _blank_figure() -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(dpi=72)
+
+
+def draw_solid(ax: Any, surface: Surface, colours: Any, levels: Array, with_mesh: bool) -> None:
+    """Draw the surface of a 3D mesh, from the back to the front."""
+    from matplotlib.collections import LineCollection, PolyCollection
+    from matplotlib.colors import to_rgb
+
+    x, values = (a[:, surface.triangles].reshape(-1, 3, *a.shape[2:]) for a in surface[:2])
+    order = np.argsort(x[..., 2].mean(axis=1), kind="stable")
+    x, values = x[order], values[order]
+    normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
+    light = normals @ _LIGHT * np.sign(normals[:, 2]) / np.linalg.norm(normals, axis=1)
+    fill = colours.to_rgba(values.mean(axis=1))[:, :3] if colours else np.array(to_rgb(_PAPER))
+    fill = fill * (0.75 + 0.25 * light[:, None])
+    ax.add_collection(PolyCollection(x[..., :2], facecolors=fill, linewidths=0, antialiased=False))
+    for segments, width, opacity in _lines(surface, levels, with_mesh):
+        seen = segments[_are_seen(x, segments.mean(axis=1))] if len(segments) else segments
+        ax.add_collection(
+            LineCollection(
+                seen[..., :2], colors=_INK, linewidths=width, alpha=opacity, capstyle="round"
+            )
+        )
