@@ -18,7 +18,6 @@ from support import COMM, SCHEMES, cell_values, integrate, untraceable
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.solver import solved_of
 
-pytestmark = pytest.mark.parallel
 FINE = {"quadrature_degree": 24}
 
 
@@ -96,6 +95,7 @@ def test_error_and_bound_fall_at_the_optimal_rate(scheme):
 
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.parallel
 def test_refinement_keeps_the_geometry_and_the_functions(dim, degree, ghost_mode):
     msh = raised(box(dim, 2, ghost_mode=ghost_mode), degree, wavy)
     f = fem.Function(fem.functionspace(msh, ("Lagrange", 2)))
@@ -125,6 +125,7 @@ def test_straight_cells_of_any_order_take_the_fast_path():
     assert results == pytest.approx([results[0]] * 3, rel=1e-12)
 
 
+@pytest.mark.parallel
 def test_only_curved_cells_are_integrated_as_such():
     model = layers("disc", [1, 2], 0.4, 2)
     groups = solved_of(hdg.solve(hdg.Problem(**model), hdg.Primal(1))).state.data.coefficient.groups
@@ -173,6 +174,7 @@ def test_derivatives_of_functions_and_sampled_callables_are_in_true_coordinates(
         assert enclosure.lower <= -domain.total(domain.rule[1] * values) <= enclosure.upper
 
 
+@pytest.mark.parallel
 def test_equilibrated_flux_is_in_h_div_of_the_curved_mesh():
     msh = raised(box(2, 3), 2, wavy)
     solution = hdg.solve(hdg.Problem(msh, source=1.0), hdg.Primal(3))
@@ -213,6 +215,7 @@ def test_uncondensed_forms_have_the_same_solution(body, scheme):
     assert integrate((unknowns[0] - solution.u) ** 2 * ufl.dx) < 1e-18
 
 
+@pytest.mark.parallel
 def test_own_functions_are_certified_on_a_refined_curved_mesh():
     problem = hdg.Problem(**layers("disc", [1, 2], 0.8, 3), source=1.0).refine()
     solution = hdg.solve(problem, scheme := hdg.Primal(3))
@@ -229,6 +232,7 @@ def test_function_with_a_piola_map_is_refused():
         hdg.Problem(msh, source=fem.Function(fem.functionspace(msh, ("RT", 1)))[0])
 
 
+@pytest.mark.parallel
 def test_cell_that_is_tangled_between_its_nodes_is_refused():
     def fold(x):
         return x + 0.19 * np.sin(3 * np.pi * x[0]) * np.eye(3)[:, :1]
@@ -238,6 +242,7 @@ def test_cell_that_is_tangled_between_its_nodes_is_refused():
 
 
 @pytest.mark.parametrize("bulge", [0.03, -0.03])
+@pytest.mark.parallel
 def test_curved_facet_with_both_ends_on_the_axis_is_refused(bulge):
     def move(x):
         return x + bulge * (np.hypot(x[0], x[1] - 0.5) < 1e-9) * np.eye(3)[:, :1]
@@ -246,6 +251,7 @@ def test_curved_facet_with_both_ends_on_the_axis_is_refused(bulge):
         hdg.Problem(raised(box(2, 3), 2, move), axisymmetric=True)
 
 
+@pytest.mark.parallel
 def test_indicators_do_not_depend_on_the_ranks():
     def indicators(comm):
         case = curved_case(5, comm, rtol=None)
@@ -273,6 +279,7 @@ def stored_run(folder, steps, comm=COMM, lift=0.0, **changes):
     return np.array([(step.cells, step.bound) for step in result.history])
 
 
+@pytest.mark.parallel
 def test_run_with_geometry_goes_on_with_other_numbers_of_ranks(shared_path):
     for steps, size in enumerate((2, 1, COMM.size), 2):
         with groups(size) as comm:
@@ -292,6 +299,7 @@ def test_checkpoint_of_another_geometry_is_refused(change, shared_path):
         stored_run(shared_path, 2, **change)
 
 
+@pytest.mark.parallel
 def test_format_version_2_opens(shared_path):
     if COMM.rank == 0:
         shutil.copytree(Path(__file__).parent / "data" / "checkpoint_2", shared_path / "run")

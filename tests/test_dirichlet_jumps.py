@@ -7,7 +7,6 @@ from support import COMM, SCHEMES, side_tags, untraceable
 
 import dolfinx_hdg_apost as hdg
 
-pytestmark = pytest.mark.parallel
 WAVES = np.pi * np.arange(1, 200)
 
 
@@ -30,6 +29,7 @@ def holds(result, values):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parallel
 def test_point_mean_and_signed_integral_under_a_heated_lid(scheme):
     goals = {"point": hdg.PointValue((0.3, 0.8)), "mean": hdg.Mean()}
     goals["wave"] = hdg.Integral(lambda x: np.sin(3 * np.pi * x[0]))
@@ -73,6 +73,7 @@ def test_flux_far_from_a_jump_where_materials_meet():
     assert -0.25 in flux(1, 1) and flux(1, 5).upper < -0.4
 
 
+@pytest.mark.parallel
 def test_energy_and_the_flux_beside_a_jump_are_infinite():
     found = hdg.enclose(
         hdg.solve(lid(box(2, 4)), hdg.Primal(2)), {"e": hdg.Energy(), "f": hdg.BoundaryFlux(4)}

@@ -11,8 +11,6 @@ from support import SCHEMES, integrate
 
 import dolfinx_hdg_apost as hdg
 
-pytestmark = pytest.mark.parallel
-
 
 def middle(x):
     return np.isclose(x[0], 0.5)
@@ -40,6 +38,7 @@ def creased(dim, condition, n=2, **options):
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("condition", ["dirichlet", "neumann"])
 @pytest.mark.parametrize("rtol", [None, 0.3])
+@pytest.mark.parallel
 def test_bounds_and_intervals_hold(condition, scheme, rtol, ghost_mode):
     problem, u, flux = creased(2, condition, 4, ghost_mode=ghost_mode)
     solution = hdg.solve(problem, SCHEMES[scheme](2), petsc_options=rtol and {"ksp_rtol": rtol})
@@ -97,6 +96,7 @@ def test_heated_shell_in_a_sphere():
 
 
 @pytest.mark.parametrize("condition", ["dirichlet", "neumann"])
+@pytest.mark.parallel
 def test_uncondensed_forms_and_the_matrix_have_the_sheet(condition):
     problem, scheme = creased(2, condition)[0], hdg.Primal(2)
     forms, solution = hdg.create_forms(problem, scheme), hdg.solve(problem, scheme)
@@ -118,6 +118,7 @@ def test_uncondensed_forms_and_the_matrix_have_the_sheet(condition):
     assert step.trace_dofs == 3 * (16 - {"dirichlet": 2, "neumann": 8}[condition])
 
 
+@pytest.mark.parallel
 def test_surface_source_on_a_floating_body_must_balance():
     msh = box(2, 2)
     problem = hdg.Problem(msh, source=-1.0, dirichlet={}, neumann={middle: 1.0})
@@ -126,6 +127,7 @@ def test_surface_source_on_a_floating_body_must_balance():
         hdg.solve(problem.replace(source=0), hdg.Primal(2))
 
 
+@pytest.mark.parallel
 def test_robin_condition_inside_is_refused():
     with raises_everywhere(ValueError, "robin names .* interior facets"):
         hdg.Problem(box(2, 2), robin={middle: (1, 1)})

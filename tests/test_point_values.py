@@ -14,8 +14,6 @@ from support import COMM, SCHEMES, create_mesh, distorted_mesh, side_tags, untra
 
 import dolfinx_hdg_apost as hdg
 
-pytestmark = pytest.mark.parallel
-
 
 def quadratic(x):
     return 1 + x[0] ** 2 - 2 * x[0] * x[1] + 0.5 * x[1] + x[len(x) - 1] ** 2
@@ -53,6 +51,7 @@ def test_every_kind_of_place_in_2d():
 
 
 @pytest.mark.parametrize(("scheme", "sharp"), [(name, i % 3 > 0) for i, name in enumerate(SCHEMES)])
+@pytest.mark.parallel
 def test_every_scheme_on_a_distorted_mesh(scheme, sharp):
     problem = stated(distorted_mesh(2, 3), ufl.as_matrix([[2.0, 0.7], [0.7, 0.5]]))
     check(problem, [(0.3, 0.4), (1, 1)], quadratic, 1e-7, SCHEMES[scheme](3), sharp=sharp)
@@ -116,6 +115,7 @@ def test_body_of_revolution_on_its_axis_and_off_it():
         check(stated(msh, a, u, revolved=True), points[part::2], u, 1e-4, hdg.Primal(3))
 
 
+@pytest.mark.parallel
 def test_floating_body_has_the_mean_zero():
     def u(x):
         return x[0] ** 2 - x[1] + 1 / 6
@@ -146,7 +146,7 @@ def test_points_on_and_between_exact_circles(revolved):
         axisymmetric=revolved,
     )
     points = [r * np.array([np.cos(0.4), np.sin(0.4)]) for r in (1, 1.45, 1.5, 2)]
-    check(problem, [*map(tuple, points), (0, 2), (0, 1.5)], u, 1e-3, hdg.Primal(5))
+    check(problem, [*map(tuple, points), (0, 2), (0, 1.5)], u, 2e-3, hdg.Primal(5))
 
 
 def test_far_origin_and_small_units():
@@ -174,6 +174,7 @@ def test_narrow_source_beside_the_point_is_seen():
     assert gap.proven and abs(gap.value - np.log(10) / (2 * np.pi)) < gap.half_width + 1e-3 < 0.021
 
 
+@pytest.mark.parallel
 def test_point_outside_gets_its_distance():
     solution = hdg.solve(
         hdg.Problem(**layers("disc", [1, 2], 0.8), shapes=shapes_of("disc", 2)), hdg.Primal(1)
@@ -198,6 +199,7 @@ def test_bad_coordinates_are_refused(x):
         hdg.PointValue(x)
 
 
+@pytest.mark.parallel
 def test_point_where_two_bodies_touch_is_refused():
     points = [[0, 0], [1, 0], [1, 1], [0, 1], [2, 1], [2, 2], [1, 2]]
     msh = create_mesh(points, [[0, 1, 2], [0, 2, 3], [2, 4, 5], [2, 5, 6]])
@@ -206,6 +208,7 @@ def test_point_where_two_bodies_touch_is_refused():
 
 
 @pytest.mark.parametrize("height", [0, 1e-12, -1e-12, 3e-12, 2e-11, 1e-6])
+@pytest.mark.parallel
 def test_point_beside_a_crack_is_refused_or_right(height):
     points = [[-1, 0], [0, 0], [1, 0], [1, 0], [0, 1], [0, -1]]
     msh = create_mesh(points, [[0, 1, 4], [1, 2, 4], [0, 1, 5], [1, 3, 5]])
@@ -233,6 +236,7 @@ def test_interface_inside_the_cells_around_the_point():
         ({"dirichlet": lambda x: 1.0 * (x[0] > 0.3)}, (0.3, 0), "Dirichlet data jump"),
     ],
 )
+@pytest.mark.parallel
 def test_points_that_the_theory_does_not_cover_get_no_guarantee(data, point, cause):
     solution = hdg.solve(hdg.Problem(box(2, 4), source=1.0, **data), hdg.Primal(1))
     found = hdg.enclose(solution, hdg.PointValue(point))

@@ -19,8 +19,6 @@ from dolfinx_hdg_apost.coefficient._revolution import RevolvedMetric, mean_squar
 from dolfinx_hdg_apost.reconstruction import Improver, reconstruct
 from dolfinx_hdg_apost.solver import solved_of
 
-pytestmark = pytest.mark.parallel
-
 
 def test_integral_over_a_heated_solid_cylinder():
     zeros = special.jn_zeros(0, 20000)
@@ -28,6 +26,7 @@ def test_integral_over_a_heated_solid_cylinder():
     certify(hdg.Problem(box(2, 2), source=1.0, axisymmetric=True), value, 1e-9, goal=hdg.Integral())
 
 
+@pytest.mark.parallel
 def test_half_circles_are_spheres():
     model, shapes = layers("disc", [1, 2], 0.8, half=True), shapes_of("disc", 2)
     problem = hdg.Problem(**model, dirichlet={1: 0, 2: 1}, shapes=shapes, axisymmetric=True)
@@ -43,6 +42,7 @@ def test_wall_of_a_pipe_away_from_the_axis(bore):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parallel
 def test_quadratic_solution_is_exact(scheme):
     msh = distorted_mesh(2, 3)
     r, z = ufl.SpatialCoordinate(msh)
@@ -77,6 +77,7 @@ def test_rate_is_optimal_on_the_axis(scheme, order):
 
 
 @pytest.mark.parametrize("scheme", ["primal", "mixed_single"])
+@pytest.mark.parallel
 def test_reconstructed_flux_vanishes_on_the_axis_and_is_in_equilibrium(scheme):
     case = curved_case(
         2, body="revolved", model="core", geometry="shapes", scheme=scheme, order=2, rtol=0.1
@@ -181,6 +182,7 @@ def test_round_off_in_the_radius_is_on_the_axis():
     assert bounds == pytest.approx([bounds[0]] * 3, 1e-10)
 
 
+@pytest.mark.parallel
 def test_bad_sections_are_refused():
     with raises_everywhere(
         ValueError, r"negative radius x\[0\] = -1 in the cell at \(.*x\[0\] ≥ 0"

@@ -13,7 +13,6 @@ from support import COMM, untraceable
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.solver import _solution
 
-pytestmark = pytest.mark.parallel
 INTEGRAL, POINT = 0.035144253738788, 0.0612986870424996
 GOALS = {"mean": hdg.Mean(), "energy": hdg.Energy(), "point": hdg.PointValue((0.3, 0.4))}
 
@@ -50,6 +49,7 @@ def test_output_that_is_zero_needs_an_absolute_tolerance():
     assert hdg.adapt(torsion(), goal=goal, rtol=0.1, tol=1e-6).converged
 
 
+@pytest.mark.parallel
 def test_goals_share_one_matrix(monkeypatch):
     solution, made, create = hdg.solve(torsion(), hdg.Primal(2)), [], _solution.CondensedSystem
     monkeypatch.setattr(_solution, "CondensedSystem", lambda *a: made.append(a) or create(*a))
@@ -58,6 +58,7 @@ def test_goals_share_one_matrix(monkeypatch):
     assert found["point"].value == hdg.enclose(solution, GOALS["point"], sharp=True).value
 
 
+@pytest.mark.parallel
 def test_run_without_a_scheme_resumes_with_the_one_that_it_had(shared_path):
     first = hdg.adapt(torsion(), goal=GOALS, rtol=1e-2, checkpoint=shared_path)
     second = hdg.adapt(torsion(), goal=GOALS, rtol=1e-5, checkpoint=shared_path)
@@ -134,6 +135,7 @@ def test_arithmetic_is_as_sure_as_its_weakest_part():
         mean * np.nan
 
 
+@pytest.mark.parallel
 def test_table_holds_the_intervals_and_names_stay_text(shared_path):
     names = ["=SUM(A1)", '<b>"θ", in\nK</b>', "energy"]
     result = hdg.adapt(torsion(), goal=dict(zip(names, GOALS.values(), strict=True)), rtol=1e-4)
@@ -183,6 +185,7 @@ def test_table_without_a_goal_has_the_energy_error():
         (ValueError, "goal names cell tag 1", {"goal": hdg.Mean(cells=1)}),
     ],
 )
+@pytest.mark.parallel
 def test_bad_arguments_are_refused(kind, message, options):
     with raises_everywhere(kind, message):
         hdg.adapt(torsion(), **options)

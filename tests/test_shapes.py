@@ -13,7 +13,6 @@ from support import COMM, create_mesh, pixels, side_tags
 
 import dolfinx_hdg_apost as hdg
 
-pytestmark = pytest.mark.parallel
 GAP = {"dirichlet": {1: 0, 2: 1}}
 
 
@@ -49,6 +48,7 @@ def test_flux_between_circles_off_centre_and_far_from_the_origin():
     )
 
 
+@pytest.mark.parallel
 def test_layered_pipe_in_a_tilted_plane_loses_its_heat_to_the_air():
     radii, a, c = [0.05, 0.055, 0.1], {1: 50.0, 2: 0.04}, 25
     model = layers("disc", radii, 0.02, gdim=3)
@@ -62,6 +62,7 @@ def test_layered_pipe_in_a_tilted_plane_loses_its_heat_to_the_air():
 
 
 @pytest.mark.parametrize("given", [(), ((0, 0), 1)], ids=["fitted", "given"])
+@pytest.mark.parallel
 def test_vertices_with_few_digits_are_moved_onto_the_circle(given):
     model = layers("disc", [1], 0.5, solid=True)
     model["mesh"].geometry.x[:] = model["mesh"].geometry.x.round(7)
@@ -73,6 +74,7 @@ def test_vertices_with_few_digits_are_moved_onto_the_circle(given):
     assert volume(problem) == pytest.approx(np.pi, 1e-13 if given else 1e-7)
 
 
+@pytest.mark.parallel
 def test_cells_with_two_edges_on_the_circle_are_split():
     angles = np.arange(6) * np.pi / 3
     msh = create_mesh(
@@ -107,6 +109,7 @@ def test_flux_between_spheres():
     certify(problem, 8 * np.pi, 1e-3)
 
 
+@pytest.mark.parallel
 def test_flux_through_a_tilted_pipe_that_ends_on_planes():
     model = layers("pipe", [1, 2], 2 / 3, length=0.5)
     turn = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
@@ -151,6 +154,7 @@ def test_shapes_that_do_not_suit_the_model_are_refused(shapes, message):
         hdg.Problem(**tank(1.5), shapes=shapes)
 
 
+@pytest.mark.parallel
 def test_wrong_radius_is_refused_with_the_gap():
     with raises_everywhere(
         ValueError, r"shapes\[2\] do not lie on Circle.*radius=2.001.* is 0.001 off"
@@ -223,6 +227,7 @@ def test_border_of_a_cap_gets_a_warning_unless_it_is_a_great_circle(height, orde
     )
 
 
+@pytest.mark.parallel
 def test_shape_does_not_deform_its_curved_neighbour():
     def bead(occ):
         occ.cut([(3, occ.addSphere(0, 0, 0, 1))], [(3, occ.addCylinder(0, 0, -2, 0, 0, 4, 0.5))])
@@ -254,6 +259,7 @@ def test_only_faceted_shapes_get_the_warning():
         assert warned(model) == []
 
 
+@pytest.mark.parallel
 def test_files_and_pictures_are_in_true_coordinates(shared_path):
     problem = hdg.Problem(
         **layers("disc", [1], 0.9, solid=True), source=4.0, shapes={1: hdg.Circle()}
