@@ -1,10 +1,16 @@
 """Long runs hold on to nothing."""
 
+import gc
 import json
+import weakref
 from pathlib import Path
 
+import numpy as np
 import pytest
-from ranks import mpirun, serial_only
+from ranks import box, mpirun, serial_only
+
+import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost.problem import statement_of
 
 HERE = str(Path(__file__).parent)
 
@@ -18,3 +24,21 @@ def test_500_cycles_keep_memory_and_communicators_flat():
     for megabytes, communicators in json.loads(output.splitlines()[-1]):
         assert megabytes < 10
         assert communicators < 50
+
+
+def test_run_with_every_kind_of_goal_leaves_no_mesh_to_the_garbage_collector():
+    def run():
+        def lid(x):
+            return np.isclose(x[1], 1)
+
+        goals = {"point": hdg.PointValue((0.3, 0.4)), "mean": hdg.Mean(facets=lid)}
+        problem = hdg.Problem(box(2, 2), source=1.0, dirichlet={lid: lambda x: 1.0 * (x[0] > 0.3)})
+        solution = hdg.adapt(problem, goal=goals, max_steps=2, sharp=True).solution
+        hdg.enclose(solution, hdg.Energy())
+        return weakref.ref(statement_of(solution.problem).cells)
+
+    gc.disable()
+    try:
+        assert run()() is None
+    finally:
+        gc.enable()

@@ -31,6 +31,11 @@ class Simplices:
         cell, facet = np.divmod(np.flatnonzero(flags), cells.dim + 1)
         return cls(cells, cell, facet, reference.entities(cells.dim, cells.dim - 1)[facet])
 
+    @classmethod
+    def flagged(cls, cells: Cells, flags: Array) -> "Simplices":
+        """Return the flagged cells or facets, whichever the shape of the flags is for."""
+        return cls.of_facets(cells, flags) if flags.ndim == 2 else cls(cells, np.flatnonzero(flags))
+
     def __len__(self) -> int:
         return len(self.cell)
 

@@ -87,9 +87,7 @@ class Field:
             elif not traced:
                 parts.append(part)
             else:
-                flags = self.origin == index
-                on = Simplices.of_facets(cells, flags) if flags.ndim == 2 else None
-                on = Simplices(cells, np.flatnonzero(flags)) if on is None else on
+                on = Simplices.flagged(cells, self.origin == index)
                 parts.append(frozen(part, on, inputs))
                 fingerprints += [Fingerprint(part, on)] if parts[-1].formula is None else []
         plain = Field(self.name, parts, self.origin, "value", given, parts, inputs, fingerprints)

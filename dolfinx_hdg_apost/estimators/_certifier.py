@@ -9,7 +9,7 @@ import numpy as np
 from .._backend import Array, parallel, stage
 from .._simplex import dense
 from ..problem import Approximation, DiscreteData, statement_of
-from ..reconstruction import Improver, Reconstruction, reconstruct
+from ..reconstruction import Reconstruction
 from ..solver import Solution, solved_of
 from ._contributions import contributions
 from ._encloser import Encloser
@@ -44,8 +44,9 @@ class Certifier:
     """Bounds the error and the outputs of one solution. All methods are collective."""
 
     def __init__(self, solution: Solution, weighted: bool = True) -> None:
-        self._solved, self._weighted = solved_of(solution), weighted
+        self._solved = solved_of(solution)
         self._statement, self._state = statement_of(solution.problem), self._solved.state
+        self._sides = Sides(self._state, weighted)
 
     @cached_property
     def _changes(self) -> list[str]:
@@ -54,14 +55,6 @@ class Certifier:
             "copy of it: solve again, or restore it."
             for name in self._state.data.fields.changed()
         ]
-
-    @cached_property
-    def _default(self) -> tuple[Reconstruction, Approximation]:
-        return reconstruct(self._state, self._weighted)
-
-    @cached_property
-    def _improver(self) -> Improver:
-        return Improver(self._state, self._weighted)
 
     def _judge(self, pair: Reconstruction, judged: Approximation) -> tuple[Bound, Terms]:
         comm, (conforming, nonconforming, terms) = pair.data.cells.comm, indicators(pair, judged)
@@ -87,15 +80,16 @@ class Certifier:
     @stage("estimate")
     def bound(self) -> Bound:
         """Return the default bound."""
-        return self._judge(*self._default)[0]
+        return self._judge(*self._sides.default)[0]
 
     @stage("sharpen")
     def sharpen(self, default: Bound) -> Bound:
         """Return the better of the default bound and an improved one, with a lower bound."""
-        pair, judged = self._improver.approach_solution(), self._improver.solution
+        improver = self._sides.improver
+        pair, judged = improver.approach_solution(), improver.solution
         improved, terms = self._judge(pair, judged)
         if default.guaranteed and improved.guaranteed:
-            lower = lower_bound(pair, judged, terms, self._improver, improved.bound)
+            lower = lower_bound(pair, judged, terms, improver, improved.bound)
             better = improved if improved.bound <= default.bound else default
             assumptions = better.assumptions or improved.assumptions
             return better._replace(lower_bound=lower, assumptions=assumptions)
@@ -107,5 +101,4 @@ class Certifier:
     @cached_property
     def encloser(self) -> Encloser:
         """What encloses its outputs."""
-        sides = Sides(self._state, self._default[0], lambda: self._improver)
-        return Encloser(self._statement, self._solved, sides, self._changes)
+        return Encloser(self._statement, self._solved, self._sides, self._changes)

@@ -33,8 +33,6 @@ class Interval(NamedTuple):
     """
 
     cells: Cells
-    adjoint: State | None
-    potential: Array | None
     value: float
     half_width: float
     shares: Array
@@ -42,6 +40,8 @@ class Interval(NamedTuple):
     notes: tuple[str, ...]
     assumptions: tuple[str, ...]
     unresolved: Array
+    adjoint: State | None = None
+    potential: Array | None = None
 
 
 class _Bracket(NamedTuple):
@@ -81,10 +81,8 @@ class Encloser:
             return None
         if not (ramp := Ramp(self._data, flags)).is_bounded:
             return None
-        both = (
-            ramp.middle(self._data),
-            ramp.margin(Functional().restated(self._statement, self._data)),
-        )
+        zero = Functional().restated(self._statement, self._data)
+        both = ramp.middle(self._data), ramp.margin(zero)
         return _Bracket(ramp, *(Sides(self._solve(data), ramp=ramp.cells) for data in both))
 
     def _margin(
@@ -102,94 +100,70 @@ class Encloser:
 
     def _unbounded(self, goal: Goal, flags: Array, dual: Side, bracket: _Bracket | None) -> str:
         """Return why a flux has no finite interval, if it has none."""
-        if place := self._cells.locate(dual.terms.findings.jumps):
+        cells, ramps = self._cells, bracket.ramp.facets if bracket else flags & False
+        if place := cells.locate(dual.terms.findings.jumps):
             return (
                 f"{goal} is not bounded in the energy norm: its facets touch the rest of the "
                 f"Dirichlet boundary, as near {place}. Ask for a whole connected part of that "
                 "boundary, or put a Neumann or Robin strip between the two."
             )
-        facets = bracket.ramp.facets if bracket else flags & False
-        if (place := self._cells.locate(facets & flags)) and parallel.anywhere(
-            self._cells.comm, facets & ~flags
-        ):
+        if (place := cells.locate(ramps & flags)) and cells.locate(ramps & ~flags):
             return (
                 f"{goal} cannot be enclosed, since the Dirichlet data jump both on its facets, as "
                 f"near {place}, and on others. Make them continuous on one of the two."
             )
         return ""
 
-    def _interval(
-        self, goal: Goal, sharp: bool, adjoint: State | None, guess: Array | None = None
+    def _finished(
+        self,
+        functional: Functional,
+        sides: list[Side],
+        value: float,
+        shares: Array,
+        rounding: float,
     ) -> Interval:
-        cells, comm, bracket = (
-            self._cells,
-            self._cells.comm,
-            None if isinstance(goal, Energy) else self._bracket,
-        )
-        primal = (bracket.middle if bracket else self._own).side(sharp)
-        functional = functional_of(self._statement, goal, self._data, primal.known())
-        notes, assumptions = [*self._notes, *functional.notes], [*functional.assumptions]
-        value, errors, flags = 0.0, np.zeros(cells.count), functional.flags(self._data)
-        if functional.offset is not None:
-            value, errors = parallel.total(comm, functional.offset[0]), functional.offset[1]
-        if functional.is_offset:
-            reach = (
-                math.inf if functional.notes else parallel.total(comm, errors) + EPS * abs(value)
-            )
-            return Interval(
-                cells,
-                None,
-                None,
-                value,
-                reach,
-                errors,
-                reach,
-                tuple(notes),
-                tuple(assumptions),
-                errors < 0,
-            )
-
-        data = functional.restated(self._statement, self._data)
-        adjoint = self._solve(data, guess) if adjoint is None else adjoint
-        dual = Sides(replace(adjoint, data=data) if sharp else adjoint).side(sharp)
-        centre, shares, rounding = enclose_functional(primal, dual, flags)
-        value, sides = value + functional.sign * centre, [primal, dual]
-        if bracket:
-            margin, more = self._margin(bracket, functional, dual, sharp)
-            shares, sides = shares + margin, sides + more
+        """Return an interval with the functional's offset, and with all that was found."""
+        comm, unresolved = self._cells.comm, np.zeros(self._cells.count, bool)
         if functional.offset is not None:
             sizes = 16 * EPS * np.abs(functional.offset[0])
-            shares, rounding = shares + errors + sizes, rounding + parallel.total(comm, sizes)
+            value += parallel.total(comm, functional.offset[0])
+            shares = shares + functional.offset[1] + sizes
+            rounding += parallel.total(comm, sizes if sides else shares)
         shares = shares + functional.relative * (abs(value) + parallel.total(comm, shares))
-        half_width, unresolved = parallel.total(comm, shares), np.zeros(cells.count, bool)
+        causes, assumptions, notes = [*functional.notes], [*functional.assumptions], [*self._notes]
         for side in sides:
-            notes += [*side.terms.findings.notes(but_jumps=side is dual), *side.data.more.notes]
+            causes += side.data.more.notes
+            notes += side.terms.findings.notes(but_jumps=side is sides[1])
             notes += out_of_range(side.pair, parallel.norm(comm, side.gap + side.defect))
             assumptions += [*side.terms.findings.assumptions(), *side.data.more.assumptions]
             unresolved |= side.terms.findings.unresolved
+        if not math.isfinite(value + (half_width := parallel.total(comm, shares))):
+            causes.append("The interval overflows: rescale the data.")
+        sentences = tuple(dict.fromkeys(notes + causes)), tuple(dict.fromkeys(assumptions))
+        half_width = math.inf if causes else half_width
+        return Interval(self._cells, value, half_width, shares, rounding, *sentences, unresolved)
+
+    def _interval(
+        self, goal: Goal, sharp: bool, adjoint: State | None, guess: Array | None = None
+    ) -> Interval:
+        comm, bracket = self._cells.comm, None if isinstance(goal, Energy) else self._bracket
+        primal = (bracket.middle if bracket else self._own).side(sharp)
+        functional = functional_of(self._statement, goal, self._data, primal.known())
+        if functional.is_offset:
+            return self._finished(functional, [], 0.0, np.zeros(self._cells.count), 0.0)
+        data, flags = functional.restated(self._statement, self._data), functional.flags(self._data)
+        adjoint = self._solve(data, guess) if adjoint is None else adjoint
+        dual = Sides(replace(adjoint, data=data) if sharp else adjoint).side(sharp)
+        centre, shares, rounding = enclose_functional(primal, dual, flags)
+        margin, more = self._margin(bracket, functional, dual, sharp) if bracket else (0, [])
+        value, sides = functional.sign * centre, [primal, dual, *more]
         if cause := self._unbounded(goal, flags, dual, bracket):
             value = parallel.total(comm, self._solved.state.numerical_flux[flags][:, 0])
-            notes.append(cause)
-        elif not math.isfinite(value + half_width):
-            notes.append(cause := "The interval overflows: rescale the data.")
-        if (
-            cause
-            or dual.data.more.notes
-            or (isinstance(goal, Energy) and parallel.anywhere(comm, primal.terms.findings.jumps))
-        ):
-            half_width = math.inf
-        sentences = tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(assumptions))
-        return Interval(
-            cells,
-            adjoint,
-            dual.pair.potential,
-            value,
-            half_width,
-            shares,
-            rounding,
-            *sentences,
-            unresolved,
-        )
+            functional = replace(functional, notes=(cause,))
+        found = self._finished(functional, sides, value, shares + margin, rounding)
+        if isinstance(goal, Energy) and parallel.anywhere(comm, primal.terms.findings.jumps):
+            found = found._replace(half_width=math.inf)
+        return found._replace(adjoint=adjoint, potential=dual.pair.potential)
 
     @stage("enclose")
     def enclose(self, goal: Goal, guess: Array | None = None) -> Interval:

@@ -1,6 +1,5 @@
 """A problem or its adjoint, reconstructed and measured for an interval."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -52,27 +51,29 @@ class Side:
 
 
 class Sides:
-    """The default `Side` of a solved state and the improved one, each made once. Collective."""
+    """The reconstructions of a solved state, each made once when first asked for. Collective."""
 
-    def __init__(
-        self,
-        state: State,
-        pair: Reconstruction | None = None,
-        improver: Callable[[], Improver] | None = None,
-        ramp: Array | None = None,
-    ) -> None:
-        """Take the state, with its reconstruction and its improver if they are shared."""
-        self.state, self._pair, self._improver, self._ramp = state, pair, improver, ramp
+    def __init__(self, state: State, weighted: bool = True, ramp: Array | None = None) -> None:
+        self._state, self._weighted, self._ramp = state, weighted, ramp
 
     @cached_property
-    def _default(self) -> Side:
-        return Side(self._pair or reconstruct(self.state, True)[0], self._ramp)
+    def default(self) -> tuple[Reconstruction, Approximation]:
+        """The paper's, and the state as a bound sees it."""
+        return reconstruct(self._state, self._weighted)
+
+    @cached_property
+    def improver(self) -> Improver:
+        """What makes better ones."""
+        return Improver(self._state, self._weighted)
+
+    @cached_property
+    def _plain(self) -> Side:
+        return Side(self.default[0], self._ramp)
 
     @cached_property
     def _improved(self) -> Side:
-        improver = self._improver() if self._improver else Improver(self.state, True)
-        return Side(improver.approach_each_other(), self._ramp)
+        return Side(self.improver.approach_each_other(), self._ramp)
 
     def side(self, sharp: bool = False) -> Side:
-        """Return one of the two."""
-        return self._improved if sharp else self._default
+        """Return the default or the improved reconstruction, measured for an interval."""
+        return self._improved if sharp else self._plain

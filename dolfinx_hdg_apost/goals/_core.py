@@ -57,28 +57,21 @@ def _local(green: Green, hull: Pieces) -> _Local:
         regular = mapping.widening, graphs.cutoff, *mapping.slopes([graphs.cutoff])
         return [*jacobian, *mapping.slopes(jacobian), *regular, *a, *slopes]
 
-    signal = signal_of(green, hull.of, green.coefficient, build, ends[-1])
+    signal, a = signal_of(green, hull.of, green.coefficient, build, ends[-1]), slice(*ends[4:6])
     outputs = signal.ranges(hull, depth=0).outputs
     low, high = (np.transpose([getattr(u, end) for u in outputs]) for end in ("low", "high"))
-    jumps = np.any([u.jumps > 0 for u in outputs[ends[4] : ends[5]]], axis=0)
+    jumps = np.any([u.jumps > 0 for u in outputs[a]], axis=0)
     if (sampled := ~np.isfinite(high - low).all(axis=1)).any():
-        values = signal.sample(hull[sampled], reference.rule(d, 4)[0])
+        values, extent = signal.sample(hull[sampled], reference.rule(d, 4)[0]), hull.extent[sampled]
         spans = np.ptp(values, axis=1)
         low[sampled], high[sampled] = values.min(axis=1) - spans, values.max(axis=1) + spans
-        heights = hull.extent / np.linalg.norm(hull.of.cells.gradients[hull.of.cell], axis=2).max(
-            axis=1
-        )
-        slopes = np.tile(4 * spans[:, ends[4] : ends[5]] / heights[sampled, None], d)
-        low[sampled, ends[5] :], high[sampled, ends[5] :] = -slopes, slopes
-        change = spans[:, ends[4] : ends[5]].max(axis=1) / high[sampled, ends[4] : ends[5]].max(
-            axis=1
-        )
-        jumps[sampled] = change > 10 * np.sqrt(hull.extent[sampled])
+        steepness = np.linalg.norm(hull.of.cells.gradients[hull.of.cell[sampled]], axis=2).max(1)
+        slopes = np.tile(4 * spans[:, a] * (steepness / extent)[:, None], d)
+        low[sampled, a.stop :], high[sampled, a.stop :] = -slopes, slopes
+        jumps[sampled] = spans[:, a].max(axis=1) > 10 * extent**0.5 * high[sampled, a].max(axis=1)
     limit = np.outer(green.scale[hull.of.cell], green.matrix if count > 1 else 1)
     slack = 1e-12 * np.abs(limit).max(axis=1, keepdims=True)
-    jumps |= (
-        (limit < low[:, ends[4] : ends[5]] - slack) | (limit > high[:, ends[4] : ends[5]] + slack)
-    ).any(axis=1)
+    jumps |= ((limit < low[:, a] - slack) | (limit > high[:, a] + slack)).any(axis=1)
     sizes = np.maximum(high, -low)
     sizes[:, : d * d] = (high - low)[:, : d * d] / 2
     norms = (np.linalg.norm(part, axis=1) for part in np.split(sizes, ends[:-1], axis=1))
@@ -111,15 +104,12 @@ class Core:
         on = Simplices(cells, core.of.cell[self.rows])
         with collective(cells.comm):
             hull, self.radius = _hull(green, core, on)
-            found = (
-                _local(green, hull) if len(on) else _Local(np.zeros((0, d, d)), *np.zeros((9, 0)))
-            )
+            none = _Local(np.zeros((0, d, d)), *np.zeros((9, 0)))
+            found = _local(green, hull) if len(on) else none
         self.jumps, self.sampled = found.jumps > 0, found.sampled > 0
         singular = np.linalg.svd(found.jacobian, compute_uv=False)
-        least, most = (
-            (singular[:, -1] - found.spread).clip(1e-3 * singular[:, -1]),
-            singular[:, 0] + found.spread,
-        )
+        least = (singular[:, -1] - found.spread).clip(1e-3 * singular[:, -1])
+        most = singular[:, 0] + found.spread
         self.sampled |= singular[:, -1] < 1.001 * found.spread
         low, high = np.linalg.eigvalsh(green.matrix)[[0, -1]] ** 0.5
         # R lies between these two times r.
@@ -136,20 +126,12 @@ class Core:
             growth = 1 + most * self.radius / green.ring
             self.normal = self.normal * growth + 2 * self.fundamental * high**2 / green.ring
             self.density *= 2 * np.pi * green.ring * growth
-        self.field = (
-            self.fundamental * field * most ** (d - 1) * cells.girth[on.cell] * found.widening
-        )
-        blur = 8 * EPS * (cells.reach + cells.diameter)[on.cell] * (most + 1)
-        inner = self.radius / (4 * d * fast / slow)
-        self.misplaced = (
-            8
-            * np.pi
-            * green.strength
-            * self.density
-            * blur
-            / inner
-            / slow ** (2 + green.is_spatial)
-        )
+        piola = most ** (d - 1) * cells.girth[on.cell] * found.widening
+        self.field = self.fundamental * field * piola
+        # Beyond the radius `inner`, a shift of the point changes Σ by at most 4 shift/r of itself.
+        shift = 8 * EPS * (cells.reach + cells.diameter)[on.cell] * (most + 1)
+        inner, flux = self.radius / (4 * d * fast / slow), green.strength * self.density
+        self.misplaced = 8 * np.pi * flux * shift / inner / slow ** (2 + green.is_spatial)
 
     def integral(self, power: int, radii: int = 0) -> Array:
         """Return a bound on ∫ ℓ^power over each core, on the axis with so many factors r."""

@@ -1,7 +1,6 @@
 """The fundamental solution at a point, cut off near it, as graphs. docs/points.md derives it."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -15,8 +14,8 @@ from ..data import Map, Node, Polynomial, Table, apply, dot, number, radial, ter
 from ..problem import DiscreteData
 from ._place import Place, jacobians, sector_angles
 
-# The cut-off is 1 up to this share of its radius.
-_PLATEAU = 0.5
+# The cut-off falls from 1 to 0 between these shares of its radius.
+_PLATEAU, _RIM = 0.5, 0.99
 # It stays out of materials that conduct so many times better than those at the point.
 _BETTER = 4
 # Matrices that differ by less than this share are equal.
@@ -55,15 +54,12 @@ class Green:
     def __init__(self, data: DiscreteData, place: Place) -> None:
         self._data, self.place, cells = data, place, data.cells
         self.coefficient = data.fields.coefficient.pulled_back(cells, "value")
-        self.graphs = cache(self._graphs)
+        self._known: dict[int, Graphs] = {}
         # The limit of a at the point, by extrapolation from inside each cell.
         limits = np.tensordot(self._beside(place.on, place.local), [2, -1], (1, 0))
         first = cells.first(limits, place.on.cell >= 0)
-        self.matrix = (
-            first / np.linalg.det(first) ** (1 / cells.dim)
-            if self.coefficient.has_matrices
-            else np.eye(cells.dim)
-        )
+        first = first if self.coefficient.has_matrices else np.eye(cells.dim)
+        self.matrix = first / np.linalg.det(first) ** (1 / cells.dim)
         self._root, self._whiten = dense.cholesky(self.matrix)
         # Only a jump inside a cell spoils the extrapolation, and `Core` reports that.
         scales, is_multiple = self._scales(limits)
@@ -107,10 +103,8 @@ class Green:
         return scales, gaps <= _SAME * np.abs(limits).max(axis=(1, 2))
 
     def _is_constant(self) -> Array:
-        flags = np.array([part.degree == 0 for part in self.coefficient.plain])[
-            self.coefficient.origin
-        ]
-        return flags | self._data.coefficient.is_constant
+        flags = np.array([part.degree == 0 for part in self.coefficient.plain])
+        return flags[self.coefficient.origin] | self._data.coefficient.is_constant
 
     def _cones(self) -> Array:
         """Return the flux of A∇(1/R) through each touching cell, for a point on the axis."""
@@ -147,7 +141,7 @@ class Green:
         limits += [parallel.largest(cells.comm, distances) / 2]
         radius = cells.comm.allreduce(min(limits), MPI.MIN)
         self.radius = max(radius, parallel.largest(cells.comm, distances[place.on.cell]))
-        ramp = ((1 - distances / radius) / (1 - _PLATEAU)).clip(0, 1) * (distances < 0.99 * radius)
+        ramp = ((_RIM - distances / radius) / (_RIM - _PLATEAU)).clip(0, 1)
         self._hats = np.where(reached(vertices[place.on.cell]), 1, ramp) * ~fixed
         self.support = self._hats.any(axis=1)
         self.support[place.on.cell] = True
@@ -165,22 +159,26 @@ class Green:
         ratios = np.where(local[:, None] > 0, nodes / np.where(local > 0, local, 1)[:, None], 1)
         row = np.full(cells.count, -1)
         row[on.cell] = np.arange(len(on))
-        return Polynomial(
-            reference.from_nodes(missing[:, None] * ratios.prod(axis=2), cells.dim), row=row
-        )
+        values = missing[:, None] * ratios.prod(axis=2)
+        return Polynomial(reference.from_nodes(values, cells.dim), row=row)
 
     def kinds(self, on: Simplices) -> Array:
         """Return the argument of `graphs` for the cell of each simplex."""
         has_bubble = np.isin(on.cell, self.place.on.cell) & (self._bubble is not None)
         return 2 * on.cells.kinds[on.cell] + has_bubble
 
+    def graphs(self, kind: int) -> Graphs:
+        """Return those for one of the `kinds`. It does not communicate."""
+        if kind not in self._known:
+            self._known[kind] = self._graphs(kind)
+        return self._known[kind]
+
     def _graphs(self, kind: int) -> Graphs:
         cells, place, mapping = self._data.cells, self.place, Map(self._data.cells, kind // 2)
         cutoff = terminal(self._linear, 1)
         if kind % 2 and self._bubble:
-            cutoff += terminal(
-                self._bubble, reference.degree_of(cells.dim, self._bubble.modes.shape[1])
-            )
+            degree = reference.degree_of(cells.dim, self._bubble.modes.shape[1])
+            cutoff += terminal(self._bubble, degree)
         offset = mapping.offset(place.straight, place.move)
         whitened = [dot(row, offset) for row in self._whiten]
         order, level = (1, 1 / self.radius) if self.is_spatial else (0, -np.log(self.radius))

@@ -1,260 +1,17 @@
-"""u(x₀) = (φ, ∇u) + (w, u) + <ψ, u> + L(G), for the G of `Green`. docs/points.md derives it."""
+"""The functional of a value at a point."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from .._backend import Array, collective, parallel
-from .._simplex import EPS, Simplices, dense, reference
-from ..data import (
-    Field,
-    Need,
-    Node,
-    Pieces,
-    Projection,
-    Scaling,
-    Signal,
-    Table,
-    apply,
-    dot,
-    projection,
-    terminal,
-)
-from ..problem import DiscreteData, Loads, PointValue, Sheet
-from ._core import Core
+from .._simplex import Simplices, reference
+from ..data import Pieces, projection
+from ..problem import DiscreteData, PointValue
 from ._functional import Functional, Known
-from ._graded import largest, project, signal_of
-from ._green import Graphs, Green
+from ._green import Green
+from ._parts import Parts
 from ._place import Place, locate
-
-# ∫ |v − v̄_K|/r over a plane disc of the radius ε is at most this times √ε (h³/|K|) ‖∇v‖_K. The
-# number is Catalan's constant.
-_HARDY = math.sqrt(32 * math.pi**4 * 0.91597) / 3
-
-
-def _with_core(
-    found: Projection, on: Simplices, core: Core, size: Array, square: Array | float
-) -> None:
-    """Add to a projection's errors a function in the core, with some norms in L¹ and L²."""
-    height = reference.height(on.dim, reference.degree_of(on.dim, found.modes.shape[1]))
-    found.integral_error[core.rows] += size
-    found.error[core.rows] += height * size / np.sqrt(on.measure[core.rows])
-    found.oscillation[core.rows] += square
-
-
-class _Point:
-    """The parts of the functional. All methods are collective.
-
-    Attributes:
-        sampled: Flags the cells on which some part was merely sampled.
-        jumps: Flags those in which a may jump at the point.
-    """
-
-    def __init__(self, green: Green, known: Known) -> None:
-        self._green, self._data, self._cells = green, known.data, known.data.cells
-        self._accuracy = min(max(8 * known.accuracy, 1e-7), 2)
-        self.sampled, self.jumps = np.zeros((2, self._cells.count), bool)
-
-    def _project(
-        self, signal: Signal, degree: int, order: int, least: float = 0
-    ) -> tuple[list[Projection], Pieces, Core]:
-        need = Need(degree, order, accuracy=self._accuracy)
-        results, pieces = project(self._green, signal, need, least)
-        core, on = Core(self._green, pieces), signal.on
-        self.sampled[on.cell[results[0].sampled]] = True
-        self.sampled[on.cell[core.rows[core.sampled]]] = True
-        self.jumps[on.cell[core.rows[core.jumps]]] = True
-        return results, pieces, core
-
-    def _largest(self, field: Field, on: Simplices, pieces: Pieces, core: Core) -> Array:
-        """Return a bound on a datum in the core: in cells pulled back, and on facets as it is."""
-
-        def build(graphs: Graphs, datum: Sequence[Node]) -> Sequence[Node]:
-            return graphs.mapping.scaled(datum, "volume" if on.facet is None else "value").outputs
-
-        sizes, sampled = largest(signal_of(self._green, on, field, build, 1), pieces)
-        self.sampled[on.cell[sampled]] = True
-        return sizes[core.rows]
-
-    def _field(self, p: int) -> Loads:
-        """Return (φ, ∇v), for φ = Σ − a∇G."""
-        green, cells, metric, d = self._green, self._cells, self._data.metric, self._cells.dim
-        on = Simplices(cells, np.flatnonzero(green.support & ~green.is_exact))
-        whiten = np.ascontiguousarray(metric.whiten.transpose(1, 2, 0))
-
-        def build(graphs: Graphs, a: Sequence[Node]) -> list[Node]:
-            field = graphs.mapping.piola(green.field(graphs, a))
-            return [
-                dot([terminal(Table(w)) for w in whiten[i, : i + 1]], field[: i + 1])
-                for i in range(d)
-            ]
-
-        signal, degree = (
-            signal_of(green, on, green.coefficient, build, d),
-            p - (cells.weights is not None),
-        )
-        parts, _, core = self._project(signal, degree, p)
-        size = core.field * np.linalg.norm(metric.whiten[on.cell[core.rows]], axis=(1, 2))
-        remainder, error, defect = np.zeros((3, cells.count))
-        remainder[on.cell], error[on.cell] = (
-            np.linalg.norm([part[i] for part in parts], axis=0) for i in (1, 2)
-        )
-        inner = on.cell[core.rows]
-        error[inner] += (
-            reference.height(d, p) * size * core.integral(1) / np.sqrt(cells.volume[inner])
-        )
-        defect[inner] = size * np.sqrt(core.integral(2, 1))
-        modes = dense.product(
-            metric.root[on.cell], np.stack([part.modes for part in parts], axis=1)
-        )
-        if cells.weights is not None:
-            # On the axis ω is at most r over the mean radius.
-            heaviest = cells.weights.max(axis=1)
-            defect *= np.sqrt(2 * np.pi / cells.girth if green.is_spatial else heaviest)
-            modes = reference.weighed(modes, cells.weights[on.cell])
-            defect += np.sqrt(heaviest) * remainder
-        else:
-            defect += remainder
-        return Loads.of_field(cells, on.cell, modes)._replace(
-            defect=defect, remainder=remainder, error=error
-        )
-
-    def _source(self, p: int) -> Projection:
-        """Return w, which only a ring has."""
-        green, cells = self._green, self._cells
-        on, outward = Simplices(cells, np.flatnonzero(green.support)), cells.frame[0]
-        factors = -4 * np.pi * (outward @ green.matrix @ outward) / green.ring * green.scale
-
-        def build(graphs: Graphs, _: Sequence[Node]) -> list[Node]:
-            return [terminal(Table(factors)) * graphs.fundamental * graphs.mapping.determinant]
-
-        (found,), _, core = self._project(signal_of(green, on, self._zero(on), build, 1), p, p)
-        size = (
-            np.abs(factors[on.cell[core.rows]])
-            * core.fundamental
-            * core.density
-            / (2 * np.pi * green.ring)
-        )
-        _with_core(found, on, core, size * core.integral(1), size * np.sqrt(core.integral(2)))
-        result = Projection.exact(np.zeros((cells.count, found.modes.shape[1])))
-        for target, source in zip(result[:4], found, strict=False):
-            target[on.cell] = source
-        return result
-
-    def _zero(self, on: Simplices) -> Field:
-        shape = self._cells.count if on.facet is None else self._cells.facets.shape
-        return Field("zero", [], np.full(shape, -1))
-
-    def _sheet(self, p: int) -> tuple[Sheet, Array]:
-        """Return ψ = −[Σ·n] − c G, and the defect of what its oscillation leaves out."""
-        green, cells, data = self._green, self._cells, self._data
-        own, c = (
-            cells.per_facet(green.scale),
-            data.fields.robin_coefficient.pulled_back(cells, "value"),
-        )
-        # The side with the larger s takes the jump. It is zero on a flat facet through the point.
-        steps, through = (own - cells.across(own)).clip(0) * ~cells.axis, green.place.facets
-        is_curved = cells.per_facet(cells.kinds > 0)
-        steps *= ~through | is_curved | bool(green.ring)
-        on = Simplices.of_facets(
-            cells, (steps > 0) | ((c.choice >= 0) & cells.per_facet(green.support))
-        )
-
-        def build(graphs: Graphs, rate: Sequence[Node]) -> list[Node]:
-            mapping = graphs.mapping
-            flux = graphs.decay * dot(graphs.offset, mapping.normal) + dot(
-                graphs.extra, mapping.normal
-            )
-            load = -terminal(Table(steps)) * flux
-            load = load if rate[0].equals(0) else load - rate[0] * graphs.value
-            return [*mapping.scaled([load], "surface").outputs]
-
-        # Round-off in the point's position shows on curved facets, the more so in a small core.
-        bent = (steps > 0) & through & is_curved
-        reach = parallel.largest(cells.comm, cells.reach[bent.any(axis=1)])
-        least = math.sqrt(EPS * reach * green.radius)
-        (found,), pieces, core = self._project(signal_of(green, on, c, build, 1), p, p, least)
-        inner, defect = on[core.rows], np.zeros(cells.count)
-        size = steps[inner.index] * core.normal + self._largest(c, on, pieces, core) * core.value
-        size *= core.density
-        mass = size * core.integral(1, 1) + (bent * steps)[inner.index] * core.misplaced
-        if cells.dim == 2:
-            _with_core(found, on, core, mass, size * np.sqrt(core.integral(2, 2)))
-        else:
-            _with_core(found, on, core, mass, 0.0)
-            shapes = (cells.diameter**3 / cells.volume)[inner.cell]
-            softness = np.linalg.norm(data.metric.whiten[inner.cell], axis=(1, 2))
-            defect = inner.onto_cells(_HARDY * size * np.sqrt(core.radius) * shapes * softness)
-        return Sheet(on, found), defect
-
-    def loads(self, adjoint: DiscreteData) -> Loads:
-        """Return the loads of the adjoint problem."""
-        p, cells = adjoint.degree, self._cells
-        loads, (sheet, defect) = self._field(p), self._sheet(p)
-        assert loads.source is not None
-        source = loads.source.plus(self._source(p)) if self._green.ring else loads.source
-        notes = [
-            f"u at {self._green.place} cannot be enclosed, since the coefficient may jump there "
-            "inside a cell. Put that interface on facets of the mesh, or move the point."
-        ] * parallel.anywhere(cells.comm, self.jumps)
-        return loads._replace(
-            source=source,
-            sheets=(*loads.sheets, sheet),
-            defect=loads.defect + defect,
-            notes=tuple(notes),
-            assumptions=self.assumptions(),
-        )
-
-    def assumptions(self) -> tuple[str, ...]:
-        """Return a sentence if anything has been sampled."""
-        if not parallel.anywhere(self._cells.comm, self.sampled):
-            return ()
-        return (
-            f"The data were sampled in their products with the singularity at {self._green.place}.",
-        )
-
-    def _tested(self, field: Field, on: Simplices, sizes: bool = False) -> Array:
-        """Return each cell's part of the integral of a datum times G, or of |G|, and its error."""
-        scaling: Scaling = "volume" if on.facet is None else "surface"
-
-        def build(graphs: Graphs, datum: Sequence[Node]) -> list[Node]:
-            value = apply(np.absolute, graphs.value) if sizes else datum[0] * graphs.value
-            return [*graphs.mapping.scaled([value], scaling).outputs]
-
-        signal = signal_of(self._green, on, field, build, 1)
-        (found,), pieces, core = self._project(signal, 0, self._data.degree)
-        size = 1 if sizes else self._largest(field, on, pieces, core)
-        is_pulled = on.facet is None and not sizes
-        profile = core.integral(1) if is_pulled else core.density * core.integral(1, 1)
-        found.integral_error[core.rows] += size * core.value * profile
-        shares = 1 if on.facet is None else np.where(self._cells.boundary[on.index], 1, 0.5)
-        return on.onto_cells(
-            (shares * np.array([on.measure * found.modes[:, 0], found.integral_error])).T
-        ).T
-
-    def offset(self) -> Array:
-        """Return each cell's part of L(G), and of its error."""
-        cells, fields, support = self._cells, self._data.fields, self._green.support
-        result = np.zeros((2, cells.count))
-        for field in (fields.source, fields.natural, fields.sheet):
-            is_zero = [bool(p.formula and p.formula.outputs[0].equals(0)) for p in field.plain]
-            flags = (~np.array([*is_zero, True])[field.origin].T & support).T
-            if parallel.anywhere(cells.comm, flags):
-                on = (
-                    Simplices.of_facets(cells, flags)
-                    if flags.ndim == 2
-                    else Simplices(cells, np.flatnonzero(flags))
-                )
-                result += self._tested(field.pulled_back(cells, "value"), on)
-        if self._data.bodies.count:
-            # A floating body's f has lost a constant, which is too small to need many digits.
-            on = Simplices(cells, np.flatnonzero(support & (self._data.shift > 0)))
-            accuracy, self._accuracy = self._accuracy, 10
-            result[1] += self._data.shift * self._tested(self._zero(on), on, sizes=True).sum(axis=0)
-            self._accuracy = accuracy
-        return result
 
 
 def _shared(place: Place, value: float, error: float) -> Array:
@@ -270,9 +27,8 @@ def _given_value(place: Place, data: DiscreteData) -> Functional:
     on = Simplices.of_facets(cells, place.facets & data.fixed)
     assert on.corners is not None
     local = place.local[np.searchsorted(place.on.cell, on.cell)[:, None], on.corners]
-    pieces = replace(
-        Pieces.whole(on), corners=local[:, None].repeat(on.dim + 1, axis=1), share=np.zeros(len(on))
-    )
+    corners = local[:, None].repeat(on.dim + 1, axis=1)
+    pieces = replace(Pieces.whole(on), corners=corners, share=np.zeros(len(on)))
     signal, ends = projection.signal_of(on, (field, field.evaluate)), np.zeros((2, 0))
     with collective(cells.comm):
         if len(on):
@@ -280,12 +36,9 @@ def _given_value(place: Place, data: DiscreteData) -> Functional:
             values = signal.sample(pieces, np.eye(on.dim + 1)[:1])[:, 0, 0]
             ends = np.where(np.isfinite(found.high - found.low), [found.low, found.high], values)
     low, high = (f(np.concatenate(cells.comm.allgather(ends), axis=1)) for f in (np.min, np.max))
-    size = max(
-        abs(low), abs(high), parallel.largest(cells.comm, np.abs(data.dirichlet_trace[:, 0]))
-    )
-    notes = [f"u has no value at {place}, where the Dirichlet data jump."] * int(
-        high - low > 1e-6 * size
-    )
+    size = max(high, -low, parallel.largest(cells.comm, np.abs(data.dirichlet_trace[:, 0])))
+    notes = [f"u has no value at {place}, where the Dirichlet data jump."]
+    notes *= int(high - low > 1e-6 * size)
     offset = _shared(place, (low + high) / 2, (high - low) / 2)
     sampled = [f"dirichlet was taken to be continuous at {place}: the callable cannot be traced."]
     sampled *= parallel.anywhere(cells.comm, signal.is_opaque)
@@ -306,6 +59,6 @@ def point_value(goal: PointValue, data: DiscreteData, known: Known) -> Functiona
         )
         offset = _shared(place, parallel.mean(cells.comm, values[:, 0], np.ones(len(values))), 0)
         return Functional(offset=offset, is_offset=True, notes=(note,))
-    point = _Point(green, known)
+    point = Parts(green, known)
     offset = point.offset()
     return Functional(loads=point.loads, offset=offset, assumptions=point.assumptions())
