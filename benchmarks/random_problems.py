@@ -45,6 +45,15 @@ CASES_PER_WORKER = 100
 WORKER_SETTINGS = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
+def excuses(draw: Any, goal: str) -> list[str]:
+    """Return the words of the notes for which a goal of a manufactured case may go unproven."""
+    if draw.dim == 2 and getattr(draw, "body", "plane") == "plane":
+        return []
+    if goal == "BoundaryFlux":
+        return ["not bounded in the energy norm"] * ("D" in draw.boundary)
+    return ["no multiples of each other"] * (draw.anisotropy > 1 and draw.contrast > 1)
+
+
 def run(seed: int, outputs: bool) -> Row:
     """Return the draws of one case, its effectivities and its verdict."""
     # Only the workers load DOLFINx, and they do so under WORKER_SETTINGS.
@@ -68,13 +77,7 @@ def run(seed: int, outputs: bool) -> Row:
         results.append(sharp := hdg.estimate(solution, sharp=True))
         ratios = (np.array([estimate.bound, sharp.bound, sharp.lower_bound]) / error).tolist()
     for goal, value, accuracy in case.outputs(solution) if outputs else ():
-        # A flux through one of two Dirichlet parts that touch has no finite interval, and
-        # neither has a point between materials with unlike matrices.
-        causes = []
-        if make is not narrow_case and isinstance(goal, hdg.BoundaryFlux):
-            causes = ["not bounded in the energy norm"] * ("D" in case.draw.boundary)
-        elif isinstance(goal, hdg.PointValue) and case.draw.anisotropy > 1:
-            causes = ["no multiples of each other"] * (case.draw.contrast > 1)
+        causes = excuses(case.draw, type(goal).__name__) if make is not narrow_case else []
         for improved in (False, True)[: 1 + is_sharp]:
             enclosure = hdg.enclose(solution, goal, sharp=improved)
             unbounded = [any(cause in note for cause in causes) for note in enclosure.notes]

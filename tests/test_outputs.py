@@ -122,18 +122,6 @@ def test_integral_on_a_floating_body_is_that_of_the_solution_with_mean_zero():
     assert abs(enclosure.value + 2 / np.pi**4) <= enclosure.half_width < 1e-5
 
 
-@pytest.mark.parallel
-def test_flux_through_a_part_that_touches_the_rest_is_said_to_be_unbounded():
-    msh = box(2, 4)
-    problem = hdg.Problem(msh, source=1.0, facet_tags=side_tags(msh))
-    result = hdg.adapt(problem, hdg.Primal(2), goal=hdg.BoundaryFlux(1), tol=1e-3)
-    enclosure = result.enclosure
-    assert not result.converged and len(result.history) == 1 and not enclosure.guaranteed
-    assert "not bounded in the energy norm" in result.reason
-    assert (enclosure.lower, enclosure.upper) == (-np.inf, np.inf)
-    assert enclosure.value == pytest.approx(-0.25)
-
-
 def test_weight_that_is_not_in_l2_loses_the_guarantee():
     solution = hdg.solve(hdg.Problem(box(2, 4), source=1.0), hdg.Primal(1))
     enclosure = hdg.enclose(solution, hdg.Integral(lambda x: 1 / np.hypot(x[0], x[1])))

@@ -232,7 +232,7 @@ def test_interface_inside_the_cells_around_the_point():
 @pytest.mark.parametrize(
     ("data", "point", "cause"),
     [
-        ({"coefficient": lambda x: 1 + (x[0] > 0.3)}, (0.3, 0.4), "may jump there inside a cell"),
+        ({"coefficient": lambda x: 1 + (x[0] > 0.3)}, (0.3, 0.4), "may jump inside a cell at"),
         ({"dirichlet": lambda x: 1.0 * (x[0] > 0.3)}, (0.3, 0), "Dirichlet data jump"),
     ],
 )

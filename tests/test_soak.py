@@ -104,9 +104,8 @@ def test_each_kind_of_failure_is_reported(soak, options, fault, message, retried
 
 
 def test_a_real_case_passes_unless_its_interval_is_wrong_or_withheld(monkeypatch):
-    # The flux of this case is through a part of the Dirichlet boundary, and has no interval.
     row = json.loads(json.dumps(random_problems.run(103, outputs=True)))
-    assert random_problems.passed(row) and len(row["misses"]) == 1
+    assert random_problems.passed(row) and len(row["misses"]) == 2
     for guaranteed in (True, False):
         wrong = SimpleNamespace(guaranteed=guaranteed, notes=("why",), value=1e99, half_width=1)
         wrong.proven = guaranteed

@@ -6,7 +6,7 @@ and an L² projection to a lower degree is a truncation. Arrays of modes have th
 (simplices, *components, modes).
 """
 
-from functools import cache
+from functools import cache, reduce
 from itertools import permutations
 from math import comb, factorial, prod
 
@@ -163,7 +163,8 @@ def weighed(modes: Array, weights: Array) -> Array:
     """Return the product with an affine weight, which is given at the vertices, (n, dim + 1)."""
     dim = weights.shape[1] - 1
     tables = _times_hats(dim, degree_of(dim, modes.shape[-1]))
-    return sum((w * apply(modes, table).T).T for w, table in zip(weights.T, tables, strict=True))
+    terms = ((w * apply(modes, table).T).T for w, table in zip(weights.T, tables, strict=True))
+    return reduce(np.add, terms)
 
 
 def mass(weights: Array, count: int) -> Array:

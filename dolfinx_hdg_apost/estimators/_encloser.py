@@ -98,14 +98,24 @@ class Encloser:
         drawn = (np.abs(dual.pair.flux).sum(axis=(1, 2)) + 1e-300) * bracket.ramp.sizes
         return shares + abs(value) * drawn / parallel.total(self._cells.comm, drawn), [margin, dual]
 
-    def _unbounded(self, goal: Goal, flags: Array, dual: Side, bracket: _Bracket | None) -> str:
+    def _unbounded(
+        self, goal: Goal, functional: Functional, dual: Side, bracket: _Bracket | None
+    ) -> str:
         """Return why a flux has no finite interval, if it has none."""
-        cells, ramps = self._cells, bracket.ramp.facets if bracket else flags & False
+        cells, flags = self._cells, functional.flags(self._data)
+        ramps = bracket.ramp.facets if bracket else flags & False
+        if place := cells.locate(ramps & functional.junctions):
+            return (
+                f"{goal} cannot be enclosed, since the Dirichlet data jump at the end of its "
+                f"facets, as near {place}, where the flux is infinite. Put a Neumann or Robin "
+                "strip there."
+            )
         if place := cells.locate(dual.terms.findings.jumps):
             return (
                 f"{goal} is not bounded in the energy norm: its facets touch the rest of the "
-                f"Dirichlet boundary, as near {place}. Ask for a whole connected part of that "
-                "boundary, or put a Neumann or Robin strip between the two."
+                f"Dirichlet boundary, as near {place}. That is covered in 2D only, a cell away "
+                "from any axis. Ask for a whole connected part of that boundary, or put a "
+                "Neumann or Robin strip between the two."
             )
         if (place := cells.locate(ramps & flags)) and cells.locate(ramps & ~flags):
             return (
@@ -157,7 +167,7 @@ class Encloser:
         centre, shares, rounding = enclose_functional(primal, dual, flags)
         margin, more = self._margin(bracket, functional, dual, sharp) if bracket else (0, [])
         value, sides = functional.sign * centre, [primal, dual, *more]
-        if cause := self._unbounded(goal, flags, dual, bracket):
+        if cause := self._unbounded(goal, functional, dual, bracket):
             value = parallel.total(comm, self._solved.state.numerical_flux[flags][:, 0])
             functional = replace(functional, notes=(cause,))
         found = self._finished(functional, sides, value, shares + margin, rounding)

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._backend import Array
-from ..data import Datum, Field, Part, apply
+from ..data import Datum, Field, Node, Part, apply
 from ..problem import DiscreteData, Loads, Statement, cell_field
 
 Data = TypeVar("Data", bound=DiscreteData)
@@ -35,6 +35,8 @@ class Functional:
         weight: w.
         facets: Flags those facets, (n, dim + 1), or is None.
         loads: Returns the further loads for the degree of some data. It is collective.
+        boundary: Changes the adjoint's Dirichlet data, or is None.
+        junctions: Flags the facets beside which g must be continuous for that.
         offset: Each cell's part of it, and of its error, (2, n).
         relative: Each cell's part of a further error, as a share of the value.
         is_offset: Whether the offset is all there is, so that no adjoint is needed.
@@ -46,6 +48,8 @@ class Functional:
     facets: Array | None = None
     sign: int = 1
     loads: Callable[[DiscreteData], Loads] | None = None
+    boundary: Callable[[Node], Node] | None = None
+    junctions: Array | bool = False
     offset: Array | None = None
     relative: Array | float = 0.0
     is_offset: bool = False
@@ -80,6 +84,8 @@ class Functional:
             sheet=Field("goal", [], np.full(flags.shape, -1)),
         )
         fields = fields.frozen(cells, "source", "dirichlet")
+        if self.boundary:
+            fields = replace(fields, dirichlet=fields.dirichlet.changed(self.boundary))
         if absolute:
             fields = replace(fields, source=fields.source.changed(partial(apply, np.absolute)))
         return data.restated(fields, self.loads)

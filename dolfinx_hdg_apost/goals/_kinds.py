@@ -21,8 +21,9 @@ from ..problem import (
     cell_field,
 )
 from ._functional import Functional, Known
-from ._place import locate
+from ._junction import with_junctions
 from ._point import point_value
+from ._singular import locate
 
 
 def _flux_facets(statement: Statement, goal: BoundaryFlux) -> Array:
@@ -116,7 +117,8 @@ def functional_of(
     if isinstance(goal, Integral):
         return Functional(weight=goal.weight)
     if isinstance(goal, BoundaryFlux):
-        return Functional(facets=_flux_facets(statement, goal), sign=-1)
+        plain = Functional(facets=_flux_facets(statement, goal), sign=-1)
+        return plain if known is None else with_junctions(plain, known)
     if isinstance(goal, Mean):
         if goal.facets is None:
             return _mean_over_cells(statement, goal, data)

@@ -9,9 +9,7 @@ from .._simplex import Simplices, reference
 from ..data import Pieces, projection
 from ..problem import DiscreteData, PointValue
 from ._functional import Functional, Known
-from ._green import Green
-from ._parts import Parts
-from ._place import Place, locate
+from ._singular import Green, Parts, Place, Sectors, locate
 
 
 def _shared(place: Place, value: float, error: float) -> Array:
@@ -50,15 +48,17 @@ def point_value(goal: PointValue, data: DiscreteData, known: Known) -> Functiona
     cells, place = data.cells, locate(data.cells, goal.x)
     if parallel.anywhere(cells.comm, place.facets & data.fixed):
         return _given_value(place, data)
-    if not (green := Green(data, place)).is_similar:
+    green = Green(data, place)
+    singular = green if green.is_found or green.is_spatial else Sectors(data, place)
+    if not singular.is_found:
         values = reference.evaluate(known.potential[place.on.cell], place.local[:, None])
         note = (
             f"u at {place} cannot be enclosed, since the matrices of the materials that meet "
-            "there are no multiples of each other, or are tilted against the axis. Move the point "
-            "into one material, or ask for a Mean."
+            "there are no multiples of each other, or are tilted against the axis. That is covered "
+            "in 2D only, a cell away from any axis. Move the point into one material."
         )
         offset = _shared(place, parallel.mean(cells.comm, values[:, 0], np.ones(len(values))), 0)
         return Functional(offset=offset, is_offset=True, notes=(note,))
-    point = Parts(green, known)
+    point = Parts(singular, known.data, known.accuracy)
     offset = point.offset()
     return Functional(loads=point.loads, offset=offset, assumptions=point.assumptions())

@@ -1,6 +1,6 @@
 """Loads beyond a source and natural data: on any facets, and against the gradient."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,13 @@ class Loads(NamedTuple):
     error: Array | float = 0.0  # That of its projection to the degree of φ_h/ω.
     notes: tuple[str, ...] = ()  # Why they do not stand for their goal.
     assumptions: tuple[str, ...] = ()  # On what was sampled for them.
+
+    def plus(self, other: "Loads") -> "Loads":
+        """Return the sum of two that have sources."""
+        assert self.source is not None
+        assert other.source is not None
+        pairs: Any = zip(self[1:], other[1:], strict=True)
+        return Loads(self.source.plus(other.source), *(a + b for a, b in pairs))
 
     @classmethod
     def of_field(cls, cells: Cells, cell: Array, field: Array) -> "Loads":

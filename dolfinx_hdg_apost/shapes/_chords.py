@@ -45,8 +45,9 @@ def bisect(cells: Cells, chords: Array, *, ghosted: bool) -> tuple[mesh.Mesh, Ar
         index, index_map = cells.entities(dim)
         counted = first + dim * len(points[0]) + np.cumsum(kept) - 1.0
         numbers.append(parallel.synchronize(index_map, counted, add=False)[index].astype(np.int64))
-    parents, nodes = np.arange(cells.count), numbers[0]
-    corners = np.tile(np.eye(cells.dim + 1), (cells.count, 1, 1))
+    parents: Array = np.arange(cells.count)
+    nodes = numbers[0]
+    corners: Array = np.tile(np.eye(cells.dim + 1), (cells.count, 1, 1))
     # The vertices are sorted, so neighbours split the edges of their facet in the same order.
     for edge in np.lexsort(ends.T):
         i, j = ends[edge]

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
-from .._backend import Array, parallel
-from .._simplex import EPS, Cells, Points, Simplices, dense, describe, reference
-from ..data import Pieces
+from ..._backend import Array, parallel
+from ..._simplex import EPS, Cells, Points, Simplices, dense, describe, reference
+from ...data import Pieces
 
 # A point lies on a facet if it is within this share of the mesh's size from it.
 _ON_FACET = 1e-12
@@ -110,6 +110,18 @@ def _is_connected(place: Place) -> bool:
     return scipy.sparse.csgraph.connected_components(matrix @ matrix.T)[0] == 1
 
 
+def place_of(cells: Cells, corners: Array, weights: Array) -> Place:
+    """Return the point with some weights at the vertices with some global numbers. Collective."""
+    numbers, vertex_map = cells.entities(0)
+    shared = parallel.global_indices(vertex_map)[numbers][:, :, None] == corners
+    cell = np.flatnonzero(shared.sum(axis=(1, 2)) == len(corners))
+    local = shared[cell] @ weights
+    nearest = cells.x[cell, local.argmax(axis=1)]
+    straight = nearest + np.einsum("nv,nvi->ni", local, cells.x[cell] - nearest[:, None])
+    both = (cells.first(values, cell >= 0) for values in (straight, _moves(cells, cell, local)))
+    return Place(Simplices(cells, cell), local, *both)
+
+
 def locate(cells: Cells, coordinates: Sequence[float]) -> Place:
     """Return the place of a point, which is moved onto facets within round-off. Collective."""
     comm, gdim, x = cells.comm, cells.mesh.geometry.dim, np.append(coordinates, 0)[:3]
@@ -131,16 +143,9 @@ def locate(cells: Cells, coordinates: Sequence[float]) -> Place:
     best = holds & (counts == comm.allreduce(counts[holds].min(initial=9), MPI.MIN))
     vertices = parallel.global_indices(vertex_map)[numbers[cell]]
     weights, corners = cells.first(local, best), cells.first(vertices, best)
-    weights, corners = weights[weights > 0] / weights.sum(), corners[weights > 0]
-    shared = vertices[:, :, None] == corners
-    touches = shared.sum(axis=(1, 2)) == len(corners)
-    cell, local = cell[touches], shared[touches] @ weights
-    edges, everyone = cells.x[cell] - cells.x[cell, local.argmax(axis=1), None], local[:, 0] >= 0
-    straight = cells.x[cell, local.argmax(axis=1)] + np.einsum("nv,nvi->ni", local, edges)
-    both = (cells.first(values, everyone) for values in (straight, _moves(cells, cell, local)))
-    place = Place(Simplices(cells, cell), local, *both)
+    place = place_of(cells, corners[weights > 0], weights[weights > 0] / weights.sum())
     near, _, gaps = _inverted(cells, place.straight + cells.frame @ place.move)
-    others = ~np.isin(near, cell) & (gaps <= _tolerance(cells, near) / 8)
+    others = ~np.isin(near, place.on.cell) & (gaps <= _tolerance(cells, near) / 8)
     if parallel.anywhere(comm, others) or not _is_connected(place):
         raise ValueError(
             f"PointValue has the point {text}, where parts of the mesh touch that share no facet, "

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from .._backend import Array, collective
-from .._simplex import EPS, Simplices, dense, reference
-from ..coefficient import coefficient_at, coefficient_formula
-from ..data import (
+from ..._backend import Array, collective
+from ..._simplex import EPS, Simplices, dense, reference
+from ...coefficient import coefficient_at, coefficient_formula
+from ...data import (
     Field,
     Formula,
     Need,
@@ -27,7 +27,7 @@ from ..data import (
     weighted,
     with_samples,
 )
-from ._green import Graphs, Green
+from ._singularity import Graphs, Singularity
 
 # A core is this many halvings smaller than its cell, by the dimension of its simplex, where Γ is
 # like −log R and where it is like 1/R.
@@ -39,10 +39,12 @@ Builder = Callable[[Graphs, Sequence[Node]], Sequence[Node]]
 """Takes the graphs of G and the entries of a datum, and returns those of a function."""
 
 
-def signal_of(green: Green, on: Simplices, field: Field, build: Builder, width: int) -> Signal:
+def signal_of(
+    singular: Singularity, on: Simplices, field: Field, build: Builder, width: int
+) -> Signal:
     """Return a function of G and of one frozen datum, which has its true values."""
-    count, is_coefficient = len(field.parts) + 1, field is green.coefficient
-    codes = green.kinds(on) * count + field.choice[on.index] + 1
+    count, is_coefficient = len(field.parts) + 1, field is singular.coefficient
+    codes = singular.kinds(on) * count + field.choice[on.index] + 1
     codes, choice = np.unique(codes, return_inverse=True)
     formulas, is_traced, size = [], [], on.cells.dim**2 if field.has_matrices else 1
     for kind, index in (divmod(code, count) for code in codes.tolist()):
@@ -50,7 +52,7 @@ def signal_of(green: Green, on: Simplices, field: Field, build: Builder, width: 
         if is_coefficient:
             given = coefficient_formula(on.cells, field, field.parts[index - 1])
         entries = given.outputs if given else [terminal(Sample(i), np.inf) for i in range(size)]
-        formulas.append(Formula(build(green.graphs(kind), entries)))
+        formulas.append(Formula(build(singular.graphs(kind), entries)))
         is_traced.append(given is not None)
     evaluate = (
         partial(coefficient_at, field) if is_coefficient else partial(field.evaluate, singular=True)
@@ -70,18 +72,18 @@ def signal_of(green: Green, on: Simplices, field: Field, build: Builder, width: 
     return Signal(on, width, traced, choice, sample)
 
 
-def _graded(green: Green, signal: Signal, least: float) -> tuple[Pieces, Pieces]:
+def _graded(singular: Singularity, signal: Signal, least: float) -> tuple[Pieces, Pieces]:
     """Return pieces that keep clear of the point, and the core that they leave. Collective."""
-    on, cells, place = signal.on, signal.on.cells, green.place
+    on, cells, place = signal.on, signal.on.cells, singular.place
     holds = np.isin(on.cell, place.on.cell) if on.facet is None else place.facets[on.index]
-    sizes = cells.diameter[on.cell] * 2.0 ** -_HALVINGS[green.is_spatial][on.dim]
+    sizes = cells.diameter[on.cell] * 2.0 ** -_HALVINGS[singular.is_spatial][on.dim]
     sizes = holds * np.maximum(sizes, np.maximum(least, 2**10 * EPS * cells.reach[on.cell]))
     pieces, shift = Pieces.cover(on, signal.is_opaque), cells.frame @ place.move
     outer, core = pieces[:0], pieces[:0]
     for _ in range(_MOST_ROUNDS):
         if not len(pieces):
             break
-        x = green.offsets(np.moveaxis(pieces.points(np.eye(on.dim + 1)).x, 0, 2) - shift)
+        x = singular.offsets(np.moveaxis(pieces.points(np.eye(on.dim + 1)).x, 0, 2) - shift)
         middle, half = np.abs(x.max(axis=1) + x.min(axis=1)) / 2, np.ptp(x, axis=1) / 2
         margin = np.where(
             cells.kinds[on.cell[pieces.owner], None], 0.5 * half.max(axis=1, keepdims=True), 0
@@ -103,13 +105,13 @@ def _for_integrals(found: Survey) -> Sizes:
 
 
 def project(
-    green: Green, signal: Signal, need: Need, least: float = 0
+    singular: Singularity, signal: Signal, need: Need, least: float = 0
 ) -> tuple[list[Projection], Pieces]:
     """Return the projections of a signal that is taken as 0 in the core, and that. Collective.
 
     The core's radius is the `least` or more. With the degree 0, only the integrals are accurate.
     """
-    on, (pieces, core) = signal.on, _graded(green, signal, least)
+    on, (pieces, core) = signal.on, _graded(singular, signal, least)
     leaves = resolve(signal, need, weighted if need.degree else _for_integrals, pieces)
     inside = np.bincount(core.owner, core.share, len(on)) * on.measure
     results = projection.on_leaves(leaves, need.degree)

@@ -1,30 +1,32 @@
-"""u(x₀) = (φ, ∇u) + (w, u) + <ψ, u> + L(G), for the G of `Green`. docs/points.md derives it."""
+"""u(x₀) = (φ, ∇u) + (w, u) + <ψ, u> + L(G), for a singular G. docs/points.md derives it."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import Array, parallel
-from .._simplex import EPS, Simplices, dense, reference
-from ..data import (
+from ..._backend import Array, parallel
+from ..._simplex import EPS, Simplices, dense, reference
+from ...data import (
     Field,
     Need,
     Node,
     Pieces,
     Projection,
+    Sample,
     Scaling,
     Signal,
     Table,
     apply,
     dot,
+    number,
+    radial,
     terminal,
 )
-from ..problem import DiscreteData, Loads, Sheet
+from ...problem import DiscreteData, Loads, Sheet
 from ._core import Core
-from ._functional import Known
 from ._graded import largest, project, signal_of
-from ._green import Graphs, Green
+from ._singularity import Graphs, Singularity
 
 # ∫ |v − v̄_K|/r over a plane disc of the radius ε is at most this times √ε (h³/|K|) ‖∇v‖_K. The
 # number is Catalan's constant.
@@ -49,17 +51,18 @@ class Parts:
         jumps: Flags those in which a may jump at the point.
     """
 
-    def __init__(self, green: Green, known: Known) -> None:
-        self._green, self._data, self._cells = green, known.data, known.data.cells
-        self._accuracy = min(max(8 * known.accuracy, 1e-7), 2)
+    def __init__(self, singular: Singularity, data: DiscreteData, accuracy: float) -> None:
+        """Take the problem, and the relative error of its solution."""
+        self._singular, self._data, self._cells = singular, data, data.cells
+        self._accuracy = min(max(8 * accuracy, 1e-7), 2)
         self.sampled, self.jumps = np.zeros((2, self._cells.count), bool)
 
     def _project(
         self, signal: Signal, degree: int, order: int, least: float = 0
     ) -> tuple[list[Projection], Pieces, Core]:
         need = Need(degree, order, accuracy=self._accuracy)
-        results, pieces = project(self._green, signal, need, least)
-        core, on = Core(self._green, pieces), signal.on
+        results, pieces = project(self._singular, signal, need, least)
+        core, on = Core(self._singular, pieces), signal.on
         self.sampled[on.cell[results[0].sampled]] = True
         self.sampled[on.cell[core.rows[core.sampled]]] = True
         self.jumps[on.cell[core.rows[core.jumps]]] = True
@@ -71,26 +74,26 @@ class Parts:
         def build(graphs: Graphs, datum: Sequence[Node]) -> Sequence[Node]:
             return graphs.mapping.scaled(datum, "volume" if on.facet is None else "value").outputs
 
-        sizes, sampled = largest(signal_of(self._green, on, field, build, 1), pieces)
+        sizes, sampled = largest(signal_of(self._singular, on, field, build, 1), pieces)
         self.sampled[on.cell[sampled]] = True
         return sizes[core.rows]
 
     def _field(self, p: int) -> Loads:
         """Return (φ, ∇v), for φ = Σ − a∇G."""
-        green, cells, metric, d = self._green, self._cells, self._data.metric, self._cells.dim
-        on = Simplices(cells, np.flatnonzero(green.support & ~green.is_exact))
+        singular, cells, metric, d = self._singular, self._cells, self._data.metric, self._cells.dim
+        on = Simplices(cells, np.flatnonzero(singular.support & ~singular.is_exact))
         whiten = np.ascontiguousarray(metric.whiten.transpose(1, 2, 0))
 
         def build(graphs: Graphs, a: Sequence[Node]) -> list[Node]:
-            field = graphs.mapping.piola(green.field(graphs, a))
+            field = singular.field(graphs, a)
             return [
                 dot([terminal(Table(w)) for w in whiten[i, : i + 1]], field[: i + 1])
                 for i in range(d)
             ]
 
-        signal = signal_of(green, on, green.coefficient, build, d)
+        signal = signal_of(singular, on, singular.coefficient, build, d)
         parts, _, core = self._project(signal, p - (cells.weights is not None), p)
-        size = core.field * np.linalg.norm(metric.whiten[on.cell[core.rows]], axis=(1, 2))
+        size = core.bounds.field * np.linalg.norm(metric.whiten[on.cell[core.rows]], axis=(1, 2))
         remainder, error, defect = np.zeros((3, cells.count))
         remainder[on.cell], error[on.cell] = (
             np.linalg.norm([part[i] for part in parts], axis=0) for i in (1, 2)
@@ -104,7 +107,7 @@ class Parts:
         if cells.weights is not None:
             # On the axis ω is at most r over the mean radius.
             heaviest = cells.weights.max(axis=1)
-            defect *= np.sqrt(2 * np.pi / cells.girth if green.is_spatial else heaviest)
+            defect *= np.sqrt(2 * np.pi / cells.girth if singular.is_spatial else heaviest)
             modes = reference.weighed(modes, cells.weights[on.cell])
             defect += np.sqrt(heaviest) * remainder
         else:
@@ -113,18 +116,17 @@ class Parts:
             defect=defect, remainder=remainder, error=error
         )
 
-    def _source(self, p: int) -> Projection:
-        """Return w, which only a ring has."""
-        green, cells = self._green, self._cells
-        on, outward = Simplices(cells, np.flatnonzero(green.support)), cells.frame[0]
-        factors = -4 * np.pi * (outward @ green.matrix @ outward) / green.ring * green.scale
+    def _source(self, factors: Array, p: int) -> Projection:
+        """Return w, which is Γ det J times some factors."""
+        singular, cells = self._singular, self._cells
+        on = Simplices.flagged(cells, singular.support)
 
         def build(graphs: Graphs, _: Sequence[Node]) -> list[Node]:
             return [terminal(Table(factors)) * graphs.fundamental * graphs.mapping.determinant]
 
-        (found,), _, core = self._project(signal_of(green, on, self._zero(on), build, 1), p, p)
-        size = np.abs(factors[on.cell[core.rows]]) * core.fundamental
-        size *= core.density / (2 * np.pi * green.ring)
+        (found,), _, core = self._project(signal_of(singular, on, self._zero(on), build, 1), p, p)
+        size = np.abs(factors[on.cell[core.rows]]) * core.bounds.fundamental
+        size *= core.density / (2 * np.pi * singular.ring)
         _with_core(found, on, core, size * core.integral(1), size * np.sqrt(core.integral(2)))
         result = Projection.exact(np.zeros((cells.count, found.modes.shape[1])))
         for target, source in zip(result[:4], found, strict=False):
@@ -137,32 +139,30 @@ class Parts:
 
     def _sheet(self, p: int) -> tuple[Sheet, Array]:
         """Return ψ = −[Σ·n] − c G, and the defect of what its oscillation leaves out."""
-        green, cells, data = self._green, self._cells, self._data
-        own = cells.per_facet(green.scale)
-        c = data.fields.robin_coefficient.pulled_back(cells, "value")
-        # The side with the larger s takes the jump. It is zero on a flat facet through the point.
-        steps, through = (own - cells.across(own)).clip(0) * ~cells.axis, green.place.facets
-        is_curved = cells.per_facet(cells.kinds > 0)
-        steps *= ~through | is_curved | bool(green.ring)
-        is_robin = (c.choice >= 0) & cells.per_facet(green.support)
+        singular, cells, data = self._singular, self._cells, self._data
+        c, steps = data.fields.robin_coefficient.pulled_back(cells, "value"), singular.rim
+        is_robin = (c.choice >= 0) & cells.per_facet(singular.support)
         on = Simplices.of_facets(cells, (steps > 0) | is_robin)
 
         def build(graphs: Graphs, rate: Sequence[Node]) -> list[Node]:
-            mapping, normal = graphs.mapping, graphs.mapping.normal
-            flux = graphs.decay * dot(graphs.offset, normal) + dot(graphs.extra, normal)
-            load = -terminal(Table(steps)) * flux
-            load = load if rate[0].equals(0) else load - rate[0] * graphs.value
-            return [*mapping.scaled([load], "surface").outputs]
+            (loss,) = graphs.mapping.scaled([dot(rate, [graphs.value])], "surface").outputs
+            return [-terminal(Table(steps)) * singular.outflow(graphs) - loss]
 
         # Round-off in the point's position shows on curved facets, the more so in a small core.
-        bent = (steps > 0) & through & is_curved
+        bent = (steps > 0) & singular.place.facets & cells.per_facet(cells.kinds > 0)
         reach = parallel.largest(cells.comm, cells.reach[bent.any(axis=1)])
-        least = math.sqrt(EPS * reach * green.radius)
-        (found,), pieces, core = self._project(signal_of(green, on, c, build, 1), p, p, least)
+        least = math.sqrt(EPS * reach * singular.radius)
+        (found,), pieces, core = self._project(signal_of(singular, on, c, build, 1), p, p, least)
         inner, defect = on[core.rows], np.zeros(cells.count)
-        size = steps[inner.index] * core.normal + self._largest(c, on, pieces, core) * core.value
+        size = (
+            steps[inner.index] * core.bounds.normal
+            + self._largest(c, on, pieces, core) * core.value
+        )
         size *= core.density
-        mass = size * core.integral(1, 1) + (bent * steps)[inner.index] * core.misplaced
+        mass = (
+            size * core.integral(1, 1)
+            + (bent * steps)[inner.index] * core.bounds.misplaced * core.density
+        )
         if cells.dim == 2:
             _with_core(found, on, core, mass, size * np.sqrt(core.integral(2, 2)))
         else:
@@ -177,10 +177,11 @@ class Parts:
         p, cells = adjoint.degree, self._cells
         loads, (sheet, defect) = self._field(p), self._sheet(p)
         assert loads.source is not None
-        source = loads.source.plus(self._source(p)) if self._green.ring else loads.source
+        source, factors = loads.source, self._singular.source
+        source = source if factors is None else source.plus(self._source(factors, p))
         notes = [
-            f"u at {self._green.place} cannot be enclosed, since the coefficient may jump there "
-            "inside a cell. Put that interface on facets of the mesh, or move the point."
+            f"The goal cannot be enclosed, since the coefficient may jump inside a cell at "
+            f"{self._singular.place}. Put that interface on facets of the mesh."
         ] * parallel.anywhere(cells.comm, self.jumps)
         return loads._replace(
             source=source,
@@ -194,9 +195,8 @@ class Parts:
         """Return a sentence if anything has been sampled."""
         if not parallel.anywhere(self._cells.comm, self.sampled):
             return ()
-        return (
-            f"The data were sampled in their products with the singularity at {self._green.place}.",
-        )
+        place = self._singular.place
+        return (f"The data were sampled in their products with the singularity at {place}.",)
 
     def _tested(self, field: Field, on: Simplices, sizes: bool = False) -> Array:
         """Return each cell's part of the integral of a datum times G, or of |G|, and its error."""
@@ -206,7 +206,7 @@ class Parts:
             value = apply(np.absolute, graphs.value) if sizes else datum[0] * graphs.value
             return [*graphs.mapping.scaled([value], scaling).outputs]
 
-        signal = signal_of(self._green, on, field, build, 1)
+        signal = signal_of(self._singular, on, field, build, 1)
         (found,), pieces, core = self._project(signal, 0, self._data.degree)
         size = 1 if sizes else self._largest(field, on, pieces, core)
         is_pulled = on.facet is None and not sizes
@@ -216,9 +216,31 @@ class Parts:
         both = shares * np.array([on.measure * found.modes[:, 0], found.integral_error])
         return on.onto_cells(both.T).T
 
+    def crossing(self, factors: Array, distance: Sequence[Node], level: float) -> Array:
+        """Return each cell's part of ∫ factors (g − level)/|distance|, and of its error."""
+        on, field = Simplices.of_facets(self._cells, factors != 0), self._data.fields.dirichlet
+
+        def build(graphs: Graphs, g: Sequence[Node]) -> list[Node]:
+            return [terminal(Table(factors)) * (g[0] - level) * apply(radial, 1, *distance)]
+
+        def steepness(graphs: Graphs, g: Sequence[Node]) -> Sequence[Node]:
+            if isinstance(g[0].terminal, Sample):
+                return [(g[0] - level) * apply(radial, 1, *distance)]
+            return [sum(map(np.absolute, graphs.mapping.slopes(g)), number(0))]
+
+        (found,), pieces, core = self._project(
+            signal_of(self._singular, on, field, build, 1), 0, self._data.degree
+        )
+        slopes, sampled = largest(signal_of(self._singular, on, field, steepness, 1), pieces)
+        self.sampled[on.cell[sampled]] = True
+        found.integral_error[core.rows] += (np.abs(factors[on.index]) * slopes)[
+            core.rows
+        ] * core.radius
+        return on.onto_cells(np.transpose([on.measure * found.modes[:, 0], found.integral_error])).T
+
     def offset(self) -> Array:
         """Return each cell's part of L(G), and of its error."""
-        cells, fields, support = self._cells, self._data.fields, self._green.support
+        cells, fields, support = self._cells, self._data.fields, self._singular.support
         result = np.zeros((2, cells.count))
         for field in (fields.source, fields.natural, fields.sheet):
             is_zero = [bool(p.formula and p.formula.outputs[0].equals(0)) for p in field.plain]

@@ -1,0 +1,263 @@
+"""Singular functions in 2D, for sectors of any matrices around a point of the straight mesh."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import Array, parallel
+from ..._simplex import EPS, dense, reference
+from ...data import Map, Node, Polynomial, Table, apply, dot, number, radial, terminal
+from ...problem import DiscreteData
+from ._place import Place
+from ._singularity import SAME, Bounds, Graphs, Near, Singularity
+
+# What lies at the end of a wedge, if not a Dirichlet facet with the value 0 or 1.
+_CELL, _NATURAL = -1, -2
+
+
+class _Wedge(NamedTuple):
+    """Touching cells with one matrix, counterclockwise from one edge to another."""
+
+    start: Array
+    end: Array
+    matrix: Array
+    before: int  # What lies beyond those two.
+    after: int
+
+    @property
+    def whiten(self) -> Array:
+        """W with det W = 1, which makes the matrix a multiple of I and the bisector the x axis."""
+        whiten = dense.cholesky(self.matrix / self.weight)[1]
+        middle = _angle(whiten @ self.start) + _turn(whiten @ self.start, whiten @ self.end) / 2
+        return (
+            np.array([[np.cos(middle), np.sin(middle)], [-np.sin(middle), np.cos(middle)]]) @ whiten
+        )
+
+    @property
+    def weight(self) -> float:
+        """That multiple."""
+        return np.linalg.det(self.matrix) ** 0.5
+
+    @property
+    def polar(self) -> Array:
+        """The logarithm of the length, and the angle, of both edges under W, (2, 2)."""
+        edges = np.array([self.start, self.end]) @ self.whiten.T
+        return np.array([np.log(np.linalg.norm(edges, axis=1)), _angle(edges)])
+
+
+def _angle(vectors: Array) -> Array:
+    return np.arctan2(vectors[..., 1], vectors[..., 0])
+
+
+def _turn(one: Array, other: Array) -> float:
+    return float((_angle(other) - _angle(one)) % (2 * np.pi))
+
+
+def _fans(wedges: list[_Wedge]) -> list[list[_Wedge]]:
+    """Return the runs of wedges that adjoin, in which those of one matrix are joined."""
+    wedges = sorted(wedges, key=lambda wedge: float(_angle(wedge.start)))
+    first = next((i for i, wedge in enumerate(wedges) if wedge.before != _CELL), 0)
+    fans: list[list[_Wedge]] = []
+    for wedge in wedges[first:] + wedges[:first]:
+        if not fans or wedge.before != _CELL:
+            fans.append([wedge])
+            continue
+        last = fans[-1][-1]
+        is_alike = np.abs(wedge.matrix - last.matrix).max() <= SAME * np.abs(last.matrix).max()
+        # The cut of its angle must stay well outside a wedge.
+        if is_alike and np.ptp(last.polar[1]) + np.ptp(wedge.polar[1]) < 1.6 * np.pi:
+            fans[-1][-1] = last._replace(end=wedge.end, after=wedge.after)
+        else:
+            fans[-1].append(wedge)
+    return fans
+
+
+class Sectors(Singularity):
+    """Γ = α log R + β θ + γ in each wedge, in its own polar coordinates, and Σ is its flux.
+
+    Without `values`, Σ balances a point load. With them, Γ takes those on the Dirichlet facets that
+    meet at the point.
+
+    Attributes:
+        trace: Γ on the Dirichlet facets on which χ may be other than 0, (n, 3).
+        crossing: Σ·n times the distance from the point, on the Dirichlet facets that hold it.
+        escape: The flux of Σ out of its support, through all other facets.
+    """
+
+    def __init__(self, data: DiscreteData, place: Place, values: Array | None = None) -> None:
+        super().__init__(data, place)
+        cells, self.is_exact = data.cells, np.zeros(data.cells.count, bool)
+        # Σ does not vanish on the axis.
+        barred = np.zeros(data.fixed.shape, bool)
+        barred[:] = cells.radii is not None and (cells.radii == 0).any(axis=1, keepdims=True)
+        self.is_found = not parallel.anywhere(cells.comm, barred[place.on.cell])
+        if not self.is_found:
+            return
+        fans = _fans(self._gather(np.where(data.fixed, 0 if values is None else values, _NATURAL)))
+        self._wedges, self.escape = [wedge for fan in fans for wedge in fan], 0.0
+        self._constants = np.concatenate([self._solve(fan, values is None) for fan in fans])
+        self._wedge, on_ray = self._assign()
+        index, ends = self._wedge[:, None], np.array([wedge[3:] for wedge in self._wedges])
+        # A facet on an edge of its wedge has beyond it what the wedge has there.
+        along = on_ray[:, reference.entities(2, 1)].all(axis=2)
+        beyond = np.select(
+            list(np.moveaxis(along, 2, 0)), list(np.moveaxis(ends[index], 2, 0)), _CELL
+        )
+        is_ray = data.fixed & (beyond >= 0)
+        is_cut = (beyond != _CELL) & ~cells.boundary & ~data.fixed
+        self._cut_off((data.fixed & ~is_ray) | is_cut, barred | (index < 0))
+        inside = cells.per_facet(self.support)
+        self.rim = 1.0 * (
+            inside & (~(cells.across(inside) > 0) | data.fixed | is_cut) & ~place.facets
+        )
+        self.trace = np.where(is_ray & inside, beyond, 0.0)
+        streams = self._constants[:, 1] * [wedge.weight for wedge in self._wedges]
+        self.crossing = (
+            (place.facets & data.fixed) * streams[index] * np.where(along[..., 0], -1, 1)
+        )
+
+    def _gather(self, beyond: Array) -> list[_Wedge]:
+        """Return the wedge of each touching cell, on all ranks."""
+        data, cells, (on, local, *_) = self._data, self._data.cells, self.place
+        beyond = np.where(data.fixed | cells.boundary, beyond, _CELL)
+        matrices = self._limit(data.fields.coefficient)
+        if cells.weights is not None:
+            matrices *= (cells.weights[on.cell] * local).sum(axis=1)[:, None, None]
+        edges, wedges = (cells.x[on.cell] - self.place.straight) @ cells.frame, []
+        for row, cell in enumerate(on.cell):
+            ends = np.flatnonzero(local[row] == 0)
+            sides = ends[::-1] if len(ends) == 2 else ends.repeat(2)
+            if len(ends) == 2:
+                is_turned = np.linalg.det(edges[row, ends]) < 0
+            else:
+                ends = np.flatnonzero(local[row])
+                is_turned = np.linalg.det(edges[row, [ends[0], sides[0]]]) < 0
+            step = -1 if is_turned else 1
+            (start, end), (before, after) = (
+                edges[row, ends[::step]],
+                beyond[cell, sides[::step]].tolist(),
+            )
+            wedges.append(_Wedge(start, end, matrices[row], int(before), int(after)))
+        return [wedge for mine in cells.comm.allgather(wedges) for wedge in mine]
+
+    def _solve(self, fan: list[_Wedge], is_load: bool) -> Array:
+        """Return α, β and γ for each wedge, so that Γ and its flux are continuous."""
+        polar, weights = np.array([wedge.polar for wedge in fan]), np.array([w.weight for w in fan])
+        (stretch, _), turns = np.diff(polar).sum(axis=0)[:, 0], np.diff(polar)[:, 1, 0]
+        first, last, resistance = fan[0].before, fan[-1].after, (turns / weights).sum()
+        if is_load:
+            share = -stretch / resistance * (first == _CELL)
+            alpha, level = -1 / (weights @ turns - share * stretch), 0.0
+            stream = share * alpha
+        else:
+            alpha, level = 0.0, max(first, last, 0) if first < 0 else first
+            stream = (last - first) / resistance if min(first, last) >= 0 else 0.0
+            self.escape -= stream * stretch
+        values = alpha * polar[:, 0] + (stream / weights)[:, None] * polar[:, 1]
+        levels = level + np.cumsum([0, *np.diff(values)[:-1, 0]]) - values[:, 0]
+        return np.column_stack(
+            [np.full(len(fan), alpha), stream / weights, levels + alpha * polar[0, 0, 0]]
+        )
+
+    def _assign(self) -> tuple[Array, Array]:
+        """Return the wedge that holds each cell, or −1, and the edges that each vertex is on."""
+        cells = self._data.cells
+        x, tolerance = (
+            (cells.x - self.place.straight) @ cells.frame,
+            1e-13 * cells.extent + 8 * EPS * cells.reach,
+        )
+        found, on_ray = np.full(cells.count, -1), np.zeros((cells.count, 3, 2), bool)
+        is_point = np.linalg.norm(x, axis=2) <= tolerance[:, None]
+        for index, wedge in enumerate(self._wedges):
+            edges = np.array([wedge.start, wedge.end])
+            edges /= np.linalg.norm(edges, axis=1, keepdims=True)
+            # The direction of a short edge is known less well.
+            blur = 8 * EPS * cells.reach / np.linalg.norm([wedge.start, wedge.end], axis=1).min()
+            slack = (tolerance + blur * np.linalg.norm(x, axis=2).max(axis=1))[:, None, None]
+            lies = (np.abs(x @ (edges[:, ::-1] * [-1, 1]).T) <= slack) & (
+                x @ edges.T > 0
+            ) | is_point[..., None]
+            angles, half = _angle(x @ wedge.whiten.T), wedge.polar[1, 1]
+            middle = _angle(x.mean(axis=1) @ wedge.whiten.T)
+            holds = ((np.abs(angles) < half) | lies.any(axis=2)).all(axis=1) & (
+                np.abs(middle) < half
+            )
+            holds &= np.ptp(np.where(is_point, middle[:, None], angles), axis=1) < np.pi * (
+                1 + 1e-9
+            )
+            found[holds], on_ray[holds] = index, lies[holds]
+        return found, on_ray
+
+    def _table(self, values: Array | list) -> Array:
+        """Return nodes for numbers that are given for each wedge, in the shape of one's."""
+        rows = np.array(values)[self._wedge]
+        flat = rows.reshape(len(rows), int(np.prod(rows.shape[1:]))).T
+        return np.reshape([terminal(Table(row.copy())) for row in flat], rows.shape[1:])
+
+    @property
+    def offset(self) -> list[Node]:
+        """X − x₀ on the straight cells."""
+        return Map(self._data.cells, 0).offset(self.place.straight, np.zeros(2))
+
+    @cached_property
+    def _nodes(self) -> tuple[Node, list[Node], Array]:
+        """Γ, its gradient and the wedge's matrix."""
+        whiten, (alpha, beta, gamma) = (
+            self._table([w.whiten for w in self._wedges]),
+            self._table(self._constants),
+        )
+        y, (has_log, has_angle, _) = (
+            [dot(row, self.offset) for row in whiten],
+            self._constants.any(axis=0),
+        )
+        alpha, beta = (
+            node if has else number(0) for node, has in ((alpha, has_log), (beta, has_angle))
+        )
+        logarithm = -apply(radial, 0, *y) - np.log(self.radius)
+        turned = dot([alpha, beta], [y[0], -y[1]]), dot([alpha, beta], [y[1], y[0]])
+        gradient = [apply(radial, 2, *y) * dot(column, turned) for column in whiten.T]
+        value = gamma + dot([alpha, beta], [logarithm, apply(np.arctan2, y[1], y[0])])
+        return value, gradient, self._table([wedge.matrix for wedge in self._wedges])
+
+    def _fundamental(self, mapping: Map) -> Node:
+        return self._nodes[0]
+
+    @cached_property
+    def _omega(self) -> Node:
+        weights = self._data.cells.weights
+        return (
+            number(1)
+            if weights is None
+            else terminal(Polynomial(reference.from_nodes(weights, 2)), 1)
+        )
+
+    def field(self, graphs: Graphs, a: Sequence[Node]) -> list[Node]:
+        (value, gradient, matrix), entries = self._nodes, self.entries(graphs, a)
+        rise, result = graphs.mapping.slopes([graphs.cutoff]), []
+        for frozen, row in zip(matrix, (entries[:2], entries[2:]), strict=True):
+            gaps = [entry - graphs.cutoff * u for entry, u in zip(frozen, row, strict=True)]
+            result.append((dot(gaps, gradient) - value * dot(row, rise)) / self._omega)
+        return result
+
+    def outflow(self, graphs: Graphs) -> Node:
+        _, gradient, matrix = self._nodes
+        return dot([dot(row, gradient) for row in matrix], Map(self._data.cells, 0).normal)
+
+    def entries(self, graphs: Graphs, a: Sequence[Node]) -> Sequence[Node]:
+        pulled = graphs.mapping.scaled(a, "tensor").outputs
+        pulled = pulled if pulled[1:] else (pulled[0], number(0), number(0), pulled[0])
+        return [entry * self._omega for entry in pulled]
+
+    def limits(self, cell: Array) -> Array:
+        return np.array([wedge.matrix.ravel() for wedge in self._wedges])[self._wedge[cell]]
+
+    def bounds(self, near: Near) -> Bounds:
+        weights, wedge = self._data.cells.weights, self._wedge[near.cell]
+        alpha, beta, gamma = np.abs(self._constants[wedge]).T
+        stretch = np.linalg.norm([w.whiten for w in self._wedges], 2, axis=(1, 2))[wedge]
+        logs = 1.5 + np.abs(np.log(near.radius / self.radius)) + np.log(stretch)
+        value, bend = alpha * logs + np.pi * beta + gamma, near.coefficient * near.cutoff_slope
+        field = (near.coefficient_slope + bend) * (alpha + beta) * stretch**2 + bend * value
+        return Bounds(value, field / (1 if weights is None else weights[near.cell].min(axis=1)))

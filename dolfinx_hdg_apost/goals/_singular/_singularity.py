@@ -1,0 +1,215 @@
+"""What all singular functions share: their cut-off, and what their integrals ask of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._backend import Array, collective, parallel
+from ..._simplex import EPS, Points, Simplices, reference
+from ...coefficient import coefficient_at
+from ...data import Field, Map, Node, Polynomial, terminal
+from ...problem import DiscreteData
+from ._place import Place
+
+# The cut-off falls from 1 to 0 between these shares of its radius.
+_PLATEAU, _RIM = 0.5, 0.99
+# It stays out of materials that conduct so many times better than those at the point.
+_BETTER = 4
+
+SAME = 1e-13
+"""Matrices that differ by less than this share are equal."""
+
+
+class Graphs(NamedTuple):
+    """What is the same for all materials, on one kind of cell."""
+
+    mapping: Map
+    cutoff: Node  # χ.
+    fundamental: Node  # Γ.
+
+    @property
+    def value(self) -> Node:
+        """G = χ Γ."""
+        return self.cutoff * self.fundamental
+
+
+class Near(NamedTuple):
+    """Bounds on some norms in each core. Derivatives are by the straight coordinates."""
+
+    cell: Array
+    radius: Array  # The largest distance r from the point.
+    least: Array  # The singular values of J lie between these two.
+    most: Array
+    hessian: Array  # For the derivative of J.
+    widening: Array
+    cutoff: Array
+    cutoff_slope: Array
+    coefficient: Array  # For the `entries`.
+    coefficient_slope: Array
+
+
+class Bounds(NamedTuple):
+    """Factors of a profile ℓ that bound some functions in a core.
+
+    ℓ is 1/r if Γ is like 1/R, and else has a mean square of at most 1 on any ball of the radius.
+    """
+
+    fundamental: Array  # For Γ.
+    field: Array  # For φ/ω, on the straight cells.
+    normal: Array | float = 0.0  # For the true Σ·n over its `rim` factor, on a facet.
+    # No factor of ℓ: how much round-off in the point's position may change ∫ of that outside.
+    misplaced: Array | float = 0.0
+
+
+class Singularity(ABC):
+    """G = χ Γ, and a flux Σ with no divergence beside the point. Making one is collective.
+
+    Attributes:
+        place: The point.
+        coefficient: a, at its true values.
+        is_found: Whether it suits the materials there. If not, the rest may be unset.
+        is_spatial: Whether Γ is like 1/R, or else at most like −log R.
+        ring: The radius of a point off the axis of a body of revolution, or else 0.
+        radius: That at which a logarithm or 1/R in Γ is taken as zero.
+        hats: χ at the vertices, (n, dim + 1).
+        linear: The same as a polynomial.
+        support: Flags the cells on which G is not zero.
+        is_exact: Flags the cells on which Σ = a∇G.
+        rim: The factor of `outflow` on each facet of each cell, (n, dim + 1).
+        source: That of Γ det J in the source that Σ leaves, on each cell, or None.
+    """
+
+    is_found: bool
+    is_exact: Array
+    rim: Array
+    source: Array | None = None
+
+    def __init__(self, data: DiscreteData, place: Place) -> None:
+        self._data, self.place, cells = data, place, data.cells
+        self.coefficient = data.fields.coefficient.pulled_back(cells, "value")
+        self._known: dict[int, Graphs] = {}
+        self._whiten = np.eye(cells.dim)
+        on_axis = cells.radii is not None and parallel.anywhere(
+            cells.comm, (cells.radii[place.on.cell] * place.local).sum(axis=1) == 0
+        )
+        self.is_spatial, is_ring = (
+            cells.dim == 3 or on_axis,
+            cells.radii is not None and not on_axis,
+        )
+        self.ring = is_ring * float(place.straight[0] + cells.frame[0] @ place.move)
+
+    @abstractmethod
+    def _fundamental(self, mapping: Map) -> Node:
+        """Return Γ."""
+
+    @abstractmethod
+    def field(self, graphs: Graphs, a: Sequence[Node]) -> list[Node]:
+        """Return φ/ω on the straight cells, for φ = Σ − a∇G and the true entries of a.
+
+        It is written so that its ranges show it small.
+        """
+
+    @abstractmethod
+    def outflow(self, graphs: Graphs) -> Node:
+        """Return Σ·n on the straight facets, but for its factor in `rim`."""
+
+    @abstractmethod
+    def entries(self, graphs: Graphs, a: Sequence[Node]) -> Sequence[Node]:
+        """Return the entries of what Σ takes as constant in the touching cells."""
+
+    @abstractmethod
+    def limits(self, cell: Array) -> Array:
+        """Return their values at the point, (m, entries)."""
+
+    @abstractmethod
+    def bounds(self, near: Near) -> Bounds:
+        """Return those in some cores."""
+
+    def _beside(self, field: Field, on: Simplices, local: Array) -> Array:
+        """Return a one and two tiny steps inward from a point of each cell. Collective."""
+        cells, d = on.cells, on.dim
+        step = (4e3 * EPS * cells.reach / cells.diameter)[on.cell].clip(2.0**-27, 0.1)
+        inward = step[:, None, None] * [[1], [2]] * (1 / (d + 1) - local[:, None])
+        with collective(cells.comm):
+            values = coefficient_at(field, Points(on, local[:, None] + inward))
+        return values if values.ndim > 2 else values[..., None, None] * np.eye(d)
+
+    def _limit(self, field: Field) -> Array:
+        """Return that of a coefficient at the point, from inside each touching cell. Collective."""
+        return np.tensordot(self._beside(field, self.place.on, self.place.local), [2, -1], (1, 0))
+
+    def distances(self, x: Array) -> Array:
+        """Return R for some points of the straight mesh, (..., 3), as if that were the true one."""
+        return np.linalg.norm(self.offsets(x), axis=-1)
+
+    def offsets(self, x: Array) -> Array:
+        """Return the way to those points, in axes in which R is its length."""
+        return (x - self.place.straight) @ (self.place.on.cells.frame @ self._whiten.T)
+
+    def _reached(self, flags: Array) -> Array:
+        """Flag the vertices that any cell flags, (n, dim + 1). Collective."""
+        vertices, vertex_map = self._data.cells.entities(0)
+        return (parallel.assemble(vertex_map, vertices, 1.0 * flags) > 0)[vertices]
+
+    def _cut_off(self, fixed: Array, barred: Array | bool = False) -> None:
+        """Choose χ, which is 1 at the point and 0 on some facets and at some vertices."""
+        data, cells, place = self._data, self._data.cells, self.place
+        distances, on = self.distances(cells.x), Simplices.of_facets(cells, fixed)
+        touching, is_point = np.zeros((2, *fixed.shape), bool)
+        touching[place.on.cell], is_point[place.on.cell] = True, place.local == 1
+        zero = self._reached((fixed.sum(axis=1, keepdims=True) > fixed) | barred) & ~is_point
+        # The other side of a crack may be at no distance.
+        sizes, apart = data.metric.size / cells.girth, ~touching & (distances > 0)
+        better = sizes > _BETTER * parallel.largest(cells.comm, sizes[place.on.cell])
+        limits = [
+            distances[(zero & (distances > 0)) | (better[:, None] & apart)].min(initial=np.inf),
+            self.ring or np.inf,
+        ]
+        middles = cells.x[on.cell[:, None], on.corners].mean(axis=1)
+        limits += [self.distances(middles).min(initial=np.inf)]
+        limits += [parallel.largest(cells.comm, distances) / 2]
+        radius = cells.comm.allreduce(min(limits), MPI.MIN)
+        self.radius = max(radius, parallel.largest(cells.comm, distances[place.on.cell]))
+        ramp = ((_RIM - distances / radius) / (_RIM - _PLATEAU)).clip(0, 1)
+        self.hats = np.where(self._reached(touching), 1, ramp) * ~zero
+        self.support = self.hats.any(axis=1)
+        self.support[place.on.cell] = True
+        self.linear = Polynomial(reference.from_nodes(self.hats, cells.dim))
+        self._bubble = self._create_bubble()
+
+    def _create_bubble(self) -> Polynomial | None:
+        """Return what makes up χ to 1 at a point between Dirichlet vertices."""
+        cells, (on, local, *_) = self._data.cells, self.place
+        missing = ((1 - self.hats[on.cell]) * local).sum(axis=1)
+        if not parallel.anywhere(cells.comm, missing > 0):
+            return None
+        degree = int(parallel.largest(cells.comm, (local > 0).sum(axis=1)))
+        nodes = reference.nodes(cells.dim, degree)
+        ratios = np.where(local[:, None] > 0, nodes / np.where(local > 0, local, 1)[:, None], 1)
+        row = np.full(cells.count, -1)
+        row[on.cell] = np.arange(len(on))
+        values = missing[:, None] * ratios.prod(axis=2)
+        return Polynomial(reference.from_nodes(values, cells.dim), row=row)
+
+    def kinds(self, on: Simplices) -> Array:
+        """Return the argument of `graphs` for the cell of each simplex."""
+        has_bubble = np.isin(on.cell, self.place.on.cell) & (self._bubble is not None)
+        return 2 * on.cells.kinds[on.cell] + has_bubble
+
+    def graphs(self, kind: int) -> Graphs:
+        """Return those for one of the `kinds`. It does not communicate."""
+        if kind not in self._known:
+            self._known[kind] = self._graphs(kind)
+        return self._known[kind]
+
+    def _graphs(self, kind: int) -> Graphs:
+        cells, mapping = self._data.cells, Map(self._data.cells, kind // 2)
+        cutoff = terminal(self.linear, 1)
+        if kind % 2 and self._bubble:
+            degree = reference.degree_of(cells.dim, self._bubble.modes.shape[1])
+            cutoff += terminal(self._bubble, degree)
+        return Graphs(mapping, cutoff, self._fundamental(mapping))
