@@ -25,4 +25,5 @@ dependencies:
   - mpmath
   - pytest
   - pytest-xdist
+  - pyvista
   - vtk-base

@@ -158,6 +158,14 @@ def test_lines_behind_a_solid_are_hidden():
     assert lengths.sum() == pytest.approx(12 * (2 / 3) ** 0.5, rel=0.02)
 
 
+def test_scene_has_the_whole_surface_with_its_values():
+    solution = hdg.solve(hdg.Problem(box(3, 2), dirichlet=lambda x: x[2]), hdg.Primal(1))
+    faces, isolines, outlines = hdg.plot.scene(solution, isolines=8).meshes
+    assert faces.area == pytest.approx(6) and faces["u"] == pytest.approx(faces.points[:, 2])
+    assert set(isolines.points[:, 2].round(9)) == {0.2, 0.4, 0.6, 0.8}
+    assert outlines.compute_cell_sizes()["Length"].sum() == pytest.approx(24)
+
+
 def test_large_and_tangled_meshes_are_drawn(monkeypatch):
     monkeypatch.setattr(_surface, "_MOST_FACES", 100)
     (msh := box(2, 60)).geometry.x[:, 0] **= 2

@@ -20,6 +20,17 @@ def colour_scale(values: Array, logarithmic: bool) -> Any:
     return cm.ScalarMappable(colors.Normalize(low, high), "coolwarm")
 
 
+def round_levels(values: Array, most: int) -> Array:
+    """Return up to so many round numbers between the extremes of some values."""
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = values.min(), values.max()
+    if not most or high - low <= 1e-9 * max(high, -low):
+        return np.zeros(0)
+    levels = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)
+    return levels[np.abs(levels - (low + high) / 2) < 0.49 * (high - low)]
+
+
 def _isolines(x: Array, values: Array, levels: Array) -> tuple[Array, Array]:
     """Return the segments on which some triangles take some levels, and the triangle of each."""
     above = values[:, None] > levels[:, None]
@@ -30,7 +41,7 @@ def _isolines(x: Array, values: Array, levels: Array) -> tuple[Array, Array]:
     return first[0] + share[..., None] * (second[0] - first[0]), triangle[:, 0]
 
 
-def _lines(surface: Surface, levels: Array, with_mesh: bool) -> list[tuple[Array, float, float]]:
+def lines(surface: Surface, levels: Array, with_mesh: bool) -> list[tuple[Array, float, float]]:
     """Return segments, (·, 2, 3), with their width and their opacity, for each kind of line."""
     x, values = (a[:, surface.triangles].reshape(-1, 3, *a.shape[2:]) for a in surface[:2])
     segments = np.stack([surface.edges[:, :, :-1], surface.edges[:, :, 1:]], axis=3)
@@ -54,7 +65,7 @@ def draw_plane(ax: Any, surface: Surface, colours: Any, levels: Array, with_mesh
         ax.tripcolor(x, y, triangles, values, shading="gouraud", **style)
     else:
         ax.tripcolor(x, y, triangles, facecolors=values[triangles[:, 0]], **style)
-    for segments, width, opacity in _lines(surface, levels, with_mesh):
+    for segments, width, opacity in lines(surface, levels, with_mesh):
         ax.add_collection(
             LineCollection(
                 segments[..., :2], colors=_INK, linewidths=width, alpha=opacity, capstyle="round"
@@ -108,7 +119,7 @@ def draw_solid(ax: Any, surface: Surface, colours: Any, levels: Array, with_mesh
     fill = colours.to_rgba(values.mean(axis=1))[:, :3] if colours else np.array(to_rgb(_PAPER))
     fill = fill * (0.75 + 0.25 * light[:, None])
     ax.add_collection(PolyCollection(x[..., :2], facecolors=fill, linewidths=0, antialiased=False))
-    for segments, width, opacity in _lines(surface, levels, with_mesh):
+    for segments, width, opacity in lines(surface, levels, with_mesh):
         seen = segments[_are_seen(x, segments.mean(axis=1))] if len(segments) else segments
         ax.add_collection(
             LineCollection(

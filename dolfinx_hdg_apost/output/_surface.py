@@ -107,15 +107,20 @@ def _thinned(x: Array, outlined: Array, size: float) -> Array:
 
 
 def surface_of(
-    msh: mesh.Mesh, function: fem.Function | None, materials: Array | None, view: Array, pixels: int
+    msh: mesh.Mesh,
+    function: fem.Function | None,
+    materials: Array | None,
+    view: Array | None,
+    pixels: int,
 ) -> Surface:
     """Return the faces that may be seen, from the back to the front. Collective.
 
-    The mesh need not be one that `Problem` takes. The Function's own has the same topology.
+    Without a `view`, all faces come in the mesh's own axes. The mesh need not be one that `Problem`
+    takes. The Function's own has the same topology.
     """
     comm, tdim, (cell, corners) = msh.comm, msh.topology.dim, _faces(msh)
     nodes, owned = (
-        msh.geometry.x[compat.geometry_nodes(msh)[cell]] @ view,
+        msh.geometry.x[compat.geometry_nodes(msh)[cell]] @ (np.eye(3) if view is None else view),
         msh.topology.index_map(tdim).size_local,
     )
     normals = np.tile([0.0, 0.0, 1.0], (len(cell), 1))
@@ -135,7 +140,7 @@ def surface_of(
     x = reference.evaluate((table @ nodes).swapaxes(1, 2), local).swapaxes(1, 2)
     values = reference.evaluate(modes[cell], local)
     # A curved face may be seen though its plane turns away.
-    seen = normals[:, 2] > (0 if degree == 1 else -0.5)
+    seen = (normals[:, 2] > (0 if degree == 1 else -0.5)) | (view is None)
     x, values, outlined = x[seen], values[seen], outlined[seen]
     ends = [x.max(axis=(0, 1), initial=-np.inf), -x.min(axis=(0, 1), initial=np.inf)]
     size = parallel.reduced(comm, ends, MPI.MAX).sum(axis=0).max() / pixels

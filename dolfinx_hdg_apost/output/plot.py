@@ -17,10 +17,11 @@ from ..adaptivity import Step, printable
 from ..estimators import Enclosure, Estimate
 from ..problem import Problem, statement_of
 from ..solver import Solution
-from ._drawing import colour_scale, draw_plane, draw_solid
+from ._drawing import colour_scale, draw_plane, draw_solid, round_levels
+from ._scene import add_surface, create_plotter
 from ._surface import surface_of, view_of
 
-__all__ = ["convergence", "effectivity", "enclosure", "indicators", "mesh", "solution"]
+__all__ = ["convergence", "effectivity", "enclosure", "indicators", "mesh", "scene", "solution"]
 
 
 def _axes(ax: Any) -> Any:
@@ -141,22 +142,13 @@ def _show(
     logarithmic: bool = False,
 ) -> Any:
     ax, (pixels, *angles) = _axes(ax), view
-    from matplotlib.ticker import MaxNLocator
-
     cells, materials = functions.cells_with_shapes(function), None
     if isinstance(of, Problem):
         cells, materials = statement_of(of).cells, statement_of(of).cell_tags.groups
     msh: Any = of if cells is None else cells.true_mesh(3)
     surface = surface_of(msh, function, materials, axes := view_of(msh, *angles), pixels)
-    colours, levels = None, np.zeros(0)
-    if function is not None:
-        colours, (low, high) = (
-            colour_scale(surface.values, logarithmic),
-            np.quantile(surface.values, [0, 1]),
-        )
-        if isolines and high - low > 1e-9 * max(high, -low):
-            levels = MaxNLocator(isolines, steps=[1, 2, 5, 10]).tick_values(low, high)
-            levels = levels[np.abs(levels - (low + high) / 2) < 0.49 * (high - low)]
+    colours = None if function is None else colour_scale(surface.values, logarithmic)
+    levels = round_levels(surface.values, isolines)
     (draw_plane if msh.topology.dim == 2 else draw_solid)(ax, surface, colours, levels, with_mesh)
     low, high = surface.x.min(axis=(0, 1))[:2], surface.x.max(axis=(0, 1))[:2]
     limits = np.transpose([low, high]) + 0.01 * (high - low).max() * np.array([-1, 1])
@@ -176,6 +168,12 @@ def _show(
     return ax
 
 
+def _problem_of(solution: Any) -> Problem:
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution is a {type(solution).__name__}. Give the result of solve.")
+    return solution.problem
+
+
 def solution(
     solution: Solution,
     *,
@@ -190,10 +188,26 @@ def solution(
 
     The `label` is that of the colour bar. The other options are those of `mesh`.
     """
-    if not isinstance(solution, Solution):
-        raise TypeError(f"solution is a {type(solution).__name__}. Give the result of solve.")
     view = pixels, azimuth, elevation
-    return _show(ax, solution.problem, solution.u, view, label, isolines, with_mesh=False)
+    return _show(ax, _problem_of(solution), solution.u, view, label, isolines, with_mesh=False)
+
+
+def scene(
+    solution: Solution,
+    *,
+    label: str = "u",
+    isolines: int = 16,
+    pixels: int = 640,
+    plotter: Any = None,
+) -> Any:
+    """Return a PyVista plotter with what `solution` draws, to turn it around in 3D. Collective.
+
+    It needs the extra `plot3d`. Call its `show` or `screenshot` on one rank.
+    """
+    statement, plotter = statement_of(_problem_of(solution)), plotter or create_plotter()
+    msh, materials = statement.cells.true_mesh(3), statement.cell_tags.groups
+    add_surface(plotter, surface_of(msh, solution.u, materials, None, pixels), label, isolines)
+    return plotter
 
 
 def mesh(
