@@ -10,7 +10,7 @@ from ranks import box, tag_cells
 from support import COMM, SCHEMES, cell_values, distorted_mesh
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost.estimators import _certifier
+from dolfinx_hdg_apost.estimators import _sides
 from dolfinx_hdg_apost.estimators._theorem import indicators
 from dolfinx_hdg_apost.problem import Transfer
 from dolfinx_hdg_apost.reconstruction import reconstruct
@@ -57,8 +57,8 @@ def test_adaptive_step_reconstructs_each_problem_once_and_carries_no_unused_gues
         real = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *given: calls.update([name]) or real(*given))
 
-    count(_certifier, "reconstruct")
-    count(_certifier, "Improver")
+    count(_sides, "reconstruct")
+    count(_sides, "Improver")
     count(Transfer, "modes")
     problem = hdg.Problem(box(2, 2), source=1.0)
     hdg.adapt(problem, hdg.Primal(1), goal=hdg.Integral(), max_steps=3, sharp=True)

@@ -160,3 +160,40 @@ def test_touching_parts_in_3d_get_a_note():
     assert not result.converged and len(result.history) == 1 and not found.guaranteed
     assert "not bounded in the energy norm" in result.reason
     assert (found.lower, found.upper) == (-np.inf, np.inf) and found.value == pytest.approx(-1 / 6)
+
+
+TURN = np.array([[np.cos(0.5), -np.sin(0.5)], [np.sin(0.5), np.cos(0.5)]])
+
+
+@pytest.mark.parametrize(("levels", "origin"), [(17, 1.0), (9, 1e3)])
+@pytest.mark.parallel
+def test_tiny_cells_at_a_junction_on_a_slanted_side(levels, origin):
+    """Round-off turns the smallest facets against the rest of their side, by up to 1e-6."""
+    rings = 0.25 ** np.arange(levels, -1, -1)[:, None, None] * np.array([[1, 0], [1, 1], [0, 1]])
+    points = np.vstack([[0, 0], *rings]) @ TURN.T + origin
+    ring = np.array([[1, 4, 5], [1, 5, 2], [3, 6, 5], [3, 5, 2]])
+    msh = create_mesh(
+        points, np.vstack([[0, 1, 2], [0, 2, 3], *(ring + 3 * k for k in range(levels))])
+    )
+
+    def side(x):
+        along, across = TURN.T @ (x[:2] - origin)
+        return np.abs(across) <= 0.01 * along
+
+    problem = hdg.Problem(msh, dirichlet=ufl.SpatialCoordinate(msh)[1] - origin)
+    found = hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.BoundaryFlux(side))
+    assert found.proven and origin - points[-3, 0] in found and found.half_width < 1e-6, found
+
+
+@pytest.mark.parametrize(
+    ("origin", "steps"), [(0, [1e-7, 1e-9, -1e-9, 1e-11]), (1e3, [1e-6]), (5e6, [0.1, 0.003])]
+)
+def test_points_near_a_vertex_of_a_slanted_interface(origin, steps):
+    msh = box(2, 4)
+    msh.geometry.x[:, :2] = msh.geometry.x[:, :2] @ TURN.T + origin
+    halves = {
+        lambda x: TURN[:, 0] @ (x[:2] - origin) < 0.51: MATRICES[0],
+        lambda x: TURN[:, 0] @ (x[:2] - origin) > 0.49: 10 * MATRICES[1],
+    }
+    points = [tuple(TURN @ [0.5, 0.5 + step] + origin) for step in steps]
+    check(hdg.Problem(msh, coefficient=halves, dirichlet=1.0), points, lambda x: 1.0, 1e-9)

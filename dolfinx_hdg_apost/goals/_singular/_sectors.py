@@ -2,76 +2,22 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._backend import Array, parallel
-from ..._simplex import EPS, dense, reference
+from ..._simplex import reference
 from ...data import Map, Node, Polynomial, Table, apply, dot, number, radial, terminal
 from ...problem import DiscreteData
 from ._place import Place
-from ._singularity import SAME, Bounds, Graphs, Near, Singularity
-
-# What lies at the end of a wedge, if not a Dirichlet facet with the value 0 or 1.
-_CELL, _NATURAL = -1, -2
+from ._singularity import Bounds, Graphs, Near, Singularity
+from ._wedges import CELL, NATURAL, Wedge, fans_of, lay_out
 
 
-class _Wedge(NamedTuple):
-    """Touching cells with one matrix, counterclockwise from one edge to another."""
-
-    start: Array
-    end: Array
-    matrix: Array
-    before: int  # What lies beyond those two.
-    after: int
-
-    @property
-    def whiten(self) -> Array:
-        """W with det W = 1, which makes the matrix a multiple of I and the bisector the x axis."""
-        whiten = dense.cholesky(self.matrix / self.weight)[1]
-        middle = _angle(whiten @ self.start) + _turn(whiten @ self.start, whiten @ self.end) / 2
-        return (
-            np.array([[np.cos(middle), np.sin(middle)], [-np.sin(middle), np.cos(middle)]]) @ whiten
-        )
-
-    @property
-    def weight(self) -> float:
-        """That multiple."""
-        return np.linalg.det(self.matrix) ** 0.5
-
-    @property
-    def polar(self) -> Array:
-        """The logarithm of the length, and the angle, of both edges under W, (2, 2)."""
-        edges = np.array([self.start, self.end]) @ self.whiten.T
-        return np.array([np.log(np.linalg.norm(edges, axis=1)), _angle(edges)])
-
-
-def _angle(vectors: Array) -> Array:
-    return np.arctan2(vectors[..., 1], vectors[..., 0])
-
-
-def _turn(one: Array, other: Array) -> float:
-    return float((_angle(other) - _angle(one)) % (2 * np.pi))
-
-
-def _fans(wedges: list[_Wedge]) -> list[list[_Wedge]]:
-    """Return the runs of wedges that adjoin, in which those of one matrix are joined."""
-    wedges = sorted(wedges, key=lambda wedge: float(_angle(wedge.start)))
-    first = next((i for i, wedge in enumerate(wedges) if wedge.before != _CELL), 0)
-    fans: list[list[_Wedge]] = []
-    for wedge in wedges[first:] + wedges[:first]:
-        if not fans or wedge.before != _CELL:
-            fans.append([wedge])
-            continue
-        last = fans[-1][-1]
-        is_alike = np.abs(wedge.matrix - last.matrix).max() <= SAME * np.abs(last.matrix).max()
-        # The cut of its angle must stay well outside a wedge.
-        if is_alike and np.ptp(last.polar[1]) + np.ptp(wedge.polar[1]) < 1.6 * np.pi:
-            fans[-1][-1] = last._replace(end=wedge.end, after=wedge.after)
-        else:
-            fans[-1].append(wedge)
-    return fans
+def _tables(rows: Array) -> Array:
+    """Return nodes for numbers that are given for each cell, in the shape of one's."""
+    flat = rows.reshape(len(rows), int(np.prod(rows.shape[1:]))).T
+    return np.reshape([terminal(Table(row.copy())) for row in flat], rows.shape[1:])
 
 
 class Sectors(Singularity):
@@ -95,18 +41,28 @@ class Sectors(Singularity):
         self.is_found = not parallel.anywhere(cells.comm, barred[place.on.cell])
         if not self.is_found:
             return
-        fans = _fans(self._gather(np.where(data.fixed, 0 if values is None else values, _NATURAL)))
+        # The rounded position of a point on an edge misses that edge.
+        x = (cells.x - place.straight) @ cells.frame
+        self._slip = cells.first(
+            np.einsum("nv,nvi->ni", place.local, x[place.on.cell]), place.on.cell >= 0
+        )
+        x -= self._slip
+        kinds = np.where(data.fixed, 0 if values is None else values, NATURAL)
+        fans = fans_of(self._gather(x[place.on.cell], kinds))
         self._wedges, self.escape = [wedge for fan in fans for wedge in fan], 0.0
         self._constants = np.concatenate([self._solve(fan, values is None) for fan in fans])
-        self._wedge, on_ray = self._assign()
+        self._wedge, on_ray, self._moves, self._jacobians = lay_out(self._wedges, place, x)
+        self.is_found = not parallel.anywhere(cells.comm, self._wedge[place.on.cell] < 0)
+        if not self.is_found:
+            return
         index, ends = self._wedge[:, None], np.array([wedge[3:] for wedge in self._wedges])
         # A facet on an edge of its wedge has beyond it what the wedge has there.
         along = on_ray[:, reference.entities(2, 1)].all(axis=2)
         beyond = np.select(
-            list(np.moveaxis(along, 2, 0)), list(np.moveaxis(ends[index], 2, 0)), _CELL
+            list(np.moveaxis(along, 2, 0)), list(np.moveaxis(ends[index], 2, 0)), CELL
         )
         is_ray = data.fixed & (beyond >= 0)
-        is_cut = (beyond != _CELL) & ~cells.boundary & ~data.fixed
+        is_cut = (beyond != CELL) & ~cells.boundary & ~data.fixed
         self._cut_off((data.fixed & ~is_ray) | is_cut, barred | (index < 0))
         inside = cells.per_facet(self.support)
         self.rim = 1.0 * (
@@ -118,14 +74,14 @@ class Sectors(Singularity):
             (place.facets & data.fixed) * streams[index] * np.where(along[..., 0], -1, 1)
         )
 
-    def _gather(self, beyond: Array) -> list[_Wedge]:
-        """Return the wedge of each touching cell, on all ranks."""
+    def _gather(self, edges: Array, beyond: Array) -> list[Wedge]:
+        """Return the wedge of each touching cell on all ranks, from the ways to its vertices."""
         data, cells, (on, local, *_) = self._data, self._data.cells, self.place
-        beyond = np.where(data.fixed | cells.boundary, beyond, _CELL)
+        beyond = np.where(data.fixed | cells.boundary, beyond, CELL)
         matrices = self._limit(data.fields.coefficient)
         if cells.weights is not None:
             matrices *= (cells.weights[on.cell] * local).sum(axis=1)[:, None, None]
-        edges, wedges = (cells.x[on.cell] - self.place.straight) @ cells.frame, []
+        wedges = []
         for row, cell in enumerate(on.cell):
             ends = np.flatnonzero(local[row] == 0)
             sides = ends[::-1] if len(ends) == 2 else ends.repeat(2)
@@ -139,16 +95,16 @@ class Sectors(Singularity):
                 edges[row, ends[::step]],
                 beyond[cell, sides[::step]].tolist(),
             )
-            wedges.append(_Wedge(start, end, matrices[row], int(before), int(after)))
+            wedges.append(Wedge(start, end, matrices[row], int(before), int(after)))
         return [wedge for mine in cells.comm.allgather(wedges) for wedge in mine]
 
-    def _solve(self, fan: list[_Wedge], is_load: bool) -> Array:
+    def _solve(self, fan: list[Wedge], is_load: bool) -> Array:
         """Return α, β and γ for each wedge, so that Γ and its flux are continuous."""
         polar, weights = np.array([wedge.polar for wedge in fan]), np.array([w.weight for w in fan])
         (stretch, _), turns = np.diff(polar).sum(axis=0)[:, 0], np.diff(polar)[:, 1, 0]
         first, last, resistance = fan[0].before, fan[-1].after, (turns / weights).sum()
         if is_load:
-            share = -stretch / resistance * (first == _CELL)
+            share = -stretch / resistance * (first == CELL)
             alpha, level = -1 / (weights @ turns - share * stretch), 0.0
             stream = share * alpha
         else:
@@ -161,65 +117,34 @@ class Sectors(Singularity):
             [np.full(len(fan), alpha), stream / weights, levels + alpha * polar[0, 0, 0]]
         )
 
-    def _assign(self) -> tuple[Array, Array]:
-        """Return the wedge that holds each cell, or −1, and the edges that each vertex is on."""
-        cells = self._data.cells
-        x, tolerance = (
-            (cells.x - self.place.straight) @ cells.frame,
-            1e-13 * cells.extent + 8 * EPS * cells.reach,
-        )
-        found, on_ray = np.full(cells.count, -1), np.zeros((cells.count, 3, 2), bool)
-        is_point = np.linalg.norm(x, axis=2) <= tolerance[:, None]
-        for index, wedge in enumerate(self._wedges):
-            edges = np.array([wedge.start, wedge.end])
-            edges /= np.linalg.norm(edges, axis=1, keepdims=True)
-            # The direction of a short edge is known less well.
-            blur = 8 * EPS * cells.reach / np.linalg.norm([wedge.start, wedge.end], axis=1).min()
-            slack = (tolerance + blur * np.linalg.norm(x, axis=2).max(axis=1))[:, None, None]
-            lies = (np.abs(x @ (edges[:, ::-1] * [-1, 1]).T) <= slack) & (
-                x @ edges.T > 0
-            ) | is_point[..., None]
-            angles, half = _angle(x @ wedge.whiten.T), wedge.polar[1, 1]
-            middle = _angle(x.mean(axis=1) @ wedge.whiten.T)
-            holds = ((np.abs(angles) < half) | lies.any(axis=2)).all(axis=1) & (
-                np.abs(middle) < half
-            )
-            holds &= np.ptp(np.where(is_point, middle[:, None], angles), axis=1) < np.pi * (
-                1 + 1e-9
-            )
-            found[holds], on_ray[holds] = index, lies[holds]
-        return found, on_ray
-
-    def _table(self, values: Array | list) -> Array:
-        """Return nodes for numbers that are given for each wedge, in the shape of one's."""
-        rows = np.array(values)[self._wedge]
-        flat = rows.reshape(len(rows), int(np.prod(rows.shape[1:]))).T
-        return np.reshape([terminal(Table(row.copy())) for row in flat], rows.shape[1:])
-
     @property
     def offset(self) -> list[Node]:
         """X − x₀ on the straight cells."""
-        return Map(self._data.cells, 0).offset(self.place.straight, np.zeros(2))
+        return Map(self._data.cells, 0).offset(self.place.straight, self._slip)
 
     @cached_property
     def _nodes(self) -> tuple[Node, list[Node], Array]:
-        """Γ, its gradient and the wedge's matrix."""
-        whiten, (alpha, beta, gamma) = (
-            self._table([w.whiten for w in self._wedges]),
-            self._table(self._constants),
-        )
-        y, (has_log, has_angle, _) = (
-            [dot(row, self.offset) for row in whiten],
-            self._constants.any(axis=0),
-        )
+        """Γ, its gradient and the wedge's matrix, all pulled back from the layout's cells."""
+        whiten = np.array([wedge.whiten for wedge in self._wedges])[self._wedge]
+        matrix = np.array([wedge.matrix for wedge in self._wedges])[self._wedge]
+        inverse, areas = np.linalg.inv(self._jacobians), np.linalg.det(self._jacobians)
+        matrix = inverse @ matrix @ inverse.transpose(0, 2, 1) * areas[:, None, None]
+        offset = self.offset
+        if self._moves.any():
+            moves = (reference.from_nodes(self._moves[..., axis], 2) for axis in range(2))
+            offset = [u + terminal(Polynomial(v), 1) for u, v in zip(offset, moves, strict=True)]
+        y = [dot(row, offset) for row in _tables(whiten)]
+        columns = _tables(whiten @ self._jacobians).T
+        alpha, beta, gamma = _tables(self._constants[self._wedge])
+        has_log, has_angle, _ = self._constants.any(axis=0)
         alpha, beta = (
             node if has else number(0) for node, has in ((alpha, has_log), (beta, has_angle))
         )
         logarithm = -apply(radial, 0, *y) - np.log(self.radius)
         turned = dot([alpha, beta], [y[0], -y[1]]), dot([alpha, beta], [y[1], y[0]])
-        gradient = [apply(radial, 2, *y) * dot(column, turned) for column in whiten.T]
+        gradient = [apply(radial, 2, *y) * dot(column, turned) for column in columns]
         value = gamma + dot([alpha, beta], [logarithm, apply(np.arctan2, y[1], y[0])])
-        return value, gradient, self._table([wedge.matrix for wedge in self._wedges])
+        return value, gradient, _tables(matrix)
 
     def _fundamental(self, mapping: Map) -> Node:
         return self._nodes[0]
