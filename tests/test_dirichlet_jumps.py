@@ -94,3 +94,16 @@ def test_iso_10211_case_1():
     goals = {name: case.goals[name] for name in ("(0.25, 1.75)", "(1, 1)")}
     result = hdg.adapt(case.problem, goal=goals, tol=0.01)
     assert result.converged and holds(result, [case.published["(0.25, 1.75)"], 5])
+
+
+def test_narrow_pulse_in_sampled_data_beside_a_jump():
+    height, width = 1e3, 0.004
+
+    def g(x):
+        return 1 + height * np.exp(-(((x[0] - 0.25) / width) ** 2))
+
+    problem = lid(box(2, 2), dirichlet={4: untraceable(g), (1, 2, 3): 0})
+    found = hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.PointValue((0.25, 0.6)))
+    spectrum = 2 * height * width * np.sqrt(np.pi) * np.exp(-((WAVES * width) ** 2) / 4)
+    pulse = spectrum * np.sin(WAVES / 4) ** 2 @ (np.sinh(WAVES * 0.6) / np.sinh(WAVES))
+    assert found.guaranteed and under_lid(0.25, 0.6) + pulse in found, found

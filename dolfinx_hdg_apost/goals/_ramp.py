@@ -6,7 +6,18 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Simplices, reference
-from ..data import Node, Pieces, Polynomial, Signal, Table, apply, projection, terminal
+from ..data import (
+    Need,
+    Node,
+    Pieces,
+    Polynomial,
+    Signal,
+    Table,
+    apply,
+    projection,
+    resolve,
+    terminal,
+)
 from ..problem import DiscreteData
 from ._functional import Data
 
@@ -32,7 +43,7 @@ class Ramp:
         self._is_flat = self._blend[:, corners].all(axis=2)
         on = Simplices.of_facets(cells, self.facets)
         self.cells = self._mean(on, 1.0).any(axis=1)
-        low, high = self._ranges(projection.signal_of(on, (field, field.evaluate)))
+        low, high = self._ranges(projection.signal_of(on, (field, field.evaluate)), data.degree)
         self.is_bounded = not parallel.anywhere(cells.comm, ~np.isfinite(high - low))
         low, high = (np.where(self.is_bounded, ends, 0) for ends in (low, high))
         self._level = self._mean(on, (low + high) / 2)
@@ -52,17 +63,22 @@ class Ramp:
     def _mean(self, on: Simplices, values: Array | float) -> Array:
         return self._sums(on, values) / self._sums(on, 1.0).clip(1)
 
-    def _ranges(self, signal: Signal) -> Array:
+    def _ranges(self, signal: Signal, degree: int) -> Array:
         """Return the ends of g's range on each facet, from samples if it has no graph."""
-        on, ends = signal.on, np.zeros((2, len(signal.on)))
+        on, ends, is_opaque = signal.on, np.zeros((2, len(signal.on))), signal.is_opaque
+        # The samples must resolve g, since nothing else looks at it where ψ is 1.
+        start, local = Pieces.cover(on, is_opaque), reference.rule(on.dim, 30)[0]
+        leaves = resolve(signal, Need(degree, degree), start=start[is_opaque[start.owner]])
         with collective(on.cells.comm):
             if len(on):
                 (found,) = signal.ranges(Pieces.whole(on), reading="closed").outputs
                 ends[:] = found.low, found.high
-            if len(opaque := Pieces.whole(on)[signal.is_opaque]):
-                values = signal.sample(opaque, reference.rule(on.dim, 30)[0])[..., 0]
+                ends[:, is_opaque] = [[np.inf], [-np.inf]]
+            for group, _ in leaves.groups:
+                values = signal.sample(group.pieces, local)[..., 0]
                 spans = 0.1 * np.ptp(values, axis=1)
-                ends[:, opaque.owner] = values.min(axis=1) - spans, values.max(axis=1) + spans
+                np.minimum.at(ends[0], group.pieces.owner, values.min(axis=1) - spans)
+                np.maximum.at(ends[1], group.pieces.owner, values.max(axis=1) + spans)
         return ends
 
     def _blended(self, data: Data, target: Array) -> Data:
