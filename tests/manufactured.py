@@ -65,6 +65,10 @@ class Exact:
     def _phase(self, number, xi):
         return sum(k * (t - c) for k, t, c in zip(self.waves[number], xi, self.centre, strict=True))
 
+    def kink(self, x):
+        """Return the linear function at whose zeros the profile "kink" is not smooth."""
+        return self._phase(0, self.xi(x))
+
     def modulation(self, xi):
         return exp(sin(2.0 * self._phase(2, xi))) if self.draw.varying else 0.0 * xi[0] + 1.0
 
@@ -156,10 +160,7 @@ class Case:
         tags = self.problem.facet_tags
         present = sorted(set().union(*comm.allgather(tags.values.tolist())))
         tag = present[self.draw.seed % len(present)]
-        facets = tags.find(tag)
-        facets = facets[facets < msh.topology.index_map(d - 1).size_local]
-        corners = msh.geometry.x[mesh.entities_to_geometry(msh, d - 1, facets)]
-        x, weights = split_rule(corners, lambda x: exact._phase(0, exact.xi(x)))
+        x, weights = split_rule(msh, d - 1, tags.find(tag), exact.kink)
         flux = summed(weights * exact.flux(x)[tag % 10 // 2] * (2 * (tag % 2) - 1))
         return [(hdg.Integral(weight), *integral), (hdg.BoundaryFlux(tag), *flux)]
 

@@ -7,6 +7,7 @@ from curved import curved_case
 from manufactured import random_case
 from mapped import TrueDomain
 from support import COMM
+from true_error import split_rule
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.solver import solved_of
@@ -24,17 +25,46 @@ def random_point(domain, rng, corners):
     return x, cell
 
 
+def rule_on(case, domain, cells):
+    """Return the points and weights on some owned cells."""
+    if case.draw.profile == "kink":
+        return split_rule(domain.msh, domain.dim, cells, case.exact.kink)
+    x, dx = domain.rule
+    inside = np.isin(domain.owned, cells).repeat(len(dx) // max(len(domain.owned), 1))
+    return x[:, inside], dx[inside]
+
+
+def random_mean(case, domain, rng, levels):
+    """Return a mean over tagged facets or cells, and its value. A floating cell has a level."""
+    problem, exact = case.problem, case.exact
+    on_facets = not domain.total(np.abs(levels)) and rng.random() < 0.5
+    tags = problem.facet_tags if on_facets else problem.cell_tags
+    present = sorted(set().union(*problem.mesh.comm.allgather(tags.values.tolist())))
+    tag = int(rng.choice(getattr(case, "tags", present) if on_facets else present))
+    if not on_facets:
+        cells = np.intersect1d(domain.owned, tags.find(tag))
+        x, weights = rule_on(case, domain, cells)
+        volumes = domain.rule[1].reshape(len(domain.owned), -1).sum(axis=1) if len(cells) else cells
+        total = domain.total(weights * exact.u(x)) - domain.total(levels[cells] * volumes[cells])
+        return hdg.Mean(cells=tag), total / domain.total(weights)
+    if case.draw.profile == "kink":
+        x, weights = split_rule(domain.msh, domain.dim - 1, tags.find(tag), exact.kink)
+    else:
+        x, weights, *_ = domain.on_facets(tag)
+    return hdg.Mean(facets=tag), domain.total(weights * exact.u(x)) / domain.total(weights)
+
+
 def outputs(case, solution):
     """Return goals, each with its exact value and the round-off in that."""
     problem, exact, rng = case.problem, case.exact, np.random.default_rng([case.draw.seed, 3])
     domain = TrueDomain(problem, getattr(exact, "is_revolved", False))
-    (x, dx), d, bodies = domain.rule, domain.dim, solved_of(solution).state.data.bodies
-    per_cell, u = len(dx) // max(len(domain.owned), 1), exact.u(x)
+    d, bodies = domain.dim, solved_of(solution).state.data.bodies
     levels = np.zeros(len(domain.owned))
     for body in range(bodies.count):
-        inside = dx * (bodies.number == body).repeat(per_cell)
-        levels[bodies.number == body] = domain.total(inside * u) / domain.total(inside)
-    noise = 1e-12 * max(problem.mesh.comm.allgather(np.abs(u).max(initial=0)))
+        x, dx = rule_on(case, domain, np.flatnonzero(bodies.number == body))
+        levels[bodies.number == body] = domain.total(dx * exact.u(x)) / domain.total(dx)
+    x, dx = rule_on(case, domain, domain.owned)
+    noise = 1e-12 * max(problem.mesh.comm.allgather(np.abs(exact.u(x)).max(initial=0)))
     found = []
     for corners in rng.permutation(np.arange(1, d + 2))[: 4 - d]:
         point, cell = random_point(domain, rng, corners)
@@ -42,25 +72,8 @@ def outputs(case, solution):
         found.append((hdg.PointValue(point[:d]), value, noise))
     flux, a = exact.flux(x).T[..., None], np.moveaxis(exact.coefficient(x), -1, 0)
     energy = domain.total(dx * (flux * np.linalg.solve(a, flux)).sum(axis=(1, 2)))
-    found.append((hdg.Energy(), energy, 1e-10 * energy))
-    tags = (
-        problem.facet_tags
-        if (on_facets := not bodies.count and rng.random() < 0.5)
-        else problem.cell_tags
-    )
-    present = getattr(case, "tags", None) if on_facets else None
-    tag = int(
-        rng.choice(
-            present or sorted(set().union(*problem.mesh.comm.allgather(tags.values.tolist())))
-        )
-    )
-    if on_facets:
-        on, weights, *_ = domain.on_facets(tag)
-        goal, values = hdg.Mean(facets=tag), exact.u(on)
-    else:
-        goal, values = hdg.Mean(cells=tag), u - levels.repeat(per_cell)
-        weights = dx * np.isin(domain.owned, tags.find(tag)).repeat(per_cell)
-    return [*found, (goal, domain.total(weights * values) / domain.total(weights), noise)]
+    mean = random_mean(case, domain, rng, levels)
+    return [*found, (hdg.Energy(), energy, 1e-10 * energy), (*mean, noise)]
 
 
 def question_case(seed, comm=COMM, **fixed):

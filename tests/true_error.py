@@ -4,6 +4,7 @@ from math import factorial
 
 import basix
 import numpy as np
+from dolfinx import mesh
 
 import dolfinx_hdg_apost as hdg
 
@@ -43,13 +44,17 @@ def _cut(simplices, level, tolerance):
     return np.reshape(done, (-1, *simplices.shape[1:]))
 
 
-def split_rule(simplices, level):
-    """Return x (3, n) and weights on facets (·, vertices, 3), cut where a linear `level` is 0."""
-    pieces = _cut(simplices, level, 1e-12)
-    (points, weights), edges = gauss_rule(pieces.shape[1] - 1, 40), pieces[:, 1:] - pieces[:, :1]
-    spans = np.cross(edges[:, 0], edges[:, 1]) if edges.shape[1] == 2 else edges[:, 0]
-    x = pieces[:, :1] + points @ edges
-    return x.reshape(-1, 3).T, np.outer(np.linalg.norm(spans, axis=1), weights).ravel()
+def split_rule(msh, dim, entities, level):
+    """Return x (3, n) and weights on the owned ones of some entities, cut where `level` is 0.
+
+    That must be linear.
+    """
+    msh.topology.create_connectivity(dim, msh.topology.dim)
+    owned = entities[entities < msh.topology.index_map(dim).size_local].astype(np.int32)
+    pieces = _cut(msh.geometry.x[mesh.entities_to_geometry(msh, dim, owned)], level, 1e-12)
+    (points, weights), edges = gauss_rule(dim, 40 if dim < 3 else 18), pieces[:, 1:] - pieces[:, :1]
+    x, sizes = pieces[:, :1] + points @ edges, np.linalg.svd(edges, compute_uv=False).prod(axis=1)
+    return x.reshape(-1, 3).T, np.outer(sizes, weights).ravel()
 
 
 def sample(function, rule, cells=None):
