@@ -268,6 +268,11 @@ class Cells:
             result[self._rim] = both[len(self._rim) :]
         return result.reshape(values.shape)
 
+    def at_vertices(self, values: Array) -> Array:
+        """Return the sums over all cells at each vertex. Collective. Both are (n, dim + 1, ...)."""
+        vertices, vertex_map = self.entities(0)
+        return parallel.assemble(vertex_map, vertices, np.asarray(values, np.float64))[vertices]
+
     def per_facet(self, values: Array) -> Array:
         """Return one value a cell repeated on each of its facets."""
         return values.repeat(self.dim + 1).reshape(self.facets.shape)

@@ -55,10 +55,10 @@ class Ramp:
 
     def _sums(self, on: Simplices, values: Array | float) -> Array:
         """Return the sum over some facets at each vertex, (n, dim + 1)."""
-        vertices, vertex_map = self._cells.entities(0)
-        touched = vertices[on.cell[:, None], on.corners]
-        terms = np.reshape(values, (-1, 1)) + np.zeros(touched.shape)
-        return parallel.assemble(vertex_map, touched, terms)[vertices]
+        assert on.corners is not None
+        terms = np.zeros(self._cells.facets.shape)
+        np.add.at(terms, (on.cell[:, None], on.corners), np.reshape(values, (-1, 1)))
+        return self._cells.at_vertices(terms)
 
     def _mean(self, on: Simplices, values: Array | float) -> Array:
         return self._sums(on, values) / self._sums(on, 1.0).clip(1)

@@ -150,18 +150,14 @@ class Singularity(ABC):
         """Return the way to those points, in axes in which R is its length."""
         return (x - self.place.straight) @ (self.place.on.cells.frame @ self._whiten.T)
 
-    def _reached(self, flags: Array) -> Array:
-        """Flag the vertices that any cell flags, (n, dim + 1). Collective."""
-        vertices, vertex_map = self._data.cells.entities(0)
-        return (parallel.assemble(vertex_map, vertices, 1.0 * flags) > 0)[vertices]
-
     def _cut_off(self, fixed: Array, barred: Array | bool = False) -> None:
         """Choose χ, which is 1 at the point and 0 on some facets and at some vertices."""
         data, cells, place = self._data, self._data.cells, self.place
         distances, on = self.distances(cells.x), Simplices.of_facets(cells, fixed)
         touching, is_point = np.zeros((2, *fixed.shape), bool)
         touching[place.on.cell], is_point[place.on.cell] = True, place.local == 1
-        zero = self._reached((fixed.sum(axis=1, keepdims=True) > fixed) | barred) & ~is_point
+        on_fixed = fixed.sum(axis=1, keepdims=True) > fixed
+        zero = (cells.at_vertices(on_fixed | barred) > 0) & ~is_point
         # The other side of a crack may be at no distance.
         sizes, apart = data.metric.size / cells.girth, ~touching & (distances > 0)
         better = sizes > _BETTER * parallel.largest(cells.comm, sizes[place.on.cell])
@@ -175,7 +171,7 @@ class Singularity(ABC):
         radius = cells.comm.allreduce(min(limits), MPI.MIN)
         self.radius = max(radius, parallel.largest(cells.comm, distances[place.on.cell]))
         ramp = ((_RIM - distances / radius) / (_RIM - _PLATEAU)).clip(0, 1)
-        self.hats = np.where(self._reached(touching), 1, ramp) * ~zero
+        self.hats = np.where(cells.at_vertices(touching) > 0, 1, ramp) * ~zero
         self.support = self.hats.any(axis=1)
         self.support[place.on.cell] = True
         self.linear = Polynomial(reference.from_nodes(self.hats, cells.dim))

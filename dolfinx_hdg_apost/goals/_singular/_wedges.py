@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, parallel
-from ..._simplex import EPS, Cells, dense
+from ..._backend import Array
+from ..._simplex import EPS, dense
 from ._place import Place
 from ._singularity import SAME
 
@@ -82,17 +82,11 @@ class Layout(NamedTuple):
     jacobians: Array  # Of the map that moves them, (n, 2, 2).
 
 
-def _at_vertices(cells: Cells, values: Array) -> Array:
-    """Return the sums of some values over the cells at each vertex. Collective."""
-    vertices, vertex_map = cells.entities(0)
-    return parallel.assemble(vertex_map, vertices, values)[vertices]
-
-
 def lay_out(wedges: list[Wedge], place: Place, x: Array) -> Layout:
     """Return the layout for the offsets of all vertices from the point. Collective."""
     cells, lengths = place.on.cells, np.linalg.norm(x, axis=2, keepdims=True)
     touches, noise = np.isin(np.arange(cells.count), place.on.cell), 64 * EPS * lengths
-    is_free = _at_vertices(cells, touches[:, None] + np.zeros(3))[..., None] == 0
+    is_free = cells.at_vertices(touches[:, None] + np.zeros(3))[..., None] == 0
     blur = 1e-13 * cells.extent + 8 * EPS * (lengths + np.linalg.norm(place.straight))
     found, on_ray, moves = np.full(cells.count, -1), np.zeros(x.shape, bool), np.zeros(x.shape)
     for index, wedge in enumerate(wedges):
@@ -113,8 +107,8 @@ def lay_out(wedges: list[Wedge], place: Place, x: Array) -> Layout:
         holds &= (lies.all(axis=2) == (lengths[..., 0] == 0)).all(axis=1)
         found[holds], on_ray[holds], moves[holds] = index, lies[holds], move[holds]
     # The map must be continuous.
-    counts = _at_vertices(cells, (found >= 0)[:, None] + np.zeros(3)).clip(1)
-    is_torn = np.abs(_at_vertices(cells, moves) / counts[..., None] - moves) > noise
+    counts = cells.at_vertices((found >= 0)[:, None] + np.zeros(3)).clip(1)
+    is_torn = np.abs(cells.at_vertices(moves) / counts[..., None] - moves) > noise
     strains = moves.transpose(0, 2, 1) @ cells.gradients
     is_lost = is_torn.any(axis=(1, 2)) | (np.linalg.norm(strains, axis=(1, 2)) > _MOST_STRAIN)
     found[is_lost], strains[is_lost] = -1, 0
