@@ -50,3 +50,12 @@ def save_comparison(studies: Mapping[tuple[str, int], gallery.Study], stem: Path
         hdg.plot.effectivity(*run, label=label, ax=ax)
     save(convergence, Path(f"{stem}_convergence.png"))
     save(effectivity, Path(f"{stem}_effectivity.png"))
+
+
+def save_heat_loss(result: hdg.Result, stem: Path) -> None:
+    """Draw the last temperature and each step's interval, and write ParaView files. Collective."""
+    figure, (left, right) = create_panels(2)
+    hdg.plot.solution(result.solution, label="temperature in °C", ax=left)
+    hdg.plot.enclosure(result.history, ax=right).set_title("heat loss in W/m")
+    save(figure, stem.with_suffix(".png"))
+    hdg.write(stem.with_suffix(".pvd"), result.solution, result.estimate)

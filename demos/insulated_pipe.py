@@ -51,10 +51,5 @@ exact = 2 * np.pi * (WATER - OUTSIDE) / resistance
 console.say(f"\n{result.reason}\nHeat loss in W per metre of pipe: {result.enclosure}")
 console.say(f"The closed form gives {exact:.10f}.")
 
-last = result.solution
-figure, (left, right) = figures.create_panels(2)
-hdg.plot.solution(last, label="temperature in °C", ax=left)
-hdg.plot.enclosure(result.history, ax=right).set_title("heat loss in W/m")
-figures.save(figure, settings.out / "insulated_pipe.png")
-hdg.write(settings.out / "insulated_pipe.pvd", last, result.estimate)
+figures.save_heat_loss(result, settings.out / "insulated_pipe")
 console.say(f"The figure and the ParaView files are {settings.out / 'insulated_pipe'}.*")

@@ -75,10 +75,5 @@ result = hdg.adapt(
 )
 console.say(f"\n{result.reason}\nHeat loss in W per metre of wall: {result.enclosure}")
 
-last = result.solution
-figure, (left, right) = figures.create_panels(2)
-hdg.plot.solution(last, label="temperature in °C", ax=left)
-hdg.plot.enclosure(result.history, ax=right).set_title("heat loss in W/m")
-figures.save(figure, settings.out / "thermal_bridge.png")
-hdg.write(settings.out / "thermal_bridge.pvd", last, result.estimate)
+figures.save_heat_loss(result, settings.out / "thermal_bridge")
 console.say(f"The figure and the ParaView files are {settings.out / 'thermal_bridge'}.*")
