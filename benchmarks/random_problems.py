@@ -4,9 +4,9 @@
     python benchmarks/random_problems.py --outputs --store out/soak --part 2/4
 
 Of the first 5,000 cases, one in four comes from tests/manufactured.py, and the others from
-tests/narrow.py. The next 1,000 come from tests/curved.py, the next from tests/questions.py, and
-then the kinds repeat. The exit status is 1 if a bound or an interval fails to hold, a guarantee is
-withheld without cause, or a case raises, crashes or hangs. Run it without mpirun.
+tests/narrow.py. Then come 1,000 each from curved.py, questions.py, reactions.py and foreign.py
+there, and then the kinds repeat. The exit status is 1 if a bound or an interval fails to hold, a
+guarantee is withheld without cause, or a case raises, crashes or hangs. Run it without mpirun.
 
 With --store, each finished case is appended to a file there, and later runs of the same code skip
 it. Only a case that reached no verdict is tried again. The table covers every stored case, of any
@@ -58,23 +58,26 @@ def run(seed: int, outputs: bool) -> Row:
     """Return the draws of one case, its effectivities and its verdict."""
     # Only the workers load DOLFINx, and they do so under WORKER_SETTINGS.
     from curved import curved_case
+    from foreign import foreign_case
     from manufactured import random_case
     from narrow import narrow_case
     from questions import question_case
+    from reactions import reaction_case
 
     import dolfinx_hdg_apost as hdg
 
     gc.collect()  # Meshes hold MPI communicators until they are collected.
     make = narrow_case if seed % 4 != 3 else random_case
-    make = {5: curved_case, 6: question_case}.get(seed // 1000 % 7, make)
+    kinds = {5: curved_case, 6: question_case, 7: reaction_case, 8: foreign_case}
+    make = kinds.get(seed // 1000 % 9, make)
     is_sharp = seed % 3 == 0
     # Every fifth case has a higher degree than the test suite compiles.
     case = make(seed, **({} if seed % 5 else {"order": 3}))
-    solution = case.solve()
-    estimate, error = hdg.estimate(solution), case.error(solution)
+    solution, bound = case.solve(), getattr(case, "estimate", hdg.estimate)
+    estimate, error = bound(solution), case.error(solution)
     results, ratios, misses = [estimate], [], []
     if error is not None:
-        results.append(sharp := hdg.estimate(solution, sharp=True))
+        results.append(sharp := bound(solution, sharp=True))
         ratios = (np.array([estimate.bound, sharp.bound, sharp.lower_bound]) / error).tolist()
     for goal, value, accuracy in case.outputs(solution) if outputs else ():
         causes = excuses(case.draw, type(goal).__name__) if make is not narrow_case else []
@@ -233,7 +236,9 @@ def report(rows: list[Row]) -> str:
     """Return a Markdown table by kind of case: each bound over the error, least/median/largest."""
     judged = [row for row in rows if "error" not in row]
     questions = [row for row in judged if "questions" in row]
-    others = [row for row in judged if "questions" not in row]
+    foreign = [row for row in judged if "element" in row]
+    reactions = [row for row in judged if "strength" in row and "element" not in row]
+    others = [row for row in judged if not {"questions", "element", "strength"} & row.keys()]
     manufactured = [row for row in others if not {"place", "body"} & row.keys()]
     ordinary = [row for row in manufactured if not row["round_off"]]
     isotropic = [row for row in ordinary if row["anisotropy"] == 1]
@@ -249,6 +254,10 @@ def report(rows: list[Row]) -> str:
     for body in sorted({row["body"] for row in others if "body" in row}):
         groups[f"Curved, {body}"] = [row for row in others if row.get("body") == body]
     groups["Points, means and energies"] = questions
+    groups["Weak reaction"] = [row for row in reactions if row["strength"] <= 1e2]
+    groups["Strong reaction"] = [row for row in reactions if row["strength"] > 1e2]
+    for kind in sorted({row["function"] for row in foreign}):
+        groups[f"Function, {kind}"] = [row for row in foreign if row["function"] == kind]
     lines = [
         "| Cases | Count | Violations | Not guaranteed | Not proven | Default | Sharp | Lower |"
     ]

@@ -1,4 +1,4 @@
-"""HDG methods for −div(a∇u) = f on DOLFINx, with error bounds that are guaranteed.
+"""HDG methods for −div(a∇u) + r u = f on DOLFINx, with error bounds that are guaranteed.
 
 The public interface is the names in `__all__`. Everything else is private.
 """
@@ -8,7 +8,7 @@ from . import _requirements  # Loads MPI before DOLFINx, or says how to get them
 # isort: split
 from . import gallery
 from .adaptivity import CheckpointError, History, Result, Step, adapt, mark
-from .estimators import Enclosure, Estimate, enclose, estimate
+from .estimators import Enclosure, Estimate, certify, enclose, estimate
 from .output import plot, write
 from .problem import BoundaryFlux, Energy, Integral, Mean, PointValue, Problem
 from .schemes import Mixed, Primal
@@ -38,6 +38,7 @@ __all__ = [
     "Sphere",
     "Step",
     "adapt",
+    "certify",
     "create_forms",
     "enclose",
     "estimate",

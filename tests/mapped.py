@@ -10,6 +10,8 @@ import ufl
 from dolfinx import fem
 from true_error import gauss_rule
 
+import dolfinx_hdg_apost as hdg
+
 
 def evaluate(expression, msh, points, cells):
     compiled = fem.Expression(expression, np.ascontiguousarray(points), MPI.COMM_SELF)
@@ -53,24 +55,31 @@ class TrueDomain:
         return found.reshape(len(self.rule[1]), max(expression.ufl_shape, default=1)).T
 
     def on_facets(self, tag, solution=None):
-        """Return the points, weights and outward normals on some boundary facets, and û there."""
+        """Return the points, weights and outward normals on some boundary facets, and û there.
+
+        For a Function in place of a solution, that is its own value.
+        """
         d, topology = self.dim, self.msh.topology
         links = topology.connectivity(d, d - 1).array.reshape(-1, d + 1)
-        trace, facets = solution and solution.trace, self.problem.facet_tags.find(tag)
+        facets, is_hdg = self.problem.facet_tags.find(tag), isinstance(solution, hdg.Solution)
+        trace = solution.trace if is_hdg else None
         cells, sides = np.nonzero(np.isin(links[self.owned], facets))
         points, weights = gauss_rule(d - 1, self.degree)
         points = np.column_stack([1 - points.sum(axis=1), points])
         corners = np.array(basix.topology(self.msh.basix_cell())[d - 1])
         local = points @ np.eye(d + 1)[corners]
         found = self.map(local.reshape(-1, d + 1)[:, 1:], cells)
-        x, jacobian, density = (
+        found = [*found, np.zeros(found[2].shape)]
+        if isinstance(solution, fem.Function):
+            found[3] = evaluate(solution, self.msh, local.reshape(-1, d + 1)[:, 1:], cells)
+        x, jacobian, density, traces = (
             a.reshape(len(cells), d + 1, len(points), *a.shape[2:])[np.arange(len(cells)), sides]
             for a in found
         )
         inward = np.vstack([-np.ones(d), np.eye(d)])[sides]
         normals = -np.einsum("nqji,nj->nqi", np.linalg.inv(jacobian), inward)
-        lengths, traces = np.linalg.norm(normals, axis=2), np.zeros(density.shape)
-        for i, (cell, side) in enumerate(zip(cells, sides, strict=True) if solution else ()):
+        lengths = np.linalg.norm(normals, axis=2)
+        for i, (cell, side) in enumerate(zip(cells, sides, strict=True) if is_hdg else ()):
             (own,) = solution.entity_map.sub_topology_to_topology(links[cell, [side]], True)
             space, nodes = trace.function_space, self.msh.geometry.dofmaps[0][cell, corners[side]]
             theirs = space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][own, :d]]
@@ -87,12 +96,26 @@ class TrueDomain:
     def total(self, terms):
         return self.msh.comm.allreduce(float(np.sum(terms)))
 
+    def gradient(self, u):
+        """Return the true one of a Function at the points of `rule`, (n, dim, 1)."""
+        jacobian = self.map(gauss_rule(self.dim, self.degree)[0], self.owned)[1]
+        along = self.values(ufl.dot(ufl.grad(u), ufl.Jacobian(self.msh)))
+        return np.linalg.solve(jacobian.reshape(-1, self.dim, self.dim).mT, along.T[..., None])
+
     def error(self, solution, exact):
-        """Return that in the norm of the bound. `exact` is as for `true_error`, with a `flux`."""
-        x, weights = self.rule
-        gap = (exact.flux(x) - self.values(solution.flux)).T[..., None]
-        a = np.moveaxis(exact.coefficient(x), -1, 0)
+        """Return that of a solution or a Function, in the norm of the bound.
+
+        `exact` is as for `true_error`, with a `flux`.
+        """
+        (x, weights), u = self.rule, getattr(solution, "u", solution)
+        a, gap = np.moveaxis(exact.coefficient(x), -1, 0), exact.flux(x).T[..., None]
+        if u is not solution:
+            gap = gap - self.values(solution.flux).T[..., None]
+        elif u.ufl_element().embedded_superdegree:
+            gap = gap - a @ self.gradient(u)
         square = weights @ (gap * np.linalg.solve(a, gap)).sum(axis=(1, 2))
+        if hasattr(exact, "reaction"):
+            square += weights @ (exact.reaction(x) * (exact.u(x) - self.values(u)[0]) ** 2)
         for tag, c in getattr(exact, "transfer", {}).items():
             x, weights, _, trace = self.on_facets(tag, solution)
             square += weights @ (c(x) * (exact.u(x) - trace) ** 2)

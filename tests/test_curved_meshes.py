@@ -9,7 +9,7 @@ import pytest
 import ufl
 from curved import curved_case
 from dolfinx import fem, io, mesh
-from dolfinx.fem.petsc import LinearProblem
+from lagrange import solve_forms
 from mapped import TrueDomain
 from ranks import box, groups, raises_everywhere
 from round import layers, shapes_of
@@ -192,26 +192,7 @@ def test_uncondensed_forms_have_the_same_solution(body, scheme):
         0, body=body, scheme=scheme, length=1, conductivity=1, biot=1, rtol=None, **fixed
     )
     forms, solution = hdg.create_forms(case.problem, case.scheme), case.solve()
-    options = {
-        "ksp_type": "preonly",
-        "pc_type": "lu",
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 300,
-    }
-    blocks = ufl.extract_blocks(forms.a), [*ufl.extract_blocks(forms.L)]
-    blocks[1].extend(
-        ufl.ZeroBaseForm((ufl.TestFunction(V),))
-        for V in list(forms.spaces.values())[len(blocks[1]) :]
-    )
-    unknowns = [fem.Function(space) for space in forms.spaces.values()]
-    LinearProblem(
-        *blocks,
-        u=unknowns,
-        bcs=forms.bcs,
-        entity_maps=[forms.entity_map],
-        petsc_options=options,
-        petsc_options_prefix="whole_",
-    ).solve()
+    unknowns = solve_forms(forms)
     assert integrate((unknowns[0] - solution.u) ** 2 * ufl.dx) < 1e-18
 
 

@@ -9,33 +9,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from lagrange import solve_blocks, solve_forms
 from ranks import box, groups, raises_everywhere
 from support import COMM, SCHEMES, distorted_mesh, integrate, side_tags
 from ufl import div, dot, grad
 
 import dolfinx_hdg_apost as hdg
-
-DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-
-
-def solve_blocks(a, load, spaces, bcs, entity_map):
-    unknowns = [fem.Function(space) for space in spaces]
-    blocks, loads = ufl.extract_blocks(a), list(ufl.extract_blocks(load))
-    loads += [ufl.ZeroBaseForm((ufl.TestFunction(space),)) for space in spaces[len(loads) :]]
-    options = DIRECT | {"mat_mumps_icntl_14": 200, "ksp_error_if_not_converged": True}
-    system = LinearProblem(
-        blocks,
-        loads,
-        u=unknowns,
-        bcs=bcs,
-        kind="mpi",
-        entity_maps=[entity_map],
-        petsc_options=options,
-        petsc_options_prefix="users_",
-    )
-    system.solve()
-    return unknowns
 
 
 def users_own_solve(msh, k, a, f, g, variant):
@@ -142,8 +121,7 @@ def distance(one, other):
 def test_forms_alone_give_the_same_solution_and_bound(name, dim):
     problem, scheme = general_problem(dim), SCHEMES[name](2 - ("mixed" in name))
     forms = hdg.create_forms(problem, scheme)
-    spaces = list(forms.spaces.values())
-    parts = solve_blocks(forms.a, forms.L, spaces, forms.bcs, forms.entity_map)
+    parts = solve_forms(forms)
     given = {key: part for key, part in zip(forms.spaces, parts, strict=True) if key != "jump"}
     wrapped = hdg.Solution.from_functions(problem, scheme, entity_map=forms.entity_map, **given)
     solved = hdg.solve(problem, scheme)

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
+from lagrange import solve_forms
 from ranks import box, raises_everywhere
 from round import layers, shapes_of
 from support import SCHEMES, integrate
@@ -100,19 +99,7 @@ def test_heated_shell_in_a_sphere():
 def test_uncondensed_forms_and_the_matrix_have_the_sheet(condition):
     problem, scheme = creased(2, condition)[0], hdg.Primal(2)
     forms, solution = hdg.create_forms(problem, scheme), hdg.solve(problem, scheme)
-    unknowns = [fem.Function(space) for space in forms.spaces.values()]
-    LinearProblem(
-        *map(ufl.extract_blocks, (forms.a, forms.L)),
-        u=unknowns,
-        bcs=forms.bcs,
-        entity_maps=[forms.entity_map],
-        petsc_options={
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "mumps",
-        },
-        petsc_options_prefix="whole_",
-    ).solve()
+    unknowns = solve_forms(forms)
     assert integrate((unknowns[0] - solution.u) ** 2 * ufl.dx) < 1e-20
     step = hdg.adapt(problem, scheme, max_steps=1).history[0]
     assert step.trace_dofs == 3 * (16 - {"dirichlet": 2, "neumann": 8}[condition])

@@ -86,8 +86,8 @@ def sample(function, rule, cells=None):
 def true_error(solution, exact, rule=None):
     """Return the error in the norm of the bound.
 
-    `exact` has the callables `gradient` (d, n) and, if needed, `coefficient` (d, d, n) and `u`,
-    and a dict `transfer` from each Robin tag to the callable c.
+    `exact` has the callables `gradient` (d, n) and, if needed, `coefficient` (d, d, n), `u`,
+    `reaction`, and a dict `transfer` from each Robin tag to the callable c.
     """
     msh, degree = solution.problem.mesh, solution.scheme.degree
     dim = msh.topology.dim
@@ -101,6 +101,8 @@ def true_error(solution, exact, rule=None):
         gradient = np.linalg.solve(a, values.T[..., None])[..., 0].T
     error = (exact.gradient(x) - gradient).T[..., None]
     square = weights @ (error * (a @ error)).sum(axis=(1, 2))
+    if hasattr(exact, "reaction"):
+        square += weights @ (exact.reaction(x) * (exact.u(x) - sample(solution.u, rule)[2][0]) ** 2)
     for tag, c in getattr(exact, "transfer", {}).items():
         facets = solution.problem.facet_tags.find(tag)
         facets = facets[facets < msh.topology.index_map(dim - 1).size_local]

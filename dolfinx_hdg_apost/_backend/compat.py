@@ -13,6 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import basix
+import basix.ufl
 import dolfinx
 import ffcx
 import ffcx.codegeneration.jit
@@ -89,6 +90,17 @@ def maps(entity_map: mesh.EntityMap, submesh: mesh.Mesh, msh: mesh.Mesh) -> bool
     inner = entity_map._cpp_object
     ends = (inner.sub_topology, submesh), (inner.topology, msh)
     return all(topology is owner.topology._cpp_object for topology, owner in ends)
+
+
+def space_of(bc: fem.DirichletBC, msh: mesh.Mesh) -> fem.FunctionSpace:
+    """Return the space of a condition, and refuse all but a scalar one on a mesh."""
+    inner = bc._cpp_object.function_space
+    if inner.mesh is not msh._cpp_object:
+        raise ValueError("A DirichletBC is defined on another mesh. Give one on the problem's.")
+    if inner.component() or len(inner.element.value_shape) or inner.element.num_sub_elements:
+        raise ValueError("A DirichletBC belongs to a vector or mixed space. Give a scalar one.")
+    element = basix.finite_element.FiniteElement(inner.element.basix_element)
+    return fem.FunctionSpace(msh, basix.ufl.wrap_element(element), inner)
 
 
 def create_index_map(comm: MPI.Comm, owned: int, ghosts: Array, owners: Array) -> Any:

@@ -25,9 +25,9 @@ def squares(values: Array) -> Array:
     return np.einsum("ni,ni->n", flat, flat)
 
 
-def hypot(a: Array, b: Array) -> Array:
-    """Return √(a² + b²), several times as fast as NumPy's, which guards against overflow."""
-    return np.sqrt(a * a + b * b)
+def hypot(a: Array, b: Array | float, c: Array | float = 0.0) -> Array:
+    """Return √(a² + b² + c²), several times as fast as NumPy's, which guards against overflow."""
+    return np.sqrt(a * a + b * b + c * c)
 
 
 def row_max(values: Array) -> Array:

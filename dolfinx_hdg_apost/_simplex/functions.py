@@ -1,6 +1,6 @@
 """Conversions between arrays of modes and DOLFINx Functions."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -25,6 +25,15 @@ _MACRO = (
 )
 
 _shaped: WeakKeyDictionary[fem.Function, Cells] = WeakKeyDictionary()
+
+
+class Derived(fem.Function):
+    """A Function whose values `to_modes` takes anew from elsewhere, whenever it reads them."""
+
+    def __init__(self, space: fem.FunctionSpace, fill: Callable[[Array], None], name: str) -> None:
+        """`fill` writes the values into an array."""
+        super().__init__(space, name=name)
+        self.fill = fill
 
 
 def from_nodes(
@@ -136,6 +145,9 @@ def to_modes(function: fem.Function, order: Array) -> Array:
     `order` is that of their sorted vertices. Parts of a mixed Function that are no polynomials
     come out as zero.
     """
+    if isinstance(function, Derived):
+        function.fill(function.x.array)
+        function.x.scatter_forward()
     msh, (count, vertices) = function.function_space.mesh, order.shape
     element, value = function.ufl_element(), function
     if any(flaws := _flaws(msh.ufl_domain(), element)):

@@ -69,6 +69,13 @@ class Simplices:
         """Return the sum of the simplices' values for each owned cell."""
         return parallel.add_rows(self.cell, values, self.cells.count)
 
+    def onto_vertices(self, values: Array | float) -> Array:
+        """Return the sums of values at the corners, at each cell's vertices. Collective."""
+        assert self.corners is not None
+        terms = np.zeros(self.cells.facets.shape)
+        np.add.at(terms, (self.cell[:, None], self.corners), values)
+        return self.cells.at_vertices(terms)
+
     def norm_by_cell(self, values: Array) -> Array:
         """Return the Euclidean norm of the simplices' values for each owned cell."""
         return np.sqrt(self.onto_cells(values**2))

@@ -100,6 +100,8 @@ def _sums(task: Task) -> dict[str, list[float]]:
         "Robin coefficient": means(data.robin.projection, data.natural),
         "stabilization": sums(data.alpha.sum(axis=1)),
     } | loads(data)
+    if data.reaction:
+        result["reaction"] = means(data.reaction.projection, Simplices.of_cells(cells))
     if cells.curving is not None:
         facets = Simplices.of_facets(
             cells, statement_of(task.problem).held & cells.per_facet(cells.kinds > 0)
@@ -167,6 +169,7 @@ class Checkpoint:
         changed = [name for name, mine in self._run["identity"].items() if stored[name] != mine]
         # A record that does not say which steps are proven has its sums from samples.
         is_sampled = "proven" not in record
+        changed += ["reaction"] * (("reaction" in sums) != ("reaction" in record["sums"]))
         changed = changed or [
             name
             for name, (*pair, rough) in sums.items()

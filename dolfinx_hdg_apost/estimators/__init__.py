@@ -1,8 +1,10 @@
 """Guaranteed bounds on the error, and on outputs."""
 
-from ._certifier import Bound, Certifier
+from ._bound import Bound
+from ._certifier import Certifier
+from ._certify import certify
 from ._encloser import Interval
 from ._enclosure import Enclosure, enclose, enclosure_of, format_interval
 from ._estimate import Estimate, check_sharp, estimate, reconstructed_fields
 
-__all__ = ["Enclosure", "Estimate", "enclose", "estimate"]
+__all__ = ["Enclosure", "Estimate", "certify", "enclose", "estimate"]

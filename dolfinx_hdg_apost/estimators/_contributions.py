@@ -26,7 +26,7 @@ def contributions(pair: Reconstruction, judged: Approximation, t: Terms) -> dict
         potential = metric.norm(judged.flux - pair.unlifted_gradient)
     change -= pair.repair
     # Differentiating g magnifies its round-off, and a jump of g is no round-off.
-    dirichlet = dense.hypot(lifting + t.lifting.error, t.lifting.on_robin)
+    dirichlet = dense.hypot(lifting + t.lifting.error, t.lifting.on_robin, t.lifting.in_cell)
     jumps = t.findings.jumps | pair.lifting.continuity.unresolved.any(axis=1)
     moved = (~jumps & (dirichlet <= _MAGNIFIED * t.rounding)) * dirichlet - jumps * t.rounding
     terms = {
@@ -37,8 +37,12 @@ def contributions(pair: Reconstruction, judged: Approximation, t: Terms) -> dict
         "neumann": dense.hypot(t.neumann_oscillation, t.robin_residual),
         "robin": t.robin_distance + t.trace_distance,
         "coefficient": coefficient,
-        "algebraic": dense.hypot(metric.norm(pair.repair), t.robin_imbalance),
+        "algebraic": dense.hypot(
+            metric.norm(pair.repair), t.robin_imbalance, pair.cell_residual.imbalance
+        ),
         "rounding": t.rounding + moved,
     }
+    if data.reaction:
+        terms["reaction"] = np.hypot(t.reaction_residual, t.reaction_distance)
     sizes = {name: parallel.norm(data.cells.comm, term) for name, term in terms.items()}
     return sizes | {"quadrature": t.load_error.energy}

@@ -13,13 +13,14 @@ from .._simplex import dense, functions, reference
 from ..coefficient import true_flux
 from ..problem import DiscreteData
 from ..solver import Solution
-from ._certifier import Bound, Certifier
+from ._bound import Bound
+from ._certifier import Certifier
 
 _CELLWISE = "indicators", "conforming", "nonconforming", "jump"
 
 
 class Estimate:
-    """A bound on the error of a solution, as `estimate` returns it.
+    """A bound on the error of a solution, as `estimate` or `certify` returns it.
 
     The numbers are the same on every rank. The Functions are DG0, with one value a cell.
 
@@ -28,7 +29,8 @@ class Estimate:
         hdg_bound: η_HDG, which bounds the HDG norm of the error.
         lower_bound: With `sharp=True`, a number that the error is at least. Otherwise None.
         guaranteed: Whether all data were resolved, so that the bounds hold.
-        notes: Why not, one sentence for each cause, and whether given Functions miss their scheme.
+        notes: Why not, one sentence for each cause, and whether given Functions miss their scheme
+            or the Dirichlet data.
         proven: Whether they are guaranteed and no datum was merely sampled. They are then a
             theorem, up to round-off.
         assumptions: One sentence for each datum that was sampled, with its name and why.
@@ -133,7 +135,7 @@ def estimate(solution: Solution, *, averaging: str = "weighted", sharp: bool = F
 
     The error is ‖a^(1/2) ∇(u − u_h)‖, cell by cell, for the primal schemes and
     ‖a^(−1/2) (σ − σ_h)‖ for the mixed ones. With a Robin boundary its square gains
-    ‖c^(1/2) (u − û_h)‖².
+    ‖c^(1/2) (u − û_h)‖², and with a reaction ‖r^(1/2) (u − u_h)‖².
 
     Args:
         solution: From `solve`.

@@ -8,6 +8,7 @@ import numpy as np
 from .._backend import Array, parallel
 from .._simplex import Simplices, dense, reference
 from ..data import Need, projection
+from ..problem import Reaction
 from ._sides import Side
 
 
@@ -75,6 +76,17 @@ def _natural_part(primal: Side, adjoint: Side, flags: Array) -> _Part:
     return _Part(on, value, error, size)
 
 
+def _reaction_part(primal: Side, adjoint: Side, reaction: Reaction) -> _Part:
+    """Return (r (u° − u*), z° − t)/2 − (r u*, t)."""
+    s, t, on = primal.potential, adjoint.potential, Simplices.of_cells(primal.data.cells)
+    gaps, whole = (
+        reaction.product(primal.pair.value - s, adjoint.pair.value - t),
+        reaction.product(s, t),
+    )
+    size = np.abs(reaction.mean) * on.measure * _size(s) * _size(t)
+    return _Part(on, gaps[0] / 2 - whole[0], gaps[1] / 2 + whole[1], size)
+
+
 def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
     """Return <ψ − σ*_z·n, g − u*>."""
     data, cells, on, p = primal.data, primal.data.cells, primal.data.dirichlet, primal.data.degree
@@ -112,6 +124,8 @@ def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float
     parts = [_source_part(primal, adjoint), _source_part(adjoint, primal)]
     parts += [_energy_part(primal, adjoint), _natural_part(primal, adjoint, flags)]
     parts += [*_sheet_parts(primal, adjoint, flags), *_sheet_parts(adjoint, primal, flags & False)]
+    if data.reaction:
+        parts.append(_reaction_part(primal, adjoint, data.reaction))
     if np.ndim(adjoint.data.more.error):
         parts.append(_field_part(primal, adjoint))
     if data.fields.dirichlet.degree > data.degree:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._backend import Array, parallel
+from .._simplex import dense
 from ..problem import Approximation
 from ..reconstruction import Improver, Reconstruction
 from ._terms import robin_distance
@@ -21,16 +22,27 @@ def lower_bound(
         size = parallel.norm(comm, sizes)
         return parallel.total(comm, product - sizes * error) / size if size else 0.0
 
-    v = spaces.potentials.project(pair.flux - judged.flux, None, 1.5 * bound**2)
+    gaps, rest = (pair.value - judged.value, pair.potential - judged.value), 1.5 * bound**2
+    v = spaces.potentials.project(pair.flux - judged.flux, None, gaps[0], rest)
     gradient, on_robin = metric.gradient(v), robin_distance(data, data.natural.restrict(v), 0.0)
-    rho = spaces.fluxes.project(pair.gradient - judged.gradient, 1.5 * bound**2)
-    sizes = data.coefficient.distances(rho, gradient, 0 * rho, True)
+    rho, y = spaces.fluxes.project(pair.gradient - judged.gradient, gaps[1], rest)
+    found = data.coefficient.distances(rho, gradient, 0 * rho, True)
+    sizes = [np.hypot(found.potential, on_robin), found.flux]
+    products = [
+        metric.inner(pair.flux - judged.flux, gradient),
+        metric.inner(pair.gradient - judged.gradient, rho),
+    ]
+    if reaction := data.reaction:
+        divergence, volume = reaction.middle[:, None] * y, data.cells.volume
+        products[0] += np.subtract(*reaction.product(gaps[0], v))
+        products[1] += volume * np.einsum("nm,nm->n", gaps[1], divergence)
+        square = volume * dense.squares(divergence) / np.where(y.any(axis=1), reaction.least, 1)
+        sizes = [np.hypot(sizes[0], reaction.norm(v)), np.hypot(sizes[1], np.sqrt(square))]
 
     error = t.equilibrium_defect + t.trace_distance + judged.is_gradient * inexact
-    product = metric.inner(pair.flux - judged.flux, gradient)
-    residual = quotient(product, np.hypot(sizes.potential, on_robin), error) - t.load_error.energy
+    residual = quotient(products[0], sizes[0], error) - t.load_error.energy
     # ρ is a polynomial, so it does not see the remainder of ∇w.
-    error = t.lifting.error + t.rounding + (not judged.is_gradient) * inexact
-    distance = quotient(metric.inner(pair.gradient - judged.gradient, rho), sizes.flux, error)
+    error = t.lifting.error + t.lifting.in_cell + t.rounding + (not judged.is_gradient) * inexact
+    distance = quotient(products[1], sizes[1], error)
     lower = np.hypot(max(residual, 0), max(distance, 0)) - parallel.norm(comm, t.rounding)
     return float(max(lower, 0))

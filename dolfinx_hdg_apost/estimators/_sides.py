@@ -21,7 +21,7 @@ class Side:
         data: Its problem.
         terms: Those of the bound on the error of σ* itself.
         potential: u*, with the mean zero on each floating body.
-        gap: The energy of d = (σ* − a∇u*, û − u*) on each cell.
+        gap: The energy of d = (σ* − a∇u*, û − u*, u° − u*) on each cell.
         defect: By how much d may miss the true residual, on each cell, but for the load error.
         ramp: Flags the cells at which a ramp stands for a jump of the Dirichlet data.
     """
@@ -32,9 +32,11 @@ class Side:
         self.ramp = np.zeros(pair.data.cells.count, bool) if ramp is None else ramp
         if pair.data.bodies.count:
             self.potential[:, 0] -= pair.data.floating_mean(pair.potential)
-        self.terms = t = Terms(pair, Approximation(pair.flux, pair.flux, False, pair.trace))
-        self.gap = np.hypot(t.potential_distance, t.robin_distance)
-        lifting = dense.hypot(t.lifting.remainder + t.lifting.error, t.lifting.on_robin)
+        itself = Approximation(pair.flux, pair.flux, False, pair.trace, pair.value, np.zeros(0))
+        self.terms = t = Terms(pair, itself)
+        self.gap = np.hypot(np.hypot(t.potential_distance, t.robin_distance), t.reaction_distance)
+        inside = t.lifting.remainder + t.lifting.error
+        lifting = dense.hypot(inside, t.lifting.on_robin, t.lifting.in_cell)
         self.defect = t.equilibrium_defect + lifting + t.rounding
 
     def known(self) -> Known:

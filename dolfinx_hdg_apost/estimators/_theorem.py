@@ -6,12 +6,14 @@ from .._backend import Array
 from .._simplex import dense
 from ..problem import Approximation
 from ..reconstruction import Reconstruction
-from ._findings import findings
 from ._terms import (
     dirichlet_lifting,
+    findings,
     flux_and_potential_distances,
     load_error,
     neumann_oscillation,
+    reaction_distance,
+    reaction_residual,
     robin_distance,
     rounding,
     source_oscillation,
@@ -33,6 +35,9 @@ class Terms:
         self.robin_residual = on.norm_by_cell(residual.robin)
         self.robin_imbalance = on.norm_by_cell(residual.imbalance)
         self.trace_distance = robin_distance(data, judged.trace, pair.trace)
+        self.reaction_residual = reaction_residual(pair, judged.value)
+        self.reaction_distance = reaction_distance(data, pair.potential, judged.value)
+        self._stiff = pair.cell_residual.stiff
         self.load_error = load_error(pair, self.kappa_minus)
         self.robin_distance = robin_distance(data, judged.trace, on.restrict(pair.potential))
         self.lifting = dirichlet_lifting(pair, self.kappa_plus)
@@ -43,7 +48,7 @@ class Terms:
     def equilibrium_defect(self) -> Array:
         """By how much σ* misses equilibrium, in energy, but for the load error."""
         inside = self.source_oscillation + self.neumann_oscillation
-        return dense.hypot(inside, self.robin_residual + self.robin_imbalance)
+        return dense.hypot(inside, self.robin_residual + self.robin_imbalance, self._stiff)
 
 
 def indicators(pair: Reconstruction, judged: Approximation) -> tuple[Array, Array, Terms]:
@@ -53,7 +58,12 @@ def indicators(pair: Reconstruction, judged: Approximation) -> tuple[Array, Arra
     """
     t = Terms(pair, judged)
     inside = t.flux_distance + t.source_oscillation + t.neumann_oscillation
-    conforming = dense.hypot(inside, t.trace_distance + t.robin_residual + t.robin_imbalance)
-    inside = t.lifting.added_to(t.potential_distance)
-    nonconforming = dense.hypot(inside, t.robin_distance + t.lifting.on_robin) + t.rounding
+    on_robin = t.trace_distance + t.robin_residual + t.robin_imbalance
+    conforming = dense.hypot(inside, on_robin, t.reaction_residual)
+    inside, on_robin = (
+        t.lifting.added_to(t.potential_distance),
+        t.robin_distance + t.lifting.on_robin,
+    )
+    nonconforming = dense.hypot(inside, on_robin, t.reaction_distance + t.lifting.in_cell)
+    nonconforming += t.rounding
     return t.load_error.added_to(pair.data.cells.comm, conforming), nonconforming, t

@@ -22,6 +22,11 @@ from ..problem import DiscreteData
 from ._functional import Data
 
 
+def _mean(on: Simplices, values: Array | float) -> Array:
+    """Return that over some facets at each vertex, or 0, (n, dim + 1). Collective."""
+    return on.onto_vertices(np.reshape(values, (-1, 1))) / on.onto_vertices(1.0).clip(1)
+
+
 class Ramp:
     """g_m = (1 − ψ) g + ψ m and b = ψ B, with |g − g_m| ≤ b. All methods are collective.
 
@@ -37,31 +42,21 @@ class Ramp:
     def __init__(self, data: DiscreteData, jumps: Array) -> None:
         """Take the flags of the facets on which g jumps, or at whose rim it does."""
         self._cells, cells, field = data.cells, data.cells, data.fields.dirichlet
-        self._blend = self._mean(Simplices.of_facets(cells, jumps), 1.0)
+        self._blend = _mean(Simplices.of_facets(cells, jumps), 1.0)
         corners = reference.entities(cells.dim, cells.dim - 1)
         self.facets = data.fixed & self._blend[:, corners].any(axis=2)
         self._is_flat = self._blend[:, corners].all(axis=2)
         on = Simplices.of_facets(cells, self.facets)
-        self.cells = self._mean(on, 1.0).any(axis=1)
+        self.cells = _mean(on, 1.0).any(axis=1)
         low, high = self._ranges(projection.signal_of(on, (field, field.evaluate)), data.degree)
         self.is_bounded = not parallel.anywhere(cells.comm, ~np.isfinite(high - low))
         low, high = (np.where(self.is_bounded, ends, 0) for ends in (low, high))
-        self._level = self._mean(on, (low + high) / 2)
+        self._level = _mean(on, (low + high) / 2)
         levels = self._level[on.cell[:, None], on.corners]
         reach = np.maximum(high - levels.min(axis=1), levels.max(axis=1) - low)
         # At a vertex, the norm of these over its facets is at least each of them.
-        self._reach = np.sqrt(self._sums(on, reach**2))
+        self._reach = np.sqrt(on.onto_vertices(reach[:, None] ** 2))
         self.sizes = on.onto_cells(on.measure * reach * jumps[on.index])
-
-    def _sums(self, on: Simplices, values: Array | float) -> Array:
-        """Return the sum over some facets at each vertex, (n, dim + 1)."""
-        assert on.corners is not None
-        terms = np.zeros(self._cells.facets.shape)
-        np.add.at(terms, (on.cell[:, None], on.corners), np.reshape(values, (-1, 1)))
-        return self._cells.at_vertices(terms)
-
-    def _mean(self, on: Simplices, values: Array | float) -> Array:
-        return self._sums(on, values) / self._sums(on, 1.0).clip(1)
 
     def _ranges(self, signal: Signal, degree: int) -> Array:
         """Return the ends of g's range on each facet, from samples if it has no graph."""

@@ -6,6 +6,7 @@ from ._goals import BoundaryFlux, Energy, Goal, Integral, Mean, PointValue, keys
 from ._loads import Loads, Sheet
 from ._mesh import UNTAGGED, Refinement, Tags, Transfer, is_ghosted, members
 from ._problem import Problem, knowing, statement_of, transferred
+from ._reaction import Reaction
 from ._statement import Statement
 
 __all__ = ["BoundaryFlux", "Energy", "Integral", "Mean", "PointValue", "Problem"]

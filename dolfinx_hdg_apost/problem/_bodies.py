@@ -30,7 +30,7 @@ def body_labels(cells: Cells, anchored: Array) -> Array:
 
 
 class Bodies:
-    """The bodies that have neither a Dirichlet facet nor a Robin facet with c > 0.
+    """The bodies with no Dirichlet facet, no Robin facet with c > 0 and no cell with r > 0.
 
     Attributes:
         count: How many there are, on all ranks.

@@ -16,6 +16,7 @@ from ..data import Field, Need, Part, Projection, projection
 from ._bodies import Bodies
 from ._fields import Fields
 from ._loads import Loads, Sheet
+from ._reaction import reaction_of
 from ._robin import RobinCoefficient
 from ._statement import Statement
 
@@ -36,14 +37,14 @@ class Degrees(NamedTuple):
 
 
 class Approximation(NamedTuple):
-    """What a bound judges: a flux τ, and values on the natural boundary."""
+    """What a bound judges: a flux τ, and values in the cells and on the natural boundary."""
 
     flux: Array  # τ, or nearly its projection. It is whitened, in modes of degree p.
     gradient: Array  # a⁻¹τ, likewise.
     is_gradient: bool  # Whether it is `gradient` that is exact, or else `flux`.
     trace: Array  # û on each natural facet, in modes of degree p.
-    # The root of what each cell adds to the squared error in a stronger norm.
-    jump: Array | float = 0.0
+    value: Array  # u_h, likewise.
+    jump: Array  # The root of what each cell adds to the squared error in a stronger norm.
 
 
 def _sizes(projected: Projection) -> Array:
@@ -64,8 +65,9 @@ class DiscreteData:
         dirichlet: The Dirichlet facets.
         natural: The other boundary facets.
         robin: c on them.
+        reaction: r, or None if it is zero.
         bodies: The floating bodies.
-        faint: Flags their natural facets on which c may be positive after all.
+        faint: Flags their cells in which r, or on whose facets c, may be positive after all.
         dirichlet_trace: P_M g on the Dirichlet facets.
         dirichlet_remainder: The mean square of g − P_M g on each.
         natural_load: The projection of g on the natural facets, of degree p.
@@ -89,7 +91,8 @@ class DiscreteData:
         self._more: Callable[[DiscreteData], Loads] | None = None
         self._densities: dict[int, Projection] = {}
         cells.check_unmoved()
-        self.fields = fields = statement.fields.frozen(cells, "coefficient", "robin_coefficient")
+        names = "coefficient", "robin_coefficient", "reaction"
+        self.fields = fields = statement.fields.frozen(cells, *names)
         self.coefficient = Coefficient(
             cells,
             fields.coefficient,
@@ -99,11 +102,19 @@ class DiscreteData:
         self.metric, self.fixed = self.coefficient.metric, fields.dirichlet.choice >= 0
         self.dirichlet = Simplices.of_facets(cells, self.fixed)
         self.natural = Simplices.of_facets(cells, cells.boundary & ~self.fixed)
+        need = Need(max(2 * degrees.cell, self.degree), self.degree)
+        self.reaction = reaction_of(cells, fields.reaction, need)
+        if self.reaction and parallel.anywhere(cells.comm, self.reaction.strength(self.metric) > 1):
+            # A continuous u* of the degree of u_h is too far from it in the norm of r.
+            self.degree = max(self.degree, degrees.cell + 1)
         self.robin = RobinCoefficient(self.natural, fields.robin_coefficient, self.degree)
-        anchors = self.fixed.copy()
+        anchors, varies = self.fixed.copy(), self.natural.onto_cells(self.robin.deviation) > 0
         anchors[self.natural.index] = self.robin.inverse_mean > 0
+        if self.reaction:
+            anchors[self.reaction.inverse_mean > 0] = True
+            varies |= self.reaction.most > 0
         self.bodies = Bodies(cells, anchors, self.metric.size * cells.volume / cells.diameter**2)
-        self.faint = (self.bodies.number[self.natural.cell] >= 0) & (self.robin.deviation > 0)
+        self.faint = (self.bodies.number >= 0) & varies
 
     @property
     def cell_load(self) -> Array:
@@ -166,6 +177,13 @@ class DiscreteData:
             other.shift = self._balance(other.source, on_facets, check)
         return other
 
+    def approximation_of(self, u: Array) -> Approximation:
+        """Return what a bound is to judge of some polynomials on the cells."""
+        value = reference.resized(u, reference.size(self.cells.dim, self.degree))
+        gradient, trace = self.metric.gradient(value), self.natural.restrict(value)
+        flux = self.coefficient.times(gradient)
+        return Approximation(flux, gradient, True, trace, value, np.zeros(self.cells.count))
+
     def sheet_moments(self, count: int) -> Array:
         """Return the integrals of `sheets` against the first modes, (n, dim + 1, count)."""
         result = np.zeros((*self.fixed.shape, count))
@@ -182,12 +200,7 @@ class DiscreteData:
             sums += on.onto_cells(np.column_stack(terms))
         mismatch, size, error = map(bodies.sum, sums.T)
         wrong = np.abs(mismatch) > _COMPATIBLE * size + error
-        if (
-            check
-            and (
-                wrong := wrong & (bodies.sum(self.natural.onto_cells(1.0 * self.faint)) == 0)
-            ).any()
-        ):
+        if check and (wrong := wrong & (bodies.sum(1.0 * self.faint) == 0)).any():
             body = int(np.argmax(wrong))
             raise ValueError(
                 "source and neumann are incompatible on the body that holds "

@@ -14,7 +14,7 @@ from ._mesh import UNTAGGED, Tags, label
 
 @dataclass(frozen=True)
 class Fields:
-    """The data of −div(a∇u) = f, with u = g on one part of the boundary.
+    """The data of −div(a∇u) + r u = f, with u = g on one part of the boundary.
 
     On the rest, the *natural* boundary, σ·n + c u = g. That covers Robin, Neumann (c = 0) and
     insulated (c = g = 0) facets. Inside, u = g may hold on facets too, and a `sheet` of them may
@@ -27,6 +27,7 @@ class Fields:
     natural: Field
     robin_coefficient: Field
     sheet: Field
+    reaction: Field
 
     def changed(self) -> list[str]:
         """Return the names of the callables that were only sampled, and differ now. Collective."""
@@ -145,6 +146,7 @@ def create_fields(data: dict[str, Datum], cells: Cells, on_cells: Tags, on_facet
     named, choice = _by_key("dirichlet", given, on_facets)
     if not isinstance(given, Mapping):
         choice[~cells.boundary | (natural.choice >= 0)] = -1
-    return Fields(
-        source, coefficient, _facet_field("dirichlet", named, choice, cells), natural, c, sheet
-    )
+    dirichlet = _facet_field("dirichlet", named, choice, cells)
+    is_absent = isinstance(r := data["reaction"], int) and r == 0
+    reaction = cell_field("reaction", {} if is_absent else r, cells, on_cells)
+    return Fields(source, coefficient, dirichlet, natural, c, sheet, reaction)

@@ -1,13 +1,14 @@
 """The diffusion problem."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+from dolfinx.fem import DirichletBC
 from dolfinx.mesh import Mesh, MeshTags
-from ufl.classes import Expr
+from ufl.classes import Expr, Form
 
 from .._backend import compat, stage
 from .._simplex import Cells
@@ -17,9 +18,13 @@ from ..shapes import Shape, check_orientation, warn_of_facets
 from ._contact import warn_of_contact
 from ._fields import create_fields
 from ._mesh import UNTAGGED, Key, Refinement, Tags, Transfer, shaped, tags_on
+from ._reading import Reading, with_conditions
 from ._statement import Statement, copied, pinned
 
+_BESIDE_FORMS = "dirichlet", "shapes", "axisymmetric", "cell_tags", "facet_tags"
 
+
+@stage("measure")
 def _tagged(model: Any, given: tuple) -> tuple[Cells, tuple[Tags, Tags]]:
     """Measure a mesh, or that of Gmsh's MeshData, whose tags serve unless others are given."""
     if not hasattr(model, "physical_groups"):
@@ -34,13 +39,13 @@ def _tagged(model: Any, given: tuple) -> tuple[Cells, tuple[Tags, Tags]]:
 
 @stage("measure")
 def _stated(
-    model: Any, given: tuple, data: dict[str, Datum], shapes: Any, axisymmetric: Any
+    cells: Cells, tags: tuple[Tags, Tags], data: dict[str, Datum], shapes: Any, axisymmetric: Any
 ) -> Statement:
     if not isinstance(axisymmetric, bool | np.bool_):
         raise TypeError(f"axisymmetric is {axisymmetric!r}. Give True or False.")
     if not isinstance(shapes := copied({} if shapes is None else shapes), Mapping):
         raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to shape.")
-    (cells, tags), ancestors = _tagged(model, given), tuple[int, ...]()
+    data, ancestors, transfer = with_conditions(data, cells, tags[1]), tuple[int, ...](), None
     if axisymmetric:
         cells.revolve()
     tags = pinned(tags, data | {"shapes": shapes})
@@ -52,7 +57,7 @@ def _stated(
             data, ancestors = transfer.datum(data), (first[0].mesh.ufl_domain().ufl_id(),)
     check_orientation(cells)
     statement = Statement(cells, tags, data)
-    statement.ancestors, statement.shapes = ancestors, shapes
+    statement.ancestors, statement.shapes, statement.split = ancestors, shapes, transfer
     return statement
 
 
@@ -79,7 +84,7 @@ def _transferred(old: Statement, transfer: Transfer) -> Statement:
 
 
 class Problem:
-    """The problem −div σ = f, σ = a∇u, with its boundary conditions. Immutable.
+    """The problem −div σ + r u = f, σ = a∇u, with its boundary conditions. Immutable.
 
     A datum is a number, a `fem.Constant`, a `fem.Function`, a UFL expression, a callable as for
     `Function.interpolate`, or a dict from key to any of these. Constants and Functions are read
@@ -91,13 +96,15 @@ class Problem:
             one plane. Gmsh's `MeshData` gives the mesh, both tags and the groups' names.
         source: f. With a dict, it is zero on the cells that the dict does not name.
         coefficient: a, a positive scalar or a symmetric positive definite matrix.
+        reaction: r ≥ 0. With a dict, it is zero on the cells that the dict does not name.
         dirichlet: The value of u. If it is no dict, it holds wherever `neumann` and `robin`
             name no boundary facet. A dict may name interior facets too, and leaves boundary facets
-            that nothing names insulated.
+            that nothing names insulated. So does a list of `DirichletBC`s of a Lagrange space,
+            which gives their interpolated values.
         neumann: `{key: g}` for σ·n = g, with n outward. On interior facets, g is a surface source:
             the sum of both sides' σ·n.
         robin: `{key: (c, g)}` for σ·n + c u = g, with c ≥ 0.
-        cell_tags: The tags that dicts for `source` and `coefficient` refer to.
+        cell_tags: The tags that dicts for `source`, `coefficient` and `reaction` refer to.
         facet_tags: The tags that the boundary conditions and `shapes` refer to.
         shapes: `{key: shape}` for facets that stand for an exact `Circle`, `Sphere` or `Cylinder`,
             on the boundary or inside. An empty dict says that flat facets are meant.
@@ -118,6 +125,7 @@ class Problem:
         *,
         source: Datum = 0,
         coefficient: Datum = 1,
+        reaction: Datum = 0,
         dirichlet: Datum = 0,
         neumann: Mapping[Key, Datum] | None = None,
         robin: Mapping[Key, tuple[Datum, Datum]] | None = None,
@@ -128,9 +136,57 @@ class Problem:
     ) -> None:
         compat.require_real_build()
         data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
-        data |= {"neumann": neumann, "robin": robin}
-        self._statement = _stated(mesh, (cell_tags, facet_tags), data, shapes, axisymmetric)
+        data |= {"neumann": neumann, "robin": robin, "reaction": reaction}
+        self._statement = _stated(
+            *_tagged(mesh, (cell_tags, facet_tags)), data, shapes, axisymmetric
+        )
         _warn_of_model(self._statement, shapes)
+
+    @classmethod
+    def from_forms(
+        cls, a: Form, L: Form, bcs: Sequence[DirichletBC] = (), **more: Any
+    ) -> "Problem":
+        """Return the problem that some UFL forms and `DirichletBC`s state. Collective.
+
+        Its data are the forms' own Constants and Functions, which each solve reads anew. Its tags
+        are those of their measures. A term that `Problem` cannot state is refused.
+
+        Args:
+            a: The bilinear form: diffusion and reaction over `dx`, and Robin terms over `ds`.
+            L: The linear form: data times the test function, over `dx`, `ds` and `dS`.
+            bcs: The conditions, on a Lagrange space. They hold interpolated data, so bounds are for
+                those. One pinned node of a pure Neumann problem only fixes the constant.
+            **more: `dirichlet`, which then stands for `bcs`, `shapes`, `cell_tags`, `facet_tags` or
+                `axisymmetric`, for which each term must have the factor x[0].
+
+        Example:
+            >>> from mpi4py import MPI
+            >>> import ufl
+            >>> from dolfinx import fem, mesh
+            >>> V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), ("P", 1))
+            >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+            >>> a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx
+            >>> Problem.from_forms(a, v * ufl.ds).mesh is V.mesh
+            True
+        """
+        compat.require_real_build()
+        if unknown := sorted(more.keys() - set(_BESIDE_FORMS)):
+            raise TypeError(f"from_forms got {unknown[0]}. Give any of {', '.join(_BESIDE_FORMS)}.")
+        shapes, axisymmetric = more.get("shapes"), more.get("axisymmetric", False)
+        reading = Reading(a, L, bool(axisymmetric))
+        own = {"cell_tags": reading.tags("dx"), "facet_tags": reading.tags("ds", "dS")}
+        cells, tags = _tagged(reading.mesh, tuple(more.get(n) or t for n, t in own.items()))
+        data = reading.data(cells, tags[1], bcs, more.get("dirichlet"))
+        try:
+            statement = _stated(cells, tags, data, shapes, axisymmetric)
+        except ValueError as error:
+            if not str(error).startswith(("coefficient", "reaction", "the coefficient")):
+                raise
+            raise ValueError(f"{error} It was read from {reading.bilinear_terms}.") from None
+        _warn_of_model(statement, shapes)
+        problem = cls.__new__(cls)
+        problem._statement = statement  # noqa: SLF001
+        return problem
 
     @property
     def mesh(self) -> Mesh:
@@ -159,7 +215,7 @@ class Problem:
         """Return a problem with the same mesh and tags, and some other data. Collective.
 
         Args:
-            **data: Any of `source`, `coefficient`, `dirichlet`, `neumann` and `robin`.
+            **data: Any of `source`, `coefficient`, `reaction`, `dirichlet`, `neumann` and `robin`.
         """
         names = self._statement.arguments
         if unknown := sorted(data.keys() - names):

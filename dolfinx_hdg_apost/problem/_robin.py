@@ -9,8 +9,8 @@ from .._simplex import Points, Simplices, reference
 from ..data import Field, Need, Part, may_be_negative, projection
 
 
-def robin_coefficient_at(field: Field, points: Points) -> Array:
-    """Return checked values of c, (n, q)."""
+def nonnegative_at(field: Field, points: Points) -> Array:
+    """Return checked values of c or r, (n, q)."""
 
     def convert(part: Part, some: Points, values: Array) -> Array:
         part.require(values >= 0, some, values, "zero or positive, never negative")
@@ -34,7 +34,7 @@ class RobinCoefficient:
 
     def __init__(self, on: Simplices, field: Field, degree: int) -> None:
         """Project c for norms of polynomials of a degree. Collective."""
-        self._on, self._degree, self.at = on, degree, partial(robin_coefficient_at, field)
+        self._on, self._degree, self.at = on, degree, partial(nonnegative_at, field)
         self.projection = c = projection.project(on, field, self.at, Need(2 * degree, degree))
         self.unsigned = np.zeros(len(on), bool)
         if field.degree > 0:

@@ -12,10 +12,11 @@ from ..coefficient import coefficient_at
 from ..data import Datum
 from ..shapes import Shape
 from ._fields import create_fields
-from ._mesh import Key, Tags, held_facets
-from ._robin import robin_coefficient_at
+from ._mesh import Key, Tags, Transfer, held_facets
+from ._reading import with_conditions
+from ._robin import nonnegative_at
 
-_ON_CELLS = "source", "coefficient", "weight", "cells"
+_ON_CELLS = "source", "coefficient", "reaction", "weight", "cells"
 
 
 def _order(key: Any) -> tuple:
@@ -57,6 +58,7 @@ class Statement:
         fields: The same, checked. They are not yet frozen.
         shapes: The argument of that name.
         ancestors: The UFL ids of the meshes that were refined into this one.
+        split: The way from the user's mesh, if `shapes` split some of its cells.
     """
 
     def __init__(self, cells: Cells, tags: tuple[Tags, Tags], arguments: dict[str, Datum]) -> None:
@@ -67,12 +69,15 @@ class Statement:
         self.fields = create_fields(self.arguments, cells, *tags)
         self.ancestors: tuple[int, ...] = ()
         self.shapes: Mapping[Key, Shape] = {}
-        signed = self.fields.coefficient, self.fields.robin_coefficient
-        a, c = (field.frozen(cells, traced=False) for field in signed)
-        robin = Simplices.of_facets(cells, c.choice >= 0)
-        with collective(cells.comm):
-            coefficient_at(a, Points(Simplices.of_cells(cells), reference.nodes(cells.dim, 0)))
-            robin_coefficient_at(c, Points(robin, reference.nodes(robin.dim, 0)))
+        self.split: Transfer | None = None
+        signed = self.fields.coefficient, self.fields.robin_coefficient, self.fields.reaction
+        for field, check in zip(signed, (coefficient_at, *[nonnegative_at] * 2), strict=True):
+            values, on = (
+                field.frozen(cells, traced=False),
+                Simplices.flagged(cells, field.choice >= 0),
+            )
+            with collective(cells.comm):
+                check(values, Points(on, reference.nodes(on.dim, 0)))
 
     @property
     def held(self) -> Array:
@@ -81,6 +86,7 @@ class Statement:
 
     def with_arguments(self, changes: dict[str, Datum]) -> "Statement":
         """Return the statement with some other data."""
-        other = Statement(self.cells, (self.cell_tags, self.facet_tags), self.arguments | changes)
-        other.ancestors, other.shapes = self.ancestors, self.shapes
+        data = with_conditions(self.arguments | changes, self.cells, self.facet_tags)
+        other = Statement(self.cells, (self.cell_tags, self.facet_tags), data)
+        other.ancestors, other.shapes, other.split = self.ancestors, self.shapes, self.split
         return other

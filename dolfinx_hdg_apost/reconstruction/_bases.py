@@ -22,7 +22,7 @@ class Basis(NamedTuple):
     layout: tuple[int, ...]  # How many belong to one entity of each dimension.
     on_facet: Array  # Which belong to the closure of each facet, (dim + 1, count).
     fields: Array  # The gradients, or the fluxes themselves, (count, dim, modes).
-    values: Array  # The potentials, (count, modes). For fluxes it is empty.
+    values: Array  # The potentials, (count, modes). For fluxes, their divergence or nothing.
 
 
 def _owners(dim: int, layout: tuple[int, ...]) -> Array:
@@ -86,3 +86,25 @@ def flux_basis(dim: int, degree: int) -> Basis:
     fields, layout = np.concatenate([lifted, bubbles]), (0,) * (dim - 2) + (1, m - 1, len(bubbles))
     plain = np.eye(len(ridges), len(fields))
     return _basis(layout, fields, np.empty((len(fields), 0)), np.eye(dim) + 1, plain)
+
+
+@cache
+def divergent_basis(dim: int, degree: int) -> Basis:
+    """Return `flux_basis` with the bubbles that have a divergence, which come last.
+
+    Those are orthogonal on the regular simplex, and so are their divergences.
+    """
+    (_, inverse, bubbles, _), plain = flux_tensors(dim, degree), flux_basis(dim, degree)
+    count, gram = (
+        reference.size(dim, degree - 1) - 1,
+        np.kron(np.eye(dim) + 1, np.eye(bubbles.shape[2])),
+    )
+    fields, free = inverse[len(inverse) - count :], bubbles.reshape(len(bubbles), len(gram))
+    fields = fields - np.linalg.solve(free @ gram @ free.T, free @ gram @ fields.T).T @ free
+    turn = np.linalg.eigh(fields @ gram @ fields.T)[1].T
+    return Basis(
+        (*plain.layout[:-1], plain.layout[-1] + count),
+        np.pad(plain.on_facet, [(0, 0), (0, count)]),
+        np.concatenate([plain.fields, (turn @ fields).reshape(count, *bubbles.shape[1:])]),
+        np.pad(turn, [(len(plain.fields), 0), (1, bubbles.shape[2] - count - 1)]),
+    )

@@ -1,4 +1,4 @@
-"""Projections on gradients and on divergence-free fields, by a few steps of conjugate gradients.
+"""Projections on gradients and on equilibrated fields, by a few steps of conjugate gradients.
 
 Every iterate lies in its space, so a correction keeps u* and σ* admissible however early the
 iteration stops.
@@ -10,7 +10,7 @@ from .._backend import Array, kernel, parallel
 from .._simplex import Numbering, Simplices, dense, reference
 from ..problem import DiscreteData
 from ._axis import vanish_on_axis
-from ._bases import Basis, flux_basis, potential_basis
+from ._bases import Basis, divergent_basis, flux_basis, potential_basis
 
 _MOST_STEPS = 60
 # The iteration stops when this many steps together gain under this share of what is left.
@@ -27,12 +27,16 @@ def _scatter(index: Array, values: Array, vector: Array) -> None:
 class _Space:
     """The span of a basis, less the functions on some facets. All methods are collective."""
 
+    _scale: Array  # The factor of the basis's values on each cell, on which a reaction acts.
+
     def __init__(self, data: DiscreteData, basis: Basis, mapping: Array, held: Simplices) -> None:
         """`mapping` takes the basis's fields to whitened ones, (n, dim, dim)."""
         self._cells, self._basis, self._mapping = data.cells, basis, mapping
         self._numbering = Numbering(data.cells, basis.layout)
         self._flat = basis.fields.reshape(len(basis.fields), -1)
         self._gram = data.cells.volume[:, None] * dense.gram(mapping)
+        r = data.reaction
+        self._uptake = r.mean * data.cells.volume * self._scale if r else None
         index = self._numbering.index[held.cell]
         free = self._numbering.assemble(1.0 * basis.on_facet[held.facet], index) == 0
         diagonal = self._diagonal()
@@ -41,7 +45,10 @@ class _Space:
     def _diagonal(self) -> Array:
         fields = self._basis.fields
         squares = np.einsum("pim,pjm->ijp", fields, fields).reshape(-1, len(fields))
-        return self._numbering.assemble(self._gram @ squares)
+        entries = self._gram @ squares
+        if self._uptake is not None:
+            entries += np.outer(self._uptake * self._scale, dense.squares(self._basis.values))
+        return self._numbering.assemble(entries)
 
     def _fields(self, x: Array, part: slice) -> Array:
         fields = x.take(self._numbering.index[part]) @ self._flat
@@ -53,15 +60,22 @@ class _Space:
         for part in dense.batches(self._cells.count, self._flat.shape[1], 1 << 15):
             weighted = dense.product(self._gram[part], self._fields(x, part))
             moments = weighted.reshape(len(weighted), -1) @ self._flat.T
-            _scatter(self._numbering.index[part], moments, result)
+            index, values = self._numbering.index[part], self._basis.values
+            if self._uptake is not None:
+                weights = self._uptake[part] * self._scale[part]
+                moments += weights[:, None] * (x.take(index) @ values) @ values.T
+            _scatter(index, moments, result)
         return result
 
-    def _load(self, target: Array) -> Array:
-        """Return the products of a whitened field with the basis."""
+    def _load(self, target: Array, values: Array) -> Array:
+        """Return the products of a whitened field and of some values with the basis."""
         modes = reference.resized(target, self._basis.fields.shape[2])
         pulled = dense.product(self._mapping, modes, transposed=True)
         moments = pulled.reshape(len(pulled), self._flat.shape[1]) @ self._flat.T
-        return self._numbering.assemble(self._cells.volume[:, None] * moments)
+        moments *= self._cells.volume[:, None]
+        if self._uptake is not None:
+            moments += self._uptake[:, None] * values @ self._basis.values.T
+        return self._numbering.assemble(moments)
 
     def _solve(self, residual: Array, rest: float) -> Array:
         """Return the unknowns for a load, which is overwritten.
@@ -88,22 +102,33 @@ class _Space:
         return x
 
 
-class Solenoidal(_Space):
-    """Divergence-free fields of degree p, with no flow through the natural boundary."""
+class Fluxes(_Space):
+    """Fields of degree p with no flow through the natural boundary.
+
+    They are divergence-free, but where a reaction can take up a divergence by a change of u°.
+    """
 
     def __init__(self, data: DiscreteData) -> None:
-        self._data, cells = data, data.cells
+        self._data, cells, reaction = data, data.cells, data.reaction
         sign = np.where(cells.leads[:, 0], 1, -1) / cells.volume
-        mapping = sign[:, None, None] * data.metric.primal
-        super().__init__(data, flux_basis(cells.dim, data.degree), mapping, data.natural)
+        basis = (divergent_basis if reaction else flux_basis)(cells.dim, data.degree)
+        self._scale = np.zeros(cells.count)
+        if reaction:
+            is_even = reaction.most < 4 * reaction.least
+            takes = reaction.strength(data.metric) > np.where(is_even, 1e-6, 1)
+            self._scale[takes] = sign[takes] / reaction.middle[takes]
+        super().__init__(data, basis, sign[:, None, None] * data.metric.primal, data.natural)
+        self._scaling[self._numbering.index[self._scale == 0][:, basis.values.any(axis=1)]] = 0
 
-    def project(self, target: Array, rest: float) -> Array:
-        """Return a whitened field close to a whitened `target`. See `_solve` for the rest."""
-        x = self._solve(self._load(target), rest)
-        vanish_on_axis(
-            self._data, flux := dense.product(self._mapping, self._fields(x, slice(None)))
-        )
-        return flux
+    def project(self, target: Array, values: Array, rest: float) -> tuple[Array, Array]:
+        """Return a whitened field close to a whitened `target`, and its change of u°.
+
+        That is its divergence over the `middle` r, and is close to the polynomials `values`.
+        """
+        x = self._solve(self._load(target, values), rest)
+        flux = dense.product(self._mapping, self._fields(x, slice(None)))
+        vanish_on_axis(self._data, flux)
+        return flux, self._scale[:, None] * (x.take(self._numbering.index) @ self._basis.values)
 
 
 class Potentials(_Space):
@@ -115,6 +140,7 @@ class Potentials(_Space):
         self._on = data.natural[self._robin]
         self._mass = self._on.measure * data.robin.mean[self._robin]
         self._traces = basis.values @ reference.trace(d, p, p)
+        self._scale = np.ones(data.cells.count)
         super().__init__(data, basis, data.metric.dual, data.dirichlet)
 
     def _on_robin(self, traces: Array, values: Array) -> Array:
@@ -136,12 +162,13 @@ class Potentials(_Space):
             result += self._on_robin(self._traces, local[self._on.facet, np.arange(len(self._on))])
         return result
 
-    def project(self, target: Array, gap: Array | None, rest: float) -> Array:
+    def project(self, target: Array, gap: Array | None, values: Array, rest: float) -> Array:
         """Return modes whose gradient is close to a whitened `target`.
 
-        On Robin facets the values are close to `gap`, given on all natural facets, or to 0.
+        On Robin facets the values are close to `gap`, given on all natural facets, or to 0. Where
+        there is a reaction, they are close to the polynomials `values`.
         """
-        load = self._load(target)
+        load = self._load(target, values)
         if gap is not None:
             load += self._numbering.share(self._on_robin(self._traces, gap[self._robin]))
         x = self._solve(load, rest)

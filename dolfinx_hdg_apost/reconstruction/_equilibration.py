@@ -9,7 +9,7 @@ import numpy as np
 from .._backend import Array
 from .._simplex import dense, reference
 from ..schemes import State
-from ._natural import natural_flux
+from ._loads import natural_flux
 from ._routing import Network
 
 
@@ -25,18 +25,19 @@ class Residual(NamedTuple):
 
 
 def equilibrate(
-    state: State, network: Network, is_negligible: Callable[[float], bool]
-) -> tuple[Residual, Array, Array]:
+    state: State, source: Array, network: Network, is_negligible: Callable[[float], bool]
+) -> tuple[Residual, Array, Array, Array]:
     """Find single-valued normal fluxes that balance the source in every cell. Collective.
 
     Args:
         state: The solution.
+        source: The mean of f − r u_h in each cell.
         network: Routes the imbalances.
         is_negligible: Whether the routing may spend an energy without trying to do better.
 
     Returns:
-        Their residual, their integrals against the facet basis of degree p, (n, dim + 1, ·), and
-        the part of those that an exact solve would not need.
+        Their residual, their integrals against the facet basis of degree p, (n, dim + 1, ·), the
+        part of those that an exact solve would not need, and the loads that are left to a reaction.
     """
     data, cells, on = state.data, state.data.cells, state.data.natural
     if data.sheets:
@@ -61,10 +62,10 @@ def equilibrate(
     single[data.dirichlet.index] = state.numerical_flux[data.dirichlet.index]
     moments = reference.resized(single, size)
     moments[on[~stiff].index] = (area[:, None] * load.modes)[~stiff]
-    imbalance = -cells.volume * data.source.modes[:, 0] - dense.row_sum(moments[:, :, 0])
+    imbalance = -cells.volume * source - dense.row_sum(moments[:, :, 0])
     if data.sheets:
         imbalance -= dense.row_sum(sheets[:, :, 0])
-    flows = network.balance(imbalance, is_negligible)
+    flows, absorbed = network.balance(imbalance, is_negligible)
     moments[:, :, 0] += flows
     repair = moments - reference.resized(state.numerical_flux, size)
     repair[(*on.index, slice(m, None))] = 0
@@ -76,4 +77,4 @@ def equilibrate(
     errors = ~stiff * load.integral_error, load.sampled, load.unresolved
     if data.sheets:
         moments += sheets
-    return Residual(*parts, *errors), moments, repair
+    return Residual(*parts, *errors), moments, repair, absorbed

@@ -39,19 +39,20 @@ def flux_tensors(dim: int, degree: int) -> FluxTensors:
 
 
 def lift_flux(
-    data: DiscreteData, flux: Array, moments: Array, repair: Array
+    data: DiscreteData, source: Array, flux: Array, moments: Array, repair: Array
 ) -> tuple[Array, Array]:
     """Return σ*, and the part of σ* − τ that is due to `repair`, both whitened.
 
-    σ* is the field closest to τ = `flux` with the given normal moments and the divergence −Π f.
+    σ* is the field closest to τ = `flux` with the given normal moments and divergence.
 
     Args:
         data: The problem.
+        source: The modes of −div σ*, of degree p − 1. The `moments` decide the mean.
         flux: τ, whitened, (n, dim, modes of degree p).
         moments: The integrals of σ*·n against the facet basis of degree p, (n, dim + 1, ·).
         repair: The part of `moments` that makes up for an inexact solve.
     """
-    cells, metric, source, (_, d, modes) = data.cells, data.metric, data.source.modes, flux.shape
+    cells, metric, (_, d, modes) = data.cells, data.metric, flux.shape
     p, split = reference.degree_of(d, modes), (d + 1) * moments.shape[2]
     constraints, inverse, bubbles, products = flux_tensors(d, p)
     results = np.empty(flux.shape), np.empty(flux.shape)
@@ -60,7 +61,7 @@ def lift_flux(
         own = dense.product(metric.dual[part], flux[part], transposed=True)
         defects = own.reshape(n, -1) @ -constraints
         defects[:, :split] += moments[part].reshape(n, split) / volume
-        defects[:, split:] -= source[part, 1 : reference.size(d, p - 1)]
+        defects[:, split:] -= source[part, 1:]
         mended = repair[part].reshape(n, split) / volume
         fields = [(x @ inverse[: x.shape[1]]).reshape(n, d, modes) for x in (defects, mended)]
         if len(bubbles):

@@ -7,7 +7,7 @@ import numpy as np
 from .._backend import Array, parallel
 from .._simplex import dense, reference
 from ..schemes import State
-from ._corrections import Potentials, Solenoidal
+from ._corrections import Fluxes, Potentials
 from ._reconstruction import Reconstruction, reconstruct
 
 
@@ -15,47 +15,61 @@ class Improver:
     """Improves σ* and u* by corrections that keep them admissible. All methods are collective.
 
     Attributes:
-        solution: The one that they are made from, in the higher degree.
+        judged: The approximation that they are made for, in the higher degree.
         potentials: The corrections to u*.
         fluxes: Those to σ*.
     """
 
-    def __init__(self, state: State, weighted: bool) -> None:
-        """Start from the paper's reconstructions, in the higher degree."""
+    def __init__(self, state: State, weighted: bool, other: Array | None = None) -> None:
+        """Start from what `reconstruct` gives in the higher degree."""
         # At a singularity the gain depends on the ratio of the degrees, not on their difference.
-        p = state.data.degree
+        p = state.data.degrees.reconstruction
         self._data = data = state.data.with_degree(p + 2 + (p > 3))
-        self._start, self.solution = reconstruct(replace(state, data=data), weighted)
-        self.potentials, self.fluxes = Potentials(data), Solenoidal(data)
+        self._start, self.judged = reconstruct(replace(state, data=data), weighted, other)
+        self.potentials, self.fluxes = Potentials(data), Fluxes(data)
 
-    def _energy(self, field: Array) -> float:
-        return parallel.total(self._data.cells.comm, self._data.metric.inner(field, field))
+    def _energy(self, field: Array, value: Array) -> float:
+        metric, reaction = self._data.metric, self._data.reaction
+        energy = metric.inner(field, field) + (reaction.norm(value) ** 2 if reaction else 0)
+        return parallel.total(self._data.cells.comm, energy)
 
-    def _move_potential(self, pair: Reconstruction, wanted: Array, other: float) -> Reconstruction:
+    def _move_potential(
+        self, pair: Reconstruction, wanted: Array, value: Array, other: float
+    ) -> Reconstruction:
+        """Change ∇u* by about what is `wanted`, and bring u* close to a `value`."""
         data, gap = self._data, pair.trace - self._data.natural.restrict(pair.potential)
-        other += self._energy(wanted) + parallel.total(data.cells.comm, data.robin.norm(gap) ** 2)
-        step = self.potentials.project(wanted, gap, other)
+        other += self._energy(wanted, value := value - pair.potential)
+        other += parallel.total(data.cells.comm, data.robin.norm(gap) ** 2)
+        step = self.potentials.project(wanted, gap, value, other)
         # The sum is rounded once more, and the step is continuous up to its own round-off.
         sizes = dense.row_max(np.abs(reference.to_nodes(step, data.cells.dim)))
         error = 2 * pair.nodal_error + 1e3 * reference.EPS * sizes
         gradient = pair.gradient + data.metric.gradient(step)
         return replace(pair, potential=pair.potential + step, gradient=gradient, nodal_error=error)
 
-    def _move_flux(self, pair: Reconstruction, wanted: Array, other: float) -> Reconstruction:
-        step = self.fluxes.project(wanted, other + self._energy(wanted))
+    def _move_flux(
+        self, pair: Reconstruction, wanted: Array, value: Array, other: float
+    ) -> Reconstruction:
+        """Likewise for σ* and u°."""
+        other += self._energy(wanted, value := value - pair.value)
+        step, change = self.fluxes.project(wanted, value, other)
+        if self._data.reaction:
+            residual = pair.cell_residual.with_uptake(self._data, change)
+            pair = replace(pair, value=pair.value + change, cell_residual=residual)
         return replace(pair, flux=pair.flux + step)
 
     def approach_solution(self) -> Reconstruction:
-        """Bring σ* and a∇u* close to the solution's flux, which lowers the bound on its error."""
-        pair, gradient = self._start, self.solution.gradient
-        wanted = self.solution.flux - pair.flux
-        pair = self._move_potential(pair, gradient - pair.gradient, 0.5 * self._energy(wanted))
-        return self._move_flux(pair, wanted, self._energy(gradient - pair.gradient))
+        """Bring σ* and a∇u* close to the judged flux, which lowers the bound on its error."""
+        pair, gradient, value = self._start, self.judged.gradient, self.judged.value
+        other = 0.5 * self._energy(wanted := self.judged.flux - pair.flux, value - pair.value)
+        pair = self._move_potential(pair, gradient - pair.gradient, value, other)
+        other = self._energy(gradient - pair.gradient, value - pair.potential)
+        return self._move_flux(pair, wanted, value, other)
 
     def approach_each_other(self) -> Reconstruction:
         """Bring σ* and a∇u* close to each other, and so to the exact flux."""
         pair, times = self._start, self._data.coefficient.times
         for _ in range(2):
-            pair = self._move_potential(pair, pair.flux - times(pair.gradient), 0)
-            pair = self._move_flux(pair, times(pair.gradient) - pair.flux, 0)
+            pair = self._move_potential(pair, pair.flux - times(pair.gradient), pair.value, 0)
+            pair = self._move_flux(pair, times(pair.gradient) - pair.flux, pair.potential, 0)
         return pair

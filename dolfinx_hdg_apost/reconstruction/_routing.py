@@ -1,12 +1,13 @@
 """Carries imbalances of cells to the boundary, as lowest-order fluxes along a tree.
 
-Each cell drains through one facet, on its path of least resistance to an outlet. The tree is
-found by Dijkstra's algorithm on each rank, repeated until no rank can offer another a shorter
-path, so it does not depend on the partition.
+Each cell drains through one facet, on its path of least resistance to an outlet. A reaction gives
+a cell an outlet of its own. The tree is found by Dijkstra's algorithm on each rank, repeated until
+no rank can offer another a shorter path, so it does not depend on the partition.
 """
 
 from collections.abc import Callable
 from contextlib import closing
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,10 +71,19 @@ def _accumulate(parent: Array, waiting: Array, loads: Array) -> None:
             waiting[c] -= 1
 
 
+class Flows(NamedTuple):
+    """The ways by which loads leave their cells."""
+
+    facets: Array  # The integrals of a normal flux out of each cell, (n, dim + 1).
+    absorbed: Array  # What its reaction takes up, (n,).
+
+    def rest(self, loads: Array) -> Array:
+        """Return what is left of some loads."""
+        return loads - dense.row_sum(self.facets) - self.absorbed
+
+
 class Network:
     """The cells as a network of resistors. All methods are collective.
-
-    Flows are integrals of a normal flux out of each cell, (n, dim + 1).
 
     Attributes:
         inner: The energy ‖ā^(−1/2) φ‖² of the Raviart-Thomas field with a unit flow through
@@ -94,6 +104,8 @@ class Network:
         self._resistance = own + self._across(own)
         with np.errstate(over="ignore"):
             outlet = data.robin.inverse_mean / data.natural.measure
+            sink = (data.reaction.inverse_mean if data.reaction else 0) / cells.volume
+        self._sink = np.where(sink > 0, sink, np.inf)
         self._resistance[data.natural.index] += np.where(outlet > 0, outlet, np.inf)
         drain = self._find_tree()
         # The cells that drain, and the flat position of the facet through which each does.
@@ -106,8 +118,8 @@ class Network:
         return result
 
     def _find_tree(self) -> Array:
-        cells, seeds = self._data.cells, self._data.bodies.root.copy()
-        distance, drain = np.where(seeds, 0, np.inf), np.full(cells.count, -1)
+        cells, distance = self._data.cells, np.where(self._data.bodies.root, 0, self._sink)
+        seeds, drain = np.isfinite(distance), np.full(cells.count, -1)
         heap = np.full((2, cells.count), -1)
         edge = np.divmod(np.flatnonzero(self._neighbours < 0), cells.dim + 1)
         offers = np.where(self._outer[edge], 0, np.inf) + self._resistance[edge]
@@ -127,8 +139,8 @@ class Network:
             offers = cells.across(cells.per_facet(distance))[edge] + self._resistance[edge]
             seeds[:] = False
 
-    def drain(self, loads: Array) -> Array:
-        """Return flows along the tree that sum to `loads` over each cell's facets.
+    def drain(self, loads: Array) -> Flows:
+        """Return flows along the tree that sum to `loads` in each cell.
 
         The loads of a floating body must sum to zero.
         """
@@ -147,15 +159,17 @@ class Network:
             flows.put(crossing, sent)
             loads = dense.row_sum(self._across(flows))
         flows.put(outlets, out[self._draining])
-        return flows - self._across(flows)
+        out[self._draining] = 0
+        return Flows(flows - self._across(flows), out * np.isfinite(self._sink))
 
-    def diffuse(self, loads: Array) -> Array:
+    def diffuse(self, loads: Array) -> Flows:
         """Return the flows of least energy that sum, nearly, to `loads`."""
         cells, comm, n = self._data.cells, self._data.cells.comm, self._data.cells.count
         conductance = 1 / self._resistance
         rows = np.arange(*cells.index_map.local_range)[:, None]
         others = np.where(self._outer, -1, cells.across(cells.per_facet(rows[:, 0])))
         diagonal = conductance.sum(axis=1) + self._data.bodies.root / self.inner[:, 0]
+        diagonal += 1 / self._sink
         with closing(Scope(comm)) as scope:
             matrix = petsc.create_matrix(scope, comm, (n, n), (cells.dim + 2, cells.dim + 1))
             entries = np.column_stack([diagonal, -conductance])
@@ -167,21 +181,23 @@ class Network:
             options = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 0, "ksp_max_it": 100}
             options |= petsc.laplacian_options(matrix)
             petsc.create_solver(scope, matrix, options).solve(load, result)
-            potential = cells.per_facet(np.nan_to_num(result.array_r * scaling, posinf=0, neginf=0))
-        return conductance * (potential - self._across(potential))
+            level = np.nan_to_num(result.array_r * scaling, posinf=0, neginf=0)
+        potential = cells.per_facet(level)
+        return Flows(conductance * (potential - self._across(potential)), level / self._sink)
 
-    def energy(self, flows: Array) -> float:
+    def energy(self, flows: Flows) -> float:
         """Return the flows' energy norm in the network, in which facets do not interact."""
         with np.errstate(invalid="ignore"):
-            energy = np.where(flows != 0, self._resistance * flows * flows, 0)
-        cells = self._data.cells
-        return parallel.total(cells.comm, (energy.sum() + energy[self._outer].sum()) / 2) ** 0.5
+            pairs = zip(flows, (self._resistance, self._sink), strict=True)
+            facets, cells = (np.where(q != 0, resistance * q * q, 0) for q, resistance in pairs)
+        energy = (facets.sum() + facets[self._outer].sum()) / 2 + cells.sum()
+        return parallel.total(self._data.cells.comm, energy) ** 0.5
 
-    def balance(self, loads: Array, is_negligible: Callable[[float], bool]) -> Array:
+    def balance(self, loads: Array, is_negligible: Callable[[float], bool]) -> Flows:
         """Return flows that sum to `loads`: along the tree, unless that costs too much energy."""
         flows = self.drain(loads)
         if is_negligible(energy := self.energy(flows)):
             return flows
         spread = self.diffuse(loads)
-        spread += self.drain(loads - dense.row_sum(spread))
+        spread = Flows(*map(np.add, spread, self.drain(spread.rest(loads))))
         return spread if self.energy(spread) < energy else flows

@@ -2,7 +2,7 @@
 
 Flux unknowns are eliminated first. Where the coefficient is constant in a cell, the
 matrix is linear in |K| J⁻¹ a J⁻ᵀ and in α |F|. The kernels then run on the reference cell only,
-and a matrix product does the rest.
+and a matrix product does the rest. A reaction adds its mass matrix.
 """
 
 from collections.abc import Iterator
@@ -172,8 +172,12 @@ class CellMatrices:
 
     def __iter__(self) -> Iterator[tuple[Any, Array]]:
         """Yield the index of some cells at a time, and their matrices, (n, N, N), in lanes."""
+        reaction, r = self._data.reaction, self.sizes[0]
         for source, part, rows in self._batches(self._width**2):
-            yield rows, source.matrices(part, rows)
+            packed = source.matrices(part, rows)
+            if reaction:
+                packed[:, :r, :r] += lanes.pack(reaction.mass(rows, r))
+            yield rows, packed
 
     def flux(self, u: Array, trace: Array) -> Array:
         """Return the flux unknowns σ_h, (n, dim, modes), or nothing if the scheme has none."""

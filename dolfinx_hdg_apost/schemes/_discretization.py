@@ -48,15 +48,18 @@ class Discretization(DiscreteData):
 
     def operator(self) -> dict[str, Array]:
         """Return all that the matrix depends on, by the name under which users know it."""
+        size = reference.size(self.cells.dim, 2 * self.degrees.cell)
         return {
             "coefficient": self.coefficient.modes,
             "Dirichlet boundary": self.fixed,
             "Robin coefficient": self.robin.modes,
+            "reaction": self.reaction.in_modes(size) if self.reaction else np.zeros(0),
             "stabilization": self.alpha,
         }
 
     def may_be_outdated(self) -> bool:
         """Return whether the data behind the `operator` may have changed since it was made."""
         self.cells.check_unmoved()
-        fields = self.fields.coefficient, self.fields.robin_coefficient, self.stabilization
+        own = self.fields
+        fields = own.coefficient, own.robin_coefficient, own.reaction, self.stabilization
         return any(field and field.may_have_changed(self.cells) for field in fields)

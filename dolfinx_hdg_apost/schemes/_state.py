@@ -58,8 +58,9 @@ class State:
         flux, gradient = (other, exact) if method.flux_is_gradient else (exact, other)
         trace = self.trace[data.natural.index]
         trace = reference.resized(trace, reference.size(d - 1, data.degree))
+        value = self.u if self.u.shape[1] == size else reference.resized(self.u, size)
         jump = np.sqrt(dense.row_sum(penalties) * method.jump_weight(data.cells))
-        return Approximation(flux, gradient, method.flux_is_gradient, trace, jump)
+        return Approximation(flux, gradient, method.flux_is_gradient, trace, value, jump)
 
     def integrate_numerical_flux(self) -> None:
         """Set `numerical_flux` to σ̂·n = τ·n − α j, with a and α as forms see them. Collective."""

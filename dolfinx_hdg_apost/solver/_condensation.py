@@ -8,15 +8,15 @@ from ..schemes import CellMatrices, Discretization, State
 
 
 @kernel
-def _respond(
-    schur: Array, factors: Array, loads: Array, trace: Array, flux: Array, u: Array, work: Array
-) -> None:
+def _respond(matrices: tuple, loads: Array, trace: Array, flux: Array, u: Array) -> None:
     """Add the response to `loads`, (cells, r or 0), and `trace` to `flux` and to `u`.
 
-    `factors` holds the rows of u from `lanes.eliminate`. A constant trace gives the constant u
-    and no flux, and the fluxes out of a cell balance its load. Both hold here without round-off
-    from the size of the matrices.
+    The `matrices` are the Schur complements, the rows of u from `lanes.eliminate`, the integrals
+    of the reaction against the modes, (cells, r or 0), and room for two vectors. A constant trace
+    gives the constant u and no flux but for the reaction, and the fluxes out of a cell balance its
+    load. Both hold here without round-off from the size of the matrices.
     """
+    schur, factors, uptake, work = matrices
     count, facets, m = trace.shape
     r, t = u.shape[1], facets * m
     x, y = work[0], work[1]
@@ -28,8 +28,10 @@ def _respond(
             x[r + f * m] -= level
         for i in range(r + t):
             y[i] = loads[c, i] if i < loads.shape[1] else 0.0
+        for i in range(uptake.shape[1]):
+            y[i] -= level * uptake[c, i]
         imbalance = y[0]
-        for k in range(loads.shape[1]):
+        for k in range(max(loads.shape[1], uptake.shape[1])):
             value = y[k]
             for j in range(np.uint64(k + 1), np.uint64(r + t)):
                 y[j] -= value * factors[c, k, j]
@@ -48,6 +50,10 @@ def _respond(
             y[r + i] = value
         for f in range(facets):
             imbalance += y[r + f * m]
+        for i in range(uptake.shape[1]):
+            imbalance -= uptake[c, i] * x[i]
+        if uptake.shape[1] and uptake[c, 0] > schur[c, 0, 0]:
+            imbalance = 0.0  # The round-off in a strong reaction exceeds that in the fluxes.
         for f in range(facets):
             y[r + f * m] -= imbalance / facets
             for k in range(m):
@@ -55,7 +61,7 @@ def _respond(
 
 
 class Condensed:
-    """The condensed cell matrices, and the local recovery. They depend on a, α and c alone.
+    """The condensed cell matrices, and the local recovery. They depend on a, α, c and r alone.
 
     Attributes:
         matrices: The cell matrices before condensation.
@@ -70,7 +76,10 @@ class Condensed:
         self.robin = self.matrices.robin()
         r, t = self.matrices.sizes[0], (cells.dim + 1) * self.matrices.sizes[1]
         self.schur, self._factors = np.empty((cells.count, t, t)), np.empty((cells.count, r, r + t))
-        self._work, singular = np.empty((2, r + t)), np.zeros(cells.count, bool)
+        uptake, singular = np.empty((cells.count, 0)), np.zeros(cells.count, bool)
+        if data.reaction:
+            uptake = cells.volume[:, None] * data.reaction.in_modes(r)
+        self._arrays = self.schur, self._factors, uptake, np.empty((2, r + t))
         for rows, packed in self.matrices:
             lanes.unpack(lanes.eliminate(packed, r)[:, :r], self._factors, rows)
             schur = lanes.unpack(packed[:, r:, r:], self.schur, rows)
@@ -102,15 +111,14 @@ class Condensed:
         """Return the state that solves the local problems for a trace and the loads of `data`."""
         loads = data.cells.volume[:, None] * data.cell_load
         state = State(data, trace, np.zeros(trace.shape), np.zeros(loads.shape))
-        _respond(self.schur, self._factors, loads, trace, state.numerical_flux, state.u, self._work)
+        _respond(self._arrays, loads, trace, state.numerical_flux, state.u)
         return state
 
     @stage("recover")
     def correct(self, state: State, change: Array) -> None:
         """Add a change of the trace to a state from `recover`."""
         state.trace += change
-        none = np.empty((len(change), 0))
-        _respond(self.schur, self._factors, none, change, state.numerical_flux, state.u, self._work)
+        _respond(self._arrays, np.empty((len(change), 0)), change, state.numerical_flux, state.u)
 
     def residual(self, state: State) -> Array:
         """Return each cell's part of the residual of the trace equations."""

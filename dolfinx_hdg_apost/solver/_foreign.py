@@ -1,4 +1,4 @@
-"""Solutions that other code computed: from its Functions to a state."""
+"""Solutions that other code computed: from its Functions to modes, and to a state."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ from dolfinx import fem, mesh
 
 from .._backend import Array, compat, parallel
 from .._simplex import dense, functions, owned_facets, reference
+from ..problem import Statement
 from ..schemes import Discretization, State
 from ._condensation import Condensed
 
@@ -21,7 +22,7 @@ class Given(NamedTuple):
     flux: Any
 
 
-def _check(name: str, function: Any, shape: tuple[int, ...], degree: int) -> None:
+def _check(name: str, function: Any, shape: tuple[int, ...], degree: float) -> None:
     if not isinstance(function, fem.Function):
         raise TypeError(f"{name} is a {type(function).__name__}. Give a dolfinx.fem.Function.")
     if function.ufl_shape != shape:
@@ -85,6 +86,17 @@ def _flux_modes(data: Discretization, flux: Any) -> Array:
     if parallel.norm(comm, given - axes @ sigma) > 1e-10 * parallel.norm(comm, given):
         raise ValueError("flux points out of the mesh's plane. Give one that is tangential.")
     return sigma * data.cells.girth[:, None, None]
+
+
+def read_function(statement: Statement, u: Any) -> Array:
+    """Return the modes of a scalar Function on a problem's mesh. Collective."""
+    _check("u", u, (), np.inf)
+    cells, degree = statement.cells, u.ufl_element().embedded_superdegree
+    if compat.is_same_mesh(u.function_space.mesh, cells.mesh):
+        return _modes("u", u, cells.order, degree)
+    if (split := statement.split) and compat.is_same_mesh(u.function_space.mesh, split.old.mesh):
+        return split.modes(_modes("u", u, split.old.order, degree), cells)
+    raise ValueError("u is defined on another mesh. Give one on the problem's mesh.")
 
 
 def read_state(data: Discretization, given: Given) -> State:

@@ -133,7 +133,7 @@ def solve(
 ) -> Solution:
     """Solve a problem with an HDG scheme. Collective.
 
-    On a body with neither a Dirichlet nor a Robin boundary, the solution has mean zero.
+    On a body with no reaction, and no Dirichlet or Robin boundary, the solution has mean zero.
 
     Args:
         problem: The problem.

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 from .._backend import Array, parallel
-from .._simplex import Cells, Simplices, Skeleton, functions
+from .._simplex import Cells, Simplices, Skeleton, functions, reference
 from ..coefficient import Chart, coefficient_function, straight_position
 from ..problem import Problem
 from ..schemes import Discretization, Scheme, create_measure, discretize, robin_form
@@ -55,7 +55,7 @@ def _from_straight(cells: Cells) -> tuple[Any, Any, Any]:
 def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     """Return the system that `solve` condenses, with the data as it projects them. Collective.
 
-    The matrix is singular if a body has neither a Dirichlet nor a Robin boundary.
+    The matrix is singular if a body has no reaction, and no Dirichlet or Robin boundary.
     """
     data, msh = discretize(problem, scheme).with_present_loads(), problem.mesh
     cells, method, skeleton = data.cells, data.method, Skeleton(data.cells)
@@ -96,6 +96,10 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     c, g = (area * on_skeleton(data.natural, p.modes) for p in (data.robin, data.natural_load))
     g += sum(area * on_skeleton(on, load.modes) for on, load in data.sheets)
     a += robin_form(trial.trace, test.trace, c, exact)
+    if data.reaction:
+        r = data.reaction.in_modes(reference.size(d, 2 * scheme.degree))
+        r = functions.from_modes(cells, r, "reaction") * volume
+        a += r * trial.u * test.u * create_measure("dx", msh, d, 4 * scheme.degree)
     load = functions.from_modes(cells, data.cell_load, "source") * volume * test.u
     load *= ufl.dx(msh) if cells.curving is None else dx
     load, bcs = load + g * test.trace * exact, [_condition(skeleton, data, values)]

@@ -15,6 +15,7 @@ class DirichletLifting(NamedTuple):
     remainder: Array  # That of ∇w − Π∇w.
     error: Array  # That of the error in ∇w.
     on_robin: Array  # ‖c^(1/2) w‖_∂K.
+    in_cell: Array | float  # ‖r^(1/2) w‖_K.
     is_orthogonal: bool  # Whether the remainder is orthogonal to polynomials in the metric of a.
 
     def added_to(self, distance: Array) -> Array:
@@ -27,5 +28,6 @@ def dirichlet_lifting(pair: Reconstruction, kappa_plus: Array) -> DirichletLifti
     """Return the lifting's energies in the metric of a."""
     data, cones, stretch = pair.data, pair.lifting.cones, np.sqrt(kappa_plus)
     on_robin = data.natural.norm_by_cell(pair.lifting.on_robin)
-    constant = not data.coefficient.varies
-    return DirichletLifting(stretch * cones.remainder, stretch * cones.error, on_robin, constant)
+    in_cell = np.sqrt(data.reaction.most) * cones.size if data.reaction else 0.0
+    energies = stretch * cones.remainder, stretch * cones.error, on_robin, in_cell
+    return DirichletLifting(*energies, not data.coefficient.varies)

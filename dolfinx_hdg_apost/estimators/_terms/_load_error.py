@@ -33,15 +33,19 @@ def load_error(pair: Reconstruction, kappa_minus: Array) -> LoadError:
     Whatever their signs, those flows are no larger than for their absolute values.
     """
     data, comm = pair.data, pair.data.cells.comm
-    errors = data.source.integral_error + data.natural.onto_cells(pair.residual.load_error)
+    errors = pair.cell_residual.load_error + data.natural.onto_cells(pair.residual.load_error)
     for on, load in data.sheets:
         errors += on.onto_cells(load.integral_error)
     if not parallel.anywhere(comm, errors > 0):
         return LoadError(errors, 0.0)
-    flows = pair.network.drain(errors)
+    flows, absorbed = pair.network.drain(errors)
     outflow, oscillation = data.robin.outflow(flows)
     inside = np.sqrt(kappa_minus) * dense.row_sum(
         np.abs(flows) * data.metric.flow_constant(pair.network.inner)
     )
     inside += neumann_oscillation(data, oscillation, kappa_minus)
+    if data.reaction:
+        uptake, oscillation = data.reaction.uptake(absorbed)
+        inside += np.sqrt(kappa_minus) * data.metric.poincare_constant * oscillation
+        inside = np.hypot(inside, uptake)
     return LoadError(errors, math.hypot(parallel.norm(comm, inside), parallel.norm(comm, outflow)))

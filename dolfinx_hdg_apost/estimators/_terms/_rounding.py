@@ -16,5 +16,7 @@ def rounding(pair: Reconstruction, kappa_plus: Array) -> Array:
     gradients = reference.interpolator(d, p) @ reference.derivative(d, p)
     trace = data.metric.gradient_gram @ np.einsum("iam,jam->ij", gradients, gradients).ravel()
     inside = kappa_plus * gradients.shape[1] * data.cells.volume * trace
-    on_robin = data.natural.onto_cells(data.natural.measure * np.abs(data.robin.mean))
-    return (np.sqrt(inside) + np.sqrt(on_robin)) * pair.nodal_error
+    mass = data.natural.onto_cells(data.natural.measure * np.abs(data.robin.mean))
+    if data.reaction:
+        mass += gradients.shape[1] * data.cells.volume * np.abs(data.reaction.mean)
+    return (np.sqrt(inside) + np.sqrt(mass)) * pair.nodal_error

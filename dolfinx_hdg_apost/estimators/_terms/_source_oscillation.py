@@ -7,5 +7,6 @@ from ...reconstruction import Reconstruction
 
 
 def source_oscillation(pair: Reconstruction, kappa_minus: Array) -> Array:
-    """Return (H/π) ‖f + div σ*‖_K, for the diameter H. That residual has mean zero."""
-    return np.sqrt(kappa_minus) * pair.data.metric.poincare_constant * pair.source_residual
+    """Return (H/π) ‖f − r u° + div σ*‖_K, for the diameter H. That residual has mean zero."""
+    constant = np.sqrt(kappa_minus) * pair.data.metric.poincare_constant
+    return constant * pair.cell_residual.oscillation

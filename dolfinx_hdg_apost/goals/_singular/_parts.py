@@ -43,6 +43,13 @@ def _with_core(
     found.oscillation[core.rows] += square
 
 
+def _on_all_cells(found: Projection, on: Simplices) -> Projection:
+    result = Projection.exact(np.zeros((on.cells.count, found.modes.shape[1])))
+    for target, source in zip(result[:4], found, strict=False):
+        target[on.cell] = source
+    return result
+
+
 class Parts:
     """The parts of the functional. All methods are collective.
 
@@ -68,11 +75,13 @@ class Parts:
         self.jumps[on.cell[core.rows[core.jumps]]] = True
         return results, pieces, core
 
-    def _largest(self, field: Field, on: Simplices, pieces: Pieces, core: Core) -> Array:
-        """Return a bound on a datum in the core: in cells pulled back, and on facets as it is."""
+    def _largest(
+        self, field: Field, on: Simplices, pieces: Pieces, core: Core, scaling: Scaling = "value"
+    ) -> Array:
+        """Return a bound on a datum in the core."""
 
         def build(graphs: Graphs, datum: Sequence[Node]) -> Sequence[Node]:
-            return graphs.mapping.scaled(datum, "volume" if on.facet is None else "value").outputs
+            return graphs.mapping.scaled(datum, scaling).outputs
 
         sizes, sampled = largest(signal_of(self._singular, on, field, build, 1), pieces)
         self.sampled[on.cell[sampled]] = True
@@ -128,10 +137,21 @@ class Parts:
         size = np.abs(factors[on.cell[core.rows]]) * core.bounds.fundamental
         size *= core.density / (2 * np.pi * singular.ring)
         _with_core(found, on, core, size * core.integral(1), size * np.sqrt(core.integral(2)))
-        result = Projection.exact(np.zeros((cells.count, found.modes.shape[1])))
-        for target, source in zip(result[:4], found, strict=False):
-            target[on.cell] = source
-        return result
+        return _on_all_cells(found, on)
+
+    def _uptake(self, p: int) -> Projection:
+        """Return the part −r G of w."""
+        singular, cells = self._singular, self._cells
+        r = self._data.fields.reaction.pulled_back(cells, "value")
+        on = Simplices.flagged(cells, singular.support & (r.choice >= 0))
+
+        def build(graphs: Graphs, rate: Sequence[Node]) -> list[Node]:
+            return [*graphs.mapping.scaled([-dot(rate, [graphs.value])], "volume").outputs]
+
+        (found,), pieces, core = self._project(signal_of(singular, on, r, build, 1), p, p)
+        size = self._largest(r, on, pieces, core) * core.value * core.density
+        _with_core(found, on, core, size * core.integral(1, 1), size * np.sqrt(core.integral(2, 2)))
+        return _on_all_cells(found, on)
 
     def _zero(self, on: Simplices) -> Field:
         shape = self._cells.count if on.facet is None else self._cells.facets.shape
@@ -179,6 +199,7 @@ class Parts:
         assert loads.source is not None
         source, factors = loads.source, self._singular.source
         source = source if factors is None else source.plus(self._source(factors, p))
+        source = source.plus(self._uptake(p)) if adjoint.reaction else source
         notes = [
             f"The goal cannot be enclosed, since the coefficient may jump inside a cell at "
             f"{self._singular.place}. Put that interface on facets of the mesh."
@@ -208,8 +229,12 @@ class Parts:
 
         signal = signal_of(self._singular, on, field, build, 1)
         (found,), pieces, core = self._project(signal, 0, self._data.degree)
-        size = 1 if sizes else self._largest(field, on, pieces, core)
         is_pulled = on.facet is None and not sizes
+        size = (
+            1
+            if sizes
+            else self._largest(field, on, pieces, core, "volume" if is_pulled else "value")
+        )
         profile = core.integral(1) if is_pulled else core.density * core.integral(1, 1)
         found.integral_error[core.rows] += size * core.value * profile
         shares = 1 if on.facet is None else np.where(self._cells.boundary[on.index], 1, 0.5)

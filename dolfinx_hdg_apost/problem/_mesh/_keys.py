@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,19 @@ from ..._simplex import Cells, reference
 
 Key = int | str | Callable[[Array], Array] | tuple
 """A tag, a group's name, a marker function as for `locate_entities`, or a tuple of these."""
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A marker of the package's own, which holds its flags on the mesh for which it is given."""
+
+    name: str
+    flags: Array
+
+
+def is_marker(key: Any) -> bool:
+    """Return whether a member of a key is a marker function or a `Region`."""
+    return callable(key) or isinstance(key, Region)
 
 
 def members(key: Any) -> Iterator[Any]:
@@ -25,27 +39,31 @@ def members(key: Any) -> Iterator[Any]:
 def check_key(name: str, key: Any) -> None:
     """Refuse anything but a key."""
     found = list(members(key))
-    if not found or not all(isinstance(k, numbers.Integral | str) or callable(k) for k in found):
+    if not found or not all(isinstance(k, numbers.Integral | str) or is_marker(k) for k in found):
         raise TypeError(
             f"{name} has the key {key!r}. Give an integer tag, a group's name, a marker function "
             "or a tuple of these."
         )
 
 
-def label(key: Key) -> str:
+def label(key: Key | Region) -> str:
     """Return a key as it appears in messages, which is the same on all ranks."""
     if isinstance(key, tuple):
         return f"({', '.join(map(label, key))})"
+    if isinstance(key, Region):
+        return key.name
     if callable(key):
         return getattr(key, "__name__", type(key).__name__)
     return repr(key) if isinstance(key, str) else str(key)
 
 
-def marked(name: str, marker: Callable, kind: str, cells: Cells) -> Array:
+def marked(name: str, marker: Callable | Region, kind: str, cells: Cells) -> Array:
     """Flag the cells or the facets at all of whose vertices a marker holds. Collective.
 
     A marker of some boundary facets takes no interior one, such as one that cuts a corner.
     """
+    if isinstance(marker, Region):
+        return marker.flags
     nodes = np.take_along_axis(compat.geometry_nodes(cells.mesh)[: cells.count], cells.order, 1)
     x = cells.mesh.geometry.x
     with collective(cells.comm):

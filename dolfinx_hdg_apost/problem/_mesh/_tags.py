@@ -9,7 +9,7 @@ from dolfinx import mesh
 
 from ..._backend import Array, collective, compat, parallel
 from ..._simplex import Cells
-from ._keys import check_key, label, marked, members
+from ._keys import check_key, is_marker, label, marked, members
 
 UNTAGGED = np.iinfo(np.int64).min
 
@@ -114,7 +114,9 @@ class Tags:
         flags = np.zeros(self.values.shape, bool)
         for item in members(key):
             flags |= (
-                self._marked(name, item) if callable(item) else self.values == self._tag(name, item)
+                self._marked(name, item)
+                if is_marker(item)
+                else self.values == self._tag(name, item)
             )
         return flags
 
@@ -134,7 +136,7 @@ class Tags:
 
     def pinned(self, name: str, keys: Iterable) -> "Tags":
         """Return tags that keep what the markers among some keys mark now. Collective."""
-        new = [item for key in keys for item in members(key) if callable(item)]
+        new = [item for key in keys for item in members(key) if is_marker(item)]
         if not (new := [marker for marker in new if marker not in self.marks]):
             return self
         other = copy.copy(self)

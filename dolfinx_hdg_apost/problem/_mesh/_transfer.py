@@ -37,14 +37,18 @@ def _within(corners: Array) -> Array:
 
 
 class Transfer:
-    """A new mesh of straight cells, and the way from each of them to its parent."""
+    """A new mesh of straight cells, and the way from each of them to its parent.
+
+    Attributes:
+        old: The mesh of the parents.
+    """
 
     # The vertices of each owned and ghost cell, in the barycentric coordinates of its parent.
     _corners: Array
 
     def __init__(self, old: Cells, msh: Mesh, fetcher: Fetcher, parents: Array) -> None:
         """The `fetcher` takes a row for each of this rank's `parents` to the new cells."""
-        self._old, self._straight, self._fetcher, self._parents = old, msh, fetcher, parents
+        self.old, self._straight, self._fetcher, self._parents = old, msh, fetcher, parents
         self._carried: dict[fem.Function, fem.Function] = {}
 
     def inherit(self, values: Array) -> Array:
@@ -54,30 +58,30 @@ class Transfer:
     @cached_property
     def _bends(self) -> tuple[Array, Bends]:
         """The owned and ghost cells with a curved parent, and its displacement. Collective."""
-        assert self._old.curving is not None
-        flags = self.inherit(self._old.kinds) > 0
+        assert self.old.curving is not None
+        flags = self.inherit(self.old.kinds) > 0
         return flags, Bends(
-            *(self.inherit(a)[flags] for a in self._old.curving.on(np.arange(self._old.count)))
+            *(self.inherit(a)[flags] for a in self.old.curving.on(np.arange(self.old.count)))
         )
 
     @cached_property
     def mesh(self) -> Mesh:
         """The mesh for users. It has the old one's degree, and its nodes at their true places."""
-        degree = compat.geometry_degree(self._old.mesh)
-        if self._old.curving is None:
+        degree = compat.geometry_degree(self.old.mesh)
+        if self.old.curving is None:
             return self._straight if degree == 1 else compat.with_degree(self._straight, degree)
         flags, bends = self._bends
         return bent_mesh(
             self._straight,
             degree,
-            self._old.frame,
+            self.old.frame,
             flags,
             lambda local: bends.at(local @ self._corners[flags]),
         )
 
     def cells(self) -> Cells:
         """Measure the new mesh. Collective."""
-        old, cells = self._old, Cells(self.mesh, self._straight)
+        old, cells = self.old, Cells(self.mesh, self._straight)
         if old.curving is not None:
             flags, bends = self._bends
             flags, turn = flags[: cells.count], cells.frame.T @ old.frame
@@ -152,7 +156,7 @@ class Transfer:
     def _function(self, function: fem.Function) -> fem.Function:
         """Return a DG Function that equals `function` everywhere."""
         if function not in self._carried:
-            modes = self.inherit(functions.to_modes(function, self._old.order))
+            modes = self.inherit(functions.to_modes(function, self.old.order))
             values = _at_nodes(modes, self._corners)
             self._carried[function] = functions.from_nodes(self.mesh, values, function.name)
         return self._carried[function]

@@ -33,6 +33,7 @@ class Cones(NamedTuple):
     remainder: Array  # The energy of what that leaves out, (n,).
     energy: Array  # That of both together, (n,).
     error: Array  # The energy of the error of differentiating and integrating g, (n,).
+    size: Array  # The L² norm of the cones themselves, (n,).
 
 
 def measure_profiles(data: DiscreteData, leaves: Leaves) -> tuple[Profiles, Array]:
@@ -93,8 +94,10 @@ def create_cones(data: DiscreteData, cell: Array, corners: Array, profiles: Prof
     cells, p, count = data.cells, data.degree, corners.shape[1]
     gradients = data.metric.dual[cell] @ reference.hat_gradients(cells.dim)[corners].swapaxes(1, 2)
     metric, volume = gradients.swapaxes(1, 2) @ gradients, cells.volume[cell]
-    # The mean of t^(2p) over the cell.
-    decay = prod((count + i) / (cells.dim + 1 + i) for i in range(2 * p))
+    # The means of t^(2p) and t^(2m) over the cell.
+    decay, mass = (
+        prod((count + i) / (cells.dim + 1 + i) for i in range(2 * power)) for power in (p, p + 1)
+    )
     energy = decay * volume * np.einsum("nij,nij->n", metric, profiles.products).clip(0)
     projection = np.empty((len(cell), cells.dim, reference.size(cells.dim, p)))
     for entity in reference.entities(cells.dim, count - 1):
@@ -103,4 +106,6 @@ def create_cones(data: DiscreteData, cell: Array, corners: Array, profiles: Prof
         projection[rows] = gradients[rows] @ reference.apply(profiles.modes[rows], table)
     remainder = np.sqrt((energy - volume * dense.squares(projection)).clip(0))
     error = np.sqrt(decay * volume * dense.squares(gradients) * profiles.error)
-    return Cones(projection, remainder, np.sqrt(energy), error)
+    return Cones(
+        projection, remainder, np.sqrt(energy), error, np.sqrt(mass * volume * profiles.square)
+    )

@@ -110,7 +110,7 @@ def impose_dirichlet(data: DiscreteData, numbering: Numbering, u: Array, size: f
     errors = np.array([part.rounding for part in field.parts])[field.choice[on.index]]
     errors, on_robin = errors + gaps.max(axis=1), np.zeros(len(data.natural))
     modes = np.zeros((cells.count, d, len(nodes)) if field.degree > p else 0)
-    extension = Cones(modes, *np.zeros((3, cells.count)))
+    extension = Cones(modes, *np.zeros((4, cells.count)))
     if field.degree > p:
         continuity.examine(leaves := boundary.with_derivatives(field, on, p))
         profiles, rounded = measure_profiles(data, leaves)

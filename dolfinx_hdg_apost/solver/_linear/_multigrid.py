@@ -61,8 +61,15 @@ def _coarse_matrix(scope: Scope, scaled: Scaled, numbers: Array) -> PETSc.Mat:
     traces = np.zeros((d + 1, m, d + 1))
     traces[:, : len(hats)] = hats @ np.eye(d + 1)[reference.entities(d, d - 1)]
     # Constants have no energy. Taking them out keeps round-off from giving them any.
-    flat = traces.reshape(-1, d + 1) @ (np.eye(d + 1) - 1 / (d + 1))
-    blocks = schur.reshape(cells.count, len(flat) ** 2) @ np.kron(flat, flat)
+    whole, entries = traces.reshape(-1, d + 1), schur.reshape(cells.count, ((d + 1) * m) ** 2)
+    flat = whole @ (np.eye(d + 1) - 1 / (d + 1))
+    blocks = entries @ np.kron(flat, flat)
+    if reaction := scaled.data.reaction:
+        # A reaction gives them some, which is taken from r itself where round-off would hide it.
+        mass = reaction.mean * cells.volume
+        is_strong = mass > 1e-6 * schur[:, 0, 0]
+        blocks += mass[:, None] / (d + 1) ** 2
+        blocks[is_strong] = entries[is_strong] @ np.kron(whole, whole)
     blocks = blocks.reshape(-1, d + 1, d + 1)
     cell, facet, extra = scaled.extra
     np.add.at(blocks, cell, traces[facet].transpose(0, 2, 1) @ extra @ traces[facet])

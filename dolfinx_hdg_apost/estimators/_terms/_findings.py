@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, parallel
-from .._simplex import Simplices
-from ..coefficient import Distances
-from ..data import Field, too_small
-from ..reconstruction import Reconstruction
+from ..._backend import Array, parallel
+from ..._simplex import Simplices
+from ...coefficient import Distances
+from ...data import Field, too_small
+from ...reconstruction import Reconstruction
 
 _NOT_IN_L2 = "it is not square integrable (not in L²)"
 _CAUSES = {
@@ -17,6 +17,7 @@ _CAUSES = {
     "dirichlet": "its derivative along the boundary is not square integrable",
     "natural": _NOT_IN_L2,
     "sheet": _NOT_IN_L2,
+    "reaction": _NOT_IN_L2,
     "robin_coefficient": "its coefficient c is not square integrable",
 }
 
@@ -40,12 +41,12 @@ class Findings:
         unresolved: The cells on which any datum is unresolved, or jumps.
     """
 
-    def __init__(self, pair: Reconstruction, by_datum: dict[str, Finding], faint: Array) -> None:
+    def __init__(self, pair: Reconstruction, by_datum: dict[str, Finding]) -> None:
         self._data, self._continuity = pair.data, pair.lifting.continuity
-        self._by_datum, self._faint = by_datum, faint
+        self._by_datum = by_datum
         self.jumps = (self._continuity.height > 0).any(axis=1)
         flags = (_cells(finding.unresolved) for finding in by_datum.values())
-        self.unresolved = np.any([self.jumps, _cells(faint), *flags], axis=0)
+        self.unresolved = np.any([self.jumps, pair.data.faint, *flags], axis=0)
 
     def add_sampled(self, datum: str, on: Simplices) -> None:
         """Note that a datum was sampled on further simplices. It does not communicate."""
@@ -82,9 +83,12 @@ class Findings:
             elif place := cells.locate(flags):
                 cause = self._cause(datum, field, flags)
                 notes.append(f"{opening(field, flags)}, as near {place}: {cause}.")
-        if place := cells.locate(self._faint):
+        if place := cells.locate(faint := self._data.faint):
+            reaction = self._data.reaction
+            is_inside = reaction and parallel.anywhere(cells.comm, reaction.most[faint] > 0)
+            name, what = ("reaction", "it") if is_inside else ("robin", "its coefficient c")
             notes.append(
-                f"robin could not be resolved near {place}: its coefficient c is not known to be "
+                f"{name} could not be resolved near {place}: {what} is not known to be "
                 "positive anywhere on a body that has no Dirichlet boundary, nor to be zero."
             )
         return notes
@@ -121,6 +125,7 @@ class Findings:
 _UNBOUNDED = dict.fromkeys(_CAUSES, "it has no finite range there, as at a singularity") | {
     "coefficient": "its range there could not be kept away from 0 and infinity",
     "robin_coefficient": "its range there could not be kept finite and free of negative values",
+    "reaction": "its range there could not be kept finite and free of negative values",
     "dirichlet": "its derivative has no finite range there, as at a singularity",
 }
 
@@ -146,10 +151,16 @@ def findings(pair: Reconstruction, a: Distances) -> Findings:
             on_facets(c.sampled | data.robin.unsigned), on_facets(c.unresolved)
         ),
     }
+    if data.reaction:
+        r, net, f = data.reaction.projection, pair.cell_residual, by_datum["source"]
+        by_datum["reaction"] = Finding(r.sampled | data.reaction.unsigned, r.unresolved)
+        by_datum["source"] = Finding(
+            f.sampled | (net.sampled & ~r.sampled), f.unresolved | (net.unresolved & ~r.unresolved)
+        )
     if data.fields.sheet.parts:
         on, load = data.sheets[-1]
         by_datum["sheet"] = Finding(on_facets(load.sampled, on), on_facets(load.unresolved, on))
-    return Findings(pair, by_datum, on_facets(data.faint))
+    return Findings(pair, by_datum)
 
 
 def out_of_range(pair: Reconstruction, size: float) -> list[str]:

@@ -1,0 +1,82 @@
+"""The bound on the error of any Function. docs/certify.md describes it."""
+
+from contextlib import closing
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from .._backend import Array, parallel, stage
+from .._simplex import reference
+from ..problem import Problem, statement_of
+from ..reconstruction import Improver, reconstruct
+from ..schemes import Mixed, State, discretize
+from ..solver import CondensedSystem, read_function
+from ._bound import judge, sharpened
+from ._estimate import Estimate, check_sharp
+
+# A function is far off the Dirichlet data if it misses them by this share of the solution's range.
+_FAR = 0.25
+
+
+def _off_dirichlet(state: State, u: Array, bound: float) -> tuple[str, ...]:
+    """Return a sentence if u misses the Dirichlet data by more than the bound suggests."""
+    data, on, comm = state.data, state.data.dirichlet, state.data.cells.comm
+    gaps = on.restrict(u)[:, 0] - data.dirichlet_trace[:, 0]
+    gap = parallel.mean(comm, gaps**2, on.measure) ** 0.5
+    # That of a correction which stays in the cells along the boundary.
+    stiffness = data.metric.normal[on.index] * on.measure**2 / data.cells.volume[on.cell]
+    energy = parallel.total(comm, stiffness * gaps**2) ** 0.5 / on.cells.dim
+    levels = state.trace[..., 0]
+    ends = parallel.reduced(comm, [(s * levels).max(initial=-np.inf) for s in (1, -1)], MPI.MAX)
+    if gap <= 1e-10 * ends.max() or (energy <= bound and gap <= _FAR * ends.sum()):
+        return ()
+    return (
+        f"u is far off the Dirichlet data, by {gap:.2g} in the root mean square. The bound holds, "
+        "but its norm does not see an offset or a jump: check the boundary conditions.",
+    )
+
+
+def _solved(problem: Problem, u: Array, dim: int) -> State:
+    """Return the mixed solution of the degree of u, whose flux is one order more accurate."""
+    scheme = Mixed(reference.degree_of(dim, u.shape[1]))
+    data = discretize(problem, scheme).with_present_loads()
+    with closing(CondensedSystem(data, {})) as system:
+        return system.solve(data)
+
+
+def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estimate:
+    """Return a bound on the error of any scalar Function, whatever computed it. Collective.
+
+    The error is ‖a^(1/2) ∇(u_exact − u)‖, cell by cell. With a reaction or a Robin boundary its
+    square gains ‖r^(1/2) (u_exact − u)‖² and ‖c^(1/2) (u_exact − u)‖². That norm sees neither jumps
+    nor a constant offset, so the result has a note if u is far off the Dirichlet data.
+
+    Args:
+        problem: The problem, as from `Problem.from_forms`.
+        u: A Function on its mesh, of any element that is a polynomial on each cell.
+        sharp: As for `estimate`. The result then has a `lower_bound` too.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx import fem, mesh
+        >>> import dolfinx_hdg_apost as hdg
+        >>> msh = mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+        >>> u = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
+        >>> u.interpolate(lambda x: x[0] ** 2)
+        >>> problem = hdg.Problem(msh, source=-2.0, dirichlet=lambda x: x[0] ** 2)
+        >>> 0.125 / 3**0.5 <= hdg.certify(problem, u).bound < 0.08
+        True
+    """
+    statement = statement_of(problem)
+    check_sharp(sharp)
+    modes = read_function(statement, u)
+    state = _solved(problem, modes, statement.cells.dim)
+    with stage("estimate"):
+        found = judge(*reconstruct(state, True, modes))[0]
+        notes = _off_dirichlet(state, modes, found.bound)
+    if sharp:
+        with stage("sharpen"):
+            found = sharpened(found, Improver(state, True, modes))
+    return Estimate(found._replace(notes=found.notes + notes))

@@ -1,0 +1,4 @@
+"""Reads a problem from what DOLFINx users write: UFL forms and `DirichletBC`s."""
+
+from ._conditions import with_conditions
+from ._forms import Reading

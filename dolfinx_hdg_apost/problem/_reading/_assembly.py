@@ -1,0 +1,102 @@
+"""Assembles the forms of the problem that was read, beside those that it was read from."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la, mesh
+
+from ..._backend import Array, parallel
+from ..._simplex import Cells
+from .._mesh import Region
+from ._conditions import locate_unknown
+
+# Both sides take one cheap rule, so they agree up to round-off. Each kernel runs once or twice.
+_RULE, _JIT = {"quadrature_degree": 2}, {"cffi_extra_compile_args": ["-O0", "-g0"]}
+_SAME, _NOISE = 1e-8, 1e-12
+
+
+def _measures(cells: Cells, regions: list[Region], kind: str) -> dict[Region, ufl.Measure]:
+    """Return one of a kind for each of some regions that do not overlap. Collective."""
+    if not regions:
+        return {}
+    numbers = sum(number * region.flags for number, region in enumerate(regions, 1))
+    if kind != "dx":
+        sums = parallel.assemble(cells.facet_map, cells.facets, np.stack([numbers, numbers > 0], 2))
+        numbers = sums[:, 0] / sums[:, 1].clip(1)
+    entities, dim = np.flatnonzero(numbers).astype(np.int32), cells.dim - (kind != "dx")
+    tags = mesh.meshtags(cells.mesh, dim, entities, np.asarray(numbers, np.int32)[entities])
+    measure = ufl.Measure(kind, cells.mesh, subdomain_data=tags)
+    return {region: measure(number) for number, region in enumerate(regions, 1)}
+
+
+def _restated(space: Any, cells: Cells, data: dict[str, Any], weight: Any) -> list[ufl.Form]:
+    """Return the bilinear and the linear form of some arguments of `Problem`. Collective."""
+    u, v, a, L = (
+        ufl.TrialFunction(space),
+        weight * ufl.TestFunction(space),
+        ufl.Form([]),
+        ufl.Form([]),
+    )
+    dx = _measures(cells, list(data["coefficient"] | data["reaction"] | data["source"]), "dx")
+    loads = data["neumann"] | {region: g for region, (_, g) in data["robin"].items()}
+    is_inner = {region: region.name.startswith("dS") for region in loads}
+    ds = _measures(cells, [region for region in loads if not is_inner[region]], "ds")
+    ds |= _measures(cells, [region for region in loads if is_inner[region]], "dS")
+    for region, value in data["coefficient"].items():
+        a += weight * ufl.dot(value * ufl.grad(u), ufl.grad(ufl.TestFunction(space))) * dx[region]
+    a += sum((r * u * v * dx[region] for region, r in data["reaction"].items()), ufl.Form([]))
+    a += sum((c * u * v * ds[region] for region, (c, _) in data["robin"].items()), ufl.Form([]))
+    L += sum((f * v * dx[region] for region, f in data["source"].items()), ufl.Form([]))
+    for region, g in loads.items():
+        if not isinstance(g, ufl.classes.Zero):
+            L += (ufl.avg(g * v) if is_inner[region] else g * v) * ds[region]
+    return [a, L]
+
+
+def _on_facets(space: Any, cells: Cells, flags: Array | bool) -> Array:
+    """Flag the owned unknowns of the cells that have a flagged facet. Collective."""
+    dofs = space.dofmap.list[: cells.count][(flags & (cells.facets >= 0)).any(axis=1)]
+    index_map = space.dofmap.index_map
+    return parallel.assemble(index_map, dofs, np.ones(dofs.shape))[: index_map.size_local] > 0
+
+
+def _assembled(form: ufl.Form, probe: fem.Function, values: list[Array]) -> Array:
+    """Return the owned entries of a form's vector for some values of its trial function."""
+    size = probe.function_space.dofmap.index_map.size_local
+    results = np.zeros((len(values), size))
+    if form.empty():
+        return results
+    form = ufl.Form([integral.reconstruct(metadata=_RULE) for integral in form.integrals()])
+    trials = {argument: probe for argument in form.arguments() if argument.number() == 1}
+    compiled = fem.form(ufl.replace(form, trials), jit_options=_JIT)
+    for result, given in zip(results, values, strict=True):
+        probe.x.array[:] = given
+        probe.x.scatter_forward()
+        (vector := fem.assemble_vector(compiled)).scatter_reverse(la.InsertMode.add)
+        result[:] = vector.array[:size]
+    return np.nan_to_num(results, posinf=0, neginf=0)
+
+
+def check_by_assembly(
+    forms: tuple[ufl.Form, ufl.Form],
+    space: Any,
+    cells: Cells,
+    data: dict[str, Any],
+    held: Array | bool,
+    is_revolved: bool,
+) -> str:
+    """Return a place at which the forms differ from those of the data, or "". Collective.
+
+    Natural conditions on the `held` facets have no effect, and are left out of the data.
+    """
+    weight = 2 * ufl.pi * ufl.SpatialCoordinate(cells.mesh)[0] if is_revolved else 1
+    probe, comm = fem.Function(space), cells.comm
+    noise = np.random.default_rng(comm.rank).normal(size=len(probe.x.array))
+    given, read = (
+        np.vstack([_assembled(a, probe, [noise, 1 + 0 * noise]), _assembled(L, probe, [noise])])
+        for a, L in (forms, _restated(space, cells, data, weight))
+    )
+    sizes = np.array([parallel.largest(comm, np.abs(row)) for row in given])
+    differs = (_SAME * sizes + _NOISE * sizes[0] < np.abs(given - read).T).any(axis=1)
+    return locate_unknown(space, cells, differs & ~_on_facets(space, cells, held))

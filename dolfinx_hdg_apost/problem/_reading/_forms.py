@@ -1,0 +1,177 @@
+"""The data that a bilinear and a linear form state."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+from ufl.classes import Expr
+
+from ..._backend import Array, collective, parallel, warn
+from ..._simplex import Cells
+from ...data import Datum
+from .._mesh import Region, Tags
+from ._assembly import check_by_assembly
+from ._conditions import conditions_in, read_conditions
+from ._terms import Pattern, Term, added, terms_of
+
+_LOAD, _MASS = ((0, ()),), ((0, ()), (1, ()))
+
+
+def _checked(name: str, form: Any) -> ufl.Form:
+    if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0):
+        return ufl.Form([])
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"{name} is a {type(form).__name__}. Give one UFL form, as it is before fem.form."
+        )
+    return form
+
+
+def _coefficient(factors: dict[Pattern, Expr], size: int) -> Expr | None:
+    """Return the a in a∇u·∇v, as a scalar if it is one."""
+    axes = [(i, j) for i in range(size) for j in range(size)]
+    entries = {(i, j): factors.get(((0, (i,)), (1, (j,))), ufl.zero()) for i, j in axes}
+    if all(entry == (entries[0, 0] if i == j else ufl.zero()) for (i, j), entry in entries.items()):
+        return None if isinstance(entries[0, 0], ufl.classes.Zero) else entries[0, 0]
+    return ufl.as_matrix([[entries[i, j] for j in range(size)] for i in range(size)])
+
+
+class Reading:
+    """The terms of two forms. All methods are collective.
+
+    Attributes:
+        mesh: Theirs.
+    """
+
+    def __init__(self, a: Any, L: Any, is_revolved: bool) -> None:
+        self._forms, self._is_revolved = (_checked("a", a), _checked("L", L)), is_revolved
+        if not (arguments := self._forms[0].arguments()):
+            raise ValueError("a has no test and trial functions. Give a bilinear form.")
+        self._space = arguments[0].ufl_function_space()
+        if not isinstance(getattr(self._space, "mesh", None), mesh.Mesh):
+            raise TypeError("a is not defined on a DOLFINx space. Use dolfinx.fem.functionspace.")
+        self.mesh: mesh.Mesh = self._space.mesh
+        with collective(self.mesh.comm):
+            self._terms = terms_of("a", self._forms[0], 2, is_revolved)
+            self._terms += terms_of("L", self._forms[1], 1, is_revolved)
+        for name, form in zip("aL", self._forms, strict=True):
+            elements = {argument.ufl_element() for argument in form.arguments()}
+            if elements - {self._space.ufl_element()}:
+                raise ValueError(f"{name} has a trial or test function of another space. Use one.")
+            if set(form.ufl_domains()) - {self.mesh.ufl_domain()}:
+                raise ValueError(f"{name} refers to several meshes. Give forms on one.")
+
+    def tags(self, *measures: str) -> mesh.MeshTags | None:
+        """Return the first `MeshTags` of some measures."""
+        found = (term.tags for name in measures for term in self._terms if term.measure == name)
+        return next((tags for tags in found if isinstance(tags, mesh.MeshTags)), None)
+
+    def _places(self, cells: Cells) -> list[Array]:
+        """Flag the cells or the facets of each term."""
+        whole = {"dx": np.ones(cells.count, bool), "ds": cells.boundary, "dS": ~cells.boundary}
+        known, places = dict[int, Tags](), []
+        for term in self._terms:
+            places.append(whole[term.measure])
+            if term.tag is None:
+                continue
+            if not isinstance(term.tags, mesh.MeshTags):
+                raise ValueError(
+                    f"The term {term.text} has no MeshTags. Give them to its measure, as "
+                    "subdomain_data."
+                )
+            if id(term.tags) not in known:
+                kind = "cell" if term.measure == "dx" else "facet"
+                known[id(term.tags)] = Tags(kind, term.tags, cells)
+            places[-1] = places[-1] & (known[id(term.tags)].values == term.tag)
+            if not parallel.anywhere(cells.comm, places[-1]):
+                warn(
+                    f"The term {term.text} adds nothing, since its measure is empty. Check the tag."
+                )
+        return places
+
+    def _regions(
+        self, cells: Cells, places: list[Array], measure: str, held: Array | bool = False
+    ) -> Iterator[tuple[Region, dict[Pattern, Expr]]]:
+        """Yield the regions that the same terms cover, off the `held` facets, and their factors."""
+        chosen = [i for i, term in enumerate(self._terms) if term.measure == measure]
+        by_tag = {(id(self._terms[i].tags), self._terms[i].tag): places[i] for i in chosen}
+        parts: list[tuple[Any, set]] = [(~np.asarray(held), set())]
+        for key, flags in by_tag.items():
+            parts = [
+                item
+                for f, keys in parts
+                for item in ((f & flags, keys | {key}), (f & ~flags, keys))
+            ]
+            is_there = parallel.reduced(cells.comm, [part.any() for part, _ in parts]) > 0
+            parts = [part for part, there in zip(parts, is_there, strict=True) if there]
+        for flags, keys in parts:
+            terms = [self._terms[i] for i in chosen]
+            terms = [term for term in terms if (id(term.tags), term.tag) in keys]
+            if factors := added(*(term.factors for term in terms)):
+                tags = sorted({term.tag for term in terms if term.tag is not None})
+                name = measure + (f"({', '.join(map(str, tags))})" if tags else "")
+                yield Region(name, flags), factors
+
+    def _in_cells(self, cells: Cells, places: list[Array]) -> dict[str, dict[Region, Expr]]:
+        data: dict[str, dict] = {"source": {}, "coefficient": {}, "reaction": {}}
+        for region, factors in self._regions(cells, places, "dx"):
+            a = _coefficient(factors, self.mesh.geometry.dim)
+            for target, value in zip(
+                data.values(), (factors.get(_LOAD), a, factors.get(_MASS)), strict=True
+            ):
+                if value is not None:
+                    target[region] = value
+        return data
+
+    def _dirichlet(
+        self, cells: Cells, tags: Tags, places: list[Array], bcs: Any, given: Datum
+    ) -> tuple[Datum, Array | bool]:
+        """Return the argument `dirichlet`, and the facets on which it overrules the forms."""
+        if given is not None and (bcs := conditions_in(given)) is None:
+            return given, isinstance(given, Mapping) and tags.choose("dirichlet", given) >= 0
+        if (conditions := conditions_in(() if bcs is None else bcs)) is None:
+            raise TypeError(f"bcs is {bcs!r}. Give a list of DirichletBCs.")
+        named = np.zeros(cells.facets.shape, bool)
+        for term, flags in zip(self._terms, places, strict=True):
+            if term.measure == "ds" and term.tag is not None:
+                named |= flags
+        may_float = not any(_MASS in term.factors for term in self._terms)
+        found = read_conditions(conditions, cells, named, may_float)
+        return found, next((region.flags for region in found), False)
+
+    def data(self, cells: Cells, tags: Tags, bcs: Any, dirichlet: Datum) -> dict[str, Datum]:
+        """Return the data arguments of `Problem`. Any `dirichlet` stands for the `bcs`."""
+        places = self._places(cells)
+        data: dict[str, Any] = self._in_cells(cells, places)
+        data["dirichlet"], held = self._dirichlet(cells, tags, places, bcs, dirichlet)
+        data["neumann"], data["robin"] = {}, {}
+        for measure in ("ds", "dS"):
+            for region, factors in self._regions(cells, places, measure, held):
+                g = factors.get(_LOAD, ufl.zero())
+                name, value = ("robin", (factors[_MASS], g)) if _MASS in factors else ("neumann", g)
+                data[name][region] = value
+        if place := check_by_assembly(
+            self._forms, self._space, cells, data, held, self._is_revolved
+        ):
+            doubtful = [term for term in self._terms if term.measure == "dS"] or self._terms
+            raise ValueError(
+                f"The forms differ near {place} from the problem that was read from them, so "
+                f"Problem cannot state one of {_listed(doubtful)}. On interior facets, a datum "
+                "that jumps must come as avg(g)."
+            )
+        for name in ("source", "coefficient", "reaction"):
+            regions = list(data[name])
+            if len(regions) == 1 and not parallel.anywhere(cells.comm, ~regions[0].flags):
+                data[name] = data[name][regions[0]]
+        return data
+
+    @property
+    def bilinear_terms(self) -> str:
+        """Those of a, for a message. It does not communicate."""
+        return _listed([term for term in self._terms if term.factors.keys() - {_LOAD}])
+
+
+def _listed(terms: list[Term], most: int = 6) -> str:
+    return ", ".join([term.text for term in terms[:most]] + ["and more"] * (len(terms) > most))
