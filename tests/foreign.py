@@ -1,6 +1,7 @@
 """Functions of any kind on the random problems, with their true errors."""
 
 from types import SimpleNamespace
+from unittest import mock
 
 import basix.ufl
 import numpy as np
@@ -12,6 +13,7 @@ from reactions import with_reaction
 from support import COMM
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost.solver._linear import _trace_system
 
 VARIANTS = basix.LagrangeVariant
 ELEMENTS = {
@@ -60,10 +62,16 @@ def foreign_case(seed, comm=COMM, **fixed):
     vars(case.draw).update(drawn)
     case = with_reaction(case, rng) if case.draw.has_reaction else case
     domain = TrueDomain(case.problem, getattr(case.exact, "is_revolved", False))
+
+    def estimate(u, sharp=False):
+        # Two cases in five take the way of large problems.
+        with mock.patch.object(_trace_system, "_GUESS_LIMIT", 0 if seed % 5 < 2 else np.inf):
+            return hdg.certify(case.problem, u, sharp=sharp)
+
     return SimpleNamespace(
         draw=case.draw,
         solve=lambda: _filled(case, rng),
-        estimate=lambda u, sharp=False: hdg.certify(case.problem, u, sharp=sharp),
+        estimate=estimate,
         error=lambda u: domain.error(u, case.exact),
         outputs=lambda u: (),
     )

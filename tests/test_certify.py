@@ -1,5 +1,7 @@
 """Bounds on the error of Functions that other code computed."""
 
+from unittest.mock import Mock
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -11,6 +13,8 @@ from support import COMM, distorted_mesh, integrate, side_tags
 from ufl import div, dot, dx, grad
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost.estimators import _certify
+from dolfinx_hdg_apost.solver._linear import _trace_system
 
 
 def poisson(msh, degree):
@@ -90,6 +94,24 @@ def test_bound_exceeds_the_error_of_a_random_function(seed):
     estimate = case.estimate(u, sharp=True)
     assert estimate.guaranteed, case.draw
     assert estimate.lower_bound <= case.error(u) <= estimate.bound, case.draw
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("kind", "most"), [("galerkin", 1.02), ("iterate", 1.02), ("steps", 1.5)])
+def test_a_large_problem_is_solved_only_if_sweeps_do_not_do(kind, most, monkeypatch):
+    monkeypatch.setattr(_trace_system, "_GUESS_LIMIT", 0)
+    monkeypatch.setattr(_certify, "CondensedSystem", solves := Mock(wraps=_certify.CondensedSystem))
+    forms, exact = poisson(mesh.create_unit_square(COMM, 24, 24), 2)
+    uh = galerkin(*forms)
+    if kind == "iterate":
+        uh.x.array[:] *= 0.9
+    if kind == "steps":
+        whole, uh = uh, fem.Function(fem.functionspace(uh.function_space.mesh, ("DG", 2)))
+        uh.interpolate(whole)
+        uh.x.array[:] += np.arange(len(uh.x.array)) // 6 % 2
+    estimate = hdg.certify(hdg.Problem.from_forms(*forms), uh)
+    assert 1 <= estimate.bound / energy_error(forms[0], exact - uh) < most
+    assert solves.called == (kind == "steps")
 
 
 def test_an_unconverged_iterate_is_bounded_sharply():

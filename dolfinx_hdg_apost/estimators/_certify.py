@@ -12,12 +12,14 @@ from .._simplex import reference
 from ..problem import Problem, statement_of
 from ..reconstruction import Improver, reconstruct
 from ..schemes import Mixed, State, discretize
-from ..solver import CondensedSystem, read_function
-from ._bound import judge, sharpened
+from ..solver import CondensedSystem, read_function, smoothed
+from ._bound import Bound, judge, sharpened
 from ._estimate import Estimate, check_sharp
 
 # A function is far off the Dirichlet data if it misses them by this share of the solution's range.
 _FAR = 0.25
+# The share of the bound that an inexact solve may have. It adds about half its square.
+_ALGEBRAIC = 0.15
 
 
 def _off_dirichlet(state: State, u: Array, bound: float) -> tuple[str, ...]:
@@ -38,12 +40,23 @@ def _off_dirichlet(state: State, u: Array, bound: float) -> tuple[str, ...]:
     )
 
 
-def _solved(problem: Problem, u: Array, dim: int) -> State:
-    """Return the mixed solution of the degree of u, whose flux is one order more accurate."""
-    scheme = Mixed(reference.degree_of(dim, u.shape[1]))
+def _judged(problem: Problem, u: Array, sharp: bool) -> tuple[State, Bound]:
+    """Return the mixed solution of the degree of u, whose flux is more accurate, and the bound."""
+    scheme = Mixed(reference.degree_of(statement_of(problem).cells.dim, u.shape[1]))
     data = discretize(problem, scheme).with_present_loads()
+
+    @stage("estimate")
+    def bound(state: State) -> Bound:
+        return judge(*reconstruct(state, True, u, _ALGEBRAIC))[0]
+
+    # A Galerkin solution differs from the mixed one by little but high frequencies.
+    if not sharp and (state := smoothed(data, u)):
+        found = bound(state)
+        if found.contributions["algebraic"] <= _ALGEBRAIC * found.bound:
+            return state, found
     with closing(CondensedSystem(data, {})) as system:
-        return system.solve(data)
+        state = system.solve(data)
+    return state, bound(state)
 
 
 def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estimate:
@@ -72,10 +85,8 @@ def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estima
     statement = statement_of(problem)
     check_sharp(sharp)
     modes = read_function(statement, u)
-    state = _solved(problem, modes, statement.cells.dim)
-    with stage("estimate"):
-        found = judge(*reconstruct(state, True, modes))[0]
-        notes = _off_dirichlet(state, modes, found.bound)
+    state, found = _judged(problem, modes, sharp)
+    notes = _off_dirichlet(state, modes, found.bound)
     if sharp:
         with stage("sharpen"):
             found = sharpened(found, Improver(state, True, modes))

@@ -16,7 +16,6 @@ from ._loads import CellResidual, CellSource
 from ._potential import average, blend
 from ._routing import Network
 
-# The share of the bound that routing along the tree may cost before a better way is sought.
 _NEGLIGIBLE = 3e-3
 
 
@@ -59,11 +58,12 @@ def _sheet_residual(data: DiscreteData, changes: Array) -> Array:
 
 
 def reconstruct(
-    state: State, weighted: bool, other: Array | None = None
+    state: State, weighted: bool, other: Array | None = None, share: float = _NEGLIGIBLE
 ) -> tuple[Reconstruction, Approximation]:
     """Return the paper's reconstructions of a solution, and that as a bound sees it. Collective.
 
     If some `other` polynomials are to be judged in its place, σ* and u* are brought close to those.
+    Routing along the tree may cost a `share` of the bound before a better way is sought.
     """
     data, cells, metric = state.data, state.data.cells, state.data.metric
     judged = solution = state.approximation(penalties := state.penalties())
@@ -76,10 +76,10 @@ def reconstruct(
     floor = state.error_floor(penalties) + metric.poincare_constant * source.oscillation
 
     def is_negligible(energy: float) -> bool:
-        if energy <= _NEGLIGIBLE * parallel.norm(cells.comm, floor):
+        if energy <= share * parallel.norm(cells.comm, floor):
             return True
         gap = metric.norm((u.gradient if other is None else solution.gradient) - judged.gradient)
-        return energy <= _NEGLIGIBLE * parallel.norm(cells.comm, floor + gap)
+        return energy <= share * parallel.norm(cells.comm, floor + gap)
 
     network = Network(data)
     residual, *normal, absorbed = equilibrate(state, source.balanced[:, 0], network, is_negligible)

@@ -1,6 +1,7 @@
 """From loads to a solved state: the first guess, the residual and when to stop."""
 
 from collections.abc import Mapping
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from .._backend import Array, parallel
 from .._simplex import dense, reference
 from ..schemes import Discretization, State
 from ._condensation import Condensed
-from ._linear import TraceSystem
+from ._linear import TraceSystem, is_worth_a_guess
 
 # The default solver goes on until its error is this share of the discretization error.
 _SHARE = 1e-5
 # From a guess, it lowers the residual by this factor.
 _REDUCTION = 3e-4
 _MOST_CORRECTIONS = 6
+_SMOOTHING = {"ksp_rtol": 2e-2, "ksp_max_it": 8, "ksp_error_if_not_converged": False}
 
 
 def initial_trace(data: Discretization, guess: Array | None = None) -> Array:
@@ -107,3 +109,15 @@ class CondensedSystem:
             if traces.controlled:
                 self._polish(state)
         return condensed.finish(state)
+
+
+def smoothed(data: Discretization, guess: Array) -> State | None:
+    """Return the state after a few sweeps from a guess, unless a solve is cheap. Collective."""
+    if not is_worth_a_guess(data.cells.facet_map.size_global * data.dirichlet_trace.shape[1]):
+        return None
+    condensed = Condensed(data)
+    state = condensed.recover(data, initial_trace(data, guess))
+    arrays = condensed.schur, condensed.robin
+    with closing(TraceSystem(data, *arrays, _SMOOTHING, has_coarse_level=False)) as traces:
+        condensed.correct(state, traces.solve(condensed.residual(state))[0])
+    return condensed.finish(state)

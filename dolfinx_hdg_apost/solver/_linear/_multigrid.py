@@ -80,12 +80,12 @@ def _coarse_matrix(scope: Scope, scaled: Scaled, numbers: Array) -> PETSc.Mat:
 class Multigrid:
     """The context of a PETSc shell preconditioner. All methods are collective."""
 
-    def __init__(self, scope: Scope, scaled: Scaled, matrix: BlockMatrix) -> None:
-        """Build the coarse level."""
+    def __init__(self, scope: Scope, scaled: Scaled, matrix: BlockMatrix, is_whole: bool) -> None:
+        """Build the coarse level, if the cycle `is_whole`."""
         self._matrix, self._coarse = matrix, None
         self._sweeps = scaled.data.method.smoothing_steps(scaled.data.cells.dim)
         self._residual = scope.own(matrix.matrix.createVecLeft())
-        numbers = _number_vertices(scaled)
+        numbers = _number_vertices(scaled) if is_whole else np.zeros(0)
         if parallel.anywhere(scaled.data.cells.comm, numbers >= 0):
             coarse = _coarse_matrix(scope, scaled, numbers)
             self._prolongation = _prolongation(scope, scaled, numbers, coarse.getLocalSize()[0])

@@ -71,10 +71,16 @@ class TraceSystem:
     _solver: Any
 
     def __init__(
-        self, data: Discretization, schur: Array, robin: Array, options: Mapping[str, Any]
+        self,
+        data: Discretization,
+        schur: Array,
+        robin: Array,
+        options: Mapping[str, Any],
+        has_coarse_level: bool = True,
     ) -> None:
         """Assemble the matrix from the arrays of `Condensed`, and choose the solver."""
         self._options, self._comm, self._unchecked = options, data.cells.comm, list(options)
+        self._has_coarse_level = has_coarse_level
         with stage("assemble"):
             self.scaled = Scaled(data, schur, robin)
         self.controlled, self.iterations = not _ACCURACY_OPTIONS & set(options), 0
@@ -123,7 +129,8 @@ class TraceSystem:
                 solver.setErrorIfNotConverged(False)
                 if blocks:
                     solver.getPC().setType(PETSc.PC.Type.PYTHON)
-                    solver.getPC().setPythonContext(Multigrid(scope, self.scaled, blocks))
+                    cycle = Multigrid(scope, self.scaled, blocks, self._has_coarse_level)
+                    solver.getPC().setPythonContext(cycle)
                 solver.setUp()
         self._tolerances = solver.getTolerances()
         self._vectors = [scope.own(vector) for vector in matrix.createVecs()]
