@@ -58,6 +58,19 @@ def test_bound_holds_before_a_layer_is_resolved_and_is_sharp_after(scheme):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("n", [2, 4, 7])
+def test_round_off_in_loads_that_cancel_is_bounded_under_a_tiny_reaction(n):
+    msh = mesh.create_unit_square(COMM, n, n)
+    x, r = ufl.SpatialCoordinate(msh)[0], fem.Constant(msh, 1.0)
+    exact = x**2 / 2 - x**3 / 3 - 1 / 12
+    problem = hdg.Problem(msh, source=2 * x - 1 + r * exact, reaction=r, dirichlet={})
+    for r.value in (1e-8, 1e-9, 1e-10, 1e-11, 1e-12):
+        estimate = hdg.estimate(solution := hdg.solve(problem, hdg.Primal(3)))
+        assert error_of(solution, exact, r) <= estimate.bound < 1e-13 / float(r) ** 0.5
+        assert estimate.proven and estimate.contributions["quadrature"] == 0
+
+
+@pytest.mark.parallel
 @pytest.mark.parametrize("r", [0.01, 1, 100, pytest.param(1e5, marks=pytest.mark.long), 1e4])
 def test_flux_into_a_fin(r):
     problem = hdg.Problem(mesh.create_unit_square(COMM, 4, 4), reaction=r, dirichlet={left: 1})

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import questions
 from ranks import box, raises_everywhere
-from support import COMM, untraceable
+from support import COMM, distorted_mesh, side_tags, untraceable
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.solver import _solution
@@ -189,3 +189,13 @@ def test_table_without_a_goal_has_the_energy_error():
 def test_bad_arguments_are_refused(kind, message, options):
     with raises_everywhere(kind, message):
         hdg.adapt(torsion(), **options)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_mean_over_a_side_that_is_held_at_zero_holds_zero(degree):
+    msh = distorted_mesh(2, 4)
+    problem = hdg.Problem(msh, source=1.0, facet_tags=side_tags(msh))
+    solution = hdg.solve(problem, hdg.Primal(degree))
+    for tag in (1, 2, 3, 4):
+        mean = hdg.enclose(solution, hdg.Mean(facets=tag))
+        assert 0 in mean and mean.half_width < 1e-14

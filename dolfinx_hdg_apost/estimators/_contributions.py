@@ -45,4 +45,5 @@ def contributions(pair: Reconstruction, judged: Approximation, t: Terms) -> dict
     if data.reaction:
         terms["reaction"] = np.hypot(t.reaction_residual, t.reaction_distance)
     sizes = {name: parallel.norm(data.cells.comm, term) for name, term in terms.items()}
-    return sizes | {"quadrature": t.load_error.energy}
+    sizes["rounding"] += t.load_error.rounding
+    return sizes | {"quadrature": t.load_error.energy - t.load_error.rounding}

@@ -37,7 +37,8 @@ def _sheet_parts(loaded: Side, tested: Side, flags: Array) -> Iterator[_Part]:
     for on, load in loaded.data.sheets:
         values = on.restrict(tested.potential)
         values[:, 0] -= flags[on.index]
-        yield _Part(on, *load.integral(on, values), on.measure * _size(load.modes) * _size(values))
+        size = _size(load.modes) * np.maximum(_size(values), _size(tested.potential[on.cell]))
+        yield _Part(on, *load.integral(on, values), on.measure * size)
 
 
 def _field_part(primal: Side, adjoint: Side) -> _Part:

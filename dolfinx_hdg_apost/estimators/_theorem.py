@@ -38,10 +38,10 @@ class Terms:
         self.reaction_residual = reaction_residual(pair, judged.value)
         self.reaction_distance = reaction_distance(data, pair.potential, judged.value)
         self._stiff = pair.cell_residual.stiff
-        self.load_error = load_error(pair, self.kappa_minus)
         self.robin_distance = robin_distance(data, judged.trace, on.restrict(pair.potential))
         self.lifting = dirichlet_lifting(pair, self.kappa_plus)
         self.rounding = rounding(pair, self.kappa_plus)
+        self.load_error = load_error(pair, self.kappa_minus, self.rounding)
         self.findings = findings(pair, distances)
 
     @property

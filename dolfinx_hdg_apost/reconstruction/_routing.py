@@ -88,6 +88,7 @@ class Network:
     Attributes:
         inner: The energy ‖ā^(−1/2) φ‖² of the Raviart-Thomas field with a unit flow through
             one facet of the cell, (n, dim + 1).
+        distance: The resistance of each cell's path to its outlet.
     """
 
     def __init__(self, data: DiscreteData) -> None:
@@ -107,7 +108,7 @@ class Network:
             sink = (data.reaction.inverse_mean if data.reaction else 0) / cells.volume
         self._sink = np.where(sink > 0, sink, np.inf)
         self._resistance[data.natural.index] += np.where(outlet > 0, outlet, np.inf)
-        drain = self._find_tree()
+        drain, self.distance = self._find_tree()
         # The cells that drain, and the flat position of the facet through which each does.
         self._draining = np.flatnonzero(drain >= 0)
         self._outlets = (d + 1) * self._draining + drain[self._draining]
@@ -117,7 +118,7 @@ class Network:
         result[self._data.dirichlet.index] = 0
         return result
 
-    def _find_tree(self) -> Array:
+    def _find_tree(self) -> tuple[Array, Array]:
         cells, distance = self._data.cells, np.where(self._data.bodies.root, 0, self._sink)
         seeds, drain = np.isfinite(distance), np.full(cells.count, -1)
         heap = np.full((2, cells.count), -1)
@@ -129,13 +130,13 @@ class Network:
             shorter &= offers == distance[edge[0]]
             drain[edge[0][shorter]], seeds[edge[0][shorter]] = edge[1][shorter], True
             if not parallel.anywhere(cells.comm, seeds):
-                return drain
+                return drain, distance
             changed = np.flatnonzero(seeds)
             changed = changed[np.argsort(distance[changed])]
             heap[0, : len(changed)], heap[1, changed] = changed, np.arange(len(changed))
             _shorten(self._neighbours, self._resistance, distance, drain, heap, len(changed))
             if cells.comm.size == 1:
-                return drain
+                return drain, distance
             offers = cells.across(cells.per_facet(distance))[edge] + self._resistance[edge]
             seeds[:] = False
 
