@@ -162,10 +162,44 @@ def test_a_gap_of_one_facet_needs_a_name():
         hdg.Problem.from_forms(s.laplace, 0, bcs)
 
 
-def test_a_side_of_one_facet_gets_a_warning():
+def test_a_formula_stands_for_the_values_of_the_conditions_and_keeps_their_facets():
+    s = setting(2)
+    bcs = [condition(s.V, s.on(1), 5.0)]
+    for L, mean in ((s.v * s.dx, 1 / 3), (2 * s.x[0] * s.n[0] * s.v * s.ds, 1)):
+        problem = hdg.Problem.from_forms(s.laplace, L, bcs, dirichlet=0.0)
+        assert mean in hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.Mean())
+
+
+def test_tags_settle_the_rim_of_a_patch():
+    s = setting(1, 3, 2)
+    patch = mesh.locate_entities_boundary(s.msh, 2, lambda x: (x[2] > 0.9) & (x[1] < 0.6))
+    held = np.union1d(s.on(1), patch)
+    tags = mesh.meshtags(s.msh, 2, held, np.ones_like(held))
+    problem = hdg.Problem(s.msh, dirichlet=[condition(s.V, held, 0.0)], facet_tags=tags)
+    assert dirichlet_area(problem) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_condition_prevails_over_a_measure_that_names_its_facets_too(dim):
+    s = setting(1, dim)
+    a = s.laplace + s.u * s.v * s.ds(tuple(range(1, 2 * dim + 1)))
+    problem = hdg.Problem.from_forms(a, s.v * s.dx, [condition(s.V, s.on(1, 4), 0.0)])
+    assert dirichlet_area(problem) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_a_condition_on_whole_cells_is_refused(degree):
+    s = setting(degree)
+    dofs = fem.locate_dofs_geometrical(s.V, lambda x: x[0] < 0.51)
+    with pytest.raises(ValueError, match=r"A DirichletBC (holds whole cells|has pinned)"):
+        hdg.Problem.from_forms(s.laplace, s.v * s.dx, [fem.dirichletbc(0.0, dofs, s.V)])
+
+
+@pytest.mark.parametrize("end", [0.6, 2])
+def test_a_side_of_one_facet_gets_a_warning(end):
     msh = mesh.create_unit_square(COMM, 4, 1)
     V, sides = fem.functionspace(msh, ("P", 1)), side_tags(msh)
-    dofs = fem.locate_dofs_geometrical(V, lambda x: x[0] < 0.6)
+    dofs = fem.locate_dofs_geometrical(V, lambda x: x[0] < end)
     with pytest.warns(UserWarning, match="may be meant as natural"):
         hdg.Problem(msh, dirichlet=[fem.dirichletbc(0.0, dofs, V)], facet_tags=sides)
 
@@ -188,8 +222,15 @@ def test_one_pinned_node_only_fixes_the_constant():
     L, corner = 2 * np.pi**2 * exact * s.v * s.dx(degree=12), lambda x: np.hypot(x[0], x[1]) < 1e-9
     pin = [fem.dirichletbc(40.0, fem.locate_dofs_geometrical(s.V, corner), s.V)]
     uh = galerkin(s.laplace, L, pin)
-    estimate = hdg.certify(hdg.Problem.from_forms(s.laplace, L, pin), uh)
+    estimate = hdg.certify(problem := hdg.Problem.from_forms(s.laplace, L, pin), uh)
     assert 1 <= estimate.bound / energy_error(s.laplace, exact - uh) < 1.05 and not estimate.notes
+    solution = hdg.solve(problem.refine().replace(coefficient=1.0), hdg.Primal(2))
+    assert np.pi**2 / 2 in hdg.enclose(solution, hdg.Energy())
+    for goal in (hdg.Mean(), hdg.Integral(), hdg.PointValue((0.5, 0.5))):
+        with pytest.raises(ValueError, match="depends on the constant"):
+            hdg.enclose(solution, goal)
+    with pytest.raises(ValueError, match="pinned one node"):
+        problem.replace(reaction=1.0)
     others = [
         (s.laplace + s.u * s.v * s.dx, pin),
         (s.laplace + s.u * s.v * s.ds(2), pin),
@@ -234,8 +275,9 @@ def test_loads_that_cannot_be_stated_are_shown():
     a = s.laplace + s.u * s.v * s.dx
     with pytest.raises(ValueError, match=r"L has the term .*u_n.*derivative of the test function"):
         hdg.Problem.from_forms(a, old * s.v * s.dx - dot(grad(old), grad(s.v)) * s.dx)
-    with pytest.raises(ValueError, match=r"forms differ.*q.*dS\(9\).*avg"):
-        hdg.Problem.from_forms(a, steps("+") * s.v("+") * s.dS(9))
+    for ramp in (1, fem.Constant(s.msh, 0.0), old("+")):
+        with pytest.raises(ValueError, match=r"forms differ.*q.*dS\(9\).*avg"):
+            hdg.Problem.from_forms(a, ramp * steps("+") * s.v("+") * s.dS(9))
     solution = hdg.solve(hdg.Problem.from_forms(a, avg(steps * s.v) * s.dS(9)), hdg.Primal(3))
     assert 0.5 in hdg.enclose(solution, hdg.Integral())
 

@@ -95,6 +95,11 @@ def _energy(known: Known) -> Functional:
 def check_goal(statement: Statement, goal: Goal) -> None:
     """Refuse a goal that does not suit the problem. Collective."""
     cells, tags = statement.cells, statement.cell_tags
+    if statement.is_pinned and not isinstance(goal, BoundaryFlux | Energy):
+        raise ValueError(
+            f"{goal} depends on the constant that a DirichletBC fixes at one node. State the "
+            "problem without it, for the solution with mean zero, and subtract a PointValue there."
+        )
     if isinstance(goal, Integral):
         cell_field("weight", goal.weight, cells, tags, statement.ancestors)
     elif isinstance(goal, BoundaryFlux):

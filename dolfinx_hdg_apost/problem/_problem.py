@@ -156,8 +156,9 @@ class Problem:
             L: The linear form: data times the test function, over `dx`, `ds` and `dS`.
             bcs: The conditions, on a Lagrange space. They hold interpolated data, so bounds are for
                 those. One pinned node of a pure Neumann problem only fixes the constant.
-            **more: `dirichlet`, which then stands for `bcs`, `shapes`, `cell_tags`, `facet_tags` or
-                `axisymmetric`, for which each term must have the factor x[0].
+            **more: `dirichlet`, `shapes`, `cell_tags`, `facet_tags` or `axisymmetric`, for which
+                each term must have the factor 2π x[0]. A dict for `dirichlet` stands for `bcs`, and
+                a single datum for their values.
 
         Example:
             >>> from mpi4py import MPI
@@ -227,8 +228,8 @@ class Problem:
     def refine(self, cells: npt.ArrayLike | None = None) -> "Problem":
         """Return the same problem on a refined mesh, balanced over the ranks. Collective.
 
-        Tags and data are carried along exactly. Functions are copied with their present values;
-        Constants stay shared.
+        Tags and data are carried along exactly. Functions and `DirichletBC`s are copied with their
+        present values; other Constants stay shared.
 
         Args:
             cells: This rank's cells to refine, as from `mark`. None refines all.

@@ -12,7 +12,7 @@ from ..coefficient import coefficient_at
 from ..data import Datum
 from ..shapes import Shape
 from ._fields import create_fields
-from ._mesh import Key, Tags, Transfer, held_facets
+from ._mesh import PINNED, Key, Tags, Transfer, held_facets
 from ._reading import with_conditions
 from ._robin import nonnegative_at
 
@@ -30,7 +30,7 @@ def copied(value: Any) -> Any:
 
     Tags and names are sorted, since collective steps follow their order.
     """
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and value is not PINNED:
         return {key: copied(value[key]) for key in sorted(value, key=_order)}
     if isinstance(value, np.ndarray):
         return value.tolist()
@@ -78,6 +78,11 @@ class Statement:
             )
             with collective(cells.comm):
                 check(values, Points(on, reference.nodes(on.dim, 0)))
+
+    @property
+    def is_pinned(self) -> bool:
+        """Whether one node fixes the constant in u, for which solutions have the mean zero."""
+        return self.arguments["dirichlet"] is PINNED
 
     @property
     def held(self) -> Array:

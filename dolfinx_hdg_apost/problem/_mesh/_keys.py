@@ -1,8 +1,9 @@
 """Keys, by which users name some cells or facets: tags, names, markers and tuples of these."""
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,10 @@ class Region:
 
     name: str
     flags: Array
+
+
+PINNED: Mapping = MappingProxyType({})
+"""The argument `dirichlet` if it holds no facet, but one node that fixes the constant."""
 
 
 def is_marker(key: Any) -> bool:

@@ -141,7 +141,7 @@ class Transfer:
     def datum(self, value: Datum) -> Datum:
         """Return the same datum on the new mesh. Collective."""
         if isinstance(value, Mapping):
-            return {tag: self.datum(item) for tag, item in value.items()}
+            return {tag: self.datum(item) for tag, item in value.items()} if value else value
         if isinstance(value, tuple | list):
             return [self.datum(item) for item in value]
         if not isinstance(value, uc.Expr):

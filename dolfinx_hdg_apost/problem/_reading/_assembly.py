@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem, la, mesh
 
 from ..._backend import Array, parallel
-from ..._simplex import Cells
+from ..._simplex import Cells, functions
 from .._mesh import Region
 from ._conditions import locate_unknown
 
@@ -78,6 +78,19 @@ def _assembled(form: ufl.Form, probe: fem.Function, values: list[Array]) -> Arra
     return np.nan_to_num(results, posinf=0, neginf=0)
 
 
+def _with_other_values(forms: list[ufl.Form], cells: Cells) -> list[ufl.Form]:
+    """Return the forms with noise for their Constants and Functions. Collective."""
+    rng, changes = np.random.default_rng(0), {}
+    for constant in {item for form in forms for item in form.constants()}:
+        changes[constant] = fem.Constant(cells.mesh, np.full(constant.ufl_shape, 0.7))
+    found = [item for form in forms for item in form.coefficients()]
+    for function in functions.in_shared_order(cells.comm, found):
+        noise = changes[function] = fem.Function(function.function_space)
+        noise.x.array[:] = rng.uniform(1, 2, len(noise.x.array))
+        noise.x.scatter_forward()
+    return [form if form.empty() else ufl.replace(form, changes) for form in forms]
+
+
 def check_by_assembly(
     forms: tuple[ufl.Form, ufl.Form],
     space: Any,
@@ -93,10 +106,13 @@ def check_by_assembly(
     weight = 2 * ufl.pi * ufl.SpatialCoordinate(cells.mesh)[0] if is_revolved else 1
     probe, comm = fem.Function(space), cells.comm
     noise = np.random.default_rng(comm.rank).normal(size=len(probe.x.array))
-    given, read = (
-        np.vstack([_assembled(a, probe, [noise, 1 + 0 * noise]), _assembled(L, probe, [noise])])
-        for a, L in (forms, _restated(space, cells, data, weight))
-    )
+    matrices, loads = zip(forms, _restated(space, cells, data, weight), strict=True)
+    rows = [[_assembled(a, probe, [noise, 1 + 0 * noise]) for a in matrices]]
+    rows.append([_assembled(L, probe, [noise]) for L in loads])
+    if forms[1].integrals_by_type("interior_facet"):
+        # A load that differs between the two sides may happen to be zero now.
+        rows.append([_assembled(L, probe, [noise]) for L in _with_other_values([*loads], cells)])
+    given, read = np.concatenate(rows, axis=1)
     sizes = np.array([parallel.largest(comm, np.abs(row)) for row in given])
     differs = (_SAME * sizes + _NOISE * sizes[0] < np.abs(given - read).T).any(axis=1)
     return locate_unknown(space, cells, differs & ~_on_facets(space, cells, held))

@@ -3,17 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx import fem
 
 from ..._backend import Array, collective, compat, parallel, warn
-from ..._simplex import Cells, Simplices, describe, functions, reference
+from ..._simplex import Cells, describe, functions
 from ...data import Datum
-from .._mesh import Region, Tags
+from .._mesh import PINNED, UNTAGGED, Region, Tags
+from ._corners import without_corners
 
-# Two facets whose normals differ by more than this meet at a crease.
-_CREASE = np.radians(30)
 _WAY_OUT = "Name the Dirichlet facets by dirichlet={key: g}."
 
 
@@ -46,65 +47,31 @@ def _space(bcs: Sequence[fem.DirichletBC], cells: Cells) -> fem.FunctionSpace:
     return first
 
 
-class _Creases:
-    """The ridges at which boundary facets meet. All methods are collective."""
-
-    def __init__(self, cells: Cells) -> None:
-        self.on = on = Simplices.of_facets(cells, cells.boundary)
-        d, (numbers, self._map) = cells.dim, cells.entities(cells.dim - 2)
-        ridges = reference.entities(d, d - 2).tolist()
-        facets = reference.entities(d, d - 1).tolist()
-        local = np.array([[ridges.index(f[:i] + f[i + 1 :]) for i in range(d)] for f in facets])
-        self._ridges = numbers[on.cell[:, None], local[on.facet]]
-        normals = cells.gradients[on.index]
-        normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-        lengths = np.linalg.norm(self._sums(normals), axis=2)
-        self._is_smooth = lengths > np.cos(_CREASE / 2) * self._sums(np.ones(len(on)))
-
-    def _sums(self, values: Array) -> Array:
-        """Return those over the facets at the ridge opposite each vertex of each facet."""
-        terms = values[:, None].repeat(self._ridges.shape[1], axis=1)
-        return parallel.assemble(self._map, self._ridges, 1.0 * terms)[self._ridges]
-
-    def spread(self, flags: Array, through: Array) -> Array:
-        """Return the flagged facets and those that they lead to, `through` some and no crease."""
-        while True:
-            reached = through & ~flags & (self._is_smooth & (self._sums(flags) > 0)).any(axis=1)
-            if not parallel.anywhere(self.on.cells.comm, reached):
-                return flags
-            flags = flags | reached
-
-    def with_own_vertex(self, flags: Array) -> Array:
-        """Return the flagged facets that have a vertex off the creases between flagged ones."""
-        on, is_crease = self.on, ~self._is_smooth & (self._sums(flags) > 1)
-        counts = on.onto_vertices(is_crease.sum(axis=1)[:, None] - is_crease)
-        return flags & (counts[on.cell[:, None], on.corners] == 0).any(axis=1)
-
-
 def _without_corners(cells: Cells, flags: Array) -> Array:
-    """Drop the facets of degree 1 that only cut the corner of a face between Dirichlet faces."""
-    if not parallel.anywhere(cells.comm, cells.boundary & ~flags):
-        return flags
-    creases, result = _Creases(cells), np.zeros(flags.shape, bool)
-    held = flags[creases.on.index]
-    sure = creases.spread(creases.with_own_vertex(held), held)
-    result[creases.on.index] = ~creases.spread(~held, held & ~sure)
-    if place := cells.locate(creases.on.onto_cells(result[creases.on.index] & ~sure) > 0):
+    flags, doubtful = without_corners(cells, flags)
+    if place := cells.locate(doubtful):
         warn(
             f"The side near {place} is taken as Dirichlet, but the DirichletBCs of its neighbours "
             f"hold all its unknowns too, so it may be meant as natural. {_WAY_OUT}"
         )
-    return result
+    return flags
+
+
+def _in_whole_tags(tags: Tags, flags: Array, comm: MPI.Comm) -> Array:
+    """Return the flagged facets that have a tag, and share it with no other facet. Collective."""
+    others = set().union(*comm.allgather(np.unique(tags.values[~flags]).tolist()))
+    return flags & ~np.isin(tags.values, [UNTAGGED, *others])
 
 
 def read_conditions(
-    bcs: Sequence[fem.DirichletBC], cells: Cells, named: Array, may_float: bool
-) -> dict[Region, fem.Function]:
+    bcs: Sequence[fem.DirichletBC], cells: Cells, tags: Tags, named: Array, may_float: bool
+) -> Mapping[Region, fem.Function]:
     """Return the argument `dirichlet` for some conditions. Collective.
 
     Args:
         bcs: The conditions. Where they overlap, the last prevails.
         cells: The mesh.
+        tags: Its facet tags.
         named: Flags the facets that a natural condition names.
         may_float: Whether u is known up to a constant without them, which one node may then fix.
     """
@@ -120,17 +87,30 @@ def read_conditions(
         mine = parallel.synchronize(index_map, mine, add=False) > 0
         is_held, in_one = is_held | mine, in_one | mine[dofs].all(axis=2)
     flags = is_held[dofs].all(axis=2)
+
+    def left_by(facets: Array) -> Array:
+        """Flag the held unknowns that are on none of some facets."""
+        ones = np.ones(dofs[facets].shape)
+        return is_held & (parallel.assemble(index_map, dofs[facets], ones) == 0)
+
     if not element.entity_dofs[d - 1][0]:
         # Such a facet has no unknown of its own, so its neighbours may hold all that it has.
-        flags &= cells.boundary & ~named
+        flags &= cells.boundary
+        flags &= ~named | left_by(flags & ~named)[dofs].any(axis=2)
+        tagged = _in_whole_tags(tags, flags, comm)
+        flags = flags if parallel.anywhere(comm, left_by(tagged)) else tagged
         flags = _without_corners(cells, flags) if element.degree == 1 else flags
         if place := cells.locate(flags & ~in_one):
             raise ValueError(
                 f"A facet near {place} lies between two DirichletBCs, which hold all its unknowns. "
                 f"It may be meant as Dirichlet or as natural. {_WAY_OUT}"
             )
-    is_covered = parallel.assemble(index_map, dofs[flags], np.ones(dofs[flags].shape)) > 0
-    pinned = (is_held & ~is_covered)[: index_map.size_local]
+    elif place := cells.locate(flags.all(axis=1) & ~cells.boundary.all(axis=1)):
+        raise ValueError(
+            f"A DirichletBC holds whole cells, as near {place}, but only facets can be held. "
+            f"Leave those cells out of the mesh. {_WAY_OUT}"
+        )
+    pinned = left_by(flags)[: index_map.size_local]
     count, has_facets = comm.allreduce(int(pinned.sum())), parallel.anywhere(comm, flags)
     if count > (may_float and not has_facets):
         place = locate_unknown(space, cells, pinned)
@@ -140,7 +120,7 @@ def read_conditions(
             f"value, but for one that fixes the constant of a pure Neumann problem. {_WAY_OUT}"
         )
     if not has_facets:
-        return {}
+        return PINNED if count else {}
     conditions = tuple(bcs)
 
     def fill(values: Array) -> None:
@@ -152,12 +132,17 @@ def read_conditions(
 
 def with_conditions(data: dict[str, Datum], cells: Cells, tags: Tags) -> dict[str, Datum]:
     """Return the data arguments of `Problem` with any `DirichletBC`s read. Collective."""
+    r = data["reaction"]
+    may_float = not data["robin"] and isinstance(r, int | float | Mapping) and not r
+    if data["dirichlet"] is PINNED and not may_float:
+        raise ValueError(
+            "A DirichletBC has pinned one node, which holds no value beside a reaction or a Robin "
+            "condition. Give dirichlet={} too."
+        )
     if (bcs := conditions_in(data["dirichlet"])) is None:
         return data
     named = np.zeros(cells.facets.shape, bool)
     for name in ("neumann", "robin"):
         if isinstance(data[name], Mapping):
             named |= tags.choose(name, data[name]) >= 0
-    r = data["reaction"]
-    may_float = not data["robin"] and isinstance(r, int | float | Mapping) and not r
-    return data | {"dirichlet": read_conditions(bcs, cells, named, may_float)}
+    return data | {"dirichlet": read_conditions(bcs, cells, tags, named, may_float)}

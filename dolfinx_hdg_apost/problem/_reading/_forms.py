@@ -129,20 +129,26 @@ class Reading:
         self, cells: Cells, tags: Tags, places: list[Array], bcs: Any, given: Datum
     ) -> tuple[Datum, Array | bool]:
         """Return the argument `dirichlet`, and the facets on which it overrules the forms."""
-        if given is not None and (bcs := conditions_in(given)) is None:
-            return given, isinstance(given, Mapping) and tags.choose("dirichlet", given) >= 0
+        if isinstance(given, Mapping):
+            return given, tags.choose("dirichlet", given) >= 0
+        if conditions_in(given) is not None:
+            bcs, given = given, None
         if (conditions := conditions_in(() if bcs is None else bcs)) is None:
             raise TypeError(f"bcs is {bcs!r}. Give a list of DirichletBCs.")
+        if given is not None and not conditions:
+            return given, False
         named = np.zeros(cells.facets.shape, bool)
         for term, flags in zip(self._terms, places, strict=True):
             if term.measure == "ds" and term.tag is not None:
                 named |= flags
         may_float = not any(_MASS in term.factors for term in self._terms)
-        found = read_conditions(conditions, cells, named, may_float)
+        found = read_conditions(conditions, cells, tags, named, may_float)
+        if found and given is not None:
+            found = dict.fromkeys(found, given)
         return found, next((region.flags for region in found), False)
 
     def data(self, cells: Cells, tags: Tags, bcs: Any, dirichlet: Datum) -> dict[str, Datum]:
-        """Return the data arguments of `Problem`. Any `dirichlet` stands for the `bcs`."""
+        """Return the data arguments of `Problem`. `dirichlet` is as for `from_forms`."""
         places = self._places(cells)
         data: dict[str, Any] = self._in_cells(cells, places)
         data["dirichlet"], held = self._dirichlet(cells, tags, places, bcs, dirichlet)
