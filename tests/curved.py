@@ -244,3 +244,13 @@ def curved_case(seed, comm=COMM, **fixed):
         draw,
         tags,
     )
+
+
+def flat_or_curved_case(seed, comm=COMM, **fixed):
+    """Return either kind. One in 16 is flat and in 3D, where a case takes ten times as long."""
+    if seed % 4 == 3:
+        return curved_case(seed, comm, **fixed)
+    fixed = {"dim": 3 if seed % 16 == 1 else 2} | fixed
+    if fixed["dim"] == 3 and fixed.get("order") == 3:
+        fixed["order"] = 2
+    return manufactured.random_case(seed, comm, **fixed)

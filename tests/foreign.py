@@ -5,9 +5,8 @@ from unittest import mock
 
 import basix.ufl
 import numpy as np
-from curved import curved_case
+from curved import flat_or_curved_case
 from dolfinx import fem
-from manufactured import random_case
 from mapped import TrueDomain
 from reactions import with_reaction
 from support import COMM
@@ -58,7 +57,7 @@ def foreign_case(seed, comm=COMM, **fixed):
     rng = np.random.default_rng([seed, 5])
     drawn = {name: options[rng.integers(len(options))] for name, options in CHOICES.items()}
     drawn |= {name: fixed.pop(name) for name in CHOICES if name in fixed}
-    case = (curved_case if seed % 4 == 3 else random_case)(seed, comm, **fixed)
+    case = flat_or_curved_case(seed, comm, **fixed)
     vars(case.draw).update(drawn)
     case = with_reaction(case, rng) if case.draw.has_reaction else case
     domain = TrueDomain(case.problem, getattr(case.exact, "is_revolved", False))

@@ -3,8 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
-from curved import curved_case
-from manufactured import random_case
+from curved import flat_or_curved_case
 from mapped import TrueDomain
 from support import COMM
 from true_error import split_rule
@@ -78,7 +77,7 @@ def outputs(case, solution):
 
 def question_case(seed, comm=COMM, **fixed):
     """Return a flat case or a curved one, whose outputs are these goals."""
-    case = (curved_case if seed % 4 == 3 else random_case)(seed, comm, **fixed)
+    case = flat_or_curved_case(seed, comm, **fixed)
     return SimpleNamespace(
         draw=SimpleNamespace(**vars(case.draw), questions=True),
         solve=case.solve,

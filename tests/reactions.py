@@ -5,10 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 import questions
 import ufl
-from curved import curved_case
+from curved import flat_or_curved_case
 from dolfinx import fem
 from jets import exp, ramp, sin
-from manufactured import random_case
 from support import COMM, untraceable
 
 from dolfinx_hdg_apost.problem import statement_of
@@ -92,7 +91,7 @@ def with_reaction(case, rng, **fixed):
 def reaction_case(seed, comm=COMM, **fixed):
     """Return a flat case or a curved one. One in three asks for points, means and energies."""
     own = {name: fixed.pop(name) for name in CHOICES if name in fixed}
-    case = (curved_case if seed % 4 == 3 else random_case)(seed, comm, **fixed)
+    case = flat_or_curved_case(seed, comm, **fixed)
     case = with_reaction(case, np.random.default_rng([seed, 4]), **own)
     outputs = case.outputs if seed % 3 != 1 else lambda solution: questions.outputs(case, solution)
     return SimpleNamespace(draw=case.draw, solve=case.solve, error=case.error, outputs=outputs)
