@@ -19,7 +19,7 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
-.PHONY: demo test test-all test-binary soak lint benchmark clean always
+.PHONY: demo test test-all test-binary test-0.10 soak lint benchmark clean always
 .NOTPARALLEL:
 
 demo: $(VENV)/has-demos
@@ -38,6 +38,14 @@ test-binary: $(VENV)-binary/has-binary
 	cd $(VENV)-binary && export PATH="$$PWD/bin:$$PATH" XDG_CACHE_HOME="$$PWD/cache" \
 	    && grep -q hdg example.py && python example.py && mpirun -n 2 python -m mpi4py example.py
 
+# The tests that lean most on DOLFINx's own interface, on its release before the last.
+test-0.10: SELECTION := --quick -m "not starts_ranks" $(patsubst %,tests/test_%.py,lagrange_demos \
+    from_forms certify embedding checkpoint output shapes keys)
+test-0.10: export PATH := $(abspath $(VENV))-0.10/bin:$(PATH)
+test-0.10: $(VENV)-0.10/has-test
+	$(VENV)-0.10/bin/python -m pytest -q -n $(JOBS) $(SELECTION)
+	$(VENV)-0.10/bin/mpirun -n $(RANKS) $(VENV)-0.10/bin/python -m mpi4py -m pytest -q -x $(SELECTION)
+
 soak: $(VENV)/has-test
 	$(VENV)/bin/python benchmarks/random_problems.py --outputs --store out/soak \
 	    --cases $(CASES) --part $(PART) --jobs $(JOBS)
@@ -51,11 +59,14 @@ benchmark: $(VENV)/has-benchmark
 	env -u MPIR_CVAR_CH4_PROGRESS_THROTTLE $(VENV)/bin/python benchmarks/against_ngsolve.py
 
 clean:
-	rm -rf $(VENV) $(VENV)-binary out build *.egg-info
+	rm -rf $(VENV) $(VENV)-binary $(VENV)-0.10 out build *.egg-info
 
 # The script returns within seconds if the environment is complete and still works.
 $(VENV)/has-%: always
 	@sh .ci/setup "$(PYTHON)" $(VENV) $*
+
+$(VENV)-0.10/has-test: always
+	@sh .ci/setup "$(PYTHON)" $(VENV)-0.10 test 0.10
 
 $(VENV)-binary/has-binary: always
 	@sh .ci/setup "$(PYTHON)" $(VENV)-binary binary

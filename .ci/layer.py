@@ -30,8 +30,8 @@ def check() -> None:
     import dolfinx.fem.petsc
 
     version, scalar = dolfinx.__version__, PETSc.ScalarType.__name__
-    if tuple(map(int, version.split(".")[:2])) < (0, 11) or scalar != "float64":
-        sys.exit(f"This is DOLFINx {version} with {scalar}, but 0.11 with float64 is needed.")
+    if tuple(map(int, version.split(".")[:2])) < (0, 10) or scalar != "float64":
+        sys.exit(f"This is DOLFINx {version} with {scalar}, but 0.10+ with float64 is needed.")
 
 
 def link(venv: str) -> None:

@@ -22,6 +22,7 @@ from harness import print_table
 from scipy import special
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import compat
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from round import layers, meshed, shapes_of
@@ -91,8 +92,7 @@ def outputs() -> Iterator[dict[str, object]]:
 
 def bent(dim: int, n: int, share: float) -> mesh.Mesh:
     """Return the unit box in cells of order 2, of which a share at x₀ = 0 is curved."""
-    msh = create_box(dim, n)
-    msh = fem.interpolate_geometry(msh, fem.coordinate_element(msh.topology.cell_type, 2))
+    msh = compat.with_degree(create_box(dim, n), 2)
     x = msh.geometry.x
     x[:, 0] -= 0.5 * np.square((share - x[:, 0]).clip(0)) * (1 + np.sin(3 * x[:, 1]))
     return msh

@@ -32,7 +32,8 @@ LEFT, RIGHT, HEIGHT, SLAB, LAYER = -0.8, 1.2, 1.1, 0.1, 0.2
 # The cross-shaped section is cut from a grid of 20 cm squares. Rank 0 hands its cells to DOLFINx,
 # which distributes them.
 grid = mesh.create_rectangle(MPI.COMM_SELF, [(LEFT, -HEIGHT), (RIGHT, HEIGHT)], (10, 11))
-cells = grid.geometry.dofmaps[0]
+grid.topology.create_connectivity(2, 2)
+cells = mesh.entities_to_geometry(grid, 2, np.arange(2 * 10 * 11, dtype=np.int32))
 x, y, _ = grid.geometry.x[cells].mean(axis=1).T
 used, cells = np.unique(cells[(abs(x) < LAYER) | (abs(y) < SLAB)], return_inverse=True)
 cells, points = cells.reshape(-1, 3), grid.geometry.x[used, :2]

@@ -1,8 +1,8 @@
 """Loads the libraries that pip cannot install by itself, and says how to get them."""
 
 _ADVICE = (
-    "dolfinx_hdg_apost needs DOLFINx 0.11 with mpi4py and petsc4py, but {}. Install it from "
-    "conda-forge, as environment.yml does, or from Spack, apt or Docker: see "
+    "dolfinx_hdg_apost needs DOLFINx 0.10 or 0.11 with mpi4py and petsc4py, but {}. Install it "
+    "from conda-forge, as environment.yml does, or from Spack, apt or Docker: see "
     "https://github.com/FEniCS/dolfinx#installation. On Linux x86-64 with Python 3.12 or newer, "
     "pip install '.[binary]' gives a third party's build."
 )
@@ -16,5 +16,5 @@ try:
 except (ImportError, RuntimeError) as error:
     raise ImportError(_ADVICE.format(f"they could not be imported ({error})")) from error
 
-if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
+if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 10):
     raise ImportError(_ADVICE.format(f"this is DOLFINx {dolfinx.__version__}"))

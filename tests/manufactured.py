@@ -18,6 +18,7 @@ from support import COMM, SCHEMES, create_mesh
 from true_error import gauss_rule, sample, split_rule, true_error
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import compat
 
 CHOICES = {
     "dim": [2, 2, 3],
@@ -171,7 +172,7 @@ def _grid(rng, draw, comm):
     counts = rng.integers(3 - whole, 8, 2) if d == 2 else np.array([3 - whole, 3 - whole, 2])
     create = mesh.create_unit_square if d == 2 else mesh.create_unit_cube
     serial = create(MPI.COMM_SELF, *counts.tolist())
-    index, cells = np.rint(serial.geometry.x[:, :d] * counts), serial.geometry.dofmaps[0]
+    index, cells = np.rint(serial.geometry.x[:, :d] * counts), compat.geometry_nodes(serial)
     pinned = (index == 0) | (index == counts)
     pinned[:, :2] |= index[:, :2] == counts[:2] // 2
     if not whole:

@@ -11,6 +11,7 @@ from dolfinx import fem
 from true_error import gauss_rule
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import compat
 
 
 def evaluate(expression, msh, points, cells):
@@ -81,8 +82,11 @@ class TrueDomain:
         lengths = np.linalg.norm(normals, axis=2)
         for i, (cell, side) in enumerate(zip(cells, sides, strict=True) if is_hdg else ()):
             (own,) = solution.entity_map.sub_topology_to_topology(links[cell, [side]], True)
-            space, nodes = trace.function_space, self.msh.geometry.dofmaps[0][cell, corners[side]]
-            theirs = space.mesh.geometry.x[space.mesh.geometry.dofmaps[0][own, :d]]
+            space, nodes = (
+                trace.function_space,
+                compat.geometry_nodes(self.msh)[cell, corners[side]],
+            )
+            theirs = space.mesh.geometry.x[compat.geometry_nodes(space.mesh)[own, :d]]
             order = (
                 np.square(theirs[:, None] - self.msh.geometry.x[nodes]).sum(axis=2).argmin(axis=1)
             )

@@ -14,6 +14,8 @@ import pytest
 from dolfinx import mesh
 from support import COMM
 
+from dolfinx_hdg_apost._backend import compat
+
 serial_only = pytest.mark.skipif(COMM.size > 1, reason="starts its own ranks, from the serial run")
 
 
@@ -69,7 +71,7 @@ def owned(msh):
 
 
 def midpoints(msh, cells):
-    return msh.geometry.x[msh.geometry.dofmaps[0][cells]].mean(axis=1)
+    return msh.geometry.x[compat.geometry_nodes(msh)[cells]].mean(axis=1)
 
 
 def positions(msh, cells):

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import compat
 
 COMM = MPI.COMM_WORLD
 SCHEMES = {
@@ -36,7 +37,7 @@ def distorted_box(dim, n, seed=0):
     points = serial.geometry.x[:, :dim].copy()
     free = (points > 1e-9) & (points < 1 - 1e-9)
     points += free * rng.uniform(-0.15, 0.15, points.shape) / n
-    return points, rng.permuted(serial.geometry.dofmaps[0], axis=1)
+    return points, rng.permuted(compat.geometry_nodes(serial), axis=1)
 
 
 def distorted_mesh(dim, n, seed=0, **options):

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import basix
 import numpy as np
 import pytest
 import ufl
@@ -16,6 +17,7 @@ from round import layers, shapes_of
 from support import COMM, SCHEMES, cell_values, integrate, untraceable
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import compat
 from dolfinx_hdg_apost.solver import solved_of
 
 FINE = {"quadrature_degree": 24}
@@ -23,8 +25,7 @@ FINE = {"quadrature_degree": 24}
 
 def raised(msh, degree, move=lambda x: x):
     """Return a mesh of a degree, whose nodes are moved."""
-    cmap = fem.coordinate_element(msh.topology.cell_type, degree, 0 if degree < 3 else 2)
-    curved = fem.interpolate_geometry(msh, cmap)
+    curved = compat.with_degree(msh, degree, basix.LagrangeVariant.gll_warped)
     curved.geometry.x[:] = move(curved.geometry.x.T).T
     return curved
 
@@ -112,7 +113,7 @@ def test_refinement_keeps_the_geometry_and_the_functions(dim, degree, ghost_mode
         # All on one rank, so that the mesh has to be balanced.
         count = problem.mesh.topology.index_map(dim).size_local
         problem = problem.refine(np.arange(count * (COMM.rank == 0))[: 100 // dim**2])
-    assert problem.mesh.geometry.cmaps[0].degree == degree
+    assert problem.mesh.ufl_domain().ufl_coordinate_element().degree == degree
     assert moments(problem) == pytest.approx(before, rel=1e-13)
 
 

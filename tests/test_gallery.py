@@ -13,6 +13,7 @@ from support import COMM, integrate
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost import gallery
+from dolfinx_hdg_apost._backend import compat
 from dolfinx_hdg_apost.gallery._error import energy_error
 
 PI = np.pi
@@ -102,7 +103,7 @@ def test_error_at_the_checkerboard_singularity_agrees_with_greens_formula():
     solution = hdg.solve(case.problem, hdg.Mixed(0))
     msh, part = case.problem.mesh, 0.0
     for cell in range(msh.topology.index_map(2).size_local):
-        x = msh.geometry.x[msh.geometry.dofmaps[0][cell], :2]
+        x = msh.geometry.x[compat.geometry_nodes(msh)[cell], :2]
         sigma = solution.flux.x.array.reshape(-1, 2)[solution.flux.function_space.dofmap.list[cell]]
         area, a = np.linalg.det(x[1:] - x[0]) / 2, CONTRAST if x.mean(axis=0).prod() > 0 else 1
         part += abs(area) * np.sum(sigma**2) / a

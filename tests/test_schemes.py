@@ -13,6 +13,7 @@ from ranks import box, owned, raises_everywhere
 from support import COMM, SCHEMES, distorted_mesh, side_tags
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import compat
 
 
 def in_input_order(msh, rows):
@@ -130,7 +131,7 @@ def flux_error(solution, exact):
     points, weights = basix.make_quadrature(msh.basix_cell(), 8)
     cells, d = owned(msh), msh.topology.dim
     flux = fem.Expression(solution.flux, points).eval(msh, cells)
-    corners = msh.geometry.x[msh.geometry.dofmaps[0][cells]][..., :d]
+    corners = msh.geometry.x[compat.geometry_nodes(msh)[cells]][..., :d]
     edges = corners[:, 1:] - corners[:, :1]
     squares = np.square(flux - exact(corners[:, :1] + points @ edges)).sum(axis=2)
     return COMM.allreduce(np.abs(np.linalg.det(edges)) @ squares @ weights) ** 0.5

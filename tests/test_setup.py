@@ -124,6 +124,16 @@ def test_the_wheel_can_be_asked_for_beside_the_rest(machine):
     assert done.ok and done.steps == ["venv from python3.12", "install binary,binary"]
 
 
+def test_the_older_release_comes_from_conda_forge_alone(machine):
+    machine.add("python3", marker="dolfinx")
+    machine.add("python3.12", marker="recent")
+    done = machine.make(target=".venv-0.10/has-test")
+    assert not done.ok and "0.10 takes micromamba" in done.said
+    machine.add("micromamba")
+    assert machine.make(target=".venv-0.10/has-test").steps == [*ON_CONDA[:2], "install test"]
+    assert "fenics-dolfinx=0.10\n" in (machine.checkout / ".venv-0.10/packages.txt").read_text()
+
+
 def test_with_nothing_to_start_from_it_names_the_ways_out(machine):
     done = machine.make()
     assert not done.ok and not done.steps and not machine.venv.exists()

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import mesh
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import compat
 
 _TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
@@ -69,7 +70,7 @@ def sample(function, rule, cells=None):
         cells = np.arange(msh.topology.index_map(tdim).size_local)
     if points.shape[1] == tdim:
         points = np.column_stack([1 - points.sum(axis=1), points])
-    vertices = msh.geometry.x[msh.geometry.dofmaps[0][cells]]
+    vertices = msh.geometry.x[compat.geometry_nodes(msh)[cells]]
     edges = (vertices[:, 1:] - vertices[:, :1])[:, :, : msh.geometry.dim]
     size = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
     table = space.element.basix_element.tabulate(1, np.ascontiguousarray(points[:, 1:]))[..., 0]
@@ -123,7 +124,7 @@ def error_between_planes(solution, exact):
     points = np.column_stack([1 - points.sum(axis=1), points])
     for cell in range(msh.topology.index_map(dim).size_local):
         t, pieces = (
-            msh.geometry.x[msh.geometry.dofmaps[0][cell], 0] - exact.at,
+            msh.geometry.x[compat.geometry_nodes(msh)[cell], 0] - exact.at,
             np.eye(dim + 1)[None],
         )
         for plane in exact.planes:

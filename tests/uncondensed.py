@@ -13,6 +13,8 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import div, dot, dx, grad
 
+from dolfinx_hdg_apost._backend import compat
+
 
 def cell_facets(msh):
     """Return the facets of each owned cell."""
@@ -31,7 +33,7 @@ def cell_boundaries(msh, sides):
 def stabilization(name, k, msh, a):
     """Return α on each facet of each cell."""
     d = msh.topology.dim
-    x = msh.geometry.x[msh.geometry.dofmaps[0]]
+    x = msh.geometry.x[compat.geometry_nodes(msh)]
 
     def measure(vertices):
         edges = vertices[:, 1:] - vertices[:, :1]

@@ -27,6 +27,8 @@ from ufl.corealg.map_dag import map_expr_dag
 from . import jit
 from .parallel import Array
 
+_IS_0_10 = dolfinx.__version__.startswith("0.10.")
+
 abort_statuses: list[int] = []
 """Holds the exit status once `python -m mpi4py` has decided to abort. mpi4py does not tell."""
 
@@ -50,29 +52,49 @@ def require_real_build() -> None:
         )
 
 
+def _cmap(msh: mesh.Mesh) -> Any:
+    return msh.geometry.cmap if _IS_0_10 else msh.geometry.cmaps[0]
+
+
 def geometry_degree(msh: mesh.Mesh) -> int:
     """Return the polynomial degree of the cells' coordinate map."""
-    return msh.geometry.cmaps[0].degree
+    return _cmap(msh).degree
 
 
 def geometry_points(msh: mesh.Mesh) -> Array:
     """Return the barycentric coordinates of a cell's geometry nodes."""
-    cmap, family = msh.geometry.cmaps[0], basix.ElementFamily.P
+    cmap, family = _cmap(msh), basix.ElementFamily.P
     variant = basix.LagrangeVariant(cmap.variant)
     points = np.asarray(basix.create_element(family, msh.basix_cell(), cmap.degree, variant).points)
     return np.column_stack([1 - points.sum(axis=1), points])
 
 
-def with_degree(msh: mesh.Mesh, degree: int) -> mesh.Mesh:
+def _with_geometry(msh: mesh.Mesh, element: Any, *geometry: Any) -> mesh.Mesh:
+    """Return a mesh that shares the topology of `msh`. The rest is as for `create_geometry`."""
+    unwrapped = (getattr(part, "_cpp_object", part) for part in geometry)
+    parts = msh.topology._cpp_object, dolfinx.cpp.mesh.Geometry_float64(*unwrapped)
+    return mesh.Mesh(dolfinx.cpp.mesh.Mesh_float64(msh.comm, *parts), ufl.Mesh(element))
+
+
+def with_degree(
+    msh: mesh.Mesh, degree: int, variant: Any = basix.LagrangeVariant.equispaced
+) -> mesh.Mesh:
     """Return a mesh with the topology of `msh`, and its geometry interpolated. Collective."""
-    variant = basix.LagrangeVariant.equispaced
     cmap = fem.coordinate_element(msh.topology.cell_type, degree, variant)
-    return fem.interpolate_geometry(msh, cmap)
+    if not _IS_0_10:
+        return fem.interpolate_geometry(msh, cmap)
+    scalar, gdim = basix.ufl.element("P", msh.basix_cell(), degree, variant), msh.geometry.dim
+    space = fem.functionspace(msh, scalar)
+    nodes, index_map = space.dofmap.list, space.dofmap.index_map
+    x = np.ascontiguousarray(space.tabulate_dof_coordinates()[:, :gdim])
+    numbers = index_map.local_to_global(np.arange(len(x), dtype=np.int32))
+    element = basix.ufl.blocked_element(scalar, (gdim,))
+    return _with_geometry(msh, element, index_map, nodes, cmap, x, numbers)
 
 
 def geometry_nodes(msh: mesh.Mesh) -> Array:
     """Return the rows of `geometry.x` for each owned and ghost cell."""
-    return msh.geometry.dofmaps[0]
+    return msh.geometry.dofmap if _IS_0_10 else msh.geometry.dofmaps[0]
 
 
 def tags_belong(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
@@ -113,11 +135,8 @@ def moved(msh: mesh.Mesh, x: Array) -> mesh.Mesh:
     """Return a mesh that shares the topology of `msh` and has the node coordinates `x`."""
     old = msh.geometry
     points = np.ascontiguousarray(x[:, : old.dim])
-    geometry = mesh.create_geometry(
-        old.index_map(), old.dofmaps[0], old.cmaps[0], points, old.input_global_indices
-    )
-    inner = dolfinx.cpp.mesh.Mesh_float64(msh.comm, msh.topology._cpp_object, geometry._cpp_object)
-    return mesh.Mesh(inner, ufl.Mesh(msh.ufl_domain().ufl_coordinate_element()))
+    geometry = old.index_map(), geometry_nodes(msh), _cmap(msh), points, old.input_global_indices
+    return _with_geometry(msh, msh.ufl_domain().ufl_coordinate_element(), *geometry)
 
 
 def _partitioner(ghosted: bool) -> Any:

@@ -54,9 +54,7 @@ def _coefficients(cells: ufl.Mesh, dim: int, degree: int, is_weighted: bool) -> 
     in_cell, element = factorial(dim) ** -0.5, _modal(dim, degree, (dim, dim))
     if not is_weighted:
         return in_cell * ufl.Coefficient(ufl.FunctionSpace(cells, element)), 1
-    element = basix.ufl.mixed_element(
-        [element, basix.ufl.element("DG", cells.ufl_cell().cellname, 1)]
-    )
+    element = basix.ufl.mixed_element([element, basix.ufl.element("DG", element.cell_type, 1)])
     a, omega = ufl.split(ufl.Coefficient(ufl.FunctionSpace(cells, element)))
     return in_cell * a, omega
 
