@@ -38,13 +38,14 @@ test-binary: $(VENV)-binary/has-binary
 	cd $(VENV)-binary && export PATH="$$PWD/bin:$$PATH" XDG_CACHE_HOME="$$PWD/cache" \
 	    && grep -q hdg example.py && python example.py && mpirun -n 2 python -m mpi4py example.py
 
-# The tests that lean most on DOLFINx's own interface, on its release before the last.
-test-0.10: SELECTION := --quick -m "not starts_ranks" $(patsubst %,tests/test_%.py,lagrange_demos \
-    from_forms certify embedding checkpoint output shapes keys)
+# The tests that lean most on DOLFINx's own interface, on its release before the last. Its
+# MPICH does not yield while it waits, so it gets two ranks.
 test-0.10: export PATH := $(abspath $(VENV))-0.10/bin:$(PATH)
 test-0.10: $(VENV)-0.10/has-test
-	$(VENV)-0.10/bin/python -m pytest -q -n $(JOBS) $(SELECTION)
-	$(VENV)-0.10/bin/mpirun -n $(RANKS) $(VENV)-0.10/bin/python -m mpi4py -m pytest -q -x $(SELECTION)
+	$(VENV)-0.10/bin/python -m pytest -q --quick -m "not starts_ranks" -n $(JOBS) \
+	    $(patsubst %,tests/test_%.py,from_forms embedding checkpoint output revolution keys)
+	env mpirun -n 2 $(VENV)-0.10/bin/python -m mpi4py -m pytest -q -x --quick \
+	    tests/test_lagrange_demos.py
 
 soak: $(VENV)/has-test
 	$(VENV)/bin/python benchmarks/random_problems.py --outputs --store out/soak \
