@@ -134,6 +134,17 @@ def laplacian_options(matrix: PETSc.Mat) -> dict[str, Any]:
     return {"pc_type": "redundant", "redundant_pc_type": "lu"} if small else _AMG_OPTIONS
 
 
+def direct_options(ranks: int) -> dict[str, object] | None:
+    """Return the options for the best factorization at hand, if there is one."""
+    for package, kind in (("mumps", "cholesky"), ("superlu_dist", "lu"), ("petsc", "lu")):
+        if ranks == 1 if package == "petsc" else PETSc.Sys.hasExternalPackage(package):
+            # In parallel, MUMPS can outgrow the workspace that it has forecast.
+            room = {"mat_mumps_icntl_14": 200} if package == "mumps" else {}
+            solver = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
+            return {**solver, **room}
+    return None
+
+
 def create_solver(scope: Scope, matrix: PETSc.Mat, options: Mapping[str, Any]) -> PETSc.KSP:
     """Return a solver whose options stay in PETSc's database until the scope closes."""
     solver = scope.own(PETSc.KSP().create(matrix.comm))

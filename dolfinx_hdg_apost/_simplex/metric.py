@@ -13,6 +13,9 @@ from . import dense, reference
 from .cells import Cells
 from .points import Simplices
 
+# From this ratio on, methods that treat each unknown by itself converge slowly.
+_STRETCHED = 30
+
 
 class Metric:
     """The whitened Jacobian R = W J of each cell, and what follows from it.
@@ -57,6 +60,12 @@ class Metric:
     def stiffness(self) -> Array:
         """Σ_F (n·ā n) |F|²/|K|, (n,)."""
         return dense.row_sum(self.normal * self._cells.area**2) / self._cells.volume
+
+    @cached_property
+    def stretched(self) -> Array:
+        """Flags the cells whose diameter is many times their least height, in the metric ā⁻¹."""
+        slopes = dense.quadratic(self.gradient_gram, reference.hat_gradients(self._cells.dim))
+        return self.diameter**2 * dense.row_max(slopes) > _STRETCHED**2
 
     @property
     def poincare_constant(self) -> Array:

@@ -46,10 +46,10 @@ def _energy(pair: Reconstruction, judged: Approximation, terms: Terms) -> float:
 
 
 def judge(
-    pair: Reconstruction, judged: Approximation, notes: Sequence[str] = ()
+    pair: Reconstruction, judged: Approximation, notes: Sequence[str] = (), sharp: bool = False
 ) -> tuple[Bound, Terms]:
     """Return the bound and its terms. Any `notes` withhold the guarantee. Collective."""
-    comm, (conforming, nonconforming, terms) = pair.data.cells.comm, indicators(pair, judged)
+    comm, (conforming, nonconforming, terms) = pair.data.cells.comm, indicators(pair, judged, sharp)
     cellwise = dense.hypot(conforming, nonconforming), conforming, nonconforming, judged.jump
     bound, sizes = parallel.norm(comm, cellwise[0]), contributions(pair, judged, terms)
     hdg_bound = math.hypot(bound, parallel.norm(comm, judged.jump))
@@ -63,7 +63,7 @@ def judge(
 def sharpened(default: Bound, improver: Improver) -> Bound:
     """Return the better of a bound and an improved one, with a lower bound. Collective."""
     pair, judged = improver.approach_solution(), improver.judged
-    improved, terms = judge(pair, judged)
+    improved, terms = judge(pair, judged, sharp=True)
     if default.guaranteed and improved.guaranteed:
         lower = lower_bound(pair, judged, terms, improver, improved.bound)
         better = improved if improved.bound <= default.bound else default

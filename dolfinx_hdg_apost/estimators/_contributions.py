@@ -40,10 +40,11 @@ def contributions(pair: Reconstruction, judged: Approximation, t: Terms) -> dict
         "algebraic": dense.hypot(
             metric.norm(pair.repair), t.robin_imbalance, pair.cell_residual.imbalance
         ),
-        "rounding": t.rounding + moved,
+        "rounding": t.rounding + t.flux_rounding + moved,
     }
     if data.reaction:
         terms["reaction"] = np.hypot(t.reaction_residual, t.reaction_distance)
     sizes = {name: parallel.norm(data.cells.comm, term) for name, term in terms.items()}
+    sizes["source"] += t.slab.energy
     sizes["rounding"] += t.load_error.rounding
     return sizes | {"quadrature": t.load_error.energy - t.load_error.rounding}

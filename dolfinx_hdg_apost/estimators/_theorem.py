@@ -7,7 +7,9 @@ from .._simplex import dense
 from ..problem import Approximation
 from ..reconstruction import Reconstruction
 from ._terms import (
+    Slab,
     dirichlet_lifting,
+    enlarged,
     findings,
     flux_and_potential_distances,
     load_error,
@@ -16,6 +18,7 @@ from ._terms import (
     reaction_residual,
     robin_distance,
     rounding,
+    slab,
     source_oscillation,
 )
 
@@ -23,13 +26,15 @@ from ._terms import (
 class Terms:
     """The terms of the bound on each owned cell, for any reconstruction and any approximation."""
 
-    def __init__(self, pair: Reconstruction, judged: Approximation) -> None:
-        """Collective."""
+    def __init__(self, pair: Reconstruction, judged: Approximation, sharp: bool = False) -> None:
+        """If `sharp`, the oscillation of f in stretched cells may go to `slab`. Collective."""
         data, on, residual = pair.data, pair.data.natural, pair.residual
         distances = flux_and_potential_distances(pair, judged)
         self.flux_distance, self.potential_distance = distances.flux, distances.potential
         self.kappa_minus, self.kappa_plus = distances.kappa_minus, distances.kappa_plus
         self.source_oscillation = source_oscillation(pair, self.kappa_minus)
+        self.slab = slab(pair, self.kappa_minus) if sharp else Slab(np.zeros(data.cells.count), 0)
+        self.source_oscillation[self.slab.squares > 0] = 0
         self.neumann_oscillation = neumann_oscillation(data, residual.oscillation, self.kappa_minus)
         self.neumann_oscillation += np.sqrt(self.kappa_minus) * pair.sheet_residual
         self.robin_residual = on.norm_by_cell(residual.robin)
@@ -41,23 +46,24 @@ class Terms:
         self.robin_distance = robin_distance(data, judged.trace, on.restrict(pair.potential))
         self.lifting = dirichlet_lifting(pair, self.kappa_plus)
         self.rounding = rounding(pair, self.kappa_plus)
+        self.flux_rounding = np.sqrt(self.kappa_minus) * pair.flux_error
         self.load_error = load_error(pair, self.kappa_minus, self.rounding)
         self.findings = findings(pair, distances)
 
     @property
     def equilibrium_defect(self) -> Array:
-        """By how much σ* misses equilibrium, in energy, but for the load error."""
-        inside = self.source_oscillation + self.neumann_oscillation
+        """By how much σ* misses equilibrium, in energy, but for the load error and the slab."""
+        inside = self.source_oscillation + self.neumann_oscillation + self.flux_rounding
         return dense.hypot(inside, self.robin_residual + self.robin_imbalance, self._stiff)
 
 
-def indicators(pair: Reconstruction, judged: Approximation) -> tuple[Array, Array, Terms]:
+def indicators(pair: Reconstruction, judged: Approximation, sharp: bool = False) -> tuple[Array, Array, Terms]:
     """Return η_CF,K and η_NC,K, and their terms. Collective.
 
     The error of `judged` has a square of at most Σ_K (η_CF,K² + η_NC,K²).
     """
-    t = Terms(pair, judged)
-    inside = t.flux_distance + t.source_oscillation + t.neumann_oscillation
+    t, comm = Terms(pair, judged, sharp), pair.data.cells.comm
+    inside = t.flux_distance + t.source_oscillation + t.neumann_oscillation + t.flux_rounding
     on_robin = t.trace_distance + t.robin_residual + t.robin_imbalance
     conforming = dense.hypot(inside, on_robin, t.reaction_residual)
     inside, on_robin = (
@@ -66,4 +72,5 @@ def indicators(pair: Reconstruction, judged: Approximation) -> tuple[Array, Arra
     )
     nonconforming = dense.hypot(inside, on_robin, t.reaction_distance + t.lifting.in_cell)
     nonconforming += t.rounding
-    return t.load_error.added_to(pair.data.cells.comm, conforming), nonconforming, t
+    conforming = enlarged(comm, conforming, t.slab.energy, t.slab.squares)
+    return t.load_error.added_to(comm, conforming), nonconforming, t

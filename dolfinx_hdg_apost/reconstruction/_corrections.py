@@ -4,17 +4,35 @@ Every iterate lies in its space, so a correction keeps u* and σ* admissible how
 iteration stops.
 """
 
+from collections.abc import Callable
+from contextlib import closing
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
-from .._backend import Array, kernel, parallel
-from .._simplex import Numbering, Simplices, dense, reference
+from .._backend import Array, Scope, kernel, parallel
+from .._simplex import Numbering, Simplices, dense, lanes, reference
 from ..problem import DiscreteData
 from ._axis import vanish_on_axis
 from ._bases import Basis, divergent_basis, flux_basis, potential_basis
+from ._subdomain import preconditioner
 
 _MOST_STEPS = 60
 # The iteration stops when this many steps together gain under this share of what is left.
 _WINDOW, _WORTHWHILE = 3, 4e-3
+# The relative error of a basis function, which comes from small linear solves.
+_ROUND_OFF = 1e3 * reference.EPS
+
+
+class Correction(NamedTuple):
+    """A function of one of the spaces, on each cell."""
+
+    field: Array  # The flux or the gradient, whitened.
+    values: Array  # The change of u° or of u*, in modes.
+    # The energy in ā by which round-off takes it out of its space. It follows the sizes of the
+    # terms, which can be far above their sum.
+    error: Array
 
 
 @kernel
@@ -32,7 +50,7 @@ class _Space:
     def __init__(self, data: DiscreteData, basis: Basis, mapping: Array, held: Simplices) -> None:
         """`mapping` takes the basis's fields to whitened ones, (n, dim, dim)."""
         self._cells, self._basis, self._mapping = data.cells, basis, mapping
-        self._numbering = Numbering(data.cells, basis.layout)
+        self._numbering, self._stretched = Numbering(data.cells, basis.layout), data.metric.stretched
         self._flat = basis.fields.reshape(len(basis.fields), -1)
         self._gram = data.cells.volume[:, None] * dense.gram(mapping)
         r = data.reaction
@@ -49,6 +67,18 @@ class _Space:
         if self._uptake is not None:
             entries += np.outer(self._uptake * self._scale, dense.squares(self._basis.values))
         return self._numbering.assemble(entries)
+
+    def _matrices(self, rows: Array) -> Array:
+        """Return the matrices of some cells."""
+        result = np.tensordot(self._gram[rows], self._products, 1)
+        if self._uptake is not None:
+            mass = self._basis.values @ self._basis.values.T
+            result += np.multiply.outer((self._uptake * self._scale)[rows], mass)
+        return result
+
+    @cached_property
+    def _products(self) -> Array:
+        return lanes.products(self._basis.fields)
 
     def _fields(self, x: Array, part: slice) -> Array:
         fields = x.take(self._numbering.index[part]) @ self._flat
@@ -77,25 +107,39 @@ class _Space:
             moments += self._uptake[:, None] * values @ self._basis.values.T
         return self._numbering.assemble(moments)
 
+    def _round_off(self, x: Array, mass: Array | float = 0.0) -> Array:
+        """Return `Correction.error` for the cells' unknowns, and any further `mass` of values."""
+        norms = np.sqrt(dense.squares(self._basis.fields) + dense.squares(self._basis.values))
+        weights = dense.row_sum(self._gram[:, :: self._cells.dim + 1]) + mass
+        if self._uptake is not None:
+            weights += self._uptake * self._scale
+        return _ROUND_OFF * np.sqrt(weights) * (np.abs(x) @ norms)
+
     def _solve(self, residual: Array, rest: float) -> Array:
         """Return the unknowns for a load, which is overwritten.
 
         `rest` is the squared distance that they are to shorten.
         """
+        with closing(Scope(self._cells.comm)) as scope:
+            parts = self._numbering, self._scaling, self._stretched, self._matrices
+            return self._iterate(residual, rest, preconditioner(scope, self._cells, *parts))
+
+    def _iterate(self, residual: Array, rest: float, smooth: Callable[[Array], Array]) -> Array:
         dot, x = self._numbering.dot, np.zeros(len(residual))
-        direction = self._scaling * residual
-        size = dot(residual, direction)
+        direction = smooth(residual)
+        first = size = dot(residual, direction)
         gains: list[float] = []
-        while len(gains) < _MOST_STEPS and size > 0:
+        while len(gains) < _MOST_STEPS and size > 1e-14 * abs(first):
             image = self._numbering.share(self._apply(direction))
-            if not (curvature := dot(direction, image)) > 1e-12 * size:
+            # A flatter direction is round-off among the redundant functions.
+            if not (curvature := dot(direction, image)) > 1e-5 * size:
                 break
             x += size / curvature * direction
             residual -= size / curvature * image
             gains.append(size * (size / curvature))
             if sum(gains[-_WINDOW:]) <= _WORTHWHILE * max(rest - sum(gains), 1e-12 * rest):
                 break
-            smoothed, previous = self._scaling * residual, size
+            smoothed, previous = smooth(residual), size
             size = dot(residual, smoothed)
             direction *= size / previous
             direction += smoothed
@@ -120,15 +164,16 @@ class Fluxes(_Space):
         super().__init__(data, basis, sign[:, None, None] * data.metric.primal, data.natural)
         self._scaling[self._numbering.index[self._scale == 0][:, basis.values.any(axis=1)]] = 0
 
-    def project(self, target: Array, values: Array, rest: float) -> tuple[Array, Array]:
-        """Return a whitened field close to a whitened `target`, and its change of u°.
+    def project(self, target: Array, values: Array, rest: float) -> Correction:
+        """Return a field close to a whitened `target`.
 
-        That is its divergence over the `middle` r, and is close to the polynomials `values`.
+        Its change of u° is its divergence over the `middle` r, and is close to some `values`.
         """
         x = self._solve(self._load(target, values), rest)
         flux = dense.product(self._mapping, self._fields(x, slice(None)))
         vanish_on_axis(self._data, flux)
-        return flux, self._scale[:, None] * (x.take(self._numbering.index) @ self._basis.values)
+        x = x.take(self._numbering.index)
+        return Correction(flux, self._scale[:, None] * (x @ self._basis.values), self._round_off(x))
 
 
 class Potentials(_Space):
@@ -140,7 +185,7 @@ class Potentials(_Space):
         self._on = data.natural[self._robin]
         self._mass = self._on.measure * data.robin.mean[self._robin]
         self._traces = basis.values @ reference.trace(d, p, p)
-        self._scale = np.ones(data.cells.count)
+        self._scale, self._metric = np.ones(data.cells.count), data.metric
         super().__init__(data, basis, data.metric.dual, data.dirichlet)
 
     def _on_robin(self, traces: Array, values: Array) -> Array:
@@ -155,6 +200,12 @@ class Potentials(_Space):
         ones = np.ones((len(self._on), self._traces.shape[2]))
         return super()._diagonal() + self._numbering.share(self._on_robin(self._traces**2, ones))
 
+    def _matrices(self, rows: Array) -> Array:
+        mass = np.zeros(self._cells.facets.shape)
+        mass[self._on.index] = self._mass
+        on_facets = self._traces @ self._traces.swapaxes(1, 2)
+        return super()._matrices(rows) + np.tensordot(mass[rows], on_facets, 1)
+
     def _apply(self, x: Array) -> Array:
         result = super()._apply(x)
         if len(self._on):
@@ -162,8 +213,8 @@ class Potentials(_Space):
             result += self._on_robin(self._traces, local[self._on.facet, np.arange(len(self._on))])
         return result
 
-    def project(self, target: Array, gap: Array | None, values: Array, rest: float) -> Array:
-        """Return modes whose gradient is close to a whitened `target`.
+    def project(self, target: Array, gap: Array | None, values: Array, rest: float) -> Correction:
+        """Return a function whose gradient is close to a whitened `target`.
 
         On Robin facets the values are close to `gap`, given on all natural facets, or to 0. Where
         there is a reaction, they are close to the polynomials `values`.
@@ -171,5 +222,6 @@ class Potentials(_Space):
         load = self._load(target, values)
         if gap is not None:
             load += self._numbering.share(self._on_robin(self._traces, gap[self._robin]))
-        x = self._solve(load, rest)
-        return x.take(self._numbering.index) @ self._basis.values
+        x = self._solve(load, rest).take(self._numbering.index)
+        modes, error = x @ self._basis.values, self._round_off(x, self._on.onto_cells(self._mass))
+        return Correction(self._metric.gradient(modes), modes, error)

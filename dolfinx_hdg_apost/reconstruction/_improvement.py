@@ -2,10 +2,7 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from .._backend import Array, parallel
-from .._simplex import dense, reference
 from ..schemes import State
 from ._corrections import Fluxes, Potentials
 from ._reconstruction import Reconstruction, reconstruct
@@ -41,22 +38,24 @@ class Improver:
         other += self._energy(wanted, value := value - pair.potential)
         other += parallel.total(data.cells.comm, data.robin.norm(gap) ** 2)
         step = self.potentials.project(wanted, gap, value, other)
-        # The sum is rounded once more, and the step is continuous up to its own round-off.
-        sizes = dense.row_max(np.abs(reference.to_nodes(step, data.cells.dim)))
-        error = 2 * pair.nodal_error + 1e3 * reference.EPS * sizes
-        gradient = pair.gradient + data.metric.gradient(step)
-        return replace(pair, potential=pair.potential + step, gradient=gradient, nodal_error=error)
+        return replace(
+            pair,
+            potential=pair.potential + step.values,
+            gradient=pair.gradient + step.field,
+            nodal_error=2 * pair.nodal_error,  # The sum is rounded once more.
+            potential_error=pair.potential_error + step.error,
+        )
 
     def _move_flux(
         self, pair: Reconstruction, wanted: Array, value: Array, other: float
     ) -> Reconstruction:
         """Likewise for σ* and u°."""
         other += self._energy(wanted, value := value - pair.value)
-        step, change = self.fluxes.project(wanted, value, other)
+        step, change, error = self.fluxes.project(wanted, value, other)
         if self._data.reaction:
             residual = pair.cell_residual.with_uptake(self._data, change)
             pair = replace(pair, value=pair.value + change, cell_residual=residual)
-        return replace(pair, flux=pair.flux + step)
+        return replace(pair, flux=pair.flux + step, flux_error=pair.flux_error + error)
 
     def approach_solution(self) -> Reconstruction:
         """Bring σ* and a∇u* close to the judged flux, which lowers the bound on its error."""

@@ -37,6 +37,9 @@ class Reconstruction:
     gradient: Array  # ∇u* plus the projection of ∇w.
     lifting: Lifting  # w, which extends g − u*.
     nodal_error: Array  # The round-off in the nodal values of u*, on each cell.
+    # The energies in ā of the round-off in any corrections to u* and to σ*, on each cell.
+    potential_error: Array | float = 0.0
+    flux_error: Array | float = 0.0
 
     @property
     def unlifted_gradient(self) -> Array:

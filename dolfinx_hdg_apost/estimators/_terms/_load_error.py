@@ -13,6 +13,14 @@ from ...reconstruction import Reconstruction
 from ._neumann_oscillation import neumann_oscillation
 
 
+def enlarged(comm: MPI.Comm, local: Array, energy: float, weights: Array) -> Array:
+    """Return indicators whose norm is larger by `energy`, shared out by `weights`. Collective."""
+    if not energy:
+        return local
+    excess = energy * (energy + 2 * parallel.norm(comm, local))
+    return np.sqrt(local**2 + excess * (weights / parallel.total(comm, weights)))
+
+
 class LoadError(NamedTuple):
     """The errors δ_K, and the most `energy` that all of them together can cause."""
 
@@ -22,10 +30,7 @@ class LoadError(NamedTuple):
 
     def added_to(self, comm: MPI.Comm, local: Array) -> Array:
         """Return indicators whose norm is larger by `energy`, in proportion to δ_K. Collective."""
-        if not self.energy:
-            return local
-        excess = self.energy * (self.energy + 2 * parallel.norm(comm, local))
-        return np.sqrt(local**2 + excess * (self.integrals / parallel.total(comm, self.integrals)))
+        return enlarged(comm, local, self.energy, self.integrals)
 
 
 def _drained(pair: Reconstruction, kappa_minus: Array, errors: Array) -> float:

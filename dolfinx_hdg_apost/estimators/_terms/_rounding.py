@@ -10,7 +10,8 @@ from ...reconstruction import Reconstruction
 def rounding(pair: Reconstruction, kappa_plus: Array) -> Array:
     """Return the largest energy of a polynomial whose nodal values are within `nodal_error`.
 
-    For N values in [−1, 1], its square is at most N times the trace of the stiffness matrix.
+    For N values in [−1, 1], its square is at most N times the trace of the stiffness matrix. The
+    round-off in any corrections is added.
     """
     data, d, p = pair.data, pair.data.cells.dim, pair.data.degree
     gradients = reference.interpolator(d, p) @ reference.derivative(d, p)
@@ -19,4 +20,5 @@ def rounding(pair: Reconstruction, kappa_plus: Array) -> Array:
     mass = data.natural.onto_cells(data.natural.measure * np.abs(data.robin.mean))
     if data.reaction:
         mass += gradients.shape[1] * data.cells.volume * np.abs(data.reaction.mean)
-    return (np.sqrt(inside) + np.sqrt(mass)) * pair.nodal_error
+    corrected = np.sqrt(kappa_plus) * pair.potential_error
+    return (np.sqrt(inside) + np.sqrt(mass)) * pair.nodal_error + corrected

@@ -33,17 +33,6 @@ class ConvergenceError(RuntimeError):
     """The linear solver did not converge."""
 
 
-def _direct_options(ranks: int) -> dict[str, object] | None:
-    """Return the options for the best factorization at hand, if there is one."""
-    for package, kind in (("mumps", "cholesky"), ("superlu_dist", "lu"), ("petsc", "lu")):
-        if ranks == 1 if package == "petsc" else PETSc.Sys.hasExternalPackage(package):
-            # In parallel, MUMPS can outgrow the workspace that it has forecast.
-            room = {"mat_mumps_icntl_14": 200} if package == "mumps" else {}
-            solver = {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
-            return {**solver, **room}
-    return None
-
-
 def is_worth_a_guess(size: int) -> bool:
     """Return whether a system with this many unknowns may make use of a guess."""
     return size >= _GUESS_LIMIT
@@ -84,7 +73,7 @@ class TraceSystem:
         with stage("assemble"):
             self.scaled = Scaled(data, schur, robin)
         self.controlled, self.iterations = not _ACCURACY_OPTIONS & set(options), 0
-        self._fallback = None if options else _direct_options(self._comm.size)
+        self._fallback = None if options else petsc.direct_options(self._comm.size)
         self._size, self._chosen = self._comm.allreduce(self.scaled.rows), options
         if self._fallback and self._size <= _DIRECT_LIMIT[data.cells.dim]:
             self._chosen, self._fallback = self._fallback, None

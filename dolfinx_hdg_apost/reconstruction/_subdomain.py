@@ -1,0 +1,85 @@
+"""The corrections' preconditioner: an exact solve on stretched cells, and Jacobi's elsewhere.
+
+On a stretched cell, a function that is constant along the strong direction has far less energy than
+its parts. Where the mesh does not follow that direction, no set of lines holds such functions.
+"""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._backend import Array, Scope, parallel, petsc
+from .._simplex import Cells, Numbering, dense
+
+# The bases are redundant, so the unit diagonal gains this much.
+_SHIFT = 1e-12
+# By dimension, the most unknowns that are factored. They take about 3 GB.
+_LARGEST = {2: 3_000_000, 3: 400_000}
+
+
+def _assemble(
+    scope: Scope,
+    cells: Cells,
+    numbering: Numbering,
+    roots: Array,
+    matrices: Callable[[Array], Array],
+) -> PETSc.Mat:
+    """Return the matrix of the unknowns whose `roots` are not 0, scaled by those. Collective."""
+    comm, index, own = cells.comm, numbering.index, numbering.owned & (roots > 0)
+    owned, width = int(own.sum()), index.shape[1]
+    numbers = numbering.share(1.0 * own * ((comm.exscan(owned) or 0) + np.cumsum(own))) - 1
+    lengths = numbering.assemble(np.full(index.shape, 1.0 * width))[own]
+    limits = owned, comm.allreduce(owned) - owned
+    nonzeros = tuple(lengths.clip(max=limit).astype(PETSc.IntType) for limit in limits)
+    matrix = petsc.create_matrix(scope, comm, (owned, owned), nonzeros)
+    touched = np.flatnonzero(roots[index].any(axis=1))
+    for part in dense.batches(len(touched), width**2, 1 << 21):
+        rows = index[touched[part]]
+        blocks = matrices(touched[part]) * roots[rows][:, None] * roots[rows][:, :, None]
+        petsc.add_blocks(matrix, numbers[rows], numbers[rows], blocks)
+    matrix.assemble()
+    matrix.shift(_SHIFT)
+    return matrix
+
+
+def preconditioner(
+    scope: Scope,
+    cells: Cells,
+    numbering: Numbering,
+    scaling: Array,
+    stretched: Array,
+    matrices: Callable[[Array], Array],
+) -> Callable[[Array], Array]:
+    """Return a function of a shared residual. This and the function are collective.
+
+    Args:
+        scope: Owns the factors.
+        cells: The mesh.
+        numbering: The unknowns.
+        scaling: The inverse of the matrix's diagonal, or 0 for an unknown that is held.
+        stretched: Flags the cells whose unknowns are solved for.
+        matrices: Returns those of some cells.
+    """
+    comm, options = cells.comm, petsc.direct_options(cells.comm.size)
+    if options is None or not parallel.anywhere(comm, stretched):
+        return scaling.__mul__
+    index = numbering.index[stretched]
+    roots = np.sqrt(scaling) * (numbering.assemble(np.ones(index.shape), index) > 0)
+    own = numbering.owned & (roots > 0)
+    if not 0 < parallel.total(comm, own) <= _LARGEST[cells.dim]:
+        return scaling.__mul__
+    matrix = _assemble(scope, cells, numbering, roots, matrices)
+    solver = petsc.create_solver(scope, matrix, options)
+    load, solution = (scope.own(vector) for vector in matrix.createVecs())
+
+    def apply(residual: Array) -> Array:
+        load.array[:], result = (roots * residual)[own], np.zeros(len(residual))
+        solver.solve(load, solution)
+        result[own] = solution.array_r
+        if parallel.anywhere(comm, ~np.isfinite(result)):
+            return scaling * residual
+        return np.where(roots > 0, roots * numbering.share(result), scaling * residual)
+
+    return apply
