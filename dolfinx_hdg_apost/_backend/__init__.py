@@ -1,6 +1,6 @@
 """DOLFINx, PETSc, MPI and numba: version differences, lifetimes, failures and compilation."""
 
-from . import compat, jit, parallel, petsc
+from . import compat, jit, laplacian, parallel, petsc
 from .failures import collective, communicating, warn
 from .jit import constant, kernel
 from .parallel import Array, Fetcher, add_rows

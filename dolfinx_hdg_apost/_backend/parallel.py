@@ -52,6 +52,12 @@ def global_indices(index_map: Any) -> Array:
     return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
+def enumerated(comm: Any, flags: Array) -> Array:
+    """Number the flagged entries through all ranks, as floats. The others get −1. Collective."""
+    before = comm.exscan(int(np.count_nonzero(flags))) or 0
+    return np.where(flags, before + np.cumsum(flags) - 1.0, -1.0)
+
+
 def synchronize(index_map: Any, values: Array, *, add: bool = True) -> Array:
     """Give every copy of a shared row the sum over all copies, or the owner's value.
 

@@ -1,10 +1,13 @@
 """Gaussian elimination on many small symmetric matrices, one in each SIMD lane.
 
-A *packed* stack has the shape (groups, ..., LANES): matrix c is lane c % LANES of group
-c // LANES. Lanes beyond the last matrix hold anything.
+A *packed* stack has the shape (groups, entries, LANES): matrix c is lane c % LANES of group
+c // LANES. Lanes beyond the last matrix hold anything. The entries are those on and above the
+diagonal, row by row, and may include further columns of loads.
 """
 
 from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +17,40 @@ from . import dense
 LANES = 16
 
 
+@cache
+def positions(rows: int, columns: int) -> Array:
+    """Return the number of each entry of a matrix in a packed stack."""
+    i, j = np.indices((rows, columns))
+    i, j = np.minimum(i, j), np.maximum(i, j)
+    return i * columns - i * (i + 1) // 2 + j
+
+
+def upper(matrices: Array) -> Array:
+    """Return the entries, (n, entries), that a packed stack keeps of (n, rows, columns)."""
+    count, rows, columns = matrices.shape
+    return matrices.reshape(count, rows * columns).take(_kept(rows, columns), 1)
+
+
+@cache
+def _kept(rows: int, columns: int) -> Array:
+    return np.flatnonzero(np.triu(np.ones((rows, columns))))
+
+
+class Stack(NamedTuple):
+    """One symmetric matrix for each cell."""
+
+    packed: Array  # It may hold other entries too.
+    positions: Array  # Those of the matrix's entries, (size, size).
+    slots: Array  # The place of each cell among the lanes of all groups.
+
+    def take(self, rows: Array | slice, positions: Array | None = None) -> Array:
+        """Return the matrices of some cells, or the entries at other positions."""
+        positions = self.positions if positions is None else positions
+        group, lane = np.divmod(self.slots[rows], LANES)
+        starts = group * self.packed.shape[1] * LANES + lane
+        return self.packed.take(np.add.outer(starts, LANES * positions))
+
+
 def batches(count: int, width: int) -> Iterator[slice]:
     """Split `count` matrices of `width` entries into whole groups that stay in cache."""
     groups = dense.batches(-(-count // LANES), LANES * width, 1 << 16)
@@ -21,71 +58,91 @@ def batches(count: int, width: int) -> Iterator[slice]:
 
 
 def pack(values: Array) -> Array:
-    """Return the packed form of (n, ...)."""
+    """Return the packed form of (n, entries)."""
     if spare := -len(values) % LANES:
-        values = np.concatenate([values, np.zeros((spare, *values.shape[1:]))])
-    grouped = values.reshape(len(values) // LANES, LANES, *values.shape[1:])
-    return np.ascontiguousarray(np.moveaxis(grouped, 1, -1))
+        values = np.concatenate([values, np.zeros((spare, values.shape[1]))])
+    grouped = values.reshape(len(values) // LANES, LANES, values.shape[1])
+    return np.ascontiguousarray(grouped.swapaxes(1, 2))
 
 
-def unpack(packed: Array, out: Array, rows: Array | slice = slice(None)) -> Array:
-    """Fill some rows of the contiguous `out`, (n, ...), from a packed stack, and return them."""
-    target = out[rows]
-    grouped, (whole, rest) = np.moveaxis(packed, -1, 1), divmod(len(target), LANES)
-    target[: whole * LANES].reshape(whole, *grouped.shape[1:])[:] = grouped[:whole]
-    if rest:
-        target[whole * LANES :] = grouped[whole, :rest]
-    if not isinstance(rows, slice):
-        out[rows] = target
-    return target
-
-
-def combine(weights: Array, tensors: Array) -> Array:
-    """Return the packed sums of `tensors`, (q, rows, columns), with the `weights`, (n, q)."""
-    sums = tensors.reshape(len(tensors), -1).T @ pack(weights)
-    return sums.reshape(-1, *tensors.shape[1:], LANES)
+def combine(weights: Array, tensors: Array, out: Array | None = None) -> Array:
+    """Return the packed sums of `tensors`, (q, entries), with the `weights`, (n, q)."""
+    return np.matmul(tensors.T, pack(weights), out=out)
 
 
 @kernel
-def _eliminate(lanes: tuple, a: Array, size: int) -> None:
-    groups, rows, columns, _ = a.shape
+def _eliminate(lanes: tuple, a: Array, rows: int, columns: int, size: int) -> None:
     step = len(lanes)
-    line = columns * step
-    for group in range(groups):
-        base, inverse = group * rows * line, full(1.0, lanes)
+    pivots, weights = np.empty(size * step), np.empty(size * step)
+    for group in range(len(a)):
+        row = base = group * a.shape[1] * step
         for i in range(rows):
-            row = base + i * line
-            for j in range(i, columns):
-                at = row + j * step
-                value = load(a, at, lanes)
-                for k in range(i if i < size else size):
-                    above = load(a, base + k * line + j * step, lanes)
-                    value = value - load(a, row + k * step, lanes) * above
-                if j < rows:
-                    store(a, base + j * line + i * step, value)
-                if i < size and j == i:
-                    value = inverse = full(1.0, lanes) / value
-                elif i < size:
-                    value = value * inverse
-                store(a, at, value)
-        for i in range(size - 1 if size == rows else -1, -1, -1):
-            row = base + i * line
-            for j in range(size, columns):
-                value = load(a, row + j * step, lanes)
-                for k in range(i + 1, size):
-                    below = load(a, base + k * line + j * step, lanes)
-                    value = value - load(a, row + k * step, lanes) * below
-                store(a, row + j * step, value)
+            depth, at = min(i, size), base + i * step
+            for k in range(depth):
+                store(weights, k * step, load(a, at, lanes) * load(pivots, k * step, lanes))
+                at += (columns - k - 1) * step
+            first = i + (columns - i) % 3
+            for j in range(i, first):
+                p, at = load(a, row + j * step, lanes), base + j * step
+                for k in range(depth):
+                    p = p - load(weights, k * step, lanes) * load(a, at, lanes)
+                    at += (columns - k - 1) * step
+                store(a, row + j * step, p)
+            # Three columns at a time keep the multipliers busy.
+            for j in range(first, columns, 3):
+                own, at = row + j * step, base + j * step
+                p, q = load(a, own, lanes), load(a, own + step, lanes)
+                r = load(a, own + 2 * step, lanes)
+                for k in range(depth):
+                    weight = load(weights, k * step, lanes)
+                    p = p - weight * load(a, at, lanes)
+                    q = q - weight * load(a, at + step, lanes)
+                    r = r - weight * load(a, at + 2 * step, lanes)
+                    at += (columns - k - 1) * step
+                store(a, own, p)
+                store(a, own + step, q)
+                store(a, own + 2 * step, r)
+            if i < size:
+                store(pivots, i * step, load(a, row + i * step, lanes))
+                inverse = full(1.0, lanes) / load(a, row + i * step, lanes)
+                store(a, row + i * step, inverse)
+                for j in range(i + 1, columns):
+                    store(a, row + j * step, load(a, row + j * step, lanes) * inverse)
+            row += (columns - i - 1) * step
 
 
-def eliminate(packed: Array, size: int) -> Array:
-    """Eliminate the first `size` unknowns in place, without pivoting, and return the stack.
+def eliminate(packed: Array, rows: int, size: int) -> None:
+    """Eliminate the first `size` unknowns of square matrices in place, without pivoting.
 
     With A = Rᵀ D R, those rows become R, with D⁻¹ on its unit diagonal. The block after them
-    becomes the Schur complement. If there is none, extra columns are loads and become solutions.
+    becomes the Schur complement.
     """
-    _eliminate(constant(LANES), packed, size)
-    return packed
+    _eliminate(constant(LANES), packed, rows, rows, size)
+
+
+@kernel
+def _substitute(lanes: tuple, a: Array, places: Array, out: Array) -> None:
+    step, (count, size, loads) = len(lanes), out.shape
+    for group in range(len(a)):
+        base = group * a.shape[1]
+        for j in range(size, size + loads):
+            for i in range(size - 1, -1, -1):
+                row = base + places[i, i] - i
+                value = load(a, (row + j) * step, lanes)
+                for k in range(i + 1, size):
+                    below = load(a, (base + places[k, j]) * step, lanes)
+                    value = value - load(a, (row + k) * step, lanes) * below
+                store(a, (row + j) * step, value)
+                for lane in range(min(step, count - group * step)):
+                    out[group * step + lane, i, j - size] = a[group, places[i, j], lane]
+
+
+def solve(packed: Array, shape: tuple[int, int, int]) -> Array:
+    """Return the solutions, of the shape (n, size, loads), and overwrite the stack."""
+    (_, size, loads), result = shape, np.empty(shape)
+    _eliminate(constant(LANES), packed, size, size + loads, size)
+    _substitute(constant(LANES), packed, positions(size, size + loads), result)
+    return result
 
 
 def products(fields: Array) -> Array:
@@ -94,19 +151,24 @@ def products(fields: Array) -> Array:
     return np.einsum("pim,qjm->ijpq", fields, fields, optimize=True).reshape(d * d, count, count)
 
 
-def closest(fields: Array, products: Array, gram: Array, targets: list[Array]) -> Array:
-    """Return the weights, (n, count, targets), of the `fields` that come closest to each target.
+class Span:
+    """Some fields on the reference cell, (count, dim, modes), in any cell's inner product."""
 
-    Args:
-        fields: The reference fields, (count, dim, modes).
-        products: Their `products`.
-        gram: The inner product's matrix on each cell, (n, dim²).
-        targets: That matrix times each target, (n, dim, modes).
-    """
-    n, count = len(gram), len(fields)
-    systems = combine(gram, np.pad(products, ((0, 0), (0, 0), (0, len(targets)))))
-    for column, target in enumerate(targets, count):
-        moments = fields.reshape(count, -1) @ target.reshape(n, -1).T
-        systems[:, :, column] = pack(moments.T)
-    solved = eliminate(systems, count)[:, :, count:]
-    return unpack(solved, np.empty((n, count, len(targets))))
+    def __init__(self, fields: Array, targets: int) -> None:
+        """`closest` is to take so many targets at a time."""
+        self.fields, self._targets = fields, targets
+        self._tensors = upper(np.pad(products(fields), ((0, 0), (0, 0), (0, targets))))
+
+    def closest(self, gram: Array, targets: list[Array]) -> Array:
+        """Return the weights, (n, count, targets), of the fields that come closest to each target.
+
+        Args:
+            gram: The inner product's matrix on each cell, (n, dim²).
+            targets: That matrix times each target, (n, dim, modes).
+        """
+        n, count, systems = len(gram), len(self.fields), combine(gram, self._tensors)
+        places = positions(count, count + self._targets)
+        for column, target in enumerate(targets, count):
+            moments = target.reshape(n, -1) @ self.fields.reshape(count, -1).T
+            systems[:, places[:, column]] = pack(moments)
+        return solve(systems, (n, count, self._targets))

@@ -8,13 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, parallel
 from . import dense, reference
 from .cells import Cells
 from .points import Simplices
 
-# From this ratio on, methods that treat each unknown by itself converge slowly.
 _STRETCHED = 30
+# By dimension, the unknowns of a factorization of some gigabytes.
+_MOST_FACTORED: dict[int, float] = {2: 3e6, 3: 4e5}
 
 
 class Metric:
@@ -62,10 +63,25 @@ class Metric:
         return dense.row_sum(self.normal * self._cells.area**2) / self._cells.volume
 
     @cached_property
-    def stretched(self) -> Array:
-        """Flags the cells whose diameter is many times their least height, in the metric ā⁻¹."""
+    def stretch(self) -> Array:
+        """The diameter over the least height, both in the metric ā⁻¹, (n,)."""
         slopes = dense.quadratic(self.gradient_gram, reference.hat_gradients(self._cells.dim))
-        return self.diameter**2 * dense.row_max(slopes) > _STRETCHED**2
+        return self.diameter * np.sqrt(dense.row_max(slopes))
+
+    @property
+    def stretched(self) -> Array:
+        """Flags the cells on which methods that treat each unknown by itself converge slowly."""
+        return self.stretch > _STRETCHED
+
+    def is_worth_factoring(self, owned: int) -> bool:
+        """Return whether to solve exactly for so many unknowns on stretched cells. Collective.
+
+        In 3D the cost of each grows with their number, and that of iterating with the stretch.
+        """
+        comm, most = self._cells.comm, _MOST_FACTORED[self._cells.dim]
+        if self._cells.dim == 3:
+            most = min(most, 500 * parallel.largest(comm, self.stretch))
+        return 0 < comm.allreduce(owned) <= most
 
     @property
     def poincare_constant(self) -> Array:

@@ -57,7 +57,9 @@ class Terms:
         return dense.hypot(inside, self.robin_residual + self.robin_imbalance, self._stiff)
 
 
-def indicators(pair: Reconstruction, judged: Approximation, sharp: bool = False) -> tuple[Array, Array, Terms]:
+def indicators(
+    pair: Reconstruction, judged: Approximation, sharp: bool = False
+) -> tuple[Array, Array, Terms]:
     """Return η_CF,K and η_NC,K, and their terms. Collective.
 
     The error of `judged` has a square of at most Σ_K (η_CF,K² + η_NC,K²).

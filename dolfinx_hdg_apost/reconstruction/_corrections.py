@@ -50,7 +50,7 @@ class _Space:
     def __init__(self, data: DiscreteData, basis: Basis, mapping: Array, held: Simplices) -> None:
         """`mapping` takes the basis's fields to whitened ones, (n, dim, dim)."""
         self._cells, self._basis, self._mapping = data.cells, basis, mapping
-        self._numbering, self._stretched = Numbering(data.cells, basis.layout), data.metric.stretched
+        self._numbering, self._metric = Numbering(data.cells, basis.layout), data.metric
         self._flat = basis.fields.reshape(len(basis.fields), -1)
         self._gram = data.cells.volume[:, None] * dense.gram(mapping)
         r = data.reaction
@@ -121,7 +121,7 @@ class _Space:
         `rest` is the squared distance that they are to shorten.
         """
         with closing(Scope(self._cells.comm)) as scope:
-            parts = self._numbering, self._scaling, self._stretched, self._matrices
+            parts = self._numbering, self._scaling, self._metric, self._matrices
             return self._iterate(residual, rest, preconditioner(scope, self._cells, *parts))
 
     def _iterate(self, residual: Array, rest: float, smooth: Callable[[Array], Array]) -> Array:
@@ -185,7 +185,7 @@ class Potentials(_Space):
         self._on = data.natural[self._robin]
         self._mass = self._on.measure * data.robin.mean[self._robin]
         self._traces = basis.values @ reference.trace(d, p, p)
-        self._scale, self._metric = np.ones(data.cells.count), data.metric
+        self._scale = np.ones(data.cells.count)
         super().__init__(data, basis, data.metric.dual, data.dirichlet)
 
     def _on_robin(self, traces: Array, values: Array) -> Array:

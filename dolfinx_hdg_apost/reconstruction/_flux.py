@@ -22,7 +22,7 @@ class FluxTensors(NamedTuple):
     constraints: Array
     inverse: Array  # Their pseudo-inverse.
     bubbles: Array  # The fields that they do not see, (count, dim, modes).
-    products: Array  # Those of the bubbles.
+    span: lanes.Span  # Theirs.
 
 
 @cache
@@ -35,7 +35,7 @@ def flux_tensors(dim: int, degree: int) -> FluxTensors:
     constraints = np.concatenate([normal.reshape(dim, modes, -1), divergence], axis=2)
     constraints = constraints.reshape(dim * modes, -1)
     bubbles = scipy.linalg.null_space(constraints.T).T.reshape(-1, dim, modes)
-    return FluxTensors(constraints, np.linalg.pinv(constraints), bubbles, lanes.products(bubbles))
+    return FluxTensors(constraints, np.linalg.pinv(constraints), bubbles, lanes.Span(bubbles, 2))
 
 
 def lift_flux(
@@ -54,7 +54,7 @@ def lift_flux(
     """
     cells, metric, (_, d, modes) = data.cells, data.metric, flux.shape
     p, split = reference.degree_of(d, modes), (d + 1) * moments.shape[2]
-    constraints, inverse, bubbles, products = flux_tensors(d, p)
+    constraints, inverse, bubbles, span = flux_tensors(d, p)
     results = np.empty(flux.shape), np.empty(flux.shape)
     for part in lanes.batches(cells.count, len(bubbles) ** 2 // 4 + d * modes):
         n, volume = part.stop - part.start, cells.volume[part, None]
@@ -67,7 +67,7 @@ def lift_flux(
         if len(bubbles):
             gram = metric.flux_gram[part]
             targets = [dense.product(gram, field) for field in fields]
-            weights = lanes.closest(bubbles, products, gram, targets)
+            weights = span.closest(gram, targets)
             # Any bubble keeps the bound valid, also none, if round-off broke the local problem.
             weights[~np.isfinite(dense.squares(weights))] = 0
             for i, field in enumerate(fields):

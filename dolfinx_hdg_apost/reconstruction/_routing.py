@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Scope, kernel, parallel, petsc
+from .._backend import Array, Scope, kernel, laplacian, parallel, petsc
 from .._simplex import dense
 from ..problem import DiscreteData
 
@@ -172,16 +172,15 @@ class Network:
         diagonal = conductance.sum(axis=1) + self._data.bodies.root / self.inner[:, 0]
         diagonal += 1 / self._sink
         with closing(Scope(comm)) as scope:
-            matrix = petsc.create_matrix(scope, comm, (n, n), (cells.dim + 2, cells.dim + 1))
+            matrix = petsc.create_square(scope, comm, np.full(n, cells.dim + 2))
             entries = np.column_stack([diagonal, -conductance])
             petsc.add_blocks(matrix, rows, np.column_stack([rows, others]), entries)
             matrix.assemble()
-            scaling = petsc.equilibrate(scope, matrix).array_r
+            scaling, cycle = laplacian.prepare(scope, matrix)
             load, result = (scope.own(vector) for vector in matrix.createVecs())
             load.array[:] = loads * scaling
             options = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_atol": 0, "ksp_max_it": 100}
-            options |= petsc.laplacian_options(matrix)
-            petsc.create_solver(scope, matrix, options).solve(load, result)
+            petsc.create_solver(scope, matrix, options | cycle).solve(load, result)
             level = np.nan_to_num(result.array_r * scaling, posinf=0, neginf=0)
         potential = cells.per_facet(level)
         return Flows(conductance * (potential - self._across(potential)), level / self._sink)

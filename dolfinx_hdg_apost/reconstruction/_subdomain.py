@@ -11,12 +11,10 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._backend import Array, Scope, parallel, petsc
-from .._simplex import Cells, Numbering, dense
+from .._simplex import Cells, Metric, Numbering, dense
 
 # The bases are redundant, so the unit diagonal gains this much.
 _SHIFT = 1e-12
-# By dimension, the most unknowns that are factored. They take about 3 GB.
-_LARGEST = {2: 3_000_000, 3: 400_000}
 
 
 def _assemble(
@@ -28,12 +26,9 @@ def _assemble(
 ) -> PETSc.Mat:
     """Return the matrix of the unknowns whose `roots` are not 0, scaled by those. Collective."""
     comm, index, own = cells.comm, numbering.index, numbering.owned & (roots > 0)
-    owned, width = int(own.sum()), index.shape[1]
-    numbers = numbering.share(1.0 * own * ((comm.exscan(owned) or 0) + np.cumsum(own))) - 1
+    numbers, width = numbering.share(parallel.enumerated(comm, own) + 1) - 1, index.shape[1]
     lengths = numbering.assemble(np.full(index.shape, 1.0 * width))[own]
-    limits = owned, comm.allreduce(owned) - owned
-    nonzeros = tuple(lengths.clip(max=limit).astype(PETSc.IntType) for limit in limits)
-    matrix = petsc.create_matrix(scope, comm, (owned, owned), nonzeros)
+    matrix = petsc.create_square(scope, comm, lengths)
     touched = np.flatnonzero(roots[index].any(axis=1))
     for part in dense.batches(len(touched), width**2, 1 << 21):
         rows = index[touched[part]]
@@ -49,7 +44,7 @@ def preconditioner(
     cells: Cells,
     numbering: Numbering,
     scaling: Array,
-    stretched: Array,
+    metric: Metric,
     matrices: Callable[[Array], Array],
 ) -> Callable[[Array], Array]:
     """Return a function of a shared residual. This and the function are collective.
@@ -59,16 +54,16 @@ def preconditioner(
         cells: The mesh.
         numbering: The unknowns.
         scaling: The inverse of the matrix's diagonal, or 0 for an unknown that is held.
-        stretched: Flags the cells whose unknowns are solved for.
+        metric: Says which cells are stretched.
         matrices: Returns those of some cells.
     """
     comm, options = cells.comm, petsc.direct_options(cells.comm.size)
-    if options is None or not parallel.anywhere(comm, stretched):
+    if options is None or not parallel.anywhere(comm, metric.stretched):
         return scaling.__mul__
-    index = numbering.index[stretched]
+    index = numbering.index[metric.stretched]
     roots = np.sqrt(scaling) * (numbering.assemble(np.ones(index.shape), index) > 0)
     own = numbering.owned & (roots > 0)
-    if not 0 < parallel.total(comm, own) <= _LARGEST[cells.dim]:
+    if not metric.is_worth_factoring(int(own.sum())):
         return scaling.__mul__
     matrix = _assemble(scope, cells, numbering, roots, matrices)
     solver = petsc.create_solver(scope, matrix, options)

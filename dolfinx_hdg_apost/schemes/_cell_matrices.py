@@ -5,7 +5,7 @@ matrix is linear in |K| J⁻¹ a J⁻ᵀ and in α |F|. The kernels then run on 
 and a matrix product does the rest. A reaction adds its mass matrix.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import combinations_with_replacement
 from math import factorial
@@ -81,8 +81,7 @@ def _from_kernels(kernels: Kernels, jacobian: Array, a: Array, alpha: Array) -> 
     if not first:
         return full, full[:, :0]
     coupling = np.ascontiguousarray(full[:, first:, :first])
-    solved = lanes.eliminate(lanes.pack(full[:, :first]), first)[:, :, first:]
-    flux = -lanes.unpack(solved, np.empty((count, first, coupling.shape[1])))
+    flux = -lanes.solve(lanes.pack(lanes.upper(full[:, :first])), coupling.swapaxes(1, 2).shape)
     return full[:, first:, first:] + coupling @ flux, flux
 
 
@@ -98,7 +97,7 @@ def _reference_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
     areas = np.array([d**0.5, *[1] * d]) / factorial(d - 1)
     weights = np.array([*[0.5 / factorial(d)] * len(pairs), *areas])
     tensors = [reference.snapped(t) for t in (matrices[1:] - matrices[0]) / weights[:, None, None]]
-    return np.array(tensors), reference.snapped(flux[0]) if flux.size else flux[0]
+    return lanes.upper(np.array(tensors)), reference.snapped(flux[0]) if flux.size else flux[0]
 
 
 class _Tabulated:
@@ -117,8 +116,8 @@ class _Tabulated:
             a = np.hstack([a.reshape(len(a), -1), cells.weights[rows]])
         return _from_kernels(self.kernels, cells.jacobian[rows], a, self._data.alpha[rows])
 
-    def matrices(self, part: slice, rows: Any) -> Array:
-        return lanes.pack(self._tabulated(part, rows)[0])
+    def fill(self, part: slice, rows: Any, packed: Array) -> None:
+        packed[:] = lanes.pack(lanes.upper(self._tabulated(part, rows)[0]))
 
     def flux(self, part: slice, rows: Any, unknowns: Array) -> Array:
         sigma = self._tabulated(part, rows)[1] @ unknowns[..., None]
@@ -136,8 +135,8 @@ class _Combined(_Tabulated):
         metric = cells.volume[:, None] * data.metric.gradient_gram.take(i * d + j, 1)
         self._weights = np.hstack([metric, data.alpha * cells.area])
 
-    def matrices(self, part: slice, rows: Any) -> Array:
-        return lanes.combine(self._weights[rows], self._tensors)
+    def fill(self, part: slice, rows: Any, packed: Array) -> None:
+        lanes.combine(self._weights[rows], self._tensors, packed)
 
     def flux(self, part: slice, rows: Any, unknowns: Array) -> Array:
         metric, d, size = self._data.metric, self._data.cells.dim, unknowns.shape[1]
@@ -170,14 +169,25 @@ class CellMatrices:
             for part in lanes.batches(len(group.on), size):
                 yield source, part, part if isinstance(group.rows, slice) else group.rows[part]
 
-    def __iter__(self) -> Iterator[tuple[Any, Array]]:
-        """Yield the index of some cells at a time, and their matrices, (n, N, N), in lanes."""
-        reaction, r = self._data.reaction, self.sizes[0]
-        for source, part, rows in self._batches(self._width**2):
-            packed = source.matrices(part, rows)
+    def stack(self, visit: Callable[[Array], None]) -> tuple[Array, Array]:
+        """Return the packed matrices, and each cell's place among the lanes.
+
+        `visit` gets some whole groups at a time, while they are in the cache.
+        """
+        reaction, r, n, start = self._data.reaction, self.sizes[0], self._width, 0
+        groups = sum(-(-len(group.on) // lanes.LANES) for group, _ in self._groups)
+        packed = np.empty((groups, n * (n + 1) // 2, lanes.LANES))
+        slots = np.empty(self._data.cells.count, np.int64)
+        for source, part, rows in self._batches(packed.shape[1]):
+            count = part.stop - part.start
+            slots[rows] = start * lanes.LANES + np.arange(count)
+            source.fill(part, rows, some := packed[start : start + -(-count // lanes.LANES)])
             if reaction:
-                packed[:, :r, :r] += lanes.pack(reaction.mass(rows, r))
-            yield rows, packed
+                places = lanes.upper(lanes.positions(n, n)[None, :r, :r])[0]
+                some[:, places] += lanes.pack(lanes.upper(reaction.mass(rows, r)))
+            visit(some)
+            start += len(some)
+        return packed, slots
 
     def flux(self, u: Array, trace: Array) -> Array:
         """Return the flux unknowns σ_h, (n, dim, modes), or nothing if the scheme has none."""

@@ -46,11 +46,10 @@ class Mixed:
 
 
 @cache
-def _gradient_tensors(dim: int, degree: int) -> tuple[Array, Array]:
-    """Return the reference gradients of the basis but for the constant, and their products."""
+def _gradients(dim: int, degree: int) -> lanes.Span:
+    """Return the reference gradients of the basis but for the constant."""
     gradients = reference.derivative(dim, degree)[:, 1:, : reference.size(dim, degree - 1)]
-    fields = np.ascontiguousarray(gradients.transpose(1, 0, 2))
-    return fields, lanes.products(fields)
+    return lanes.Span(np.ascontiguousarray(gradients.transpose(1, 0, 2)), 1)
 
 
 class MixedMethod(Method):
@@ -120,13 +119,12 @@ class MixedMethod(Method):
     def local_potential(self, state: State, gradient: Array) -> Array:
         """Return the polynomial of degree k + 1 with u_h's mean that fits σ_h best in energy."""
         metric, (count, modes) = state.data.metric, state.u.shape
-        fields, products = _gradient_tensors(gradient.shape[1], self.degrees.reconstruction)
-        result = np.empty((count, len(fields) + 1))
+        span = _gradients(gradient.shape[1], self.degrees.reconstruction)
+        result = np.empty((count, len(span.fields) + 1))
         result[:, 0] = state.u[:, 0]
-        for part in lanes.batches(count, len(fields) ** 2 // 2):
+        for part in lanes.batches(count, len(span.fields) ** 2 // 2):
             target = dense.product(metric.dual[part], gradient[part, :, :modes], transposed=True)
-            gram = metric.gradient_gram[part]
-            result[part, 1:] = lanes.closest(fields, products, gram, [target])[..., 0]
+            result[part, 1:] = span.closest(metric.gradient_gram[part], [target])[..., 0]
         return result
 
     def jump_weight(self, cells: Cells) -> Array:

@@ -16,7 +16,7 @@ _PARALLEL = 1e-12
 
 
 class Slab(NamedTuple):
-    """The `squares` of the oscillation on the cells that it takes, and a bound on their `energy`."""
+    """The `squares` of the oscillation on the cells that it takes, and their `energy`."""
 
     squares: Array
     energy: float
@@ -39,7 +39,7 @@ def _directions(data: DiscreteData) -> Array:
 
 
 def _constant(data: DiscreteData, kappa_minus: Array) -> float:
-    """Return C with ‖v‖ ≤ C ‖a^(1/2) ∇v‖ for v that vanish on the Dirichlet boundary. Collective."""
+    """Return C with ‖v‖ ≤ C ‖a^(1/2) ∇v‖ if v is 0 on the Dirichlet boundary. Collective."""
     cells, directions = data.cells, _directions(data)
 
     def largest(values: Array) -> Array:

@@ -1,14 +1,15 @@
 """Kernels for a matrix I + U + Uᵀ, with the m×m blocks of U stored by rows.
 
 `size` is `jit.constant(m)`. A `matrix` is `starts`, `columns` and `blocks`: row i has the entries
-of the last two from `starts[i]` to `starts[i + 1]`.
+of the last two from `starts[i]` to `starts[i + 1]`. Going backwards, a row is written before any
+other row adds to it, so no vector has to be cleared.
 """
 
 import numpy as np
 
 from ..._backend import Array, full, kernel, load, prefetch, product, store, transposed_product
 
-# The hardware does not see a backward sweep coming. Blocks are fetched this many entries early.
+# The hardware does not see a backward pass coming. Blocks are fetched this many entries early.
 _AHEAD = 768
 
 
@@ -35,45 +36,14 @@ def pattern(free: Array, owned: int) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def fill(
-    size: tuple, schur: Array, inverse: Array, facets: Array, places: Array, blocks: Array
-) -> None:
-    """Store L_f⁻¹ S_fg L_g⁻ᵀ for each pair of facets that has a place."""
-    m, sides = len(size), facets.shape[1]
-    t, half = sides * m, np.empty((m, m))
-    for c in range(len(facets)):
-        for f in range(sides):
-            for g in range(sides):
-                place, left, right = places[c, f, g], facets[c, f], facets[c, g]
-                if place < 0:
-                    continue
-                for j in range(m):
-                    row = full(0.0, size)
-                    for k in range(j + 1):
-                        source = load(schur, (c * t + g * m + k) * t + f * m, size)
-                        row = row + full(inverse[right, j, k], size) * source
-                    store(blocks, (place * m + j) * m, row)
-                for i in range(m):
-                    for j in range(m):
-                        half[i, j] = blocks[place, j, i]
-                for i in range(m):
-                    row = full(0.0, size)
-                    for k in range(i + 1):
-                        row = row + full(inverse[left, i, k], size) * load(half, k * m, size)
-                    store(blocks, (place * m + i) * m, row)
-
-
-@kernel
 def multiply(size: tuple, matrix: tuple, x: Array, y: Array) -> None:
     """Set y = (I + U + Uᵀ) x."""
     m, (starts, columns, blocks) = len(size), matrix
-    for i in range(len(x)):
-        y[i] = x[i]
-    for row in range(len(starts) - 1):
-        own, value = load(x, row * m, size), load(y, row * m, size)
-        for place in range(starts[row], starts[row + 1]):
+    for row in range(len(starts) - 2, -1, -1):
+        value = own = load(x, row * m, size)
+        for place in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
             for line in range(0, m * m, 8):
-                prefetch(blocks, place * m * m + line + _AHEAD)
+                prefetch(blocks, place * m * m + line - _AHEAD)
             column = columns[place] * m
             value = value + product(blocks, place, load(x, column, size))
             store(y, column, load(y, column, size) + transposed_product(blocks, place, own))
@@ -81,27 +51,45 @@ def multiply(size: tuple, matrix: tuple, x: Array, y: Array) -> None:
 
 
 @kernel
-def sweep(size: tuple, matrix: tuple, damping: Array, vectors: tuple, backward: bool) -> None:
-    """Relax each row of x once, by its `damping`. The `vectors` are b, x, `lower` and `upper`.
-
-    A backward sweep takes Uᵀx in `lower`, and leaves the new Uᵀx there and (I + U) x in `upper`.
-    A forward sweep takes and leaves zeros in `lower`.
-    """
-    (starts, columns, blocks), (b, x, lower, upper) = matrix, vectors
-    m, count = len(size), len(damping)
-    for step in range(count):
-        row = count - 1 - step if backward else step
-        at, value = row * m, full(0.0, size)
-        for place in range(starts[row], starts[row + 1]):
+def backward(size: tuple, matrix: tuple, damping: Array, b: Array, x: Array, rest: Array) -> None:
+    """Set x by one backward sweep from 0, and `rest` to b − (I + U + Uᵀ) x. That may be b."""
+    m, (starts, columns, blocks) = len(size), matrix
+    for row in range(len(damping) - 1, -1, -1):
+        value, first, last = (
+            load(b, row * m, size),
+            np.uint32(starts[row]),
+            np.uint32(starts[row + 1]),
+        )
+        for place in range(first, last):
             for line in range(0, m * m, 8):
-                prefetch(blocks, place * m * m + line + (-_AHEAD if backward else _AHEAD))
-            value = value + product(blocks, place, load(x, columns[place] * m, size))
-        own = load(x, at, size)
-        residual = load(b, at, size) - load(lower, at, size) - own - value
-        own = own + full(damping[row], size) * residual
-        store(x, at, own)
-        store(upper, at, own + value)
-        store(lower, at, full(0.0, size))
-        for place in range(starts[row], starts[row + 1]):
+                prefetch(blocks, place * m * m + line - _AHEAD)
+            value = value - product(blocks, place, load(x, columns[place] * m, size))
+        own = full(damping[row], size) * value
+        store(x, row * m, own)
+        store(rest, row * m, value - own)
+        for place in range(first, last):
+            column = columns[place] * m
+            store(rest, column, load(rest, column, size) - transposed_product(blocks, place, own))
+
+
+@kernel
+def forward(size: tuple, matrix: tuple, damping: Array, b: Array, x: Array, lower: Array) -> None:
+    """Improve x by one forward sweep. `lower` is taken off b, and is left at zero."""
+    m, (starts, columns, blocks) = len(size), matrix
+    for row in range(len(damping)):
+        own, first, last = (
+            load(x, row * m, size),
+            np.uint32(starts[row]),
+            np.uint32(starts[row + 1]),
+        )
+        value = load(b, row * m, size) - own
+        for place in range(first, last):
+            for line in range(0, m * m, 8):
+                prefetch(blocks, place * m * m + line + _AHEAD)
+            value = value - product(blocks, place, load(x, columns[place] * m, size))
+        own = own + full(damping[row], size) * (value - load(lower, row * m, size))
+        store(x, row * m, own)
+        store(lower, row * m, full(0.0, size))
+        for place in range(first, last):
             column = columns[place] * m
             store(lower, column, load(lower, column, size) + transposed_product(blocks, place, own))

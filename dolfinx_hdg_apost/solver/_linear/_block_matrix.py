@@ -14,6 +14,42 @@ from . import _block_kernels as kernels
 from ._scaling import Scaled
 
 
+class _Rest:
+    """R, on the rows that have any of it. All methods are collective.
+
+    Attributes:
+        damping: For each owned facet, a factor with which the sweeps converge.
+    """
+
+    def __init__(self, scope: Scope, scaled: Scaled) -> None:
+        cells, m = scaled.data.cells, scaled.lower.shape[1]
+        facet_map, owned = cells.facet_map, cells.facet_map.size_local
+        rim = np.unique(np.flatnonzero(scaled.free >= owned) // (cells.dim + 1))
+        rows, columns = scaled.free[rim, :, None], scaled.free[rim, None]
+        pairs = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) >= owned)
+        one, other, blocks = scaled.pairs(rim, pairs & (rows != columns))
+        # A sweep treats R as Jacobi does. It converges if 2/damping − 1 exceeds the row sums.
+        sizes = np.column_stack([np.ones(len(one)), np.linalg.norm(blocks, 2, axis=(1, 2))])
+        counts, sums = parallel.assemble(facet_map, one, sizes)[:owned].T
+        self.damping = np.minimum(2 / (1.1 + sums), 1)
+        self._rows = (m * np.flatnonzero(counts)[:, None] + np.arange(m)).ravel()
+
+        numbers = np.zeros(len(scaled.lower))
+        numbers[:owned] = parallel.enumerated(cells.comm, counts > 0)
+        parallel.synchronize(facet_map, numbers, add=False)
+        self._matrix = petsc.create_square(scope, cells.comm, counts[counts > 0], m)
+        petsc.add_blocks(self._matrix, numbers[one, None], numbers[other, None], blocks)
+        self._matrix.assemble()
+        self._vectors = [scope.own(vector) for vector in self._matrix.createVecs()]
+
+    def add_to(self, target: Array, x: PETSc.Vec, factor: float) -> None:
+        """Add a multiple of R x to an array."""
+        source, result = self._vectors
+        source.array_w[:] = x.array_r[self._rows]
+        self._matrix.mult(source, result)
+        target[self._rows] += factor * result.array_r
+
+
 class BlockMatrix:
     """Products and Gauss-Seidel sweeps. An instance is the context of a PETSc shell matrix.
 
@@ -26,71 +62,37 @@ class BlockMatrix:
         cells, m = scaled.data.cells, scaled.lower.shape[1]
         owned, self._size = cells.facet_map.size_local, jit.constant(m)
         starts, columns, places = kernels.pattern(scaled.free, owned)
-        blocks = np.empty((len(columns), m, m))
-        kernels.fill(self._size, scaled.schur, scaled.inverse, cells.facets, places, blocks)
-        self._upper = starts, columns, blocks
-        self._damping, self._rest = np.ones(owned), None
-        if cells.comm.size > 1:
-            self._rest = self._assemble_rest(scope, scaled)
+        self._upper = starts, columns, scaled.blocks(slice(None), places, len(columns))
+        self._rest = _Rest(scope, scaled) if cells.comm.size > 1 else None
+        self._damping = self._rest.damping if self._rest else np.ones(owned)
         sizes = ((scaled.rows, PETSc.DETERMINE),) * 2
         self.matrix = scope.own(PETSc.Mat().createPython(sizes, self, cells.comm))
         self.matrix.setUp()
-        self._lower = np.empty(scaled.rows)
-        self._load = scope.own(self.matrix.createVecLeft())
-
-    def _assemble_rest(self, scope: Scope, scaled: Scaled) -> PETSc.Mat:
-        cells, m = scaled.data.cells, len(self._size)
-        facet_map, owned = cells.facet_map, cells.facet_map.size_local
-        rim = np.unique(np.flatnonzero(scaled.free >= owned) // (cells.dim + 1))
-        rows, columns = scaled.free[rim, :, None], scaled.free[rim, None]
-        pairs = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) >= owned)
-        pairs &= rows != columns
-        places = np.where(pairs, np.cumsum(pairs).reshape(pairs.shape) - 1, -1).astype(np.int32)
-        blocks, facets = np.empty((pairs.sum(), m, m)), cells.facets[rim]
-        kernels.fill(self._size, scaled.schur[rim], scaled.inverse, facets, places, blocks)
-
-        counts = scaled.count_blocks(pairs, facets).T.astype(PETSc.IntType, order="C")
-        shape = scaled.rows, scaled.rows
-        rest = petsc.create_matrix(scope, cells.comm, shape, tuple(counts), m, blocked=True)
-        cell, f, g = np.nonzero(pairs)
-        numbers = parallel.global_indices(facet_map)[facets]
-        petsc.add_blocks(rest, numbers[cell, f, None], numbers[cell, g, None], blocks)
-        rest.assemble()
-        # A sweep treats R as Jacobi does. It converges if 2/damping − 1 exceeds the row sums.
-        norms = np.linalg.norm(blocks, 2, axis=(1, 2))
-        sums = parallel.assemble(facet_map, facets[cell, f], norms)[:owned]
-        self._damping = np.minimum(2 / (1.1 + sums), 1)
-        return rest
+        self._lower = np.zeros(scaled.rows)
+        self._work = scope.own(self.matrix.createVecLeft())
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Set y = A x. Collective."""
         kernels.multiply(self._size, self._upper, x.array_r, y.array_w)
         if self._rest is not None:
-            self._rest.multAdd(x, y, y)
-
-    def _sweep(self, b: PETSc.Vec, x: PETSc.Vec, residual: Array, backward: bool) -> None:
-        arrays = b.array_r, x.array_w, self._lower, residual
-        kernels.sweep(self._size, self._upper, self._damping, arrays, backward)
-
-    def _less_rest(self, b: PETSc.Vec, x: PETSc.Vec) -> PETSc.Vec:
-        if self._rest is None:
-            return b
-        self._rest.mult(x, self._load)
-        self._load.aypx(-1, b)
-        return self._load
+            self._rest.add_to(y.array_w, x, 1)
 
     def presmooth(self, b: PETSc.Vec, x: PETSc.Vec, residual: PETSc.Vec, sweeps: int) -> None:
         """Sweep backwards from x = 0, and leave b − A x in `residual`. Collective."""
-        x.zeroEntries()
-        self._lower[:] = 0
         for sweep in range(sweeps):
-            self._sweep(self._less_rest(b, x) if sweep else b, x, residual.array_w, True)
-        # The last sweep left (I + U) x in `residual`, and Uᵀx in `_lower`.
-        residual.array_w[:] += self._lower
-        residual.aypx(-1, self._less_rest(b, x))
+            step, load = (self._work, residual.array_w) if sweep else (x, b.array_r)
+            arrays = self._damping, load, step.array_w, residual.array_w
+            kernels.backward(self._size, self._upper, *arrays)
+            if self._rest is not None:
+                self._rest.add_to(residual.array_w, step, -1)
+            if sweep:
+                x.axpy(1, step)
 
-    def postsmooth(self, b: PETSc.Vec, x: PETSc.Vec, work: PETSc.Vec, sweeps: int) -> None:
+    def postsmooth(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int) -> None:
         """Sweep forwards, which is the adjoint of `presmooth`. Collective."""
-        self._lower[:] = 0
         for _ in range(sweeps):
-            self._sweep(self._less_rest(b, x), x, work.array_w, False)
+            if self._rest is not None:
+                self._rest.add_to(self._lower, x, 1)
+            kernels.forward(
+                self._size, self._upper, self._damping, b.array_r, x.array_w, self._lower
+            )

@@ -8,26 +8,66 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..._backend import Array, Scope, kernel, parallel, petsc
-from ..._simplex import dense
+from ..._backend import Array, Scope, constant, full, kernel, load, parallel, petsc, store
+from ..._simplex import dense, lanes
 from ...schemes import Discretization
 
+_LANES = lanes.LANES
+
 
 @kernel
-def _sum_diagonal(schur: Array, facets: Array, blocks: Array) -> None:
-    m = blocks.shape[1]
+def _sum_diagonal(size: tuple, schur: tuple, facets: Array, blocks: Array) -> None:
+    m, (packed, positions, slots) = len(size), schur
     for c in range(len(facets)):
+        group, lane = divmod(np.uint64(slots[c]), np.uint64(_LANES))
         for f in range(facets.shape[1]):
+            facet = np.uint64(facets[c, f])
             for i in range(m):
-                for j in range(m):
-                    blocks[facets[c, f], i, j] += schur[c, f * m + i, f * m + j]
+                for j in range(i + 1):
+                    entry = np.uint64(positions[f * m + i, f * m + j])
+                    blocks[facet, i, j] += packed[group, entry, lane]
 
 
 @kernel
-def _multiply(matrices: Array, vectors: Array, result: Array, transposed: bool) -> None:
+def _scale(
+    size: tuple, schur: tuple, inverse: Array, facets: Array, places: Array, blocks: Array
+) -> None:
+    m, sides, (packed, positions, slots) = len(size), facets.shape[1], schur
+    plain, half = np.empty((m, m)), np.empty((m, m))
+    for c in range(len(facets)):
+        group, lane = divmod(np.uint64(slots[c]), np.uint64(_LANES))
+        for f in range(sides):
+            for g in range(sides):
+                place, left, right = places[c, f, g], facets[c, f], facets[c, g]
+                if place < 0:
+                    continue
+                for j in range(m):
+                    for i in range(m):
+                        plain[j, i] = packed[
+                            group, np.uint64(positions[g * m + j, f * m + i]), lane
+                        ]
+                for j in range(m):
+                    row = full(0.0, size)
+                    for k in range(j + 1):
+                        row = row + full(inverse[right, j, k], size) * load(plain, k * m, size)
+                    store(half, j * m, row)
+                for i in range(m):
+                    for j in range(m):
+                        plain[i, j] = half[j, i]
+                for i in range(m):
+                    row = full(0.0, size)
+                    for k in range(i + 1):
+                        row = row + full(inverse[left, i, k], size) * load(plain, k * m, size)
+                    store(blocks, (place * m + i) * m, row)
+
+
+@kernel
+def _multiply(
+    size: tuple, matrices: Array, vectors: Array, result: Array, transposed: bool
+) -> None:
     """Multiply each of the `vectors`, (n, m), by its matrix or by the transpose."""
-    count, m = result.shape
-    for b in range(count):
+    m = len(size)
+    for b in range(len(result)):
         for i in range(m):
             value = 0.0
             for j in range(m):
@@ -47,20 +87,20 @@ class Scaled:
         free: The facets of each cell, with −1 on the Dirichlet boundary, (n, dim + 1).
     """
 
-    def __init__(self, data: Discretization, schur: Array, robin: Array) -> None:
+    def __init__(self, data: Discretization, schur: lanes.Stack, robin: Array) -> None:
         """Sum and factor the diagonal blocks. The arrays are those of `Condensed`. Collective."""
         self.data, self.schur = data, schur
         cells, m = data.cells, robin.shape[1]
         # A spring on one trace holds each floating body. Balanced data leave it slack.
         roots = np.flatnonzero(data.bodies.root)
         springs = np.zeros((len(roots), m, m))
-        springs[:, 0, 0] = schur[roots, 0, 0]
+        springs[:, 0, 0] = schur.take(roots, schur.positions[0, 0])
         terms = zip((*data.natural.index, robin), (roots, 0 * roots, springs), strict=True)
         self.extra: tuple[Array, ...] = tuple(map(np.concatenate, terms))
         cell, facet, extra = self.extra
 
         blocks = np.zeros((parallel.local_size(cells.facet_map), m, m))
-        _sum_diagonal(schur, cells.facets, blocks)
+        _sum_diagonal(constant(m), tuple(schur), cells.facets, blocks)
         np.add.at(blocks, cells.facets[cell, facet], extra)
         parallel.synchronize(cells.facet_map, blocks)
         self.lower, self.inverse = dense.cholesky(blocks, lenient=True)
@@ -75,56 +115,61 @@ class Scaled:
         """Sum and scale the cells' parts of a residual, (n, dim + 1, m). Collective."""
         cells = self.data.cells
         values = parallel.assemble(cells.facet_map, cells.facets, residual)
-        _multiply(self.inverse, values, vector.array_w.reshape(-1, values.shape[1]), False)
+        m = values.shape[1]
+        _multiply(constant(m), self.inverse, values, vector.array_w.reshape(-1, m), False)
 
     def from_vector(self, vector: PETSc.Vec) -> Array:
         """Return the traces on each cell, with 0 on the Dirichlet boundary. Collective."""
         cells, values = self.data.cells, np.zeros(self.lower.shape[:2])
         owned = values[: cells.facet_map.size_local]
         owned[:] = vector.array_r.reshape(owned.shape)
-        _multiply(self.inverse, owned.copy(), owned, True)
+        _multiply(constant(owned.shape[1]), self.inverse, owned.copy(), owned, True)
         trace = parallel.synchronize(cells.facet_map, values, add=False).take(cells.facets, 0)
         trace[self.data.dirichlet.index] = 0
         return trace
 
-    def count_blocks(self, pairs: Array, facets: Array) -> Array:
-        """Return how many owned and other blocks each owned row has. Collective.
+    def blocks(self, rows: Array | slice, places: Array, count: int) -> Array:
+        """Return L_f⁻¹ S_fg L_g⁻ᵀ for pairs of facets of some cells, (count, m, m).
 
-        Args:
-            pairs: The blocks that some cells contribute, (n, dim + 1, dim + 1).
-            facets: The facets of those cells.
+        `places` has the row of the result for each pair, or −1, (·, dim + 1, dim + 1).
         """
-        cells, facet_map = self.data.cells, self.data.cells.facet_map
-        owner = np.append(np.full(facet_map.size_local, cells.comm.rank), facet_map.owners)[facets]
-        near = owner[:, :, None] == owner[:, None]
-        counts = np.stack([(pairs & near).sum(axis=2), (pairs & ~near).sum(axis=2)], axis=2)
-        return parallel.assemble(facet_map, facets, counts)[: facet_map.size_local]
+        m, (packed, positions, slots) = self.lower.shape[1], self.schur
+        result, schur = np.empty((count, m, m)), (packed, positions, slots[rows])
+        _scale(constant(m), schur, self.inverse, self.data.cells.facets[rows], places, result)
+        return result
+
+    def pairs(self, rows: Array, flags: Array) -> tuple[Array, Array, Array]:
+        """Return the two facets and the block of each flagged pair in some cells."""
+        places, (cell, f, g) = np.full(flags.shape, -1, np.int32), np.nonzero(flags)
+        places[flags], facets = np.arange(len(cell)), self.data.cells.facets[rows]
+        return facets[cell, f], facets[cell, g], self.blocks(rows, places, len(cell))
+
+    def submatrix(self, scope: Scope, chosen: Array) -> PETSc.Mat:
+        """Return the matrix of some flagged owned facets, as PETSc's AIJ. Collective."""
+        data, cells, m = self.data, self.data.cells, self.lower.shape[1]
+        numbers = np.zeros(len(self.lower))
+        numbers[: len(chosen)] = parallel.enumerated(cells.comm, chosen)
+        parallel.synchronize(cells.facet_map, numbers, add=False)
+        matrix = petsc.create_square(scope, cells.comm, np.full(chosen.sum(), 2 * cells.dim + 1), m)
+
+        def add(one: Array, other: Array, blocks: Array) -> None:
+            petsc.add_blocks(matrix, numbers[one, None], numbers[other, None], blocks)
+
+        used = (numbers >= 0)[cells.facets] & ~data.fixed
+        rows = np.flatnonzero(used.any(axis=1))
+        for part in dense.batches(len(rows), self.schur.positions.size):
+            add(*self.pairs(rows[part], used[rows[part], None] & used[rows[part], :, None]))
+        cell, facet, extra = self.extra
+        facets, fixed = cells.facets[cell, facet], data.fixed & (cells.boundary | cells.leads)
+        add(facets, facets, self.inverse[facets] @ extra @ self.inverse[facets].swapaxes(1, 2))
+        add(cells.facets[fixed], cells.facets[fixed], np.tile(np.eye(m), (fixed.sum(), 1, 1)))
+        matrix.assemble()
+        return matrix
 
     def assemble(self, scope: Scope) -> PETSc.Mat:
         """Return the whole matrix in the format that all of PETSc's solvers take. Collective."""
-        data, cells, m = self.data, self.data.cells, self.lower.shape[1]
-        sides = cells.dim + 1
-        pairs = ~data.fixed[:, None] & ~data.fixed[:, :, None] & ~np.eye(sides, dtype=bool)
-        counts = self.count_blocks(pairs, cells.facets) + np.array([1, 0])
-        nonzeros = tuple(np.repeat(m * counts, m, axis=0).T.astype(PETSc.IntType, order="C"))
-        matrix = petsc.create_matrix(scope, cells.comm, (self.rows, self.rows), nonzeros, m)
-        numbers = parallel.global_indices(cells.facet_map)[cells.facets]
-        free = np.where(data.fixed, -1, numbers)
-        for part in dense.batches(cells.count, (sides * m) ** 2):
-            inverse = self.inverse[cells.facets[part]]
-            half = inverse @ self.schur[part].reshape(-1, sides, m, sides * m)
-            half = half.reshape(-1, sides * m, sides, m).transpose(0, 2, 3, 1)
-            petsc.add_blocks(matrix, free[part], free[part], inverse @ half)
-        cell, facet, extra = self.extra
-        inverse = self.inverse[cells.facets[cell, facet]]
-        fixed = numbers[data.fixed & (cells.boundary | cells.leads)]
-        for rows, blocks in (
-            (fixed, np.tile(np.eye(m), (len(fixed), 1, 1))),
-            (numbers[cell, facet], inverse @ extra @ inverse.transpose(0, 2, 1)),
-        ):
-            petsc.add_blocks(matrix, rows[:, None], rows[:, None], blocks)
-        matrix.assemble()
-        constant = self.lower[: cells.facet_map.size_local, 0].reshape(-1).copy()
-        constant[np.arange(self.rows) % m > 0] = 0
-        petsc.declare_elliptic(scope, matrix, constant)
+        owned, m = self.data.cells.facet_map.size_local, self.lower.shape[1]
+        matrix, one = self.submatrix(scope, np.ones(owned, bool)), np.zeros((owned, m))
+        one[:, 0] = self.lower[:owned, 0, 0]
+        petsc.declare_elliptic(scope, matrix, one.ravel())
         return matrix

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..._backend import Array, Scope, parallel, petsc, stage, warn
+from ..._simplex import lanes
 from ...schemes import Discretization
 from ._block_matrix import BlockMatrix
 from ._multigrid import Multigrid
@@ -62,7 +63,7 @@ class TraceSystem:
     def __init__(
         self,
         data: Discretization,
-        schur: Array,
+        schur: lanes.Stack,
         robin: Array,
         options: Mapping[str, Any],
         has_coarse_level: bool = True,

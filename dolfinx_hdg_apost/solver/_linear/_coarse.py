@@ -1,0 +1,138 @@
+"""The preconditioner's correction among continuous P1 functions, by algebraic multigrid."""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..._backend import Array, Scope, constant, kernel, laplacian, parallel, petsc
+from ..._simplex import dense, lanes, reference
+from ._scaling import Scaled
+
+
+def _hats(dim: int, m: int) -> Array:
+    """Return P_M of the barycentric coordinates of a facet, (modes, dim), less its zero rows."""
+    return reference.projector(dim - 1, int(m > 1), 2).T @ reference.rule(dim - 1, 2)[0]
+
+
+def _number_vertices(scaled: Scaled) -> Array:
+    """Return each vertex's global number, or −1 on the Dirichlet boundary. Collective."""
+    cells, on = scaled.data.cells, scaled.data.dirichlet
+    vertices, vertex_map = cells.entities(0)
+    touched = vertices[on.cell[:, None], on.corners]
+    free = parallel.assemble(vertex_map, touched, np.ones(touched.shape)) == 0
+    free[vertex_map.size_local :] = False
+    numbers = parallel.enumerated(cells.comm, free)
+    return parallel.synchronize(vertex_map, numbers, add=False).astype(PETSc.IntType)
+
+
+def _energies(schur: lanes.Stack, traces: Array) -> Array:
+    """Return tracesᵀ S traces for each cell's matrix S, (n, k²), from traces, (t, k)."""
+    used, k = np.flatnonzero(traces.any(axis=1)), traces.shape[1]
+    entries, which = np.unique(schur.positions[np.ix_(used, used)], return_inverse=True)
+    weights = parallel.add_rows(which.ravel(), np.kron(traces[used], traces[used]), len(entries))
+    result = np.empty((len(schur.packed), lanes.LANES, k * k))
+    with np.errstate(invalid="ignore"):  # Spare lanes hold anything.
+        for part in dense.batches(len(result), len(entries) * lanes.LANES, 1 << 16):
+            np.matmul(schur.packed[part].take(entries, 1).swapaxes(1, 2), weights, out=result[part])
+    return result.reshape(-1, k * k).take(schur.slots, 0)
+
+
+def _matrix(scope: Scope, scaled: Scaled, numbers: Array) -> PETSc.Mat:
+    """Return the Galerkin product, cell by cell. Collective."""
+    cells, schur, m = scaled.data.cells, scaled.schur, scaled.lower.shape[1]
+    d, hats = cells.dim, _hats(cells.dim, m)
+    traces = np.zeros((d + 1, m, d + 1))
+    traces[:, : len(hats)] = hats @ np.eye(d + 1)[reference.entities(d, d - 1)]
+    # Constants have no energy. Taking them out keeps round-off from giving them any.
+    whole = traces.reshape(-1, d + 1)
+    blocks = _energies(schur, whole @ (np.eye(d + 1) - 1 / (d + 1)))
+    if reaction := scaled.data.reaction:
+        # A reaction gives them some, which is taken from r itself where round-off would hide it.
+        mass = reaction.mean * cells.volume
+        is_strong = mass > 1e-6 * schur.take(slice(None), schur.positions[0, 0])
+        blocks += mass[:, None] / (d + 1) ** 2
+        blocks[is_strong] = _energies(schur, whole)[is_strong]
+    blocks = blocks.reshape(-1, d + 1, d + 1)
+    cell, facet, extra = scaled.extra
+    np.add.at(blocks, cell, traces[facet].transpose(0, 2, 1) @ extra @ traces[facet])
+    vertices, vertex_map = cells.entities(0)
+    return laplacian.assemble(scope, vertex_map, vertices, numbers, blocks)
+
+
+@kernel
+def _facet_corners(facets: Array, chosen: Array, vertices: Array, corners: Array) -> None:
+    for c in range(len(facets)):
+        for f in range(facets.shape[1]):
+            if chosen[c, f]:
+                for i in range(corners.shape[1]):
+                    corners[facets[c, f], i] = vertices[c, i + (i >= f)]
+
+
+@kernel
+def _restrict(sizes: tuple, weights: Array, corners: Array, traces: Array, values: Array) -> None:
+    used, d, m = len(sizes[0]), len(sizes[1]), len(sizes[2])
+    for facet in range(len(corners)):
+        for i in range(d):
+            value = 0.0
+            for k in range(used):
+                value += weights[facet, k, i] * traces[facet * m + k]
+            values[corners[facet, i]] += value
+
+
+@kernel
+def _prolong(sizes: tuple, weights: Array, corners: Array, values: Array, traces: Array) -> None:
+    used, d, m = len(sizes[0]), len(sizes[1]), len(sizes[2])
+    for facet in range(len(corners)):
+        for k in range(used):
+            value = 0.0
+            for i in range(d):
+                value += weights[facet, k, i] * values[corners[facet, i]]
+            traces[facet * m + k] += value
+
+
+class _Coarse:
+    """The level. Its values are the owned ones, those of other ranks, and one for all held ones."""
+
+    def __init__(self, scope: Scope, scaled: Scaled, numbers: Array) -> None:
+        cells, m, matrix = scaled.data.cells, scaled.lower.shape[1], _matrix(scope, scaled, numbers)
+        self._scaling, options = laplacian.prepare(scope, matrix)
+        self._solver = petsc.create_solver(scope, matrix, {"ksp_type": "preonly"} | options)
+        self._solver.setUp()
+
+        count, hats = cells.facet_map.size_local, _hats(cells.dim, m)
+        used, corners = len(hats), np.zeros((len(scaled.lower), cells.dim))
+        vertices = numbers[cells.entities(0)[0]]
+        _facet_corners(cells.facets, cells.boundary | cells.leads, vertices, corners)
+        corners = parallel.synchronize(cells.facet_map, corners)[:count].astype(np.int64)
+        (first, last), is_held = matrix.getOwnershipRange(), corners < 0
+        is_ghost = ~is_held & ((corners < first) | (corners >= last))
+        ghosts, places = np.unique(corners[is_ghost], return_inverse=True)
+        corners -= first
+        corners[is_ghost], corners[is_held] = last - first + places, last - first + len(ghosts)
+        weights = reference.apply(scaled.lower[:count, :used, :used].swapaxes(1, 2), hats)
+        self._map = tuple(map(constant, (used, cells.dim, m))), weights, corners.astype(np.uint32)
+        self._values = np.zeros(last - first + len(ghosts) + 1)
+        layout = ghosts.astype(PETSc.IntType), self._values[:-1], (last - first, PETSc.DETERMINE)
+        self._shared = scope.own(PETSc.Vec().createGhostWithArray(*layout, comm=cells.comm))
+        self._load = scope.own(matrix.createVecLeft())
+
+    def __call__(self, residual: Array, x: Array) -> None:
+        values, owned = self._values, self._values[: len(self._scaling)]
+        values[:] = 0
+        _restrict(*self._map, residual, values)
+        self._shared.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        np.multiply(self._scaling, owned, out=self._load.array_w)
+        self._solver.solve(self._load, self._shared)
+        owned *= self._scaling
+        self._shared.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        values[-1] = 0
+        _prolong(*self._map, values, x)
+
+
+def coarse_level(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None:
+    """Return a function that adds the correction for a residual to x, or None. Collective."""
+    numbers = _number_vertices(scaled)
+    is_needed = parallel.anywhere(scaled.data.cells.comm, numbers >= 0)
+    return _Coarse(scope, scaled, numbers) if is_needed else None
