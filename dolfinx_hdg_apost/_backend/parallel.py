@@ -1,5 +1,6 @@
 """Reductions, and exchanges that never gather a mesh-sized array."""
 
+import math
 from typing import Any
 
 from mpi4py import MPI
@@ -63,7 +64,7 @@ def synchronize(index_map: Any, values: Array, *, add: bool = True) -> Array:
 
     Collective. `values` has a row for each owned and ghost entry, and is changed in place.
     """
-    width = int(np.prod(values.shape[1:]))
+    width = math.prod(values.shape[1:])
     if index_map.comm.size > 1 and width:
         vector = la.vector(index_map, width)
         vector.array[:] = values.ravel()
@@ -77,7 +78,7 @@ def synchronize(index_map: Any, values: Array, *, add: bool = True) -> Array:
 def add_rows(index: Array, values: Array, size: int) -> Array:
     """Return an array of `size` rows, where row i sums the `values` whose `index` is i."""
     shape = values.shape[index.ndim :]
-    columns = values.reshape(index.size, int(np.prod(shape)))
+    columns = values.reshape(index.size, math.prod(shape))
     if columns.shape[1] == 1:
         sums = np.bincount(index.ravel(), columns[:, 0], size)
         return sums.astype(np.float64, copy=False).reshape(size, *shape)
@@ -108,7 +109,7 @@ class Fetcher:
         """The local rows that other ranks want, in the order in which `deliver` sends them."""
 
     def _swap(self, data: Array, sent: Array, received: Array) -> Array:
-        width = int(np.prod(data.shape[1:]))
+        width = math.prod(data.shape[1:])
         result = np.empty((received.sum(), *data.shape[1:]), data.dtype)
         self._comm.Alltoallv([np.ascontiguousarray(data), sent * width], [result, received * width])
         return result

@@ -8,12 +8,16 @@ from functools import cache
 import dolfinx
 import threadpoolctl
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# The variables by which a user sets the threads of each kind of library.
+_THREAD_VARIABLES = {
+    "blas": ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
+    "openmp": ("OMP_NUM_THREADS",),
+}
 
 
 @cache
-def _pools() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
+def _libraries() -> list:
+    return threadpoolctl.ThreadpoolController().lib_controllers
 
 
 @contextmanager
@@ -22,6 +26,17 @@ def stage(name: str) -> Iterator[None]:
 
     The ranks fill the cores, so BLAS and OpenMP get one thread, unless the user set a count.
     """
-    threads = None if any(variable in os.environ for variable in _THREAD_VARIABLES) else 1
-    with dolfinx.common.Timer(f"hdg: {name}"), _pools().limit(limits=threads):
-        yield
+    counts = [
+        (library, count)
+        for library in _libraries()
+        if (count := library.num_threads) != 1
+        and not any(variable in os.environ for variable in _THREAD_VARIABLES[library.user_api])
+    ]
+    try:
+        for library, _ in counts:
+            library.set_num_threads(1)
+        with dolfinx.common.Timer(f"hdg: {name}"):
+            yield
+    finally:
+        for library, count in counts:
+            library.set_num_threads(count)

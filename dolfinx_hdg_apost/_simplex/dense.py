@@ -1,6 +1,7 @@
 """Compiled linear algebra on stacks of small matrices."""
 
 import functools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,7 +22,7 @@ def select(flags: Array) -> Array | slice:
 
 def squares(values: Array) -> Array:
     """Return the sum of squares over all axes but the first."""
-    flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+    flat = values.reshape(len(values), math.prod(values.shape[1:]))
     return np.einsum("ni,ni->n", flat, flat)
 
 

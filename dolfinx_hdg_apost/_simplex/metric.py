@@ -53,9 +53,12 @@ class Metric:
     @cached_property
     def diameter(self) -> Array:
         """The longest edge in the metric ā⁻¹, (n,)."""
-        d = self._cells.dim
+        cells, d, squares = self._cells, self._cells.dim, np.empty(self._cells.count)
         ends = np.eye(d + 1)[reference.entities(d, 1)][..., 1:]
-        return np.sqrt(dense.row_max(dense.quadratic(self.flux_gram, ends[:, 1] - ends[:, 0])))
+        for part in dense.batches(cells.count, d * d, 1 << 16):
+            gram = dense.gram(dense.product(self.whiten[part], cells.jacobian[part]))
+            squares[part] = dense.row_max(dense.quadratic(gram, ends[:, 1] - ends[:, 0]))
+        return np.sqrt(squares)
 
     @property
     def stiffness(self) -> Array:

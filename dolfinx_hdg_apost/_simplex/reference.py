@@ -89,7 +89,7 @@ def basis(degree: int, points: Array) -> Array:
 
 def apply(modes: Array, matrix: Array) -> Array:
     """Return `modes @ matrix` as a single matrix product, however many axes come first."""
-    rows = int(np.prod(modes.shape[:-1]))
+    rows = prod(modes.shape[:-1])
     return (modes.reshape(rows, len(matrix)) @ matrix).reshape(*modes.shape[:-1], matrix.shape[1])
 
 
@@ -98,7 +98,7 @@ def evaluate(modes: Array, points: Array) -> Array:
     table = basis(degree_of(points.shape[-1] - 1, modes.shape[-1]), points)
     if points.ndim == 2:
         return apply(modes, table.T)
-    flat = modes.reshape(len(modes), int(np.prod(modes.shape[1:-1])), modes.shape[-1])
+    flat = modes.reshape(len(modes), prod(modes.shape[1:-1]), modes.shape[-1])
     return (flat @ table.transpose(0, 2, 1)).reshape(*modes.shape[:-1], points.shape[1])
 
 

@@ -82,14 +82,15 @@ def adapt(
         raise TypeError(f"progress is {progress!r}. Give True, False or a function of one line.")
     limits = Limits(list(goals) or [None], tol, rtol, max_steps, max_dofs)
     gain = (_WIDTH_GAIN if goals else _BOUND_GAIN) if sharp or scheme is None else None
+    hurries, dim, degree = scheme is None and limits.has_tolerance, statement.cells.dim, None
     if scheme is None:
-        # An output's error is the square of the energy error. A stored run keeps its degree.
-        wanted = limits.finest and limits.finest ** (0.5 if goals else 1)
+        # A stored run keeps its degree. One with a tolerance learns from a first solve of degree 2.
         degree = None if checkpoint is None else stored_degree(statement.cells.comm, checkpoint)
-        scheme = fastest_scheme(statement.cells.dim, wanted, degree)
+        scheme = fastest_scheme(dim, degree or (2 if hurries else 6 - dim))
     task = Task(problem, scheme, goals)
     folder = None if checkpoint is None else Checkpoint(checkpoint, task)
-    run = Run(task, limits, theta, gain, sharp, callback, options, progress, folder)
+    run = Run(task, limits, theta, gain, sharp, callback, options, progress, folder, hurries)
+    run.picks_degree = hurries and degree is None
     if folder is not None:
         run.resume(folder)
     while (result := run.step()) is None:

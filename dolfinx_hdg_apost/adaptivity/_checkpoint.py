@@ -15,6 +15,7 @@ from ..data import Projection
 from ..goals import functional_of
 from ..problem import PointValue, Transfer, is_ghosted, members, statement_of
 from ..schemes import Discretization, discretize, method_of
+from ._forecast import Forecast, Plan
 from ._history import Step
 from ._store import Store
 from ._task import Task
@@ -160,6 +161,10 @@ class Checkpoint:
     def __init__(self, folder: Any, task: Task) -> None:
         """Open the folder for the run that starts with `task`, and refuse that of another run."""
         self._store = Store(task.problem.mesh.comm, folder)
+        self.belong_to(task)
+
+    def belong_to(self, task: Task) -> None:
+        """Take another first task, before any step is saved."""
         sums = _sums(task)
         self._run: dict[str, Any] = {"identity": _identity(task)}
         self._run["sums"] = {name: triple[:2] for name, triple in sums.items()}
@@ -183,31 +188,36 @@ class Checkpoint:
             self._run["sums"] = record["sums"]
 
     @stage("checkpoint")
-    def resume(self, task: Task) -> tuple[Task, list[Step], Array | None]:
-        """Return the task of the last finished step, the history, and the cells to refine next."""
+    def resume(self, task: Task) -> tuple[Task, list[Step], Plan | None]:
+        """Return the task of the last finished step, the history, and what to refine next."""
         first, vertices = task.cells, np.eye(task.cells.dim + 1)
         task = replace(task, origin=(_keys(first), np.tile(vertices, (first.count, 1, 1))))
         if (record := self._store.record) is None:
             return task, [], None
         arrays = self._store.load()
         restoration = _Restoration(first, self._store, arrays)
-        task, marked = task.on(restoration), None
+        task, plan = task.on(restoration), None
         count = task.cells.count
         for name, values in _tag_arrays(task).items():
             if parallel.anywhere(first.comm, restoration.stored(name)[:count] != values):
                 raise self._store.refuse(f"belongs to a run with other {name}")
         if "marked" in arrays:
             marked = np.flatnonzero(restoration.stored("marked")[:count]).astype(np.int32)
+            plan = Plan(marked)
+            if "forecast" in arrays:
+                plan = Plan(
+                    marked, Forecast(*restoration.stored("forecast")[:count].swapaxes(0, 1))
+                )
         more = record.get("proven", repeat(False)), record.get("outputs", repeat(()))
         steps = [
             Step(**step, proven=proven, outputs=tuple(map(tuple, outputs)))
             for step, proven, outputs in zip(record["history"], *more, strict=False)
         ]
-        return task, steps, marked
+        return task, steps, plan
 
     @stage("checkpoint")
-    def save(self, task: Task, history: Sequence[Step], marked: Array | None) -> None:
-        """Store a finished step. `marked` is None if the run ends with it."""
+    def save(self, task: Task, history: Sequence[Step], plan: Plan | None) -> None:
+        """Store a finished step. `plan` is None if the run ends with it."""
         cells, geometry = task.cells, task.cells.straight.geometry
         nodes = compat.geometry_nodes(cells.straight)[: cells.count]
         arrays = {
@@ -216,8 +226,10 @@ class Checkpoint:
         }
         assert task.origin is not None
         arrays |= _tag_arrays(task) | {"origin": task.origin[0], "corners": task.origin[1]}
-        if marked is not None:
-            arrays["marked"] = np.bincount(marked, minlength=cells.count).astype(np.int8)
+        if plan is not None:
+            arrays["marked"] = np.bincount(plan.marked, minlength=cells.count).astype(np.int8)
+            if plan.forecast is not None:
+                arrays["forecast"] = np.stack(plan.forecast, axis=1)
         steps = [asdict(step) for step in history]
         more = {name: [step.pop(name) for step in steps] for name in ("proven", "outputs")}
         version = 1 if cells.is_plain else 2

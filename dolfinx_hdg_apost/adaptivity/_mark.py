@@ -44,7 +44,11 @@ def mark(indicators: fem.Function, theta: float = 0.5) -> npt.NDArray[np.int32]:
     """
     check_theta(theta)
     values = _owned_values(indicators)
-    comm = indicators.function_space.mesh.comm
+    return largest_share(indicators.function_space.mesh.comm, values, theta)
+
+
+def largest_share(comm: Any, values: parallel.Array, theta: float) -> npt.NDArray[np.int32]:
+    """Do the same for the indicators of the owned cells. Collective."""
     top = parallel.largest(comm, values)
     if top == 0 or theta == 1:
         return np.flatnonzero(values).astype(np.int32)

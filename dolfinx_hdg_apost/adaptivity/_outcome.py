@@ -3,13 +3,15 @@
 import math
 import time
 from collections.abc import Collection
+from functools import cached_property
 
 import numpy as np
 
 from .._backend import Array, parallel
-from ..estimators import Certifier, Estimate, Interval, enclosure_of
+from ..estimators import Certifier, Enclosure, Estimate, Interval, enclosure_of
+from ..problem import statement_of
 from ..schemes import count_unknowns
-from ..solver import CondensedSystem, solve_with
+from ..solver import CondensedSystem, Solution, Solved
 from ._history import Step
 from ._task import Task
 
@@ -18,11 +20,8 @@ class Outcome:
     """The solution on one mesh, and what is known of its error. All methods are collective.
 
     Attributes:
-        solution: The solution.
-        bound: Its bound.
+        bound: The bound.
         intervals: Those of the goals, by name.
-        estimate: `bound` for users.
-        enclosures: `intervals` for users.
         indicators: Those of the default bounds by goal, so that `sharp` changes no mesh.
         guesses: u* and each z*, or None, to start the next solves from.
         is_sharp: Whether the bounds have been sharpened.
@@ -41,27 +40,39 @@ class Outcome:
         for (name, goal), guess in zip(task.goals.items(), others, strict=True):
             self.intervals[name] = self._certifier.encloser.enclose(goal, guess)
         self.guesses += [found.potential for found in self.intervals.values()]
-        self.estimate = Estimate(self.bound)
-        self.enclosures = {name: enclosure_of(found) for name, found in self.intervals.items()}
-        results: dict = self.enclosures or {None: self.estimate}
-        self.indicators = {name: result.indicators for name, result in results.items()}
+        self.indicators = {name: np.sqrt(found.shares) for name, found in self.intervals.items()}
+        self.indicators = self.indicators or {None: self.bound.cellwise[0]}
 
     def _solve(self, system: CondensedSystem, guess: Array | None) -> None:
-        self.solution = solve_with(system, self._task.problem, system.data, guess=guess)
-        self._certifier = Certifier(self.solution)
+        self._solved = Solved(system.solve(system.data, guess), system)
+        self._iterations = system.traces.iterations
+        self._certifier = Certifier(statement_of(self._task.problem), self._solved)
         self.bound = self._certifier.bound()
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The solution for users."""
+        return Solution(self._task.problem, self._solved, self._iterations)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """`bound` for users."""
+        return Estimate(self.bound)
+
+    def enclosures(self) -> dict[str | None, Enclosure]:
+        """Return `intervals` for users."""
+        return {name: enclosure_of(found) for name, found in self.intervals.items()}
 
     def sharpen(self, names: Collection[str | None], *, with_bound: bool) -> None:
         """Improve the intervals of some goals, and the bound too or not."""
         self.is_sharp = True
         if with_bound:
             self.bound = self._certifier.sharpen(self.bound)
-            self.estimate = Estimate(self.bound)
+            vars(self).pop("estimate", None)
         for name in names:
             self.intervals[name] = self._certifier.encloser.narrow(
                 self._task.goals[name], self.intervals[name]
             )
-            self.enclosures[name] = enclosure_of(self.intervals[name])
 
     @property
     def unresolved(self) -> Array:
@@ -72,20 +83,20 @@ class Outcome:
     @property
     def notes(self) -> tuple[str, ...]:
         """Those of the goals, or else of the bound."""
-        results = self.enclosures.values() or [self.estimate]
+        results = self.intervals.values() or [self.bound]
         return tuple(dict.fromkeys(note for result in results for note in result.notes))
 
     def record(self, number: int, start: float) -> Step:
         """Return the entry in the history, for work that began at the time `start`."""
-        cells, last, single = self.bound.data.cells, self.estimate, self.enclosures.get(None)
+        cells, last, single = self.bound.data.cells, self.bound, self.intervals.get(None)
         dofs, trace_dofs, _ = count_unknowns(self._task.problem, self._task.scheme)
         named = (
-            (name, e.value, e.half_width) for name, e in self.enclosures.items() if name is not None
+            (name, e.value, e.half_width) for name, e in self.intervals.items() if name is not None
         )
-        results = self.enclosures.values() or [last]
-        guaranteed = all(result.guaranteed for result in results)
+        guaranteed = not self.notes if self.intervals else last.guaranteed
         # Where Dirichlet data jump, outputs are certified though the energy error is infinite.
         is_infinite = guaranteed and not last.guaranteed
+        is_sampled = any(found.assumptions for found in self.intervals.values())
         return Step(
             number=number,
             cells=cells.index_map.size_global,
@@ -94,8 +105,8 @@ class Outcome:
             bound=math.inf if is_infinite else last.bound,
             hdg_bound=math.inf if is_infinite else last.hdg_bound,
             guaranteed=guaranteed,
-            proven=all(result.proven for result in results) and (last.proven or is_infinite),
-            iterations=self.solution.iterations,
+            proven=guaranteed and not is_sampled and (is_infinite or not last.assumptions),
+            iterations=self._iterations,
             seconds=parallel.largest(cells.comm, time.perf_counter() - start),
             lower_bound=last.lower_bound,
             value=single.value if single else None,

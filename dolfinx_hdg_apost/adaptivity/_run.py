@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,19 @@ import numpy as np
 from .._backend import Array, collective, communicating
 from ..estimators import Estimate
 from ..problem import Refinement
-from ..schemes import count_unknowns, discretize
+from ..schemes import count_unknowns, discretize, fastest_degree, fastest_scheme
 from ..solver import CondensedSystem, Solution, is_worth_a_guess
 from ._checkpoint import Checkpoint
+from ._forecast import Leap, Plan, forecast
 from ._history import History, Step
-from ._mark import mark
+from ._mark import largest_share
 from ._outcome import Outcome
 from ._result import Result
 from ._stopping import Limits, sizes, too_small
 from ._task import Task
+
+# The share of a squared tolerance, or of one for a half-width, at which a leap aims.
+_AIM = 0.6
 
 
 @dataclass
@@ -36,33 +40,63 @@ class Run:
     options: Mapping[str, Any]
     progress: bool | Callable[[str], Any] | None
     checkpoint: Checkpoint | None
+    hurries: bool  # Whether it may refine several times between two solves.
+    picks_degree: bool = False  # Whether the next solve serves to choose that.
     history: list[Step] = field(default_factory=list)
     guesses: list[Array | None] = field(default_factory=list)
+    leap: Leap | None = None  # The one that led to the present mesh.
+    measured_gain: float | None = None
     start: float = 0.0
 
     def resume(self, checkpoint: Checkpoint) -> None:
         """Go to the mesh after the stored one, or to that one if the run ends on it."""
-        self.task, self.history, marked = checkpoint.resume(self.task)
+        self.task, self.history, plan = checkpoint.resume(self.task)
         if self.history and (
-            marked is None
+            plan is None
             or self.limits.may_be_met(self.history[-1])
             or len(self.history) >= self.limits.max_steps
-            or not self._refine(marked, [])
+            or not self._refine(plan, [])
         ):
             self.history.pop()
 
-    def _refine(self, marked: Array, guesses: list[Array | None]) -> bool:
+    def _fits(self, task: Task, growth: float = 1) -> bool:
+        most = self.limits.max_dofs
+        return most is None or growth * count_unknowns(task.problem, task.scheme)[0] <= most
+
+    def _refine(self, plan: Plan, guesses: list[Array | None]) -> bool:
         """Go to the next mesh, unless it has too many unknowns."""
-        refinement = Refinement(self.task.cells, marked)
-        task, most = self.task.on(refinement), self.limits.max_dofs
-        dofs, _, size = count_unknowns(task.problem, task.scheme)
-        if most is not None and dofs > most:
+        cells, scheme, leap = self.task.cells, self.task.scheme, None
+        if self.hurries and plan.forecast:
+            room = (self.limits.max_dofs or np.inf) / count_unknowns(self.task.problem, scheme)[0]
+            leap = Leap(cells, scheme.degree, plan.forecast)
+            refinement = leap.take(self.theta, room * cells.index_map.size_global)
+        else:
+            refinement = Refinement(cells, plan.marked)
+        if not self._fits(task := self.task.on(refinement)):
             return False
-        self.task, wanted = task, guesses if is_worth_a_guess(size) else []
+        # After a leap, the last solution is too far off to start from.
+        is_wanted = not leap and is_worth_a_guess(count_unknowns(task.problem, scheme)[2])
+        self.task, self.leap = task, leap
         self.guesses = [
-            guess if guess is None else refinement.modes(guess, task.cells) for guess in wanted
+            guess if guess is None else refinement.modes(guess, task.cells)
+            for guess in guesses * is_wanted
         ]
         return True
+
+    def _raise_degree(self, outcome: Outcome) -> bool:
+        """Take the degree that suits the way to the tolerance. Return whether it is another."""
+        step, cells, self.picks_degree = self.history[-1], self.task.cells, False
+        names = self.limits.hopeful(step, outcome.bound, outcome.intervals)
+        excess = max((self.limits.excess(step, name) for name in names), default=1)
+        # An output's error is the square of the energy error.
+        wanted = fastest_degree(cells.dim, excess ** (0.5 if outcome.intervals else 1))
+        for degree in range(wanted, self.task.scheme.degree, -1):
+            if self._fits(task := replace(self.task, scheme=fastest_scheme(cells.dim, degree))):
+                self.task, self.history = task, []
+                if self.checkpoint is not None:
+                    self.checkpoint.belong_to(task)
+                return True
+        return False
 
     def _sharpen(self, outcome: Outcome) -> None:
         if self.gain is None or outcome.is_sharp:
@@ -74,24 +108,42 @@ class Run:
             outcome.sharpen(unmet if outcome.intervals else [], with_bound=not outcome.intervals)
         self.history[-1] = step = outcome.record(len(self.history) - 1, self.start)
         if gains := [before[n] / size for n in unmet if 0 < (size := sizes(step)[n]) < np.inf]:
+            self.measured_gain = min(gains)
             self.gain = (3 if outcome.intervals else 1.1) * min(gains)
 
-    def _decide(self, outcome: Outcome) -> str | Array:
-        """Return why the run ends, or the cells to refine."""
-        limits, history = self.limits, self.history
-        limits.energy = max(limits.energy, outcome.bound.guaranteed * outcome.bound.energy)
-        if self.gain and not limits.unmet(history[-1], self.gain):
+    def _plan(self, outcome: Outcome, default: Step) -> Plan:
+        """Return what to refine, from the step as it was before any sharpening."""
+        cells, limits, indicators = self.task.cells, self.limits, outcome.indicators
+        names = limits.hopeful(self.history[-1], outcome.bound, outcome.intervals)
+        if not names:
+            return Plan(np.flatnonzero(outcome.unresolved).astype(np.int32))
+        if not (self.hurries and self._fits(self.task, 2**cells.dim)):
+            chosen = [largest_share(cells.comm, indicators[name], self.theta) for name in names]
+            return Plan(np.unique(np.concatenate(chosen)))
+        power, degree = 1 if outcome.intervals else 2, self.task.scheme.degree
+        wanted = [
+            min(_AIM * ((self.measured_gain or 1) / limits.excess(default, name)) ** power, _AIM)
+            if name in names
+            else 1
+            for name in indicators
+        ]
+        errors = np.square(np.column_stack(list(indicators.values())))
+        found = forecast(cells, degree, errors, np.array(wanted), self.leap)
+        return Plan(Leap(cells, degree, found).marks(self.theta), found)
+
+    def _decide(self, outcome: Outcome) -> str | Plan:
+        """Return why the run ends, or what to refine."""
+        limits, history, default = self.limits, self.history, self.history[-1]
+        is_unmeasured = self.hurries and self.measured_gain is None
+        if self.gain and (is_unmeasured or not limits.unmet(default, self.gain)):
             self._sharpen(outcome)
         if reason := limits.reason(history, outcome.bound, outcome.intervals):
             self._sharpen(outcome)
             return limits.reason(history, outcome.bound, outcome.intervals) or reason
-        names = limits.hopeful(history[-1], outcome.bound, outcome.intervals)
-        chosen: list[Array] = [mark(outcome.indicators[name], self.theta) for name in names]
-        chosen = chosen or [np.flatnonzero(outcome.unresolved)]
-        if too_small(self.task.cells, marked := np.unique(np.concatenate(chosen)).astype(np.int32)):
+        if too_small(self.task.cells, (plan := self._plan(outcome, default)).marked):
             self._sharpen(outcome)
             return "The cells to refine are as small as round-off in coordinates allows."
-        return marked
+        return plan
 
     def _report(self, comm: Any, line: str) -> None:
         with collective(comm):
@@ -105,13 +157,19 @@ class Run:
         """Solve on the present mesh. Return the result, or go to the next mesh."""
         task, self.start, comm = self.task, time.perf_counter(), self.task.cells.comm
         data = discretize(task.problem, task.scheme).with_present_loads()
-        with closing(CondensedSystem(data, self.options)) as system:
+        loads = 1 + len(task.goals) if self.hurries else np.inf
+        with closing(CondensedSystem(data, self.options, loads)) as system:
             outcome = Outcome(task, system, self.guesses)
             self.history.append(outcome.record(len(self.history), self.start))
+            energy = outcome.bound.guaranteed * outcome.bound.energy
+            self.limits.energy = max(self.limits.energy, energy)
+            if self.picks_degree and self._raise_degree(outcome):
+                return None
             verdict = self._decide(outcome)
             if self.callback is not None:
+                arguments = outcome.solution, outcome.estimate
                 with communicating(comm):
-                    self.callback(outcome.solution, outcome.estimate)
+                    self.callback(*arguments)
         if self.checkpoint is not None:
             self.checkpoint.save(task, self.history, None if isinstance(verdict, str) else verdict)
         if not isinstance(verdict, str):
@@ -121,14 +179,14 @@ class Run:
             self._sharpen(outcome)
             verdict = f"The next mesh would exceed max_dofs={self.limits.max_dofs}."
         converged = self.limits.is_met(self.history[-1])
-        reason = " ".join([verdict, *outcome.notes])
+        reason, enclosures = " ".join([verdict, *outcome.notes]), outcome.enclosures()
         self._report(comm, str(self.history[-1]) + ("" if converged else f"  {reason}"))
         return Result(
             solution=outcome.solution,
             estimate=outcome.estimate,
-            enclosure=outcome.enclosures.get(None),
+            enclosure=enclosures.get(None),
             converged=converged,
             reason=reason,
             history=History(self.history),
-            enclosures={n: e for n, e in outcome.enclosures.items() if n is not None},
+            enclosures={n: e for n, e in enclosures.items() if n is not None},
         )

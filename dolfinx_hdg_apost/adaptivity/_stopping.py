@@ -75,21 +75,26 @@ class Limits:
         self.names = [name for name in names if name in self._tol | self._rtol] or list(names)
 
     @property
-    def finest(self) -> float | None:
-        """The least relative tolerance, if there is one."""
-        return min(self._rtol.values(), default=None)
+    def has_tolerance(self) -> bool:
+        """Whether there is any."""
+        return bool(self._tol or self._rtol)
+
+    def _limit(self, step: Step, name: str | None, size: float) -> float:
+        """Return a goal's tolerance, or −1, if its interval had some half-width."""
+        value = ({name: value for name, value, _ in step.outputs} | {None: step.value})[name]
+        least = self.energy if value is None else abs(value) - size
+        return float(np.fmax(self._tol.get(name, -1), self._rtol.get(name, np.nan) * least))
 
     def unmet(self, step: Step, gain: float = 1) -> list[str | None]:
         """Return the goals that are above their tolerance, even if they were some times smaller."""
-        values = {name: value for name, value, _ in step.outputs} | {None: step.value}
+        found = {name: sizes(step)[name] / gain for name in self.names}
+        return [name for name, size in found.items() if not size <= self._limit(step, name, size)]
 
-        def is_below(name: str | None, size: float) -> bool:
-            value = values[name]
-            least = self.energy if value is None else abs(value) - size
-            limits = [self._tol.get(name, -1), self._rtol.get(name, np.nan) * least]
-            return any(size <= limit for limit in limits)
-
-        return [name for name in self.names if not is_below(name, sizes(step)[name] / gain)]
+    def excess(self, step: Step, name: str | None) -> float:
+        """Return about how many times a goal is above its tolerance."""
+        size = sizes(step)[name]
+        limit = self._limit(step, name, 0)
+        return size / (limit if limit > 0 else self._rtol.get(name, 1e-3) * size)
 
     def is_met(self, step: Step) -> bool:
         """Return whether a step meets all tolerances with a guarantee."""

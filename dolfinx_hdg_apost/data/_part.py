@@ -122,7 +122,7 @@ class Part:
     @property
     def width(self) -> int:
         """The number of components."""
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @property
     def is_callable(self) -> bool:

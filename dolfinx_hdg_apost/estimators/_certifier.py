@@ -4,8 +4,8 @@ import math
 from functools import cached_property
 
 from .._backend import stage
-from ..problem import statement_of
-from ..solver import Solution, solved_of
+from ..problem import Statement
+from ..solver import Solved
 from ._bound import Bound, judge, sharpened
 from ._encloser import Encloser
 from ._sides import Sides
@@ -17,9 +17,8 @@ _MISFIT = 0.1
 class Certifier:
     """Bounds the error and the outputs of one solution. All methods are collective."""
 
-    def __init__(self, solution: Solution, weighted: bool = True) -> None:
-        self._solved = solved_of(solution)
-        self._statement, self._state = statement_of(solution.problem), self._solved.state
+    def __init__(self, statement: Statement, solved: Solved, weighted: bool = True) -> None:
+        self._statement, self._solved, self._state = statement, solved, solved.state
         self._sides = Sides(self._state, weighted)
 
     @cached_property

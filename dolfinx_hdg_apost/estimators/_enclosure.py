@@ -14,7 +14,7 @@ from .._backend import stage
 from .._simplex import functions
 from ..goals import check_goal
 from ..problem import Goal, named_goals, statement_of
-from ..solver import Solution
+from ..solver import Solution, solved_of
 from ._certifier import Certifier
 from ._encloser import Interval
 from ._estimate import check_sharp, status
@@ -163,12 +163,12 @@ def enclose(
         >>> 0.03514 < torsion.lower < 0.0351442537 < torsion.upper < 0.03515
         True
     """
-    certifier = Certifier(solution)
+    solved, statement = solved_of(solution), statement_of(solution.problem)
     check_sharp(sharp)
     goals, results = named_goals(goal), {}
     for item in goals.values():
-        check_goal(statement_of(solution.problem), item)
-    with (encloser := certifier.encloser).solving():
+        check_goal(statement, item)
+    with (encloser := Certifier(statement, solved).encloser).solving():
         for name, item in goals.items():
             found = encloser.enclose(item)
             results[name] = enclosure_of(encloser.narrow(item, found) if sharp else found)

@@ -11,8 +11,8 @@ from dolfinx import fem
 from .._backend import Array, compat, stage
 from .._simplex import dense, functions, reference
 from ..coefficient import true_flux
-from ..problem import DiscreteData
-from ..solver import Solution
+from ..problem import DiscreteData, statement_of
+from ..solver import Solution, solved_of
 from ._bound import Bound
 from ._certifier import Certifier
 
@@ -153,7 +153,8 @@ def estimate(solution: Solution, *, averaging: str = "weighted", sharp: bool = F
         >>> result.guaranteed and result.bound < 0.005
         True
     """
-    certifier = Certifier(solution, averaging == "weighted")
+    solved = solved_of(solution)
+    certifier = Certifier(statement_of(solution.problem), solved, averaging == "weighted")
     if averaging not in ("weighted", "plain"):
         raise ValueError(f'averaging is {averaging!r}. Give "weighted" or "plain".')
     check_sharp(sharp)

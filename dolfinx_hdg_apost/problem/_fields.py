@@ -45,7 +45,7 @@ Named = list[tuple[str, Datum]]
 def _by_key(name: str, value: Datum, tags: Tags) -> tuple[Named, Array]:
     """Return the named parts of a dict or of a single datum, and where each holds. Collective."""
     if not isinstance(value, Mapping):
-        return [(name, value)], np.zeros(tags.values.shape, np.int64)
+        return [(name, value)], np.zeros(tags.values.shape, np.int32)
     choice = tags.choose(name, value)
     return [(f"{name}[{label(key)}]", item) for key, item in value.items()], choice
 

@@ -68,7 +68,8 @@ class Improver:
     def approach_each_other(self) -> Reconstruction:
         """Bring σ* and a∇u* close to each other, and so to the exact flux."""
         pair, times = self._start, self._data.coefficient.times
-        for _ in range(2):
+        # For a constant a, the two kinds of correction are orthogonal.
+        for _ in range(1 + self._data.coefficient.varies):
             pair = self._move_potential(pair, pair.flux - times(pair.gradient), pair.value, 0)
             pair = self._move_flux(pair, times(pair.gradient) - pair.flux, pair.potential, 0)
         return pair

@@ -8,7 +8,7 @@ and a matrix product does the rest. A reaction adds its mass matrix.
 from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import combinations_with_replacement
-from math import factorial
+from math import factorial, prod
 from typing import Any
 
 import numba
@@ -46,7 +46,7 @@ def _tabulate(address: int, shape: tuple[int, int], data: Array, x: Array, facet
     """Return a kernel's tensor on each cell. `data` holds its coefficient or its constant."""
     tensors, facets = np.zeros((len(x), *shape)), np.zeros((len(x), 2), np.int32)
     facets[:, 0] = facet  # The second column means no permutation.
-    packed = np.array(data, order="C").reshape(len(x), int(np.prod(data.shape[1:])))
+    packed = np.array(data, order="C").reshape(len(x), prod(data.shape[1:]))
     _call_each(address, tensors, packed, packed, x, facets)
     return tensors
 
@@ -129,14 +129,14 @@ class _Combined(_Tabulated):
 
     def __init__(self, data: Discretization, group: CellGroup) -> None:
         super().__init__(data, group)
-        cells, d, (i, j) = data.cells, data.cells.dim, np.triu_indices(data.cells.dim)
-        self._tensors, self._flux = _reference_tensors(self.kernels, d)
-        # The upper triangle of |K| J⁻¹ a J⁻ᵀ, followed by each facet's α |F|.
-        metric = cells.volume[:, None] * data.metric.gradient_gram.take(i * d + j, 1)
-        self._weights = np.hstack([metric, data.alpha * cells.area])
+        self._tensors, self._flux = _reference_tensors(self.kernels, data.cells.dim)
 
     def fill(self, part: slice, rows: Any, packed: Array) -> None:
-        lanes.combine(self._weights[rows], self._tensors, packed)
+        """The weights are the upper triangle of |K| J⁻¹ a J⁻ᵀ, and each facet's α |F|."""
+        data, cells, d = self._data, self._data.cells, self._data.cells.dim
+        metric = lanes.upper(data.metric.gradient_gram[rows].reshape(-1, d, d))
+        weights = cells.volume[rows, None] * metric, data.alpha[rows] * cells.area[rows]
+        lanes.combine(np.hstack(weights), self._tensors, packed)
 
     def flux(self, part: slice, rows: Any, unknowns: Array) -> Array:
         metric, d, size = self._data.metric, self._data.cells.dim, unknowns.shape[1]

@@ -17,7 +17,11 @@ _METHODS: dict[type, Callable[[Any], Method]] = {Primal: PrimalMethod, Mixed: Mi
 # By dimension. Beyond, the kernels take hours or all memory to build.
 _HIGHEST_DEGREE = {2: 40, 3: 15}
 # Likewise, the highest that is chosen for the user.
-_FASTEST_DEGREE = {2: 6, 3: 4}
+_FASTEST_DEGREE = {2: 7, 3: 5}
+# The degrees that it gains for each digit that the error must.
+_PER_DIGIT = {2: 1.3, 3: 1.3}
+# Its γ, over the least that is stable. The flux term of the bound grows with γ.
+_GAMMA = 1.25
 
 
 def method_of(scheme: Any, dim: int) -> Method:
@@ -33,11 +37,15 @@ def method_of(scheme: Any, dim: int) -> Method:
     return create(scheme)
 
 
-def fastest_scheme(dim: int, error: float | None, degree: int | None = None) -> Scheme:
-    """Return a scheme that soon reaches a relative energy error, or the same of a given degree."""
-    digits = -math.log10(error or 1e-3)
-    return Primal(
-        degree or min(max(round(digits) + 3 - dim, 2), _FASTEST_DEGREE[dim]), reduced=True
+def fastest_scheme(dim: int, degree: int) -> Scheme:
+    """Return the scheme of a degree that soonest gives a small bound."""
+    return Primal(degree, reduced=True, stabilization=_GAMMA * degree * (degree + dim - 1) / dim)
+
+
+def fastest_degree(dim: int, gain: float) -> int:
+    """Return the degree that soonest lowers the energy error of degree 2 by some factor."""
+    return min(
+        2 + round(_PER_DIGIT[dim] * math.log10(min(max(gain, 1), 1e9))), _FASTEST_DEGREE[dim]
     )
 
 

@@ -83,7 +83,7 @@ class Solver:
                 as from `Problem.replace`. The default is the solver's own.
         """
         problem, data = self._discretize(problem)
-        return solve_with(self._system, problem, data, again=True)
+        return _solution(self._system, problem, data, again=True)
 
     def create_matrix(self) -> PETSc.Mat:
         """Return the symmetric positive definite trace matrix. The caller destroys it.
@@ -121,11 +121,11 @@ class Solver:
         return Solution(problem, Solved(condensed.finish(state), self._system))
 
 
-def solve_with(
-    system: CondensedSystem, problem: Problem, data: Discretization, **start: Any
+def _solution(
+    system: CondensedSystem, problem: Problem, data: Discretization, again: bool = False
 ) -> Solution:
-    """Return the solution for the loads of `data`. `start` is as for the system's `solve`."""
-    return Solution(problem, Solved(system.solve(data, **start), system), system.traces.iterations)
+    state = system.solve(data, again=again)
+    return Solution(problem, Solved(state, system), system.traces.iterations)
 
 
 def solve(
@@ -146,4 +146,4 @@ def solve(
     """
     options, data = checked_options(petsc_options), discretize(problem, scheme).with_present_loads()
     with closing(CondensedSystem(data, options)) as system:
-        return solve_with(system, problem, data)
+        return _solution(system, problem, data)

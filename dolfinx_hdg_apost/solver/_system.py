@@ -62,10 +62,14 @@ class CondensedSystem:
         traces: The global part.
     """
 
-    def __init__(self, data: Discretization, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, data: Discretization, options: Mapping[str, Any], loads: float = np.inf
+    ) -> None:
+        """The number of `loads` to come, if it is known, helps to choose the solver."""
         self.data, self.options, self.is_open = data, options, True
         self.condensed = Condensed(data)
-        self.traces = TraceSystem(data, self.condensed.schur, self.condensed.robin, options)
+        arrays = self.condensed.schur, self.condensed.robin
+        self.traces = TraceSystem(data, *arrays, options, loads=loads)
 
     def close(self) -> None:
         """Destroy the PETSc objects and release the matrices."""
@@ -99,13 +103,15 @@ class CondensedSystem:
         """
         condensed, traces = self.condensed, self.traces
         traces.iterations, guess = 0, guess if traces.takes_guess else None
-        state = condensed.recover(data, initial_trace(data, guess))
+        trace = initial_trace(data, guess)
         if guess is not None:
-            tolerances = _REDUCTION * _isotropy(data), 0.0
+            state, tolerances = condensed.recover(data, trace), (_REDUCTION * _isotropy(data), 0.0)
             condensed.correct(state, traces.solve(condensed.residual(state), tolerances)[0])
         else:
-            correction, _ = traces.solve(condensed.residual(state), again=again)
-            state = condensed.recover(data, state.trace + correction)
+            trace += traces.solve(condensed.residual(condensed.recover(data, trace)), again=again)[
+                0
+            ]
+            state = condensed.recover(data, trace)
             if traces.controlled:
                 self._polish(state)
         return condensed.finish(state)

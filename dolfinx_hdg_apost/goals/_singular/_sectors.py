@@ -1,5 +1,6 @@
 """Singular functions in 2D, for sectors of any matrices around a point of the straight mesh."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from ._wedges import CELL, NATURAL, Wedge, fans_of, lay_out
 
 def _tables(rows: Array) -> Array:
     """Return nodes for numbers that are given for each cell, in the shape of one's."""
-    flat = rows.reshape(len(rows), int(np.prod(rows.shape[1:]))).T
+    flat = rows.reshape(len(rows), math.prod(rows.shape[1:])).T
     return np.reshape([terminal(Table(row.copy())) for row in flat], rows.shape[1:])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import mesh
 
 from ..._backend import Array, Fetcher, collective, compat, parallel, stage
-from ..._simplex import Cells, geometry
+from ..._simplex import Cells, geometry, reference
 from ...shapes import bisect
 from ._transfer import Transfer
 
@@ -63,14 +63,21 @@ class Refinement(Transfer):
     """A refined and balanced mesh."""
 
     @stage("refine")
-    def __init__(self, cells: Cells, marked: Any) -> None:
-        """Split every edge of the marked cells, or of all cells for None. Collective."""
+    def __init__(self, cells: Cells, marked: Any, ends: Array | None = None) -> None:
+        """Split every edge of the marked cells, or of all cells for None. Collective.
+
+        If `ends` flags vertices of the owned cells, only the edges at those are split.
+        """
         cells.check_unmoved()
         comm, topology, dim = cells.comm, cells.mesh.topology, cells.dim
         cells.entities(1)
         everything = np.arange(cells.count, dtype=np.int32)
         marked = _checked(everything if marked is None else marked, cells)
-        edges = mesh.compute_incident_entities(topology, marked, dim, 1)
+        if ends is None:
+            edges = mesh.compute_incident_entities(topology, marked, dim, 1)
+        else:
+            touched = ends[marked][:, reference.entities(dim, 1)].any(axis=2)
+            edges = np.unique(cells.entities(1)[0][marked][touched]).astype(np.int32)
         sheared_mesh = compat.moved(cells.straight, cells.straight.geometry.x @ _SHEAR)
         refine = partial(compat.refine, sheared_mesh, edges, ghosted=is_ghosted(cells))
         # The forecast leaves out the neighbours that are split to keep the mesh conforming.

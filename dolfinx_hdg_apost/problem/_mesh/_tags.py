@@ -122,7 +122,7 @@ class Tags:
 
     def choose(self, name: str, keys: Iterable) -> Array:
         """Return the position of each entity's key among `keys`, or −1. Collective."""
-        wanted, choice = list(keys), np.full(self.values.shape, -1)
+        wanted, choice = list(keys), np.full(self.values.shape, -1, np.int32)
         for position, key in enumerate(wanted):
             flags = self.select(name, key)
             if place := self._cells.locate(twice := flags & (choice >= 0)):

@@ -50,9 +50,20 @@ class Transfer:
         """The `fetcher` takes a row for each of this rank's `parents` to the new cells."""
         self.old, self._straight, self._fetcher, self._parents = old, msh, fetcher, parents
         self._carried: dict[fem.Function, fem.Function] = {}
+        self._earlier: Transfer | None = None
+
+    def straight_cells(self) -> Cells:
+        """Measure the new mesh as if it were straight. Collective."""
+        return Cells(self._straight)
+
+    def start_with(self, earlier: "Transfer") -> None:
+        """Lead from the parents of a transfer whose `straight_cells` are `old`. Collective."""
+        self._corners = self._corners @ self.inherit(earlier.corners(self.old))
+        self.old, self._earlier = earlier.old, earlier
 
     def inherit(self, values: Array) -> Array:
         """Return its parent's row for each owned and ghost cell. Collective."""
+        values = self._earlier.inherit(values) if self._earlier else values
         return self._fetcher.deliver(values.take(self._parents, 0))
 
     @cached_property

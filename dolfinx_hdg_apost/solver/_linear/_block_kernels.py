@@ -86,6 +86,10 @@ def forward(size: tuple, matrix: tuple, damping: Array, b: Array, x: Array, lowe
         for place in range(first, last):
             for line in range(0, m * m, 8):
                 prefetch(blocks, place * m * m + line + _AHEAD)
+            # Rows ahead are met in no order.
+            coming = columns[min(place + 32, len(columns) - 1)] * m
+            prefetch(x, coming)
+            prefetch(lower, coming)
             value = value - product(blocks, place, load(x, columns[place] * m, size))
         own = own + full(damping[row], size) * (value - load(lower, row * m, size))
         store(x, row * m, own)

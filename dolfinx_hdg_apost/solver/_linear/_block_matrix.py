@@ -24,8 +24,8 @@ class _Rest:
     def __init__(self, scope: Scope, scaled: Scaled) -> None:
         cells, m = scaled.data.cells, scaled.lower.shape[1]
         facet_map, owned = cells.facet_map, cells.facet_map.size_local
-        rim = np.unique(np.flatnonzero(scaled.free >= owned) // (cells.dim + 1))
-        rows, columns = scaled.free[rim, :, None], scaled.free[rim, None]
+        rim = np.unique(np.flatnonzero((free := scaled.free) >= owned) // (cells.dim + 1))
+        rows, columns = free[rim, :, None], free[rim, None]
         pairs = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) >= owned)
         one, other, blocks = scaled.pairs(rim, pairs & (rows != columns))
         # A sweep treats R as Jacobi does. It converges if 2/damping − 1 exceeds the row sums.

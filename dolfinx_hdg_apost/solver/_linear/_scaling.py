@@ -84,7 +84,6 @@ class Scaled:
         extra: The cell, the facet and the block of each term that lies on one facet.
         lower: L on each owned and ghost facet, (·, m, m).
         inverse: L⁻¹ there.
-        free: The facets of each cell, with −1 on the Dirichlet boundary, (n, dim + 1).
     """
 
     def __init__(self, data: Discretization, schur: lanes.Stack, robin: Array) -> None:
@@ -104,7 +103,11 @@ class Scaled:
         np.add.at(blocks, cells.facets[cell, facet], extra)
         parallel.synchronize(cells.facet_map, blocks)
         self.lower, self.inverse = dense.cholesky(blocks, lenient=True)
-        self.free = np.where(data.fixed, -1, cells.facets)
+
+    @property
+    def free(self) -> Array:
+        """The facets of each cell, with −1 on the Dirichlet boundary, (n, dim + 1)."""
+        return np.where(self.data.fixed, -1, self.data.cells.facets)
 
     @property
     def rows(self) -> int:

@@ -16,7 +16,7 @@ from ._block_matrix import BlockMatrix
 from ._multigrid import Multigrid
 from ._scaling import Scaled
 
-# Up to this many unknowns, by dimension, a factorization is about as fast as multigrid.
+# Up to this many unknowns, by dimension, a factorization is as fast as multigrid for twenty loads.
 _DIRECT_LIMIT = {2: 20_000, 3: 5_000}
 # From this many on, a solve that has a guess stops early. Smaller ones are cheap to solve in full,
 # which gives adaptive runs the same meshes on any number of ranks.
@@ -67,8 +67,9 @@ class TraceSystem:
         robin: Array,
         options: Mapping[str, Any],
         has_coarse_level: bool = True,
+        loads: float = np.inf,
     ) -> None:
-        """Assemble the matrix from the arrays of `Condensed`, and choose the solver."""
+        """Assemble the matrix from the arrays of `Condensed`, and choose a solver for the loads."""
         self._options, self._comm, self._unchecked = options, data.cells.comm, list(options)
         self._has_coarse_level = has_coarse_level
         with stage("assemble"):
@@ -76,7 +77,7 @@ class TraceSystem:
         self.controlled, self.iterations = not _ACCURACY_OPTIONS & set(options), 0
         self._fallback = None if options else petsc.direct_options(self._comm.size)
         self._size, self._chosen = self._comm.allreduce(self.scaled.rows), options
-        if self._fallback and self._size <= _DIRECT_LIMIT[data.cells.dim]:
+        if self._fallback and self._size <= _DIRECT_LIMIT[data.cells.dim] * min(loads / 20, 1):
             self._chosen, self._fallback = self._fallback, None
         elif self._fallback:
             self._chosen = {"ksp_max_it": _PATIENCE}
