@@ -24,7 +24,7 @@ from ._stopping import Limits, sizes, too_small
 from ._task import Task
 
 # The share of a squared tolerance, or of one for a half-width, at which a leap aims.
-_AIM = 0.6
+_AIM = 0.8
 
 
 @dataclass
