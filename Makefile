@@ -57,7 +57,8 @@ lint: $(VENV)/has-lint
 	$(VENV)/bin/python -m mypy
 
 benchmark: $(VENV)/has-benchmark
-	env -u MPIR_CVAR_CH4_PROGRESS_THROTTLE $(VENV)/bin/python benchmarks/against_ngsolve.py
+	for name in time_to_answer against_dolfinx against_ngsolve; do \
+	    env -u MPIR_CVAR_CH4_PROGRESS_THROTTLE $(VENV)/bin/python benchmarks/$$name.py || exit; done
 
 clean:
 	rm -rf $(VENV) $(VENV)-binary $(VENV)-0.10 out build *.egg-info

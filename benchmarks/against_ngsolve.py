@@ -22,28 +22,25 @@ CASES = [
     (3, 10, "primal", 3),
     (3, 12, "mixed_uniform", 2),
 ]
-SOLVERS = ("cholesky", "bddc")
+SOLVERS = ("cholesky", "bddc", "p1_cholesky", "p1_amg")
 # One iteration reads or writes a vector of traces this often, outside the coarse level.
-VECTOR_PASSES = 40
+VECTOR_PASSES = 28
 
 
 def compare(case: tuple, repeats: int) -> dict[str, Any]:
-    """Return the runs of one case. NGSolve gets its faster solver, for each number of threads."""
-
-    def peer(threads: int) -> tuple[dict[str, Any], float]:
-        tried = {solver: run_case("ngsolve", *case, solver, threads, 1) for solver in SOLVERS}
-        solver = min(tried, key=lambda solver: tried[solver]["total"])
-        runs = [tried[solver], run_case("ngsolve", *case, solver, threads, repeats - 1)]
-        return min(runs, key=lambda run: run["total"]), min(run["peak"] for run in tried.values())
-
-    (one, least), (two, _) = peer(1), peer(2)
+    """Return the runs of one case. NGSolve is judged by its fastest and its leanest solver."""
+    tried = {solver: run_case("ngsolve", *case, solver, 1, 1) for solver in SOLVERS}
+    solver = min(tried, key=lambda solver: tried[solver]["total"])
+    runs = tried[solver], run_case("ngsolve", *case, solver, 1, repeats - 1)
+    lean = min(tried.values(), key=lambda run: run["peak"])
     return {
         "name": label(*case),
         "case": case,
         "ours": run_case("dolfinx", *case, repeats, "sharp"),
         "two ranks": run_case("dolfinx", *case, repeats, ranks=2),
-        "peer": one | {"peak": least},
-        "two threads": two,
+        "peer": min(runs, key=lambda run: run["total"]) | {"solver": solver},
+        "lean": lean,
+        "two threads": run_case("ngsolve", *case, solver, 2, repeats - 1),
     }
 
 
@@ -55,6 +52,7 @@ def speed(result: dict[str, Any]) -> dict[str, object]:
     return {
         "Case": result["name"],
         "Ours, s": f"{ours:.2f}",
+        "Its best solver": f"`{result['peer']['solver']}`",
         "NGSolve, s": f"{peer:.2f}",
         "Ratio": f"{peer / ours:.1f}",
         "2 ranks, s": f"{ranks:.2f}",
@@ -66,7 +64,7 @@ def speed(result: dict[str, Any]) -> dict[str, object]:
 
 def cost(result: dict[str, Any]) -> dict[str, object]:
     """Return a row of what else the run cost."""
-    ours, peer = result["ours"], result["peer"]
+    ours, peer = result["ours"], result["lean"]
     return {
         "Case": result["name"],
         "Iterations": ours["iterations"],
@@ -74,6 +72,8 @@ def cost(result: dict[str, Any]) -> dict[str, object]:
         "Sharp / solve": f"{ours['sharp'] / ours['solve']:.1f}",
         "Peak, MB": f"{ours['peak']:.0f}",
         "NGSolve, MB": f"{peer['peak']:.0f}",
+        "Above idle, MB": f"{ours['peak'] - ours['base']:.0f}",
+        "NGSolve's, MB": f"{peer['peak'] - peer['base']:.0f}",
         "Bound / NGSolve's": f"{ours['bound'] / peer['bound']:.3f}",
         "Warm-up, s": f"{ours['warm_up']:.1f}",
     }
@@ -91,9 +91,9 @@ def memory_bandwidth() -> float:
 
 def stages(result: dict[str, Any], bandwidth: float) -> dict[str, object]:
     """Return a row of milliseconds by stage, and the Krylov solve's share of the bandwidth."""
-    ours, (dim, _, _, degree) = result["ours"], result["case"]
+    ours, (dim, _, scheme, degree) = result["ours"], result["case"]
     blocks = ours["cells"] * dim * (dim + 1) // 2 * (8 * ours["block"] ** 2 + 4)
-    passes = 5 if dim == 3 and degree > 2 else 3
+    passes = 5 if dim == 3 and degree > 1 + ("mixed" in scheme) else 3
     moved = ours["iterations"] * (passes * blocks + VECTOR_PASSES * 8 * ours["traces"])
     row = {name: f"{1e3 * seconds:.0f}" for name, seconds in ours["stages"].items()}
     share = moved / ours["stages"]["iterate"] / bandwidth

@@ -18,6 +18,7 @@ from mpi4py import MPI
 
 import dolfinx
 from dolfinx import mesh
+from harness import peak_memory
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.solver import solved_of
@@ -37,12 +38,6 @@ def now() -> float:
     """Return the time, once all ranks have arrived."""
     COMM.barrier()
     return time.perf_counter()
-
-
-def peak_memory() -> float:
-    """Return the most memory that this rank has held. `getrusage` would count its parent's."""
-    with open("/proc/self/status") as file:
-        return next(int(line.split()[1]) for line in file if line.startswith("VmHWM")) / 1024
 
 
 def bytes_received() -> int:

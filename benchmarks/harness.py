@@ -10,15 +10,16 @@ from pathlib import Path
 from typing import Any
 
 HERE = Path(__file__).parent
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
 def launch(*arguments: object, ranks: int = 1, **environment: str) -> str:
-    """Run Python with one BLAS thread a rank, and return the last line that it prints."""
+    """Run Python with one thread a rank, and return the last line that it prints."""
     command = [sys.executable, *map(str, arguments)]
     if ranks > 1:
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
         command = [shutil.which("mpirun", path=path) or "mpirun", "-n", str(ranks), *command]
-    settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"} | environment
+    settings = os.environ | ONE_THREAD | environment
     done = subprocess.run(command, env=settings, stdout=subprocess.PIPE, text=True, check=True)
     return done.stdout.splitlines()[-1]
 
@@ -28,6 +29,12 @@ def run_case(
 ) -> dict[str, Any]:
     """Return the figures of `dolfinx_case.py` or `ngsolve_case.py`."""
     return json.loads(launch(HERE / f"{package}_case.py", *arguments, ranks=ranks, **environment))
+
+
+def peak_memory() -> float:
+    """Return the most memory that this rank has held. `getrusage` would count its parent's."""
+    with open("/proc/self/status") as file:
+        return next(int(line.split()[1]) for line in file if line.startswith("VmHWM")) / 1024
 
 
 def label(dim: int, n: int, scheme: str, degree: int) -> str:

@@ -2,45 +2,22 @@
 
     python benchmarks/ngsolve_case.py DIM N SCHEME DEGREE SOLVER THREADS REPEATS
 
-prints a line of JSON. SOLVER is `cholesky` or `bddc`. Above degree 1 NGSolve averages the
-coefficients of a hierarchical basis, not nodal values, so its bound differs a little.
+prints a line of JSON. SOLVER is `cholesky` or `bddc`, or a cycle like ours whose P1 level has
+`p1_cholesky` or `p1_amg`. Above degree 1 NGSolve averages the coefficients of a hierarchical basis,
+not nodal values, so its bound differs a little.
 """
 
-import itertools
 import json
-import resource
 import sys
 import time
 from typing import Any
 
-import netgen.meshing
 import ngsolve as ng
 import numpy as np
+from harness import peak_memory
+from ngsolve_mesh import box, create_mesh
 
 AROUND = ng.dx(element_boundary=True)
-
-
-def create_mesh(dim: int, n: int) -> ng.Mesh:
-    """Return the unit box, with each small box cut into simplices along its main diagonal."""
-    shape = (n + 1,) * dim
-    origins = np.argwhere(np.ones((n,) * dim))
-    walks = [
-        np.tril(np.ones((dim + 1, dim), int), -1)[:, p] for p in itertools.permutations(range(dim))
-    ]
-    vertices = (origins[:, None, None] + np.array(walks)).reshape(-1, dim + 1, dim)
-    cells = np.ravel_multi_index(tuple(np.moveaxis(vertices, -1, 0)), shape).astype(np.int32)
-    rim = []
-    for kept in itertools.combinations(range(dim + 1), dim):
-        sums = vertices[:, kept].sum(axis=1)
-        rim.append(cells[((sums == 0) | (sums == dim * n)).any(axis=1)][:, kept])
-    points = np.zeros(((n + 1) ** dim, 3))
-    points[:, :dim] = np.argwhere(np.ones(shape)) / n
-    result = netgen.meshing.Mesh(dim=dim)
-    result.AddPoints(points)
-    for size, elements in ((dim, cells), (dim - 1, np.vstack(rim))):
-        region = result.AddRegion(f"dimension {size}", dim=size)
-        result.AddElements(dim=size, index=region, data=np.ascontiguousarray(elements), base=0)
-    return ng.Mesh(result)
 
 
 def by_cell(msh: ng.Mesh, values: np.ndarray) -> ng.GridFunction:
@@ -74,6 +51,41 @@ def fill_cells(form: ng.BilinearForm, load: ng.LinearForm, field: ng.GridFunctio
     field.vec.data += form.inner_solve * load.vec
 
 
+class Cycle(ng.BaseMatrix):
+    """A sweep over the facets' blocks on either side of a correction among P1 functions."""
+
+    def __init__(self, form: ng.BilinearForm, skeleton: ng.FESpace, has_amg: bool) -> None:
+        """Build both for a condensed form, whose second space is the `skeleton`."""
+        super().__init__()
+        hats, space, self.form = ng.H1(skeleton.mesh, dirichlet=".*"), form.space, form
+        stiffness = ng.grad(hats.TrialFunction()) * ng.grad(hats.TestFunction()) * ng.dx
+        self.laplacian = ng.BilinearForm(stiffness, symmetric=True)
+        self.amg = ng.Preconditioner(self.laplacian, "h1amg") if has_amg else None
+        matrix = self.laplacian.Assemble().mat
+        inverse = self.amg.mat if has_amg else matrix.Inverse(hats.FreeDofs(), "sparsecholesky")
+        free = ng.Projector(space.FreeDofs(True), True)
+        up = free @ space.embeddings[1] @ ng.ConvertOperator(hats, skeleton, geom_free=True)
+        self.correction, self.rest = up @ inverse @ up.T, form.mat.CreateColVector()
+        facets = space.CreateSmoothingBlocks(blocktype="facet", condense=True)
+        self.sweeps = form.mat.CreateBlockSmoother(facets)
+
+    def Shape(self) -> tuple[int, int]:
+        """Return that of the matrix."""
+        return self.form.mat.shape
+
+    def CreateVector(self, is_column: bool) -> ng.BaseVector:
+        """Return a vector of all unknowns."""
+        return self.rest.CreateVector()
+
+    def Mult(self, load: ng.BaseVector, result: ng.BaseVector) -> None:
+        """Apply the cycle."""
+        result[:] = 0
+        self.sweeps.Smooth(result, load)
+        self.rest.data = load - self.form.mat * result
+        result.data += self.correction * self.rest
+        self.sweeps.SmoothBack(result, load)
+
+
 def solve(msh: ng.Mesh, scheme: str, k: int, solver: str) -> tuple[Any, Any, Any]:
     """Return u_h, the discrete flux and σ̂·n."""
     n, alpha, mixed = ng.specialcf.normal(msh.dim), create_alpha(msh, scheme, k), "mixed" in scheme
@@ -94,6 +106,9 @@ def solve(msh: ng.Mesh, scheme: str, k: int, solver: str) -> tuple[Any, Any, Any
         inverse = ng.CGSolver(
             form.mat, preconditioner.mat, tol=1e-10, maxiter=2000, printrates=False
         )
+    elif solver.startswith("p1"):
+        cycle = Cycle(form.Assemble(), skeleton, solver == "p1_amg")
+        inverse = ng.krylovspace.CGSolver(form.mat, cycle, tol=1e-10, maxiter=2000)
     else:
         inverse = form.Assemble().mat.Inverse(space.FreeDofs(True), inverse="sparsecholesky")
     load, field = ng.LinearForm(v * ng.dx).Assemble(), ng.GridFunction(space)
@@ -155,13 +170,16 @@ def main() -> None:
     dim, n, scheme, degree, solver, threads, repeats = sys.argv[1:]
     ng.SetNumThreads(int(threads))
     ng.SetHeapSize(100_000_000)
-    runs, peaks = [], []
+    measure(create_mesh(*box(int(dim), 4)), scheme, int(degree), solver)
+    runs, peaks = [], [peak_memory()]
     for _ in range(int(repeats)):
-        msh = create_mesh(int(dim), int(n))
+        msh = create_mesh(*box(int(dim), int(n)))
         with ng.TaskManager():
             runs.append(measure(msh, scheme, int(degree), solver))
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-    print(json.dumps(min(runs, key=lambda run: run["total"]) | {"peak": peaks[0]}))
+        peaks.append(peak_memory())
+    print(
+        json.dumps(min(runs, key=lambda run: run["total"]) | {"base": peaks[0], "peak": peaks[1]})
+    )
 
 
 if __name__ == "__main__":

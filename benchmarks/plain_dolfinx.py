@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import threadpoolctl
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
@@ -27,11 +28,12 @@ CASES = (2, 256, 1), (2, 200, 2), (2, 100, 4), (3, 20, 1), (3, 14, 2), (3, 10, 3
 
 
 def timed(work: Callable, *arguments: Any) -> tuple[float, Any]:
-    """Return the seconds that a call takes on the slowest rank, and its result."""
-    MPI.COMM_WORLD.barrier()
-    start, result = time.perf_counter(), work(*arguments)
-    MPI.COMM_WORLD.barrier()
-    return time.perf_counter() - start, result
+    """Return the seconds that a call takes on one thread of the slowest rank, and its result."""
+    with threadpoolctl.threadpool_limits(1):
+        MPI.COMM_WORLD.barrier()
+        start, result = time.perf_counter(), work(*arguments)
+        MPI.COMM_WORLD.barrier()
+        return time.perf_counter() - start, result
 
 
 def solve(msh: mesh.Mesh, degree: int, solver: str, source: Any = 1.0) -> tuple:

@@ -8,6 +8,8 @@ so their number doubles with each layer, and no degree converges faster than N^(
     python demos/l_shape_3d.py --scheme mixed_uniform --degree 1
 """
 
+from dataclasses import replace
+
 from mpi4py import MPI
 
 import console
@@ -34,6 +36,11 @@ studies = {}
 for (name, degree), scheme in settings.schemes.items():
     console.say(f"{case.name}, {name}, degree {degree}")
     meshes.clear()
+
+    # The flux term of the bound grows with the penalty γ. The default is twice the least that is
+    # stable on any mesh, and 1.25 times that least gives both a sharper bound and a smaller error.
+    if isinstance(scheme, hdg.Primal):
+        scheme = replace(scheme, stabilization=1.25 * degree * (degree + 2) / 3)
 
     # The loop is the same as in 2D: solve, bound, mark and refine, until the unknowns run out.
     study = case.study(

@@ -41,10 +41,10 @@ def test_l_shape_2d_converges_optimally_and_draws_its_figures(shared_path, capsy
     assert drawn(shared_path) == {f"l_shape_2d_{kind}" for kind in kinds}
 
 
-def test_l_shape_3d_is_bounded_with_the_default_stabilization(shared_path):
+def test_l_shape_3d_is_bounded_within_three_times_the_error(shared_path):
     demo = run("l_shape_3d", ["--degree", "1", "--max-dofs", "3000"], shared_path)
     study = demo.studies["primal", 1]
-    assert study.effectivities.min() > 1 and study.effectivities[-1] < 3
+    assert 1 < study.effectivities.min() <= study.effectivities.max() < 3
     assert study.errors[-1] < 0.8 * study.errors[0]
     assert len(drawn(shared_path)) == 3
 

@@ -11,6 +11,7 @@ from ranks import box
 from support import COMM, SCHEMES, integrate
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import laplacian
 from dolfinx_hdg_apost.solver._linear import _trace_system
 
 TIGHT = {"ksp_rtol": 1e-10}
@@ -80,3 +81,15 @@ def test_slow_iteration_falls_back_on_a_factorization_and_leaves_nothing(monkeyp
     assert 2 < solution.iterations < 6
     assert hdg.estimate(solution).bound == pytest.approx(expected, rel=1e-9)
     assert PETSc.Options().getAll() == before
+
+
+@pytest.mark.parametrize("has_hypre", [False, laplacian._HAS_HYPRE])
+@pytest.mark.parametrize(("dim", "n"), [(2, 48), (3, 12)])
+def test_either_algebraic_multigrid_serves_in_any_units(dim, n, has_hypre, monkeypatch):
+    monkeypatch.setattr(laplacian, "_HAS_HYPRE", has_hypre)
+    problem = hdg.Problem(box(dim, n), source=1e-30, coefficient=1e-30)
+    solution = hdg.solve(problem, hdg.Primal(1), petsc_options=TIGHT)
+    assert solution.iterations <= 25
+    assert {2: 0.035144253738788, 3: 0.0201685003}[dim] in hdg.enclose(solution, hdg.Integral())
+    estimate = hdg.estimate(solution)
+    assert estimate.contributions["algebraic"] < 1e-4 * estimate.bound

@@ -1,7 +1,7 @@
 """The preconditioner's correction on stretched cells: an exact solve along the strong direction.
 
-Where the mesh follows that direction, the facets that cross it fall apart into lines or planes, and
-their factors are sparse. Elsewhere they hang together, and all stretched cells are solved at once.
+If the mesh follows that direction, the facets that cross it fall apart into lines or planes, whose
+factors are sparse. Otherwise all facets of the stretched cells are solved for at once.
 """
 
 from collections.abc import Callable
@@ -9,11 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._backend import Array, Scope, parallel, petsc
-from ..._simplex import dense
 from ._scaling import Scaled
 
-# A facet is weak if its stiffness is below this share of the largest in its cell.
-_WEAK = 1e-2
+# A facet is weak if the cell's height over it is this share of its diameter, in the metric ā⁻¹.
+_WEAK = 0.2
 
 
 def lines(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None:
@@ -22,10 +21,10 @@ def lines(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None
     stretched, options = data.metric.stretched, petsc.direct_options(cells.comm.size)
     if options is None or not parallel.anywhere(cells.comm, stretched):
         return None
-    stiffness = data.metric.normal[stretched] * cells.area[stretched] ** 2
-    weak = stiffness < _WEAK * dense.row_max(stiffness)[:, None]
-    # Between two weak facets lies an edge, whose functions the coarse level lacks.
-    weak &= weak.sum(axis=1, keepdims=True) == 1
+    heights = cells.dim * cells.volume[:, None] / cells.area / np.sqrt(data.metric.normal)
+    weak = (heights > _WEAK * data.metric.diameter[:, None])[stretched]
+    # The coarse level joins the lines only if no cell crosses them, or has two weak facets.
+    weak &= not parallel.anywhere(cells.comm, weak.sum(axis=1) != 1)
     strong = 1.0 * (~weak & ~data.fixed[stretched])
     chosen = parallel.assemble(cells.facet_map, cells.facets[stretched], strong) > 0
     chosen = chosen[: cells.facet_map.size_local]
