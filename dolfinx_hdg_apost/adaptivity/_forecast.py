@@ -1,8 +1,11 @@
 """Several levels of refinement between two solves, from a forecast of each cell's error.
 
-A cell's part of an error falls like its size to some power, its *rate*. That is high where the
-solution is smooth, and low for the children that touch a singular vertex or edge. A wrong forecast
-costs time, and nothing else: each mesh gets a bound of its own. Arrays have a column for each goal.
+A cell's squared error falls like its size to some power, its *rate*. That is high where u is
+smooth, and low for the children that touch a singular vertex or edge. A *leap* marks and refines as
+the plain loop does, with such forecasts in place of solves. A wrong forecast costs time, and
+nothing else: each mesh that is solved on gets a bound of its own.
+
+A half-width is a product of the errors of two problems, so arrays are (n, goals, 2).
 """
 
 from typing import NamedTuple
@@ -15,25 +18,22 @@ from ..problem import Refinement
 from ._mark import largest_share
 from ._stopping import too_small
 
-# A leap aims no lower than this share of a squared error or a half-width.
+# A leap aims no lower than this share of a squared bound, or of a half-width.
 _FARTHEST = 1e-3
-# Likewise for the first one, whose rates are guessed.
-_FIRST = 0.3
 # It takes no further level once it has this many, or this many times the cells and some more.
-_MOST_LEVELS, _MOST_GROWTH, _FEW_CELLS = 12, 4, 500
-# The share of the target that the cells which are not refined may hold.
-_LEFT = 0.8
+_MOST_LEVELS, _MOST_GROWTH, _FEW_CELLS = 16, 2.5, 500
 # A vertex is hot if the geometric mean of the errors around it is this share of any neighbour's.
 # In 3D, neighbours may lie on one singular edge.
 _HOT = {2: 0.99, 3: 0.2}
 
 
 class Forecast(NamedTuple):
-    """What is known of each owned cell after a solve."""
+    """What is known of each owned cell after a solve. The last two are the same on all cells."""
 
     errors: Array
     rates: Array
-    targets: Array  # The sum that the next solve's errors are to have, the same on all cells.
+    targets: Array  # The sums that the next solve's errors are to have.
+    powers: Array  # Those with which the two sums enter a goal. They add up to 1, or are 0.
 
 
 class Plan(NamedTuple):
@@ -44,10 +44,10 @@ class Plan(NamedTuple):
 
 
 def _around(cells: Cells, values: Array) -> Array:
-    """Return the means over the cells at each vertex, (n, dim + 1, goals). Collective."""
-    counted = np.column_stack([values, np.ones(cells.count)])
+    """Return the means over the cells at each vertex, (n, dim + 1, goals, 2). Collective."""
+    counted = np.stack([values, np.ones(values.shape)], axis=-1)
     sums = cells.at_vertices(counted[:, None].repeat(cells.dim + 1, axis=1))
-    return sums[..., :-1] / sums[..., -1:]
+    return sums[..., 0] / sums[..., 1]
 
 
 def _smooth_rate(dim: int, degree: int) -> float:
@@ -60,8 +60,11 @@ class Leap:
 
     def __init__(self, cells: Cells, degree: int, forecast: Forecast) -> None:
         self._cells, self._smooth = cells, _smooth_rate(cells.dim, degree)
-        self._past = np.dstack([*forecast[:2], cells.volume[:, None] + 0 * forecast.errors])
+        volume = np.broadcast_to(cells.volume[:, None, None], forecast.errors.shape)
+        self._past = np.stack([forecast.errors, forecast.rates, volume], axis=1)
         self._shares = forecast.errors / forecast.targets
+        self._powers = parallel.reduced(cells.comm, forecast.powers.sum(axis=0))
+        self._powers /= cells.index_map.size_global
         levels = _around(cells, np.log(self._shares + 1e-9))
         lower = levels < levels.max(axis=1, keepdims=True) + np.log(_HOT[cells.dim])
         self._cold = cells.at_vertices(lower) > 0
@@ -70,21 +73,18 @@ class Leap:
         lowest[cells.dim :] = cells.dim + 2
         self._rates = np.maximum(forecast.rates, lowest[(~self._cold).sum(axis=1)])
 
-    def _ends(self, theta: float = 0) -> Array:
+    def _ends(self, theta: float) -> Array:
         """Flag the vertices whose edges are to be split: all, or just those at a singularity."""
         cells, flags = self._cells, np.zeros(self._cells.facets.shape, bool)
-        for goal, total in enumerate(parallel.reduced(cells.comm, self._shares.sum(axis=0))):
-            if total > 1:
-                share = max(1 - _LEFT / total, theta)
-                rows = largest_share(cells.comm, np.sqrt(self._shares[:, goal]), share)
-                cold = self._cold[rows, :, goal]
-                is_smooth = cold.all(axis=1) | (self._rates[rows, goal] > self._smooth / 2)
-                flags[rows] |= ~cold | is_smooth[:, None]
+        sums = parallel.reduced(cells.comm, self._shares.sum(axis=0)) + 1e-300
+        for goal in np.flatnonzero(np.prod(sums**self._powers, axis=1) > 1):
+            shares = self._shares[:, goal] * (self._powers / sums)[goal]
+            rows = largest_share(cells.comm, np.sqrt(shares.sum(axis=1)), theta)
+            side = shares[rows].argmax(axis=1)
+            cold = self._cold[rows, :, goal, side]
+            is_smooth = cold.all(axis=1) | (self._rates[rows, goal, side] > self._smooth / 2)
+            flags[rows] |= ~cold | is_smooth[:, None]
         return flags
-
-    def marks(self, theta: float) -> Array:
-        """Return the first cells to refine. They hold at least a share of each sum."""
-        return np.flatnonzero(self._ends(theta).any(axis=1))
 
     def _follow(self, refinement: Refinement) -> None:
         """Go to the cells of a refinement of the present ones."""
@@ -94,16 +94,18 @@ class Leap:
             return refinement.inherit(values)[: cells.count]
 
         size = (cells.volume / inherit(self._cells.volume)) ** (1 / cells.dim)
-        self._cold = refinement.corners(cells) @ inherit(self._cold.astype(np.int8)) > 0
+        cold = inherit(self._cold.astype(np.int8))
+        flat = cold.reshape(*cold.shape[:2], self._powers.size)
+        self._cold = (refinement.corners(cells) @ flat > 0).reshape(cold.shape)
         self._rates = np.where(self._cold.all(axis=1), self._smooth, inherit(self._rates))
-        self._shares = inherit(self._shares) * size[:, None] ** self._rates
+        self._shares = inherit(self._shares) * size[:, None, None] ** self._rates
         self._cells, self._past = cells, inherit(self._past)
 
     def take(self, theta: float, most_cells: float) -> Refinement:
         """Refine level by level until the targets are met, and return the whole way."""
         enough, whole = _MOST_GROWTH * self._cells.index_map.size_global + _FEW_CELLS, None
-        for level in range(_MOST_LEVELS):
-            cells, ends = self._cells, self._ends(0 if level else theta)
+        for _ in range(_MOST_LEVELS):
+            cells, ends = self._cells, self._ends(theta)
             marked, count = np.flatnonzero(ends.any(axis=1)), cells.index_map.size_global
             # Conformity splits several neighbours with each marked cell.
             more = 5 * 2**cells.dim * cells.comm.allreduce(len(marked))
@@ -119,26 +121,34 @@ class Leap:
 
     def measure(self, errors: Array) -> Array:
         """Return the rates that the next solve's errors show, at each cell's hottest vertex."""
-        cells, (before, rates, volume) = self._cells, np.moveaxis(self._past, 2, 0)
-        shrunk = errors * np.log(volume / cells.volume[:, None]) / cells.dim
+        cells, (before, rates, volume) = self._cells, self._past.swapaxes(0, 1)
+        shrunk = errors * np.log(volume / cells.volume[:, None, None]) / cells.dim
         now, before, shrunk = (_around(cells, values) for values in (errors, before, shrunk))
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             found = np.where(shrunk > 0.2 * now, np.log(before / now) * now / shrunk, np.nan)
         found = np.take_along_axis(found, now.argmax(axis=1)[:, None], 1)[:, 0]
         return np.where(found > 0, np.minimum(found, self._smooth), rates)
 
 
 def forecast(
-    cells: Cells, degree: int, errors: Array, wanted: Array, last: Leap | None
+    cells: Cells, degree: int, shares: Array, scales: Array, wanted: Array, last: Leap | None
 ) -> Forecast:
-    """Return the forecast for some errors, whose sums are to fall by the factors `wanted`.
+    """Return the forecast for some goals. The way is split into equal leaps. Collective.
 
-    Collective. The way there is split into equal leaps. The `last` one led to these cells.
+    Args:
+        cells: The mesh.
+        degree: That of the scheme.
+        shares: Each cell's two parts of each half-width, or of the squared bound.
+        scales: Turn those into the squared errors of the two problems, (goals, 2).
+        wanted: The factor by which each goal is to fall, or 1.
+        last: The leap that led to these cells.
     """
-    errors = np.where(np.isfinite(errors) & (wanted < 1), errors, 0)
-    logs = np.log(wanted.clip(1e-30, 0.5))
+    shares = np.where(np.isfinite(shares) & (wanted < 1)[:, None], shares, 0)
+    errors, sums = shares * scales, parallel.reduced(cells.comm, shares.sum(axis=0))
+    logs = np.log(wanted.clip(1e-30, 0.9))
     factors = np.exp(logs / np.ceil(logs / np.log(_FARTHEST)))
-    factors = factors if last else factors.clip(_FIRST)
-    targets = factors * parallel.reduced(cells.comm, errors.sum(axis=0))
     rates = last.measure(errors) if last else np.full(errors.shape, _smooth_rate(cells.dim, degree))
-    return Forecast(errors, rates, np.broadcast_to(np.where(targets > 0, targets, 1), errors.shape))
+    # Guessed rates take one level.
+    targets = np.where(sums > 0, sums * scales * (factors[:, None] if last else 0.9), 1)
+    powers = sums / sums.sum(axis=1, keepdims=True).clip(1e-300)
+    return Forecast(errors, rates, *(np.broadcast_to(a, errors.shape) for a in (targets, powers)))

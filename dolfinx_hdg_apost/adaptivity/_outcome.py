@@ -23,6 +23,7 @@ class Outcome:
         bound: The bound.
         intervals: Those of the goals, by name.
         indicators: Those of the default bounds by goal, so that `sharp` changes no mesh.
+        parts: Likewise, the part of their squares that follows the adjoint, and the `balance`.
         guesses: u* and each z*, or None, to start the next solves from.
         is_sharp: Whether the bounds have been sharpened.
     """
@@ -42,6 +43,7 @@ class Outcome:
         self.guesses += [found.potential for found in self.intervals.values()]
         self.indicators = {name: np.sqrt(found.shares) for name, found in self.intervals.items()}
         self.indicators = self.indicators or {None: self.bound.cellwise[0]}
+        self.parts = [(found.dual, found.balance) for found in self.intervals.values()] or [(0, 1)]
 
     def _solve(self, system: CondensedSystem, guess: Array | None) -> None:
         self._solved = Solved(system.solve(system.data, guess), system)

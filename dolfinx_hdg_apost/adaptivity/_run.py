@@ -59,9 +59,9 @@ class Run:
         ):
             self.history.pop()
 
-    def _fits(self, task: Task, growth: float = 1) -> bool:
+    def _fits(self, task: Task) -> bool:
         most = self.limits.max_dofs
-        return most is None or growth * count_unknowns(task.problem, task.scheme)[0] <= most
+        return most is None or count_unknowns(task.problem, task.scheme)[0] <= most
 
     def _refine(self, plan: Plan, guesses: list[Array | None]) -> bool:
         """Go to the next mesh, unless it has too many unknowns."""
@@ -109,7 +109,9 @@ class Run:
         self.history[-1] = step = outcome.record(len(self.history) - 1, self.start)
         if gains := [before[n] / size for n in unmet if 0 < (size := sizes(step)[n]) < np.inf]:
             self.measured_gain = min(gains)
-            self.gain = (3 if outcome.intervals else 1.1) * min(gains)
+            margin, usual = (3, 10) if outcome.intervals else (1.1, 1.5)
+            # The first mesh can gain far less than later ones, and a leap costs more than a trial.
+            self.gain = max(margin * min(gains), self.hurries * usual)
 
     def _plan(self, outcome: Outcome, default: Step) -> Plan:
         """Return what to refine, from the step as it was before any sharpening."""
@@ -117,9 +119,10 @@ class Run:
         names = limits.hopeful(self.history[-1], outcome.bound, outcome.intervals)
         if not names:
             return Plan(np.flatnonzero(outcome.unresolved).astype(np.int32))
-        if not (self.hurries and self._fits(self.task, 2**cells.dim)):
-            chosen = [largest_share(cells.comm, indicators[name], self.theta) for name in names]
-            return Plan(np.unique(np.concatenate(chosen)))
+        chosen = [largest_share(cells.comm, indicators[name], self.theta) for name in names]
+        marked = np.unique(np.concatenate(chosen))
+        if not self.hurries:
+            return Plan(marked)
         power, degree = 1 if outcome.intervals else 2, self.task.scheme.degree
         wanted = [
             min(_AIM * ((self.measured_gain or 1) / limits.excess(default, name)) ** power, _AIM)
@@ -127,9 +130,11 @@ class Run:
             else 1
             for name in indicators
         ]
-        errors = np.square(np.column_stack(list(indicators.values())))
-        found = forecast(cells, degree, errors, np.array(wanted), self.leap)
-        return Plan(Leap(cells, degree, found).marks(self.theta), found)
+        shares, scales = np.empty((cells.count, len(wanted), 2)), np.empty((len(wanted), 2))
+        for goal, (name, (dual, balance)) in enumerate(zip(indicators, outcome.parts, strict=True)):
+            shares[:, goal, 0], shares[:, goal, 1] = (indicators[name] ** 2 - dual).clip(0), dual
+            scales[goal] = balance, 1 / balance
+        return Plan(marked, forecast(cells, degree, shares, scales, np.array(wanted), self.leap))
 
     def _decide(self, outcome: Outcome) -> str | Plan:
         """Return why the run ends, or what to refine."""

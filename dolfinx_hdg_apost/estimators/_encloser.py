@@ -30,6 +30,8 @@ class Interval(NamedTuple):
         shares: Each cell's part of the half-width.
         rounding: The part of the half-width that is round-off.
         unresolved: The cells of unresolved data.
+        dual: The part of `shares` that follows the adjoint's error.
+        balance: The problem's error over the adjoint's.
     """
 
     cells: Cells
@@ -42,6 +44,8 @@ class Interval(NamedTuple):
     unresolved: Array
     adjoint: State | None = None
     potential: Array | None = None
+    dual: Array | float = 0.0
+    balance: float = 1.0
 
 
 class _Bracket(NamedTuple):
@@ -93,7 +97,7 @@ class Encloser:
         if functional.may_change_sign:
             data = functional.restated(self._statement, self._data, absolute=True)
             dual = Sides(self._solve(data)).side(sharp)
-        value, shares, _ = enclose_functional(margin, dual, flags)
+        value, (shares, *_) = enclose_functional(margin, dual, flags)
         # Each jump's part is guessed from the flux that the margin draws there.
         drawn = (np.abs(dual.pair.flux).sum(axis=(1, 2)) + 1e-300) * bracket.ramp.sizes
         return shares + abs(value) * drawn / parallel.total(self._cells.comm, drawn), [margin, dual]
@@ -164,15 +168,16 @@ class Encloser:
         data, flags = functional.restated(self._statement, self._data), functional.flags(self._data)
         adjoint = self._solve(data, guess) if adjoint is None else adjoint
         dual = Sides(replace(adjoint, data=data) if sharp else adjoint).side(sharp)
-        centre, shares, rounding = enclose_functional(primal, dual, flags)
+        centre, width = enclose_functional(primal, dual, flags)
         margin, more = self._margin(bracket, functional, dual, sharp) if bracket else (0, [])
         value, sides = functional.sign * centre, [primal, dual, *more]
         if cause := self._unbounded(goal, functional, dual, bracket):
             value = parallel.total(comm, self._solved.state.numerical_flux[flags][:, 0])
             functional = replace(functional, notes=(cause,))
-        found = self._finished(functional, sides, value, shares + margin, rounding)
+        found = self._finished(functional, sides, value, width.shares + margin, width.rounding)
         if isinstance(goal, Energy) and parallel.anywhere(comm, primal.terms.findings.jumps):
             found = found._replace(half_width=math.inf)
+        found = found._replace(dual=width.dual, balance=width.balance)
         return found._replace(adjoint=adjoint, potential=dual.pair.potential)
 
     @stage("enclose")

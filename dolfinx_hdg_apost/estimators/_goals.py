@@ -21,6 +21,15 @@ class _Part(NamedTuple):
     size: Array
 
 
+class Width(NamedTuple):
+    """The half-width of an interval."""
+
+    shares: Array  # Each cell's part of it.
+    rounding: float  # The part of their sum that is round-off.
+    dual: Array | float = 0.0  # The part of each that follows the adjoint's error.
+    balance: float = 1.0  # The problem's error over the adjoint's.
+
+
 def _size(modes: Array) -> Array:
     return np.sqrt(dense.squares(modes))
 
@@ -115,12 +124,8 @@ def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
     return _Part(on, value, error, on.measure * _size(flux) * _size(primal.potential[on.cell]))
 
 
-def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float, Array, float]:
-    """Enclose the adjoint's load at u, less ∫ σ·n over the flagged facets. Collective.
-
-    Returns:
-        The centre, each cell's part of the half-width, and the part of that which is round-off.
-    """
+def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float, Width]:
+    """Return the interval for the adjoint's load at u, less ∫ σ·n over some facets. Collective."""
     data, comm, unlifted = primal.data, primal.data.cells.comm, primal.pair.unlifted_gradient
     parts = [_source_part(primal, adjoint), _source_part(adjoint, primal)]
     parts += [_energy_part(primal, adjoint), _natural_part(primal, adjoint, flags)]
@@ -151,4 +156,6 @@ def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float
     shares = product * (share * ~primal.ramp + share_z) / 2 + errors + rounding
     # A jump of g is no round-off.
     rounding[primal.terms.findings.jumps] = 0
-    return parallel.total(comm, values), shares, parallel.total(comm, rounding)
+    balance = whole / whole_z if 0 < whole * whole_z < np.inf else 1.0
+    width = Width(shares, parallel.total(comm, rounding), product * share_z / 2, balance)
+    return parallel.total(comm, values), width
