@@ -20,11 +20,13 @@ from ._stopping import too_small
 
 # A leap aims no lower than this share of a squared bound, or of a half-width.
 _FARTHEST = 1e-3
-# It takes no further level once it has this many, or this many times the cells and some more.
-_MOST_LEVELS, _MOST_GROWTH, _FEW_CELLS = 16, 2.5, 500
-# A vertex is hot if the geometric mean of the errors around it is this share of any neighbour's.
-# In 3D, neighbours may lie on one singular edge.
-_HOT = {2: 0.99, 3: 0.2}
+# It has at most so many levels. Those after the first must not lead to more than this many times
+# the cells and a few more: where the mesh grows faster, a solve for each level costs little more.
+_MOST_LEVELS, _MOST_GROWTH, _FEW_CELLS = 16, 1.6, 500
+# By dimension, about the cells that each marked one adds, with those that conformity asks for.
+_OFFSPRING = {2: 8, 3: 40}
+# The least rate of the cells along a singular edge, whose number doubles with each level.
+_EDGE_RATE = 2
 
 
 class Forecast(NamedTuple):
@@ -43,11 +45,21 @@ class Plan(NamedTuple):
     forecast: Forecast | None = None
 
 
-def _around(cells: Cells, values: Array) -> Array:
-    """Return the means over the cells at each vertex, (n, dim + 1, goals, 2). Collective."""
-    counted = np.stack([values, np.ones(values.shape)], axis=-1)
-    sums = cells.at_vertices(counted[:, None].repeat(cells.dim + 1, axis=1))
-    return sums[..., 0] / sums[..., 1]
+def _cold(cells: Cells, errors: Array, rates: Array) -> Array:
+    """Flag the vertices that a neighbour outdoes in the errors around it. Collective."""
+
+    def is_outdone(levels: Array, share: float) -> Array:
+        return cells.at_vertices(levels < share * levels.max(axis=1, keepdims=True)) > 0
+
+    terms = np.stack([errors, np.log(errors + 1e-9), np.ones(errors.shape)], axis=-1)
+    sums, logs, counts = np.moveaxis(
+        cells.at_vertices(terms[:, None].repeat(cells.dim + 1, 1)), -1, 0
+    )
+    means = np.exp(logs / counts)
+    if cells.dim == 2:
+        return is_outdone(means, 0.99)
+    # Neighbours may lie on one singular edge, unless the rate is too low for that.
+    return np.where(rates[:, None] < _EDGE_RATE, is_outdone(sums, 0.99), is_outdone(means, 0.2))
 
 
 def _smooth_rate(dim: int, degree: int) -> float:
@@ -65,11 +77,9 @@ class Leap:
         self._shares = forecast.errors / forecast.targets
         self._powers = parallel.reduced(cells.comm, forecast.powers.sum(axis=0))
         self._powers /= cells.index_map.size_global
-        levels = _around(cells, np.log(self._shares + 1e-9))
-        lower = levels < levels.max(axis=1, keepdims=True) + np.log(_HOT[cells.dim])
-        self._cold = cells.at_vertices(lower) > 0
-        # A singular edge holds ever more cells. Where a whole facet is hot, nothing is singular.
-        lowest = np.array([0, 0.2, 2, 5, 5])
+        self._cold = _cold(cells, self._shares, forecast.rates)
+        # Where a whole facet is hot, nothing is singular.
+        lowest = np.array([0, 0.2, _EDGE_RATE, 0, 0])
         lowest[cells.dim :] = cells.dim + 2
         self._rates = np.maximum(forecast.rates, lowest[(~self._cold).sum(axis=1)])
 
@@ -103,14 +113,13 @@ class Leap:
 
     def take(self, theta: float, most_cells: float) -> Refinement:
         """Refine level by level until the targets are met, and return the whole way."""
-        enough, whole = _MOST_GROWTH * self._cells.index_map.size_global + _FEW_CELLS, None
+        most = min(most_cells, _MOST_GROWTH * self._cells.index_map.size_global + _FEW_CELLS)
+        whole = None
         for _ in range(_MOST_LEVELS):
             cells, ends = self._cells, self._ends(theta)
             marked, count = np.flatnonzero(ends.any(axis=1)), cells.index_map.size_global
-            # Conformity splits several neighbours with each marked cell.
-            more = 5 * 2**cells.dim * cells.comm.allreduce(len(marked))
-            fits = more and count <= enough and count + more <= most_cells
-            if whole and (not fits or too_small(cells, marked)):
+            more = _OFFSPRING[cells.dim] * cells.comm.allreduce(len(marked))
+            if whole and (not 0 < more <= most - count or too_small(cells, marked)):
                 break
             self._follow(refinement := Refinement(cells, marked, ends))
             if whole:
@@ -120,14 +129,12 @@ class Leap:
         return whole
 
     def measure(self, errors: Array) -> Array:
-        """Return the rates that the next solve's errors show, at each cell's hottest vertex."""
-        cells, (before, rates, volume) = self._cells, self._past.swapaxes(0, 1)
-        shrunk = errors * np.log(volume / cells.volume[:, None, None]) / cells.dim
-        now, before, shrunk = (_around(cells, values) for values in (errors, before, shrunk))
+        """Return the rates that the next solve's errors show. Cells that stayed keep theirs."""
+        before, rates, volume = self._past.swapaxes(0, 1)
+        shrunk = np.log(volume / self._cells.volume[:, None, None]) / self._cells.dim
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            found = np.where(shrunk > 0.2 * now, np.log(before / now) * now / shrunk, np.nan)
-        found = np.take_along_axis(found, now.argmax(axis=1)[:, None], 1)[:, 0]
-        return np.where(found > 0, np.minimum(found, self._smooth), rates)
+            found = np.log(before / errors) / shrunk
+        return np.where((shrunk > 0.1) & (found > 0), np.minimum(found, self._smooth), rates)
 
 
 def forecast(
