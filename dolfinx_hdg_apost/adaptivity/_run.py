@@ -89,7 +89,7 @@ class Run:
         names = self.limits.hopeful(step, outcome.bound, outcome.intervals)
         excess = max((self.limits.excess(step, name) for name in names), default=1)
         # An output's error is the square of the energy error.
-        wanted = fastest_degree(cells, excess ** (0.5 if outcome.intervals else 1))
+        wanted = fastest_degree(cells.dim, excess ** (0.5 if outcome.intervals else 1))
         for degree in range(wanted, self.task.scheme.degree, -1):
             if self._fits(task := replace(self.task, scheme=fastest_scheme(cells.dim, degree))):
                 self.task, self.history = task, []

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backend import compat
-from .._simplex import Cells, reference
+from .._simplex import reference
 from ..problem import Problem, statement_of
 from ._discretization import Discretization
 from ._method import Method
@@ -18,6 +18,8 @@ _METHODS: dict[type, Callable[[Any], Method]] = {Primal: PrimalMethod, Mixed: Mi
 _HIGHEST_DEGREE = {2: 40, 3: 15}
 # Likewise, the highest that is chosen for the user.
 _FASTEST_DEGREE = {2: 7, 3: 5}
+# The degrees that it gains for each digit that the error must.
+_PER_DIGIT = 1.3
 # Its γ, over the least that is stable. The flux term of the bound grows with γ.
 _GAMMA = 1.25
 
@@ -40,12 +42,10 @@ def fastest_scheme(dim: int, degree: int) -> Scheme:
     return Primal(degree, reduced=True, stabilization=_GAMMA * degree * (degree + dim - 1) / dim)
 
 
-def fastest_degree(cells: Cells, gain: float) -> int:
+def fastest_degree(dim: int, gain: float) -> int:
     """Return the degree that soonest lowers the energy error of degree 2 by some factor."""
-    # A solid of many cells has many singular edges, along which a high degree gains little.
-    per_digit = 1.0 if cells.dim == 3 and cells.index_map.size_global > 1000 else 1.3
     digits = math.log10(min(max(gain, 1), 1e9))
-    return min(2 + round(per_digit * digits), _FASTEST_DEGREE[cells.dim])
+    return min(2 + round(_PER_DIGIT * digits), _FASTEST_DEGREE[dim])
 
 
 def count_unknowns(problem: Problem, scheme: Scheme) -> tuple[int, int, int]:
