@@ -65,10 +65,15 @@ def test_no_leap_exceeds_max_dofs_or_ends_far_below(most):
     assert "max_dofs" in result.reason and most / 2 < result.history[-1].dofs <= most
 
 
+def test_a_leap_that_is_too_long_gives_way_to_one_level():
+    result = hdg.adapt(hdg.Problem(box(2, 4), source=1.0), rtol=1e-7, max_dofs=10_000)
+    assert 5000 < result.history[-1].dofs <= 10_000
+
+
 @pytest.mark.parallel
 def test_a_run_that_was_cut_short_takes_the_same_leaps(shared_path):
     def run(**more):
-        return hdg.adapt(l_shape(), goal=hdg.Integral(), tol=1e-8, **more)
+        return hdg.adapt(l_shape(), goal=hdg.Integral(), tol=1e-10, **more)
 
     def cut(solution, estimate):
         if solution.problem.mesh.topology.index_map(2).size_global > 100:
@@ -77,7 +82,7 @@ def test_a_run_that_was_cut_short_takes_the_same_leaps(shared_path):
     with pytest.raises(KeyError, match="cut"):
         run(checkpoint=shared_path, callback=cut)
     resumed, whole = run(checkpoint=shared_path), run()
-    assert resumed.converged and sizes(resumed)[:3] == sizes(whole)[:3]
+    assert resumed.converged and sizes(resumed) == sizes(whole)
     assert resumed.solution.scheme == whole.solution.scheme
 
 

@@ -30,7 +30,7 @@ def stage(name: str) -> Iterator[None]:
         (library, count)
         for library in _libraries()
         if (count := library.num_threads) != 1
-        and not any(variable in os.environ for variable in _THREAD_VARIABLES[library.user_api])
+        and os.environ.keys().isdisjoint(_THREAD_VARIABLES.get(library.user_api, ()))
     ]
     try:
         for library, _ in counts:

@@ -10,14 +10,12 @@ from ..problem import Goal, Problem, keys_of, knowing, named_goals, statement_of
 from ..schemes import Scheme, fastest_scheme, method_of
 from ..solver import Solution, checked_options
 from ._checkpoint import Checkpoint, stored_degree
-from ._mark import check_theta
+from ._marking import check_theta
+from ._planner import Planner
 from ._result import Result
 from ._run import Run
 from ._stopping import Limits, Tolerance
 from ._task import Task
-
-# Until it is measured: the factor by which sharpening may lower a bound, and a half-width.
-_BOUND_GAIN, _WIDTH_GAIN = 3.0, 300.0
 
 
 def check_callback(callback: Any) -> None:
@@ -46,12 +44,12 @@ def adapt(
 
     Args:
         problem: The problem on the first mesh.
-        scheme: The scheme, or None for one that gets there soon, with sharpening where that saves
-            steps. A UFL stabilization is carried to each new mesh.
+        scheme: The scheme, or None for the quickest way to the tolerance, which may sharpen and
+            refine several times in a step. A UFL stabilization is carried to each new mesh.
         tol: The energy error to reach. With no tolerance, the run goes on until another limit.
         rtol: The same, as a share of ‖a^(1/2) ∇u‖. If both are given, either suffices.
         theta: As for `mark`.
-        max_steps: The most solves.
+        max_steps: The most steps, with one solve each.
         max_dofs: No refined mesh with more unknowns than this is solved.
         goal: An output to refine for, or a dict of them by name. `tol` is then the half-width of
             each interval, and `rtol` that as a share of the output. Both may be dicts by name, and
@@ -81,16 +79,17 @@ def adapt(
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress is {progress!r}. Give True, False or a function of one line.")
     limits = Limits(list(goals) or [None], tol, rtol, max_steps, max_dofs)
-    gain = (_WIDTH_GAIN if goals else _BOUND_GAIN) if sharp or scheme is None else None
     hurries, dim, degree = scheme is None and limits.has_tolerance, statement.cells.dim, None
+    planner = Planner(limits, theta, sharp or scheme is None, hurries)
     if scheme is None:
         # A stored run keeps its degree. One with a tolerance learns from a first solve of degree 2.
         degree = None if checkpoint is None else stored_degree(statement.cells.comm, checkpoint)
         scheme = fastest_scheme(dim, degree or (2 if hurries else 6 - dim))
     task = Task(problem, scheme, goals)
     folder = None if checkpoint is None else Checkpoint(checkpoint, task)
-    run = Run(task, limits, theta, gain, sharp, callback, options, progress, folder, hurries)
-    run.picks_degree = hurries and degree is None
+    run = Run(
+        task, limits, planner, sharp, callback, options, progress, folder, hurries and not degree
+    )
     if folder is not None:
         run.resume(folder)
     while (result := run.step()) is None:

@@ -15,8 +15,8 @@ from ..data import Projection
 from ..goals import functional_of
 from ..problem import PointValue, Transfer, is_ghosted, members, statement_of
 from ..schemes import Discretization, discretize, method_of
-from ._forecast import Forecast, Plan
 from ._history import Step
+from ._marking import Forecast, Plan
 from ._store import Store
 from ._task import Task
 
@@ -205,9 +205,8 @@ class Checkpoint:
             marked = np.flatnonzero(restoration.stored("marked")[:count]).astype(np.int32)
             plan = Plan(marked)
             if "forecast" in arrays:
-                plan = Plan(
-                    marked, Forecast(*restoration.stored("forecast")[:count].swapaxes(0, 1))
-                )
+                forecast = Forecast(*restoration.stored("forecast")[:count].swapaxes(0, 1))
+                plan = Plan(marked, forecast, record["gain"])
         more = record.get("proven", repeat(False)), record.get("outputs", repeat(()))
         steps = [
             Step(**step, proven=proven, outputs=tuple(map(tuple, outputs)))
@@ -228,9 +227,9 @@ class Checkpoint:
         arrays |= _tag_arrays(task) | {"origin": task.origin[0], "corners": task.origin[1]}
         if plan is not None:
             arrays["marked"] = np.bincount(plan.marked, minlength=cells.count).astype(np.int8)
-            if plan.forecast is not None:
-                arrays["forecast"] = np.stack(plan.forecast, axis=1)
         steps = [asdict(step) for step in history]
-        more = {name: [step.pop(name) for step in steps] for name in ("proven", "outputs")}
+        more: dict[str, Any] = {n: [step.pop(n) for step in steps] for n in ("proven", "outputs")}
+        if plan is not None and plan.forecast is not None:
+            arrays["forecast"], more["gain"] = np.stack(plan.forecast, axis=1), plan.gain
         version = 1 if cells.is_plain else 2
         self._store.save(self._run | {"history": steps} | more, arrays, version)

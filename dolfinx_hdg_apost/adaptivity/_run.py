@@ -12,19 +12,16 @@ import numpy as np
 from .._backend import Array, collective, communicating
 from ..estimators import Estimate
 from ..problem import Refinement
-from ..schemes import count_unknowns, discretize, fastest_degree, fastest_scheme
+from ..schemes import count_unknowns, discretize, fastest_scheme
 from ..solver import CondensedSystem, Solution, is_worth_a_guess
 from ._checkpoint import Checkpoint
-from ._forecast import Leap, Plan, forecast
 from ._history import History, Step
-from ._mark import largest_share
+from ._marking import Leap, Plan, too_small
 from ._outcome import Outcome
+from ._planner import Planner
 from ._result import Result
-from ._stopping import Limits, sizes, too_small
+from ._stopping import Limits
 from ._task import Task
-
-# The share of a squared tolerance, or of one for a half-width, at which a leap aims.
-_AIM = 0.8
 
 
 @dataclass
@@ -33,24 +30,23 @@ class Run:
 
     task: Task
     limits: Limits
-    theta: float
-    gain: float | None  # The factor that sharpening may gain, or None if it is not to be used.
+    planner: Planner
     is_sharp: bool  # Whether the user asked for sharp results, and not just for speed.
     callback: Callable[[Solution, Estimate], Any] | None
     options: Mapping[str, Any]
     progress: bool | Callable[[str], Any] | None
     checkpoint: Checkpoint | None
-    hurries: bool  # Whether it may refine several times between two solves.
-    picks_degree: bool = False  # Whether the next solve serves to choose that.
+    picks_degree: bool  # Whether the next solve serves to choose the degree.
     history: list[Step] = field(default_factory=list)
     guesses: list[Array | None] = field(default_factory=list)
     leap: Leap | None = None  # The one that led to the present mesh.
-    measured_gain: float | None = None
     start: float = 0.0
 
     def resume(self, checkpoint: Checkpoint) -> None:
         """Go to the mesh after the stored one, or to that one if the run ends on it."""
         self.task, self.history, plan = checkpoint.resume(self.task)
+        if self.planner.hurries and plan:
+            self.planner.gain = plan.gain
         if self.history and (
             plan is None
             or self.limits.may_be_met(self.history[-1])
@@ -66,14 +62,14 @@ class Run:
     def _refine(self, plan: Plan, guesses: list[Array | None]) -> bool:
         """Go to the next mesh, unless it has too many unknowns."""
         cells, scheme, leap = self.task.cells, self.task.scheme, None
-        if self.hurries and plan.forecast:
+        if self.planner.hurries and plan.forecast:
             room = (self.limits.max_dofs or np.inf) / count_unknowns(self.task.problem, scheme)[0]
             leap = Leap(cells, scheme.degree, plan.forecast)
-            refinement = leap.take(self.theta, room * cells.index_map.size_global)
+            refinement = leap.take(self.planner.theta, room * cells.index_map.size_global)
         else:
             refinement = Refinement(cells, plan.marked)
         if not self._fits(task := self.task.on(refinement)):
-            return False
+            return leap is not None and self._refine(Plan(plan.marked), guesses)
         # After a leap, the last solution is too far off to start from.
         is_wanted = not leap and is_worth_a_guess(count_unknowns(task.problem, scheme)[2])
         self.task, self.leap = task, leap
@@ -85,11 +81,8 @@ class Run:
 
     def _raise_degree(self, outcome: Outcome) -> bool:
         """Take the degree that suits the way to the tolerance. Return whether it is another."""
-        step, cells, self.picks_degree = self.history[-1], self.task.cells, False
-        names = self.limits.hopeful(step, outcome.bound, outcome.intervals)
-        excess = max((self.limits.excess(step, name) for name in names), default=1)
-        # An output's error is the square of the energy error.
-        wanted = fastest_degree(cells.dim, excess ** (0.5 if outcome.intervals else 1))
+        cells, self.picks_degree = self.task.cells, False
+        wanted = self.planner.degree(outcome, self.history[-1])
         for degree in range(wanted, self.task.scheme.degree, -1):
             if self._fits(task := replace(self.task, scheme=fastest_scheme(cells.dim, degree))):
                 self.task, self.history = task, []
@@ -99,53 +92,26 @@ class Run:
         return False
 
     def _sharpen(self, outcome: Outcome) -> None:
-        if self.gain is None or outcome.is_sharp:
+        if not self.planner.sharpens or outcome.is_sharp:
             return
-        before, unmet = sizes(self.history[-1]), self.limits.unmet(self.history[-1])
+        before, unmet = self.history[-1], self.limits.unmet(self.history[-1])
         if self.is_sharp:
             outcome.sharpen(list(outcome.intervals), with_bound=True)
         elif unmet:
             outcome.sharpen(unmet if outcome.intervals else [], with_bound=not outcome.intervals)
-        self.history[-1] = step = outcome.record(len(self.history) - 1, self.start)
-        if gains := [before[n] / size for n in unmet if 0 < (size := sizes(step)[n]) < np.inf]:
-            self.measured_gain = min(gains)
-            margin, usual = (3, 10) if outcome.intervals else (1.1, 1.5)
-            # The first mesh can gain far less than later ones, and a leap costs more than a trial.
-            self.gain = max(margin * min(gains), self.hurries * usual)
-
-    def _plan(self, outcome: Outcome, default: Step) -> Plan:
-        """Return what to refine, from the step as it was before any sharpening."""
-        cells, limits, indicators = self.task.cells, self.limits, outcome.indicators
-        names = limits.hopeful(self.history[-1], outcome.bound, outcome.intervals)
-        if not names:
-            return Plan(np.flatnonzero(outcome.unresolved).astype(np.int32))
-        chosen = [largest_share(cells.comm, indicators[name], self.theta) for name in names]
-        marked = np.unique(np.concatenate(chosen))
-        if not self.hurries:
-            return Plan(marked)
-        power, degree = 1 if outcome.intervals else 2, self.task.scheme.degree
-        wanted = [
-            min(_AIM * ((self.measured_gain or 1) / limits.excess(default, name)) ** power, _AIM)
-            if name in names
-            else 1
-            for name in indicators
-        ]
-        shares, scales = np.empty((cells.count, len(wanted), 2)), np.empty((len(wanted), 2))
-        for goal, (name, (dual, balance)) in enumerate(zip(indicators, outcome.parts, strict=True)):
-            shares[:, goal, 0], shares[:, goal, 1] = (indicators[name] ** 2 - dual).clip(0), dual
-            scales[goal] = balance, 1 / balance
-        return Plan(marked, forecast(cells, degree, shares, scales, np.array(wanted), self.leap))
+        self.history[-1] = outcome.record(len(self.history) - 1, self.start)
+        self.planner.learn(before, self.history[-1], unmet)
 
     def _decide(self, outcome: Outcome) -> str | Plan:
         """Return why the run ends, or what to refine."""
         limits, history, default = self.limits, self.history, self.history[-1]
-        is_unmeasured = self.hurries and self.measured_gain is None
-        if self.gain and (is_unmeasured or not limits.unmet(default, self.gain)):
+        if self.planner.is_worth_sharpening(outcome, default):
             self._sharpen(outcome)
         if reason := limits.reason(history, outcome.bound, outcome.intervals):
             self._sharpen(outcome)
             return limits.reason(history, outcome.bound, outcome.intervals) or reason
-        if too_small(self.task.cells, (plan := self._plan(outcome, default)).marked):
+        plan = self.planner.plan(outcome, default, history[-1], self.leap)
+        if too_small(self.task.cells, plan.marked):
             self._sharpen(outcome)
             return "The cells to refine are as small as round-off in coordinates allows."
         return plan
@@ -162,7 +128,7 @@ class Run:
         """Solve on the present mesh. Return the result, or go to the next mesh."""
         task, self.start, comm = self.task, time.perf_counter(), self.task.cells.comm
         data = discretize(task.problem, task.scheme).with_present_loads()
-        loads = 1 + len(task.goals) if self.hurries else np.inf
+        loads = 1 + len(task.goals) if self.planner.hurries else np.inf
         with closing(CondensedSystem(data, self.options, loads)) as system:
             outcome = Outcome(task, system, self.guesses)
             self.history.append(outcome.record(len(self.history), self.start))

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import parallel
-from .._simplex import EPS, Cells
 from ..estimators import Bound, Interval
 from ._history import Step
 
@@ -143,10 +141,3 @@ class Limits:
         if len(history) >= self.max_steps:
             return f"The loop reached max_steps={self.max_steps}."
         return None
-
-
-def too_small(cells: Cells, marked: parallel.Array) -> bool:
-    """Return whether coordinates could no longer tell the marked cells' children apart."""
-    height = cells.dim * cells.volume[marked] / cells.area[marked].max(axis=1)
-    resolution = np.maximum(1024 * EPS * cells.reach[marked], 1e-40 * cells.extent)
-    return parallel.anywhere(cells.comm, height < resolution)

@@ -53,8 +53,9 @@ class Terms:
     @property
     def equilibrium_defect(self) -> Array:
         """By how much σ* misses equilibrium, in energy, but for the load error and the slab."""
-        inside = self.source_oscillation + self.neumann_oscillation + self.flux_rounding
-        return dense.hypot(inside, self.robin_residual + self.robin_imbalance, self._stiff)
+        inside = self.source_oscillation + self.neumann_oscillation
+        on_robin = self.robin_residual + self.robin_imbalance
+        return dense.hypot(inside, on_robin, self._stiff) + self.flux_rounding
 
 
 def indicators(
@@ -65,9 +66,9 @@ def indicators(
     The error of `judged` has a square of at most Σ_K (η_CF,K² + η_NC,K²).
     """
     t, comm = Terms(pair, judged, sharp), pair.data.cells.comm
-    inside = t.flux_distance + t.source_oscillation + t.neumann_oscillation + t.flux_rounding
+    inside = t.flux_distance + t.source_oscillation + t.neumann_oscillation
     on_robin = t.trace_distance + t.robin_residual + t.robin_imbalance
-    conforming = dense.hypot(inside, on_robin, t.reaction_residual)
+    conforming = dense.hypot(inside, on_robin, t.reaction_residual) + t.flux_rounding
     inside, on_robin = (
         t.lifting.added_to(t.potential_distance),
         t.robin_distance + t.lifting.on_robin,

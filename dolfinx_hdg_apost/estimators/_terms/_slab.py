@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._backend import Array, parallel
-from ..._simplex import dense
+from ..._simplex import EPS, dense
 from ...problem import DiscreteData
 from ...reconstruction import Reconstruction
 
@@ -50,7 +50,10 @@ def _constant(data: DiscreteData, kappa_minus: Array) -> float:
     slopes = _normals(data, data.natural.index) @ directions.T
     free_ends = sum(largest(sign * slopes) > _PARALLEL for sign in (1, -1))
     widths = (largest(heights) + largest(-heights)) * np.array([1, 2, np.inf])[free_ends]
-    resistance = kappa_minus[:, None] * dense.quadratic(dense.gram(data.metric.whiten), directions)
+    # Along the strong direction, e·ā⁻¹e is a difference of far larger terms.
+    round_off = 16 * EPS * dense.squares(whiten := data.metric.whiten)
+    resistance = dense.quadratic(dense.gram(whiten), directions) + round_off[:, None]
+    resistance *= kappa_minus[:, None]
     return float(np.min(widths * np.sqrt(largest(resistance)))) / np.pi
 
 

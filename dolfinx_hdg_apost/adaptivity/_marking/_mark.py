@@ -7,7 +7,8 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from .._backend import collective, parallel
+from ..._backend import collective, parallel
+from ..._simplex import EPS, Cells
 
 # Indicators that agree this closely are tied: round-off must not split a symmetric pair.
 _TIE = 1e-7
@@ -64,3 +65,10 @@ def largest_share(comm: Any, values: parallel.Array, theta: float) -> npt.NDArra
         low, high = int(trials[last]), int(trials[last + 1]) if last + 1 < len(trials) else high
     threshold = np.int64(low).view(np.float64)
     return np.flatnonzero(values / top >= threshold * (1 - _TIE)).astype(np.int32)
+
+
+def too_small(cells: Cells, marked: parallel.Array) -> bool:
+    """Return whether coordinates could no longer tell the marked cells' children apart."""
+    height = cells.dim * cells.volume[marked] / cells.area[marked].max(axis=1)
+    resolution = np.maximum(1024 * EPS * cells.reach[marked], 1e-40 * cells.extent)
+    return parallel.anywhere(cells.comm, height < resolution)

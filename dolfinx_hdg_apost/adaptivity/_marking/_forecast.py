@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, parallel
-from .._simplex import Cells
-from ..problem import Refinement
-from ._mark import largest_share
-from ._stopping import too_small
+from ..._backend import Array, parallel
+from ..._simplex import Cells
+from ...problem import Refinement
+from ._mark import largest_share, too_small
 
 # A leap aims no lower than this share of a squared bound, or of a half-width.
 _FARTHEST = 1e-3
@@ -43,6 +42,7 @@ class Plan(NamedTuple):
 
     marked: Array
     forecast: Forecast | None = None
+    gain: float | None = None  # The factor from sharpening on which the targets count.
 
 
 def _cold(cells: Cells, errors: Array, rates: Array) -> Array:

@@ -1,0 +1,76 @@
+"""The choices of an adaptive run: its degree, when to sharpen and what to refine."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..schemes import fastest_degree
+from ._history import Step
+from ._marking import Leap, Plan, forecast, largest_share
+from ._outcome import Outcome
+from ._stopping import Limits, sizes
+
+# The share of a squared tolerance, or of one for a half-width, at which a leap aims.
+_AIM = 0.8
+
+
+class Planner:
+    """All methods that take an outcome are collective.
+
+    Attributes:
+        theta: The share that marking takes.
+        sharpens: Whether to use the sharp bounds at all.
+        hurries: Whether to refine several times between two solves.
+        gain: The factor that sharpening last gained.
+    """
+
+    def __init__(self, limits: Limits, theta: float, sharpens: bool, hurries: bool) -> None:
+        self._limits, self.theta, self.sharpens, self.hurries = limits, theta, sharpens, hurries
+        self.gain: float | None = None
+
+    def degree(self, outcome: Outcome, step: Step) -> int:
+        """Return the degree that suits the way from a step of degree 2 to the tolerance."""
+        names = self._limits.hopeful(step, outcome.bound, outcome.intervals)
+        excess = max((self._limits.excess(step, name) for name in names), default=1)
+        # An output's error is the square of the energy error.
+        return fastest_degree(
+            outcome.bound.data.cells.dim, excess ** (0.5 if outcome.intervals else 1)
+        )
+
+    def is_worth_sharpening(self, outcome: Outcome, step: Step) -> bool:
+        """Return whether that may end the run, or the leaps must learn what it gains."""
+        first, margin, usual = (300, 3, 10) if outcome.intervals else (3, 1.1, 1.5)
+        if self.gain is None:
+            return self.hurries or not self._limits.unmet(step, first)
+        # The first mesh can gain far less than later ones, and a leap costs more than a trial.
+        return not self._limits.unmet(step, max(margin * self.gain, self.hurries * usual))
+
+    def learn(self, before: Step, after: Step, names: Sequence[str | None]) -> None:
+        """Note what sharpening gained for some goals."""
+        gains = [sizes(before)[n] / size for n in names if 0 < (size := sizes(after)[n]) < np.inf]
+        self.gain = min(gains, default=self.gain)
+
+    def plan(self, outcome: Outcome, default: Step, last: Step, leap: Leap | None) -> Plan:
+        """Return what to refine, from a step before and after any sharpening, and the way there."""
+        data, limits, indicators = outcome.bound.data, self._limits, outcome.indicators
+        if not (names := limits.hopeful(last, outcome.bound, outcome.intervals)):
+            return Plan(np.flatnonzero(outcome.unresolved).astype(np.int32))
+        chosen = [largest_share(data.cells.comm, indicators[name], self.theta) for name in names]
+        marked = np.unique(np.concatenate(chosen))
+        if not self.hurries:
+            return Plan(marked)
+        count, power = len(indicators), 1 if outcome.intervals else 2
+        shares, scales, wanted = (
+            np.empty((data.cells.count, count, 2)),
+            np.empty((count, 2)),
+            np.ones(count),
+        )
+        for goal, (name, (dual, balance)) in enumerate(zip(indicators, outcome.parts, strict=True)):
+            shares[:, goal, 0], shares[:, goal, 1] = (indicators[name] ** 2 - dual).clip(0), dual
+            scales[goal] = balance, 1 / balance
+            if name in names:
+                wanted[goal] = (
+                    _AIM * min((self.gain or 1) / limits.excess(default, name), 1) ** power
+                )
+        found = forecast(data.cells, data.degrees.cell, shares, scales, wanted, leap)
+        return Plan(marked, found, self.gain)
