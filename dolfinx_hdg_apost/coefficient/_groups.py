@@ -139,9 +139,13 @@ class VaryingCells(CellGroup):
         d = self.on.dim
         facets = reference.rule(d - 1, exactness)[0] @ np.eye(d + 1)[reference.entities(d, d - 1)]
         points = np.vstack([reference.rule(d, exactness)[0], *facets])
-        for part in dense.batches(len(self.on), len(points) * d * d):
-            w = self._whiten[part]
-            modes = np.einsum("nik,nklm,njl->nijm", w, self.modes[part], w, optimize=True)
+        is_scalar = self._sample(Points(self.on[:0], points)).ndim == 2
+        for part in dense.batches(len(self.on), len(points) * (1 if is_scalar else d * d)):
+            w, modes = self._whiten[part], self.modes[part]
+            if is_scalar:
+                modes = modes[:, :1, :1] / modes[:, :1, :1, :1]
+            else:
+                modes = np.einsum("nik,nklm,njl->nijm", w, modes, w, optimize=True)
             modes[..., 0] = 0
             change = reference.evaluate(modes, points)
             # Gershgorin's discs hold the eigenvalues.

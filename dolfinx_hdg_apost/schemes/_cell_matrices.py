@@ -46,7 +46,7 @@ def _tabulate(address: int, shape: tuple[int, int], data: Array, x: Array, facet
     """Return a kernel's tensor on each cell. `data` holds its coefficient or its constant."""
     tensors, facets = np.zeros((len(x), *shape)), np.zeros((len(x), 2), np.int32)
     facets[:, 0] = facet  # The second column means no permutation.
-    packed = np.array(data, order="C").reshape(len(x), prod(data.shape[1:]))
+    packed = np.require(data, requirements=["C", "W"]).reshape(len(x), prod(data.shape[1:]))
     _call_each(address, tensors, packed, packed, x, facets)
     return tensors
 
@@ -58,26 +58,47 @@ def _coordinates(jacobian: Array) -> Array:
     return x
 
 
-def _from_kernels(kernels: Kernels, jacobian: Array, a: Array, alpha: Array) -> tuple[Array, Array]:
-    """Return the matrices, (n, N, N), and the maps from the N unknowns to σ_h, (n, ·, N).
+@cache
+def _facet_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
+    """Return the map from the N unknowns to those that `coupling` has, and each facet's penalty.
 
-    `a` is the kernels' coefficient on each cell.
+    They are ((d + 1) m, N), and (d + 1, N²) for α |F| = 1.
     """
-    count, d, _ = jacobian.shape
     project = reference.trace(d, *kernels.degrees)
     (_, r, m), n = project.shape, kernels.size
-    x, first = _coordinates(jacobian), n - r
-    full = np.zeros((count, n + (d + 1) * m, n + (d + 1) * m))
-    full[:, :n, :n] = _tabulate(kernels.cell, (n, n), a, x)
-    for f in range(d + 1):
-        trace = np.eye(m, full.shape[1], n + f * m)
-        jump = -trace
-        jump[:, first:n] = project[f].T
-        coupling = _tabulate(kernels.coupling, (n, m), a, x, f)
-        coupling = reference.apply(coupling, jump if kernels.couples_jump else trace)
-        full[:, :n] += coupling
-        full[:, :, :n] += coupling.transpose(0, 2, 1)
-        full += jump.T @ _tabulate(kernels.penalty, (m, m), alpha[:, f], x, f) @ jump
+    traces = np.eye((d + 1) * m, n + (d + 1) * m, n)
+    jumps = -traces.reshape(d + 1, m, -1)
+    jumps[..., n - r : n] = project.swapaxes(1, 2)
+    x, alpha = _coordinates(np.tile(np.eye(d), (d + 1, 1, 1))), 1 / _areas(d)
+    penalties = (
+        jumps.swapaxes(1, 2) @ _tabulate(kernels.penalty, (m, m), alpha, x, range(d + 1)) @ jumps
+    )
+    return jumps.reshape(traces.shape) if kernels.couples_jump else traces, penalties.reshape(
+        d + 1, -1
+    )
+
+
+def _areas(d: int) -> Array:
+    """Return those of the reference cell's facets."""
+    return np.array([d**0.5, *[1] * d]) / factorial(d - 1)
+
+
+def _from_kernels(
+    kernels: Kernels, jacobian: Array, a: Array, penalty: Array
+) -> tuple[Array, Array]:
+    """Return the matrices, (n, N, N), and the maps from the N unknowns to σ_h, (n, ·, N).
+
+    `a` is the kernels' coefficient on each cell, and `penalty` is α |F| on each facet.
+    """
+    (count, d, _), n, x = jacobian.shape, kernels.size, _coordinates(jacobian)
+    (coupled, penalties), a = _facet_tensors(kernels, d), np.ascontiguousarray(a)
+    m, first = len(coupled) // (d + 1), n - reference.size(d, kernels.degrees[0])
+    blocks = [_tabulate(kernels.coupling, (n, m), a, x, f) for f in range(d + 1)]
+    coupling = reference.apply(np.concatenate(blocks, axis=2), coupled)
+    full = (penalty @ penalties).reshape(count, coupled.shape[1], coupled.shape[1])
+    full[:, :n, :n] += _tabulate(kernels.cell, (n, n), a, x)
+    full[:, :n] += coupling
+    full[:, :, :n] += coupling.transpose(0, 2, 1)
     if not first:
         return full, full[:, :0]
     coupling = np.ascontiguousarray(full[:, first:, :first])
@@ -94,8 +115,7 @@ def _reference_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
         a[probe, i, j] = a[probe, j, i] = a[probe, i, j] + 0.5
     alpha[-d - 1 :] = np.eye(d + 1)
     matrices, flux = _from_kernels(kernels, a[[0] * len(a)], a, alpha)
-    areas = np.array([d**0.5, *[1] * d]) / factorial(d - 1)
-    weights = np.array([*[0.5 / factorial(d)] * len(pairs), *areas])
+    weights = np.array([*[0.5 / factorial(d)] * len(pairs), *[1] * (d + 1)])
     tensors = [reference.snapped(t) for t in (matrices[1:] - matrices[0]) / weights[:, None, None]]
     return lanes.upper(np.array(tensors)), reference.snapped(flux[0]) if flux.size else flux[0]
 
@@ -114,7 +134,8 @@ class _Tabulated:
         cells, a = self._data.cells, np.moveaxis(self._a[part], -1, 1)
         if cells.weights is not None:
             a = np.hstack([a.reshape(len(a), -1), cells.weights[rows]])
-        return _from_kernels(self.kernels, cells.jacobian[rows], a, self._data.alpha[rows])
+        penalty = self._data.alpha[rows] * cells.area[rows]
+        return _from_kernels(self.kernels, cells.jacobian[rows], a, penalty)
 
     def fill(self, part: slice, rows: Any, packed: Array) -> None:
         packed[:] = lanes.pack(lanes.upper(self._tabulated(part, rows)[0]))
