@@ -61,6 +61,7 @@ def foreign_case(seed, comm=COMM, **fixed):
     vars(case.draw).update(drawn)
     case = with_reaction(case, rng) if case.draw.has_reaction else case
     domain = TrueDomain(case.problem, getattr(case.exact, "is_revolved", False))
+    is_kinked = not hasattr(case.draw, "body") and case.draw.profile == "kink"
 
     def estimate(u, sharp=False):
         # Two cases in five take the way of large problems.
@@ -71,6 +72,6 @@ def foreign_case(seed, comm=COMM, **fixed):
         draw=case.draw,
         solve=lambda: _filled(case, rng),
         estimate=estimate,
-        error=lambda u: domain.error(u, case.exact),
+        error=lambda u: domain.error(u, case.exact, case.exact.kink if is_kinked else None),
         outputs=lambda u: (),
     )

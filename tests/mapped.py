@@ -8,7 +8,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from true_error import gauss_rule
+from true_error import gauss_rule, split_sample
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost._backend import compat
@@ -106,20 +106,26 @@ class TrueDomain:
         along = self.values(ufl.dot(ufl.grad(u), ufl.Jacobian(self.msh)))
         return np.linalg.solve(jacobian.reshape(-1, self.dim, self.dim).mT, along.T[..., None])
 
-    def error(self, solution, exact):
+    def error(self, solution, exact, kink=None):
         """Return that of a solution or a Function, in the norm of the bound.
 
-        `exact` is as for `true_error`, with a `flux`.
+        `exact` is as for `true_error`, with a `flux`. For a Function on straight cells, those are
+        cut where a linear function `kink` is 0.
         """
         (x, weights), u = self.rule, getattr(solution, "u", solution)
+        if kink is not None:
+            x, weights, values, gradient = split_sample(u, kink)
         a, gap = np.moveaxis(exact.coefficient(x), -1, 0), exact.flux(x).T[..., None]
         if u is not solution:
             gap = gap - self.values(solution.flux).T[..., None]
+        elif kink is not None:
+            gap = gap - a @ gradient.T[..., None]
         elif u.ufl_element().embedded_superdegree:
             gap = gap - a @ self.gradient(u)
         square = weights @ (gap * np.linalg.solve(a, gap)).sum(axis=(1, 2))
         if hasattr(exact, "reaction"):
-            square += weights @ (exact.reaction(x) * (exact.u(x) - self.values(u)[0]) ** 2)
+            values = self.values(u) if kink is None else values
+            square += weights @ (exact.reaction(x) * (exact.u(x) - values[0]) ** 2)
         for tag, c in getattr(exact, "transfer", {}).items():
             x, weights, _, trace = self.on_facets(tag, solution)
             square += weights @ (c(x) * (exact.u(x) - trace) ** 2)

@@ -87,6 +87,11 @@ def test_any_element_is_bounded_on_both_sides(element):
 SEEDS = [pytest.param(seed, marks=[pytest.mark.parallel] * (seed < 4)) for seed in range(12)]
 
 
+def test_bound_is_all_but_exact_where_a_reaction_makes_up_the_error():
+    case = foreign_case(8072)
+    assert 1 <= case.estimate(u := case.solve()).bound / case.error(u) < 1.0001
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_bound_exceeds_the_error_of_a_random_function(seed):
     case = foreign_case(seed, **({"body": "plane"} if seed % 4 == 3 else {"dim": 2}))

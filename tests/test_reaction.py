@@ -127,6 +127,12 @@ def test_screened_potential_in_a_disc_and_in_a_ball(is_revolved):
         assert value in found[name] and found[name].half_width < 1e-4 * value
 
 
+def test_multigrid_copes_with_a_stiff_body_that_a_weak_reaction_holds():
+    case = reaction_case(7470, order=3)
+    assert (case.draw.boundary, case.draw.contrast, case.draw.strength) == ("N", 1e8, 1e-5)
+    assert 1 <= hdg.estimate(solution := case.solve()).bound / case.error(solution) < 3
+
+
 SEEDS = [pytest.param(seed, marks=[pytest.mark.parallel] * (seed < 5)) for seed in range(14)]
 
 

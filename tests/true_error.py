@@ -58,6 +58,27 @@ def split_rule(msh, dim, entities, level):
     return x.reshape(-1, 3).T, np.outer(sizes, weights).ravel()
 
 
+def split_sample(function, level):
+    """Return what `sample` does for any scalar Function, on cells that are cut as above."""
+    space, msh = function.function_space, function.function_space.mesh
+    d, cells = msh.topology.dim, np.arange(msh.topology.index_map(msh.topology.dim).size_local)
+    vertices = msh.geometry.x[compat.geometry_nodes(msh)[cells]]
+    # A corner carries its reference coordinates and its cell along.
+    local = np.broadcast_to(np.eye(d + 1)[:, 1:], (len(cells), d + 1, d))
+    labelled = np.dstack([vertices, local, cells[:, None].repeat(d + 1, axis=1)])
+    pieces = _cut(labelled, lambda corners: level(corners[:3]), 1e-12)
+    (points, weights), edges = gauss_rule(d, 40 if d < 3 else 18), pieces[:, 1:] - pieces[:, :1]
+    found, owner = pieces[:, :1] + points @ edges, np.rint(pieces[:, 0, -1]).astype(int)
+    local, dofs = found[..., 3:-1].reshape(-1, d), function.x.array[space.dofmap.list[owner]]
+    table = space.element.basix_element.tabulate(1, np.ascontiguousarray(local))
+    table = table.reshape(d + 1, len(owner), len(points), dofs.shape[1])
+    values, *slopes = np.einsum("inqm,nm->inq", table, dofs)
+    jacobians = (vertices[:, 1:] - vertices[:, :1])[owner, :, :d]
+    gradient = (np.linalg.inv(jacobians) @ np.stack(slopes, axis=1)).swapaxes(0, 1).reshape(d, -1)
+    weights = np.outer(np.abs(np.linalg.det(edges[..., :d])), weights).ravel()
+    return found[..., :3].reshape(-1, 3).T, weights, values.reshape(1, -1), gradient
+
+
 def sample(function, rule, cells=None):
     """Return x (3, n q), weights (n q,), a DG Function's values and a scalar's gradient there.
 
