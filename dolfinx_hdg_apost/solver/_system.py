@@ -69,7 +69,7 @@ class CondensedSystem:
         self.data, self.options, self.is_open = data, options, True
         self.condensed = Condensed(data)
         arrays = self.condensed.schur, self.condensed.robin
-        self.traces = TraceSystem(data, *arrays, options, loads=loads)
+        self.traces = TraceSystem(data, *arrays, options, loads)
 
     def close(self) -> None:
         """Destroy the PETSc objects and release the matrices."""
@@ -78,6 +78,18 @@ class CondensedSystem:
             del self.traces, self.condensed
             traces.close()
 
+    def _rescale(self, state: State, correction: Array, before: Array) -> Array:
+        """Give the last correction its best length, and return the residual that is left.
+
+        Round-off in the matrix can hide the energy of a nearly constant function.
+        """
+        comm, residual = state.data.cells.comm, self.condensed.residual(state)
+        slope, left = (parallel.total(comm, part * correction) for part in (before, residual))
+        if not (slope > left and abs(left) > 0.1 * abs(slope)):
+            return residual
+        self.condensed.correct(state, left / (slope - left) * correction)
+        return self.condensed.residual(state)
+
     def _polish(self, state: State) -> None:
         """Correct the state until the algebraic error does not show.
 
@@ -85,14 +97,15 @@ class CondensedSystem:
         acts like a source in stiff regions. Corrections are added to the fluxes, which so become
         more accurate than the traces can be stored.
         """
-        target, previous = _target(state), np.inf
+        target, previous, residual = _target(state), np.inf, self.condensed.residual(state)
         for _ in range(_MOST_CORRECTIONS):
-            correction, size = self.traces.solve(self.condensed.residual(state), (1e-8, target))
+            correction, size = self.traces.solve(residual, (1e-8, target))
             if not 0 < size < previous:
                 break
             self.condensed.correct(state, correction)
             if size < 100 * target:
                 break
+            residual = self._rescale(state, correction, residual)
             target, previous = _target(state), size
 
     def solve(self, data: Discretization, guess: Array | None = None, again: bool = False) -> State:

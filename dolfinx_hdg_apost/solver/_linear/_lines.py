@@ -11,6 +11,8 @@ import numpy as np
 from ..._backend import Array, Scope, parallel, petsc
 from ._scaling import Scaled
 
+# In 2D factors are cheap, and pay from this stretch on.
+_PLANE_STRETCH = 12
 # A facet is weak if the cell's height over it is this share of its diameter, in the metric ā⁻¹.
 _WEAK = 0.2
 
@@ -18,7 +20,8 @@ _WEAK = 0.2
 def lines(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None:
     """Return a function that adds the correction for a residual to x, or None. Collective."""
     data, cells, m = scaled.data, scaled.data.cells, scaled.lower.shape[1]
-    stretched, options = data.metric.stretched, petsc.direct_options(cells.comm.size)
+    stretched = data.metric.stretch > _PLANE_STRETCH if cells.dim == 2 else data.metric.stretched
+    options = petsc.direct_options(cells.comm.size)
     if options is None or not parallel.anywhere(cells.comm, stretched):
         return None
     heights = cells.dim * cells.volume[:, None] / cells.area / np.sqrt(data.metric.normal)

@@ -66,8 +66,8 @@ class TraceSystem:
         schur: lanes.Stack,
         robin: Array,
         options: Mapping[str, Any],
-        has_coarse_level: bool = True,
         loads: float = np.inf,
+        has_coarse_level: bool = True,
     ) -> None:
         """Assemble the matrix from the arrays of `Condensed`, and choose a solver for the loads."""
         self._options, self._comm, self._unchecked = options, data.cells.comm, list(options)
