@@ -92,6 +92,12 @@ def test_bound_is_all_but_exact_where_a_reaction_makes_up_the_error():
     assert 1 <= case.estimate(u := case.solve()).bound / case.error(u) < 1.0001
 
 
+def test_the_sharp_bound_is_at_most_the_default_one_of_a_large_problem():
+    case = foreign_case(8921)
+    u = case.solve()
+    assert case.error(u) <= case.estimate(u, sharp=True).bound <= case.estimate(u).bound
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_bound_exceeds_the_error_of_a_random_function(seed):
     case = foreign_case(seed, **({"body": "plane"} if seed % 4 == 3 else {"dim": 2}))

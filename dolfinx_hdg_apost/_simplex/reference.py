@@ -127,6 +127,12 @@ def rule(dim: int, degree: int) -> tuple[Array, Array]:
 
 
 @cache
+def at_rule(dim: int, degree: int, rule_degree: int) -> Array:
+    """Return the matrix, (modes, q), from modes to values at a rule's points."""
+    return basis(degree, rule(dim, rule_degree)[0]).T
+
+
+@cache
 def projector(dim: int, degree: int, rule_degree: int) -> Array:
     """Return the matrix, (q, modes), from values at a rule's points to modes."""
     points, weights = rule(dim, rule_degree)

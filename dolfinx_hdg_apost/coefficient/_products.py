@@ -29,13 +29,13 @@ class Products:
 
     def __init__(self, pieces: Pieces, degree: int, b: Factors, bounds: Contrast) -> None:
         self.pieces, self.bounds, rough = pieces, bounds, bounds.is_rough
-        self._points, self._weights = reference.rule(pieces.of.dim, degree)
+        self._degree, (points, self._weights) = degree, reference.rule(pieces.of.dim, degree)
         self._density, self._densest = np.ones((1, 1)), np.ones(1)
         if (weights := pieces.of.cells.weights) is not None:
             at_corners = np.einsum(
                 "nij,nj->ni", pieces.corners, weights[pieces.of.cell[pieces.owner]]
             )
-            self._density, self._densest = at_corners @ self._points.T, at_corners.max(axis=1)
+            self._density, self._densest = at_corners @ points.T, at_corners.max(axis=1)
         self._b, unit = b, np.eye(pieces.of.dim)[..., None] if b.of_flux.ndim > 2 else [1]
         for factor, power in zip(b, (-0.25, 0.25), strict=True):
             between = (bounds.lowest * bounds.highest)[rough] ** power
@@ -49,9 +49,11 @@ class Products:
         for i, field in enumerate(pair):
             if field is not None:
                 modes = self.pieces.restrict(field[self.pieces.owner])
-                values[i] = self._b.times(i, reference.evaluate(modes, self._points))
+                dim, degree = modes.shape[1], reference.degree_of(*modes.shape[1:])
+                table = reference.at_rule(dim, degree, self._degree)
+                values[i] = self._b.times(i, reference.apply(modes, table))
                 sizes[i] = dense.squares(modes)
-                height = reference.height(modes.shape[1], reference.degree_of(*modes.shape[1:]))
+                height = reference.height(dim, degree)
         r = values[0] if pair[1] is None else values[0] - values[1]
         flux_size, gradient_size = np.sqrt(
             self._densest * sizes * [1 / self.bounds.lowest, self.bounds.highest]

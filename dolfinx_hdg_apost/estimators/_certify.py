@@ -50,13 +50,16 @@ def _judged(problem: Problem, u: Array, sharp: bool) -> tuple[State, Bound]:
         return judge(*reconstruct(state, True, u, _ALGEBRAIC))[0]
 
     # A Galerkin solution differs from the mixed one by little but high frequencies.
-    if not sharp and (state := smoothed(data, u)):
-        found = bound(state)
-        if found.contributions["algebraic"] <= _ALGEBRAIC * found.bound:
-            return state, found
+    found = []
+    if state := smoothed(data, u):
+        if (quick := bound(state)).contributions["algebraic"] <= _ALGEBRAIC * quick.bound:
+            found.append(quick)
+        if found and not sharp:
+            return state, quick
     with closing(CondensedSystem(data, {})) as system:
         state = system.solve(data)
-    return state, bound(state)
+    # A sharp bound must not exceed the default one, which a full solve can.
+    return state, min([bound(state), *found], key=lambda one: one.bound)
 
 
 def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estimate:
