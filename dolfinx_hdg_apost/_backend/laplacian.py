@@ -13,12 +13,6 @@ from .petsc import Scope
 
 # Multigrid insists on coarsening, and breaks down on a matrix of a few rows.
 _SMALL = 1000
-# A stiff body that a weak reaction holds can leave a pivot of round-off size.
-_FACTORED = {
-    "pc_type": "redundant",
-    "redundant_pc_type": "lu",
-    "redundant_pc_factor_shift_type": "positive_definite",
-}
 _HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre")
 _BOOMER = {
     "coarsen_type": "HMIS",
@@ -111,5 +105,9 @@ def prepare(scope: Scope, matrix: PETSc.Mat) -> tuple[Array, dict[str, Any]]:
     if is_classical:
         options = {f"pc_hypre_boomeramg_{name}": value for name, value in _BOOMER.items()}
         return 1 / root, {"pc_type": "hypre"} | options
+    if is_small:
+        # A stiff body that a weak reaction holds would leave a pivot that PETSc takes for zero.
+        matrix.shift(3e-14)
+        return 1 / root, {"pc_type": "redundant", "redundant_pc_type": "lu"}
     petsc.declare_elliptic(scope, matrix, root)
-    return 1 / root, _FACTORED if is_small else _GAMG
+    return 1 / root, _GAMG
