@@ -75,6 +75,13 @@ def synchronize(index_map: Any, values: Array, *, add: bool = True) -> Array:
     return values
 
 
+def numbered(index_map: Any, flags: Array) -> Array:
+    """Return `enumerated` for flags on the owned entries, and on the ghosts too. Collective."""
+    numbers = np.zeros(local_size(index_map))
+    numbers[: index_map.size_local] = enumerated(index_map.comm, flags)
+    return synchronize(index_map, numbers, add=False)
+
+
 def add_rows(index: Array, values: Array, size: int) -> Array:
     """Return an array of `size` rows, where row i sums the `values` whose `index` is i."""
     shape = values.shape[index.ndim :]

@@ -26,8 +26,8 @@ class Width(NamedTuple):
 
     shares: Array  # Each cell's part of it.
     rounding: float  # The part of their sum that is round-off.
-    dual: Array | float = 0.0  # The part of each that follows the adjoint's error.
-    balance: float = 1.0  # The problem's error over the adjoint's.
+    dual: Array  # The part of each that follows the adjoint's error.
+    balance: float  # The problem's error over the adjoint's.
 
 
 def _size(modes: Array) -> Array:

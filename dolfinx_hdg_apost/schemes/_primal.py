@@ -57,6 +57,11 @@ def _one_side(both: Expr, side: Expr) -> Expr:
     return ufl.as_vector([(1 - side) * both[i] + side * both[i + 2] for i in range(2)])
 
 
+def least_gamma(dim: int, degree: int) -> float:
+    """Return Lemma 1's limit, above which γ is stable on any mesh."""
+    return degree * (degree + dim - 1) / dim
+
+
 class PrimalMethod(Method):
     """The inside of `Primal`, whose flux is τ = a∇u_h."""
 
@@ -101,7 +106,7 @@ class PrimalMethod(Method):
     def alpha(self, data: DiscreteData) -> Array:
         """Return Lemma 1's α, with a factor for a varying a."""
         k, d, given = self.degrees.cell, data.cells.dim, self.scheme.stabilization
-        limit = k * (k + d - 1) / d
+        limit = least_gamma(d, k)
         gamma = 2 * limit if given is None else float(given)
         if gamma <= limit:
             raise ValueError(

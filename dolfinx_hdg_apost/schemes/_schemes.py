@@ -10,7 +10,7 @@ from ..problem import Problem, statement_of
 from ._discretization import Discretization
 from ._method import Method
 from ._mixed import Mixed, MixedMethod
-from ._primal import Primal, PrimalMethod
+from ._primal import Primal, PrimalMethod, least_gamma
 
 Scheme = Primal | Mixed
 _METHODS: dict[type, Callable[[Any], Method]] = {Primal: PrimalMethod, Mixed: MixedMethod}
@@ -39,7 +39,7 @@ def method_of(scheme: Any, dim: int) -> Method:
 
 def fastest_scheme(dim: int, degree: int) -> Scheme:
     """Return the scheme of a degree that soonest gives a small bound."""
-    return Primal(degree, reduced=True, stabilization=_GAMMA * degree * (degree + dim - 1) / dim)
+    return Primal(degree, reduced=True, stabilization=_GAMMA * least_gamma(dim, degree))
 
 
 def fastest_degree(dim: int, gain: float) -> int:

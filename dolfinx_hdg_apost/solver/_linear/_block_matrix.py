@@ -34,9 +34,7 @@ class _Rest:
         self.damping = np.minimum(2 / (1.1 + sums), 1)
         self._rows = (m * np.flatnonzero(counts)[:, None] + np.arange(m)).ravel()
 
-        numbers = np.zeros(len(scaled.lower))
-        numbers[:owned] = parallel.enumerated(cells.comm, counts > 0)
-        parallel.synchronize(facet_map, numbers, add=False)
+        numbers = parallel.numbered(facet_map, counts > 0)
         self._matrix = petsc.create_square(scope, cells.comm, counts[counts > 0], m)
         petsc.add_blocks(self._matrix, numbers[one, None], numbers[other, None], blocks)
         self._matrix.assemble()

@@ -22,9 +22,7 @@ def _number_vertices(scaled: Scaled) -> Array:
     vertices, vertex_map = cells.entities(0)
     touched = vertices[on.cell[:, None], on.corners]
     free = parallel.assemble(vertex_map, touched, np.ones(touched.shape)) == 0
-    free[vertex_map.size_local :] = False
-    numbers = parallel.enumerated(cells.comm, free)
-    return parallel.synchronize(vertex_map, numbers, add=False).astype(PETSc.IntType)
+    return parallel.numbered(vertex_map, free[: vertex_map.size_local]).astype(PETSc.IntType)
 
 
 def _energies(schur: lanes.Stack, traces: Array) -> Array:

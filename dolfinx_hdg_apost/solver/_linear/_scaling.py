@@ -150,9 +150,7 @@ class Scaled:
     def submatrix(self, scope: Scope, chosen: Array) -> PETSc.Mat:
         """Return the matrix of some flagged owned facets, as PETSc's AIJ. Collective."""
         data, cells, m = self.data, self.data.cells, self.lower.shape[1]
-        numbers = np.zeros(len(self.lower))
-        numbers[: len(chosen)] = parallel.enumerated(cells.comm, chosen)
-        parallel.synchronize(cells.facet_map, numbers, add=False)
+        numbers = parallel.numbered(cells.facet_map, chosen)
         matrix = petsc.create_square(scope, cells.comm, np.full(chosen.sum(), 2 * cells.dim + 1), m)
 
         def add(one: Array, other: Array, blocks: Array) -> None:
