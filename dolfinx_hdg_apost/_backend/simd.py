@@ -5,8 +5,9 @@ Vectors can be added, subtracted, multiplied and divided entry by entry. Their l
 `jit.constant`. Offsets count entries from the start of a contiguous array, and are not checked.
 """
 
+import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
@@ -15,12 +16,32 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 _FLAGS = ("reassoc", "contract")
+_DOUBLE, _WORD = ir.DoubleType(), ir.IntType(32)
 
 
 class _Vector(numba.types.Type):
-    def __init__(self, length: int) -> None:
-        self.llvm = ir.VectorType(ir.DoubleType(), length)
-        super().__init__(f"Vector{length}")
+    """One or more rows. Each is in pieces of a power of two, as LLVM would shuffle other sizes."""
+
+    def __init__(self, length: int, rows: int = 1) -> None:
+        widths = [1 << bit for bit in range(length.bit_length(), -1, -1) if length >> bit & 1]
+        self.length, self.widths = length, widths * rows
+        self.llvm = ir.LiteralStructType([ir.VectorType(_DOUBLE, w) for w in self.widths])
+        super().__init__(f"Vector{rows}x{length}")
+
+    def addresses(self, builder: Any, start: Any) -> list:
+        """Return those of the pieces, from that of the first entry."""
+        offsets = (_WORD(sum(self.widths[:i])) for i in range(len(self.widths)))
+        pairs = zip(offsets, self.llvm.elements, strict=True)
+        return [builder.bitcast(builder.gep(start, [at]), kind.as_pointer()) for at, kind in pairs]
+
+    def of_entries(self, builder: Any, entries: Sequence) -> list:
+        """Return the pieces that hold some numbers."""
+        pieces, rest = [], iter(entries)
+        for kind in self.llvm.elements:
+            pieces.append(kind(None))
+            for i in range(kind.count):
+                pieces[-1] = builder.insert_element(pieces[-1], next(rest), _WORD(i))
+        return pieces
 
 
 @register_model(_Vector)
@@ -29,9 +50,25 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, kind.llvm)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: _Vector) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), kind.llvm.as_pointer())
+def _split(builder: Any, vector: Any) -> list:
+    return [builder.extract_value(vector, i) for i in range(len(vector.type.elements))]
+
+
+def _each(builder: Any, instruction: str, a: Sequence, b: Sequence) -> list:
+    return [getattr(builder, instruction)(*pair, flags=_FLAGS) for pair in zip(a, b, strict=True)]
+
+
+def _address(context: Any, builder: Any, signature: Any, array: Any, offset: Any) -> Any:
+    return builder.gep(
+        context.make_array(signature.args[0])(context, builder, array).data, [offset]
+    )
+
+
+def _block(context: Any, builder: Any, signature: Any, arguments: Any) -> list:
+    """Return the pieces of the square block number `arguments[1]`, row by row."""
+    m, (blocks, number, _) = signature.args[2].length, arguments
+    start = _address(context, builder, signature, blocks, builder.mul(number, number.type(m * m)))
+    return [builder.load(at, align=8) for at in _Vector(m, m).addresses(builder, start)]
 
 
 def _is_plain(array: Any) -> bool:
@@ -44,7 +81,8 @@ def load(typing: Any, array: Any, offset: Any, size: Any) -> Any:
     kind = _Vector(len(size))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments, kind), align=8)
+        addresses = kind.addresses(builder, _address(context, builder, signature, *arguments[:2]))
+        return cgutils.make_anonymous_struct(builder, [builder.load(a, align=8) for a in addresses])
 
     return (kind(array, numba.int64, size), generate) if _is_plain(array) else None
 
@@ -54,15 +92,16 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write a vector at an offset."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments, vector)
-        builder.store(arguments[2], address, align=8)
+        addresses = vector.addresses(builder, _address(context, builder, signature, *arguments[:2]))
+        for piece, address in zip(_split(builder, arguments[2]), addresses, strict=True):
+            builder.store(piece, address, align=8)
 
     return (numba.void(array, numba.int64, vector), generate) if _is_plain(array) else None
 
 
-def _broadcast(builder: Any, vector: Any, entry: int) -> Any:
-    mask = ir.VectorType(ir.IntType(32), vector.type.count)([entry] * vector.type.count)
-    return builder.shuffle_vector(vector, vector, mask)
+def _repeated(builder: Any, kind: _Vector, piece: Any, entry: int) -> list:
+    masks = (ir.VectorType(_WORD, width)([entry] * width) for width in kind.widths)
+    return [builder.shuffle_vector(piece, piece, mask) for mask in masks]
 
 
 @intrinsic
@@ -71,37 +110,50 @@ def full(typing: Any, value: Any, size: Any) -> Any:
     kind = _Vector(len(size))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(kind.llvm(None), arguments[0], ir.IntType(32)(0))
-        return _broadcast(builder, first, 0)
+        (piece,) = _Vector(1).of_entries(builder, arguments[:1])
+        return cgutils.make_anonymous_struct(builder, _repeated(builder, kind, piece, 0))
 
     return kind(numba.float64, size), generate
 
 
-def _rows(context: Any, builder: Any, signature: Any, arguments: Any) -> Iterator[Any]:
-    """Yield the rows of the square block number `arguments[1]`."""
-    kind = signature.args[2]
-    m = kind.llvm.count
-    start = builder.mul(arguments[1], arguments[1].type(m * m))
-    for i in range(m):
-        row = arguments[0], builder.add(start, start.type(i * m))
-        yield builder.load(_address(context, builder, signature, row, kind), align=8)
+@intrinsic
+def terms(typing: Any, blocks: Any, number: Any, vector: Any) -> Any:
+    """Return `blocks[number] * vector`. Several are best added before `row_sums`, which is dear."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        block = _block(context, builder, signature, arguments)
+        pieces = _each(builder, "fmul", block, _split(builder, arguments[2]) * vector.length)
+        return cgutils.make_anonymous_struct(builder, pieces)
+
+    kind = _Vector(vector.length, vector.length)
+    return (kind(blocks, numba.int64, vector), generate) if _is_plain(blocks) else None
 
 
 @intrinsic
-def product(typing: Any, blocks: Any, number: Any, vector: Any) -> Any:
-    """Return `blocks[number] @ vector`."""
+def no_terms(typing: Any, size: Any) -> Any:
+    """Return the zero of what `terms` returns."""
+    kind = _Vector(len(size), len(size))
+    return kind(size), lambda *_: kind.llvm(None)
+
+
+@intrinsic
+def row_sums(typing: Any, square: Any) -> Any:
+    """Return the vector of the sums along each row of some `terms`."""
+    kind = _Vector(square.length)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        double, name = ir.DoubleType(), f"llvm.vector.reduce.fadd.v{vector.llvm.count}f64"
-        kind = ir.FunctionType(double, [double, vector.llvm])
-        add, result = cgutils.get_or_insert_function(builder.module, kind, name), vector.llvm(None)
-        for i, row in enumerate(_rows(context, builder, signature, arguments)):
-            terms = builder.fmul(row, arguments[2], flags=_FLAGS)
-            value = builder.call(add, [double(-0.0), terms], fastmath=_FLAGS)
-            result = builder.insert_element(result, value, ir.IntType(32)(i))
-        return result
+        def add(value: Any, piece: Any) -> Any:
+            name = f"llvm.vector.reduce.fadd.v{piece.type.count}f64"
+            form = ir.FunctionType(_DOUBLE, [_DOUBLE, piece.type])
+            function = cgutils.get_or_insert_function(builder.module, form, name)
+            return builder.call(function, [value, piece], fastmath=_FLAGS)
 
-    return (vector(blocks, numba.int64, vector), generate) if _is_plain(blocks) else None
+        pieces, step = _split(builder, arguments[0]), len(kind.widths)
+        rows = (pieces[i : i + step] for i in range(0, len(pieces), step))
+        sums = [functools.reduce(add, row, _DOUBLE(-0.0)) for row in rows]
+        return cgutils.make_anonymous_struct(builder, kind.of_entries(builder, sums))
+
+    return kind(square), generate
 
 
 @intrinsic
@@ -109,11 +161,13 @@ def transposed_product(typing: Any, blocks: Any, number: Any, vector: Any) -> An
     """Return `vector @ blocks[number]`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        result = None
-        for i, row in enumerate(_rows(context, builder, signature, arguments)):
-            term = builder.fmul(row, _broadcast(builder, arguments[2], i), flags=_FLAGS)
-            result = builder.fadd(result, term, flags=_FLAGS) if i else term
-        return result
+        block, result = _block(context, builder, signature, arguments), None
+        for piece in _split(builder, arguments[2]):
+            for entry in range(piece.type.count):
+                factor = _repeated(builder, vector, piece, entry)
+                term = _each(builder, "fmul", [block.pop(0) for _ in factor], factor)
+                result = _each(builder, "fadd", result, term) if result else term
+        return cgutils.make_anonymous_struct(builder, result)
 
     return (vector(blocks, numba.int64, vector), generate) if _is_plain(blocks) else None
 
@@ -123,10 +177,10 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start to bring an entry into the cache. An offset beyond the array does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, word = _address(context, builder, signature, arguments, _Vector(1)), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        address = _address(context, builder, signature, *arguments)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _WORD, _WORD, _WORD])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(3), word(1)])
+        builder.call(function, [address, _WORD(0), _WORD(3), _WORD(1)])
 
     return numba.void(array, numba.int64), generate
 
@@ -135,7 +189,8 @@ def _define(operation: Callable, instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=_FLAGS)
+            pieces = _each(builder, instruction, *(_split(builder, v) for v in arguments))
+            return cgutils.make_anonymous_struct(builder, pieces)
 
         return a(a, b), generate
 

@@ -99,9 +99,9 @@ def quadratic(grams: Array, vectors: Array) -> Array:
 
 
 @kernel
-def _factor(blocks: Array, lower: Array, inverse: Array, lenient: bool) -> None:
-    count, m, _ = blocks.shape
-    for b in range(count):
+def _factor(size: tuple, blocks: Array, lower: Array, inverse: Array, lenient: bool) -> None:
+    m = len(size) or blocks.shape[1]
+    for b in range(len(blocks)):
         for i in range(m):
             for j in range(i + 1):
                 value = blocks[b, i, j]
@@ -126,7 +126,7 @@ def cholesky(matrices: Array, *, lenient: bool = False) -> tuple[Array, Array]:
     """
     stack = np.ascontiguousarray(matrices).reshape(-1, *matrices.shape[-2:])
     lower, inverse = np.zeros(stack.shape), np.zeros(stack.shape)
-    _factor(stack, lower, inverse, lenient)
+    _factor(constant(stack.shape[1] * (stack.shape[1] <= 3)), stack, lower, inverse, lenient)
     return lower.reshape(matrices.shape), inverse.reshape(matrices.shape)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, constant, full, kernel, load, store
+from .._backend import Array, add_rows, constant, full, kernel, load, store
 from . import dense
 
 LANES = 16
@@ -36,6 +36,22 @@ def _kept(rows: int, columns: int) -> Array:
     return np.flatnonzero(np.triu(np.ones((rows, columns))))
 
 
+@kernel
+def _sum_entries(lanes: tuple, a: Array, entries: Array, weights: Array, out: Array) -> None:
+    """Set out[c] to the `weights`, (k, entries), times some `entries` of the matrix in lane c."""
+    step = len(lanes)
+    sums = np.empty(step)
+    for group in range(len(a)):
+        for k in range(len(weights)):
+            value = full(0.0, lanes)
+            for i in range(len(entries)):
+                entry = load(a, (group * a.shape[1] + entries[i]) * step, lanes)
+                value = value + full(weights[k, i], lanes) * entry
+            store(sums, 0, value)
+            for lane in range(step):
+                out[group, lane, k] = sums[lane]
+
+
 class Stack(NamedTuple):
     """One symmetric matrix for each cell."""
 
@@ -49,6 +65,15 @@ class Stack(NamedTuple):
         group, lane = np.divmod(self.slots[rows], LANES)
         starts = group * self.packed.shape[1] * LANES + lane
         return self.packed.take(np.add.outer(starts, LANES * positions))
+
+    def projected(self, basis: Array) -> Array:
+        """Return Bᵀ S B for each cell's matrix S, (n, k, k), and a `basis` B, (size, k)."""
+        used, k = np.flatnonzero(basis.any(axis=1)), basis.shape[1]
+        entries, which = np.unique(self.positions[np.ix_(used, used)], return_inverse=True)
+        weights = add_rows(which.ravel(), np.kron(basis[used], basis[used]), len(entries))
+        result = np.empty((len(self.packed), LANES, k * k))
+        _sum_entries(constant(LANES), self.packed, entries, weights.T.copy(), result)
+        return result.reshape(-1, k, k).take(self.slots, 0)
 
 
 def batches(count: int, width: int) -> Iterator[slice]:

@@ -27,7 +27,7 @@ def contributions(pair: Reconstruction, judged: Approximation, t: Terms) -> dict
     change -= pair.repair
     # Differentiating g magnifies its round-off, and a jump of g is no round-off.
     dirichlet = dense.hypot(lifting + t.lifting.error, t.lifting.on_robin, t.lifting.in_cell)
-    jumps = t.findings.jumps | pair.lifting.continuity.unresolved.any(axis=1)
+    jumps = t.findings.jumps | dense.row_max(pair.lifting.continuity.unresolved)
     moved = (~jumps & (dirichlet <= _MAGNIFIED * t.rounding)) * dirichlet - jumps * t.rounding
     terms = {
         "flux": metric.norm(change),

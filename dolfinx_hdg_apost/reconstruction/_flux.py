@@ -55,7 +55,7 @@ def lift_flux(
     cells, metric, (_, d, modes) = data.cells, data.metric, flux.shape
     p, split = reference.degree_of(d, modes), (d + 1) * moments.shape[2]
     constraints, inverse, bubbles, span = flux_tensors(d, p)
-    results = np.empty(flux.shape), np.empty(flux.shape)
+    results, flat = (np.empty(flux.shape), np.empty(flux.shape)), bubbles.reshape(-1, d * modes)
     for part in lanes.batches(cells.count, len(bubbles) ** 2 // 4 + d * modes):
         n, volume = part.stop - part.start, cells.volume[part, None]
         own = dense.product(metric.dual[part], flux[part], transposed=True)
@@ -71,7 +71,7 @@ def lift_flux(
             # Any bubble keeps the bound valid, also none, if round-off broke the local problem.
             weights[~np.isfinite(dense.squares(weights))] = 0
             for i, field in enumerate(fields):
-                field -= np.tensordot(weights[..., i], bubbles, 1)
+                field -= (weights[..., i].copy() @ flat).reshape(field.shape)
         for result, field in zip(results, fields, strict=True):
             result[part] = dense.product(metric.primal[part], field)
         results[0][part] += flux[part]

@@ -70,12 +70,9 @@ def _facet_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
     jumps = -traces.reshape(d + 1, m, -1)
     jumps[..., n - r : n] = project.swapaxes(1, 2)
     x, alpha = _coordinates(np.tile(np.eye(d), (d + 1, 1, 1))), 1 / _areas(d)
-    penalties = (
-        jumps.swapaxes(1, 2) @ _tabulate(kernels.penalty, (m, m), alpha, x, range(d + 1)) @ jumps
-    )
-    return jumps.reshape(traces.shape) if kernels.couples_jump else traces, penalties.reshape(
-        d + 1, -1
-    )
+    masses = _tabulate(kernels.penalty, (m, m), alpha, x, range(d + 1))
+    coupled = jumps.reshape(traces.shape) if kernels.couples_jump else traces
+    return coupled, (jumps.swapaxes(1, 2) @ masses @ jumps).reshape(d + 1, -1)
 
 
 def _areas(d: int) -> Array:

@@ -102,10 +102,6 @@ class Method(ABC):
         """Flag the cells on which a user's α cannot serve, and say what it must be."""
 
     @abstractmethod
-    def smoothing_steps(self, dim: int) -> int:
-        """Return the preconditioner's sweeps. High degrees on tetrahedra need more than one."""
-
-    @abstractmethod
     def polynomial(self, state: "State") -> Array:
         """Return the polynomial τ/ω or a⁻¹τ, whitened, in modes of the degree of u_h."""
 

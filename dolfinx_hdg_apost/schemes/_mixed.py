@@ -95,9 +95,6 @@ class MixedMethod(Method):
         flags = (alpha < 0).any(axis=1) | (alpha == 0).all(axis=1)
         return flags, "never negative, and positive on a facet of every cell"
 
-    def smoothing_steps(self, dim: int) -> int:
-        return 1 + (dim == 3 and self.degrees.cell > 2)
-
     def polynomial(self, state: State) -> Array:
         return dense.product(state.data.metric.whiten, state.sigma)
 

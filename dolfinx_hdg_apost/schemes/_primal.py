@@ -123,9 +123,6 @@ class PrimalMethod(Method):
     def inadmissible(self, alpha: Array) -> tuple[Array, str]:
         return (alpha <= 0).any(axis=1), "positive"
 
-    def smoothing_steps(self, dim: int) -> int:
-        return 1 + (dim == 3 and self.degrees.cell > 1)
-
     def polynomial(self, state: State) -> Array:
         return state.data.metric.gradient(state.u)
 

@@ -41,54 +41,59 @@ def _substitute(
 
 
 @kernel
-def _respond(lanes: tuple, matrices: tuple, loads: Array, trace: Array, out: tuple) -> None:
-    """Add the response to `loads`, (cells, r or 0), and `trace` to the fluxes and to u in `out`.
+def _respond(
+    lanes: tuple, matrices: tuple, facets: int, loads: Array, trace: Array, out: tuple
+) -> None:
+    """Add the response to `loads`, (n, r or 0), and `trace`, (n, t), to fluxes and u in `out`.
 
     The `matrices` are the stack from `lanes.eliminate`, the cell in each lane or −1, and the
-    integrals of the reaction against the modes, (cells, r or 0). A constant trace gives the
+    integrals of the reaction against the modes, (n, r or 0). A constant trace gives the
     constant u and no flux but for the reaction, and the fluxes out of a cell balance its load.
     Both hold here without round-off from the size of the matrices.
     """
-    (packed, cells, uptake), (flux, u), (_, facets, m) = matrices, out, trace.shape
-    step, r, t = len(lanes), u.shape[1], facets * m
+    (packed, cells, uptake), (flux, u), t = matrices, out, trace.shape[1]
+    step, r, m, has_reaction = len(lanes), u.shape[1], t // facets, uptake.shape[1] > 0
     x, y, net = np.zeros((r + t, step)), np.zeros((r + t, step)), np.zeros(step)
+    level, rows = np.zeros(step), np.zeros(step, np.uint64)
     for group in range(len(packed)):
+        count = 0
+        for lane in range(step):
+            rows[lane] = max(cells[group * step + lane], 0)
+            count += cells[group * step + lane] >= 0
+        for i in range(t):
+            for lane in range(step):
+                x[r + i, lane] = trace[rows[lane], i]
+        store(level, 0, load(x, r * step, lanes))
+        for i in range(r, r + t, m):
+            store(x, i * step, load(x, i * step, lanes) - load(level, 0, lanes))
         for i in range(r + t):
             store(y, i * step, full(0.0, lanes))
-        for lane in range(step):
-            c = cells[group * step + lane]
-            if c < 0:
-                break
-            level = trace[c, 0, 0]
-            for f in range(facets):
-                for k in range(m):
-                    x[r + f * m + k, lane] = trace[c, f, k]
-                x[r + f * m, lane] -= level
-            for i in range(loads.shape[1]):
-                y[i, lane] = loads[c, i]
-            for i in range(uptake.shape[1]):
-                y[i, lane] -= level * uptake[c, i]
-            net[lane] = y[0, lane]
-        start = group * packed.shape[1] * step
-        _substitute(lanes, packed, start, r, x, y, loads.shape[1] + uptake.shape[1] > 0)
-        for lane in range(step):
-            c = cells[group * step + lane]
-            if c < 0:
-                break
-            imbalance = net[lane]
-            for k in range(r):
-                u[c, k] += x[k, lane]
-            u[c, 0] += trace[c, 0, 0]
-            for f in range(facets):
-                imbalance -= y[r + f * m, lane]
-            for i in range(uptake.shape[1]):
-                imbalance -= uptake[c, i] * x[i, lane]
-            if uptake.shape[1] and uptake[c, 0] > packed[group, -t * (t + 1) // 2, lane]:
-                imbalance = 0.0  # The round-off in a strong reaction exceeds that in the fluxes.
-            for f in range(facets):
-                y[r + f * m, lane] += imbalance / facets
-                for k in range(m):
-                    flux[c, f, k] -= y[r + f * m + k, lane]
+        for i in range(loads.shape[1]):
+            for lane in range(step):
+                y[i, lane] = loads[rows[lane], i]
+        for i in range(uptake.shape[1]):
+            for lane in range(step):
+                y[i, lane] -= level[lane] * uptake[rows[lane], i]
+        imbalance, start = load(y, 0, lanes), group * packed.shape[1] * step
+        _substitute(lanes, packed, start, r, x, y, has_reaction or loads.shape[1] > 0)
+        for i in range(r, r + t, m):
+            imbalance = imbalance - load(y, i * step, lanes)
+        store(net, 0, imbalance)
+        for lane in range(count * has_reaction):
+            for i in range(r):
+                net[lane] -= uptake[rows[lane], i] * x[i, lane]
+            if uptake[rows[lane], 0] > packed[group, -t * (t + 1) // 2, lane]:
+                net[lane] = 0.0  # The round-off in a strong reaction exceeds that in the fluxes.
+        share = load(net, 0, lanes) / full(1.0 * facets, lanes)
+        for i in range(r, r + t, m):
+            store(y, i * step, load(y, i * step, lanes) + share)
+        store(x, 0, load(x, 0, lanes) + load(level, 0, lanes))
+        for i in range(r):
+            for lane in range(count):
+                u[rows[lane], i] += x[i, lane]
+        for i in range(t):
+            for lane in range(count):
+                flux[rows[lane], i] -= y[r + i, lane]
 
 
 class Condensed:
@@ -138,7 +143,9 @@ class Condensed:
             )
 
     def _add_response(self, state: State, loads: Array, trace: Array) -> None:
-        _respond(constant(lanes.LANES), self._arrays, loads, trace, (state.numerical_flux, state.u))
+        count, facets, m = trace.shape
+        flux, trace = (a.reshape(count, facets * m) for a in (state.numerical_flux, trace))
+        _respond(constant(lanes.LANES), self._arrays, facets, loads, trace, (flux, state.u))
 
     @stage("recover")
     def recover(self, data: Discretization, trace: Array) -> State:

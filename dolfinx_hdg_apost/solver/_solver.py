@@ -98,7 +98,7 @@ class Solver:
         """Return the right-hand side for `problem`, as in `solve`. The caller destroys it."""
         system, (_, data) = self._system, self._discretize(problem)
         scaled, state = system.traces.scaled, system.condensed.recover(data, initial_trace(data))
-        sizes = (scaled.rows, PETSc.DETERMINE), scaled.lower.shape[1]
+        sizes = (scaled.rows, PETSc.DETERMINE), scaled.width
         vector = PETSc.Vec().createMPI(*sizes, data.cells.comm)
         scaled.to_vector(system.condensed.residual(state), vector)
         return vector

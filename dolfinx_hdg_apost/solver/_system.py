@@ -121,9 +121,8 @@ class CondensedSystem:
             state, tolerances = condensed.recover(data, trace), (_REDUCTION * _isotropy(data), 0.0)
             condensed.correct(state, traces.solve(condensed.residual(state), tolerances)[0])
         else:
-            trace += traces.solve(condensed.residual(condensed.recover(data, trace)), again=again)[
-                0
-            ]
+            residual = condensed.residual(condensed.recover(data, trace))
+            trace += traces.solve(residual, again=again)[0]
             state = condensed.recover(data, trace)
             if traces.controlled:
                 self._polish(state)

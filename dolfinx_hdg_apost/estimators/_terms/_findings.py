@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, parallel
-from ..._simplex import Simplices
+from ..._simplex import Simplices, dense
 from ...coefficient import Distances
 from ...data import Field, too_small
 from ...reconstruction import Reconstruction
@@ -30,7 +30,7 @@ class Finding(NamedTuple):
 
 
 def _cells(flags: Array) -> Array:
-    return flags if flags.ndim == 1 else flags.any(axis=1)
+    return flags if flags.ndim == 1 else dense.row_max(flags)
 
 
 class Findings:
@@ -44,7 +44,7 @@ class Findings:
     def __init__(self, pair: Reconstruction, by_datum: dict[str, Finding]) -> None:
         self._data, self._continuity = pair.data, pair.lifting.continuity
         self._by_datum = by_datum
-        self.jumps = (self._continuity.height > 0).any(axis=1)
+        self.jumps = dense.row_max(self._continuity.height) > 0
         flags = (_cells(finding.unresolved) for finding in by_datum.values())
         self.unresolved = np.any([self.jumps, pair.data.faint, *flags], axis=0)
 

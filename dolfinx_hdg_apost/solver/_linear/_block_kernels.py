@@ -7,10 +7,10 @@ other row adds to it, so no vector has to be cleared.
 
 import numpy as np
 
-from ..._backend import Array, full, kernel, load, prefetch, product, store, transposed_product
+from ..._backend import Array, full, kernel, load, simd, store
 
 # The hardware does not see a backward pass coming. Blocks are fetched this many entries early.
-_AHEAD = 768
+_AHEAD = 1536
 
 
 @kernel
@@ -40,60 +40,54 @@ def multiply(size: tuple, matrix: tuple, x: Array, y: Array) -> None:
     """Set y = (I + U + Uᵀ) x."""
     m, (starts, columns, blocks) = len(size), matrix
     for row in range(len(starts) - 2, -1, -1):
-        value = own = load(x, row * m, size)
+        own, sums = load(x, row * m, size), simd.no_terms(size)
         for place in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
             for line in range(0, m * m, 8):
-                prefetch(blocks, place * m * m + line - _AHEAD)
+                simd.prefetch(blocks, place * m * m + line - _AHEAD)
             column = columns[place] * m
-            value = value + product(blocks, place, load(x, column, size))
-            store(y, column, load(y, column, size) + transposed_product(blocks, place, own))
-        store(y, row * m, value)
+            sums = sums + simd.terms(blocks, place, load(x, column, size))
+            store(y, column, load(y, column, size) + simd.transposed_product(blocks, place, own))
+        store(y, row * m, own + simd.row_sums(sums))
 
 
 @kernel
-def backward(size: tuple, matrix: tuple, damping: Array, b: Array, x: Array, rest: Array) -> None:
+def backward(size: tuple, matrix: tuple, factors: Array, b: Array, x: Array, rest: Array) -> None:
     """Set x by one backward sweep from 0, and `rest` to b − (I + U + Uᵀ) x. That may be b."""
     m, (starts, columns, blocks) = len(size), matrix
-    for row in range(len(damping) - 1, -1, -1):
-        value, first, last = (
-            load(b, row * m, size),
-            np.uint32(starts[row]),
-            np.uint32(starts[row + 1]),
-        )
+    for row in range(len(factors) - 1, -1, -1):
+        sums, first, last = simd.no_terms(size), np.uint32(starts[row]), np.uint32(starts[row + 1])
         for place in range(first, last):
             for line in range(0, m * m, 8):
-                prefetch(blocks, place * m * m + line - _AHEAD)
-            value = value - product(blocks, place, load(x, columns[place] * m, size))
-        own = full(damping[row], size) * value
+                simd.prefetch(blocks, place * m * m + line - _AHEAD)
+            sums = sums + simd.terms(blocks, place, load(x, columns[place] * m, size))
+        value = load(b, row * m, size) - simd.row_sums(sums)
+        own = full(factors[row], size) * value
         store(x, row * m, own)
         store(rest, row * m, value - own)
         for place in range(first, last):
-            column = columns[place] * m
-            store(rest, column, load(rest, column, size) - transposed_product(blocks, place, own))
+            column, change = columns[place] * m, simd.transposed_product(blocks, place, own)
+            store(rest, column, load(rest, column, size) - change)
 
 
 @kernel
-def forward(size: tuple, matrix: tuple, damping: Array, b: Array, x: Array, lower: Array) -> None:
+def forward(size: tuple, matrix: tuple, factors: Array, b: Array, x: Array, lower: Array) -> None:
     """Improve x by one forward sweep. `lower` is taken off b, and is left at zero."""
     m, (starts, columns, blocks) = len(size), matrix
-    for row in range(len(damping)):
-        own, first, last = (
-            load(x, row * m, size),
-            np.uint32(starts[row]),
-            np.uint32(starts[row + 1]),
-        )
-        value = load(b, row * m, size) - own
+    for row in range(len(factors)):
+        sums, first, last = simd.no_terms(size), np.uint32(starts[row]), np.uint32(starts[row + 1])
         for place in range(first, last):
             for line in range(0, m * m, 8):
-                prefetch(blocks, place * m * m + line + _AHEAD)
+                simd.prefetch(blocks, place * m * m + line + _AHEAD)
             # Rows ahead are met in no order.
             coming = columns[min(place + 32, len(columns) - 1)] * m
-            prefetch(x, coming)
-            prefetch(lower, coming)
-            value = value - product(blocks, place, load(x, columns[place] * m, size))
-        own = own + full(damping[row], size) * (value - load(lower, row * m, size))
+            simd.prefetch(x, coming)
+            simd.prefetch(lower, coming)
+            sums = sums + simd.terms(blocks, place, load(x, columns[place] * m, size))
+        own = load(x, row * m, size)
+        value = load(b, row * m, size) - own - simd.row_sums(sums)
+        own = own + full(factors[row], size) * (value - load(lower, row * m, size))
         store(x, row * m, own)
         store(lower, row * m, full(0.0, size))
         for place in range(first, last):
-            column = columns[place] * m
-            store(lower, column, load(lower, column, size) + transposed_product(blocks, place, own))
+            column, change = columns[place] * m, simd.transposed_product(blocks, place, own)
+            store(lower, column, load(lower, column, size) + change)

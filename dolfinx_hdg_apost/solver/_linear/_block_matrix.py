@@ -18,20 +18,20 @@ class _Rest:
     """R, on the rows that have any of it. All methods are collective.
 
     Attributes:
-        damping: For each owned facet, a factor with which the sweeps converge.
+        limits: For each owned facet, the most relaxation with which the sweeps converge.
     """
 
     def __init__(self, scope: Scope, scaled: Scaled) -> None:
-        cells, m = scaled.data.cells, scaled.lower.shape[1]
+        cells, m = scaled.data.cells, scaled.width
         facet_map, owned = cells.facet_map, cells.facet_map.size_local
         rim = np.unique(np.flatnonzero((free := scaled.free) >= owned) // (cells.dim + 1))
         rows, columns = free[rim, :, None], free[rim, None]
         pairs = (np.minimum(rows, columns) >= 0) & (np.maximum(rows, columns) >= owned)
         one, other, blocks = scaled.pairs(rim, pairs & (rows != columns))
-        # A sweep treats R as Jacobi does. It converges if 2/damping − 1 exceeds the row sums.
+        # A sweep treats R as Jacobi does. It converges if 2/relaxation − 1 exceeds the row sums.
         sizes = np.column_stack([np.ones(len(one)), np.linalg.norm(blocks, 2, axis=(1, 2))])
         counts, sums = parallel.assemble(facet_map, one, sizes)[:owned].T
-        self.damping = np.minimum(2 / (1.1 + sums), 1)
+        self.limits = 2 / (1.1 + sums)
         self._rows = (m * np.flatnonzero(counts)[:, None] + np.arange(m)).ravel()
 
         numbers = parallel.numbered(facet_map, counts > 0)
@@ -57,12 +57,11 @@ class BlockMatrix:
 
     def __init__(self, scope: Scope, scaled: Scaled) -> None:
         """Assemble the matrix. Collective."""
-        cells, m = scaled.data.cells, scaled.lower.shape[1]
+        cells, m = scaled.data.cells, scaled.width
         owned, self._size = cells.facet_map.size_local, jit.constant(m)
         starts, columns, places = kernels.pattern(scaled.free, owned)
         self._upper = starts, columns, scaled.blocks(slice(None), places, len(columns))
         self._rest = _Rest(scope, scaled) if cells.comm.size > 1 else None
-        self._damping = self._rest.damping if self._rest else np.ones(owned)
         sizes = ((scaled.rows, PETSc.DETERMINE),) * 2
         self.matrix = scope.own(PETSc.Mat().createPython(sizes, self, cells.comm))
         self.matrix.setUp()
@@ -75,22 +74,27 @@ class BlockMatrix:
         if self._rest is not None:
             self._rest.add_to(y.array_w, x, 1)
 
-    def presmooth(self, b: PETSc.Vec, x: PETSc.Vec, residual: PETSc.Vec, sweeps: int) -> None:
+    def sweeps(self, count: int, relaxation: float) -> list[Array]:
+        """Return the relaxation of each owned facet in each of some sweeps."""
+        factors = np.full(len(self._upper[0]) - 1, relaxation)
+        return [np.minimum(factors, self._rest.limits) if self._rest else factors] * count
+
+    def presmooth(
+        self, b: PETSc.Vec, x: PETSc.Vec, residual: PETSc.Vec, sweeps: list[Array]
+    ) -> None:
         """Sweep backwards from x = 0, and leave b − A x in `residual`. Collective."""
-        for sweep in range(sweeps):
+        for sweep, factors in enumerate(sweeps):
             step, load = (self._work, residual.array_w) if sweep else (x, b.array_r)
-            arrays = self._damping, load, step.array_w, residual.array_w
+            arrays = factors, load, step.array_w, residual.array_w
             kernels.backward(self._size, self._upper, *arrays)
             if self._rest is not None:
                 self._rest.add_to(residual.array_w, step, -1)
             if sweep:
                 x.axpy(1, step)
 
-    def postsmooth(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: int) -> None:
+    def postsmooth(self, b: PETSc.Vec, x: PETSc.Vec, sweeps: list[Array]) -> None:
         """Sweep forwards, which is the adjoint of `presmooth`. Collective."""
-        for _ in range(sweeps):
+        for factors in reversed(sweeps):
             if self._rest is not None:
                 self._rest.add_to(self._lower, x, 1)
-            kernels.forward(
-                self._size, self._upper, self._damping, b.array_r, x.array_w, self._lower
-            )
+            kernels.forward(self._size, self._upper, factors, b.array_r, x.array_w, self._lower)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..._backend import Array, Scope, constant, kernel, laplacian, parallel, petsc
-from ..._simplex import dense, lanes, reference
+from ..._simplex import reference
 from ._scaling import Scaled
 
 
@@ -25,34 +25,21 @@ def _number_vertices(scaled: Scaled) -> Array:
     return parallel.numbered(vertex_map, free[: vertex_map.size_local]).astype(PETSc.IntType)
 
 
-def _energies(schur: lanes.Stack, traces: Array) -> Array:
-    """Return tracesᵀ S traces for each cell's matrix S, (n, k²), from traces, (t, k)."""
-    used, k = np.flatnonzero(traces.any(axis=1)), traces.shape[1]
-    entries, which = np.unique(schur.positions[np.ix_(used, used)], return_inverse=True)
-    weights = parallel.add_rows(which.ravel(), np.kron(traces[used], traces[used]), len(entries))
-    result = np.empty((len(schur.packed), lanes.LANES, k * k))
-    with np.errstate(invalid="ignore"):  # Spare lanes hold anything.
-        for part in dense.batches(len(result), len(entries) * lanes.LANES, 1 << 16):
-            np.matmul(schur.packed[part].take(entries, 1).swapaxes(1, 2), weights, out=result[part])
-    return result.reshape(-1, k * k).take(schur.slots, 0)
-
-
 def _matrix(scope: Scope, scaled: Scaled, numbers: Array) -> PETSc.Mat:
     """Return the Galerkin product, cell by cell. Collective."""
-    cells, schur, m = scaled.data.cells, scaled.schur, scaled.lower.shape[1]
+    cells, schur, m = scaled.data.cells, scaled.schur, scaled.width
     d, hats = cells.dim, _hats(cells.dim, m)
     traces = np.zeros((d + 1, m, d + 1))
     traces[:, : len(hats)] = hats @ np.eye(d + 1)[reference.entities(d, d - 1)]
     # Constants have no energy. Taking them out keeps round-off from giving them any.
     whole = traces.reshape(-1, d + 1)
-    blocks = _energies(schur, whole @ (np.eye(d + 1) - 1 / (d + 1)))
+    blocks = schur.projected(whole @ (np.eye(d + 1) - 1 / (d + 1)))
     if reaction := scaled.data.reaction:
         # A reaction gives them some, which is taken from r itself where round-off would hide it.
         mass = reaction.mean * cells.volume
         is_strong = mass > 1e-6 * schur.take(slice(None), schur.positions[0, 0])
-        blocks += mass[:, None] / (d + 1) ** 2
-        blocks[is_strong] = _energies(schur, whole)[is_strong]
-    blocks = blocks.reshape(-1, d + 1, d + 1)
+        blocks += mass[:, None, None] / (d + 1) ** 2
+        blocks[is_strong] = schur.projected(whole)[is_strong]
     cell, facet, extra = scaled.extra
     np.add.at(blocks, cell, traces[facet].transpose(0, 2, 1) @ extra @ traces[facet])
     vertices, vertex_map = cells.entities(0)
@@ -66,6 +53,19 @@ def _facet_corners(facets: Array, chosen: Array, vertices: Array, corners: Array
             if chosen[c, f]:
                 for i in range(corners.shape[1]):
                     corners[facets[c, f], i] = vertices[c, i + (i >= f)]
+
+
+@kernel
+def _weigh(sizes: tuple, inverse: Array, hats: Array, weights: Array) -> None:
+    """Set the `weights` of each facet to Lᵀ times the `hats`, from L⁻¹."""
+    used, d = len(sizes[0]), len(sizes[1])
+    for facet in range(len(weights)):
+        for k in range(used - 1, -1, -1):
+            for i in range(d):
+                value = hats[k, i]
+                for j in range(k + 1, used):
+                    value -= inverse[facet, j, k] * weights[facet, j, i]
+                weights[facet, k, i] = value / inverse[facet, k, k]
 
 
 @kernel
@@ -94,13 +94,13 @@ class _Coarse:
     """The level. Its values are the owned ones, those of other ranks, and one for all held ones."""
 
     def __init__(self, scope: Scope, scaled: Scaled, numbers: Array) -> None:
-        cells, m, matrix = scaled.data.cells, scaled.lower.shape[1], _matrix(scope, scaled, numbers)
+        cells, m, matrix = scaled.data.cells, scaled.width, _matrix(scope, scaled, numbers)
         self._scaling, options = laplacian.prepare(scope, matrix)
         self._solver = petsc.create_solver(scope, matrix, {"ksp_type": "preonly"} | options)
         self._solver.setUp()
 
         count, hats = cells.facet_map.size_local, _hats(cells.dim, m)
-        used, corners = len(hats), np.zeros((len(scaled.lower), cells.dim))
+        corners = np.zeros((len(scaled.inverse), cells.dim))
         vertices = numbers[cells.entities(0)[0]]
         _facet_corners(cells.facets, cells.boundary | cells.leads, vertices, corners)
         corners = parallel.synchronize(cells.facet_map, corners)[:count].astype(np.int64)
@@ -109,8 +109,9 @@ class _Coarse:
         ghosts, places = np.unique(corners[is_ghost], return_inverse=True)
         corners -= first
         corners[is_ghost], corners[is_held] = last - first + places, last - first + len(ghosts)
-        weights = reference.apply(scaled.lower[:count, :used, :used].swapaxes(1, 2), hats)
-        self._map = tuple(map(constant, (used, cells.dim, m))), weights, corners.astype(np.uint32)
+        sizes, weights = tuple(map(constant, (*hats.shape, m))), np.empty((count, *hats.shape))
+        _weigh(sizes[:2], scaled.inverse, hats, weights)
+        self._map = sizes, weights, corners.astype(np.uint32)
         self._values = np.zeros(last - first + len(ghosts) + 1)
         layout = ghosts.astype(PETSc.IntType), self._values[:-1], (last - first, PETSc.DETERMINE)
         self._shared = scope.own(PETSc.Vec().createGhostWithArray(*layout, comm=cells.comm))

@@ -19,7 +19,7 @@ _WEAK = 0.2
 
 def lines(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None:
     """Return a function that adds the correction for a residual to x, or None. Collective."""
-    data, cells, m = scaled.data, scaled.data.cells, scaled.lower.shape[1]
+    data, cells, m = scaled.data, scaled.data.cells, scaled.width
     stretched = data.metric.stretch > _PLANE_STRETCH if cells.dim == 2 else data.metric.stretched
     options = petsc.direct_options(cells.comm.size)
     if options is None or not parallel.anywhere(cells.comm, stretched):

@@ -8,6 +8,10 @@ from ._coarse import coarse_level
 from ._lines import lines
 from ._scaling import Scaled
 
+# By dimension, the sweeps on each side and their relaxation. In 3D, functions that are continuous
+# across an edge have little energy, and are not in the coarse level.
+_SWEEPS = {2: (1, 1.0), 3: (3, 1.45)}
+
 
 class Multigrid:
     """The context of a PETSc shell preconditioner. All methods are collective."""
@@ -15,7 +19,7 @@ class Multigrid:
     def __init__(self, scope: Scope, scaled: Scaled, matrix: BlockMatrix, is_whole: bool) -> None:
         """Build the corrections, if the cycle `is_whole`."""
         self._matrix, self._residual = matrix, scope.own(matrix.matrix.createVecLeft())
-        self._sweeps = scaled.data.method.smoothing_steps(scaled.data.cells.dim)
+        self._sweeps = matrix.sweeps(*(_SWEEPS[scaled.data.cells.dim] if is_whole else (1, 1.0)))
         found = [coarse_level(scope, scaled), lines(scope, scaled)] if is_whole else []
         self._corrections = [correct for correct in found if correct]
 

@@ -82,14 +82,14 @@ class Scaled:
         data: The discretized problem.
         schur: The trace matrix of each cell.
         extra: The cell, the facet and the block of each term that lies on one facet.
-        lower: L on each owned and ghost facet, (·, m, m).
-        inverse: L⁻¹ there.
+        width: The number m of unknowns on a facet.
+        inverse: L⁻¹ on each owned and ghost facet, (·, m, m).
     """
 
     def __init__(self, data: Discretization, schur: lanes.Stack, robin: Array) -> None:
         """Sum and factor the diagonal blocks. The arrays are those of `Condensed`. Collective."""
-        self.data, self.schur = data, schur
-        cells, m = data.cells, robin.shape[1]
+        self.data, self.schur, self.width = data, schur, robin.shape[1]
+        cells, m = data.cells, self.width
         # A spring on one trace holds each floating body. Balanced data leave it slack.
         roots = np.flatnonzero(data.bodies.root)
         springs = np.zeros((len(roots), m, m))
@@ -102,7 +102,9 @@ class Scaled:
         _sum_diagonal(constant(m), tuple(schur), cells.facets, blocks)
         np.add.at(blocks, cells.facets[cell, facet], extra)
         parallel.synchronize(cells.facet_map, blocks)
-        self.lower, self.inverse = dense.cholesky(blocks, lenient=True)
+        for part in dense.batches(len(blocks), m * m, 1 << 14):
+            blocks[part] = dense.cholesky(blocks[part], lenient=True)[1]
+        self.inverse = blocks
 
     @property
     def free(self) -> Array:
@@ -112,7 +114,7 @@ class Scaled:
     @property
     def rows(self) -> int:
         """The number of owned unknowns."""
-        return self.data.cells.facet_map.size_local * self.lower.shape[1]
+        return self.data.cells.facet_map.size_local * self.width
 
     def to_vector(self, residual: Array, vector: PETSc.Vec) -> None:
         """Sum and scale the cells' parts of a residual, (n, dim + 1, m). Collective."""
@@ -123,7 +125,7 @@ class Scaled:
 
     def from_vector(self, vector: PETSc.Vec) -> Array:
         """Return the traces on each cell, with 0 on the Dirichlet boundary. Collective."""
-        cells, values = self.data.cells, np.zeros(self.lower.shape[:2])
+        cells, values = self.data.cells, np.zeros(self.inverse.shape[:2])
         owned = values[: cells.facet_map.size_local]
         owned[:] = vector.array_r.reshape(owned.shape)
         _multiply(constant(owned.shape[1]), self.inverse, owned.copy(), owned, True)
@@ -136,7 +138,7 @@ class Scaled:
 
         `places` has the row of the result for each pair, or −1, (·, dim + 1, dim + 1).
         """
-        m, (packed, positions, slots) = self.lower.shape[1], self.schur
+        m, (packed, positions, slots) = self.width, self.schur
         result, schur = np.empty((count, m, m)), (packed, positions, slots[rows])
         _scale(constant(m), schur, self.inverse, self.data.cells.facets[rows], places, result)
         return result
@@ -149,7 +151,7 @@ class Scaled:
 
     def submatrix(self, scope: Scope, chosen: Array) -> PETSc.Mat:
         """Return the matrix of some flagged owned facets, as PETSc's AIJ. Collective."""
-        data, cells, m = self.data, self.data.cells, self.lower.shape[1]
+        data, cells, m = self.data, self.data.cells, self.width
         numbers = parallel.numbered(cells.facet_map, chosen)
         matrix = petsc.create_square(scope, cells.comm, np.full(chosen.sum(), 2 * cells.dim + 1), m)
 
@@ -169,8 +171,8 @@ class Scaled:
 
     def assemble(self, scope: Scope) -> PETSc.Mat:
         """Return the whole matrix in the format that all of PETSc's solvers take. Collective."""
-        owned, m = self.data.cells.facet_map.size_local, self.lower.shape[1]
+        owned, m = self.data.cells.facet_map.size_local, self.width
         matrix, one = self.submatrix(scope, np.ones(owned, bool)), np.zeros((owned, m))
-        one[:, 0] = self.lower[:owned, 0, 0]
+        one[:, 0] = 1 / self.inverse[:owned, 0, 0]
         petsc.declare_elliptic(scope, matrix, one.ravel())
         return matrix
