@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cycles import usage
 from ranks import box, mpirun, serial_only
 
 import dolfinx_hdg_apost as hdg
@@ -24,6 +25,17 @@ def test_500_cycles_keep_memory_and_communicators_flat():
     for megabytes, communicators in json.loads(output.splitlines()[-1]):
         assert megabytes < 10
         assert communicators < 50
+
+
+def test_refinement_gives_its_communicators_back():
+    def run():
+        problem = hdg.Problem(box(2, 2), source=1.0)
+        assert len(hdg.adapt(problem, hdg.Primal(1), max_steps=13).history) == 13
+        gc.collect()
+        return usage()[1]
+
+    before = run()
+    assert run() - before < 4
 
 
 def test_run_with_every_kind_of_goal_leaves_no_mesh_to_the_garbage_collector():

@@ -154,8 +154,11 @@ def refine(msh: mesh.Mesh, edges: Array | None, *, ghosted: bool, balance: bool)
     """Return the refined mesh and the parent of each cell made on this rank. Collective."""
     if balance:
         partitioner = _partitioner(ghosted)
+    elif ghosted and msh.comm.size > 1:
+        partitioner = mesh.IdentityPartitionerPlaceholder()
     else:
-        partitioner = mesh.IdentityPartitionerPlaceholder() if ghosted else None
+        # On one rank of MPICH, each call of that partitioner uses up a communicator for good.
+        partitioner = None
     return mesh.refine(msh, edges, partitioner, mesh.RefinementOption.parent_cell)[:2]
 
 
