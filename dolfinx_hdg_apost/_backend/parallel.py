@@ -13,7 +13,7 @@ Array = np.ndarray
 
 def total(comm: MPI.Comm, values: Array | float) -> float:
     """Return the sum of all entries on all ranks. Collective."""
-    return comm.allreduce(float(np.sum(values)))
+    return comm.allreduce(float(np.add.reduce(values, None)))
 
 
 def mean(comm: MPI.Comm, values: Array, weights: Array) -> float:
@@ -28,12 +28,12 @@ def norm(comm: MPI.Comm, values: Array) -> float:
 
 def largest(comm: MPI.Comm, values: Array | float) -> float:
     """Return the largest entry on any rank, or 0 if none is positive. Collective."""
-    return comm.allreduce(float(np.max(values, initial=0)), MPI.MAX)
+    return comm.allreduce(float(np.maximum.reduce(values, None, initial=0)), MPI.MAX)
 
 
 def anywhere(comm: MPI.Comm, flags: Array | bool) -> bool:
     """Return whether any entry on any rank is set. Collective."""
-    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+    return comm.allreduce(bool(np.count_nonzero(flags)), MPI.LOR)
 
 
 def reduced(comm: MPI.Comm, values: Array | list, op: MPI.Op = MPI.SUM) -> Array:

@@ -28,8 +28,11 @@ class Outcome:
         is_sharp: Whether the bounds have been sharpened.
     """
 
-    def __init__(self, task: Task, system: CondensedSystem, guesses: list[Array | None]) -> None:
-        self._task, self.is_sharp = task, False
+    def __init__(
+        self, task: Task, system: CondensedSystem, guesses: list[Array | None], quick: bool
+    ) -> None:
+        """If `quick`, sharpening serves only to end the run sooner."""
+        self._task, self._quick, self.is_sharp = task, quick, False
         first, *others = guesses or [None] * (1 + len(task.goals))
         self._solve(system, first)
         inexact = self.bound.contributions["algebraic"] > 0.01 * self.bound.bound
@@ -47,8 +50,8 @@ class Outcome:
 
     def _solve(self, system: CondensedSystem, guess: Array | None) -> None:
         self._solved = Solved(system.solve(system.data, guess), system)
-        self._iterations = system.traces.iterations
-        self._certifier = Certifier(statement_of(self._task.problem), self._solved)
+        self._iterations, statement = system.traces.iterations, statement_of(self._task.problem)
+        self._certifier = Certifier(statement, self._solved, quick=self._quick)
         self.bound = self._certifier.bound()
 
     @cached_property

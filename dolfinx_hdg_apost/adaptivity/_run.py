@@ -130,7 +130,9 @@ class Run:
         data = discretize(task.problem, task.scheme).with_present_loads()
         loads = 1 + len(task.goals) if self.planner.hurries else np.inf
         with closing(CondensedSystem(data, self.options, loads)) as system:
-            outcome = Outcome(task, system, self.guesses)
+            outcome = Outcome(
+                task, system, self.guesses, self.planner.hurries and not self.is_sharp
+            )
             self.history.append(outcome.record(len(self.history), self.start))
             energy = outcome.bound.guaranteed * outcome.bound.energy
             self.limits.energy = max(self.limits.energy, energy)

@@ -17,9 +17,11 @@ _MISFIT = 0.1
 class Certifier:
     """Bounds the error and the outputs of one solution. All methods are collective."""
 
-    def __init__(self, statement: Statement, solved: Solved, weighted: bool = True) -> None:
+    def __init__(
+        self, statement: Statement, solved: Solved, weighted: bool = True, *, quick: bool = False
+    ) -> None:
         self._statement, self._solved, self._state = statement, solved, solved.state
-        self._sides = Sides(self._state, weighted)
+        self._sides = Sides(self._state, weighted, quick)
 
     @cached_property
     def _changes(self) -> list[str]:

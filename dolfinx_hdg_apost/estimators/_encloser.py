@@ -87,7 +87,7 @@ class Encloser:
             return None
         zero = Functional().restated(self._statement, self._data)
         both = ramp.middle(self._data), ramp.margin(zero)
-        return _Bracket(ramp, *(Sides(self._solve(data), ramp=ramp.cells) for data in both))
+        return _Bracket(ramp, *(self._own.of(self._solve(data), ramp.cells) for data in both))
 
     def _margin(
         self, bracket: _Bracket, functional: Functional, dual: Side, sharp: bool
@@ -96,7 +96,7 @@ class Encloser:
         flags, margin = functional.flags(self._data), bracket.margin.side(sharp)
         if functional.may_change_sign:
             data = functional.restated(self._statement, self._data, absolute=True)
-            dual = Sides(self._solve(data)).side(sharp)
+            dual = self._own.of(self._solve(data)).side(sharp)
         value, (shares, *_) = enclose_functional(margin, dual, flags)
         # Each jump's part is guessed from the flux that the margin draws there.
         drawn = (np.abs(dual.pair.flux).sum(axis=(1, 2)) + 1e-300) * bracket.ramp.sizes
@@ -167,7 +167,7 @@ class Encloser:
             return self._finished(functional, [], 0.0, np.zeros(self._cells.count), 0.0)
         data, flags = functional.restated(self._statement, self._data), functional.flags(self._data)
         adjoint = self._solve(data, guess) if adjoint is None else adjoint
-        dual = Sides(replace(adjoint, data=data) if sharp else adjoint).side(sharp)
+        dual = self._own.of(replace(adjoint, data=data) if sharp else adjoint).side(sharp)
         centre, width = enclose_functional(primal, dual, flags)
         margin, more = self._margin(bracket, functional, dual, sharp) if bracket else (0, [])
         value, sides = functional.sign * centre, [primal, dual, *more]

@@ -55,8 +55,15 @@ class Side:
 class Sides:
     """The reconstructions of a solved state, each made once when first asked for. Collective."""
 
-    def __init__(self, state: State, weighted: bool = True, ramp: Array | None = None) -> None:
-        self._state, self._weighted, self._ramp = state, weighted, ramp
+    def __init__(
+        self, state: State, weighted: bool, quick: bool, ramp: Array | None = None
+    ) -> None:
+        """`quick` is as for `Improver`, and `ramp` as for `Side`."""
+        self._state, self._weighted, self._quick, self._ramp = state, weighted, quick, ramp
+
+    def of(self, state: State, ramp: Array | None = None) -> "Sides":
+        """Return those of a state for other loads, whose improved degree is the same."""
+        return Sides(state, True, self._quick, ramp)
 
     @cached_property
     def default(self) -> tuple[Reconstruction, Approximation]:
@@ -66,7 +73,7 @@ class Sides:
     @cached_property
     def improver(self) -> Improver:
         """What makes better ones."""
-        return Improver(self._state, self._weighted)
+        return Improver(self._state, self._weighted, quick=self._quick)
 
     @cached_property
     def _plain(self) -> Side:

@@ -47,6 +47,8 @@ class RobinCoefficient:
 
     def norm(self, z: Array) -> Array:
         """Return a bound on ‖c^(1/2) z‖ for a polynomial z, which sees c's projection alone."""
+        if not len(z):
+            return np.zeros(0)
         (points, weights), area = reference.rule(self._on.dim, 4 * self._degree), self._on.measure
         square = np.square(reference.evaluate(z, points))
         mass = area * ((reference.evaluate(self.modes, points) * square) @ weights)

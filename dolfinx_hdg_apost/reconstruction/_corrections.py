@@ -20,7 +20,7 @@ from ._subdomain import preconditioner
 
 _MOST_STEPS = 60
 # The iteration stops when this many steps together gain under this share of what is left.
-_WINDOW, _WORTHWHILE = 3, 4e-3
+_THOROUGH, _QUICK = (3, 4e-3), (1, 2e-2)
 # The relative error of a basis function, which comes from small linear solves.
 _ROUND_OFF = 1e3 * reference.EPS
 
@@ -47,8 +47,11 @@ class _Space:
 
     _scale: Array  # The factor of the basis's values on each cell, on which a reaction acts.
 
-    def __init__(self, data: DiscreteData, basis: Basis, mapping: Array, held: Simplices) -> None:
+    def __init__(
+        self, data: DiscreteData, basis: Basis, mapping: Array, held: Simplices, quick: bool
+    ) -> None:
         """`mapping` takes the basis's fields to whitened ones, (n, dim, dim)."""
+        self._window, self._share = _QUICK if quick else _THOROUGH
         self._cells, self._basis, self._mapping = data.cells, basis, mapping
         self._numbering, self._metric = Numbering(data.cells, basis.layout), data.metric
         self._flat = basis.fields.reshape(len(basis.fields), -1)
@@ -137,7 +140,7 @@ class _Space:
             x += size / curvature * direction
             residual -= size / curvature * image
             gains.append(size * (size / curvature))
-            if sum(gains[-_WINDOW:]) <= _WORTHWHILE * max(rest - sum(gains), 1e-12 * rest):
+            if sum(gains[-self._window :]) <= self._share * max(rest - sum(gains), 1e-12 * rest):
                 break
             smoothed, previous = smooth(residual), size
             size = dot(residual, smoothed)
@@ -152,7 +155,7 @@ class Fluxes(_Space):
     They are divergence-free, but where a reaction can take up a divergence by a change of u°.
     """
 
-    def __init__(self, data: DiscreteData) -> None:
+    def __init__(self, data: DiscreteData, quick: bool) -> None:
         self._data, cells, reaction = data, data.cells, data.reaction
         sign = np.where(cells.leads[:, 0], 1, -1) / cells.volume
         basis = (divergent_basis if reaction else flux_basis)(cells.dim, data.degree)
@@ -161,7 +164,8 @@ class Fluxes(_Space):
             is_even = reaction.most < 4 * reaction.least
             takes = reaction.strength(data.metric) > np.where(is_even, 1e-6, 1)
             self._scale[takes] = sign[takes] / reaction.middle[takes]
-        super().__init__(data, basis, sign[:, None, None] * data.metric.primal, data.natural)
+        mapping = sign[:, None, None] * data.metric.primal
+        super().__init__(data, basis, mapping, data.natural, quick)
         self._scaling[self._numbering.index[self._scale == 0][:, basis.values.any(axis=1)]] = 0
 
     def project(self, target: Array, values: Array, rest: float) -> Correction:
@@ -179,14 +183,14 @@ class Fluxes(_Space):
 class Potentials(_Space):
     """Continuous functions of degree p that vanish on the Dirichlet boundary."""
 
-    def __init__(self, data: DiscreteData) -> None:
+    def __init__(self, data: DiscreteData, quick: bool) -> None:
         d, p = data.cells.dim, data.degree
         basis, self._robin = potential_basis(d, p), data.robin.mean > 0
         self._on = data.natural[self._robin]
         self._mass = self._on.measure * data.robin.mean[self._robin]
         self._traces = basis.values @ reference.trace(d, p, p)
         self._scale = np.ones(data.cells.count)
-        super().__init__(data, basis, data.metric.dual, data.dirichlet)
+        super().__init__(data, basis, data.metric.dual, data.dirichlet, quick)
 
     def _on_robin(self, traces: Array, values: Array) -> Array:
         """Return this rank's part of <c̄ z, v>, for z in modes and v with these `traces`."""

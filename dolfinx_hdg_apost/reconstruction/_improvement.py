@@ -17,13 +17,18 @@ class Improver:
         fluxes: Those to σ*.
     """
 
-    def __init__(self, state: State, weighted: bool, other: Array | None = None) -> None:
-        """Start from what `reconstruct` gives in the higher degree."""
+    def __init__(
+        self, state: State, weighted: bool, other: Array | None = None, *, quick: bool = False
+    ) -> None:
+        """Start from what `reconstruct` gives in the higher degree.
+
+        If `quick`, leave out the last gains, which refinement has for less.
+        """
         # At a singularity the gain depends on the ratio of the degrees, not on their difference.
         p = state.data.degrees.reconstruction
-        self._data = data = state.data.with_degree(p + 2 + (p > 3))
+        self._data = data = state.data.with_degree(p + 2 + (p > 3 and not quick))
         self._start, self.judged = reconstruct(replace(state, data=data), weighted, other)
-        self.potentials, self.fluxes = Potentials(data), Fluxes(data)
+        self.potentials, self.fluxes = Potentials(data, quick), Fluxes(data, quick)
 
     def _energy(self, field: Array, value: Array) -> float:
         metric, reaction = self._data.metric, self._data.reaction
