@@ -23,8 +23,9 @@ CASES = [
     (3, 12, "mixed_uniform", 2),
 ]
 SOLVERS = ("cholesky", "bddc", "p1_cholesky", "p1_amg")
-# One iteration reads or writes a vector of traces this often, outside the coarse level.
-VECTOR_PASSES = 28
+# By dimension, how often an iteration reads the matrix, and reads or writes a vector of traces,
+# outside the coarse level.
+PASSES = {2: (3, 28), 3: (7, 52)}
 
 
 def compare(case: tuple, repeats: int) -> dict[str, Any]:
@@ -91,10 +92,10 @@ def memory_bandwidth() -> float:
 
 def stages(result: dict[str, Any], bandwidth: float) -> dict[str, object]:
     """Return a row of milliseconds by stage, and the Krylov solve's share of the bandwidth."""
-    ours, (dim, _, scheme, degree) = result["ours"], result["case"]
+    ours, dim = result["ours"], result["case"][0]
     blocks = ours["cells"] * dim * (dim + 1) // 2 * (8 * ours["block"] ** 2 + 4)
-    passes = 5 if dim == 3 and degree > 1 + ("mixed" in scheme) else 3
-    moved = ours["iterations"] * (passes * blocks + VECTOR_PASSES * 8 * ours["traces"])
+    matrix_passes, vector_passes = PASSES[dim]
+    moved = ours["iterations"] * (matrix_passes * blocks + vector_passes * 8 * ours["traces"])
     row = {name: f"{1e3 * seconds:.0f}" for name, seconds in ours["stages"].items()}
     share = moved / ours["stages"]["iterate"] / bandwidth
     return {"Case": result["name"], **row, "Bandwidth": f"{share:.0%}"}

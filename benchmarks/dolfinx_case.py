@@ -87,10 +87,8 @@ def main() -> None:
     """Print the fastest of several runs, with the peak memory of the first."""
     dim, n, name, degree, repeats, *sharp = sys.argv[1:]
     scheme, start = hdg.gallery.SCHEMES[name](int(degree)), now()
-    small = hdg.solve(
-        hdg.Problem(create_box(int(dim), 4), source=1.0), scheme, petsc_options=OPTIONS
-    )
-    hdg.estimate(small, sharp=bool(sharp))
+    small = hdg.Problem(create_box(int(dim), 4), source=1.0)
+    hdg.estimate(hdg.solve(small, scheme, petsc_options=OPTIONS))
     extra = {"warm_up": now() - start, "base": COMM.allreduce(peak_memory(), MPI.MAX)}
     runs = [measure(create_box(int(dim), int(n)), scheme, bool(sharp)) for _ in range(int(repeats))]
     extra |= {key: min(run[key] for run in runs) for key in ("peak", "sharp") if key in runs[0]}

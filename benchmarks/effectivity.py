@@ -30,7 +30,7 @@ class Section:
         degrees: The degrees of each scheme.
         max_dofs: Where each run stops.
         schemes: Names from `gallery.SCHEMES`.
-        low_gamma: Give the primal schemes 1.01 times the limit of stability for γ, not twice it.
+        low_gamma: Give the primal schemes 1.25 times the limit of stability for γ, not twice it.
     """
 
     create: Callable[[MPI.Comm], gallery.Case]
@@ -77,7 +77,7 @@ def run(
     options, sharp = {}, []
     if section.low_gamma:
         dim = case.problem.mesh.topology.dim
-        options["stabilization"] = 1.01 * degree * (degree + dim - 1) / dim
+        options["stabilization"] = 1.25 * degree * (degree + dim - 1) / dim
 
     def sharpen(solution: hdg.Solution, _: hdg.Estimate) -> None:
         estimate = hdg.estimate(solution, sharp=True)

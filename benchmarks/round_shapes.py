@@ -18,7 +18,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx_case import create_box
-from harness import print_table
+from harness import label, print_table
 from scipy import special
 
 import dolfinx_hdg_apost as hdg
@@ -117,15 +117,11 @@ def cost() -> Iterator[dict[str, object]]:
         (3, 10, "primal", 3),
         (3, 10, "mixed_uniform", 1),
     ]:
-        meshes, scheme = (
-            [create_box(dim, n), bent(dim, n, 0), bent(dim, n, 0.1)],
-            hdg.gallery.SCHEMES[name](degree),
-        )
+        meshes = [create_box(dim, n), bent(dim, n, 0), bent(dim, n, 0.1)]
+        scheme = hdg.gallery.SCHEMES[name](degree)
         plain, *times = np.min([[seconds(msh, scheme) for msh in meshes] for _ in range(3)], axis=0)
-        row = {"Case": f"{dim}D, N = {n}, `{name}` {degree}"}
-        yield row | dict(
-            zip(("None curved", "A tenth curved"), (f"{t / plain:.2f}" for t in times), strict=True)
-        )
+        none, tenth = (f"{t / plain:.2f}" for t in times)
+        yield {"Case": label(dim, n, name, degree), "None curved": none, "A tenth curved": tenth}
 
 
 if __name__ == "__main__":

@@ -82,6 +82,27 @@ def size() -> Rows:
         }
 
 
+def two_ranks() -> Rows:
+    """Cases of several seconds. One rank and two take turns, and the best of four counts."""
+    for case in [
+        (2, 700, "primal", 1),
+        (2, 400, "primal", 4),
+        (2, 500, "mixed_single", 2),
+        (3, 38, "primal", 1),
+        (3, 22, "primal", 3),
+        (3, 26, "mixed_uniform", 2),
+    ]:
+        runs = [run_case("dolfinx", *case, 2, ranks=count) for count in (1, 2, 1, 2)]
+        one, two = (min(runs[first::2], key=lambda run: run["total"]) for first in (0, 1))
+        yield {
+            "Case": label(*case),
+            "Iterations": f"{one['iterations']} → {two['iterations']}",
+            "1 rank, s": f"{one['total']:.1f}",
+            "2 ranks, s": f"{two['total']:.1f}",
+            "Ratio": f"{one['total'] / two['total']:.2f}",
+        }
+
+
 def large() -> Rows:
     """The largest problems, on one rank."""
     for case in [
@@ -152,7 +173,10 @@ def start_up() -> Rows:
         yield row
 
 
-SECTIONS = {f.__name__: f for f in (iterations, graded, size, large, ranks, adaptive, start_up)}
+SECTIONS = {
+    section.__name__: section
+    for section in (iterations, graded, size, two_ranks, large, ranks, adaptive, start_up)
+}
 
 
 def main() -> None:

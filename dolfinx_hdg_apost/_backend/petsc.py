@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -95,3 +95,20 @@ def create_solver(scope: Scope, matrix: PETSc.Mat, options: Mapping[str, Any]) -
         scope.options.append(f"{solver.getOptionsPrefix()}{name}")
     solver.setFromOptions()
     return solver
+
+
+def factored(scope: Scope, matrix: PETSc.Mat) -> Callable[[Array], Array]:
+    """Return a function that solves for a load, if there are `direct_options`. Both are collective.
+
+    Its result lasts until the next call.
+    """
+    solver = create_solver(scope, matrix, direct_options(matrix.comm.size) or {})
+    solver.setUp()
+    load, solution = (scope.own(vector) for vector in matrix.createVecs())
+
+    def solve(values: Array) -> Array:
+        load.array_w[:] = values
+        solver.solve(load, solution)
+        return solution.array_r
+
+    return solve

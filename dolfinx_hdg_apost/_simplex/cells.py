@@ -16,7 +16,7 @@ from dolfinx import mesh
 
 from .._backend import Array, compat, parallel
 from . import dense, geometry, reference
-from .curving import Bends, Curving, bent_mesh
+from .curving import Curving, bent_mesh, curving_of, straightened
 from .reference import EPS
 
 # A cell is straight if its nodes are within this share of its size from their places.
@@ -49,18 +49,6 @@ def _check_kind(msh: mesh.Mesh) -> None:
         raise ValueError(f"mesh has {msh.geometry.x.dtype} coordinates. Create it with float64.")
     if msh.topology.index_map(msh.topology.dim).size_global == 0:
         raise ValueError("mesh has no cells. Check that the reader found its physical groups.")
-
-
-def _straightened(msh: mesh.Mesh) -> mesh.Mesh:
-    """Return the mesh of the same vertices with straight cells. Collective."""
-    if compat.geometry_degree(msh) == 1:
-        return msh
-    straight = compat.with_degree(msh, 1)
-    vertices = compat.geometry_nodes(msh)[:, : msh.topology.dim + 1]
-    straight.geometry.x[compat.geometry_nodes(straight)] = msh.geometry.x[vertices]
-    # Interpolated nodes differ between ranks by round-off, which would change the vertices' order.
-    parallel.synchronize(straight.geometry.index_map(), straight.geometry.x, add=False)
-    return straight
 
 
 class Cells:
@@ -103,7 +91,7 @@ class Cells:
         self._nodes = msh.geometry.x.copy()
         if parallel.anywhere(self.comm, ~np.isfinite(self._nodes)):
             raise ValueError("mesh has coordinates that are not finite. Repair the mesh.")
-        self.straight = straight or _straightened(msh)
+        self.straight = straight or straightened(msh)
         self.order, self.x = sorted_vertices(self.straight, self.count)
         axes = np.ascontiguousarray(self.straight.geometry.x.T)
         self.low = parallel.reduced(self.comm, axes.min(axis=1, initial=np.inf), MPI.MIN)
@@ -115,24 +103,10 @@ class Cells:
         self._connect(self._measure())
         self.radii: Array | None = None
         self.weights: Array | None = None
-        self.curving = None if straight or self.straight is msh else self._own_curving()
-
-    def _own_curving(self) -> Curving | None:
-        degree, local = compat.geometry_degree(self.mesh), compat.geometry_points(self.mesh)
-        offsets = self._nodes[compat.geometry_nodes(self.mesh)[: self.count]]
-        offsets -= offsets[:, :1].copy()
-        offsets -= local[:, 1:] @ offsets[:, 1 : self.dim + 1]
-        sizes = np.abs(offsets).max(axis=(1, 2), initial=0)
-        flags = sizes > _STRAIGHT * self.diameter + 8 * EPS * self.reach
-        if not parallel.anywhere(self.comm, flags):
-            return None
-        bends = np.empty((flags.sum(), self.dim, len(local)))
-        orders, which = np.unique(self.order[flags], axis=0, return_inverse=True)
-        offsets = (offsets[flags] @ self.frame).swapaxes(1, 2)
-        for index, order in enumerate(orders):
-            table = np.linalg.inv(reference.basis(degree, local[:, order]).T)
-            bends[which == index] = offsets[which == index] @ table
-        return Curving(flags, Bends.of_offset(bends), False)
+        self.curving: Curving | None = None
+        if not straight and self.straight is not msh:
+            slack = _STRAIGHT * self.diameter + 8 * EPS * self.reach
+            self.curving = curving_of(msh, self.order, self.frame, slack)
 
     def true_mesh(self, degree: int) -> mesh.Mesh:
         """Return `mesh` if that is the true domain, or else one of a degree that is. Collective."""

@@ -75,9 +75,8 @@ class Bends(NamedTuple):
         offset, arms, gaps = self.offset[rows, None], self.arms[rows], self.gaps[rows, :, None]
         with np.errstate(invalid="ignore", divide="ignore"):
             stretch = (1 - size(gaps)) ** -0.5
-        terms = (stretch - 1) * size(arms, of_slope=True) + stretch**3 / 2 * size(arms) * size(
-            gaps, of_slope=True
-        )
+        terms = (stretch - 1) * size(arms, of_slope=True)
+        terms += stretch**3 / 2 * size(arms) * size(gaps, of_slope=True)
         result[rows] = size(offset, of_slope=True)[:, 0] + terms.sum(axis=1)
         return result
 
@@ -101,6 +100,18 @@ class Bends(NamedTuple):
     def jacobian(self, local: Array, gradients: Array) -> Array:
         """Return ∇F, (n, q, dim, dim). The arguments are those of `terms`."""
         return self.terms(local, gradients).jacobian()
+
+
+def straightened(msh: mesh.Mesh) -> mesh.Mesh:
+    """Return the mesh of the same vertices with straight cells. Collective."""
+    if compat.geometry_degree(msh) == 1:
+        return msh
+    straight = compat.with_degree(msh, 1)
+    vertices = compat.geometry_nodes(msh)[:, : msh.topology.dim + 1]
+    straight.geometry.x[compat.geometry_nodes(straight)] = msh.geometry.x[vertices]
+    # Interpolated nodes differ between ranks by round-off, which would change the vertices' order.
+    parallel.synchronize(straight.geometry.index_map(), straight.geometry.x, add=False)
+    return straight
 
 
 def bent_mesh(
@@ -150,3 +161,24 @@ class Curving:
         for target, source in zip(result, self.bends, strict=True):
             target[row >= 0] = source[row[row >= 0]]
         return result
+
+
+def curving_of(msh: mesh.Mesh, order: Array, frame: Array, slack: Array) -> Curving | None:
+    """Return a mesh's own displacement, or None if all its cells are straight. Collective.
+
+    `order` and `frame` are those of `Cells`. A straight cell's nodes may be off by its `slack`.
+    """
+    degree, local, dim = compat.geometry_degree(msh), compat.geometry_points(msh), frame.shape[1]
+    offsets = msh.geometry.x[compat.geometry_nodes(msh)[: len(order)]]
+    offsets -= offsets[:, :1].copy()
+    offsets -= local[:, 1:] @ offsets[:, 1 : dim + 1]
+    flags = np.abs(offsets).max(axis=(1, 2), initial=0) > slack
+    if not parallel.anywhere(msh.comm, flags):
+        return None
+    bends = np.empty((flags.sum(), dim, len(local)))
+    orders, which = np.unique(order[flags], axis=0, return_inverse=True)
+    offsets = (offsets[flags] @ frame).swapaxes(1, 2)
+    for index, turn in enumerate(orders):
+        table = np.linalg.inv(reference.basis(degree, local[:, turn]).T)
+        bends[which == index] = offsets[which == index] @ table
+    return Curving(flags, Bends.of_offset(bends), False)

@@ -51,10 +51,11 @@ class Step:
             for name in ("lower bound", "output", "widest")
             if entries[name]
         ]
-        return (
+        start = (
             f"step {self.number:2d}  cells {self.cells:8d}  dofs {self.dofs:9d}  "
             f"bound {self.bound:.3e}  iterations {self.iterations:3d}  {self.seconds:6.2f} s"
-        ) + "".join(f"  {text}" for text in [*extras, entries["note"]] if text)
+        )
+        return "  ".join(text for text in [start, *extras, entries["note"]] if text)
 
 
 def table_row(step: Step) -> dict[str, str]:

@@ -60,11 +60,9 @@ class Planner:
         if not self.hurries:
             return Plan(marked)
         count, power = len(indicators), 1 if outcome.intervals else 2
-        shares, scales, wanted = (
-            np.empty((data.cells.count, count, 2)),
-            np.empty((count, 2)),
-            np.ones(count),
-        )
+        shares = np.empty((data.cells.count, count, 2))
+        scales = np.empty((count, 2))
+        wanted = np.ones(count)
         for goal, (name, (dual, balance)) in enumerate(zip(indicators, outcome.parts, strict=True)):
             shares[:, goal, 0], shares[:, goal, 1] = (indicators[name] ** 2 - dual).clip(0), dual
             scales[goal] = balance, 1 / balance

@@ -90,9 +90,8 @@ class Result:
         return "\n".join([format_table(self._rows(), ("output", "status")), "", *self._remarks()])
 
     def _repr_html_(self) -> str:
-        return format_html(self._rows()) + "".join(
-            f"<p>{html.escape(text)}</p>" for text in self._remarks()
-        )
+        remarks = "".join(f"<p>{html.escape(text)}</p>" for text in self._remarks())
+        return format_html(self._rows()) + remarks
 
     def to_csv(self, path: str | os.PathLike) -> None:
         """Write a row for each output, with all digits.

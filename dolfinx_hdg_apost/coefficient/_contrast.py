@@ -123,11 +123,9 @@ def _of_matrices(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Co
     spread = _norm(at_vertices).max(axis=1) + bend
     least, is_known = np.maximum(1 - spread, 0.25), spread < 0.75
     spectra = np.linalg.eigvalsh(whitened(whiten, mean.reshape(-1, 1, d * d))[:, 0])
-    lowest, highest, sampled = (
-        least * spectra[:, 0],
-        (1 + spread) * spectra[:, -1],
-        found.sampled.copy(),
-    )
+    lowest = least * spectra[:, 0]
+    highest = (1 + spread) * spectra[:, -1]
+    sampled = found.sampled.copy()
     ratio, bend, near, far = (array / least for array in (1 + spread, bend, near, far))
     if len(rows := np.flatnonzero(~is_known)):
         intervals = leaves.signal.ranges(found.pieces[rows])
@@ -189,10 +187,8 @@ def _relative_sizes(signal: Signal, whiten: Array, found: Survey) -> Sizes:
         near, far = _norm(whitened(np.abs(own), errors)).T
         lowest, highest = size / ratio, size * (1 + np.minimum(near, 1))
         spectra = np.linalg.eigvalsh(whitened(whiten[found.sampled], values[found.sampled]))
-        lowest[found.sampled], highest[found.sampled] = (
-            spectra[..., 0].min(1),
-            spectra[..., -1].max(1),
-        )
+        lowest[found.sampled] = spectra[..., 0].min(1)
+        highest[found.sampled] = spectra[..., -1].max(1)
         # Beyond this spread, no polynomial shows that the matrix stays definite.
         near = np.maximum(near, (spread > 0.4) & ~found.rough)
     # Samples of a smooth a do not show that its inverse is not.
@@ -200,10 +196,8 @@ def _relative_sizes(signal: Signal, whiten: Array, found: Survey) -> Sizes:
     near, rough = np.maximum(near, steep), found.rough | steep
     near, far = np.minimum(near, 1) * np.sqrt(peak), np.minimum(far, 1) * peak
     loss = 2 * bend + (np.sqrt(ratio) - 1) ** 2
-    value, slope = (
-        np.log(lowest * highest)[:, None] / 2,
-        np.log(ratio)[:, None] / 4 * ~rough[:, None],
-    )
+    value = np.log(lowest * highest)[:, None] / 2
+    slope = np.log(ratio)[:, None] / 4 * ~rough[:, None]
     return Sizes(near, far, value, slope, peak, rough, (loss > _LOSS[d]) & ~rough)
 
 

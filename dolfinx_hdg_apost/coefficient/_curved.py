@@ -29,10 +29,8 @@ def _contrast(found: Majorants, fit: Array, weight: Array, whiten: Array) -> Con
     spectra = np.linalg.eigvalsh((turned := whiten @ found.root) @ turned.swapaxes(1, 2))
     low, high = spectra[:, 0] / inverse, spectra[:, -1] * highest
     near, far = found.near[rows, fit] + found.noise, found.far[rows, 2 * fit + weight] + found.noise
-    ratio, bend = (
-        np.where(near > 0.5, high / low, highest * inverse),
-        found.weight[rows, weight] + found.noise,
-    )
+    ratio = np.where(near > 0.5, high / low, highest * inverse)
+    bend = found.weight[rows, weight] + found.noise
     return Contrast(low, high, ratio, zeros + np.inf, near, far, zeros > 0, zeros, bend, near)
 
 
@@ -99,10 +97,8 @@ class Cover:
         self, pieces: Pieces, degrees: Array, bounds: Contrast, root: Array, whiten: Array
     ) -> Iterator[tuple]:
         for degree in np.unique(degrees).tolist():
-            rows, points = (
-                np.flatnonzero(degrees == degree),
-                reference.rule(pieces.of.dim, degree)[0],
-            )
+            rows = np.flatnonzero(degrees == degree)
+            points = reference.rule(pieces.of.dim, degree)[0]
             for part in dense.batches(len(rows), points.size, 1 << 16):
                 some, mine = pieces[rows[part]], (np.take(a, rows[part]) for a in bounds)
                 yield (

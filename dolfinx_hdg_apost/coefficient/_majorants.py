@@ -165,17 +165,13 @@ def majorants(scalar: Signal, sample: Sampler, pieces: Pieces) -> Majorants:
         scaled = _product(one + nu, cofactor)
         far = _product(scaled, cofactor, _inverse_power(change, 1))
         noise = 4 * (noise + w.noise / w.centre + EPS)
-        longest, shortest, least = (
-            1 + dense.row_sum(n) + noise,
-            (1 - dense.row_sum(n) - noise).clip(0),
-            (1 - dense.row_sum(nu)).clip(0),
-        )
-        highest = np.fmin(
-            dense.row_sum(far), (1 + dense.row_sum(nu)) * longest ** (d - 1) / shortest
-        ) * (1 + noise)
-        inverse = np.fmin(
-            longest**2 * dense.row_sum(weight), longest / shortest ** (d - 1) / least
-        ) * (1 + noise)
+        longest = 1 + dense.row_sum(n) + noise
+        shortest = (1 - dense.row_sum(n) - noise).clip(0)
+        least = (1 - dense.row_sum(nu)).clip(0)
+        most = 1 + dense.row_sum(nu)
+        highest = np.fmin(dense.row_sum(far), most * longest ** (d - 1) / shortest)
+        inverse = np.fmin(longest**2 * dense.row_sum(weight), longest / shortest ** (d - 1) / least)
+        highest, inverse = highest * (1 + noise), inverse * (1 + noise)
         sizes = np.sqrt(dense.row_sum(weight) * [highest, inverse])[..., None]
         tables = (
             np.maximum(_tails(n) * sizes[0], _tails(scaled) * sizes[1]),

@@ -98,9 +98,8 @@ class Variable(NamedTuple):
 def _derivative(cells: Cells, modes: Array, along: Array) -> Array:
     """Differentiate along a vector of the reference cell, (n, dim), and drop the highest degree."""
     degree = reference.degree_of(cells.dim, modes.shape[-1])
-    table = reference.derivative(cells.dim, degree)[
-        ..., : reference.size(cells.dim, degree - 1) or 1
-    ]
+    kept = reference.size(cells.dim, degree - 1) or 1
+    table = reference.derivative(cells.dim, degree)[..., :kept]
     return np.einsum("inm,ni->nm", modes @ table, along)
 
 

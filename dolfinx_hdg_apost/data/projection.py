@@ -120,10 +120,8 @@ def on_leaves(leaves: Leaves, degree: int, combine: Combination | None = None) -
             samples = leaves.values(found, points := reference.rule(on.dim, rule.degree)[0])
             for combination, mine in zip(combinations, fits, strict=True):
                 values, near, far = combination(found, points, samples)
-                rms, sliver = (
-                    np.where(found.sampled, near, far),
-                    np.where(found.snapped > 0, far, 0),
-                )
+                rms = np.where(found.sampled, near, far)
+                sliver = np.where(found.snapped > 0, far, 0)
                 fit = _fitted(values, on.dim, degree, rule.degree)
                 mine.append((found.pieces, *fit, near, far, rms, sliver))
     return [_assembled(leaves, degree, mine) for mine in fits]

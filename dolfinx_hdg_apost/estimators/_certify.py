@@ -49,17 +49,19 @@ def _judged(problem: Problem, u: Array, sharp: bool) -> tuple[State, Bound]:
     def bound(state: State) -> Bound:
         return judge(*reconstruct(state, True, u, _ALGEBRAIC))[0]
 
+    def solved() -> State:
+        with closing(CondensedSystem(data, {})) as system:
+            return system.solve(data)
+
     # A Galerkin solution differs from the mixed one by little but high frequencies.
-    found = []
-    if state := smoothed(data, u):
-        if (quick := bound(state)).contributions["algebraic"] <= _ALGEBRAIC * quick.bound:
-            found.append(quick)
-        if found and not sharp:
-            return state, quick
-    with closing(CondensedSystem(data, {})) as system:
-        state = system.solve(data)
-    # A sharp bound must not exceed the default one, which a full solve can.
-    return state, min([bound(state), *found], key=lambda one: one.bound)
+    state = smoothed(data, u)
+    if not state or (quick := bound(state)).contributions["algebraic"] > _ALGEBRAIC * quick.bound:
+        state = solved()
+        return state, bound(state)
+    if not sharp:
+        return state, quick
+    # A sharp bound must not exceed the default one, which that of a full solve can.
+    return (state := solved()), min(bound(state), quick, key=lambda one: one.bound)
 
 
 def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estimate:

@@ -15,7 +15,7 @@ from ..goals import Functional, Ramp, functional_of
 from ..problem import Energy, Goal, Statement
 from ..schemes import Discretization, State
 from ..solver import Solved
-from ._goals import enclose_functional
+from ._duality import enclose_functional
 from ._sides import Side, Sides
 from ._terms import out_of_range
 

@@ -69,10 +69,8 @@ def indicators(
     inside = t.flux_distance + t.source_oscillation + t.neumann_oscillation
     on_robin = t.trace_distance + t.robin_residual + t.robin_imbalance
     conforming = dense.hypot(inside, on_robin, t.reaction_residual) + t.flux_rounding
-    inside, on_robin = (
-        t.lifting.added_to(t.potential_distance),
-        t.robin_distance + t.lifting.on_robin,
-    )
+    inside = t.lifting.added_to(t.potential_distance)
+    on_robin = t.robin_distance + t.lifting.on_robin
     nonconforming = dense.hypot(inside, on_robin, t.reaction_distance + t.lifting.in_cell)
     nonconforming += t.rounding
     conforming = enlarged(comm, conforming, t.slab.energy, t.slab.squares)

@@ -178,8 +178,6 @@ def torsion(comm: MPI.Comm, dim: int = 2) -> Case:
     if dim not in (2, 3):
         raise ValueError(f"dim is {dim!r}. Give 2 or 3.")
     problem = Problem(create_grid(comm, [np.linspace(0, 1, 5).tolist()] * dim), source=1.0)
-    point, value = (
-        PointValue((0.3, 0.4, 0.5)[:dim]),
-        {2: 0.0612986870424996, 3: 0.047766651515648}[dim],
-    )
+    point = PointValue((0.3, 0.4, 0.5)[:dim])
+    value = {2: 0.0612986870424996, 3: 0.047766651515648}[dim]
     return _case(f"Torsion in {dim}D", problem, {"u": (point, value)})

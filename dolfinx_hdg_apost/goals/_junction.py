@@ -47,10 +47,8 @@ def with_junctions(plain: Functional, known: Known) -> Functional:
     ]
     if not all(singular.is_found for singular in singulars):
         return plain
-    parts, offset = (
-        [Parts(singular, data, known.accuracy) for singular in singulars],
-        np.zeros((2, cells.count)),
-    )
+    parts = [Parts(singular, data, known.accuracy) for singular in singulars]
+    offset = np.zeros((2, cells.count))
     for singular, part in zip(singulars, parts, strict=True):
         level, touching = _level(data, singular), singular.place.on.cell
         offset += part.crossing(singular.crossing, singular.offset, level) + part.offset() * [

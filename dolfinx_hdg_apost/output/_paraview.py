@@ -44,9 +44,8 @@ def _cell_functions(state: State, msh: mesh.Mesh, estimate: Any, tags: Tags) -> 
         numbers = np.where(tags.values == UNTAGGED, np.nan, tags.values)
         constants.append(functions.from_modes(cells, numbers[:, None], "cell_tags", msh))
     degree = max(degree, compat.geometry_degree(msh) * (cells.curving is not None))
-    return [
-        _equispaced(cells, msh, modes, degree, name) for name, modes in fields.items()
-    ] + constants
+    varying = [_equispaced(cells, msh, modes, degree, name) for name, modes in fields.items()]
+    return varying + constants
 
 
 def _facet_function(cells: Cells, msh: mesh.Mesh, tags: Array) -> fem.Function | None:

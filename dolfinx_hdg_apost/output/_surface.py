@@ -119,10 +119,8 @@ def surface_of(
     takes. The Function's own has the same topology.
     """
     comm, tdim, (cell, corners) = msh.comm, msh.topology.dim, _faces(msh)
-    nodes, owned = (
-        msh.geometry.x[compat.geometry_nodes(msh)[cell]] @ (np.eye(3) if view is None else view),
-        msh.topology.index_map(tdim).size_local,
-    )
+    nodes = msh.geometry.x[compat.geometry_nodes(msh)[cell]] @ (np.eye(3) if view is None else view)
+    owned = msh.topology.index_map(tdim).size_local
     normals = np.tile([0.0, 0.0, 1.0], (len(cell), 1))
     if tdim == 3:
         a, b, c = np.take_along_axis(nodes, corners[..., None], 1).swapaxes(0, 1)

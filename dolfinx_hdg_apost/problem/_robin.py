@@ -52,9 +52,8 @@ class RobinCoefficient:
         (points, weights), area = reference.rule(self._on.dim, 4 * self._degree), self._on.measure
         square = np.square(reference.evaluate(z, points))
         mass = area * ((reference.evaluate(self.modes, points) * square) @ weights)
-        mass += self.projection.error * np.hypot.reduce(
-            square * np.sqrt(area[:, None] * weights), 1
-        )
+        weighed = square * np.sqrt(area[:, None] * weights)
+        mass += self.projection.error * np.hypot.reduce(weighed, 1)
         return np.sqrt(mass.clip(0))
 
     def outflow(self, flows: Array) -> tuple[Array, Array]:

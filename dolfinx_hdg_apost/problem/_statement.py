@@ -72,10 +72,8 @@ class Statement:
         self.split: Transfer | None = None
         signed = self.fields.coefficient, self.fields.robin_coefficient, self.fields.reaction
         for field, check in zip(signed, (coefficient_at, *[nonnegative_at] * 2), strict=True):
-            values, on = (
-                field.frozen(cells, traced=False),
-                Simplices.flagged(cells, field.choice >= 0),
-            )
+            values = field.frozen(cells, traced=False)
+            on = Simplices.flagged(cells, field.choice >= 0)
             with collective(cells.comm):
                 check(values, Points(on, reference.nodes(on.dim, 0)))
 

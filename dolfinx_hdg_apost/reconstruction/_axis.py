@@ -31,10 +31,8 @@ def vanish_on_axis(data: DiscreteData, flux: Array) -> Array:
     cells, metric = data.cells, data.metric
     if cells.radii is None:
         return np.zeros(data.fixed.shape)
-    rows, degree = (
-        np.flatnonzero(cells.radii.min(axis=1) == 0),
-        reference.degree_of(2, flux.shape[2]),
-    )
+    rows = np.flatnonzero(cells.radii.min(axis=1) == 0)
+    degree = reference.degree_of(2, flux.shape[2])
     (constraints, inverse, *_), split = flux_tensors(2, degree), 3 * (degree + 1)
     own = dense.product(metric.dual[rows], flux[rows], transposed=True).reshape(
         -1, len(constraints)

@@ -95,10 +95,8 @@ def divergent_basis(dim: int, degree: int) -> Basis:
     Those are orthogonal on the regular simplex, and so are their divergences.
     """
     (_, inverse, bubbles, _), plain = flux_tensors(dim, degree), flux_basis(dim, degree)
-    count, gram = (
-        reference.size(dim, degree - 1) - 1,
-        np.kron(np.eye(dim) + 1, np.eye(bubbles.shape[2])),
-    )
+    count = reference.size(dim, degree - 1) - 1
+    gram = np.kron(np.eye(dim) + 1, np.eye(bubbles.shape[2]))
     fields, free = inverse[len(inverse) - count :], bubbles.reshape(len(bubbles), len(gram))
     fields = fields - np.linalg.solve(free @ gram @ free.T, free @ gram @ fields.T).T @ free
     turn = np.linalg.eigh(fields @ gram @ fields.T)[1].T

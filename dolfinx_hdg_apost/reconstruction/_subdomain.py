@@ -57,22 +57,19 @@ def preconditioner(
         metric: Says which cells are stretched.
         matrices: Returns those of some cells.
     """
-    comm, options = cells.comm, petsc.direct_options(cells.comm.size)
-    if options is None or not parallel.anywhere(comm, metric.stretched):
+    comm = cells.comm
+    if not petsc.direct_options(comm.size) or not parallel.anywhere(comm, metric.stretched):
         return scaling.__mul__
     index = numbering.index[metric.stretched]
     roots = np.sqrt(scaling) * (numbering.assemble(np.ones(index.shape), index) > 0)
     own = numbering.owned & (roots > 0)
     if not metric.is_worth_factoring(int(own.sum())):
         return scaling.__mul__
-    matrix = _assemble(scope, cells, numbering, roots, matrices)
-    solver = petsc.create_solver(scope, matrix, options)
-    load, solution = (scope.own(vector) for vector in matrix.createVecs())
+    solve = petsc.factored(scope, _assemble(scope, cells, numbering, roots, matrices))
 
     def apply(residual: Array) -> Array:
-        load.array[:], result = (roots * residual)[own], np.zeros(len(residual))
-        solver.solve(load, solution)
-        result[own] = solution.array_r
+        result = np.zeros(len(residual))
+        result[own] = solve((roots * residual)[own])
         if parallel.anywhere(comm, ~np.isfinite(result)):
             return scaling * residual
         return np.where(roots > 0, roots * numbering.share(result), scaling * residual)

@@ -1,106 +1,24 @@
 """The matrix of each cell in u and û, from the kernels that FFCx made of the forms.
 
-Flux unknowns are eliminated first. Where the coefficient is constant in a cell, the
-matrix is linear in |K| J⁻¹ a J⁻ᵀ and in α |F|. The kernels then run on the reference cell only,
-and a matrix product does the rest. A reaction adds its mass matrix.
+Where the coefficient is constant in a cell, the matrix is linear in |K| J⁻¹ a J⁻ᵀ and in α |F|. The
+kernels then run on the reference cell only, and a matrix product does the rest. A reaction adds its
+mass matrix.
 """
 
 from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import combinations_with_replacement
-from math import factorial, prod
+from math import factorial
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
 
-from .._backend import Array, kernel
+from .._backend import Array
 from .._simplex import dense, lanes, reference
 from ..coefficient import CellGroup
 from ._discretization import Discretization
 from ._kernels import Kernels, compile_kernels
-
-
-@numba.extending.intrinsic
-def _call(context: Any, address: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any) -> Any:
-    """Call the UFCx kernel at an address. Unlike a cffi function, this can be cached on disk."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = ir.IntType(8).as_pointer()
-        function = ir.FunctionType(ir.VoidType(), [pointer] * 7).as_pointer()
-        target, *arrays = (builder.inttoptr(value, pointer) for value in arguments)
-        builder.call(builder.bitcast(target, function), [*arrays, pointer(None)])
-
-    return numba.void(address, a, b, c, d, e, f), generate
-
-
-@kernel
-def _call_each(address: int, tensors: Array, w: Array, c: Array, x: Array, facets: Array) -> None:
-    for i in range(len(x)):
-        out, facet = tensors[i].ctypes.data, facets[i].ctypes.data
-        _call(address, out, w[i].ctypes.data, c[i].ctypes.data, x[i].ctypes.data, facet, facet + 4)
-
-
-def _tabulate(address: int, shape: tuple[int, int], data: Array, x: Array, facet: Any = 0) -> Array:
-    """Return a kernel's tensor on each cell. `data` holds its coefficient or its constant."""
-    tensors, facets = np.zeros((len(x), *shape)), np.zeros((len(x), 2), np.int32)
-    facets[:, 0] = facet  # The second column means no permutation.
-    packed = np.require(data, requirements=["C", "W"]).reshape(len(x), prod(data.shape[1:]))
-    _call_each(address, tensors, packed, packed, x, facets)
-    return tensors
-
-
-def _coordinates(jacobian: Array) -> Array:
-    count, d, _ = jacobian.shape
-    x = np.zeros((count, d + 1, 3))
-    x[:, 1:, :d] = jacobian.transpose(0, 2, 1)
-    return x
-
-
-@cache
-def _facet_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
-    """Return the map from the N unknowns to those that `coupling` has, and each facet's penalty.
-
-    They are ((d + 1) m, N), and (d + 1, N²) for α |F| = 1.
-    """
-    project = reference.trace(d, *kernels.degrees)
-    (_, r, m), n = project.shape, kernels.size
-    traces = np.eye((d + 1) * m, n + (d + 1) * m, n)
-    jumps = -traces.reshape(d + 1, m, -1)
-    jumps[..., n - r : n] = project.swapaxes(1, 2)
-    x, alpha = _coordinates(np.tile(np.eye(d), (d + 1, 1, 1))), 1 / _areas(d)
-    masses = _tabulate(kernels.penalty, (m, m), alpha, x, range(d + 1))
-    coupled = jumps.reshape(traces.shape) if kernels.couples_jump else traces
-    return coupled, (jumps.swapaxes(1, 2) @ masses @ jumps).reshape(d + 1, -1)
-
-
-def _areas(d: int) -> Array:
-    """Return those of the reference cell's facets."""
-    return np.array([d**0.5, *[1] * d]) / factorial(d - 1)
-
-
-def _from_kernels(
-    kernels: Kernels, jacobian: Array, a: Array, penalty: Array
-) -> tuple[Array, Array]:
-    """Return the matrices, (n, N, N), and the maps from the N unknowns to σ_h, (n, ·, N).
-
-    `a` is the kernels' coefficient on each cell, and `penalty` is α |F| on each facet.
-    """
-    (count, d, _), n, x = jacobian.shape, kernels.size, _coordinates(jacobian)
-    (coupled, penalties), a = _facet_tensors(kernels, d), np.ascontiguousarray(a)
-    m, first = len(coupled) // (d + 1), n - reference.size(d, kernels.degrees[0])
-    blocks = [_tabulate(kernels.coupling, (n, m), a, x, f) for f in range(d + 1)]
-    coupling = reference.apply(np.concatenate(blocks, axis=2), coupled)
-    full = (penalty @ penalties).reshape(count, coupled.shape[1], coupled.shape[1])
-    full[:, :n, :n] += _tabulate(kernels.cell, (n, n), a, x)
-    full[:, :n] += coupling
-    full[:, :, :n] += coupling.transpose(0, 2, 1)
-    if not first:
-        return full, full[:, :0]
-    coupling = np.ascontiguousarray(full[:, first:, :first])
-    flux = -lanes.solve(lanes.pack(lanes.upper(full[:, :first])), coupling.swapaxes(1, 2).shape)
-    return full[:, first:, first:] + coupling @ flux, flux
+from ._tabulation import coordinates, from_kernels, tabulate
 
 
 @cache
@@ -111,7 +29,7 @@ def _reference_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
     for probe, (i, j) in enumerate(pairs, 1):
         a[probe, i, j] = a[probe, j, i] = a[probe, i, j] + 0.5
     alpha[-d - 1 :] = np.eye(d + 1)
-    matrices, flux = _from_kernels(kernels, a[[0] * len(a)], a, alpha)
+    matrices, flux = from_kernels(kernels, a[[0] * len(a)], a, alpha)
     weights = np.array([*[0.5 / factorial(d)] * len(pairs), *[1] * (d + 1)])
     tensors = [reference.snapped(t) for t in (matrices[1:] - matrices[0]) / weights[:, None, None]]
     return lanes.upper(np.array(tensors)), reference.snapped(flux[0]) if flux.size else flux[0]
@@ -132,7 +50,7 @@ class _Tabulated:
         if cells.weights is not None:
             a = np.hstack([a.reshape(len(a), -1), cells.weights[rows]])
         penalty = self._data.alpha[rows] * cells.area[rows]
-        return _from_kernels(self.kernels, cells.jacobian[rows], a, penalty)
+        return from_kernels(self.kernels, cells.jacobian[rows], a, penalty)
 
     def fill(self, part: slice, rows: Any, packed: Array) -> None:
         packed[:] = lanes.pack(lanes.upper(self._tabulated(part, rows)[0]))
@@ -225,5 +143,5 @@ class CellMatrices:
         """Return <c û, v̂> on each natural facet, (·, m, m)."""
         data, (cell, facet), m = self._data, self._data.natural.index, self.sizes[1]
         size = reference.size(data.cells.dim - 1, 2 * data.degrees.trace)
-        c, x = reference.resized(data.robin.modes, size), _coordinates(data.cells.jacobian[cell])
-        return _tabulate(self._groups[0][1].kernels.robin, (m, m), c, x, facet)
+        c, x = reference.resized(data.robin.modes, size), coordinates(data.cells.jacobian[cell])
+        return tabulate(self._groups[0][1].kernels.robin, (m, m), c, x, facet)

@@ -44,10 +44,8 @@ def _own_offset(cells: Cells, edges: Array, facets: Array) -> Array:
     d = cells.dim
     if cells.curving is None:
         return np.zeros((cells.count, d, d + 1))
-    offset, rows = (
-        cells.curving.on(np.arange(cells.count)).offset,
-        np.flatnonzero(edges.any(axis=1)),
-    )
+    offset = cells.curving.on(np.arange(cells.count)).offset
+    rows = np.flatnonzero(edges.any(axis=1))
     powers, table = reference.bernstein(d, reference.degree_of(d, offset.shape[2]))
     dropped = np.zeros((len(rows), len(powers)), bool)
     for dim, flags in ((1, edges), (d - 1, facets)):
@@ -92,10 +90,8 @@ def _check_planes(
 ) -> None:
     """Refuse to bend the flat ones among some facets."""
     on = on[bends.gaps[on.cell].any(axis=(1, 2))]
-    local, normal = (
-        Points(on, reference.rule(cells.dim - 1, 4)[0]).in_cell,
-        cells.gradients[on.index],
-    )
+    local = Points(on, reference.rule(cells.dim - 1, 4)[0]).in_cell
+    normal = cells.gradients[on.index]
     normal /= np.linalg.norm(normal, axis=1, keepdims=True)
 
     def leaves_plane(some: Bends) -> Array:
@@ -123,17 +119,13 @@ def bend(cells: Cells, declared: Sequence[Declared], held: Array) -> Bends:
     edges, facets = [item.entities(1) for item in declared], np.zeros(held.shape, bool)
     for item in declared:
         facets[item.facets.index] = True
-    offset, moves = (
-        _own_offset(cells, np.any(edges, axis=0), facets),
-        _vertex_moves(cells, declared),
-    )
+    offset = _own_offset(cells, np.any(edges, axis=0), facets)
+    moves = _vertex_moves(cells, declared)
     offset[..., : d + 1] += reference.from_nodes(moves.swapaxes(1, 2), d)
     slots, used = _slots(cells, declared, edges), np.zeros(cells.count, np.int64)
     most = int(parallel.largest(cells.comm, sum(flags.any(axis=1) for _, flags, _ in slots)))
-    arms, gaps = (
-        np.zeros((cells.count, most, d, d + 1)),
-        np.zeros((cells.count, most, reference.size(d, 2))),
-    )
+    arms = np.zeros((cells.count, most, d, d + 1))
+    gaps = np.zeros((cells.count, most, reference.size(d, 2)))
     for (name, _, surface, _), flags, sign in slots:
         rows = np.flatnonzero(flags.any(axis=1))
         y = surface.arms(in_frame(cells, cells.x[rows]) + moves[rows])

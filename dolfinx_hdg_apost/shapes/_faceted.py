@@ -27,9 +27,8 @@ def _gently_bent(on: Simplices) -> Simplices:
     """Return the facets that turn by a small angle into a neighbour. Collective."""
     cells, normals, d = on.cells, _normals(on), on.cells.dim
     numbers, index_map = cells.entities(d - 2)
-    ridges = numbers[on.cell][
-        (reference.entities(d, d - 2) != on.index[1][:, None, None]).all(axis=2)
-    ]
+    in_facet = (reference.entities(d, d - 2) != on.index[1][:, None, None]).all(axis=2)
+    ridges = numbers[on.cell][in_facet]
     # An interior facet is seen from both sides, and the product does not tell them apart.
     products = np.einsum("ni,nj->nij", normals, normals).repeat(d, axis=0)
     means = parallel.assemble(index_map, ridges, products)[ridges]

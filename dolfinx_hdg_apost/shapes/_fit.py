@@ -76,11 +76,9 @@ def _polished(comm: MPI.Comm, x: Array, start: Surface, free: list[bool]) -> Sur
         if (found := _least_squares(comm, columns[:, used], distance)) is None:
             return None
         step[used] = found
-        centre, axis, radius = (
-            centre + across @ step[:count],
-            axis + across @ step[count:-1],
-            radius + step[-1],
-        )
+        centre = centre + across @ step[:count]
+        axis = axis + across @ step[count:-1]
+        radius = radius + step[-1]
         axis = axis / (np.linalg.norm(axis) or 1)
         if np.abs(step).max() < 1e-14 * max(radius, 1):
             break

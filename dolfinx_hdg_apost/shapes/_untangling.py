@@ -34,14 +34,11 @@ class _Patch:
         self._rows = rows = np.flatnonzero(free[numbering.index].any(axis=1))
         self._index, self._unknowns = numbering.index[rows], np.flatnonzero(free & numbering.owned)
         sizes = numbering.assemble(cells.diameter[:, None] + 0 * numbering.index)
-        self._scale = (sizes / numbering.assemble(np.ones(numbering.index.shape)).clip(1))[
-            self._unknowns, None
-        ]
+        counts = numbering.assemble(np.ones(numbering.index.shape)).clip(1)
+        self._scale = (sizes / counts)[self._unknowns, None]
         # Jacobians are taken from the regular simplex, at about the cell's size.
-        points, regular = (
-            reference.nodes(d, 3),
-            np.linalg.cholesky(np.linalg.inv(np.eye(d) + 1) * 2),
-        )
+        points = reference.nodes(d, 3)
+        regular = np.linalg.cholesky(np.linalg.inv(np.eye(d) + 1) * 2)
         turn = np.where(cells.leads[rows, 0], 1, -1) / cells.diameter[rows]
         self._sign, size = np.sign(turn)[:, None], np.abs(turn)[:, None, None, None]
         self._start = (
@@ -75,9 +72,8 @@ class _Patch:
         """Return the energy and its gradient, for a determinant that stays above about `floor`."""
         d, (inverse, signed) = self._slopes.shape[2], dense.invert(m := self.jacobians(x))
         bent, root = m - m.mean(axis=1, keepdims=True), np.hypot(signed, floor)
-        size = np.einsum("nqij,nqij->nq", m, m) + _STIFFNESS * np.einsum(
-            "nqij,nqij->nq", bent, bent
-        )
+        size = np.einsum("nqij,nqij->nq", m, m)
+        size += _STIFFNESS * np.einsum("nqij,nqij->nq", bent, bent)
         determinant = signed * self._sign
         positive = (
             np.where(determinant > 0, root + determinant, floor**2 / (root + np.abs(signed))) / 2

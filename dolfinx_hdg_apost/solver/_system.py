@@ -123,6 +123,7 @@ class CondensedSystem:
         else:
             residual = condensed.residual(condensed.recover(data, trace))
             trace += traces.solve(residual, again=again)[0]
+            del residual  # Memory is at its peak here.
             state = condensed.recover(data, trace)
             if traces.controlled:
                 self._polish(state)

@@ -4,25 +4,20 @@ from ._derivative import differentiate
 from ._formula import Formula
 from ._from_ufl import from_ufl
 from ._gaps import gap
-from ._nodes import (
+from ._nodes import Coordinate, Node, apply, coordinate, number, terminal
+from ._numpy import POINTS
+from ._operations import (
     COMPARISONS,
     SLOPES,
-    Coordinate,
-    Node,
     absolute,
     angle,
-    apply,
     chain,
-    coordinate,
     direction,
     maximum,
     minimum,
-    number,
     quotient,
     radial,
     sech,
-    terminal,
 )
-from ._numpy import POINTS
 from ._to_ufl import to_ufl
 from ._trace import trace

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from . import _nodes
+from . import _operations as operations
 from ._formula import Formula
-from ._nodes import SLOPES, Node, apply, number
+from ._nodes import Node, apply, number
+from ._operations import COMPARISONS, SLOPES
 
 
 def _chain(outer: Any, inner: Node) -> Node:
-    return inner if inner.equals(0) else apply(_nodes.chain, outer, inner)
+    return inner if inner.equals(0) else apply(operations.chain, outer, inner)
 
 
 def _times(factor: Node, derivative: Node) -> Node:
@@ -43,13 +44,13 @@ def differentiate(formula: Formula, seed: Callable[[Any, float], Node]) -> tuple
 
     def derivative(node: Node) -> Node:
         operation, u, du = node.operation, node.operands, [found[item] for item in node.operands]
-        if node.degree == 0 or operation in (*_nodes.COMPARISONS, np.floor, _nodes.quotient):
+        if node.degree == 0 or operation in (*COMPARISONS, np.floor, operations.quotient):
             return number(0)
         if operation is None:
             return seed(node.terminal, node.degree)
         if operation in (np.add, np.subtract, np.negative):
             return apply(operation, *du)
-        if operation in (np.multiply, np.square, _nodes.chain):
+        if operation in (np.multiply, np.square, operations.chain):
             return _times(u[-1], du[0]) + _times(u[0], du[-1])
         if operation is np.divide:
             return (du[0] - _times(node, du[1])) / u[1]
@@ -57,16 +58,16 @@ def differentiate(formula: Formula, seed: Callable[[Any, float], Node]) -> tuple
             return _of_power(node, *u, *du)
         if operation is np.where:
             return apply(np.where, u[0], du[1], du[2])
-        if operation in (_nodes.maximum, _nodes.minimum):
+        if operation in (operations.maximum, operations.minimum):
             return apply(np.where, u[0], du[2], du[1])
-        if operation is _nodes.absolute:
+        if operation is operations.absolute:
             return apply(np.where, u[0], -du[1], du[1])
-        if operation is _nodes.angle:
+        if operation is operations.angle:
             turn = _times(u[2], du[1]) - _times(u[1], du[2])
             return _chain(1 / (u[1] * u[1] + u[2] * u[2]), turn)
         if operation is np.sqrt and (vector := _components(u[0])):
             # A length has a bounded derivative, which ranges of its two factors would not show.
-            terms = (_times(apply(_nodes.direction, v, node), found[v]) for v in vector)
+            terms = (_times(apply(operations.direction, v, node), found[v]) for v in vector)
             return sum(terms, number(0))
         # The order of a Bessel function must not vary.
         fixed = all(order.equals(0) for order in du[:-1])

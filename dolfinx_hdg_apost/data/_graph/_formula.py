@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._backend import Array
-from ._nodes import COMPARISONS, Node, apply
+from ._nodes import Node, apply
+from ._operations import COMPARISONS
 
 
 class Formula:

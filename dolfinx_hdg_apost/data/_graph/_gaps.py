@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from . import _nodes
+from . import _operations as operations
 from ._formula import Formula
-from ._nodes import COMPARISONS, Coordinate, Node, apply, number
+from ._nodes import Coordinate, Node, apply, number
+from ._operations import COMPARISONS
 
-_CONTINUOUS = _nodes.absolute, _nodes.maximum, _nodes.minimum
+_CONTINUOUS = operations.absolute, operations.maximum, operations.minimum
 
 
 def _branch(formula: Formula, subject: Node, threshold: Node, side: int) -> Node:
@@ -55,7 +56,7 @@ def gap(formula: Formula) -> Formula:
     users = [node for node in formula.nodes if node.operation not in _CONTINUOUS]
     used = [*formula.outputs, *(operand for node in users for operand in node.operands)]
     switches = dict.fromkeys(node.operands for node in used if node.operation in COMPARISONS)
-    total = number(np.nan if {np.floor, _nodes.angle} & {n.operation for n in users} else 0)
+    total = number(np.nan if {np.floor, operations.angle} & {n.operation for n in users} else 0)
     try:
         for subject, threshold in switches:
             below, at, above = (_branch(formula, subject, threshold, side) for side in range(3))

@@ -8,21 +8,22 @@ import ufl
 from scipy import special
 from ufl.classes import Expr
 
-from . import _nodes
+from . import _operations as operations
 from ._formula import Formula
 from ._from_ufl import OPERATIONS
-from ._nodes import COMPARISONS, Node
+from ._nodes import Node
+from ._operations import COMPARISONS
 
 _WRITTEN: dict[Callable, Callable] = {function: kind for kind, function in OPERATIONS.items()} | {
     np.subtract: lambda a, b: a - b,
     np.negative: lambda u: -u,
     np.square: lambda u: u * u,
     np.where: lambda condition, a, b: ufl.conditional(ufl.gt(condition, 0.5), a, b),
-    _nodes.absolute: lambda _, u: abs(u),
-    _nodes.maximum: lambda _, a, b: ufl.max_value(a, b),
-    _nodes.minimum: lambda _, a, b: ufl.min_value(a, b),
-    _nodes.angle: lambda _, y, x: ufl.atan2(y, x),
-    _nodes.sech: lambda u: 1 / ufl.cosh(u),
+    operations.absolute: lambda _, u: abs(u),
+    operations.maximum: lambda _, a, b: ufl.max_value(a, b),
+    operations.minimum: lambda _, a, b: ufl.min_value(a, b),
+    operations.angle: lambda _, y, x: ufl.atan2(y, x),
+    operations.sech: lambda u: 1 / ufl.cosh(u),
     special.expit: lambda u: 1 / (1 + ufl.exp(-u)),
 }
 # FFCx compiles few of these.

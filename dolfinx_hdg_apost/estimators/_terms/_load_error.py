@@ -43,9 +43,8 @@ def _drained(pair: Reconstruction, kappa_minus: Array, errors: Array) -> float:
         return 0.0
     flows, absorbed = pair.network.drain(errors)
     outflow, oscillation = data.robin.outflow(flows)
-    inside = np.sqrt(kappa_minus) * dense.row_sum(
-        np.abs(flows) * data.metric.flow_constant(pair.network.inner)
-    )
+    constants = data.metric.flow_constant(pair.network.inner)
+    inside = np.sqrt(kappa_minus) * dense.row_sum(np.abs(flows) * constants)
     inside += neumann_oscillation(data, oscillation, kappa_minus)
     if data.reaction:
         uptake, oscillation = data.reaction.uptake(absorbed)

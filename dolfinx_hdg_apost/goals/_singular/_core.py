@@ -44,10 +44,8 @@ def _near(singular: Singularity, hull: Pieces, radius: Array) -> tuple[Near, Arr
         regular = mapping.widening, graphs.cutoff, *mapping.slopes([graphs.cutoff])
         return [*jacobian, *mapping.slopes(jacobian), *regular, *a, *slopes]
 
-    signal, a = (
-        signal_of(singular, hull.of, singular.coefficient, build, ends[-1]),
-        slice(*ends[4:6]),
-    )
+    signal = signal_of(singular, hull.of, singular.coefficient, build, ends[-1])
+    a = slice(*ends[4:6])
     outputs = signal.ranges(hull, depth=0).outputs
     low, high = (np.transpose([getattr(u, end) for u in outputs]) for end in ("low", "high"))
     jumps = np.any([u.jumps > 0 for u in outputs[a]], axis=0)

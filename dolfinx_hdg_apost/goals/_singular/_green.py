@@ -89,10 +89,8 @@ class Green(Singularity):
         if not self.ring:
             return offset, decay, [number(0)] * len(offset)
         outward = self._data.cells.frame[0]
-        growth, pairs = (
-            dot(outward, offset) * decay,
-            zip(offset, self._matrix @ outward, strict=True),
-        )
+        growth = dot(outward, offset) * decay
+        pairs = zip(offset, self._matrix @ outward, strict=True)
         return (
             offset,
             decay,
@@ -100,11 +98,9 @@ class Green(Singularity):
         )
 
     def field(self, graphs: Graphs, a: Sequence[Node]) -> list[Node]:
-        d, scale, (offset, decay, extras) = (
-            len(self._matrix),
-            terminal(Table(self._scale)),
-            self._flux(graphs),
-        )
+        d = len(self._matrix)
+        scale = terminal(Table(self._scale))
+        offset, decay, extras = self._flux(graphs)
         entries = a if a[1:] else [a[0] if one else number(0) for one in np.eye(d).flat]
         along = [dot(row, offset) for row in np.linalg.inv(self._matrix)]
         rise, result = graphs.mapping.gradient(graphs.cutoff), []

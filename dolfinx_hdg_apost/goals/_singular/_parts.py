@@ -258,9 +258,8 @@ class Parts:
         )
         slopes, sampled = largest(signal_of(self._singular, on, field, steepness, 1), pieces)
         self.sampled[on.cell[sampled]] = True
-        found.integral_error[core.rows] += (np.abs(factors[on.index]) * slopes)[
-            core.rows
-        ] * core.radius
+        sizes = np.abs(factors[on.index]) * slopes
+        found.integral_error[core.rows] += sizes[core.rows] * core.radius
         return on.onto_cells(np.transpose([on.measure * found.modes[:, 0], found.integral_error])).T
 
     def offset(self) -> Array:

@@ -92,10 +92,8 @@ class Sectors(Singularity):
                 ends = np.flatnonzero(local[row])
                 is_turned = np.linalg.det(edges[row, [ends[0], sides[0]]]) < 0
             step = -1 if is_turned else 1
-            (start, end), (before, after) = (
-                edges[row, ends[::step]],
-                beyond[cell, sides[::step]].tolist(),
-            )
+            start, end = edges[row, ends[::step]]
+            before, after = beyond[cell, sides[::step]].tolist()
             wedges.append(Wedge(start, end, matrices[row], int(before), int(after)))
         return [wedge for mine in cells.comm.allgather(wedges) for wedge in mine]
 

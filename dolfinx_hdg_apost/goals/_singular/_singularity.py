@@ -96,10 +96,8 @@ class Singularity(ABC):
         on_axis = cells.radii is not None and parallel.anywhere(
             cells.comm, (cells.radii[place.on.cell] * place.local).sum(axis=1) == 0
         )
-        self.is_spatial, is_ring = (
-            cells.dim == 3 or on_axis,
-            cells.radii is not None and not on_axis,
-        )
+        self.is_spatial = cells.dim == 3 or on_axis
+        is_ring = cells.radii is not None and not on_axis
         self.ring = is_ring * float(place.straight[0] + cells.frame[0] @ place.move)
 
     @abstractmethod

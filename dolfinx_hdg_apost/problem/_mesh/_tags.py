@@ -50,9 +50,8 @@ class Tags:
             owned | (parallel.assemble(index_map, given.indices, owned * ones) == 0)[given.indices]
         )
         indices, values = given.indices[heard], given.values[heard]
-        sums, counts = parallel.assemble(
-            index_map, indices, np.column_stack([values, ones[heard]])
-        ).T
+        counted = np.column_stack([values, ones[heard]])
+        sums, counts = parallel.assemble(index_map, indices, counted).T
         means = sums / np.maximum(counts, 1)
         with collective(cells.comm):
             if (clash := means[indices] != values).any():

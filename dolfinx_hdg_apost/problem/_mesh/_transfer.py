@@ -71,9 +71,8 @@ class Transfer:
         """The owned and ghost cells with a curved parent, and its displacement. Collective."""
         assert self.old.curving is not None
         flags = self.inherit(self.old.kinds) > 0
-        return flags, Bends(
-            *(self.inherit(a)[flags] for a in self.old.curving.on(np.arange(self.old.count)))
-        )
+        bends = self.old.curving.on(np.arange(self.old.count))
+        return flags, Bends(*(self.inherit(array)[flags] for array in bends))
 
     @cached_property
     def mesh(self) -> Mesh:

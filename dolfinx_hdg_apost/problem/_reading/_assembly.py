@@ -32,12 +32,10 @@ def _measures(cells: Cells, regions: list[Region], kind: str) -> dict[Region, uf
 
 def _restated(space: Any, cells: Cells, data: dict[str, Any], weight: Any) -> list[ufl.Form]:
     """Return the bilinear and the linear form of some arguments of `Problem`. Collective."""
-    u, v, a, L = (
-        ufl.TrialFunction(space),
-        weight * ufl.TestFunction(space),
-        ufl.Form([]),
-        ufl.Form([]),
-    )
+    u = ufl.TrialFunction(space)
+    v = weight * ufl.TestFunction(space)
+    a = ufl.Form([])
+    L = ufl.Form([])
     dx = _measures(cells, list(data["coefficient"] | data["reaction"] | data["source"]), "dx")
     loads = data["neumann"] | {region: g for region, (_, g) in data["robin"].items()}
     is_inner = {region: region.name.startswith("dS") for region in loads}

@@ -163,10 +163,8 @@ def terms_of(name: str, form: ufl.Form, rank: int, is_revolved: bool) -> list[Te
         kind, where = integral.integral_type(), integral.subdomain_id()
         # As in DOLFINx, all integrals of a kind share their subdomain data.
         data = (other.subdomain_data() for other in form.integrals_by_type(kind))
-        tags, measure = (
-            next((item for item in data if item is not None), None),
-            MEASURES.get(kind, kind),
-        )
+        tags = next((item for item in data if item is not None), None)
+        measure = MEASURES.get(kind, kind)
         for tag in where if isinstance(where, tuple) else [where]:
             tag = None if isinstance(tag, str) else int(tag)
             for summand in _summands(integral.integrand()):

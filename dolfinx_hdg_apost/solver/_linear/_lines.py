@@ -21,8 +21,7 @@ def lines(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None
     """Return a function that adds the correction for a residual to x, or None. Collective."""
     data, cells, m = scaled.data, scaled.data.cells, scaled.width
     stretched = data.metric.stretch > _PLANE_STRETCH if cells.dim == 2 else data.metric.stretched
-    options = petsc.direct_options(cells.comm.size)
-    if options is None or not parallel.anywhere(cells.comm, stretched):
+    if not petsc.direct_options(cells.comm.size) or not parallel.anywhere(cells.comm, stretched):
         return None
     heights = cells.dim * cells.volume[:, None] / cells.area / np.sqrt(data.metric.normal)
     weak = (heights > _WEAK * data.metric.diameter[:, None])[stretched]
@@ -33,14 +32,10 @@ def lines(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None
     chosen = chosen[: cells.facet_map.size_local]
     if not data.metric.is_worth_factoring(m * int(chosen.sum())):
         return None
-    matrix, rows = scaled.submatrix(scope, chosen), np.flatnonzero(chosen.repeat(m))
-    solver = petsc.create_solver(scope, matrix, options)
-    solver.setUp()
-    load, solution = (scope.own(vector) for vector in matrix.createVecs())
+    solve = petsc.factored(scope, scaled.submatrix(scope, chosen))
+    rows = np.flatnonzero(chosen.repeat(m))
 
     def correct(residual: Array, x: Array) -> None:
-        load.array_w[:] = residual[rows]
-        solver.solve(load, solution)
-        x[rows] += solution.array_r
+        x[rows] += solve(residual[rows])
 
     return correct

@@ -43,9 +43,8 @@ def _scale(
                     continue
                 for j in range(m):
                     for i in range(m):
-                        plain[j, i] = packed[
-                            group, np.uint64(positions[g * m + j, f * m + i]), lane
-                        ]
+                        entry = np.uint64(positions[g * m + j, f * m + i])
+                        plain[j, i] = packed[group, entry, lane]
                 for j in range(m):
                     row = full(0.0, size)
                     for k in range(j + 1):

@@ -89,10 +89,8 @@ def _natural_part(primal: Side, adjoint: Side, flags: Array) -> _Part:
 def _reaction_part(primal: Side, adjoint: Side, reaction: Reaction) -> _Part:
     """Return (r (u° − u*), z° − t)/2 − (r u*, t)."""
     s, t, on = primal.potential, adjoint.potential, Simplices.of_cells(primal.data.cells)
-    gaps, whole = (
-        reaction.product(primal.pair.value - s, adjoint.pair.value - t),
-        reaction.product(s, t),
-    )
+    gaps = reaction.product(primal.pair.value - s, adjoint.pair.value - t)
+    whole = reaction.product(s, t)
     size = np.abs(reaction.mean) * on.measure * _size(s) * _size(t)
     return _Part(on, gaps[0] / 2 - whole[0], gaps[1] / 2 + whole[1], size)
 
