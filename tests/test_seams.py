@@ -55,7 +55,7 @@ def test_adaptive_step_reconstructs_each_problem_once_and_carries_no_unused_gues
 
     def count(owner, name):
         real = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *given: calls.update([name]) or real(*given))
+        monkeypatch.setattr(owner, name, lambda *a, **k: calls.update([name]) or real(*a, **k))
 
     count(_sides, "reconstruct")
     count(_sides, "Improver")

@@ -72,6 +72,15 @@ def test_sharp_bounds_pin_the_error_on_a_thin_plate(dim, faces, scheme):
     assert 0.75 <= lower <= 1 <= upper <= 1.25
 
 
+@pytest.mark.parametrize("scheme", ["primal_reduced", "mixed_single"])
+@pytest.mark.parallel
+def test_sharp_bounds_pin_the_error_on_a_coarse_plate_with_boundary_values(scheme):
+    u = ufl.exp(sum(ufl.SpatialCoordinate(msh := slab(3, 2, THIN, 1))))
+    problem = hdg.Problem(msh, source=-3 * u, dirichlet=u)
+    lower, upper = pinned(problem, SCHEMES[scheme](1), u, np.eye(3))
+    assert 0.75 <= lower <= 1 <= upper <= 1.25
+
+
 @pytest.mark.parametrize("angle", [0, 0.7])
 @pytest.mark.parametrize(("free", "width"), [((), 0.01), ((0,), 0.02), ((0, 0.01), 1)])
 @pytest.mark.parallel

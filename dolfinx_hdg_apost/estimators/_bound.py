@@ -60,10 +60,22 @@ def judge(
     return Bound(pair.data, pair.flux, pair.potential, *found), terms
 
 
-def sharpened(default: Bound, improver: Improver) -> Bound:
-    """Return the better of a bound and an improved one, with a lower bound. Collective."""
+def _wants_degree(found: Bound) -> bool:
+    """Return whether the lifting dominates a bound on stretched cells, where it is too steep."""
+    is_large = found.guaranteed and found.contributions["dirichlet"] > found.bound / 2
+    return is_large and parallel.anywhere(found.data.cells.comm, found.data.metric.stretched)
+
+
+def sharpened(default: Bound, improver: Improver, raises: int = 2) -> Bound:
+    """Return the better of a bound and an improved one, with a lower bound. Collective.
+
+    The improver's degree may be raised so many times.
+    """
     pair, judged = improver.approach_solution(), improver.judged
     improved, terms = judge(pair, judged, sharp=True)
+    if raises and default.guaranteed and _wants_degree(improved):
+        better = min(improved, default, key=lambda one: one.bound)
+        return sharpened(better, improver.raised(), raises - 1)
     if default.guaranteed and improved.guaranteed:
         lower = lower_bound(pair, judged, terms, improver, improved.bound)
         better = improved if improved.bound <= default.bound else default

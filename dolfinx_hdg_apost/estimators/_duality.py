@@ -1,4 +1,4 @@
-"""The centre and the half-width of an output's interval. docs/outputs.md derives them."""
+"""The centre and the half-width of an output's interval. docs/intervals.md derives them."""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""The functional of each kind of goal. docs/outputs.md derives them."""
+"""The functional of each kind of goal. docs/intervals.md derives them."""
 
 from functools import cache
 

@@ -1,4 +1,4 @@
-"""Continuous Dirichlet data that bracket those with jumps. docs/outputs.md derives their use."""
+"""Continuous Dirichlet data that bracket those with jumps. docs/intervals.md derives their use."""
 
 from dataclasses import replace
 

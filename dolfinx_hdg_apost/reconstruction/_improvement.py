@@ -18,17 +18,27 @@ class Improver:
     """
 
     def __init__(
-        self, state: State, weighted: bool, other: Array | None = None, *, quick: bool = False
+        self,
+        state: State,
+        weighted: bool,
+        other: Array | None = None,
+        *,
+        quick: bool = False,
+        degree: int | None = None,
     ) -> None:
         """Start from what `reconstruct` gives in the higher degree.
 
         If `quick`, leave out the last gains, which refinement has for less.
         """
         # At a singularity the gain depends on the ratio of the degrees, not on their difference.
-        p = state.data.degrees.reconstruction
-        self._data = data = state.data.with_degree(p + 2 + (p > 3 and not quick))
+        p, self._given = state.data.degrees.reconstruction, (state, weighted, other)
+        self._data = data = state.data.with_degree(degree or p + 2 + (p > 3 and not quick))
         self._start, self.judged = reconstruct(replace(state, data=data), weighted, other)
         self.potentials, self.fluxes = Potentials(data, quick), Fluxes(data, quick)
+
+    def raised(self) -> "Improver":
+        """Return the one of the next degree."""
+        return Improver(*self._given, degree=self._data.degree + 1)
 
     def _energy(self, field: Array, value: Array) -> float:
         metric, reaction = self._data.metric, self._data.reaction

@@ -59,9 +59,8 @@ class Tolerance:
         """`floor` is the size of other data, against which this function may be negligible."""
         cells, self._floor, self._measure = on.cells, floor, on.measure
         self._comm, self._total = cells.comm, parallel.total(cells.comm, on.measure) or 1
-        self._fineness = (cells.index_map.size_global / factorial(cells.dim) + 1) ** (
-            -1 / cells.dim
-        )
+        boxes = cells.index_map.size_global / factorial(cells.dim)
+        self._fineness = (boxes + 1) ** (-1 / cells.dim)
         self._error = error or self._fineness**order / factorial(order)
         self._loose = 1e-3 * self._fineness * (10 if on.dim == 3 else 1)
         self._loose = min(self._loose, 1e-2 * error**2) if error else self._loose
@@ -72,9 +71,8 @@ class Tolerance:
 
     def update(self, weights: Array, value: Array, slope: Array) -> None:
         """Take the function's variation from its values on all pieces."""
-        deviation = (np.abs(value - parallel.reduced(self._comm, weights @ value)) + slope).sum(
-            axis=1
-        )
+        centre = parallel.reduced(self._comm, weights @ value)
+        deviation = (np.abs(value - centre) + slope).sum(axis=1)
         mean, square = parallel.reduced(self._comm, [weights @ deviation, weights @ deviation**2])
         self.variation = square**0.5
         self.near = max(1e-2 * self._error, 1e-14) * (self.variation + self._floor)
@@ -93,9 +91,8 @@ class Tolerance:
             return add_rows(row, values, len(owners))[row]
 
         mean = summed(found.pieces.share[:, None] * sizes.value)
-        deviation = (np.abs(sizes.value - mean) + sizes.slope).sum(axis=1) * (
-            summed(1.0 * deep) > 0
-        )
+        deviation = (np.abs(sizes.value - mean) + sizes.slope).sum(axis=1)
+        deviation *= summed(1.0 * deep) > 0
         far, near = weights * sizes.far * left, weights * sizes.near**2 * left
         tiny = 1e-200 * parallel.largest(self._comm, np.maximum(far, near)) + 1e-300
         worst = far / (self.far + tiny) + near / (self.near**2 + tiny)

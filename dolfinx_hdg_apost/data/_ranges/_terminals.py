@@ -28,7 +28,9 @@ def affine(values: Array, corners: Array, shift: float) -> Range:
         shift: What was taken off x. It tells how well a position is known.
     """
     whole = np.ascontiguousarray(values.T)
-    at, sizes = (np.einsum("mij,jm->im", corners, each) for each in (whole, np.abs(whole)))
+    # NumPy reduces over the vertices far faster if they are the slow axis.
+    corners = np.ascontiguousarray(corners.transpose(1, 2, 0))
+    at, sizes = (np.einsum("ijm,jm->im", corners, each) for each in (whole, np.abs(whole)))
     first, last = whole.min(axis=0), whole.max(axis=0)
     least, most = outward(first, last, EPS * (shift != 0))
     low, high = (at - 3 * EPS * sizes).min(axis=0), (at + 3 * EPS * sizes).max(axis=0)

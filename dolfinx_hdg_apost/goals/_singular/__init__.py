@@ -1,4 +1,4 @@
-"""Functions that are singular at a point, and their integrals. docs/points.md derives them."""
+"""Functions that are singular at a point, and their integrals. docs/intervals.md derives them."""
 
 from ._green import Green
 from ._parts import Parts

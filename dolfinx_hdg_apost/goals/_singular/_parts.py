@@ -1,4 +1,4 @@
-"""u(x₀) = (φ, ∇u) + (w, u) + <ψ, u> + L(G), for a singular G. docs/points.md derives it."""
+"""u(x₀) = (φ, ∇u) + (w, u) + <ψ, u> + L(G), for a singular G. docs/intervals.md derives it."""
 
 import math
 from collections.abc import Sequence

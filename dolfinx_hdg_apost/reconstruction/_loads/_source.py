@@ -1,4 +1,4 @@
-"""The source that σ* is to balance, and what it leaves of that. docs/reaction.md derives both."""
+"""The source that σ* is to balance, and what it leaves of that. docs/bound.md derives both."""
 
 from typing import NamedTuple
 
