@@ -1,4 +1,4 @@
-"""Bounds on the core around a point, where no rule can integrate. docs/intervals.md derives them."""
+"""Bounds on the core around a point, where no rule can integrate. See docs/intervals.md."""
 
 from collections.abc import Sequence
 
