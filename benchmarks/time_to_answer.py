@@ -21,7 +21,9 @@ from dolfinx_hdg_apost._backend import compat
 from dolfinx_hdg_apost.gallery._meshes import create_grid
 
 # By dimension: the integral, the tolerance, the peer's degrees and the repeats.
-CASES = {2: (0.2140758026844, 1e-9, range(3, 8), 9), 3: (0.0196386111, 4e-7, range(4, 8), 2)}
+CASES = {2: (0.2140758026844, 1e-9, range(3, 8), 9), 3: (0.0196386111, 4e-7, range(4, 8), 1)}
+# At the peer's best degree, both make their repeats so many times in turn.
+TURNS = 4
 
 
 def l_shape(dim: int) -> mesh.Mesh:
@@ -41,21 +43,26 @@ def row(dim: int, path: Path) -> dict[str, object]:
     """Return the best times of both. Our first run compiles, and does not count."""
     (value, tolerance, degrees, repeats), msh = CASES[dim], l_shape(dim)
     np.savez(path, points=msh.geometry.x[:, :dim], cells=compat.geometry_nodes(msh))
-    peer, ours, result = {}, [], certified(msh, tolerance)
+    result, ours = certified(msh, tolerance), []
     if not (result.converged and abs(result.enclosure.value - value) <= tolerance):
         raise RuntimeError(f"The run gave {result}")
-    for k in degrees:
-        peer[k] = json.loads(launch(HERE / "ngsolve_answer.py", path, k, value, tolerance, repeats))
-        ours += [timed(certified, l_shape(dim), tolerance)[0] for _ in range(1 + repeats // 5)]
-    best = min(peer, key=peer.get)
+
+    def seconds(degree: int) -> float:
+        arguments = path, degree, value, tolerance, repeats
+        return json.loads(launch(HERE / "ngsolve_answer.py", *arguments))
+
+    best, peer = min(degrees, key=seconds), []
+    for _ in range(TURNS):
+        peer.append(seconds(best))
+        ours += [timed(certified, l_shape(dim), tolerance)[0] for _ in range(repeats)]
     return {
         "Case": f"{dim}D, to {tolerance:g}",
         "Its best degree": best,
-        "NGSolve, s": f"{peer[best]:.2f}",
+        "NGSolve, s": f"{min(peer):.3f}",
         "Our degree": result.solution.scheme.degree,
         "Solves": len(result.history),
-        "Ours, s": f"{min(ours):.2f}",
-        "Ratio": f"{peer[best] / min(ours):.1f}",
+        "Ours, s": f"{min(ours):.3f}",
+        "Ratio": f"{min(peer) / min(ours):.2f}",
     }
 
 

@@ -18,7 +18,7 @@ from ...problem import Refinement
 from ._mark import largest_share, too_small
 
 # A leap aims no lower than this share of a squared bound, or of a half-width.
-_FARTHEST = 1e-3
+_FARTHEST = 1e-5
 # It has at most so many levels. Those after the first must not lead to more than this many times
 # the cells and a few more: where the mesh grows faster, a solve for each level costs little more.
 _MOST_LEVELS, _MOST_GROWTH, _FEW_CELLS = 16, 1.6, 500
