@@ -59,11 +59,12 @@ def stage_times() -> dict[str, float]:
 
 def measure(msh: mesh.Mesh, scheme: hdg.Primal | hdg.Mixed, sharp: bool) -> dict[str, Any]:
     """Return the figures of one run from a finished mesh to the bound."""
-    before, received, start = stage_times(), bytes_received(), now()
+    before, received, system = stage_times(), bytes_received(), os.times().system
+    start = now()
     solution = hdg.solve(hdg.Problem(msh, source=1.0), scheme, petsc_options=OPTIONS)
     solved = now()
     estimate = hdg.estimate(solution)
-    run = {"solve": solved - start, "total": now() - start}
+    run = {"solve": solved - start, "total": now() - start, "system": os.times().system - system}
     run["stages"] = {name: value - before[name] for name, value in stage_times().items()}
     run["peak"] = COMM.allreduce(peak_memory(), MPI.MAX)
     run["received"] = COMM.allreduce(bytes_received() - received, MPI.MAX) / 2**20

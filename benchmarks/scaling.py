@@ -64,7 +64,7 @@ def graded() -> Rows:
 
 
 def size() -> Rows:
-    """Ten times the cells. Memory is the peak, less that of the idle process."""
+    """Ten times the cells. The operating system's time is for new pages. Memory is above idle."""
     for dim, sizes, scheme, degree in [
         (2, (256, 810), "primal", 1),
         (2, (128, 405), "mixed_single", 2),
@@ -73,11 +73,13 @@ def size() -> Rows:
     ]:
         small, big = (run_case("dolfinx", dim, n, scheme, degree, 3) for n in sizes)
         scale = 10 * small["cells"] / big["cells"]
+        ours = [run["total"] - run["system"] for run in (small, big)]
         memory = (big["peak"] - big["base"]) / (small["peak"] - small["base"])
         yield {
             "Case": f"{label(dim, sizes[0], scheme, degree)}, to N = {sizes[1]}",
             "Iterations": f"{small['iterations']} → {big['iterations']}",
             "Time, for 10×": f"{scale * big['total'] / small['total']:.1f}",
+            "Outside the system": f"{scale * ours[1] / ours[0]:.1f}",
             "Memory, for 10×": f"{scale * memory:.1f}",
         }
 
