@@ -21,7 +21,8 @@ def launch(*arguments: object, ranks: int = 1, **environment: str) -> str:
         command = [shutil.which("mpirun", path=path) or "mpirun", "-n", str(ranks), *command]
     settings = os.environ | ONE_THREAD | environment
     done = subprocess.run(command, env=settings, stdout=subprocess.PIPE, text=True, check=True)
-    return done.stdout.splitlines()[-1]
+    # Some builds of Open MPI reset the terminal's colours as they end.
+    return done.stdout.replace("\x1b[0m", "").strip().splitlines()[-1]
 
 
 def run_case(

@@ -43,7 +43,7 @@ def test_interface_page_names_everything_public():
 
 
 def test_table_of_the_paper_names_real_code():
-    text = (ROOT / "docs" / "paper.md").read_text()
+    text = (ROOT / "docs" / "architecture.md").read_text()
     places = re.findall(r"`([\w/]+\.py)`: `(\w+)`", text)
     assert len(places) > 15
     for file, name in places:
