@@ -55,13 +55,14 @@ def _judged(problem: Problem, u: Array, sharp: bool) -> tuple[State, Bound]:
 
     # A Galerkin solution differs from the mixed one by little but high frequencies.
     state = smoothed(data, u)
-    if not state or (quick := bound(state)).contributions["algebraic"] > _ALGEBRAIC * quick.bound:
+    if state and (quick := bound(state)).contributions["algebraic"] <= _ALGEBRAIC * quick.bound:
+        if not sharp:
+            return state, quick
+        # A sharp bound must not exceed the default one, which that of a full solve can.
         state = solved()
-        return state, bound(state)
-    if not sharp:
-        return state, quick
-    # A sharp bound must not exceed the default one, which that of a full solve can.
-    return (state := solved()), min(bound(state), quick, key=lambda one: one.bound)
+        return state, min(bound(state), quick, key=lambda one: one.bound)
+    state = solved()
+    return state, bound(state)
 
 
 def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estimate:

@@ -44,7 +44,7 @@ class Findings:
     def __init__(self, pair: Reconstruction, by_datum: dict[str, Finding]) -> None:
         self._data, self._continuity = pair.data, pair.lifting.continuity
         self._by_datum = by_datum
-        self.jumps = dense.row_max(self._continuity.height) > 0
+        self.jumps = dense.row_max(self._continuity.height > 0)
         flags = (_cells(finding.unresolved) for finding in by_datum.values())
         self.unresolved = np.any([self.jumps, pair.data.faint, *flags], axis=0)
 
