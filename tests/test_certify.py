@@ -14,6 +14,7 @@ from ufl import div, dot, dx, grad
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.estimators import _certify
+from dolfinx_hdg_apost.solver import _system
 from dolfinx_hdg_apost.solver._linear import _trace_system
 
 
@@ -175,3 +176,18 @@ def test_bad_functions_are_refused():
         hdg.certify(good, problem)
     with pytest.raises(TypeError, match="sharp"):
         hdg.certify(problem, good, sharp="yes")
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("sharp", [False, True])
+def test_sweeps_that_break_down_lead_to_a_full_solve(sharp, monkeypatch):
+    def broken(data, guess):
+        state = _system.smoothed(data, guess)
+        state.numerical_flux[: COMM.rank == 0] = np.nan
+        return state
+
+    monkeypatch.setattr(_trace_system, "_GUESS_LIMIT", 0)
+    monkeypatch.setattr(_certify, "smoothed", broken)
+    forms, exact = poisson(mesh.create_unit_square(COMM, 8, 8), 2)
+    estimate = hdg.certify(hdg.Problem.from_forms(*forms), uh := galerkin(*forms), sharp=sharp)
+    assert estimate.proven and 1 <= estimate.bound / energy_error(forms[0], exact - uh) < 1.1
