@@ -8,7 +8,6 @@ from ranks import box, raises_everywhere, tag_cells, tag_facets
 from support import COMM, SCHEMES, distorted_mesh, side_tags
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost.estimators._enclosure import format_interval
 from dolfinx_hdg_apost.solver import _system
 
 # The torsion integrals ∫u for f = 1, and half a unit of their last digit.
@@ -156,12 +155,3 @@ def test_bad_goals_are_refused(kind, message, goal):
     problem = hdg.Problem(msh, facet_tags=tag_facets(msh, lambda x: np.isclose(x[0], 0.5)))
     with raises_everywhere(kind, message):
         hdg.enclose(hdg.solve(problem, hdg.Primal(1)), goal())
-
-
-def test_printed_interval_holds_the_true_one():
-    rng = np.random.default_rng(0)
-    for value, width in (
-        10 ** rng.uniform(-6, 6, (300, 1)) * [1, 1] * 10 ** rng.uniform(-4, 4, (300, 2))
-    ):
-        shown, margin = map(float, format_interval(-value, width).split(" ± "))
-        assert abs(shown + value) + width <= margin * (1 + 1e-6) <= 1.2 * width

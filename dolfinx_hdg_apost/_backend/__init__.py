@@ -1,6 +1,7 @@
-"""DOLFINx, PETSc, MPI and numba: version differences, lifetimes, failures and compilation."""
+"""DOLFINx, PETSc, MPI, numba and floats: versions, lifetimes, failures, compilation and digits."""
 
 from . import compat, jit, laplacian, parallel, petsc, simd
+from .digits import format_ends, format_interval, format_lower, format_upper
 from .failures import collective, communicating, warn
 from .jit import constant, kernel
 from .parallel import Array, Fetcher, add_rows

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from dataclasses import dataclass
 
-from ..estimators import format_interval
+from .._backend import format_interval, format_upper
 from ._tables import format_html, format_table, printable, write_csv
 
 
@@ -53,7 +53,7 @@ class Step:
         ]
         start = (
             f"step {self.number:2d}  cells {self.cells:8d}  dofs {self.dofs:9d}  "
-            f"bound {self.bound:.3e}  iterations {self.iterations:3d}  {self.seconds:6.2f} s"
+            f"bound {entries['bound']}  iterations {self.iterations:3d}  {self.seconds:6.2f} s"
         )
         return "  ".join(text for text in [start, *extras, entries["note"]] if text)
 
@@ -72,7 +72,7 @@ def table_row(step: Step) -> dict[str, str]:
         "cells": str(step.cells),
         "dofs": str(step.dofs),
         "trace dofs": str(step.trace_dofs),
-        "bound": f"{step.bound:.3e}",
+        "bound": format_upper(step.bound, 3),
         "lower bound": "" if step.lower_bound is None else f"{step.lower_bound:.3e}",
         "output": interval,
         "widest": widest,

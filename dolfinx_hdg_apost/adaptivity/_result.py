@@ -1,29 +1,14 @@
 """What an adaptive run returns, and its table for a report."""
 
 import html
-import math
 import os
 from dataclasses import dataclass, field
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
-from ..estimators import Enclosure, Estimate, format_interval
+from .._backend import format_ends, format_interval
+from ..estimators import Enclosure, Estimate
 from ..solver import Solution
 from ._history import History
 from ._tables import Rows, format_html, format_table, printable, write_csv
-
-_EXACT = Context(prec=800)
-
-
-def _outward(lower: float, upper: float) -> tuple[str, str]:
-    """Return the ends of an interval, rounded outward to two digits of its width."""
-    if not 0 < upper - lower < math.inf:
-        return repr(lower), repr(upper)
-    unit = Decimal(1).scaleb(math.floor(math.log10(upper / 2 - lower / 2 or upper - lower)) - 1)
-    ends = (
-        Decimal(lower).quantize(unit, ROUND_FLOOR, _EXACT),
-        Decimal(upper).quantize(unit, ROUND_CEILING, _EXACT),
-    )
-    return f"{ends[0]:g}", f"{ends[1]:g}"
 
 
 def _status(result: Enclosure | Estimate) -> str:
@@ -72,7 +57,7 @@ class Result:
                     ("value", "±"), format_interval(e.value, e.half_width).split(" ± "), strict=True
                 )
             )
-            | dict(zip(("at least", "at most"), _outward(e.lower, e.upper), strict=True))
+            | dict(zip(("at least", "at most"), format_ends(e.lower, e.upper), strict=True))
             | {"status": _status(e)}
             for name, e in self._outputs().items()
         ]

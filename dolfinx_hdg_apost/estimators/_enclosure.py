@@ -10,7 +10,7 @@ from typing import overload
 import numpy as np
 from dolfinx import fem
 
-from .._backend import stage
+from .._backend import format_interval, stage
 from .._simplex import functions
 from ..goals import check_goal
 from ..problem import Goal, named_goals, statement_of
@@ -120,17 +120,6 @@ def enclosure_of(found: Interval) -> Enclosure:
         found.cells, np.sqrt(found.shares)[:, None], "indicators"
     )
     return result
-
-
-def format_interval(value: float, half_width: float) -> str:
-    """Return "value ± half-width", rounded so that it holds the whole interval."""
-    if not 0 < half_width < math.inf:
-        return f"{value:.15g} ± {half_width:g}"
-    unit = math.floor(math.log10(half_width)) - 1
-    rounded = round(value, -unit)
-    widened = math.ceil((half_width + abs(rounded - value)) / 10.0**unit) * 10.0**unit
-    digits = max(math.floor(math.log10(abs(rounded) or 10.0**unit)) - unit + 1, 1)
-    return f"{rounded:#.{digits}g} ± {widened:.2g}"
 
 
 @overload

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._backend import Array, compat, stage
+from .._backend import Array, compat, format_lower, format_upper, stage
 from .._simplex import dense, functions, reference
 from ..coefficient import true_flux
 from ..problem import DiscreteData, statement_of
@@ -103,9 +103,10 @@ class Estimate:
         return self._function("potential", "Lagrange")
 
     def __str__(self) -> str:
-        lines = [f"error bound {self.bound:.4e} ({status(self.guaranteed, self.proven)})"]
+        verdict = status(self.guaranteed, self.proven)
+        lines = [f"error bound {format_upper(self.bound, 4)} ({verdict})"]
         if self.lower_bound is not None:
-            lines.append(f"lower bound {self.lower_bound:.4e}")
+            lines.append(f"lower bound {format_lower(self.lower_bound, 4)}")
         lines += [f"  {name:<12}{size:.2e}" for name, size in self.contributions.items() if size]
         return "\n".join([*lines, *self.notes, *self.assumptions])
 
