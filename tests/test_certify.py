@@ -93,6 +93,14 @@ def test_bound_is_all_but_exact_where_a_reaction_makes_up_the_error():
     assert 1 <= case.estimate(u := case.solve()).bound / case.error(u) < 1.0001
 
 
+def test_bounds_hold_where_the_error_is_the_round_off_of_a_function_in_the_data():
+    # The data are derivatives of a rounded cubic. With its nodal errors from long doubles, Lagrange
+    # solves of the degrees 5 to 9 give an error of 5.04e-19.
+    case = foreign_case(8181, function="interpolant")
+    estimate = case.estimate(case.solve(), sharp=True)
+    assert estimate.lower_bound < 5e-19 < 5.1e-19 < estimate.bound
+
+
 def test_the_sharp_bound_is_at_most_the_default_one_of_a_large_problem():
     case = foreign_case(8921)
     u = case.solve()

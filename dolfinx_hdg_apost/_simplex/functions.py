@@ -123,16 +123,17 @@ def check_polynomial(name: str, function: fem.Function, component: tuple = ()) -
         raise ValueError(f"{name} holds {flaw}")
 
 
-def _is_mapped(element: Any) -> bool:
+def is_mapped(element: Any) -> bool:
+    """Return whether an element, or a part of it, has a Piola map."""
     if element.sub_elements:
-        return any(map(_is_mapped, element.sub_elements))
+        return any(map(is_mapped, element.sub_elements))
     return not element.pullback.is_identity
 
 
 def check_unmapped(name: str, function: fem.Function, cells: Cells) -> None:
     """Refuse a Function whose values on a curved cell are no polynomials of the reference cell."""
     is_curved = cells.curving is not None and compat.geometry_degree(cells.mesh) > 1
-    if is_curved and _is_mapped(function.ufl_element()):
+    if is_curved and is_mapped(function.ufl_element()):
         raise ValueError(
             f"{name} holds a Function with a Piola map, which is no polynomial on a curved cell. "
             "Interpolate it into a DG space."

@@ -204,8 +204,7 @@ class Map:
                 return dot(frame[item.component], self.normal)
             if not (self._kind and isinstance(item, Variable) and item.axes):
                 return inputs.read(node)
-            result = inputs.read(terminal(item._replace(axes=()), item.degree))
-            assert result is not None
+            result = terminal(inputs.polynomial(item), item.degree)
             for axis in item.axes:
                 result = dot(frame[axis], self.gradient(result))
             return result

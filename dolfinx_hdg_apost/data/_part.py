@@ -77,8 +77,11 @@ def _check_terminal(name: str, item: uc.Terminal, cells: Cells, ancestors: Colle
 def _read(name: str, on_facets: bool, e: uc.Terminal, component: tuple, axes: tuple) -> Node | None:
     if isinstance(e, fem.Function):
         functions.check_polynomial(name, e, component)
-        degree = e.ufl_element().embedded_superdegree
-        return terminal(Variable(e, component, axes, degree), max(degree - len(axes), 0))
+        item = Variable(e, component, axes, e.ufl_element().embedded_superdegree)
+        if len(axes) > item.degree:
+            return terminal(item)
+        # Only ranges follow round-off, and only data without a degree get them.
+        return terminal(item, np.inf if item.is_rounded else item.degree)
     if type(e) in FACET_QUANTITIES and not on_facets:
         raise ValueError(
             f"{name} uses {type(e).__name__}, which has no value inside a cell. "

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._backend import Array
-from .._simplex import Cells, Points, Simplices, functions, reference
+from .._simplex import EPS, Cells, Points, Simplices, functions, reference
 from ._graph import Coordinate, Formula, Node, number, terminal
 
 
@@ -94,6 +94,11 @@ class Variable(NamedTuple):
     axes: tuple
     degree: int = 0  # That of the source itself.
 
+    @property
+    def is_rounded(self) -> bool:
+        """Whether the round-off in a Function may be far above ε times this component."""
+        return bool(self.axes) or functions.is_mapped(self.source.ufl_element())
+
 
 def _derivative(cells: Cells, modes: Array, along: Array) -> Array:
     """Differentiate along a vector of the reference cell, (n, dim), and drop the highest degree."""
@@ -103,6 +108,13 @@ def _derivative(cells: Cells, modes: Array, along: Array) -> Array:
     return np.einsum("inm,ni->nm", modes @ table, along)
 
 
+@cache
+def _gain(dim: int, degree: int) -> float:
+    """Return the largest derivative along a reference axis, for nodal values in [−1, 1]."""
+    slopes = reference.interpolator(dim, degree) @ reference.derivative(dim, degree)
+    return float(np.abs(reference.to_nodes(slopes, dim)).sum(axis=1).max())
+
+
 @dataclass(frozen=True, eq=False)
 class Polynomial:
     """A polynomial on each cell, or its derivative along an edge as for `Edge`."""
@@ -110,19 +122,37 @@ class Polynomial:
     modes: Array
     end: int = 0
     row: Array | None = None  # That of each cell in `modes`, or −1, if some cells have none.
+    error: Array | None = None  # A bound on the round-off in its values, unless it is exact.
+
+    def along(self, cells: Cells, vectors: Array) -> "Polynomial":
+        """Return the derivative along a vector of the reference cell for each row of `modes`."""
+        error = self.error
+        if error is not None:
+            gain = _gain(cells.dim, reference.degree_of(cells.dim, self.modes.shape[-1]))
+            error = error * gain * np.abs(vectors).sum(axis=1)
+        return replace(self, modes=_derivative(cells, self.modes, vectors), error=error)
+
+    def _restricted(self, on: Simplices) -> "Polynomial":
+        """Return it with one row for each simplex."""
+        rows = on.cell if self.row is None else self.row[on.cell]
+        found = Polynomial(self.modes[rows], error=None if self.error is None else self.error[rows])
+        if not self.end or on.corners is None:
+            return found
+        vertices = np.eye(on.cells.dim + 1)[on.corners, 1:]
+        return found.along(on.cells, vertices[:, self.end] - vertices[:, 0])
 
     def on(self, on: Simplices) -> Array:
         """Return the modes on each simplex's cell."""
-        modes = self.modes[on.cell if self.row is None else self.row[on.cell]]
-        if not self.end or on.corners is None:
-            return modes
-        vertices = np.eye(on.cells.dim + 1)[on.corners, 1:]
-        return _derivative(on.cells, modes, vertices[:, self.end] - vertices[:, 0])
+        return self._restricted(on).modes
+
+    def error_on(self, on: Simplices) -> Array | None:
+        """Return `error` on each simplex."""
+        return None if self.error is None else self._restricted(on).error
 
     def derivative(self, cells: Cells, axis: int) -> "Polynomial":
         """Return the derivative along an axis of the frame, on the straight cells."""
-        along = cells.gradients[slice(None) if self.row is None else self.row >= 0, 1:, axis]
-        return replace(self, modes=_derivative(cells, self.modes, along))
+        rows = slice(None) if self.row is None else self.row >= 0
+        return self.along(cells, cells.gradients[rows, 1:, axis])
 
 
 def along_edge(end: int, item: Any, degree: float) -> Node:
@@ -182,17 +212,29 @@ class Inputs:
                 copies[source] = functions.from_nodes(cells.mesh, nodal, source.name, cells.order)
         return copies
 
+    def polynomial(self, item: Variable) -> Polynomial:
+        """Return the component of a Function, not yet differentiated."""
+        whole = self._values[item.source]
+        modes = whole[(slice(None), *item.component)]
+        if not item.is_rounded:
+            return Polynomial(modes)
+        is_mapped = functions.is_mapped(item.source.ufl_element())
+        nodal = reference.to_nodes(whole if is_mapped else modes, self._cells.dim)
+        size = np.abs(nodal).max(axis=tuple(range(1, nodal.ndim)))
+        if item.source.function_space.element.interpolation_ident:
+            size *= modes[:, 1:].any(axis=1)  # Equal values at points make an exact constant.
+        return Polynomial(modes, error=4 * EPS * size)
+
     def read(self, node: Node) -> Node | None:
         """Return what stands for a node that is a `Variable`."""
-        if not isinstance(node.terminal, Variable):
+        if not isinstance(item := node.terminal, Variable):
             return None
-        (source, component, axes, _), cells = node.terminal, self._cells
-        if isinstance(source, fem.Constant):
-            return number(self._values[source][component])
-        modes = self._values[source][(slice(None), *component)]
-        for axis in axes:
-            modes = _derivative(cells, modes, cells.gradients[:, 1:] @ cells.frame[axis])
-        return terminal(Polynomial(modes), node.degree)
+        if isinstance(item.source, fem.Constant):
+            return number(self._values[item.source][item.component])
+        found, cells = self.polynomial(item), self._cells
+        for axis in item.axes:
+            found = found.along(cells, cells.gradients[:, 1:] @ cells.frame[axis])
+        return terminal(found, node.degree)
 
 
 def terminals(expression: uc.Expr) -> list[uc.Terminal]:

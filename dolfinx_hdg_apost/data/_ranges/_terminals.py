@@ -58,7 +58,9 @@ def _taylor(dim: int, degree: int) -> tuple[Array, Array, Array]:
     return matrix, np.prod(vertices[:, None] ** powers, axis=2) * (total == 1), sizes
 
 
-def polynomial(mean: Array, values: Array, size: Array, dim: int) -> Range:
+def polynomial(
+    mean: Array, values: Array, size: Array, dim: int, error: Array | float = 0
+) -> Range:
     """Return the range of a polynomial.
 
     Args:
@@ -66,32 +68,36 @@ def polynomial(mean: Array, values: Array, size: Array, dim: int) -> Range:
         values: The rest at the Lagrange nodes of each simplex, (m, nodes).
         size: A bound on the terms that were summed for those values, (m,).
         dim: Of the simplices.
+        error: A bound on any further error in the values, (m,).
     """
     degree = reference.degree_of(dim, values.shape[1])
     matrix, vertices, sizes = _taylor(dim, degree)
-    coefficients, noise = matrix @ values.T, 8 * EPS * (degree + 1) * size
+    coefficients, noise = matrix @ values.T, 8 * EPS * (degree + 1) * size + error
     uncertainty = np.abs(matrix).sum(axis=1)
     remainder = sizes @ np.abs(coefficients)
     remainder += ((sizes @ uncertainty)[:, None] + RADII * uncertainty[: dim + 1].sum()) * noise
     unbounded = np.full(1, -np.inf), np.full(1, np.inf)
     form = mean + coefficients[0], vertices @ coefficients, remainder
     return _form(*form, degree, unbounded, (noise, noise)).where(
-        size == 0, Range.constant(mean, dim + 1)
+        (size == 0) & (error == 0), Range.constant(mean, dim + 1)
     )
 
 
 def range_of(item: Any, on: Simplices, corners: Array) -> Range:
     """Return a terminal's range on a piece of each simplex, with barycentric `corners`.
 
-    Any but a coordinate has a method `on`, which gives a number or modes for each simplex.
+    Any but a coordinate has a method `on`, which gives a number or modes for each simplex. A
+    method `error_on` may bound the round-off in their values.
     """
     if isinstance(item, Coordinate):
         return affine(on.vertices(item.axis) - item.shift, corners, item.shift)
-    if (found := item.on(on)).shape[1:] <= (1,):
+    found, error = item.on(on), item.error_on(on) if hasattr(item, "error_on") else None
+    if found.shape[1:] <= (1,) and error is None:
         return Range.constant(found.ravel(), corners.shape[1])
     dim, degree = corners.shape[1] - 1, reference.degree_of(on.cells.dim, found.shape[1])
     is_whole = dim == on.dim and (corners == np.eye(dim + 1)).all()
     nodes = Points(on, reference.nodes(dim, degree), None if is_whole else corners).in_cell
     mean, found[:, 0] = found[:, 0].copy(), 0
     size = np.linalg.norm(found, axis=1) * reference.height(on.cells.dim, degree)
-    return polynomial(mean, reference.evaluate(found, nodes), size, dim)
+    values = reference.evaluate(found, nodes)
+    return polynomial(mean, values, size, dim, 0 if error is None else error)
