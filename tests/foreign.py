@@ -33,14 +33,13 @@ CHOICES = {
 }
 
 
-def create_function(msh, element):
-    family, *rest = ELEMENTS[element]
+def create_function(msh, family, *rest):
     return fem.Function(fem.functionspace(msh, basix.ufl.element(family, msh.basix_cell(), *rest)))
 
 
 def _filled(case, rng):
     """Return the Function that the case has drawn."""
-    u, kind = create_function(case.problem.mesh, case.draw.element), case.draw.function
+    u, kind = create_function(case.problem.mesh, *ELEMENTS[case.draw.element]), case.draw.function
     if kind == "solution":
         u.interpolate(case.solve().u)
     elif kind != "zero":

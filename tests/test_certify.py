@@ -76,7 +76,7 @@ def boundary(msh):
 def test_any_element_is_bounded_on_both_sides(element):
     msh = distorted_mesh(2, 5)
     x, y = ufl.SpatialCoordinate(msh)
-    exact, u = ufl.exp(x) * ufl.cos(2 * y), create_function(msh, element)
+    exact, u = ufl.exp(x) * ufl.cos(2 * y), create_function(msh, *ELEMENTS[element])
     u.interpolate(lambda x: np.exp(x[0]) * np.cos(2 * x[1]))
     problem = hdg.Problem(msh, source=3 * exact, dirichlet=exact)
     error = integrate(dot(grad(exact - u), grad(exact - u)) * dx(degree=16)) ** 0.5
@@ -168,12 +168,12 @@ def test_a_part_of_a_mixed_function_is_scalar_too():
 @pytest.mark.parallel
 def test_bad_functions_are_refused():
     msh, other = (mesh.create_unit_square(COMM, 3, 3) for _ in range(2))
-    problem, good = hdg.Problem(msh), create_function(msh, "P1")
+    problem, good = hdg.Problem(msh), create_function(msh, "P", 1)
     (broken := good.copy()).x.array[: COMM.rank == COMM.size - 1] = np.nan
     points = basix.ufl.quadrature_element("triangle", degree=2)
     for error, match, u in [
         (TypeError, "Give a dolfinx.fem.Function", 2 * good),
-        (ValueError, "another mesh", create_function(other, "P1")),
+        (ValueError, "another mesh", create_function(other, "P", 1)),
         (ValueError, "shape", fem.Function(fem.functionspace(msh, ("P", 1, (2,))))),
         (ValueError, "quadrature Function", fem.Function(fem.functionspace(msh, points))),
         (ValueError, "not finite", broken),

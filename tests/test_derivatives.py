@@ -1,24 +1,22 @@
 """Data that magnify the round-off of a Function: its derivatives, and components of a Piola map."""
 
-import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
+from foreign import VARIANTS, create_function
 from support import COMM, distorted_mesh, integrate, side_tags
 from ufl import div, dot, grad
 
 import dolfinx_hdg_apost as hdg
 
 pytestmark = pytest.mark.parallel
-VARIANTS = basix.LagrangeVariant
 LARGE = 2.0**27
 
 
-def function(msh, values, family, *rest):
+def function(msh, values, *element):
     """Return a Function with integer dofs. On a dyadic mesh it equals its formula exactly."""
-    element = basix.ufl.element(family, msh.basix_cell(), *rest)
-    w = fem.Function(fem.functionspace(msh, element))
+    w = create_function(msh, *element)
     if callable(values):
         w.interpolate(values)
     w.x.array[:] = np.round(w.x.array) if callable(values) else values

@@ -245,6 +245,12 @@ def interpolator(dim: int, degree: int) -> Array:
     return np.linalg.inv(basis(degree, nodes(dim, degree)).T)
 
 
+@cache
+def lagrange_gradients(dim: int, degree: int) -> Array:
+    """Return the modes of the reference gradient of each Lagrange function, (dim, nodes, modes)."""
+    return interpolator(dim, degree) @ derivative(dim, degree)
+
+
 def from_nodes(values: Array, dim: int) -> Array:
     """Return the modes of the interpolant, with no round-off from a large constant part."""
     offset = values[..., :1]

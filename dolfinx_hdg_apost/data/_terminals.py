@@ -111,7 +111,7 @@ def _derivative(cells: Cells, modes: Array, along: Array) -> Array:
 @cache
 def _gain(dim: int, degree: int) -> float:
     """Return the largest derivative along a reference axis, for nodal values in [−1, 1]."""
-    slopes = reference.interpolator(dim, degree) @ reference.derivative(dim, degree)
+    slopes = reference.lagrange_gradients(dim, degree)
     return float(np.abs(reference.to_nodes(slopes, dim)).sum(axis=1).max())
 
 
@@ -132,22 +132,18 @@ class Polynomial:
             error = error * gain * np.abs(vectors).sum(axis=1)
         return replace(self, modes=_derivative(cells, self.modes, vectors), error=error)
 
-    def _restricted(self, on: Simplices) -> "Polynomial":
-        """Return it with one row for each simplex."""
+    def with_error(self, on: Simplices) -> tuple[Array, Array | None]:
+        """Return the modes on each simplex's cell, and their `error`."""
         rows = on.cell if self.row is None else self.row[on.cell]
         found = Polynomial(self.modes[rows], error=None if self.error is None else self.error[rows])
-        if not self.end or on.corners is None:
-            return found
-        vertices = np.eye(on.cells.dim + 1)[on.corners, 1:]
-        return found.along(on.cells, vertices[:, self.end] - vertices[:, 0])
+        if self.end and on.corners is not None:
+            vertices = np.eye(on.cells.dim + 1)[on.corners, 1:]
+            found = found.along(on.cells, vertices[:, self.end] - vertices[:, 0])
+        return found.modes, found.error
 
     def on(self, on: Simplices) -> Array:
         """Return the modes on each simplex's cell."""
-        return self._restricted(on).modes
-
-    def error_on(self, on: Simplices) -> Array | None:
-        """Return `error` on each simplex."""
-        return None if self.error is None else self._restricted(on).error
+        return self.with_error(on)[0]
 
     def derivative(self, cells: Cells, axis: int) -> "Polynomial":
         """Return the derivative along an axis of the frame, on the straight cells."""

@@ -1,7 +1,7 @@
 """Boundary values: their derivatives along the boundary, and whether they are continuous."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,17 +20,12 @@ _MOST = 1 << 13
 _SEARCHED = 32
 
 
-@cache
-def _gradient_table(dim: int, degree: int) -> Array:
-    """Return the map from nodal values to the modes of the interpolant's gradient."""
-    return reference.interpolator(dim, degree) @ reference.derivative(dim, degree)
-
-
 def _interpolated(field: Field, degree: int, pieces: Pieces, local: Array) -> Array:
     """Return the values, and the derivatives of an interpolant on each piece, (m, dim + 1, q)."""
     dim = pieces.of.dim
     nodal = field.evaluate(pieces.points(reference.nodes(dim, degree)))
-    modes = np.einsum("na,iam->nim", nodal - nodal[:, :1], _gradient_table(dim, degree))
+    gradients = reference.lagrange_gradients(dim, degree)
+    modes = np.einsum("na,iam->nim", nodal - nodal[:, :1], gradients)
     edges = pieces.corners[:, 1:, 1:] - pieces.corners[:, :1, 1:]
     both = reference.from_nodes(nodal, dim)[:, None], np.linalg.solve(edges, modes)
     return reference.evaluate(np.concatenate(both, axis=1), local)

@@ -47,9 +47,7 @@ class _Patch:
             @ regular
             * size
         )
-        slopes = reference.evaluate(
-            reference.interpolator(d, 2) @ reference.derivative(d, 2), points
-        )
+        slopes = reference.evaluate(reference.lagrange_gradients(d, 2), points)
         self._slopes, self._size = np.einsum("kaq,kj->aqj", slopes, regular), size
         self.count = d * len(self._unknowns)
 

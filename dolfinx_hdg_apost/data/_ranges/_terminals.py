@@ -87,11 +87,11 @@ def range_of(item: Any, on: Simplices, corners: Array) -> Range:
     """Return a terminal's range on a piece of each simplex, with barycentric `corners`.
 
     Any but a coordinate has a method `on`, which gives a number or modes for each simplex. A
-    method `error_on` may bound the round-off in their values.
+    method `with_error` may give them with a bound on the round-off in their values.
     """
     if isinstance(item, Coordinate):
         return affine(on.vertices(item.axis) - item.shift, corners, item.shift)
-    found, error = item.on(on), item.error_on(on) if hasattr(item, "error_on") else None
+    found, error = item.with_error(on) if hasattr(item, "with_error") else (item.on(on), None)
     if found.shape[1:] <= (1,) and error is None:
         return Range.constant(found.ravel(), corners.shape[1])
     dim, degree = corners.shape[1] - 1, reference.degree_of(on.cells.dim, found.shape[1])

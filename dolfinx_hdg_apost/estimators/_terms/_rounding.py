@@ -14,7 +14,7 @@ def rounding(pair: Reconstruction, kappa_plus: Array) -> Array:
     round-off in any corrections is added.
     """
     data, d, p = pair.data, pair.data.cells.dim, pair.data.degree
-    gradients = reference.interpolator(d, p) @ reference.derivative(d, p)
+    gradients = reference.lagrange_gradients(d, p)
     trace = data.metric.gradient_gram @ np.einsum("iam,jam->ij", gradients, gradients).ravel()
     inside = kappa_plus * gradients.shape[1] * data.cells.volume * trace
     mass = data.natural.onto_cells(data.natural.measure * np.abs(data.robin.mean))
