@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from harness import print_table
+from ufl.core.expr import Expr
 
 import dolfinx_hdg_apost as hdg
 
@@ -27,15 +28,26 @@ def slab(dim: int, n: int, thickness: float, layers: int) -> mesh.Mesh:
     return create(MPI.COMM_WORLD, corners, [n] * (dim - 1) + [layers])
 
 
-def ranges(msh: mesh.Mesh, a: np.ndarray, u: ufl.core.expr.Expr, **boundary: object) -> dict:
-    """Return those of each bound over the error, for the problem whose solution is u."""
+def ranges(
+    msh: mesh.Mesh, a: np.ndarray, u: Expr, c: Expr | None = None, **boundary: object
+) -> dict:
+    """Return those of each bound over the error, for the problem whose solution is u.
+
+    With c, the whole boundary is a Robin one.
+    """
     flux, ratios = ufl.as_matrix(a.tolist()) * ufl.grad(u), []
+    if c is not None:
+        load = ufl.dot(flux, ufl.FacetNormal(msh)) + c * u
+        boundary = {"robin": {lambda x: np.full(x.shape[1], True): (c, load)}}
     whiten = ufl.as_matrix(np.linalg.inv(np.linalg.cholesky(a)).tolist())
     problem = hdg.Problem(msh, source=-ufl.div(flux), coefficient=a.tolist(), **boundary)
     for scheme, degree in product(hdg.gallery.SCHEMES.values(), (1, 2)):
         solution = hdg.solve(problem, scheme(degree))
-        square = fem.form((whiten * (flux - solution.flux)) ** 2 * ufl.dx(degree=12))
-        error = msh.comm.allreduce(fem.assemble_scalar(square)) ** 0.5
+        square = (whiten * (flux - solution.flux)) ** 2 * ufl.dx(degree=12)
+        if c is not None:
+            square += c * (u - solution.trace) ** 2 * ufl.ds(msh, degree=12)
+        form = fem.form(square, entity_maps=[solution.entity_map])
+        error = msh.comm.allreduce(fem.assemble_scalar(form)) ** 0.5
         default, sharp = hdg.estimate(solution), hdg.estimate(solution, sharp=True)
         ratios.append(np.divide([default.bound, sharp.bound, sharp.lower_bound], error))
     (_, *least), (default, *most) = np.min(ratios, axis=0), np.max(ratios, axis=0)
@@ -56,6 +68,8 @@ def rows(dim: int) -> Iterator[dict[str, object]]:
         "held at 0": (u * ufl.sin(np.pi * across / THIN), {}),
         "insulated": (u, {"neumann": {lambda x: faces(x, dim): 0.0}}),
         "held at a smooth g": (g := ufl.exp(sum(along) + across), {"dirichlet": g}),
+        "cooled with c = 1": (u, {"c": fem.Constant(msh, 1.0)}),
+        "cooled with c = 1e4 (1 + x)": (u, {"c": 1e4 * (1 + along[0])}),
     }
     for name, (exact, boundary) in plates.items():
         yield {"Case": f"{dim}D plate, {name}"} | ranges(msh, np.eye(dim), exact, **boundary)
@@ -66,6 +80,7 @@ def rows(dim: int) -> Iterator[dict[str, object]]:
         a = np.eye(dim) + (10.0**power - 1) * np.outer(axis, axis)
         name = f"{dim}D, a = 1e{power} along {'a slanted line' if angle else 'an axis'}"
         yield {"Case": name} | ranges(msh, a, u)
+    yield {"Case": f"{name}, cooled with c = 1"} | ranges(msh, a, u, fem.Constant(msh, 1.0))
 
 
 if __name__ == "__main__":

@@ -31,12 +31,23 @@ def planes(*levels, axis=-1, dim=2):
     return tuple(lambda x, c=c: np.abs(x[:dim][axis] - c) < 1e-12 for c in levels)
 
 
-def pinned(problem, scheme, u, a):
+def cooled(msh, u, a, c):
+    """Return the problem for u whose whole boundary is a Robin one."""
+    flux = ufl.as_matrix(a.tolist()) * ufl.grad(u)
+    robin = {lambda x: x[0] > -1: (c, ufl.dot(flux, ufl.FacetNormal(msh)) + c * u)}
+    return hdg.Problem(msh, source=-ufl.div(flux), coefficient=a.tolist(), robin=robin)
+
+
+def pinned(problem, scheme, u, a, c=0):
     """Return the lower and the sharp bound over the true error."""
     solution = hdg.solve(problem, scheme)
     root = ufl.as_matrix(np.linalg.inv(np.linalg.cholesky(a)).tolist())
     gap = root * (ufl.as_matrix(a.tolist()) * ufl.grad(u) - solution.flux)
-    error = integrate(gap**2 * ufl.dx(degree=12)) ** 0.5
+    square = gap**2 * ufl.dx(degree=12) + c * (u - solution.trace) ** 2 * ufl.ds(
+        problem.mesh, degree=12
+    )
+    form = fem.form(square, entity_maps=[solution.entity_map])
+    error = COMM.allreduce(fem.assemble_scalar(form)) ** 0.5
     estimate = hdg.estimate(solution, sharp=True)
     assert estimate.proven
     return estimate.lower_bound / error, estimate.bound / error
@@ -79,6 +90,43 @@ def test_sharp_bounds_pin_the_error_on_a_coarse_plate_with_boundary_values(schem
     problem = hdg.Problem(msh, source=-3 * u, dirichlet=u)
     lower, upper = pinned(problem, SCHEMES[scheme](1), u, np.eye(3))
     assert 0.75 <= lower <= 1 <= upper <= 1.25
+
+
+@pytest.mark.parametrize("scheme", ["primal_reduced", "mixed_single"])
+@pytest.mark.parametrize(("dim", "varying"), [(2, False), (2, True), (3, False)])
+@pytest.mark.parallel
+def test_sharp_bounds_pin_the_error_on_a_cooled_plate(dim, varying, scheme):
+    *along, _ = ufl.SpatialCoordinate(msh := slab(dim, 8 if dim == 2 else 3, THIN, 1))
+    u, level = np.prod([ufl.sin(np.pi * x) for x in along]), fem.Constant(msh, 0.0)
+    c, a = level * (1 + along[0]) if varying else level, np.eye(dim)
+    for level.value in (1e-2, 1, 1e4):
+        lower, upper = pinned(cooled(msh, u, a, c), SCHEMES[scheme](1), u, a, c)
+        assert 0.75 <= lower <= 1 <= upper <= 1.25
+
+
+@pytest.mark.parametrize("scheme", ["primal", "mixed_uniform"])
+@pytest.mark.parallel
+def test_sharp_bounds_hold_where_c_varies_ninefold_on_a_facet(scheme):
+    x = ufl.SpatialCoordinate(msh := slab(2, 2, THIN, 1))
+    u, c, a = x[0] ** 3, 1e3 * (5 + 4 * ufl.cos(2 * np.pi * x[0])), np.eye(2)
+    lower, upper = pinned(cooled(msh, u, a, c), SCHEMES[scheme](1), u, a, c)
+    assert lower <= 1 <= upper <= 5
+
+
+def test_the_degree_rises_where_no_slab_bounds_the_oscillation():
+    x = ufl.SpatialCoordinate(msh := slab(2, 3, 1, 3))
+    u, c, a = ufl.sin(3 * x[0] + 2 * x[1]), fem.Constant(msh, 1.0), np.diag([1e5, 1])
+    lower, upper = pinned(cooled(msh, u, a, c), hdg.Primal(1), u, a, c)
+    assert 0.6 <= lower <= 1 <= upper <= 1.5
+
+
+@pytest.mark.parallel
+def test_a_sharp_interval_on_a_cooled_plate_is_narrow():
+    x = ufl.SpatialCoordinate(msh := slab(2, 8, THIN, 1))
+    problem = cooled(msh, ufl.sin(np.pi * x[0]), np.eye(2), 100.0)
+    found = hdg.enclose(hdg.solve(problem, hdg.Mixed(1)), hdg.Integral(ufl.exp(x[0])), sharp=True)
+    value = THIN * np.pi * (np.e + 1) / (1 + np.pi**2)
+    assert found.proven and found.lower <= value <= found.upper < found.lower + 1e-6 * value
 
 
 @pytest.mark.parametrize("angle", [0, 0.7])

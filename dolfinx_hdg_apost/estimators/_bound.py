@@ -60,10 +60,14 @@ def judge(
     return Bound(pair.data, pair.flux, pair.potential, *found), terms
 
 
-def _wants_degree(found: Bound) -> bool:
-    """Return whether the lifting dominates a bound on stretched cells, where it is too steep."""
-    is_large = found.guaranteed and found.contributions["dirichlet"] > found.bound / 2
-    return is_large and parallel.anywhere(found.data.cells.comm, found.data.metric.stretched)
+def _wants_degree(found: Bound, terms: Terms) -> bool:
+    """Return whether the data's terms are large on stretched cells, as their constants are poor."""
+    comm, stretched = found.data.cells.comm, found.data.metric.stretched
+    if not found.guaranteed or not parallel.anywhere(comm, stretched):
+        return False
+    oscillation = (terms.source_oscillation + terms.neumann_oscillation)[stretched]
+    is_steep = found.contributions["dirichlet"] > found.bound / 2
+    return is_steep or parallel.norm(comm, oscillation) > found.bound / 3
 
 
 def sharpened(default: Bound, improver: Improver, raises: int = 2) -> Bound:
@@ -73,7 +77,7 @@ def sharpened(default: Bound, improver: Improver, raises: int = 2) -> Bound:
     """
     pair, judged = improver.approach_solution(), improver.judged
     improved, terms = judge(pair, judged, sharp=True)
-    if raises and default.guaranteed and _wants_degree(improved):
+    if raises and default.guaranteed and _wants_degree(improved, terms):
         better = min(improved, default, key=lambda one: one.bound)
         return sharpened(better, improver.raised(), raises - 1)
     if default.guaranteed and improved.guaranteed:

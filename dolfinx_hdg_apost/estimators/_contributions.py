@@ -29,6 +29,7 @@ def contributions(pair: Reconstruction, judged: Approximation, t: Terms) -> dict
     dirichlet = dense.hypot(lifting + t.lifting.error, t.lifting.on_robin, t.lifting.in_cell)
     jumps = t.findings.jumps | dense.row_max(pair.lifting.continuity.unresolved)
     moved = (~jumps & (dirichlet <= _MAGNIFIED * t.rounding)) * dirichlet - jumps * t.rounding
+    imbalance = np.hypot(t.robin_imbalance, pair.residual.shifted_imbalance)
     terms = {
         "flux": metric.norm(change),
         "potential": potential,
@@ -37,9 +38,7 @@ def contributions(pair: Reconstruction, judged: Approximation, t: Terms) -> dict
         "neumann": dense.hypot(t.neumann_oscillation, t.robin_residual),
         "robin": t.robin_distance + t.trace_distance,
         "coefficient": coefficient,
-        "algebraic": dense.hypot(
-            metric.norm(pair.repair), t.robin_imbalance, pair.cell_residual.imbalance
-        ),
+        "algebraic": dense.hypot(metric.norm(pair.repair), imbalance, pair.cell_residual.imbalance),
         "rounding": t.rounding + t.flux_rounding + moved,
     }
     if data.reaction:

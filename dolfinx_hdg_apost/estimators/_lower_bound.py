@@ -24,28 +24,32 @@ def lower_bound(
         least = parallel.total(comm, product - sizes * error) - 2 * bound * outside
         return least / (size + outside) if size else 0.0
 
-    gaps, rest = (pair.value - judged.value, pair.potential - judged.value), 1.5 * bound**2
-    gradient, v, v_error = spaces.potentials.project(pair.flux - judged.flux, None, gaps[0], rest)
-    on_robin = robin_distance(data, data.natural.restrict(v), 0.0)
-    rho, y, rho_error = spaces.fluxes.project(pair.gradient - judged.gradient, gaps[1], rest)
+    # The test fields follow the gaps, which are the error's two halves with the other sign.
+    one, two, rest = pair.flux_gap(judged), pair.potential_gap(judged), 1.5 * bound**2
+    gradient, v_trace, v, v_error = spaces.potentials.project(*one, rest)
+    rho, shift, y, rho_error = spaces.fluxes.project(*two, rest)
+    on, inflow = data.natural, spaces.free.middle[:, None] * shift
     found = data.coefficient.distances(rho, gradient, 0 * rho, True)
-    sizes = [np.hypot(found.potential, on_robin), found.flux]
-    products = [
-        metric.inner(pair.flux - judged.flux, gradient),
-        metric.inner(pair.gradient - judged.gradient, rho),
+    sizes = [
+        np.hypot(found.potential, robin_distance(data, v_trace, 0.0)),
+        np.hypot(found.flux, on.norm_by_cell(spaces.free.norm(inflow))),
     ]
+    products = [metric.inner(one.field, gradient), metric.inner(two.field, rho)]
+    products[0] += on.onto_cells(np.subtract(*data.robin.product(one.trace, v_trace)))
+    products[1] += on.onto_cells(on.measure * np.einsum("nm,nm->n", two.trace, inflow))
     if reaction := data.reaction:
         divergence, volume = reaction.middle[:, None] * y, data.cells.volume
-        products[0] += np.subtract(*reaction.product(gaps[0], v))
-        products[1] += volume * np.einsum("nm,nm->n", gaps[1], divergence)
+        products[0] += np.subtract(*reaction.product(one.value, v))
+        products[1] += volume * np.einsum("nm,nm->n", two.value, divergence)
         square = volume * dense.squares(divergence) / np.where(y.any(axis=1), reaction.least, 1)
         sizes = [np.hypot(sizes[0], reaction.norm(v)), np.hypot(sizes[1], np.sqrt(square))]
 
-    error = t.equilibrium_defect + t.trace_distance + judged.is_gradient * inexact
+    error = t.equilibrium_defect + judged.is_gradient * inexact
     residual = quotient(products[0], sizes[0], error, np.sqrt(t.kappa_plus) * v_error)
     residual -= t.load_error.energy + t.slab.energy
     # ρ is a polynomial, so it does not see the remainder of ∇w.
-    error = t.lifting.error + t.lifting.in_cell + t.rounding + (not judged.is_gradient) * inexact
+    error = t.lifting.error + t.lifting.on_robin + t.lifting.in_cell + t.rounding
+    error += (not judged.is_gradient) * inexact
     distance = quotient(products[1], sizes[1], error, np.sqrt(t.kappa_minus) * rho_error)
     lower = np.hypot(max(residual, 0), max(distance, 0)) - parallel.norm(comm, t.rounding)
     return float(max(lower, 0))

@@ -37,7 +37,7 @@ class Terms:
         self.source_oscillation[self.slab.squares > 0] = 0
         self.neumann_oscillation = neumann_oscillation(data, residual.oscillation, self.kappa_minus)
         self.neumann_oscillation += np.sqrt(self.kappa_minus) * pair.sheet_residual
-        self.robin_residual = on.norm_by_cell(residual.robin)
+        self.robin_residual = on.norm_by_cell(residual.robin + residual.uneven)
         self.robin_imbalance = on.norm_by_cell(residual.imbalance)
         self.trace_distance = robin_distance(data, judged.trace, pair.trace)
         self.reaction_residual = reaction_residual(pair, judged.value)

@@ -46,10 +46,7 @@ class Reaction:
         (found,) = projection.on_leaves(leaves, need.degree)
         for target, source in zip(self.projection, (found.modes[:, :1], *found[1:]), strict=True):
             target[on.cell] = source
-        self.least[on.cell], self.most[on.cell] = np.inf, 0
-        for group, _ in leaves.groups:
-            np.minimum.at(self.least, on.cell[group.pieces.owner], group.low[:, 0].clip(0))
-            np.maximum.at(self.most, on.cell[group.pieces.owner], group.high[:, 0])
+        self.least[on.cell], self.most[on.cell] = np.clip(leaves.extremes(), 0, None)
         varies = self.least[on.cell] < self.most[on.cell]
         self.varying, self.modes = on[varies], found.modes[varies]
         self.deviation[self.varying.cell] = found.distance(on, found.modes[:, :1])[varies]

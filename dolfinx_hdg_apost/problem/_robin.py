@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Points, Simplices, reference
-from ..data import Field, Need, Part, may_be_negative, projection
+from ..data import Field, Need, Part, may_be_negative, projection, resolve
 
 
 def nonnegative_at(field: Field, points: Points) -> Array:
@@ -35,7 +35,8 @@ class RobinCoefficient:
     def __init__(self, on: Simplices, field: Field, degree: int) -> None:
         """Project c for norms of polynomials of a degree. Collective."""
         self._on, self._degree, self.at = on, degree, partial(nonnegative_at, field)
-        self.projection = c = projection.project(on, field, self.at, Need(2 * degree, degree))
+        self._field, self._need = field, Need(2 * degree, degree)
+        self.projection = c = projection.project(on, field, self.at, self._need)
         self.unsigned = np.zeros(len(on), bool)
         if field.degree > 0:
             size = parallel.largest(on.cells.comm, c.modes[:, 0])
@@ -44,6 +45,24 @@ class RobinCoefficient:
         self.deviation = c.distance(on, c.modes[:, :1])
         least = self.mean - c.integral_error / on.measure
         self.inverse_mean = 1 / np.where(least > 1e-300, least, np.inf)
+
+    def extremes(self) -> tuple[Array, Array]:
+        """Return the range of c, which starts at 0 where it is not proven. Collective."""
+        least, most = self.mean.copy(), self.mean.copy()
+        if self._field.degree > 0:
+            rows = np.flatnonzero(self._field.degrees(self._on) > 0)
+            signal = projection.signal_of(self._on[rows], (self._field, self.at))
+            leaves = resolve(signal, self._need)
+            least[rows], most[rows] = leaves.extremes()
+            for found, _ in leaves.groups:
+                least[rows[found.pieces.owner[found.sampled | (found.snapped > 0)]]] = 0
+        return least.clip(0), most.clip(0)
+
+    def product(self, one: Array, other: Array) -> tuple[Array, Array]:
+        """Return ∫ c y z and its error, for two polynomials."""
+        dim, p = self._on.dim, self._degree
+        y, z = (reference.evaluate(x, reference.rule(dim, 4 * p)[0]) for x in (one, other))
+        return self.projection.integral(self._on, (y * z) @ reference.projector(dim, 2 * p, 4 * p))
 
     def norm(self, z: Array) -> Array:
         """Return a bound on ‖c^(1/2) z‖ for a polynomial z, which sees c's projection alone."""

@@ -106,3 +106,13 @@ def divergent_basis(dim: int, degree: int) -> Basis:
         np.concatenate([plain.fields, (turn @ fields).reshape(count, *bubbles.shape[1:])]),
         np.pad(turn, [(len(plain.fields), 0), (1, bubbles.shape[2] - count - 1)]),
     )
+
+
+def normal_moments(basis: Basis) -> Array:
+    """Return the integrals of fluxes against each facet's modes, (dim + 1, count, modes)."""
+    count, dim, modes = basis.fields.shape
+    degree = reference.degree_of(dim, modes)
+    size = reference.size(dim - 1, degree)
+    normal = flux_tensors(dim, degree).constraints[:, : (dim + 1) * size]
+    moments = (basis.fields.reshape(count, -1) @ normal).reshape(count, dim + 1, size)
+    return moments.swapaxes(0, 1) * basis.on_facet[..., None]

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Scope, kernel, parallel
+from .._backend import Array, Scope, kernel
 from .._simplex import Numbering, Simplices, dense, lanes, reference
 from ..problem import DiscreteData
 from ._axis import vanish_on_axis
-from ._bases import Basis, divergent_basis, flux_basis, potential_basis
+from ._bases import Basis, divergent_basis, flux_basis, normal_moments, potential_basis
+from ._loads import FreeFacets
+from ._robin_term import RobinTerm
 from ._subdomain import preconditioner
 
 _MOST_STEPS = 60
@@ -29,6 +31,7 @@ class Correction(NamedTuple):
     """A function of one of the spaces, on each cell."""
 
     field: Array  # The flux or the gradient, whitened.
+    trace: Array  # The change of û* or of u* on the natural facets.
     values: Array  # The change of u° or of u*, in modes.
     # The energy in ā by which round-off takes it out of its space. It follows the sizes of the
     # terms, which can be far above their sum.
@@ -46,6 +49,7 @@ class _Space:
     """The span of a basis, less the functions on some facets. All methods are collective."""
 
     _scale: Array  # The factor of the basis's values on each cell, on which a reaction acts.
+    _robin: RobinTerm
 
     def __init__(
         self, data: DiscreteData, basis: Basis, mapping: Array, held: Simplices, quick: bool
@@ -69,6 +73,7 @@ class _Space:
         entries = self._gram @ squares
         if self._uptake is not None:
             entries += np.outer(self._uptake * self._scale, dense.squares(self._basis.values))
+        self._robin.add_diagonal(entries)
         return self._numbering.assemble(entries)
 
     def _matrices(self, rows: Array) -> Array:
@@ -77,7 +82,7 @@ class _Space:
         if self._uptake is not None:
             mass = self._basis.values @ self._basis.values.T
             result += np.multiply.outer((self._uptake * self._scale)[rows], mass)
-        return result
+        return result + self._robin.matrices(rows)
 
     @cached_property
     def _products(self) -> Array:
@@ -98,22 +103,27 @@ class _Space:
                 weights = self._uptake[part] * self._scale[part]
                 moments += weights[:, None] * (x.take(index) @ values) @ values.T
             _scatter(index, moments, result)
+        if len(on := self._robin.on):
+            _scatter(self._numbering.index[on.cell], self._robin.apply(self._numbering, x), result)
         return result
 
-    def _load(self, target: Array, values: Array) -> Array:
-        """Return the products of a whitened field and of some values with the basis."""
+    def _load(self, target: Array, gap: Array, values: Array) -> Array:
+        """Return the basis's products with a whitened field, and values on facets and in cells."""
         modes = reference.resized(target, self._basis.fields.shape[2])
         pulled = dense.product(self._mapping, modes, transposed=True)
         moments = pulled.reshape(len(pulled), self._flat.shape[1]) @ self._flat.T
         moments *= self._cells.volume[:, None]
         if self._uptake is not None:
             moments += self._uptake[:, None] * values @ self._basis.values.T
+        self._robin.add_load(gap, moments)
         return self._numbering.assemble(moments)
 
-    def _round_off(self, x: Array, mass: Array | float = 0.0) -> Array:
-        """Return `Correction.error` for the cells' unknowns, and any further `mass` of values."""
+    def _round_off(self, x: Array) -> Array:
+        """Return `Correction.error` for the cells' unknowns."""
         norms = np.sqrt(dense.squares(self._basis.fields) + dense.squares(self._basis.values))
-        weights = dense.row_sum(self._gram[:, :: self._cells.dim + 1]) + mass
+        weights = dense.row_sum(self._gram[:, :: self._cells.dim + 1]) + self._robin.masses.sum(
+            axis=1
+        )
         if self._uptake is not None:
             weights += self._uptake * self._scale
         return _ROUND_OFF * np.sqrt(weights) * (np.abs(x) @ norms)
@@ -150,12 +160,12 @@ class _Space:
 
 
 class Fluxes(_Space):
-    """Fields of degree p with no flow through the natural boundary.
+    """Fields of degree p with no flow through the natural boundary, but through its free facets.
 
     They are divergence-free, but where a reaction can take up a divergence by a change of u°.
     """
 
-    def __init__(self, data: DiscreteData, quick: bool) -> None:
+    def __init__(self, data: DiscreteData, free: FreeFacets, quick: bool) -> None:
         self._data, cells, reaction = data, data.cells, data.reaction
         sign = np.where(cells.leads[:, 0], 1, -1) / cells.volume
         basis = (divergent_basis if reaction else flux_basis)(cells.dim, data.degree)
@@ -164,68 +174,44 @@ class Fluxes(_Space):
             is_even = reaction.most < 4 * reaction.least
             takes = reaction.strength(data.metric) > np.where(is_even, 1e-6, 1)
             self._scale[takes] = sign[takes] / reaction.middle[takes]
+        on, c = data.natural, free.middle
+        scale = free.flags * -(sign * cells.volume)[on.cell] / (on.measure * c)
+        self._robin = RobinTerm(on, free.flags * c, scale, normal_moments(basis))
         mapping = sign[:, None, None] * data.metric.primal
-        super().__init__(data, basis, mapping, data.natural, quick)
+        super().__init__(data, basis, mapping, on[~free.flags], quick)
         self._scaling[self._numbering.index[self._scale == 0][:, basis.values.any(axis=1)]] = 0
 
-    def project(self, target: Array, values: Array, rest: float) -> Correction:
+    def project(self, target: Array, gap: Array, values: Array, rest: float) -> Correction:
         """Return a field close to a whitened `target`.
 
-        Its change of u° is its divergence over the `middle` r, and is close to some `values`.
+        Its change of û* is −ρ·n over the `middle` c, and is close to `gap`. Its change of u° is its
+        divergence over the `middle` r, and is close to some `values`.
         """
-        x = self._solve(self._load(target, values), rest)
+        x = self._solve(self._load(target, gap, values), rest)
         flux = dense.product(self._mapping, self._fields(x, slice(None)))
         vanish_on_axis(self._data, flux)
-        x = x.take(self._numbering.index)
-        return Correction(flux, self._scale[:, None] * (x @ self._basis.values), self._round_off(x))
+        trace, x = self._robin.values(self._numbering, x), x.take(self._numbering.index)
+        change = self._scale[:, None] * (x @ self._basis.values)
+        return Correction(flux, trace, change, self._round_off(x))
 
 
 class Potentials(_Space):
     """Continuous functions of degree p that vanish on the Dirichlet boundary."""
 
     def __init__(self, data: DiscreteData, quick: bool) -> None:
-        d, p = data.cells.dim, data.degree
-        basis, self._robin = potential_basis(d, p), data.robin.mean > 0
-        self._on = data.natural[self._robin]
-        self._mass = self._on.measure * data.robin.mean[self._robin]
-        self._traces = basis.values @ reference.trace(d, p, p)
-        self._scale = np.ones(data.cells.count)
+        d, p, self._natural, c = data.cells.dim, data.degree, data.natural, data.robin.mean
+        basis, self._scale = potential_basis(d, p), np.ones(data.cells.count)
+        traces = basis.values @ reference.trace(d, p, p)
+        self._robin = RobinTerm(data.natural, c, np.ones(len(c)), traces)
         super().__init__(data, basis, data.metric.dual, data.dirichlet, quick)
 
-    def _on_robin(self, traces: Array, values: Array) -> Array:
-        """Return this rank's part of <c̄ z, v>, for z in modes and v with these `traces`."""
-        moments = np.empty((len(values), traces.shape[1]))
-        for f, table in enumerate(traces):
-            moments[self._on.facet == f] = values[self._on.facet == f] @ table.T
-        index = self._numbering.index[self._on.cell]
-        return parallel.add_rows(index, self._mass[:, None] * moments, self._numbering.size)
-
-    def _diagonal(self) -> Array:
-        ones = np.ones((len(self._on), self._traces.shape[2]))
-        return super()._diagonal() + self._numbering.share(self._on_robin(self._traces**2, ones))
-
-    def _matrices(self, rows: Array) -> Array:
-        mass = np.zeros(self._cells.facets.shape)
-        mass[self._on.index] = self._mass
-        on_facets = self._traces @ self._traces.swapaxes(1, 2)
-        return super()._matrices(rows) + np.tensordot(mass[rows], on_facets, 1)
-
-    def _apply(self, x: Array) -> Array:
-        result = super()._apply(x)
-        if len(self._on):
-            local = x[self._numbering.index[self._on.cell]] @ self._traces
-            result += self._on_robin(self._traces, local[self._on.facet, np.arange(len(self._on))])
-        return result
-
-    def project(self, target: Array, gap: Array | None, values: Array, rest: float) -> Correction:
+    def project(self, target: Array, gap: Array, values: Array, rest: float) -> Correction:
         """Return a function whose gradient is close to a whitened `target`.
 
-        On Robin facets the values are close to `gap`, given on all natural facets, or to 0. Where
-        there is a reaction, they are close to the polynomials `values`.
+        On Robin facets the values are close to `gap`, given on all natural facets. Where there is
+        a reaction, they are close to the polynomials `values`.
         """
-        load = self._load(target, values)
-        if gap is not None:
-            load += self._numbering.share(self._on_robin(self._traces, gap[self._robin]))
-        x = self._solve(load, rest).take(self._numbering.index)
-        modes, error = x @ self._basis.values, self._round_off(x, self._on.onto_cells(self._mass))
-        return Correction(self._metric.gradient(modes), modes, error)
+        x = self._solve(self._load(target, gap, values), rest).take(self._numbering.index)
+        modes = x @ self._basis.values
+        trace = self._natural.restrict(modes)
+        return Correction(self._metric.gradient(modes), trace, modes, self._round_off(x))

@@ -9,12 +9,12 @@ import numpy as np
 from .._backend import Array
 from .._simplex import dense, reference
 from ..schemes import State
-from ._loads import natural_flux
+from ._loads import FreeFacets, natural_flux
 from ._routing import Network
 
 
 class Residual(NamedTuple):
-    """The residual r = g − c û − σ*·n, on each natural facet."""
+    """The residual r = g − c û* − σ*·n, on each natural facet."""
 
     oscillation: Array  # The norm of the part of r that is left to the trace inequality.
     robin: Array  # ‖c^(−1/2) r‖ on stiff Robin facets, less `imbalance`.
@@ -22,10 +22,17 @@ class Residual(NamedTuple):
     load_error: Array  # The quadrature error in the integral of the first part.
     sampled: Array  # Where g − c û could only be sampled.
     unresolved: Array  # Where it does not seem to be square integrable.
+    shift: Array | float = 0.0  # û* − û.
+    uneven: Array | float = 0.0  # ‖c^(−1/2) r‖ for the part of r that this leaves.
+    shifted_imbalance: Array | float = 0.0  # The imbalance that it has taken up, on each cell.
 
 
 def equilibrate(
-    state: State, source: Array, network: Network, is_negligible: Callable[[float], bool]
+    state: State,
+    source: Array,
+    network: Network,
+    is_negligible: Callable[[float], bool],
+    free: FreeFacets | None,
 ) -> tuple[Residual, Array, Array, Array]:
     """Find single-valued normal fluxes that balance the source in every cell. Collective.
 
@@ -34,6 +41,7 @@ def equilibrate(
         source: The mean of f − r u_h in each cell.
         network: Routes the imbalances.
         is_negligible: Whether the routing may spend an energy without trying to do better.
+        free: The facets on which û* takes up the polynomial part of the residual, if any.
 
     Returns:
         Their residual, their integrals against the facet basis of degree p, (n, dim + 1, ·), the
@@ -75,6 +83,18 @@ def equilibrate(
     unsolved = np.minimum(np.sqrt(area * inverse * dense.squares(rest[:, :m])), robin)
     parts = ~stiff * load.oscillation + oscillation, robin - unsolved, outflow + unsolved
     errors = ~stiff * load.integral_error, load.sampled, load.unresolved
+    residual = Residual(*parts, *errors)
+    if free:
+        left = load.modes - moments[on.index] / area[:, None]
+        shift = free.flags[:, None] * left / free.middle[:, None]
+        residual = residual._replace(
+            oscillation=~stiff * load.oscillation + ~free.flags * oscillation,
+            robin=~free.flags * residual.robin + stiff * free.weighed(load.oscillation),
+            imbalance=~free.flags * residual.imbalance,
+            shift=shift,
+            uneven=free.residual(state.trace[on.index], shift),
+            shifted_imbalance=on.norm_by_cell(free.flags * residual.imbalance),
+        )
     if data.sheets:
         moments += sheets
-    return Residual(*parts, *errors), moments, repair, absorbed
+    return residual, moments, repair, absorbed

@@ -1,6 +1,7 @@
 """The equilibrated flux σ* and the continuous potential u*."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,19 @@ from ._axis import vanish_on_axis
 from ._equilibration import Residual, equilibrate
 from ._flux import lift_flux
 from ._lifting import Lifting
-from ._loads import CellResidual, CellSource
+from ._loads import CellResidual, CellSource, FreeFacets
 from ._potential import average, blend
 from ._routing import Network
 
 _NEGLIGIBLE = 3e-3
+
+
+class Change(NamedTuple):
+    """One of the three parts on which the energy norm acts."""
+
+    field: Array  # Whitened.
+    trace: Array  # On the natural facets.
+    value: Array  # In the cells.
 
 
 @dataclass(frozen=True)
@@ -25,7 +34,7 @@ class Reconstruction:
 
     data: DiscreteData  # The problem.
     flux: Array  # σ*.
-    trace: Array  # The û for which σ* is balanced on the natural facets.
+    trace: Array  # The û* for which σ* is balanced on the natural facets.
     value: Array  # The u° for which it is balanced in the cells, if there is a reaction.
     cell_residual: CellResidual  # What σ* leaves in the cells.
     residual: Residual  # What σ* leaves on the natural facets.
@@ -47,6 +56,15 @@ class Reconstruction:
         projected = self.lifting.cones.projection
         return self.gradient - projected if projected.size else self.gradient
 
+    def flux_gap(self, judged: Approximation) -> Change:
+        """Return what takes σ*, û* and u° to an approximation."""
+        return Change(judged.flux - self.flux, judged.trace - self.trace, judged.value - self.value)
+
+    def potential_gap(self, judged: Approximation) -> Change:
+        """Return what takes u* there."""
+        trace = judged.trace - self.data.natural.restrict(self.potential)
+        return Change(judged.gradient - self.gradient, trace, judged.value - self.potential)
+
 
 def _sheet_residual(data: DiscreteData, changes: Array) -> Array:
     """Return Σ_F C_F ‖r‖_F, for the sheets' oscillations and the changes beside the axis."""
@@ -61,12 +79,17 @@ def _sheet_residual(data: DiscreteData, changes: Array) -> Array:
 
 
 def reconstruct(
-    state: State, weighted: bool, other: Array | None = None, share: float = _NEGLIGIBLE
+    state: State,
+    weighted: bool,
+    other: Array | None = None,
+    share: float = _NEGLIGIBLE,
+    free: FreeFacets | None = None,
 ) -> tuple[Reconstruction, Approximation]:
     """Return the paper's reconstructions of a solution, and that as a bound sees it. Collective.
 
     If some `other` polynomials are to be judged in its place, σ* and u* are brought close to those.
     Routing along the tree may cost a `share` of the bound before a better way is sought.
+    On any `free` facets, û* differs from û.
     """
     data, cells, metric = state.data, state.data.cells, state.data.metric
     judged = solution = state.approximation(penalties := state.penalties())
@@ -85,11 +108,13 @@ def reconstruct(
         return energy <= share * parallel.norm(cells.comm, floor + gap)
 
     network = Network(data)
-    residual, *normal, absorbed = equilibrate(state, source.balanced[:, 0], network, is_negligible)
+    means = source.balanced[:, 0]
+    residual, *normal, absorbed = equilibrate(state, means, network, is_negligible, free)
     flux, repair = lift_flux(data, source.balanced, judged.flux, *normal)
     in_cells = source.residual(solution.value, absorbed)
     changes = vanish_on_axis(data, flux)
     residual.oscillation[:] += changes[data.natural.index]
     on_sheets = _sheet_residual(data, changes)
-    equilibrated = flux, solution.trace, *in_cells, residual, on_sheets, repair, network
+    trace = solution.trace + residual.shift
+    equilibrated = flux, trace, *in_cells, residual, on_sheets, repair, network
     return Reconstruction(data, *equilibrated, *u), judged

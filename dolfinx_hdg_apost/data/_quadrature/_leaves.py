@@ -53,6 +53,14 @@ class Leaves:
         owners = np.concatenate([np.zeros(0, int), *(g.pieces.owner for g, _ in self.groups)])
         return EPS * (np.bincount(owners, minlength=len(self.sampled)) - 1)
 
+    def extremes(self) -> tuple[Array, Array]:
+        """Return the range of the first component on each simplex."""
+        least, most = np.full((2, len(self.sampled)), [[np.inf], [-np.inf]])
+        for found, _ in self.groups:
+            np.minimum.at(least, found.pieces.owner, found.low[:, 0])
+            np.maximum.at(most, found.pieces.owner, found.high[:, 0])
+        return least, most
+
     def batches(self, width: int = 1) -> Iterator[tuple[Survey, Rule]]:
         """Yield the pieces a few at a time, for work on `width` numbers at each point."""
         for found, rule in self.groups:
