@@ -18,6 +18,7 @@ from ._quadrature import (
     weighted,
 )
 from ._ranges import RADII, Range, Ranges
+from ._round_off import hand_down, round_off
 from ._sign import may_be_negative
 from ._terminals import Polynomial, Table, terminals, values_at
 from .projection import Projection, Sampler

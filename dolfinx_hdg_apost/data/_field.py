@@ -88,7 +88,7 @@ class Field:
                 parts.append(part)
             else:
                 on = Simplices.flagged(cells, self.origin == index)
-                parts.append(frozen(part, on, inputs))
+                parts.append(frozen(part, on, inputs, is_local=self.scaling != "value"))
                 fingerprints += [Fingerprint(part, on)] if parts[-1].formula is None else []
         plain = Field(self.name, parts, self.origin, "value", given, parts, inputs, fingerprints)
         return plain.pulled_back(cells, self.scaling)

@@ -22,6 +22,7 @@ from ._terminals import (
     Geometry,
     Inputs,
     Variable,
+    error_of,
     stacked,
     terminals,
     values_at,
@@ -176,6 +177,17 @@ class Part:
         if self.formula is None:
             return self.call(points)
         return values_at(self.formula, points).reshape(*points.shape, *self.shape)
+
+    def drift(self, points: Points) -> Array | float:
+        """Return how far a scalar's values move if its Functions rise by their round-off."""
+        if self.formula is None:
+            return 0.0
+
+        def raised(item: Any) -> Array:
+            error = error_of(item, points)
+            return values_of(item, points) + (0 if error is None else error)
+
+        return np.abs(self.formula.evaluate(raised)[0] - values_at(self.formula, points)[..., 0])
 
     def call(self, points: Points) -> Array:
         """Return the values that a callable gives now."""

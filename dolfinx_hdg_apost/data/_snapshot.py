@@ -13,7 +13,7 @@ from ._graph import POINTS, Coordinate, Formula, Node, trace
 from ._part import Part
 from ._quadrature import Pieces
 from ._ranges import Range, affine, ranges
-from ._terminals import Inputs, values_of
+from ._terminals import Inputs, error_of, values_of
 
 # A polynomial whose terms are this much larger than its values has a round-off that counts.
 _CANCELLING = 256
@@ -50,21 +50,29 @@ def _agrees(part: Part, formula: Formula, points: Points) -> bool:
 
 
 def _sizes(formula: Formula, points: Points) -> Array:
-    """Return the largest value of a polynomial at some points, and that of its terms."""
+    """Return a polynomial's largest value at the points of each simplex, and that of its terms."""
 
-    def visit(node: Node, *operands: tuple[Array, Array]) -> tuple[Array, Array]:
+    def visit(some: Points, node: Node, *operands: tuple[Array, Array]) -> tuple[Array, Array]:
         if node.operation is None:
-            value = node.terminal if node.is_number else values_of(node.terminal, points)
-            return value, np.abs(value)
+            value = node.terminal if node.is_number else values_of(node.terminal, some)
+            # The round-off in a Function follows its size on the whole cell, or on an ancestor.
+            error = error_of(node.terminal, some)
+            return value, np.maximum(np.abs(value), 0 if error is None else error / (4 * EPS))
         values, sizes = zip(*operands, strict=True)
         value = 1.0 * node.operation(*values)
         if node.degree == 0:
             return value, np.abs(value)
         return value, np.abs((np.add if node.operation is np.subtract else node.operation)(*sizes))
 
+    result = np.zeros((2, len(points.on)))
     with np.errstate(all="ignore"):
-        pairs = formula.walk(visit)
-    return np.max([[np.max(np.abs(item), initial=0) for item in pair] for pair in pairs], axis=0)
+        for rows in dense.batches(len(points.on), 16):
+            some = points[rows]
+            for pair in formula.walk(partial(visit, some)):
+                for largest, found in zip(result[:, rows], pair, strict=True):
+                    found = np.broadcast_to(np.abs(found), some.shape).max(axis=1)
+                    np.maximum(largest, found, out=largest)
+    return result
 
 
 def _call_first(part: Part, on: Simplices) -> None:
@@ -84,8 +92,11 @@ def _call_first(part: Part, on: Simplices) -> None:
             part.value(x)
 
 
-def frozen(part: Part, on: Simplices, inputs: Inputs) -> Part:
-    """Return a part with the graph that it has now on its simplices, if it has one. Collective."""
+def frozen(part: Part, on: Simplices, inputs: Inputs, *, is_local: bool) -> Part:
+    """Return a part with the graph that it has now on its simplices, if it has one. Collective.
+
+    Unless `is_local`, its user allows for `Part.rounding`, so small values need not be accurate.
+    """
     comm, points = on.cells.comm, _some_points(on)
     if part.is_callable:
         _call_first(part, on)
@@ -103,9 +114,12 @@ def frozen(part: Part, on: Simplices, inputs: Inputs) -> Part:
         is_polynomial = 0 < parallel.largest(comm, found.degree) < np.inf
     if not is_polynomial:
         return part.with_formula(found, not part.is_callable)
-    value, terms = (parallel.largest(comm, size) for size in _sizes(found, points))
-    part = part.with_formula(found, not terms > _CANCELLING * value)
-    part.rounding = 2 * EPS * terms * (found.degree > 0)
+    # A Function may have its largest terms in any one cell, whatever the others weigh.
+    has_function = any(error_of(node.terminal, points) is not None for node in found.nodes)
+    value, terms = _sizes(found, Points(on, points.local) if has_function else points)
+    scale = np.where(has_function and is_local, value, parallel.largest(comm, value))
+    part = part.with_formula(found, not parallel.anywhere(comm, terms > _CANCELLING * scale))
+    part.rounding = 2 * EPS * parallel.largest(comm, terms) * (found.degree > 0)
     return part
 
 

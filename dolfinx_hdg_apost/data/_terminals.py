@@ -11,8 +11,9 @@ from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._backend import Array
-from .._simplex import EPS, Cells, Points, Simplices, functions, reference
+from .._simplex import Cells, Points, Simplices, functions, reference
 from ._graph import Coordinate, Formula, Node, number, terminal
+from ._round_off import is_spread, round_off
 
 
 def _normal(on: Simplices) -> Array:
@@ -97,7 +98,7 @@ class Variable(NamedTuple):
     @property
     def is_rounded(self) -> bool:
         """Whether the round-off in a Function may be far above ε times this component."""
-        return bool(self.axes) or functions.is_mapped(self.source.ufl_element())
+        return bool(self.axes) or is_spread(self.source)
 
 
 def _derivative(cells: Cells, modes: Array, along: Array) -> Array:
@@ -166,6 +167,13 @@ def values_of(item: Any, points: Points) -> Array:
     return points.evaluate(found) if found.shape[1:] > (1,) else found.reshape(-1, 1)
 
 
+def error_of(item: Any, points: Points) -> Array | None:
+    """Return a bound on the round-off in `values_of`, if the terminal is a Function with any."""
+    if isinstance(item, Polynomial) and item.error is not None:
+        return item.error[points.on.cell, None]
+    return None
+
+
 def stacked(outputs: list, points: Points) -> Array:
     """Return the values of a formula's outputs as one array, (n, q, outputs)."""
     result = np.empty((*points.shape, len(outputs)))
@@ -186,6 +194,7 @@ class Inputs:
         """Take the copy. Collective."""
         found = functions.in_shared_order(cells.comm, terminals)
         self._cells, self._values = cells, {f: functions.to_modes(f, cells.order) for f in found}
+        self._errors: dict[fem.Function, Array] = {}
         for constant in terminals:
             if isinstance(constant, fem.Constant):
                 self._values[constant] = np.array(constant.value, dtype=np.float64)
@@ -210,16 +219,14 @@ class Inputs:
 
     def polynomial(self, item: Variable) -> Polynomial:
         """Return the component of a Function, not yet differentiated."""
-        whole = self._values[item.source]
-        modes = whole[(slice(None), *item.component)]
-        if not item.is_rounded:
-            return Polynomial(modes)
-        is_mapped = functions.is_mapped(item.source.ufl_element())
-        nodal = reference.to_nodes(whole if is_mapped else modes, self._cells.dim)
-        size = np.abs(nodal).max(axis=tuple(range(1, nodal.ndim)))
-        if item.source.function_space.element.interpolation_ident:
-            size *= modes[:, 1:].any(axis=1)  # Equal values at points make an exact constant.
-        return Polynomial(modes, error=4 * EPS * size)
+        whole, index = self._values[item.source], (slice(None), *item.component)
+        if whole.shape[-1] == 1 and not item.is_rounded:
+            return Polynomial(whole[index])
+        if item.source not in self._errors:
+            self._errors[item.source] = round_off(item.source, whole, self._cells.dim)
+        # As in a formula, a value that does not vary on a cell means the float that was read.
+        is_inexact = item.is_rounded | whole[index][:, 1:].any(axis=1)
+        return Polynomial(whole[index], error=self._errors[item.source][index] * is_inexact)
 
     def read(self, node: Node) -> Node | None:
         """Return what stands for a node that is a `Variable`."""

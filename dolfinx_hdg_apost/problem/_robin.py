@@ -13,8 +13,11 @@ def nonnegative_at(field: Field, points: Points) -> Array:
     """Return checked values of c or r, (n, q)."""
 
     def convert(part: Part, some: Points, values: Array) -> Array:
-        part.require(values >= 0, some, values, "zero or positive, never negative")
-        return values
+        # A Function that vanishes on a facet, but not in its cell, is read with either sign there.
+        if not (holds := values >= 0).all():
+            holds |= values >= -part.drift(some)
+        part.require(holds, some, values, "zero or positive, never negative")
+        return values.clip(0)
 
     return field.evaluate(points, convert=convert)
 

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..._backend import Array, Fetcher, compat
 from ..._simplex import Bends, Cells, Curving, bent_mesh, dense, functions, reference
-from ...data import Datum, terminals
+from ...data import Datum, hand_down, round_off, terminals
 from ._tags import UNTAGGED, Tags
 
 
@@ -164,9 +164,11 @@ class Transfer:
         return compat.substitute(value, changes) if changes else value
 
     def _function(self, function: fem.Function) -> fem.Function:
-        """Return a DG Function that equals `function` everywhere."""
+        """Return a DG Function that equals `function` everywhere, within a known round-off."""
         if function not in self._carried:
-            modes = self.inherit(functions.to_modes(function, self.old.order))
-            values = _at_nodes(modes, self._corners)
-            self._carried[function] = functions.from_nodes(self.mesh, values, function.name)
+            modes = functions.to_modes(function, self.old.order)
+            values = _at_nodes(self.inherit(modes), self._corners)
+            self._carried[function] = copy = functions.from_nodes(self.mesh, values, function.name)
+            error = round_off(function, modes, self.old.dim)
+            hand_down(function, copy, self.inherit(error))
         return self._carried[function]
