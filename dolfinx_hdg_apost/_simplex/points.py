@@ -96,7 +96,7 @@ class Points:
     # If the points refer to a piece of each simplex, its vertices in the simplex's coordinates.
     piece: Array | None = None
 
-    def __getitem__(self, rows: Array | slice) -> "Points":
+    def __getitem__(self, rows: Array) -> "Points":
         local = self.local if self.local.ndim == 2 else self.local[rows]
         return Points(self.on[rows], local, None if self.piece is None else self.piece[rows])
 

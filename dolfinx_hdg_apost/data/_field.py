@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Cells, Points, Simplices, dense
+from ._cancellation import CANCELLING, sizes
 from ._graph import Node, number
 from ._map import Map, Scaling
 from ._part import ChangedPart, Part, PulledPart
@@ -66,6 +67,15 @@ class Field:
         degrees = [highest if part.degree else 0 for part, highest in pairs]
         return np.array([*degrees, 0.0])[self.choice[on.index]]
 
+    def cancels(self, on: Simplices) -> Array:
+        """Flag the simplices on which the field is a polynomial whose round-off counts."""
+        flags, choice = np.zeros(len(on), bool), self.choice[on.index]
+        for index, (part, highest) in enumerate(zip(self.parts, self.highest, strict=True)):
+            if part.formula is not None and part.degree and np.isfinite(highest):
+                value, terms = sizes(part.formula, on[rows := dense.select(choice == index)])
+                flags[rows] = terms > CANCELLING * value
+        return flags
+
     def outputs(self, index: int) -> tuple[Node, ...] | None:
         """Return the nodes for a value of `choice`, or None if that part has no graph."""
         if index < 0:
@@ -88,7 +98,7 @@ class Field:
                 parts.append(part)
             else:
                 on = Simplices.flagged(cells, self.origin == index)
-                parts.append(frozen(part, on, inputs, is_local=self.scaling != "value"))
+                parts.append(frozen(part, on, inputs, is_measured=self.scaling == "value"))
                 fingerprints += [Fingerprint(part, on)] if parts[-1].formula is None else []
         plain = Field(self.name, parts, self.origin, "value", given, parts, inputs, fingerprints)
         return plain.pulled_back(cells, self.scaling)

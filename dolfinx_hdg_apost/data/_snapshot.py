@@ -9,14 +9,13 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Points, Simplices, dense
-from ._graph import POINTS, Coordinate, Formula, Node, trace
+from ._cancellation import CANCELLING, sizes
+from ._graph import POINTS, Coordinate, Formula, trace
 from ._part import Part
 from ._quadrature import Pieces
 from ._ranges import Range, affine, ranges
-from ._terminals import Inputs, error_of, values_of
+from ._terminals import Inputs
 
-# A polynomial whose terms are this much larger than its values has a round-off that counts.
-_CANCELLING = 256
 # On how many simplices of a rank a graph is checked.
 _CHECKED = 64
 
@@ -31,8 +30,9 @@ def _some_points(on: Simplices) -> Points:
     return Points(on[:: max(len(on) // _CHECKED, 1)], _scattered(on.dim))
 
 
-def _agrees(part: Part, formula: Formula, points: Points) -> bool:
+def _agrees(part: Part, formula: Formula, on: Simplices) -> bool:
     """Return whether a trace gives what real calls give, up to the round-off in its terms."""
+    points = _some_points(on)
     real, x = part.call(points).reshape(-1, part.width).T, points.x.reshape(3, -1)
     found = np.broadcast_arrays(x[0], *formula.evaluate(lambda c: x[c.axis] - c.shift))[1:]
     differs = ~np.isclose(found, real, 1e-13, 1e-290, equal_nan=True)
@@ -47,32 +47,6 @@ def _agrees(part: Part, formula: Formula, points: Points) -> bool:
     widths = np.array([np.where(u.jumps > 0, 0, u.high - u.low) for u in outputs])
     with np.errstate(invalid="ignore"):
         return bool((np.abs(found - real) <= 16 * widths)[differs].all())
-
-
-def _sizes(formula: Formula, points: Points) -> Array:
-    """Return a polynomial's largest value at the points of each simplex, and that of its terms."""
-
-    def visit(some: Points, node: Node, *operands: tuple[Array, Array]) -> tuple[Array, Array]:
-        if node.operation is None:
-            value = node.terminal if node.is_number else values_of(node.terminal, some)
-            # The round-off in a Function follows its size on the whole cell, or on an ancestor.
-            error = error_of(node.terminal, some)
-            return value, np.maximum(np.abs(value), 0 if error is None else error / (4 * EPS))
-        values, sizes = zip(*operands, strict=True)
-        value = 1.0 * node.operation(*values)
-        if node.degree == 0:
-            return value, np.abs(value)
-        return value, np.abs((np.add if node.operation is np.subtract else node.operation)(*sizes))
-
-    result = np.zeros((2, len(points.on)))
-    with np.errstate(all="ignore"):
-        for rows in dense.batches(len(points.on), 16):
-            some = points[rows]
-            for pair in formula.walk(partial(visit, some)):
-                for largest, found in zip(result[:, rows], pair, strict=True):
-                    found = np.broadcast_to(np.abs(found), some.shape).max(axis=1)
-                    np.maximum(largest, found, out=largest)
-    return result
 
 
 def _call_first(part: Part, on: Simplices) -> None:
@@ -92,17 +66,17 @@ def _call_first(part: Part, on: Simplices) -> None:
             part.value(x)
 
 
-def frozen(part: Part, on: Simplices, inputs: Inputs, *, is_local: bool) -> Part:
+def frozen(part: Part, on: Simplices, inputs: Inputs, *, is_measured: bool) -> Part:
     """Return a part with the graph that it has now on its simplices, if it has one. Collective.
 
-    Unless `is_local`, its user allows for `Part.rounding`, so small values need not be accurate.
+    If it `is_measured`, it gets its `Part.rounding`, for a user that takes its values at points.
     """
-    comm, points = on.cells.comm, _some_points(on)
+    comm = on.cells.comm
     if part.is_callable:
         _call_first(part, on)
         with collective(comm):
             found = trace(part.value, part.width)
-            if isinstance(found, Formula) and len(on) and not _agrees(part, found, points):
+            if isinstance(found, Formula) and len(on) and not _agrees(part, found, on):
                 found = "returns other values than its trace does"
         reasons = [item for item in comm.allgather(found if isinstance(found, str) else "") if item]
         if reasons or isinstance(found, str):
@@ -112,14 +86,11 @@ def frozen(part: Part, on: Simplices, inputs: Inputs, *, is_local: bool) -> Part
         assert part.formula is not None
         found = part.formula.substituted(inputs.read)
         is_polynomial = 0 < parallel.largest(comm, found.degree) < np.inf
-    if not is_polynomial:
-        return part.with_formula(found, not part.is_callable)
-    # A Function may have its largest terms in any one cell, whatever the others weigh.
-    has_function = any(error_of(node.terminal, points) is not None for node in found.nodes)
-    value, terms = _sizes(found, Points(on, points.local) if has_function else points)
-    scale = np.where(has_function and is_local, value, parallel.largest(comm, value))
-    part = part.with_formula(found, not parallel.anywhere(comm, terms > _CANCELLING * scale))
-    part.rounding = 2 * EPS * parallel.largest(comm, terms) * (found.degree > 0)
+    if not is_polynomial or not is_measured:
+        return part.with_formula(found, is_polynomial or not part.is_callable)
+    value, terms = (parallel.largest(comm, size) for size in sizes(found, on))
+    part = part.with_formula(found, not terms > CANCELLING * value)
+    part.rounding = 2 * EPS * terms * (found.degree > 0)
     return part
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, collective
+from .._backend import Array, collective, parallel
 from .._simplex import Points, Simplices, dense, reference
 from ._field import Field
 from ._graph import Formula
@@ -147,7 +147,8 @@ def signal_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Signal:
 
 def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Projection:
     """Return the projection of a scalar field, whose values `sample` gives. Collective."""
-    degree, degrees = need.degree, field.degrees(on)
+    # Each simplex is judged by itself, since a contrast in a can give any one all the weight.
+    degree, degrees = need.degree, np.where(field.cancels(on), np.inf, field.degrees(on))
     result = Projection.exact(modes := np.zeros((len(on), reference.size(on.dim, degree))))
     with collective(on.cells.comm):
         for known in map(int, {0, *field.highest} - {np.inf}):
@@ -155,7 +156,7 @@ def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Project
             lower, square = by_rule(on[rows], sample, min(known, degree), 2 * known)
             modes[rows, : lower.shape[1]] = lower
             result.oscillation[rows] = np.sqrt(on.measure[rows] * square * (known > degree))
-    if np.isinf(field.degree):
+    if field.degree > 0 and parallel.anywhere(on.cells.comm, np.isinf(degrees)):
         rows = dense.select(np.isinf(degrees))
         (found,) = on_leaves(resolve(signal_of(on[rows], (field, sample)), need), degree)
         for target, source in zip(result, found, strict=True):
