@@ -44,6 +44,7 @@ test-0.10: export PATH := $(abspath $(VENV))-0.10/bin:$(PATH)
 test-0.10: $(VENV)-0.10/has-test
 	$(VENV)-0.10/bin/python -m pytest -q --quick -m "not starts_ranks" -n $(JOBS) \
 	    $(patsubst %,tests/test_%.py,from_forms embedding checkpoint output revolution keys)
+	$(VENV)-0.10/bin/python -m pytest -q tests/test_resources.py -k collection_at_any_moment
 	env mpirun -n 2 $(VENV)-0.10/bin/python -m mpi4py -m pytest -q -x --quick \
 	    tests/test_lagrange_demos.py
 

@@ -27,6 +27,15 @@ def test_500_cycles_keep_memory_and_communicators_flat():
         assert communicators < 50
 
 
+@serial_only
+@pytest.mark.starts_ranks
+def test_collection_at_any_moment_hangs_nothing(tmp_path):
+    output = mpirun(2, f"{HERE}/collecting.py", str(tmp_path))
+    steps, collections = map(int, output.splitlines()[-1].split())
+    assert steps == 2
+    assert collections > 1000
+
+
 def test_refinement_gives_its_communicators_back():
     def run():
         problem = hdg.Problem(box(2, 2), source=1.0)

@@ -4,6 +4,7 @@ from . import compat, jit, laplacian, parallel, petsc, simd
 from .digits import format_ends, format_interval, format_lower, format_upper
 from .failures import collective, communicating, warn
 from .jit import constant, kernel
+from .locks import guarded
 from .parallel import Array, Fetcher, add_rows
 from .petsc import Scope
 from .simd import full, load, store

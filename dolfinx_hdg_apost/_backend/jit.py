@@ -24,6 +24,8 @@ import ffcx
 import numba
 import numba.core.serialize
 
+from .locks import guarded
+
 T = TypeVar("T")
 
 
@@ -120,4 +122,4 @@ def with_ffcx_cache(comm: MPI.Comm, key: Any, build: Callable[[dict[str, Any]], 
                 draft.rename(folder)
         return result
 
-    return dolfinx.jit.mpi_jit_decorator(build_here)(comm)
+    return dolfinx.jit.mpi_jit_decorator(build_here)(guarded(comm))

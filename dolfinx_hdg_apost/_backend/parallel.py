@@ -8,12 +8,14 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import la
 
+from .locks import guarded
+
 Array = np.ndarray
 
 
 def total(comm: MPI.Comm, values: Array | float) -> float:
     """Return the sum of all entries on all ranks. Collective."""
-    return comm.allreduce(float(np.add.reduce(values, None)))
+    return guarded(comm).allreduce(float(np.add.reduce(values, None)))
 
 
 def mean(comm: MPI.Comm, values: Array, weights: Array) -> float:
@@ -23,17 +25,17 @@ def mean(comm: MPI.Comm, values: Array, weights: Array) -> float:
 
 def norm(comm: MPI.Comm, values: Array) -> float:
     """Return the Euclidean norm of all entries on all ranks. Collective."""
-    return comm.allreduce(float(np.vdot(values, values))) ** 0.5
+    return guarded(comm).allreduce(float(np.vdot(values, values))) ** 0.5
 
 
 def largest(comm: MPI.Comm, values: Array | float) -> float:
     """Return the largest entry on any rank, or 0 if none is positive. Collective."""
-    return comm.allreduce(float(np.maximum.reduce(values, None, initial=0)), MPI.MAX)
+    return guarded(comm).allreduce(float(np.maximum.reduce(values, None, initial=0)), MPI.MAX)
 
 
 def anywhere(comm: MPI.Comm, flags: Array | bool) -> bool:
     """Return whether any entry on any rank is set. Collective."""
-    return comm.allreduce(bool(np.count_nonzero(flags)), MPI.LOR)
+    return guarded(comm).allreduce(bool(np.count_nonzero(flags)), MPI.LOR)
 
 
 def reduced(comm: MPI.Comm, values: Array | list, op: MPI.Op = MPI.SUM) -> Array:
@@ -55,7 +57,7 @@ def global_indices(index_map: Any) -> Array:
 
 def enumerated(comm: Any, flags: Array) -> Array:
     """Number the flagged entries through all ranks, as floats. The others get −1. Collective."""
-    before = comm.exscan(int(np.count_nonzero(flags))) or 0
+    before = guarded(comm).exscan(int(np.count_nonzero(flags))) or 0
     return np.where(flags, before + np.cumsum(flags) - 1.0, -1.0)
 
 
@@ -105,7 +107,7 @@ class Fetcher:
 
     def __init__(self, comm: MPI.Comm, held: int, wanted: Array) -> None:
         """Plan the exchange for a rank that holds `held` rows. Collective."""
-        self._comm = comm
+        self._comm = guarded(comm)
         starts = np.cumsum([0, *comm.allgather(held)])
         owners = np.searchsorted(starts, wanted, side="right") - 1
         self._order = np.argsort(owners, kind="stable")

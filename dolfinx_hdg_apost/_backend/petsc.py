@@ -13,6 +13,7 @@ import numpy as np
 
 from . import parallel
 from .failures import Vote
+from .locks import guarded
 from .parallel import Array
 
 _numbers = itertools.count()
@@ -48,7 +49,8 @@ class Scope:
 def create_square(scope: Scope, comm: MPI.Comm, lengths: Array, block: int = 1) -> PETSc.Mat:
     """Return a square matrix whose rows of blocks have at most these lengths. Collective."""
     owned = len(lengths) * block
-    limits, lengths = (owned, comm.allreduce(owned) - owned), (block * lengths).repeat(block)
+    total = guarded(comm).allreduce(owned)
+    limits, lengths = (owned, total - owned), (block * lengths).repeat(block)
     nonzeros = tuple(lengths.clip(max=limit).astype(PETSc.IntType) for limit in limits)
     sizes = ((owned, PETSc.DETERMINE),) * 2
     matrix = scope.own(PETSc.Mat().createAIJ(size=sizes, bsize=block, nnz=nonzeros, comm=comm))

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from .._backend import Array, compat, parallel
+from .._backend import Array, compat, guarded, parallel
 from . import dense, geometry, reference
 from .curving import Curving, bent_mesh, curving_of, straightened
 from .reference import EPS
@@ -84,7 +84,7 @@ class Cells:
         If the `straight` one is given, the caller must set `curving`.
         """
         _check_kind(msh)
-        self.mesh, self.comm = msh, msh.comm
+        self.mesh, self.comm = msh, guarded(msh.comm)
         self.dim: int = msh.topology.dim
         self.index_map = msh.topology.index_map(self.dim)
         self.count: int = self.index_map.size_local
