@@ -64,6 +64,16 @@ def test_natural_conditions_and_varying_coefficients_are_pinned(scheme, boundary
     assert 0.8 <= lower <= 1 <= upper <= 1.1
 
 
+@pytest.mark.parametrize(("dim", "biot"), [(2, 1e6), (3, 3), (3, 1e6)])
+@pytest.mark.parallel
+def test_the_lower_bound_sees_the_residual_where_a_large_c_varies_within_facets(dim, biot):
+    fixed = {"data": "callable", "profile": "wave", "anisotropy": 1, "contrast": 1, "rtol": None}
+    fixed |= {"order": 1, "shape": "hole", "scheme": "mixed_uniform", "varying": False}
+    case = random_case(7, **fixed, dim=dim, biot=biot, boundary="R", varying_transfer=True)
+    lower, upper = ratios(solution := case.solve(), case.error(solution))
+    assert 0.77 <= lower <= 1 <= upper <= 1.35
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parallel
 def test_sharp_bounds_do_not_depend_on_the_partition(dim, ghost_mode):

@@ -26,7 +26,11 @@ def lower_bound(
 
     # The test fields follow the gaps, which are the error's two halves with the other sign.
     one, two, rest = pair.flux_gap(judged), pair.potential_gap(judged), 1.5 * bound**2
-    gradient, v_trace, v, v_error = spaces.potentials.project(*one, rest)
+    # Where û* cannot take up the Robin residual, v follows it too, and their product is computed.
+    assert pair.residual.fixed is not None
+    fixed, left = pair.residual.fixed
+    wanted = one._replace(trace=one.trace - data.robin.inverse_mean[:, None] * left.modes)
+    gradient, v_trace, v, v_error = spaces.potentials.project(*wanted, rest)
     rho, shift, y, rho_error = spaces.fluxes.project(*two, rest)
     on, inflow = data.natural, spaces.free.middle[:, None] * shift
     found = data.coefficient.distances(rho, gradient, 0 * rho, True)
@@ -36,6 +40,7 @@ def lower_bound(
     ]
     products = [metric.inner(one.field, gradient), metric.inner(two.field, rho)]
     products[0] += on.onto_cells(np.subtract(*data.robin.product(one.trace, v_trace)))
+    products[0] -= on.onto_cells(np.add(*left.integral(on, v_trace)))
     products[1] += on.onto_cells(on.measure * np.einsum("nm,nm->n", two.trace, inflow))
     if reaction := data.reaction:
         divergence, volume = reaction.middle[:, None] * y, data.cells.volume
@@ -44,7 +49,7 @@ def lower_bound(
         square = volume * dense.squares(divergence) / np.where(y.any(axis=1), reaction.least, 1)
         sizes = [np.hypot(sizes[0], reaction.norm(v)), np.hypot(sizes[1], np.sqrt(square))]
 
-    error = t.equilibrium_defect + judged.is_gradient * inexact
+    error = t.equilibrium_defect(~fixed) + judged.is_gradient * inexact
     residual = quotient(products[0], sizes[0], error, np.sqrt(t.kappa_plus) * v_error)
     residual -= t.load_error.energy + t.slab.energy
     # ρ is a polynomial, so it does not see the remainder of ∇w.

@@ -37,7 +37,7 @@ class Side:
         self.gap = np.hypot(np.hypot(t.potential_distance, t.robin_distance), t.reaction_distance)
         inside = t.lifting.remainder + t.lifting.error
         lifting = dense.hypot(inside, t.lifting.on_robin, t.lifting.in_cell)
-        self.defect = t.equilibrium_defect + lifting + t.rounding
+        self.defect = t.equilibrium_defect() + lifting + t.rounding
 
     def known(self) -> Known:
         """Return what a goal may ask of the problem's own side. Collective."""

@@ -42,7 +42,7 @@ class Terms:
         self.trace_distance = robin_distance(data, judged.trace, pair.trace)
         self.reaction_residual = reaction_residual(pair, judged.value)
         self.reaction_distance = reaction_distance(data, pair.potential, judged.value)
-        self._stiff = pair.cell_residual.stiff
+        self._pair = pair
         self.robin_distance = robin_distance(data, judged.trace, on.restrict(pair.potential))
         self.lifting = dirichlet_lifting(pair, self.kappa_plus)
         self.rounding = rounding(pair, self.kappa_plus)
@@ -50,12 +50,16 @@ class Terms:
         self.load_error = load_error(pair, self.kappa_minus, self.rounding)
         self.findings = findings(pair, distances)
 
-    @property
-    def equilibrium_defect(self) -> Array:
-        """By how much σ* misses equilibrium, in energy, but for the load error and the slab."""
+    def equilibrium_defect(self, counted: Array | bool = True) -> Array:
+        """By how much σ* misses equilibrium, in energy, but for the load error and the slab.
+
+        The Robin residual is that of the `counted` natural facets.
+        """
+        on, r = self._pair.data.natural, self._pair.residual
         inside = self.source_oscillation + self.neumann_oscillation
-        on_robin = self.robin_residual + self.robin_imbalance
-        return dense.hypot(inside, on_robin, self._stiff) + self.flux_rounding
+        on_robin = on.norm_by_cell(counted * (r.robin + r.uneven))
+        on_robin += on.norm_by_cell(counted * r.imbalance)
+        return dense.hypot(inside, on_robin, self._pair.cell_residual.stiff) + self.flux_rounding
 
 
 def indicators(

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend import Array
 from .._simplex import dense, reference
+from ..data import Projection
 from ..schemes import State
 from ._loads import FreeFacets, natural_flux
 from ._routing import Network
@@ -25,6 +26,8 @@ class Residual(NamedTuple):
     shift: Array | float = 0.0  # û* − û.
     uneven: Array | float = 0.0  # ‖c^(−1/2) r‖ for the part of r that this leaves.
     shifted_imbalance: Array | float = 0.0  # The imbalance that it has taken up, on each cell.
+    # Given free facets: the stiff ones that are not free, and the projection of r on those.
+    fixed: tuple[Array, Projection] | None = None
 
 
 def equilibrate(
@@ -86,7 +89,7 @@ def equilibrate(
     residual = Residual(*parts, *errors)
     if free:
         left = load.modes - moments[on.index] / area[:, None]
-        shift = free.flags[:, None] * left / free.middle[:, None]
+        shift, fixed = free.flags[:, None] * left / free.middle[:, None], stiff & ~free.flags
         residual = residual._replace(
             oscillation=~stiff * load.oscillation + ~free.flags * oscillation,
             robin=~free.flags * residual.robin + stiff * free.weighed(load.oscillation),
@@ -94,6 +97,7 @@ def equilibrate(
             shift=shift,
             uneven=free.residual(state.trace[on.index], shift),
             shifted_imbalance=on.norm_by_cell(free.flags * residual.imbalance),
+            fixed=(fixed, load._replace(modes=left).times(fixed)),
         )
     if data.sheets:
         moments += sheets
