@@ -180,7 +180,8 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
         address = _address(context, builder, signature, *arguments)
         kind = ir.FunctionType(ir.VoidType(), [address.type, _WORD, _WORD, _WORD])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _WORD(0), _WORD(3), _WORD(1)])
+        # Locality 2 asks for the second level. With the first, sweeps of large blocks are slower.
+        builder.call(function, [address, _WORD(0), _WORD(2), _WORD(1)])
 
     return numba.void(array, numba.int64), generate
 
