@@ -47,6 +47,14 @@ def test_the_bound_takes_few_solves_and_not_many_more_cells(create, rtol, most):
     assert sizes(result)[-1] < 3 * sizes(plain)[-1]
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize(("anisotropy", "is_tried"), [(1, False), (1e4, True)])
+def test_only_stretched_cells_make_the_first_mesh_try_sharpening(anisotropy, is_tried):
+    problem = hdg.Problem(box(2, 2), source=1.0, coefficient=np.diag([anisotropy, 1.0]))
+    first, _ = hdg.adapt(problem, rtol=1e-7, max_steps=2).history
+    assert (first.lower_bound is not None) == is_tried
+
+
 def test_the_degree_follows_the_way_from_the_first_mesh_to_the_tolerance():
     def degree(n, **tolerance):
         problem = hdg.Problem(box(2, n), source=1e6)

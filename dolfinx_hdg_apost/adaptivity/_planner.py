@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._backend import parallel
 from ..schemes import fastest_degree
 from ._history import Step
 from ._marking import Leap, Plan, forecast, largest_share
@@ -12,6 +13,8 @@ from ._stopping import Limits, sizes
 
 # The share of a squared tolerance, or of one for a half-width, at which a leap aims.
 _AIM = 0.8
+# About the median gain of a sharp bound where no cell is stretched. A half-width gains its square.
+_USUAL_GAIN = 1.7
 
 
 class Planner:
@@ -21,7 +24,7 @@ class Planner:
         theta: The share that marking takes.
         sharpens: Whether to use the sharp bounds at all.
         hurries: Whether to refine several times between two solves.
-        gain: The factor that sharpening last gained.
+        gain: The factor that sharpening last gained, or None before the first trial.
     """
 
     def __init__(self, limits: Limits, theta: float, sharpens: bool, hurries: bool) -> None:
@@ -37,13 +40,20 @@ class Planner:
             outcome.bound.data.cells.dim, excess ** (0.5 if outcome.intervals else 1)
         )
 
+    def _expected_gain(self, outcome: Outcome) -> float:
+        return self.gain or _USUAL_GAIN ** (2 if outcome.intervals else 1)
+
     def is_worth_sharpening(self, outcome: Outcome, step: Step) -> bool:
         """Return whether that may end the run, or the leaps must learn what it gains."""
-        first, margin, usual = (300, 3, 10) if outcome.intervals else (3, 1.1, 1.5)
-        if self.gain is None:
-            return self.hurries or not self._limits.unmet(step, first)
+        first, margin, least = (300, 3, 10) if outcome.intervals else (3, 1.1, 1.5)
+        data = outcome.bound.data
+        if self.gain is None and not self.hurries:
+            return not self._limits.unmet(step, first)
+        if self.gain is None and parallel.anywhere(data.cells.comm, data.metric.stretched):
+            return True
         # The first mesh can gain far less than later ones, and a leap costs more than a trial.
-        return not self._limits.unmet(step, max(margin * self.gain, self.hurries * usual))
+        reach = max(margin * self._expected_gain(outcome), self.hurries * least)
+        return not self._limits.unmet(step, reach)
 
     def learn(self, before: Step, after: Step, names: Sequence[str | None]) -> None:
         """Note what sharpening gained for some goals."""
@@ -62,13 +72,11 @@ class Planner:
         count, power = len(indicators), 1 if outcome.intervals else 2
         shares = np.empty((data.cells.count, count, 2))
         scales = np.empty((count, 2))
-        wanted = np.ones(count)
+        wanted, gain = np.ones(count), self._expected_gain(outcome)
         for goal, (name, (dual, balance)) in enumerate(zip(indicators, outcome.parts, strict=True)):
             shares[:, goal, 0], shares[:, goal, 1] = (indicators[name] ** 2 - dual).clip(0), dual
             scales[goal] = balance, 1 / balance
             if name in names:
-                wanted[goal] = (
-                    _AIM * min((self.gain or 1) / limits.excess(default, name), 1) ** power
-                )
+                wanted[goal] = _AIM * min(gain / limits.excess(default, name), 1) ** power
         found = forecast(data.cells, data.degrees.cell, shares, scales, wanted, leap)
         return Plan(marked, found, self.gain)
