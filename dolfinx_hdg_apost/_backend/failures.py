@@ -18,7 +18,7 @@ from mpi4py import MPI
 import numpy as np
 
 from . import compat
-from .locks import guarded
+from .parallel import over_ranks
 
 # Seconds for which a rank that failed waits for others that may be blocked by its absence.
 _PATIENCE = 10.0
@@ -45,7 +45,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         yield
     except BaseException as caught:
         error = caught
-    first = guarded(comm).allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    first = over_ranks(comm, comm.size if error is None else comm.rank, MPI.MIN)
     if first < comm.size:
         copy = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
         raise error if error is not None and comm.rank == first else copy

@@ -13,9 +13,15 @@ from .locks import guarded
 Array = np.ndarray
 
 
+def over_ranks(comm: MPI.Comm, value: Any, op: MPI.Op = MPI.SUM) -> Any:
+    """Return one number reduced over the ranks. Collective."""
+    # mpi4py pickles the value even on one rank, which shows on small meshes.
+    return comm.allreduce(value, op) if guarded(comm).size > 1 else value
+
+
 def total(comm: MPI.Comm, values: Array | float) -> float:
     """Return the sum of all entries on all ranks. Collective."""
-    return guarded(comm).allreduce(float(np.add.reduce(values, None)))
+    return over_ranks(comm, float(np.add.reduce(values, None)))
 
 
 def mean(comm: MPI.Comm, values: Array, weights: Array) -> float:
@@ -25,17 +31,17 @@ def mean(comm: MPI.Comm, values: Array, weights: Array) -> float:
 
 def norm(comm: MPI.Comm, values: Array) -> float:
     """Return the Euclidean norm of all entries on all ranks. Collective."""
-    return guarded(comm).allreduce(float(np.vdot(values, values))) ** 0.5
+    return over_ranks(comm, float(np.vdot(values, values))) ** 0.5
 
 
 def largest(comm: MPI.Comm, values: Array | float) -> float:
     """Return the largest entry on any rank, or 0 if none is positive. Collective."""
-    return guarded(comm).allreduce(float(np.maximum.reduce(values, None, initial=0)), MPI.MAX)
+    return over_ranks(comm, float(np.maximum.reduce(values, None, initial=0)), MPI.MAX)
 
 
 def anywhere(comm: MPI.Comm, flags: Array | bool) -> bool:
     """Return whether any entry on any rank is set. Collective."""
-    return guarded(comm).allreduce(bool(np.count_nonzero(flags)), MPI.LOR)
+    return over_ranks(comm, bool(np.count_nonzero(flags)), MPI.LOR)
 
 
 def reduced(comm: MPI.Comm, values: Array | list, op: MPI.Op = MPI.SUM) -> Array:

@@ -48,6 +48,20 @@ def mark(indicators: fem.Function, theta: float = 0.5) -> npt.NDArray[np.int32]:
     return largest_share(indicators.function_space.mesh.comm, values, theta)
 
 
+def _threshold(comm: Any, ascending: parallel.Array, tails: parallel.Array, goal: float) -> float:
+    """Return the largest indicator from which on the squares sum to the goal. Collective."""
+    if comm.size == 1:
+        return ascending[np.count_nonzero(tails[1:-1] >= goal)]
+    # Positive floats are ordered like their bit patterns, so this search ends on an indicator.
+    low, high = 0, int(np.float64(1).view(np.int64)) + 1
+    while high - low > 1:
+        trials = np.arange(low, high, max((high - low) // 256, 1))
+        sums = parallel.reduced(comm, tails[np.searchsorted(ascending, trials.view(np.float64))])
+        last = int(np.flatnonzero(sums >= goal).max(initial=0))
+        low, high = int(trials[last]), int(trials[last + 1]) if last + 1 < len(trials) else high
+    return np.int64(low).view(np.float64)
+
+
 def largest_share(comm: Any, values: parallel.Array, theta: float) -> npt.NDArray[np.int32]:
     """Do the same for the indicators of the owned cells. Collective."""
     top = parallel.largest(comm, values)
@@ -56,14 +70,7 @@ def largest_share(comm: Any, values: parallel.Array, theta: float) -> npt.NDArra
     ascending = np.sort(values / top)
     tails = np.append(np.cumsum(np.square(ascending[::-1]))[::-1], 0)
     goal = theta * parallel.total(comm, tails[0]) * (1 - 1e-11)
-    # Positive floats are ordered like their bit patterns, so this search ends on an indicator.
-    low, high = 0, int(np.float64(1).view(np.int64)) + 1
-    while high - low > 1:
-        trials = np.arange(low, high, max((high - low) // 256, 1))
-        sums = parallel.reduced(comm, tails[np.searchsorted(ascending, trials.view(np.float64))])
-        last = int(np.flatnonzero(sums >= goal).max(initial=0))
-        low, high = int(trials[last]), int(trials[last + 1]) if last + 1 < len(trials) else high
-    threshold = np.int64(low).view(np.float64)
+    threshold = _threshold(comm, ascending, tails, goal)
     return np.flatnonzero(values / top >= threshold * (1 - _TIE)).astype(np.int32)
 
 
