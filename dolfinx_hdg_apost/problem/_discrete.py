@@ -156,7 +156,7 @@ class DiscreteData:
 
         # Data that are all round-off, like the Laplacian of a harmonic function, are judged
         # against the flux that the other data drive.
-        softest = cells.comm.allreduce(self.metric.size.min(initial=np.inf), MPI.MIN)
+        softest = parallel.over_ranks(cells.comm, self.metric.size.min(initial=np.inf), MPI.MIN)
         levels, area = other.dirichlet_trace[:, 0], self.dirichlet.measure
         levels = np.abs(levels - parallel.mean(cells.comm, levels, area))
         flux = softest * parallel.mean(cells.comm, levels, area) / cells.extent
