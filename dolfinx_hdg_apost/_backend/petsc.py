@@ -13,8 +13,7 @@ import numpy as np
 
 from . import parallel
 from .failures import Vote
-from .locks import guarded
-from .parallel import Array
+from .parallel import Array, over_ranks
 
 _numbers = itertools.count()
 
@@ -49,7 +48,7 @@ class Scope:
 def create_square(scope: Scope, comm: MPI.Comm, lengths: Array, block: int = 1) -> PETSc.Mat:
     """Return a square matrix whose rows of blocks have at most these lengths. Collective."""
     owned = len(lengths) * block
-    total = guarded(comm).allreduce(owned)
+    total = over_ranks(comm, owned)
     limits, lengths = (owned, total - owned), (block * lengths).repeat(block)
     nonzeros = tuple(lengths.clip(max=limit).astype(PETSc.IntType) for limit in limits)
     sizes = ((owned, PETSc.DETERMINE),) * 2

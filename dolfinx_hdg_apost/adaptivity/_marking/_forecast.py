@@ -42,7 +42,7 @@ class Plan(NamedTuple):
 
     marked: Array
     forecast: Forecast | None = None
-    gain: float | None = None  # The factor from sharpening on which the targets count.
+    gain: float | None = None  # What sharpening last gained, or None before the first trial.
 
 
 def _cold(cells: Cells, errors: Array, rates: Array) -> Array:
@@ -118,7 +118,7 @@ class Leap:
         for _ in range(_MOST_LEVELS):
             cells, ends = self._cells, self._ends(theta)
             marked, count = np.flatnonzero(ends.any(axis=1)), cells.index_map.size_global
-            more = _OFFSPRING[cells.dim] * parallel.over_ranks(cells.comm, len(marked))
+            more = _OFFSPRING[cells.dim] * parallel.total(cells.comm, len(marked))
             if whole and (not 0 < more <= most - count or too_small(cells, marked)):
                 break
             self._follow(refinement := Refinement(cells, marked, ends))
