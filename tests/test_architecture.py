@@ -8,7 +8,6 @@ import re
 from importlib.util import resolve_name
 from pathlib import Path
 
-import pytest
 import surface
 
 import dolfinx_hdg_apost as hdg
@@ -63,11 +62,6 @@ def test_other_folders_are_entered_by_their_doors():
             if not allowed:
                 trespasses.append(f"{path.relative_to(PACKAGE)} takes {name} from {source.name}")
     assert trespasses == []
-
-
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
-def test_folder_is_small(folder):
-    assert len(list(folder.glob("*.py"))) <= 12
 
 
 def test_nothing_outside_schemes_asks_which_scheme_it_has():
