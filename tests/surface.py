@@ -27,7 +27,11 @@ def members(name, kind):
     yield from (f"{name} is a {base.__name__}" for base in kind.__mro__[1:-1])
     if name not in RESULTS and not issubclass(kind, Exception | tuple):
         yield from arguments(name, kind)
-    names = {*vars(kind), *re.findall(r"self\.(\w+)(?:[:,]| =)", inspect.getsource(kind))}
+    own = [base for base in kind.__mro__ if base.__module__.startswith(hdg.__name__)]
+    names = {
+        *(name for base in own for name in vars(base)),
+        *re.findall(r"self\.(\w+)(?:[:,]| =)", inspect.getsource(kind)),
+    }
     if dataclasses.is_dataclass(kind):
         names |= {field.name for field in dataclasses.fields(kind)}
     for member in sorted(n for n in names if not n.startswith("_")):

@@ -44,5 +44,5 @@ def test_printed_bounds_hold_an_error_that_they_meet_to_all_digits(error):
 
 def test_a_step_prints_its_bound_rounded_up():
     counts = dict.fromkeys(["number", "cells", "dofs", "trace_dofs", "iterations"], 1)
-    step = hdg.Step(**counts, bound=1.0004, hdg_bound=2, guaranteed=True, seconds=0)
+    step = hdg.Step(**counts, bound=1.0004, hdg_bound=2, status="proven", seconds=0)
     assert "bound 1.001e+00" in str(step) and "1.001e+00" in str(hdg.History([step]))

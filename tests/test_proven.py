@@ -54,7 +54,7 @@ def test_each_sampled_datum_is_named_and_gives_nearly_the_proven_result(datum):
     for result in proven:
         assert result.proven and result.assumptions == () and "(guaranteed, proven)" in str(result)
     for result in sampled:
-        assert result.guaranteed and not result.proven and "not proven" in str(result)
+        assert not result.guaranteed and not result.proven and "(estimated)" in str(result)
         assert [text.partition(" was sampled")[0] for text in result.assumptions] == [NAMES[datum]]
     assert proven[0].bound == pytest.approx(sampled[0].bound, rel=0.02)
     assert proven[1].half_width == pytest.approx(sampled[1].half_width, rel=0.05)
@@ -67,18 +67,26 @@ def test_sampled_weight_shows_in_the_enclosure_and_the_history(shared_path):
         result = hdg.adapt(problem, hdg.Primal(1), goal=goal, max_steps=2, progress=False)
         assert result.estimate.proven and result.enclosure.proven == is_proven
         assert [step.proven for step in result.history] == [is_proven] * 2
-        assert ("not proven" in str(result.history)) != is_proven
+        assert ("estimated" in str(result.history)) != is_proven
         result.history.to_csv(path := shared_path / f"{is_proven}.csv")
         rows = csv.DictReader(path.read_text().splitlines())
-        assert [row["proven"] for row in rows] == [str(is_proven)] * 2
+        words = [str(is_proven), str(is_proven), "proven" if is_proven else "estimated"]
+        assert [[row[c] for c in ("guaranteed", "proven", "status")] for row in rows] == [words] * 2
     assert result.enclosure.assumptions[0].startswith("weight was sampled")
 
 
-def test_singularity_is_sampled_near_its_point_only():
-    problem = hdg.Problem(distorted_mesh(2, 4), source=lambda x: np.hypot(x[0], x[1]) ** -0.5)
-    estimate = hdg.estimate(hdg.solve(problem, hdg.Primal(1)))
-    assert estimate.guaranteed and not estimate.proven
-    assert "on small pieces near (0." in estimate.assumptions[0]
+@pytest.mark.parallel
+@pytest.mark.parametrize("goal", [None, hdg.Integral()], ids=["bound", "integral"])
+def test_sampled_run_stops_at_its_tolerance_and_is_not_converged(goal, shared_path):
+    problem = hdg.Problem(distorted_mesh(2, 2), source=untraceable(wave))
+    result = hdg.adapt(problem, hdg.Primal(2), goal=goal, tol=1e-2, progress=False)
+    found = result.enclosure or result.estimate
+    assert (result.enclosure.half_width if goal else result.estimate.bound) <= 1e-2
+    assert len(result.history) < 8 and "only by an estimate" in result.reason
+    assert found.status == "estimated" and not (result.converged or found.guaranteed)
+    result.to_csv(path := shared_path / "result.csv")
+    (row,) = csv.DictReader(path.read_text().splitlines())
+    assert (row["status"], row["guaranteed"], row["proven"]) == ("estimated", "False", "False")
 
 
 class Changing:
@@ -109,15 +117,15 @@ def test_solution_remembers_callables_functions_and_constants(datum):
 
 
 @pytest.mark.parametrize("datum", NAMES)
-def test_sampled_callable_that_changes_loses_the_guarantee_until_it_is_restored(datum):
+def test_sampled_callable_that_changes_loses_its_estimate_until_it_is_restored(datum):
     changing = Changing()
     problem = problem_with(distorted_mesh(2, 2), **{datum: untraceable(changing)})
     solution, changing.level = hdg.solve(problem, hdg.Primal(1)), 1 + 1e-9
     for result in results(solution):
-        assert not result.guaranteed and not result.proven
+        assert result.status == "NOT guaranteed"
         assert result.notes[0].startswith(f"{NAMES[datum]} has changed since the solve")
     changing.level = 1.0
-    assert all(result.guaranteed for result in results(solution))
+    assert all(result.status == "estimated" for result in results(solution))
 
 
 @pytest.mark.parametrize(("origin", "level"), [(0.0, 293.15), (2.0**22, 0.0), (2.0**22, 293.15)])
@@ -191,9 +199,8 @@ def test_polar_formula_that_is_continuous_has_no_jump():
     def g(x):
         return np.hypot(x[0] - 0.37, x[1]) * np.cos(np.arctan2(x[1], x[0] - 0.37))
 
-    assert hdg.estimate(
-        hdg.solve(hdg.Problem(distorted_mesh(2, 1), dirichlet=g), hdg.Primal(1))
-    ).guaranteed
+    solution = hdg.solve(hdg.Problem(distorted_mesh(2, 1), dirichlet=g), hdg.Primal(1))
+    assert not hdg.estimate(solution).notes
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -227,11 +234,11 @@ BOUNDED = {
 
 
 @pytest.mark.parametrize("name", BOUNDED)
-def test_bounded_coefficient_keeps_the_guarantee(name):
+def test_bounded_coefficient_is_proven_or_estimated(name):
     a, is_provable = BOUNDED[name]
     problem = hdg.Problem(mesh.create_unit_square(COMM, 8, 8), source=1.0, coefficient=a)
     estimate = hdg.estimate(hdg.solve(problem, hdg.Primal(2)))
-    assert estimate.guaranteed and estimate.proven >= is_provable, estimate
+    assert not estimate.notes and estimate.proven >= is_provable, estimate
 
 
 def test_function_of_another_mesh_with_the_same_ufl_domain_is_refused():

@@ -12,6 +12,7 @@ import numpy as np
 from .._backend import Array, Fetcher, compat, parallel, stage
 from .._simplex import Cells, Points, Simplices, reference, sorted_vertices
 from ..data import Projection
+from ..estimators import status_of
 from ..goals import functional_of
 from ..problem import PointValue, Transfer, is_ghosted, members, statement_of
 from ..schemes import Discretization, discretize, method_of
@@ -132,6 +133,13 @@ def _keys(cells: Cells) -> Array:
     return keys
 
 
+def _step(stored: dict[str, Any], proven: bool, outputs: Sequence) -> Step:
+    """Return a step of the history. One that is stored as `guaranteed` may be estimated."""
+    entries: dict[str, Any] = dict(stored, outputs=tuple(map(tuple, outputs)))
+    status = status_of(entries.pop("guaranteed"), () if proven else ["sampled"])
+    return Step(**entries, status=status)
+
+
 class _Restoration(Transfer):
     """A stored mesh, whose cells have their parents in the first mesh.
 
@@ -208,11 +216,7 @@ class Checkpoint:
                 forecast = Forecast(*restoration.stored("forecast")[:count].swapaxes(0, 1))
                 plan = Plan(marked, forecast, record["gain"])
         more = record.get("proven", repeat(False)), record.get("outputs", repeat(()))
-        steps = [
-            Step(**step, proven=proven, outputs=tuple(map(tuple, outputs)))
-            for step, proven, outputs in zip(record["history"], *more, strict=False)
-        ]
-        return task, steps, plan
+        return task, list(map(_step, record["history"], *more)), plan
 
     @stage("checkpoint")
     def save(self, task: Task, history: Sequence[Step], plan: Plan | None) -> None:
@@ -228,7 +232,10 @@ class Checkpoint:
         if plan is not None:
             arrays["marked"] = np.bincount(plan.marked, minlength=cells.count).astype(np.int8)
         steps = [asdict(step) for step in history]
-        more: dict[str, Any] = {n: [step.pop(n) for step in steps] for n in ("proven", "outputs")}
+        more: dict[str, Any] = {"proven": [step.proven for step in history]}
+        more["outputs"] = [step.pop("outputs") for step in steps]
+        for step in steps:
+            step["guaranteed"] = step.pop("status") != "NOT guaranteed"
         if plan is not None and plan.forecast is not None:
             arrays["forecast"], more["gain"] = np.stack(plan.forecast, axis=1), plan.gain
         version = 1 if cells.is_plain else 2

@@ -5,11 +5,12 @@ import os
 from dataclasses import dataclass
 
 from .._backend import format_interval, format_upper
+from ..estimators import Rated, Status
 from ._tables import format_html, format_table, printable, write_csv
 
 
 @dataclass(frozen=True, kw_only=True)
-class Step:
+class Step(Rated):
     """The record of one solve and estimate. `str` gives the progress line.
 
     Attributes:
@@ -19,13 +20,12 @@ class Step:
         trace_dofs: The latter alone, which make up the global system.
         bound: η.
         hdg_bound: η_HDG.
-        guaranteed: Whether the bounds hold, and the interval if there is one.
+        status: The weakest of the intervals, or else that of the bounds.
         iterations: Of the linear solver.
         seconds: Wall time of the solve and the estimate, on the slowest rank.
         lower_bound: That of a sharp estimate, or None.
         value: The midpoint of the goal's interval, or None.
         half_width: Half of its width, or None.
-        proven: Whether they are guaranteed, and no datum was merely sampled.
         outputs: For a dict of goals, the name, the midpoint and the half-width of each.
     """
 
@@ -35,13 +35,12 @@ class Step:
     trace_dofs: int
     bound: float
     hdg_bound: float
-    guaranteed: bool
+    status: Status
     iterations: int
     seconds: float
     lower_bound: float | None = None
     value: float | None = None
     half_width: float | None = None
-    proven: bool = False
     outputs: tuple[tuple[str, float, float], ...] = ()
 
     def __str__(self) -> str:
@@ -78,7 +77,7 @@ def table_row(step: Step) -> dict[str, str]:
         "widest": widest,
         "iterations": str(step.iterations),
         "seconds": f"{step.seconds:.2f}",
-        "note": "" if step.proven else "not proven" if step.guaranteed else "not guaranteed",
+        "note": "" if step.proven else step.status.lower(),
     }
 
 
@@ -97,6 +96,7 @@ class History(tuple[Step, ...]):
         It has all digits. The file appears whole or not at all, so one rank may call this, or all.
         """
         names = [field.name for field in dataclasses.fields(Step) if field.name != "outputs"]
+        names += ["guaranteed", "proven"]
         goals = [name for step in self[:1] for name, *_ in step.outputs]
         head = names + [f"{part} of {name}" for name in goals for part in ("value", "half_width")]
         lines = [

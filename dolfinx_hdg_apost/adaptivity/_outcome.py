@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._backend import Array, parallel
-from ..estimators import Certifier, Enclosure, Estimate, Interval, enclosure_of
+from ..estimators import Certifier, Enclosure, Estimate, Interval, enclosure_of, status_of
 from ..problem import statement_of
 from ..schemes import count_unknowns
 from ..solver import CondensedSystem, Solution, Solved
@@ -98,10 +98,10 @@ class Outcome:
         named = (
             (name, e.value, e.half_width) for name, e in self.intervals.items() if name is not None
         )
-        guaranteed = not self.notes if self.intervals else last.guaranteed
+        is_covered = not self.notes if self.intervals else last.guaranteed
         # Where Dirichlet data jump, outputs are certified though the energy error is infinite.
-        is_infinite = guaranteed and not last.guaranteed
-        is_sampled = any(found.assumptions for found in self.intervals.values())
+        is_infinite = is_covered and not last.guaranteed
+        assumptions = [text for e in self.intervals.values() or [last] for text in e.assumptions]
         return Step(
             number=number,
             cells=cells.index_map.size_global,
@@ -109,8 +109,7 @@ class Outcome:
             trace_dofs=trace_dofs,
             bound=math.inf if is_infinite else last.bound,
             hdg_bound=math.inf if is_infinite else last.hdg_bound,
-            guaranteed=guaranteed,
-            proven=guaranteed and not is_sampled and (is_infinite or not last.assumptions),
+            status=status_of(is_covered, assumptions),
             iterations=self._iterations,
             seconds=parallel.largest(cells.comm, time.perf_counter() - start),
             lower_bound=last.lower_bound,

@@ -11,10 +11,6 @@ from ._history import History
 from ._tables import Rows, format_html, format_table, printable, write_csv
 
 
-def _status(result: Enclosure | Estimate) -> str:
-    return "proven" if result.proven else "guaranteed" if result.guaranteed else "NOT guaranteed"
-
-
 @dataclass(frozen=True, kw_only=True)
 class Result:
     """What `adapt` returns. It prints as a table of intervals, and shows as one in Jupyter.
@@ -42,7 +38,7 @@ class Result:
         if self.enclosures or self.enclosure:
             return {"goal": self.enclosure} if self.enclosure else self.enclosures
         found = self.estimate
-        notes = () if found.guaranteed else found.notes
+        notes = found.notes if found.status == "NOT guaranteed" else ()
         return {
             "energy error": Enclosure(
                 found.lower_bound or 0.0, found.bound, notes, found.assumptions
@@ -58,7 +54,7 @@ class Result:
                 )
             )
             | dict(zip(("at least", "at most"), format_ends(e.lower, e.upper), strict=True))
-            | {"status": _status(e)}
+            | {"status": e.status}
             for name, e in self._outputs().items()
         ]
 
@@ -84,6 +80,6 @@ class Result:
         The file appears whole or not at all, so one rank may call this, or all of them. A name
         that a spreadsheet would run as a formula gets an apostrophe in front.
         """
-        columns = "lower", "value", "upper", "half_width", "guaranteed", "proven"
+        columns = "lower", "value", "upper", "half_width", "guaranteed", "proven", "status"
         lines = [[name, *(getattr(e, c) for c in columns)] for name, e in self._outputs().items()]
         write_csv(path, [["output", *columns], *lines])

@@ -151,7 +151,7 @@ class Run:
                 return None
             self._sharpen(outcome)
             verdict = f"The next mesh would exceed max_dofs={self.limits.max_dofs}."
-        converged = self.limits.is_met(self.history[-1])
+        converged = self.history[-1].proven and self.limits.is_met(self.history[-1])
         reason, enclosures = " ".join([verdict, *outcome.notes]), outcome.enclosures()
         self._report(comm, str(self.history[-1]) + ("" if converged else f"  {reason}"))
         return Result(

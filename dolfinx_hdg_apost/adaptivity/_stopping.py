@@ -95,8 +95,8 @@ class Limits:
         return size / (limit if limit > 0 else self._rtol.get(name, 1e-3) * size)
 
     def is_met(self, step: Step) -> bool:
-        """Return whether a step meets all tolerances with a guarantee."""
-        return step.guaranteed and not self.unmet(step)
+        """Return whether a step meets all tolerances, with a proof or an estimate."""
+        return step.status != "NOT guaranteed" and not self.unmet(step)
 
     def may_be_met(self, step: Step) -> bool:
         """Return the same for a stored step, of which the energy is not known."""
@@ -121,9 +121,12 @@ class Limits:
         what = "half-width" if intervals else "bound"
         if self.is_met(step):
             limit = " or ".join(["tol"] * bool(self._tol) + ["rtol"] * bool(self._rtol))
+            limit += "" if step.proven else ", but only by an estimate"
             return f"{'Each' if step.outputs else 'The'} {what} is below {limit}."
         what += f" of {unmet[0]!r}" if unmet and step.outputs else ""
-        stuck = len(recent) == _PATIENCE and not any(self.unmet(s) or s.guaranteed for s in recent)
+        stuck = len(recent) == _PATIENCE and not any(
+            self.unmet(s) or self.is_met(s) for s in recent
+        )
         if stuck or (unmet and not hopeful and not np.isfinite(sizes(step)[unmet[0]])):
             return f"The {what} is not guaranteed, and refinement does not change that."
         if unmet and not hopeful:

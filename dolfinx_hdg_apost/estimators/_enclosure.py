@@ -17,26 +17,26 @@ from ..problem import Goal, named_goals, statement_of
 from ..solver import Solution, solved_of
 from ._certifier import Certifier
 from ._encloser import Interval
-from ._estimate import check_sharp, status
+from ._estimate import check_sharp
+from ._status import Rated, status_of
 
 
-class Enclosure:
+class Enclosure(Rated):
     """An interval that holds the exact value of an output, as `enclose` returns it.
 
     The numbers are the same on every rank. `x in enclosure` asks whether it holds a number. The
-    operators + − * / take numbers and other enclosures, and round outward. Their result is as
-    guaranteed and proven as its weakest part.
+    operators + − * / take numbers and other enclosures, and round outward. Their result has the
+    status of its weakest part.
 
     Attributes:
         lower: If `guaranteed`, the output is at least this.
         value: The midpoint, which is the best estimate.
         upper: If `guaranteed`, the output is at most this.
         half_width: The most by which `value` can be wrong.
-        guaranteed: Whether all data were resolved and the interval is finite.
-        notes: Why not, one sentence for each cause.
-        proven: Whether it is guaranteed and no datum was merely sampled. It is then a theorem, up
-            to round-off.
-        assumptions: One sentence for each datum that was sampled, with its name and why.
+        status: "proven", "estimated" or "NOT guaranteed". `proven` and `guaranteed` are true for
+            the first alone.
+        notes: Why it is not guaranteed, one sentence for each cause.
+        assumptions: Why it is estimated: one sentence for each datum that was sampled.
         indicators: A DG0 Function for `mark`, whose squares sum to a finite `half_width`. The
             result of arithmetic has None.
     """
@@ -54,14 +54,13 @@ class Enclosure:
         reach = max(upper - self.value, self.value - lower) if is_finite else math.inf
         self.half_width: float = math.nextafter(reach, math.inf) if reach else 0.0
         self.notes: tuple[str, ...] = notes
-        self.guaranteed: bool = not notes
         self.assumptions: tuple[str, ...] = assumptions
-        self.proven: bool = self.guaranteed and not assumptions
+        self.status = status_of(not notes, assumptions)
         self.indicators: fem.Function | None = None
 
     def __str__(self) -> str:
         interval = format_interval(self.value, self.half_width)
-        first = f"{interval} ({status(self.guaranteed, self.proven)})"
+        first = f"{interval} ({self._verdict()})"
         return "\n".join([first, *self.notes, *self.assumptions])
 
     def __repr__(self) -> str:

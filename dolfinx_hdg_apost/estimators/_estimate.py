@@ -15,11 +15,12 @@ from ..problem import DiscreteData, statement_of
 from ..solver import Solution, solved_of
 from ._bound import Bound
 from ._certifier import Certifier
+from ._status import Rated, status_of
 
 _CELLWISE = "indicators", "conforming", "nonconforming", "jump"
 
 
-class Estimate:
+class Estimate(Rated):
     """A bound on the error of a solution, as `estimate` or `certify` returns it.
 
     The numbers are the same on every rank. The Functions are DG0, with one value a cell.
@@ -28,12 +29,11 @@ class Estimate:
         bound: η. If `guaranteed`, the energy norm of the error is at most this.
         hdg_bound: η_HDG, which bounds the HDG norm of the error.
         lower_bound: With `sharp=True`, a number that the error is at least. Otherwise None.
-        guaranteed: Whether all data were resolved, so that the bounds hold.
-        notes: Why not, one sentence for each cause, and whether given Functions miss their scheme
-            or the Dirichlet data.
-        proven: Whether they are guaranteed and no datum was merely sampled. They are then a
-            theorem, up to round-off.
-        assumptions: One sentence for each datum that was sampled, with its name and why.
+        status: "proven", "estimated" or "NOT guaranteed". `proven` and `guaranteed` are true for
+            the first alone.
+        notes: Why it is not guaranteed, and whether given Functions miss their scheme or the
+            Dirichlet data.
+        assumptions: Why it is estimated: one sentence for each datum that was sampled.
         contributions: The size of each term, by name. Their sum is at least `bound`.
         indicators: η_K, whose squares sum to η².
         conforming: η_CF,K.
@@ -47,10 +47,9 @@ class Estimate:
         self.bound: float = found.bound
         self.hdg_bound: float = found.hdg_bound
         self.lower_bound: float | None = found.lower_bound
-        self.guaranteed: bool = found.guaranteed
+        self.status = status_of(found.guaranteed, found.assumptions)
         self.notes: tuple[str, ...] = found.notes
         self.assumptions: tuple[str, ...] = found.assumptions
-        self.proven: bool = self.guaranteed and not self.assumptions
         self.contributions: Mapping[str, float] = MappingProxyType(found.contributions)
         self.indicators, self.conforming, self.nonconforming, self.jump = (
             functions.from_modes(found.data.cells, values[:, None], name)
@@ -103,19 +102,11 @@ class Estimate:
         return self._function("potential", "Lagrange")
 
     def __str__(self) -> str:
-        verdict = status(self.guaranteed, self.proven)
-        lines = [f"error bound {format_upper(self.bound, 4)} ({verdict})"]
+        lines = [f"error bound {format_upper(self.bound, 4)} ({self._verdict()})"]
         if self.lower_bound is not None:
             lines.append(f"lower bound {format_lower(self.lower_bound, 4)}")
         lines += [f"  {name:<12}{size:.2e}" for name, size in self.contributions.items() if size]
         return "\n".join([*lines, *self.notes, *self.assumptions])
-
-
-def status(guaranteed: bool, proven: bool) -> str:
-    """Return how sure a result is, in words."""
-    if not guaranteed:
-        return "NOT guaranteed"
-    return "guaranteed, proven" if proven else "guaranteed, not proven"
 
 
 def check_sharp(sharp: object) -> None:

@@ -126,7 +126,7 @@ def enclosure(history: Sequence[Step], name: str | None = None, *, ax: Any = Non
     ax.fill_between(dofs, offsets - widths, offsets + widths, alpha=0.25, linewidth=0)
     for sign in (-1, 1):
         ax.plot(dofs, offsets + sign * widths, "o-", color="C0", markersize=3)
-    what = "guaranteed interval" if name is None else f"interval of {_text(name)}"
+    what = "interval" if name is None else f"interval of {_text(name)}"
     return _label(ax, "all unknowns", f"{what}, less {values[-1]:.9g}")
 
 
