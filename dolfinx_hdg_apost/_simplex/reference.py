@@ -4,6 +4,8 @@ Points are barycentric. A polynomial is stored by its *modes*: its coefficients 
 hierarchical Legendre basis, scaled so that the mean of φ_i φ_j is δ_ij. Mode 0 is the mean,
 and an L² projection to a lower degree is a truncation. Arrays of modes have the shape
 (simplices, *components, modes).
+
+The tables are computed in doubled digits, so that each entry is off by its own rounding alone.
 """
 
 from functools import cache, reduce
@@ -14,7 +16,8 @@ import basix
 import numpy as np
 
 from .._backend import Array
-from . import dense
+from . import dense, jacobi
+from .doubled import Doubled, stack
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 EPS = float(np.finfo(np.float64).eps)
@@ -120,34 +123,51 @@ def rule_type(dim: int, degree: int) -> basix.QuadratureType:
 
 
 @cache
+def _rule(dim: int, degree: int) -> tuple[Doubled, Doubled]:
+    if rule_type(dim, degree) == basix.QuadratureType.gauss_jacobi:
+        return jacobi.rule(dim, degree)
+    points, weights = basix.make_quadrature(CELL_TYPES[dim], degree, rule_type(dim, degree))
+    points, weights = np.asarray(points), factorial(dim) * np.asarray(weights)
+    # Those are some units off in their last place, which one step of Newton's method mends.
+    columns = list(map(Doubled, points.T))
+    exact = stack([reduce(Doubled.__sub__, columns, Doubled(1)), *columns], 1)
+    misses = (jacobi.basis(degree, exact) @ weights[:, None] - np.eye(size(dim, degree), 1)).high
+    kind = basix.PolysetType.standard
+    tables = basix.polynomials.tabulate_polynomial_set(CELL_TYPES[dim], kind, degree, 1, points)
+    slopes = np.hstack(list(tables * weights)) / factorial(dim) ** 0.5
+    normal = slopes @ slopes.T + 1e-12 * np.eye(len(slopes))
+    growth, *moves = (-slopes.T @ np.linalg.solve(normal, misses)).reshape(dim + 1, -1)
+    return exact + np.transpose(moves) @ hat_gradients(dim).T, Doubled(weights, weights * growth)
+
+
+@cache
 def rule(dim: int, degree: int) -> tuple[Array, Array]:
     """Return the points, and weights that sum to 1, of a rule exact to a degree."""
-    points, weights = basix.make_quadrature(CELL_TYPES[dim], degree, rule_type(dim, degree))
-    return _barycentric(np.asarray(points)), np.asarray(weights) / np.sum(weights)
+    points, weights = _rule(dim, degree)
+    return points.high, weights.high
 
 
 @cache
 def at_rule(dim: int, degree: int, rule_degree: int) -> Array:
     """Return the matrix, (modes, q), from modes to values at a rule's points."""
-    return basis(degree, rule(dim, rule_degree)[0]).T
+    points = _rule(dim, rule_degree)[0]
+    parts = dense.batches(len(points.high), size(dim, degree))
+    return np.hstack([jacobi.basis(degree, points[part]).high for part in parts])
 
 
 @cache
 def projector(dim: int, degree: int, rule_degree: int) -> Array:
     """Return the matrix, (q, modes), from values at a rule's points to modes."""
-    points, weights = rule(dim, rule_degree)
-    return weights[:, None] * basis(degree, points)
+    return (rule(dim, rule_degree)[1] * at_rule(dim, degree, rule_degree)).T
 
 
 @cache
 def derivative(dim: int, degree: int) -> Array:
     """Return D, (dim, modes, modes), such that `modes @ D[i]` is ∂/∂X_i on the reference cell."""
-    points, _ = rule(dim, 2 * degree)
-    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.legendre
-    element = basix.create_element(family, CELL_TYPES[dim], degree, variant, discontinuous=True)
-    table = element.tabulate(1, np.ascontiguousarray(points[:, 1:]))[1:, :, :, 0]
-    result = table.transpose(0, 2, 1) @ projector(dim, degree, 2 * degree) / factorial(dim) ** 0.5
-    return snapped(result)
+    # By parts, the product of a mode's derivative with a lower mode is an integral over facets.
+    traces, degrees = _trace(dim, degree), jacobi.degrees(dim, degree)
+    products = traces @ traces.moved(lambda table: table.swapaxes(1, 2))
+    return _rounded((products[:1] - products[1:]) * dim) * (degrees[:, None] > degrees)
 
 
 def gradient(modes: Array, mapping: Array) -> Array:
@@ -160,9 +180,10 @@ def gradient(modes: Array, mapping: Array) -> Array:
 @cache
 def _times_hats(dim: int, degree: int) -> Array:
     """Return T, (dim + 1, modes, more modes), such that `modes @ T[i]` is the product with λ_i."""
-    points, _ = rule(dim, 2 * degree + 2)
-    table = points.T[:, None] * basis(degree, points).T
-    return snapped(table @ projector(dim, degree + 1, 2 * degree + 2))
+    points, weights = jacobi.rule(dim, 2 * degree + 2)
+    values = jacobi.basis(degree + 1, points)
+    lower, tests = values[: size(dim, degree)], (values * weights).moved(np.transpose)
+    return np.array([_rounded(lower * points[:, i] @ tests) for i in range(dim + 1)])
 
 
 def weighed(modes: Array, weights: Array) -> Array:
@@ -208,15 +229,26 @@ def snapped(matrix: Array) -> Array:
     return np.where(np.abs(matrix) < 1e-13 * max(np.abs(matrix).max(), 1), 0.0, matrix)
 
 
+def _rounded(table: Doubled) -> Array:
+    """Return the nearest floats to some moments, with their exact zeros."""
+    return np.where(np.abs(table.high) < 2.0**-64, 0.0, table.high)
+
+
+@cache
+def _trace(dim: int, degree: int) -> Doubled:
+    """Return the modes of the basis on each facet, (facets, modes, facet modes)."""
+    if dim == 1:
+        return jacobi.basis(degree, Doubled(np.eye(2)[::-1])).moved(lambda ends: ends.T[..., None])
+    (points, weights), corners = jacobi.rule(dim - 1, 2 * degree), entities(dim, dim - 1)
+    on_facets = points.moved(lambda local: np.vstack(local @ np.eye(dim + 1)[corners]))
+    values = jacobi.basis(degree, on_facets).moved(lambda v: np.array(np.hsplit(v, dim + 1)))
+    return values @ (jacobi.basis(degree, points) * weights).moved(np.transpose)
+
+
 @cache
 def trace(dim: int, degree: int, facet_degree: int) -> Array:
     """Return T, (facets, modes, facet modes), such that `modes @ T[F]` is P_M on facet F."""
-    points, _ = rule(dim - 1, degree + facet_degree)
-    on_facets = points @ np.eye(dim + 1)[entities(dim, dim - 1)]
-    table = basis(degree, on_facets).transpose(0, 2, 1)
-    result = snapped(table @ projector(dim - 1, facet_degree, degree + facet_degree))
-    result[:, 0, 0] = 1
-    return result
+    return resized(_rounded(_trace(dim, degree)), size(dim - 1, facet_degree))
 
 
 def on_facets(modes: Array, dim: int, facet_degree: int) -> Array:
@@ -234,15 +266,27 @@ def lagrange(dim: int, degree: int) -> basix.finite_element.FiniteElement:
 
 @cache
 def nodes(dim: int, degree: int) -> Array:
-    """Return the Lagrange nodes. Those on a facet have an exact zero for its opposite vertex."""
+    """Return the Lagrange nodes. Those on a facet have an exact zero for its opposite vertex.
+
+    There, coordinates that differ by round-off are made equal, so that neighbours share nodes.
+    """
     points = _barycentric(np.asarray(lagrange(dim, degree).points))
-    return np.where(np.abs(points) < 1e-13, 0.0, points)
+    points[np.abs(points) < 1e-13] = 0
+    values = np.sort(points[outer := (points == 0).any(axis=1)], axis=None)
+    first, last = (np.searchsorted(values, points[outer] + gap) for gap in (-1e-13, 1e-13))
+    points[outer] = values[(first + last) // 2]
+    return points
+
+
+@cache
+def _at_nodes(dim: int, degree: int) -> Doubled:
+    return jacobi.basis(degree, Doubled(nodes(dim, degree)))
 
 
 @cache
 def interpolator(dim: int, degree: int) -> Array:
     """Return the matrix, (nodes, modes), from values at the Lagrange nodes to modes."""
-    return np.linalg.inv(basis(degree, nodes(dim, degree)).T)
+    return _at_nodes(dim, degree).inverse().high
 
 
 @cache
@@ -262,7 +306,7 @@ def from_nodes(values: Array, dim: int) -> Array:
 def to_nodes(modes: Array, dim: int) -> Array:
     """Return the values at the Lagrange nodes, with no round-off from a large constant part."""
     degree = degree_of(dim, modes.shape[-1])
-    table = basis(degree, nodes(dim, degree)).T * (np.arange(modes.shape[-1]) > 0)[:, None]
+    table = _at_nodes(dim, degree).high * (np.arange(modes.shape[-1]) > 0)[:, None]
     values = apply(modes, table)
     values += modes[..., :1]
     return values
