@@ -10,12 +10,13 @@ from . import gallery
 from .adaptivity import CheckpointError, History, Result, Step, adapt, mark
 from .estimators import Enclosure, Estimate, certify, enclose, estimate
 from .output import plot, write
-from .problem import BoundaryFlux, Energy, Integral, Mean, PointValue, Problem
+from .problem import REST, BoundaryFlux, Energy, Integral, Mean, PointValue, Problem
 from .schemes import Mixed, Primal
 from .shapes import Circle, Cylinder, Sphere
 from .solver import ConvergenceError, Forms, Solution, Solver, create_forms, solve
 
 __all__ = [
+    "REST",
     "BoundaryFlux",
     "CheckpointError",
     "Circle",

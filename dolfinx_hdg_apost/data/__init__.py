@@ -1,10 +1,25 @@
 """Data of every kind: their values, ranges and integrals. Nothing here is public."""
 
 from . import boundary, projection
-from ._field import Field
-from ._graph import COMPARISONS, Formula, Node, apply, number, radial, terminal, to_ufl
+from ._field import Field, traced
+from ._graph import (
+    COMPARISONS,
+    Formula,
+    Node,
+    absolute,
+    angle,
+    apply,
+    maximum,
+    minimum,
+    number,
+    radial,
+    terminal,
+    to_ufl,
+)
 from ._map import Map, Scaling, dot
+from ._means import means
 from ._part import Datum, Part, PulledPart, Sample, scalar_part, with_samples
+from ._piecewise import Case, Piecewise
 from ._quadrature import (
     Leaves,
     Need,

@@ -12,6 +12,7 @@ from ._cancellation import CANCELLING, sizes
 from ._graph import Node, number
 from ._map import Map, Scaling
 from ._part import ChangedPart, Part, PulledPart
+from ._piecewise import Piecewise
 from ._snapshot import Fingerprint, frozen
 from ._terminals import Inputs
 
@@ -90,16 +91,23 @@ class Field:
 
         If it is not to be `traced`, callables stay as they are.
         """
-        given, inputs, parts, fingerprints = self.given or self.parts, self._read(cells), [], []
-        for index, part in enumerate(given):
+        given, inputs, fingerprints = self.given or self.parts, self._read(cells), []
+
+        def freeze(part: Any, index: int) -> Any:
+            if isinstance(part, Piecewise):
+                cases = [(c and freeze(c, index), f and freeze(f, index)) for c, f in part.cases]
+                return Piecewise(cases, inputs)
             if part.formula is not None and (part.formula.degree == 0 or not traced):
-                parts.append(part.with_formula(part.formula.substituted(inputs.read)))
-            elif not traced:
-                parts.append(part)
-            else:
-                on = Simplices.flagged(cells, self.origin == index)
-                parts.append(frozen(part, on, inputs, is_measured=self.scaling == "value"))
-                fingerprints += [Fingerprint(part, on)] if parts[-1].formula is None else []
+                return part.with_formula(part.formula.substituted(inputs.read))
+            if not traced:
+                return part
+            on = Simplices.flagged(cells, self.origin == index)
+            result = frozen(part, on, inputs, is_measured=self.scaling == "value")
+            if result.formula is None:
+                fingerprints.append(Fingerprint(part, on))
+            return result
+
+        parts = [freeze(part, index) for index, part in enumerate(given)]
         plain = Field(self.name, parts, self.origin, "value", given, parts, inputs, fingerprints)
         return plain.pulled_back(cells, self.scaling)
 
@@ -115,8 +123,7 @@ class Field:
         for kind in kinds:
             mine, mapping = self.plain, Map(cells, kind)
             if kind or (cells.radii is not None and scaling != "value"):
-                pairs = zip(self.plain, self.given, strict=True)
-                mine = [PulledPart(*pair, mapping, scaling, self.inputs) for pair in pairs]
+                mine = [PulledPart(part, mapping, scaling, self.inputs) for part in self.plain]
             used = [
                 part.degree for i, part in enumerate(mine, len(parts)) if not kind or i in choice
             ]
@@ -132,6 +139,14 @@ class Field:
         return replace(
             self, parts=[*self.parts, *parts], choice=choice, highest=[*self.highest, *highest]
         )
+
+    def where(self, condition: "Field", cells: Cells) -> "Field":
+        """Return a frozen field, but zero where another is. Collective."""
+        parts = [Piecewise([(c, f)], self.inputs) for c in condition.plain for f in self.plain]
+        is_set = (self.origin >= 0) & (condition.origin >= 0)
+        choice = np.where(is_set, condition.origin * len(self.plain) + self.origin, -1)
+        plain = Field(self.name, parts, choice, "value", parts, parts, self.inputs)
+        return plain.pulled_back(cells, self.scaling)
 
     def may_have_changed(self, cells: Cells) -> bool:
         """Return whether a frozen field would be another if it were frozen now. Collective."""
@@ -167,6 +182,11 @@ class Field:
                 )
             result[rows] = convert(part, some, values) if convert else values
         return result
+
+
+def traced(part: Part, on: Simplices) -> Part:
+    """Return a callable's part with the graph that it has now, if it has one. Collective."""
+    return frozen(part, on, Inputs(on.cells, ()), is_measured=False)
 
 
 def _inside(local: Array) -> Array:

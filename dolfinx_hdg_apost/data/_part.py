@@ -102,7 +102,8 @@ class Part:
         shape: () or that of a matrix.
         terminals: The terminals of the expression.
         formula: Its graph, or None for a callable that is not traced.
-        obstacle: Why it is not, to complete the sentence "It ...".
+        unread: The same before its Constants and Functions are read.
+        obstacle: Why it is not traced, to complete the sentence "It ...".
         degree: Its polynomial degree inside a cell, or infinity if no fixed rule will do.
         rounding: The round-off in the values of a polynomial.
     """
@@ -113,6 +114,7 @@ class Part:
         """Check a datum. Geometry of the meshes with the UFL ids `ancestors` is allowed."""
         self.name, self.obstacle, self.degree, self.rounding = name, "", np.inf, 0.0
         self.formula: Formula | None = None
+        self.unread: Formula | None = None
         self.shape: tuple[int, ...] = ()
         if callable(value) and not isinstance(value, uc.Expr | ufl.Form):
             self.value, self.terminals = value, []
@@ -122,6 +124,14 @@ class Part:
         for item in self.terminals:
             _check_terminal(name, item, cells, ancestors)
         self.formula, self.shape = from_ufl(name, self.value, partial(_read, name, on_facets))
+        self.unread = self.formula
+
+    @classmethod
+    def of_graph(cls, name: str, node: Node, cells: Cells) -> "Part":
+        """Return the part for a graph that reads no Constants or Functions."""
+        part = cls(name, 0, cells)
+        part.formula = part.unread = Formula([node])
+        return part
 
     @property
     def width(self) -> int:
@@ -147,6 +157,7 @@ class Part:
         else:
             is_exact &= found.degree <= _HIGHEST_EXACT_DEGREE
             other.formula, other.degree = found, found.degree if is_exact else np.inf
+            other.unread = self.unread or found
         return other
 
     def discover_shape(self, cells: Cells, where: Array) -> None:
@@ -212,12 +223,23 @@ class Sample(NamedTuple):
     component: int
 
 
+class Call(NamedTuple):
+    """A component of a callable that has no graph, inside the graph of another part."""
+
+    part: Part
+    component: int
+
+
 def with_samples(formula: Formula, points: Points, samples: Array) -> Array:
     """Return the values of a formula, (n, q, outputs), with those of its `Sample` terminals."""
 
     def read(item: Any) -> Array:
         if isinstance(item, Sample):
             return samples.reshape(*points.shape, math.prod(samples.shape[2:]))[..., item.component]
+        if isinstance(item, Call):
+            return item.part.call(points).reshape(*points.shape, item.part.width)[
+                ..., item.component
+            ]
         return values_of(item, points)
 
     return stacked(formula.evaluate(read), points)
@@ -231,24 +253,22 @@ class PulledPart(Part):
         true: The graph of the datum at the true position.
     """
 
-    def __init__(
-        self, plain: Part, given: Part, mapping: Map, scaling: Scaling, inputs: Inputs
-    ) -> None:
-        """Pull back the `plain` part, which was frozen from the `given` one."""
+    def __init__(self, plain: Part, mapping: Map, scaling: Scaling, inputs: Inputs) -> None:
+        """Pull back a frozen part."""
         vars(self).update(vars(plain))
         self.mapping = mapping
-        self._plain, graph = plain, plain.formula if given.is_callable else given.formula
+        self._plain, graph = plain, plain.unread
         samples = (terminal(Sample(i), np.inf) for i in range(plain.width))
         self.true = Formula(samples) if graph is None else mapping.moved(graph, inputs)
         self._pulled = mapping.scaled(self.true.outputs, scaling)
-        if graph is not None:
+        if plain.formula is not None:
             found = plain.with_formula(self._pulled, np.isfinite(plain.degree))
             self.formula, self.degree = found.formula, found.degree
         side = math.isqrt(len(self._pulled.outputs))
         self.shape = (side, side) if side > 1 else ()
 
     def _values(self, formula: Formula, points: Points) -> Array:
-        samples = self._plain.call(points) if self.formula is None else np.empty(0)
+        samples = self._plain.call(points) if self._plain.unread is None else np.empty(0)
         return with_samples(formula, points, samples)
 
     def evaluate(self, points: Points) -> Array:

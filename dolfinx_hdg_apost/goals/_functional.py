@@ -76,7 +76,7 @@ class Functional:
         tags, c = statement.cell_tags, fields.robin_coefficient
         fields = replace(
             fields,
-            source=cell_field("weight", self.weight, cells, tags, statement.ancestors),
+            source=cell_field("weight", self.weight, tags, statement.ancestors),
             dirichlet=Field(
                 "goal", [Part("goal", z, cells) for z in (0, 1)], np.where(data.fixed, flags, -1)
             ),

@@ -48,7 +48,7 @@ def with_junctions(plain: Functional, known: Known) -> Functional:
     if not all(singular.is_found for singular in singulars):
         return plain
     parts = [Parts(singular, data, known.accuracy) for singular in singulars]
-    offset = np.zeros((2, cells.count))
+    offset = np.zeros((2, cells.count)) if plain.offset is None else plain.offset.copy()
     for singular, part in zip(singulars, parts, strict=True):
         level, touching = _level(data, singular), singular.place.on.cell
         offset += part.crossing(singular.crossing, singular.offset, level) + part.offset() * [
@@ -58,7 +58,8 @@ def with_junctions(plain: Functional, known: Known) -> Functional:
         offset[0, touching] -= level * singular.escape / cells.comm.allreduce(len(touching))
 
     def loads(adjoint: DiscreteData) -> Loads:
-        return functools.reduce(Loads.plus, [part.loads(adjoint) for part in parts])
+        own = [plain.loads(adjoint)] if plain.loads else []
+        return functools.reduce(Loads.plus, [part.loads(adjoint) for part in parts] + own)
 
     def boundary(z: Node) -> Node:
         traces = [terminal(Table(singular.trace)) for singular in singulars]
@@ -70,5 +71,5 @@ def with_junctions(plain: Functional, known: Known) -> Functional:
         boundary=boundary,
         junctions=np.any([singular.place.facets for singular in singulars], axis=0),
         offset=offset,
-        assumptions=tuple(text for part in parts for text in part.assumptions()),
+        assumptions=(*plain.assumptions, *(text for part in parts for text in part.assumptions())),
     )

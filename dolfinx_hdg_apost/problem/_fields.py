@@ -2,14 +2,25 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Cells
 from ..data import Datum, Field, Part, scalar_part
-from ._mesh import UNTAGGED, Tags, label
+from ._mesh import REST, UNTAGGED, Layout, Tags, label
+
+_CONDITIONS = "dirichlet", "neumann", "robin"
+
+
+class _Unset:
+    def __repr__(self) -> str:
+        return "<unset>"
+
+
+UNSET: Any = _Unset()
+"""The argument `dirichlet` if it was left out."""
 
 
 @dataclass(frozen=True)
@@ -39,61 +50,73 @@ class Fields:
         return replace(self, **{name: getattr(self, name).frozen(cells) for name in names})
 
 
-Named = list[tuple[str, Datum]]
+class Entries:
+    """The keys and data of some arguments that share out the cells or the facets.
+
+    Attributes:
+        layout: That of the keys. A datum that is no dict has the key `REST`.
+        titles: The name of each datum, for messages.
+        values: The data.
+    """
+
+    def __init__(self, arguments: Mapping[str, Datum], tags: Tags) -> None:
+        """Read the keys. Collective."""
+        keys, self.titles, self.values = list[tuple](), list[str](), list[Datum]()
+        for name, value in arguments.items():
+            is_keyed = isinstance(value, Mapping)
+            for key, item in value.items() if is_keyed else [(REST, value)]:
+                keys.append((name, key))
+                self.titles.append(f"{name}[{label(key)}]" if is_keyed else name)
+                self.values.append(item)
+        self.layout, self._cells = Layout(tags, keys), tags.cells
+
+    def positions(self, name: str) -> list[int]:
+        """Return those of the keys of one argument."""
+        return [position for position, (own, _) in enumerate(self.layout.keys) if own == name]
+
+    def scalars(self, name: str, member: int | None = None, **options: Any) -> dict[int, Part]:
+        """Return the parts of one argument by position, or those of c or g in `robin`."""
+        prefix = "" if member is None else ("the coefficient c of ", "g of ")[member]
+        values = {i: self.values[i] for i in self.positions(name)}
+        with collective(self._cells.comm):
+            return {
+                i: scalar_part(
+                    prefix + self.titles[i],
+                    value if member is None else value[member],
+                    self._cells,
+                    **options,
+                )
+                for i, value in values.items()
+            }
 
 
-def _by_key(name: str, value: Datum, tags: Tags) -> tuple[Named, Array]:
-    """Return the named parts of a dict or of a single datum, and where each holds. Collective."""
-    if not isinstance(value, Mapping):
-        return [(name, value)], np.zeros(tags.values.shape, np.int32)
-    choice = tags.choose(name, value)
-    return [(f"{name}[{label(key)}]", item) for key, item in value.items()], choice
-
-
-def _facet_field(name: str, named: Named, choice: Array, cells: Cells) -> Field:
-    """Return a field on facets, but for those on the axis of a body of revolution. Collective."""
-    with collective(cells.comm):
-        parts = [scalar_part(*item, cells, on_facets=True) for item in named]
-    choice[cells.axis] = -1
-    return Field(name, parts, choice, "value" if name == "dirichlet" else "surface")
-
-
-def cell_field(
-    name: str, value: Datum, cells: Cells, tags: Tags, ancestors: Collection[int] = ()
-) -> Field:
+def cell_field(name: str, value: Datum, tags: Tags, ancestors: Collection[int] = ()) -> Field:
     """Return the field for a scalar datum on the cells, or for a dict of them. Collective."""
-    named, choice = _by_key(name, value, tags)
-    with collective(cells.comm):
-        parts = [scalar_part(*item, cells, ancestors=ancestors) for item in named]
-    return Field(name, parts, choice, "volume")
+    entries = Entries({name: value}, tags)
+    return entries.layout.field(name, entries.scalars(name, ancestors=ancestors), "volume")
 
 
-def _coefficient(value: Datum, cells: Cells, tags: Tags) -> Field:
-    named, choice = _by_key("coefficient", value, tags)
-    if place := cells.locate(choice < 0):
-        tag = cells.first(tags.values, choice < 0)
-        which = "no cell tag" if tag == UNTAGGED else tags.describe(choice < 0)
-        raise ValueError(
-            f"coefficient gives no material to the cell at {place}, which has {which}. "
-            "Tag every cell, and name every tag in coefficient."
-        )
+def _coefficient(entries: Entries, cells: Cells) -> Field:
     with collective(cells.comm):
-        parts = [Part(*item, cells) for item in named]
+        parts = [Part(*pair, cells) for pair in zip(entries.titles, entries.values, strict=True)]
     sides = {cells.mesh.geometry.dim}
     if np.abs(cells.frame[2]).max() < 1e-9:
         sides.add(2)
-    for number, part in enumerate(parts):
-        part.discover_shape(cells, choice == number)
+    for position, part in enumerate(parts):
+        part.discover_shape(cells, entries.layout.touched([position]))
         if part.shape not in [(), *((side, side) for side in sides)]:
             raise ValueError(
                 f"{part.name} has the shape {part.shape}. "
                 f"Give a scalar or a {min(sides)}×{min(sides)} matrix."
             )
-    return Field("coefficient", parts, choice, "tensor")
+    return entries.layout.field("coefficient", dict(enumerate(parts)), "tensor", is_gapless=True)
 
 
-def _choices(conditions: dict[str, Datum], cells: Cells, tags: Tags) -> dict[str, Array]:
-    """Check the conditions that are dicts, and return the key of each facet in each. Collective."""
+def _conditions(data: Mapping[str, Datum]) -> dict[str, Datum]:
+    """Return the arguments for facets, checked."""
+    conditions: dict[str, Any] = {
+        name: {} if data[name] is None else data[name] for name in _CONDITIONS
+    }
     for name, example in (("neumann", "{1: g}"), ("robin", "{1: (c, g)}")):
         if not isinstance(conditions[name], Mapping):
             raise TypeError(f"{name} must be a dict from facet tag to data, such as {example}.")
@@ -102,51 +125,98 @@ def _choices(conditions: dict[str, Datum], cells: Cells, tags: Tags) -> dict[str
             raise TypeError(
                 f"robin[{label(key)}] is {pair!r}. Give a pair (c, g), for σ·n + c u = g."
             )
-    keyed = {name: value for name, value in conditions.items() if isinstance(value, Mapping)}
-    choices = {name: tags.choose(name, value) for name, value in keyed.items()}
-    if place := cells.locate(inner := (choices["robin"] >= 0) & ~cells.boundary):
-        raise ValueError(
-            f"robin names {tags.describe(inner)}, which marks interior facets, as near {place}. "
-            "It holds on the boundary only: give the interior facets another tag."
-        )
-    for name in sorted(keyed.keys() - {"neumann"}) if cells.radii is not None else ():
-        for position in range(len(keyed[name])):
-            if not parallel.anywhere(
-                cells.comm, (flags := choices[name] == position) & ~cells.axis
-            ):
+    natural = conditions["neumann"] | conditions["robin"]
+    if conditions["dirichlet"] is UNSET:
+        conditions["dirichlet"] = {} if natural else 0
+    if REST in natural and not isinstance(conditions["dirichlet"], Mapping):
+        conditions["dirichlet"] = {}
+    return conditions
+
+
+class Arguments:
+    """The data arguments of `Problem`, read on one mesh. All methods are collective.
+
+    Attributes:
+        on_cells: The entries of `coefficient`, `source` and `reaction`, by name.
+        on_facets: Those of all conditions together.
+    """
+
+    def __init__(self, data: Mapping[str, Datum], cell_tags: Tags, facet_tags: Tags) -> None:
+        self._cells, self._tags = cell_tags.cells, (cell_tags, facet_tags)
+        is_absent = isinstance(r := data["reaction"], int) and r == 0
+        given = {name: data[name] for name in ("coefficient", "source")}
+        given["reaction"] = {} if is_absent else r
+        self.on_cells = {name: Entries({name: value}, cell_tags) for name, value in given.items()}
+        self.on_facets = Entries(_conditions(data), facet_tags)
+        self._is_unset = data["dirichlet"] is UNSET
+
+    def check(self) -> None:
+        """Refuse keys that overlap, leave out what needs a value, or name what takes none."""
+        cells, tags, layout = self._cells, self._tags[0], self.on_cells["coefficient"].layout
+        for entries in (*self.on_cells.values(), self.on_facets):
+            entries.layout.check_overlaps()
+        if place := cells.locate(gaps := layout.named([-1])):
+            tag = cells.first(tags.values, gaps)
+            which = "no cell tag" if tag == UNTAGGED else tags.describe(gaps)
+            raise ValueError(
+                f"coefficient gives no material to the cell at {place}, which has {which}. "
+                "Name every cell in coefficient, or give the others by the key REST."
+            )
+        self._check_facets()
+
+    def _check_facets(self) -> None:
+        cells, tags, entries = self._cells, self._tags[1], self.on_facets
+        layout, (held, loaded, cooled) = entries.layout, map(entries.positions, _CONDITIONS)
+        if place := cells.locate(inner := layout.touched(cooled) & ~cells.boundary):
+            raise ValueError(
+                f"robin names {tags.describe(inner)}, which marks interior facets, as near "
+                f"{place}. It holds on the boundary only: give the interior facets another tag."
+            )
+        for position in held + cooled if cells.radii is not None else ():
+            (name, key), flags = layout.keys[position], layout.touched([position])
+            if key is not REST and not parallel.anywhere(cells.comm, flags & ~cells.axis):
                 raise ValueError(
                     f"{name} names {tags.describe(flags)}, which lies on the axis. A line has no "
                     "area, and takes no condition: leave it out, or mesh a thin wire around it."
                 )
-    for first, second in combinations(choices, 2):
-        if parallel.anywhere(cells.comm, both := (choices[first] >= 0) & (choices[second] >= 0)):
+        gaps = layout.named([-1])
+        if self._is_unset and parallel.anywhere(cells.comm, unnamed := gaps & self.rim):
             raise ValueError(
-                f"{first} and {second} both name {tags.describe(both)}. Keep it in one of them."
+                f"No condition names {tags.describe(unnamed)}, and dirichlet was left out. Give "
+                "dirichlet={} if such boundary is insulated, or dirichlet=0 if it is held at 0."
             )
-    return choices
+        changes = layout.named(held) & (gaps | layout.touched(loaded + cooled))
+        layout.refuse_cuts(np.where(changes, layout.choice, -1), "dirichlet holds whole facets")
 
+    @property
+    def rim(self) -> Array:
+        """Flags the boundary facets that have an area. It does not communicate."""
+        return self._cells.boundary & ~self._cells.axis
 
-def create_fields(data: dict[str, Datum], cells: Cells, on_cells: Tags, on_facets: Tags) -> Fields:
-    """Return the fields for the data arguments of `Problem`. Collective."""
-    coefficient = _coefficient(data["coefficient"], cells, on_cells)
-    conditions: dict[str, Datum] = {
-        name: {} if data[name] is None else data[name] for name in ("dirichlet", "neumann", "robin")
-    }
-    choices, (given, neumann, robin) = _choices(conditions, cells, on_facets), conditions.values()
-    source = cell_field("source", data["source"], cells, on_cells)
-    loads = [(f"neumann[{label(key)}]", g) for key, g in neumann.items()]
-    inner = np.where(cells.boundary, -1, choices["neumann"])
-    sheet = _facet_field("neumann", loads * parallel.anywhere(cells.comm, inner >= 0), inner, cells)
-    loads += [(f"g of robin[{label(key)}]", g) for key, (_, g) in robin.items()]
-    name = "neumann or robin" if neumann and robin else "robin" if robin else "neumann"
-    choice = np.where(choices["robin"] >= 0, choices["robin"] + len(neumann), choices["neumann"])
-    natural = _facet_field(name, loads, np.where(cells.boundary, choice, -1), cells)
-    rates = [(f"the coefficient c of robin[{label(key)}]", c) for key, (c, _) in robin.items()]
-    c = _facet_field("robin", rates, choices["robin"], cells)
-    named, choice = _by_key("dirichlet", given, on_facets)
-    if not isinstance(given, Mapping):
-        choice[~cells.boundary | (natural.choice >= 0)] = -1
-    dirichlet = _facet_field("dirichlet", named, choice, cells)
-    is_absent = isinstance(r := data["reaction"], int) and r == 0
-    reaction = cell_field("reaction", {} if is_absent else r, cells, on_cells)
-    return Fields(source, coefficient, dirichlet, natural, c, sheet, reaction)
+    def fields(self) -> Fields:
+        """Return the fields."""
+        cells, entries, layout = self._cells, self.on_facets, self.on_facets.layout
+        a = _coefficient(self.on_cells["coefficient"], cells)
+        f, r = (
+            self.on_cells[name].layout.field(name, self.on_cells[name].scalars(name), "volume")
+            for name in ("source", "reaction")
+        )
+
+        def field(name: str, parts: dict[int, Part], where: Array) -> Field:
+            is_held = name == "dirichlet"
+            found = layout.field(name, parts, "value" if is_held else "surface", is_gapless=is_held)
+            return replace(found, choice=np.where(where & ~cells.axis, found.choice, -1))
+
+        held, loads = (entries.scalars(name, on_facets=True) for name in ("dirichlet", "neumann"))
+        c, g = (entries.scalars("robin", member, on_facets=True) for member in (0, 1))
+        has_sheet = parallel.anywhere(cells.comm, layout.touched(list(loads)) & ~cells.boundary)
+        name = "neumann or robin" if loads and g else "robin" if g else "neumann"
+        return Fields(
+            source=f,
+            coefficient=a,
+            dirichlet=field("dirichlet", held, ~layout.touched([*loads, *g])),
+            natural=field(name, loads | g, cells.boundary),
+            robin_coefficient=field("robin", c, cells.boundary),
+            sheet=field("neumann", loads if has_sheet else {}, ~cells.boundary),
+            reaction=r,
+        )

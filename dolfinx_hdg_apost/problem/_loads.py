@@ -39,11 +39,11 @@ class Loads(NamedTuple):
     assumptions: tuple[str, ...] = ()  # On what was sampled for them.
 
     def plus(self, other: "Loads") -> "Loads":
-        """Return the sum of two that have sources."""
+        """Return the sum of two, of which this one has a source."""
         assert self.source is not None
-        assert other.source is not None
+        source = self.source.plus(other.source) if other.source else self.source
         pairs: Any = zip(self[1:], other[1:], strict=True)
-        return Loads(self.source.plus(other.source), *(a + b for a, b in pairs))
+        return Loads(source, *(a + b for a, b in pairs))
 
     @classmethod
     def of_field(cls, cells: Cells, cell: Array, field: Array) -> "Loads":

@@ -16,10 +16,10 @@ from ..coefficient import true_position
 from ..data import Datum
 from ..shapes import Shape, check_orientation, warn_of_facets
 from ._contact import warn_of_contact
-from ._fields import create_fields
+from ._fields import UNSET, Arguments
 from ._mesh import UNTAGGED, Key, Refinement, Tags, Transfer, shaped, tags_on
 from ._reading import Reading, with_conditions
-from ._statement import Statement, copied, pinned
+from ._statement import Statement, pinned, with_keys_read
 
 _BESIDE_FORMS = "dirichlet", "shapes", "axisymmetric", "cell_tags", "facet_tags"
 
@@ -43,20 +43,23 @@ def _stated(
 ) -> Statement:
     if not isinstance(axisymmetric, bool | np.bool_):
         raise TypeError(f"axisymmetric is {axisymmetric!r}. Give True or False.")
-    if not isinstance(shapes := copied({} if shapes is None else shapes), Mapping):
+    if not isinstance(shapes := {} if shapes is None else shapes, Mapping):
         raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to shape.")
+    data, shapes = with_keys_read(data, tags), with_keys_read({"shapes": shapes}, tags)["shapes"]
     data, ancestors, transfer = with_conditions(data, cells, tags[1]), tuple[int, ...](), None
+    fitted: dict[str, str] = {}
     if axisymmetric:
         cells.revolve()
     tags = pinned(tags, data | {"shapes": shapes})
     if shapes:
-        first = cells, tags
-        cells, tags, transfer = shaped(cells, tags, shapes)
+        first = tags
+        cells, tags, transfer, fitted = shaped(cells, tags, shapes)
+        tags = pinned(tags, {"shapes": shapes})
         if transfer is not None:
-            create_fields(copied(data), first[0], *first[1])  # Its errors name the user's own data.
-            data, ancestors = transfer.datum(data), (first[0].mesh.ufl_domain().ufl_id(),)
+            Arguments(data, *first).fields()  # Its errors name the user's own data.
+            data, ancestors = transfer.datum(data), (transfer.old.mesh.ufl_domain().ufl_id(),)
     check_orientation(cells)
-    statement = Statement(cells, tags, data)
+    statement = Statement(tags, data, fitted)
     statement.ancestors, statement.shapes, statement.split = ancestors, shapes, transfer
     return statement
 
@@ -77,7 +80,7 @@ def _warn_of_model(statement: Statement, shapes: Mapping | None) -> None:
 def _transferred(old: Statement, transfer: Transfer) -> Statement:
     cells = transfer.cells()
     tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
-    new = Statement(cells, tags, transfer.datum(old.arguments))
+    new = Statement(tags, transfer.datum(old.arguments), old.description)
     new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
     new.shapes = old.shapes
     return new
@@ -89,7 +92,8 @@ class Problem:
     A datum is a number, a `fem.Constant`, a `fem.Function`, a UFL expression, a callable as for
     `Function.interpolate`, or a dict from key to any of these. Constants and Functions are read
     anew by each solve. A key is a tag, a group's name, a marker function as for `locate_entities`,
-    or a tuple of these. Creating a problem is collective.
+    a tuple of these, or `REST` for all that no other key names. Creating a problem is collective.
+    `print` shows it as it was read, and may be called on one rank.
 
     Args:
         mesh: Triangles or tetrahedra, straight or curved. Triangles with three coordinates lie in
@@ -100,7 +104,8 @@ class Problem:
         dirichlet: The value of u. If it is no dict, it holds wherever `neumann` and `robin`
             name no boundary facet. A dict may name interior facets too, and leaves boundary facets
             that nothing names insulated. So does a list of `DirichletBC`s of a Lagrange space,
-            which gives their interpolated values.
+            which gives their interpolated values. It may be left out if the other two name the
+            whole boundary, or if there is no condition at all, which means u = 0.
         neumann: `{key: g}` for σ·n = g, with n outward. On interior facets, g is a surface source:
             the sum of both sides' σ·n.
         robin: `{key: (c, g)}` for σ·n + c u = g, with c ≥ 0.
@@ -126,7 +131,7 @@ class Problem:
         source: Datum = 0,
         coefficient: Datum = 1,
         reaction: Datum = 0,
-        dirichlet: Datum = 0,
+        dirichlet: Datum = UNSET,
         neumann: Mapping[Key, Datum] | None = None,
         robin: Mapping[Key, tuple[Datum, Datum]] | None = None,
         cell_tags: MeshTags | None = None,
@@ -188,6 +193,9 @@ class Problem:
         problem = cls.__new__(cls)
         problem._statement = statement  # noqa: SLF001
         return problem
+
+    def __str__(self) -> str:
+        return self._statement.description.text(self._statement.cells)
 
     @property
     def mesh(self) -> Mesh:

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, collective
-from .._simplex import Cells, Points, Simplices, reference
+from .._simplex import Points, Simplices, reference
 from ..coefficient import coefficient_at
 from ..data import Datum
 from ..shapes import Shape
-from ._fields import create_fields
-from ._mesh import PINNED, Key, Tags, Transfer, held_facets
+from ._description import Description
+from ._fields import Arguments
+from ._mesh import PINNED, REST, Key, Layout, Tags, Transfer, held_facets
 from ._reading import with_conditions
 from ._robin import nonnegative_at
 
@@ -37,6 +38,16 @@ def copied(value: Any) -> Any:
     return [copied(item) for item in value] if isinstance(value, tuple | list) else value
 
 
+def with_keys_read(arguments: Mapping[str, Any], tags: tuple[Tags, Tags]) -> dict[str, Any]:
+    """Return arguments in which each marker function is fixed as it is now. Collective."""
+    return {
+        name: {tags[name not in _ON_CELLS].read(name, key): item for key, item in value.items()}
+        if isinstance(value, Mapping) and value
+        else value
+        for name, value in ((name, copied(value)) for name, value in arguments.items())
+    }
+
+
 def pinned(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[Tags, Tags]:
     """Return tags that keep what the markers in some arguments' keys mark. Collective."""
     both = list(tags)
@@ -56,17 +67,33 @@ class Statement:
         facet_tags: Its facet tags.
         arguments: The data as they were given, by the name of their argument.
         fields: The same, checked. They are not yet frozen.
+        description: The same, for `print`.
         shapes: The argument of that name.
         ancestors: The UFL ids of the meshes that were refined into this one.
         split: The way from the user's mesh, if `shapes` split some of its cells.
     """
 
-    def __init__(self, cells: Cells, tags: tuple[Tags, Tags], arguments: dict[str, Datum]) -> None:
-        """Take the data, and report a wrong sign. Each solve checks again, at all of its points."""
+    def __init__(
+        self,
+        tags: tuple[Tags, Tags],
+        arguments: dict[str, Datum],
+        description: Description | Mapping[str, str],
+    ) -> None:
+        """Take the data, and report a wrong sign. Each solve checks again, at all of its points.
+
+        A refined problem has the `description` of the old one. A new one has its fitted shapes.
+        """
+        cells = tags[0].cells
         self.cells, tags = cells, pinned(tags, arguments)
         self.cell_tags, self.facet_tags = tags
         self.arguments: dict[str, Datum] = copied(arguments)
-        self.fields = create_fields(self.arguments, cells, *tags)
+        read = Arguments(self.arguments, *tags)
+        if not isinstance(description, Description):
+            read.check()
+        self.fields, self._conditions = read.fields(), read.on_facets.layout.keys
+        if not isinstance(description, Description):
+            description = Description(read, cells, description)
+        self.description = description
         self.ancestors: tuple[int, ...] = ()
         self.shapes: Mapping[Key, Shape] = {}
         self.split: Transfer | None = None
@@ -87,9 +114,19 @@ class Statement:
         """Flags the facets that are part of the model. Collective."""
         return held_facets(self.cells, (self.cell_tags, self.facet_tags))
 
+    def layout(self, kind: str, key: Any) -> Layout:
+        """Return a layout of the cells or the facets, whose last key is a goal's. Collective."""
+        if key is REST and kind == "cell":
+            raise ValueError("goal names the cells REST, but has no other keys. Name the cells.")
+        others = [pair for pair in self._conditions if pair[1] is not REST] * (key is REST)
+        return Layout(
+            self.cell_tags if kind == "cell" else self.facet_tags, [*others, ("goal", key)]
+        )
+
     def with_arguments(self, changes: dict[str, Datum]) -> "Statement":
         """Return the statement with some other data."""
-        data = with_conditions(self.arguments | changes, self.cells, self.facet_tags)
-        other = Statement(self.cells, (self.cell_tags, self.facet_tags), data)
+        tags = self.cell_tags, self.facet_tags
+        data = with_conditions(self.arguments | with_keys_read(changes, tags), self.cells, tags[1])
+        other = Statement(tags, data, self.description.shapes)
         other.ancestors, other.shapes, other.split = self.ancestors, self.shapes, self.split
         return other

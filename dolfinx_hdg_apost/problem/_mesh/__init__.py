@@ -1,6 +1,8 @@
 """A mesh with its tags and shapes, and the ways from it to finer ones."""
 
-from ._keys import PINNED, Key, Region, check_key, label, members
+from ._comparisons import spread
+from ._keys import PINNED, REST, Key, Region, check_key, label, members
+from ._layout import Layout
 from ._refinement import Refinement, is_ghosted
 from ._shaping import held_facets, shaped
 from ._tags import UNTAGGED, Tags, tags_on

@@ -1,18 +1,31 @@
 """Keys, by which users name some cells or facets: tags, names, markers and tuples of these."""
 
+import enum
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
+from ..._backend import Array
+from ...data import Part
 
-from ..._backend import Array, collective, compat, parallel
-from ..._simplex import Cells, reference
 
-Key = int | str | Callable[[Array], Array] | tuple
-"""A tag, a group's name, a marker function as for `locate_entities`, or a tuple of these."""
+class Rest(enum.Enum):
+    """The key `REST`: the boundary facets, or the cells, that no other key names."""
+
+    REST = "REST"
+
+    def __repr__(self) -> str:
+        return self.value
+
+    __str__ = __repr__
+
+
+REST = Rest.REST
+
+Key = int | str | Callable[[Array], Array] | tuple | Rest
+"""A tag, a group's name, a marker function as for `locate_entities`, a tuple of these, or REST."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +34,28 @@ class Region:
 
     name: str
     flags: Array
+
+    @property
+    def meaning(self) -> Any:
+        """As for a `Marker`."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Marker:
+    """A marker function as it was at one moment. Its `part` has a formula if it can be traced."""
+
+    name: str
+    part: Part
+
+    def __call__(self, x: Array) -> Array:
+        """Call the function itself."""
+        return self.part.value(x)
+
+    @property
+    def meaning(self) -> Any:
+        """An object that markers share only if they are known to hold at the same points."""
+        return self if self.part.formula is None else self.part.formula.outputs
 
 
 PINNED: Mapping = MappingProxyType({})
@@ -44,10 +79,12 @@ def members(key: Any) -> Iterator[Any]:
 def check_key(name: str, key: Any) -> None:
     """Refuse anything but a key."""
     found = list(members(key))
+    if key is REST:
+        return
     if not found or not all(isinstance(k, numbers.Integral | str) or is_marker(k) for k in found):
         raise TypeError(
-            f"{name} has the key {key!r}. Give an integer tag, a group's name, a marker function "
-            "or a tuple of these."
+            f"{name} has the key {key!r}. Give an integer tag, a group's name, a marker function, "
+            "a tuple of these, or REST."
         )
 
 
@@ -55,38 +92,8 @@ def label(key: Key | Region) -> str:
     """Return a key as it appears in messages, which is the same on all ranks."""
     if isinstance(key, tuple):
         return f"({', '.join(map(label, key))})"
-    if isinstance(key, Region):
+    if isinstance(key, Region | Marker):
         return key.name
     if callable(key):
         return getattr(key, "__name__", type(key).__name__)
     return repr(key) if isinstance(key, str) else str(key)
-
-
-def marked(name: str, marker: Callable | Region, kind: str, cells: Cells) -> Array:
-    """Flag the cells or the facets at all of whose vertices a marker holds. Collective.
-
-    A marker of some boundary facets takes no interior one, such as one that cuts a corner.
-    """
-    if isinstance(marker, Region):
-        return marker.flags
-    nodes = np.take_along_axis(compat.geometry_nodes(cells.mesh)[: cells.count], cells.order, 1)
-    x = cells.mesh.geometry.x
-    with collective(cells.comm):
-        flags = np.asarray(marker(x.T.copy()) if len(x) else np.zeros(0, bool))
-        if flags.shape != (len(x),) or flags.dtype != bool:
-            raise ValueError(
-                f"The marker {label(marker)} of {name} returned {flags.dtype} values of shape "
-                f"{flags.shape} for {len(x)} points. Return True or False for each column of x."
-            )
-    flags = parallel.synchronize(cells.mesh.geometry.index_map(), 1.0 * flags, add=False)[nodes] > 0
-    if kind == "cell":
-        flags = flags.all(axis=1)
-    else:
-        flags = flags[:, reference.entities(cells.dim, cells.dim - 1)].all(axis=2)
-        flags &= cells.boundary | (not parallel.anywhere(cells.comm, flags & cells.boundary))
-    if not parallel.anywhere(cells.comm, flags):
-        raise ValueError(
-            f"The marker {label(marker)} of {name} marks no {kind}. It must hold at all vertices "
-            "of one: compare coordinates by np.isclose, or leave a margin."
-        )
-    return flags

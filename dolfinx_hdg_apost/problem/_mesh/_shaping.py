@@ -6,7 +6,16 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import Cells, Curving
-from ...shapes import Shape, bend, check_shapes, declare, find_chords, untangled, warn_of_borders
+from ...shapes import (
+    Shape,
+    bend,
+    check_shapes,
+    declare,
+    find_chords,
+    untangled,
+    warn_of_borders,
+    written,
+)
 from ._keys import Key, label
 from ._refinement import Bisection
 from ._tags import UNTAGGED, Tags
@@ -16,7 +25,8 @@ from ._transfer import Transfer
 def held_facets(cells: Cells, tags: tuple[Tags, Tags]) -> Array:
     """Flag the facets that are part of the model: boundaries, interfaces and tags. Collective."""
     flags = cells.boundary | (tags[1].groups != UNTAGGED)
-    for materials in [tags[0].values] * (tags[0].given is not None) + [*tags[0].marks.values()]:
+    regions = [mark.codes for mark in tags[0].marks.values() if not mark.conditions]
+    for materials in [tags[0].values] * (tags[0].given is not None) + regions:
         own = cells.per_facet(materials.astype(float))
         flags |= cells.across(own) != own
     return flags
@@ -24,8 +34,11 @@ def held_facets(cells: Cells, tags: tuple[Tags, Tags]) -> Array:
 
 def shaped(
     cells: Cells, tags: tuple[Tags, Tags], shapes: Mapping[Key, Shape]
-) -> tuple[Cells, tuple[Tags, Tags], Transfer | None]:
-    """Return the cells with their map and tags, and the way there if any were split. Collective."""
+) -> tuple[Cells, tuple[Tags, Tags], Transfer | None, dict[str, str]]:
+    """Return the cells with their map, their tags, the way there if any were split, and the shapes.
+
+    Collective. The shapes come by name, as users would write them.
+    """
     named = [(f"shapes[{label(key)}]", shape) for key, shape in shapes.items()]
     check_shapes(named, cells.dim)
     declared, transfer = declare(cells, named, tags[1].choose("shapes", shapes)), None
@@ -38,4 +51,5 @@ def shaped(
     cells.curving = Curving(np.ones(cells.count, bool), bends, True)
     if cells.dim == 3:
         warn_of_borders(declared, held, tags[1].groups)
-    return cells, tags, transfer
+    fitted = {item.name: written(cells, type(item.shape), item.surface) for item in declared}
+    return cells, (tags[0].renewed(), tags[1].renewed()), transfer, fitted

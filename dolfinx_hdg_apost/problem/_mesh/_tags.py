@@ -1,15 +1,18 @@
 """Mesh tags as arrays on the owned cells, and the entities that keys name."""
 
 import copy
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from dolfinx import mesh
 
-from ..._backend import Array, collective, compat, parallel
+from ..._backend import Array, Fetcher, collective, compat, parallel
 from ..._simplex import Cells
-from ._keys import check_key, is_marker, label, marked, members
+from ._keys import Marker, Region, check_key, is_marker, label, members
+from ._layout import Layout
+from ._markers import Mark, mark_of, marker_of
 
 UNTAGGED = np.iinfo(np.int64).min
 
@@ -27,17 +30,22 @@ class Tags:
         given: The user's tags, or None.
         values: The tags, with `UNTAGGED` where there is none.
         names: The tag of each named group.
-        marks: The flags of each marker, which were taken on the mesh for which it was given.
+        marks: What the markers of the problem name, by their `meaning`.
+        cells: The mesh.
+        first: The mesh that was refined into it, or None.
+        origin: The global position of the entity of that which holds each one here, or −1.
     """
 
     def __init__(self, kind: str, given: mesh.MeshTags | None, cells: Cells) -> None:
         """Check the tags and share them between ranks. Collective."""
-        self.kind, self.given, self._cells = kind, given, cells
+        self.kind, self.given, self.cells = kind, given, cells
         self.names: dict[str, int] = {}
-        self.marks: dict[Callable, Array] = {}
+        self.marks: dict[Any, Mark] = {}
+        self.first: Cells | None = None
         on_cells = kind == "cell"
         entities = np.arange(cells.count) if on_cells else cells.facets
         self.values = np.full(entities.shape, UNTAGGED)
+        self.origin = self._positions()
         self._present: list[int] = []
         if given is None:
             return
@@ -63,6 +71,17 @@ class Tags:
         self.values[tagged] = means[entities][tagged]
         mine = np.unique(values).astype(np.int64).tolist()
         self._present = sorted(set().union(*cells.comm.allgather(mine)))
+
+    def _positions(self) -> Array:
+        start = self.cells.index_map.local_range[0] * math.prod(self.values.shape[1:])
+        return start + np.arange(self.values.size).reshape(self.values.shape)
+
+    def renewed(self) -> "Tags":
+        """Return tags for which this is the first mesh, and whose markers are yet to be read."""
+        other = copy.copy(self)
+        other.marks = {key: mark for key, mark in self.marks.items() if isinstance(key, Region)}
+        other.first, other.origin = None, self._positions()
+        return other
 
     def _check(self, given: Any, cells: Cells, dim: int, count: int) -> None:
         name = f"{self.kind}_tags"
@@ -103,50 +122,75 @@ class Tags:
             )
         return int(key)
 
-    def _marked(self, name: str, marker: Callable) -> Array:
-        known = self.marks.get(marker)
-        return marked(name, marker, self.kind, self._cells) if known is None else known
-
-    def select(self, name: str, key: Any) -> Array:
-        """Flag the entities that a key of some argument names. Collective."""
+    def read(self, name: str, key: Any) -> Any:
+        """Return a key whose marker functions are fixed as they are now. Collective."""
         check_key(name, key)
-        flags = np.zeros(self.values.shape, bool)
-        for item in members(key):
-            flags |= (
-                self._marked(name, item)
-                if is_marker(item)
-                else self.values == self._tag(name, item)
-            )
-        return flags
+        if isinstance(key, tuple):
+            return tuple(self.read(name, item) for item in key)
+        is_new = callable(key) and not isinstance(key, Marker)
+        return marker_of(name, key, self.kind, self.cells) if is_new else key
 
-    def choose(self, name: str, keys: Iterable) -> Array:
-        """Return the position of each entity's key among `keys`, or −1. Collective."""
-        wanted, choice = list(keys), np.full(self.values.shape, -1, np.int32)
-        for position, key in enumerate(wanted):
-            flags = self.select(name, key)
-            if place := self._cells.locate(twice := flags & (choice >= 0)):
-                other = wanted[self._cells.first(choice, twice)]
-                raise ValueError(
-                    f"{name} has the keys {label(other)} and {label(key)}, which both name a "
-                    f"{self.kind} near {place}. Give each {self.kind} one value."
-                )
-            choice[flags] = position
-        return choice
+    def _inherited(self, marker: Marker) -> Mark:
+        """Return what a marker names on the first mesh, unless this one can follow it better.
+
+        Refinement puts vertices on the chords of a polygon, where a curve's marker does not hold.
+        """
+        assert self.first is not None
+        comm, (codes, conditions) = self.cells.comm, mark_of(marker, self.kind, self.first)
+        is_old, fetcher = self.origin >= 0, Fetcher(comm, codes.size, self.origin.clip(0).ravel())
+        codes = fetcher.deliver(codes.ravel()[fetcher.rows]).reshape(is_old.shape) * is_old
+        is_inner = self.kind == "facet" and parallel.anywhere(comm, codes * ~self.cells.boundary)
+        is_found = parallel.anywhere(comm, codes)
+        if is_found and not (conditions or is_inner):
+            return Mark(codes)
+        anew = mark_of(marker, self.kind, self.cells)
+        differs = parallel.anywhere(comm, is_old & (codes < 2) & (anew.codes != codes))
+        return Mark(codes, conditions) if is_found and differs else anew
+
+    def _mark(self, name: str, item: Any) -> Mark:
+        """Return what a member of a key names."""
+        if not is_marker(item):
+            return Mark(self.values == self._tag(name, item))
+        if (known := self.marks.get(item.meaning)) is not None:
+            return known
+        if isinstance(item, Region):
+            return Mark(item.flags)
+        found = self._inherited(item) if self.first else mark_of(item, self.kind, self.cells)
+        if not parallel.anywhere(self.cells.comm, found.codes):
+            hint = "holds in no cell" if self.kind == "cell" else "holds along no facet of the mesh"
+            raise ValueError(
+                f"The marker {label(item)} of {name} marks no {self.kind}: it {hint}. Check its "
+                "numbers, and compare coordinates by np.isclose."
+            )
+        return found
+
+    def marks_of(self, name: str, key: Any) -> list[Mark]:
+        """Return what each member of a key of some argument names. Collective."""
+        return [self._mark(name, item) for item in members(self.read(name, key))]
 
     def pinned(self, name: str, keys: Iterable) -> "Tags":
-        """Return tags that keep what the markers among some keys mark now. Collective."""
-        new = [item for key in keys for item in members(key) if is_marker(item)]
-        if not (new := [marker for marker in new if marker not in self.marks]):
+        """Return tags that keep what the markers among some keys name. Collective."""
+        items = (item for key in keys for item in members(self.read(name, key)) if is_marker(item))
+        if not (new := {item.meaning: item for item in items if item.meaning not in self.marks}):
             return self
         other = copy.copy(self)
-        other.marks = self.marks | {marker: self._marked(name, marker) for marker in new}
+        other.marks = self.marks | {key: self._mark(name, item) for key, item in new.items()}
         return other
+
+    def choose(self, name: str, keys: Iterable) -> Array:
+        """Return the position of each entity's key among `keys`, or −1. Collective.
+
+        The keys must name whole entities.
+        """
+        layout = Layout(self, [(name, key) for key in keys])
+        layout.refuse_cuts(layout.choice, f"{name} takes whole {self.kind}s")
+        return layout.choice
 
     def describe(self, flags: Array) -> str:
         """Return the first flagged entity's tag for a message, or its place. Collective."""
-        tag = self._cells.first(self.values, flags)
+        tag = self.cells.first(self.values, flags)
         if tag == UNTAGGED:
-            return f"the {self.kind} near {self._cells.locate(flags)}"
+            return f"the {self.kind} near {self.cells.locate(flags)}"
         named = [f" ({name!r})" for name, value in self.names.items() if value == tag]
         return f"{self.kind} tag {tag}{''.join(named)}"
 
@@ -154,8 +198,8 @@ class Tags:
     def groups(self) -> Array:
         """`values`, but with a number of its own for the entities of each marker."""
         result = self.values.copy()
-        for number, flags in enumerate(self.marks.values(), 1):
-            result[flags] = -(2**40) - number
+        for number, mark in enumerate(self.marks.values(), 1):
+            result[mark.codes == 1] = -(2**40) - number
         return result
 
 

@@ -120,11 +120,15 @@ class Transfer:
         """Return the tags on the new `cells`, with their names and markers. Collective."""
         result = Tags(tags.kind, self._mesh_tags(tags), cells)
         result.names = tags.names
-        for marker, flags in tags.marks.items():
-            flags = self.inherit(flags.astype(np.int8))[: cells.count] > 0
-            if tags.kind == "facet":
-                flags = (_within(self.corners(cells)) & flags[:, None]).any(axis=2)
-            result.marks[marker] = flags
+        within = _within(self.corners(cells)) if tags.kind == "facet" else None
+
+        def passed_on(values: Array) -> Array:
+            values = self.inherit(values.astype(np.int64))[: cells.count]
+            return values if within is None else np.einsum("nij,nj->ni", within, values)
+
+        result.first, result.origin = tags.first or self.old, passed_on(tags.origin + 1) - 1
+        for key, mark in tags.marks.items():
+            result.marks[key] = mark._replace(codes=passed_on(mark.codes))
         return result
 
     def _mesh_tags(self, tags: Tags) -> MeshTags | None:

@@ -12,7 +12,7 @@ from dolfinx import fem
 from ..._backend import Array, collective, compat, parallel, warn
 from ..._simplex import Cells, describe, functions
 from ...data import Datum
-from .._mesh import PINNED, UNTAGGED, Region, Tags
+from .._mesh import PINNED, REST, UNTAGGED, Layout, Region, Tags
 from ._corners import without_corners
 
 _WAY_OUT = "Name the Dirichlet facets by dirichlet={key: g}."
@@ -141,8 +141,7 @@ def with_conditions(data: dict[str, Datum], cells: Cells, tags: Tags) -> dict[st
         )
     if (bcs := conditions_in(data["dirichlet"])) is None:
         return data
-    named = np.zeros(cells.facets.shape, bool)
-    for name in ("neumann", "robin"):
-        if isinstance(data[name], Mapping):
-            named |= tags.choose(name, data[name]) >= 0
+    natural = (name for name in ("neumann", "robin") if isinstance(data[name], Mapping))
+    keys = [(name, key) for name in natural for key in data[name] if key is not REST]
+    named = Layout(tags, keys).choice >= 0
     return data | {"dirichlet": read_conditions(bcs, cells, tags, named, may_float)}

@@ -1,0 +1,243 @@
+"""The cells or facets that a marker function takes whole, and those that it cuts."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._backend import Array, collective, parallel
+from ..._simplex import Cells, Points, Simplices, reference
+from ...data import (
+    Field,
+    Node,
+    Part,
+    Pieces,
+    Table,
+    apply,
+    means,
+    number,
+    projection,
+    terminal,
+    traced,
+)
+from ._comparisons import (
+    MARGIN,
+    Comparison,
+    comparisons_in,
+    flagged_vertices,
+    spread,
+    unit_normals,
+    value_at,
+)
+from ._keys import Marker, label
+
+# The search for a marker's values in a simplex ends after so many rounds, or at so many pieces.
+_MOST_ROUNDS, _FEW_PIECES, _MOST_PIECES = 24, 16, 256
+
+
+class Mark(NamedTuple):
+    """What a marker names."""
+
+    # For each cell or each of its facets: 0 outside, 1 inside, 2 + k if `conditions[k]` cuts it.
+    codes: Array
+    conditions: Sequence[Part] = ()
+
+
+def marker_of(name: str, function: Callable, kind: str, cells: Cells) -> Marker:
+    """Return a marker function of some argument as it is now. Collective."""
+    title, on = f"The marker {label(function)} of {name}", Simplices.of_cells(cells)
+    if kind == "facet":
+        on = Simplices.of_facets(cells, cells.boundary)
+    with collective(cells.comm):
+        x = cells.x[:2].reshape(-1, 3).T.copy()
+        flags = np.asarray(function(x) if x.size else np.zeros(0, bool))
+        if flags.shape != x.shape[1:] or flags.dtype != bool:
+            raise ValueError(
+                f"{title} returned {flags.dtype} values of shape {flags.shape} for "
+                f"{x.shape[1]} points. Return True or False for each column of x."
+            )
+    return Marker(label(function), traced(Part(title, function, cells), on))
+
+
+def _shrunk(on: Simplices) -> Pieces:
+    whole = Pieces.whole(on)
+    return replace(whole, corners=whole.corners * (1 - MARGIN * (on.dim + 1)) + MARGIN)
+
+
+def _values_in(node: Node, pieces: Pieces, most: int = _MOST_PIECES) -> Array:
+    """Return whether a condition fails, and whether it holds, in each simplex, (n, 2). Collective.
+
+    An entry is 1 if it does so somewhere, 0 if nowhere, and ½ if `most` pieces cannot tell.
+    """
+    on, found = pieces.of, np.zeros((len(pieces.of), 2))
+    choice = spread(on, np.ones(len(on), int)) - 1
+    field = Field("marker", [Part.of_graph("marker", node, on.cells)], choice).frozen(on.cells)
+    signal, centre = projection.signal_of(on, (field, field.evaluate)), reference.nodes(on.dim, 0)
+    with collective(on.cells.comm):
+        for rounds_left in range(_MOST_ROUNDS, -1, -1):
+            if not len(pieces):
+                break
+            (values,), switch, *_ = signal.ranges(pieces)
+            seen, is_open = values.low > 0, ~values.is_constant
+            seen[is_open] = signal.sample(pieces[is_open], centre)[:, 0, 0] > 0
+            found[pieces.owner, seen.astype(int)] = 1
+            is_lost = np.bincount(pieces.owner, is_open, len(on)) > (most if rounds_left else 0)
+            found[is_lost] = found[is_lost].clip(0.5)
+            is_open &= ~found[pieces.owner].all(axis=1)
+            is_flat = is_open & (switch.thickness == 0)
+            pieces = (
+                pieces[is_flat].cut(switch.levels[is_flat])[0] + pieces[is_open & ~is_flat].split()
+            )
+    return found
+
+
+class _Reading:
+    """A traced marker on some simplices. All methods are collective.
+
+    Attributes:
+        names_sides: Whether the marker picks facets by lying along them, as `isclose` does.
+    """
+
+    def __init__(self, marker: Marker, on: Simplices) -> None:
+        assert marker.part.formula is not None
+        self._name, self._formula, self._on = marker.part.name, marker.part.formula, on
+        self._comparisons = [Comparison(node, on) for node in comparisons_in(self._formula)]
+        self.names_sides = any(item.is_equality for item in self._comparisons)
+        slabs = [
+            (*slab, item)
+            for item in self._comparisons
+            if on.dim < on.cells.dim
+            for slab in item.sides()
+        ]
+        for _, value, flags, item in sorted(slabs, key=lambda slab: slab[0]):
+            if self._depends_on(item.node, flags):
+                item.drop_nicks(value)
+                self.names_sides = True
+
+    def _node(self, forced: dict[Node, Node] | None = None) -> Node:
+        """Return the marker with the comparisons that are settled, or else `forced`."""
+        changes = {}
+        for item in self._comparisons:
+            table = terminal(Table(spread(self._on, item.settled).astype(float)))
+            changes[item.node] = apply(np.where, apply(np.less, table, 0), item.node, table)
+        return self._formula.substituted((changes | (forced or {})).get).outputs[0]
+
+    def _depends_on(self, node: Node, flags: Array) -> bool:
+        """Return whether a comparison decides the marker somewhere on the flagged simplices."""
+        x = Points(on := self._on[flags], reference.nodes(on.dim, 4)).x
+        without, within = (value_at(self._node({node: number(v)}), x, on) for v in (0, 1))
+        return parallel.anywhere(on.cells.comm, without != within)
+
+    def mark(self) -> Mark:
+        """Return what the marker names."""
+        on, comm = self._on, self._on.cells.comm
+        if all(item.is_equality for item in self._comparisons) and self._is_logic():
+            x = Points(on, reference.nodes(on.dim, 0)).x
+            return Mark(spread(on, (value_at(self._node(), x, on)[:, 0] > 0) * 1))
+        found = _values_in(self._node(), _shrunk(on), _FEW_PIECES)
+        if parallel.anywhere(comm, doubtful := found.all(axis=1)):
+            for item in self._comparisons:
+                item.follow((found == 1).all(axis=1))
+            found[doubtful] = _values_in(self._node(), _shrunk(on)[doubtful])[doubtful]
+        # A layer that is thinner than the margin is meant if there is nothing else.
+        is_layer = on.facet is None and not parallel.anywhere(comm, found[:, 1])
+        if is_layer or parallel.anywhere(comm, found.all(axis=1)):
+            found = _values_in(self._node(), Pieces.whole(on), _FEW_PIECES)
+        codes, is_cut = (found[:, 1] > 0) * 1, found.all(axis=1)
+        table = np.reshape(
+            [item.settled[is_cut] for item in self._comparisons],
+            (len(self._comparisons), is_cut.sum()),
+        )
+        rows, which = shared_rows(comm, table.T)
+        codes[is_cut] = 2 + which
+        return Mark(spread(on, codes), [self._condition(row) for row in rows])
+
+    def _is_logic(self) -> bool:
+        """Return whether the marker depends on the point through its comparisons alone."""
+        changes = {item.node: number(0) for item in self._comparisons}
+        return self._formula.substituted(changes.get).degree == 0
+
+    def _condition(self, settled: Sequence[int]) -> Part:
+        pairs = zip(self._comparisons, settled, strict=True)
+        changes = {item.node: number(value) for item, value in pairs if value >= 0}
+        (node,) = self._formula.substituted(changes.get).outputs
+        return Part.of_graph(self._name, node, self._on.cells)
+
+
+def _sampled(marker: Marker, on: Simplices) -> Mark:
+    """Return what a marker without a trace names, by its values at and between the vertices."""
+    cells, count = on.cells, on.dim + 1
+    inner = 0.7 * reference.nodes(on.dim, 4) + 0.3 / count
+    local = np.vstack([np.eye(count), np.eye(count) * (1 - count * MARGIN) + MARGIN, inner])
+    with collective(cells.comm):
+        values = (
+            marker.part.call(Points(on, local)) > 0 if len(on) else np.zeros((0, len(local)), bool)
+        )
+    at, near, between = np.split(values, [count, 2 * count], axis=1)
+    inside, is_mixed = between.all(axis=1), np.ptp(1 * values[:, count:], axis=1) > 0
+    holds, fails = flagged_vertices(on, near), flagged_vertices(on, ~near)
+    if on.facet is None:
+        # A vertex with both values around it lies on the border, which may bulge beside it.
+        is_in, is_out = (holds & ~fails).any(axis=1), (fails & ~holds).any(axis=1)
+        cuts = is_in & is_out | is_mixed & ~(holds & fails).any(axis=1)
+        inside = is_in | ~is_out & (between.mean(axis=1) > 0.5)
+    else:
+        normal = unit_normals(on)
+        pairs = (
+            on.onto_vertices(np.outer(a * b, np.ones(count))) for a in normal.T for b in normal.T
+        )
+        is_flat = np.sqrt(sum(sums**2 for sums in pairs)) > (1 - 1e-9) * on.onto_vertices(1.0)
+        is_flat = is_flat[on.cell[:, None], on.corners]
+        # Beside an edge of the body, a marker may nick a facet or leave the chord of a curve.
+        inside |= at.all(axis=1)
+        odd = (is_flat & (near != inside[:, None])).any(axis=1)
+        odd |= (between != inside[:, None]).any(axis=1) & (is_flat.any(axis=1) | ~inside)
+        cuts = is_mixed = is_mixed & odd
+    if not parallel.anywhere(cells.comm, cuts):
+        return Mark(spread(on, inside * 1))
+    return Mark(
+        spread(on, np.where(is_mixed, 2, near.all(axis=1) | inside & ~is_mixed)), [marker.part]
+    )
+
+
+def _read(marker: Marker, on: Simplices) -> tuple[Mark, bool]:
+    """Return what a marker names among some simplices, and whether it lies along them."""
+    if marker.part.formula is None:
+        return (found := _sampled(marker, on)), not found.conditions
+    return (reading := _Reading(marker, on)).mark(), reading.names_sides
+
+
+def mark_of(marker: Marker, kind: str, cells: Cells) -> Mark:
+    """Return the cells or facets that a marker names. Collective.
+
+    A marker of some boundary facets takes no interior one, such as one that cuts a corner.
+    """
+    if kind == "cell":
+        return _read(marker, Simplices.of_cells(cells))[0]
+    outer, on_sides = _read(marker, Simplices.of_facets(cells, cells.boundary))
+    if parallel.anywhere(cells.comm, outer.codes == 1) or (outer.conditions and on_sides):
+        return outer
+    inner, is_sheet = _read(marker, Simplices.of_facets(cells, ~cells.boundary))
+    if parallel.anywhere(cells.comm, inner.codes) and is_sheet:
+        return inner
+    if outer.conditions and not _is_sliver(outer, cells):
+        return outer
+    return Mark(0 * inner.codes) if inner.conditions else inner
+
+
+def _is_sliver(mark: Mark, cells: Cells) -> bool:
+    """Return whether a marker holds on next to nothing of any facet, as a line across them does."""
+    field = Field("marker", mark.conditions, np.maximum(mark.codes - 2, -1)).frozen(cells)
+    found = means(field, Simplices.of_facets(cells, mark.codes > 1))
+    return parallel.largest(cells.comm, found.modes) < MARGIN
+
+
+def shared_rows(comm: MPI.Comm, table: Array) -> tuple[list[tuple], Array]:
+    """Return the few distinct rows of all ranks' tables, and which each row here is. Collective."""
+    own, which = np.unique(table, axis=0, return_inverse=True)
+    mine = list(map(tuple, own.tolist()))
+    rows = sorted(set().union(*comm.allgather(mine)))
+    return rows, np.array([rows.index(row) for row in mine], int)[which.ravel()]
