@@ -66,14 +66,19 @@ def marked_case(seed, comm=COMM):
         return at(1, 1)(x) & inside(x)
 
     left, right = at(0, 0), at(0, 1)
-    slope = {"dirichlet": {left: 0, right: 1}}
-    data, goal, value = {
-        "source": ({"source": {inside: 3}, "dirichlet": {left: 0}}, hdg.BoundaryFlux(left), -3 * measure),
-        "neumann": ({"neumann": {patch: 3}, "dirichlet": {left: 0}}, hdg.BoundaryFlux(left), -3 * measure),
-        "mean": (slope, hdg.Mean(cells=inside), centre[0]),
-        "skin": (slope, hdg.Mean(facets=patch), centre[0]),
-        "weight": (slope, hdg.Integral({inside: 3, hdg.REST: 1}), 2 * measure * centre[0] + Fraction(1, 2)),
-        "coefficient": (slope | {"coefficient": {inside: 2, hdg.REST: 1}}, hdg.Energy(), 1 / (1 - measure / 2)),
-    }[place]  # fmt: skip
+    data = {"dirichlet": {left: 0, right: 1}}
+    if place in ("source", "neumann"):
+        data = {place: {inside if place == "source" else patch: 3}, "dirichlet": {left: 0}}
+        goal, value = hdg.BoundaryFlux(left), -3 * measure
+    elif place == "weight":
+        goal, value = hdg.Integral({inside: 3, hdg.REST: 1}), (4 * measure * centre[0] + 1) / 2
+    elif place == "coefficient":
+        data["coefficient"] = {inside: 2, hdg.REST: 1}
+        goal, value = hdg.Energy(), 2 / (2 - measure)
+    else:
+        goal, value = (
+            hdg.Mean(cells=inside) if place == "mean" else hdg.Mean(facets=patch),
+            centre[0],
+        )
     draw = SimpleNamespace(seed=seed, dim=int(dim), place=str(place), shape=str(shape))
     return SimpleNamespace(draw=draw, problem=hdg.Problem(msh, **data), outputs=[(goal, value)])

@@ -36,6 +36,7 @@ class Field:
     fingerprints: Sequence[Fingerprint] = ()
     # For each part, the highest polynomial degree on its kind of cells, on any rank.
     highest: Sequence[float] = ()
+    check: Callable[["Field"], None] | None = None  # May refuse the field whenever it is frozen.
 
     @property
     def degree(self) -> float:
@@ -109,6 +110,8 @@ class Field:
 
         parts = [freeze(part, index) for index, part in enumerate(given)]
         plain = Field(self.name, parts, self.origin, "value", given, parts, inputs, fingerprints)
+        if self.check:
+            self.check(plain := replace(plain, check=self.check))
         return plain.pulled_back(cells, self.scaling)
 
     def pulled_back(self, cells: Cells, scaling: Scaling) -> "Field":

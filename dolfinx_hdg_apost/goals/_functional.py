@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend import Array
 from ..data import Datum, Field, Node, Part, apply
-from ..problem import DiscreteData, Loads, Statement, cell_field
+from ..problem import DiscreteData, Loads, Statement
 
 Data = TypeVar("Data", bound=DiscreteData)
 
@@ -73,10 +73,10 @@ class Functional:
         σ·n + c z = c.
         """
         cells, fields, flags = data.cells, data.fields, self.flags(data)
-        tags, c = statement.cell_tags, fields.robin_coefficient
+        c = fields.robin_coefficient
         fields = replace(
             fields,
-            source=cell_field("weight", self.weight, tags, statement.ancestors),
+            source=statement.weight(self.weight),
             dirichlet=Field(
                 "goal", [Part("goal", z, cells) for z in (0, 1)], np.where(data.fixed, flags, -1)
             ),

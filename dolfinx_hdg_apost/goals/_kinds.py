@@ -21,7 +21,6 @@ from ..problem import (
     PointValue,
     Sheet,
     Statement,
-    cell_field,
 )
 from ._functional import Functional, Known
 from ._junction import with_junctions
@@ -150,7 +149,7 @@ def check_goal(statement: Statement, goal: Goal) -> None:
         )
     if isinstance(goal, Integral):
         Entries({"weight": goal.weight}, tags).layout.check_overlaps()
-        cell_field("weight", goal.weight, tags, statement.ancestors)
+        statement.weight(goal.weight)
     elif isinstance(goal, BoundaryFlux):
         _flux_facets(statement, goal)
     elif isinstance(goal, PointValue):

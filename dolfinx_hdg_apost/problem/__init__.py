@@ -1,7 +1,7 @@
 """The problem: mesh, tags and data, its outputs, and their refinement."""
 
 from ._discrete import Approximation, Degrees, DiscreteData
-from ._fields import Entries, cell_field
+from ._fields import Entries
 from ._goals import BoundaryFlux, Energy, Goal, Integral, Mean, PointValue, keys_of, named_goals
 from ._loads import Loads, Sheet
 from ._mesh import REST, UNTAGGED, Layout, Refinement, Tags, Transfer, is_ghosted, members

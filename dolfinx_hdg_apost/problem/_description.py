@@ -64,9 +64,8 @@ def _text(datum: Datum) -> str:
 class Description:
     """The measure and the data of each part of a problem. Only making it is collective."""
 
-    def __init__(self, arguments: Arguments, cells: Cells, shapes: Mapping[str, str]) -> None:
-        """`shapes` holds each exact shape as users would write it, by its name."""
-        self._rows, self.shapes = list[_Row](), shapes
+    def __init__(self, arguments: Arguments, cells: Cells) -> None:
+        self._rows = list[_Row]()
         volumes = _true_measures(cells, np.ones(cells.count, bool))
         for name, entries in arguments.on_cells.items():
             if entries.values:
@@ -88,8 +87,8 @@ class Description:
             measure, datum = max(total - measures.sum(), 0), 0 if whole.ndim == 1 else ""
             self._rows.append(_Row(others, place, measure, datum))
 
-    def text(self, cells: Cells) -> str:
-        """Return the table, for the problem on these cells or on finer ones."""
+    def text(self, cells: Cells, fitted: Mapping[str, str]) -> str:
+        """Return the table, for the problem on some cells and with some `fitted` shapes."""
         kind, order = ("triangles", "tetrahedra")[cells.dim - 2], compat.geometry_degree(cells.mesh)
         title = f"Problem on {cells.index_map.size_global:,} {kind}"
         title += f" of order {order}" * (order > 1)
@@ -104,7 +103,7 @@ class Description:
             f"{a:{widths[0]}}  {b:{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip()
             for a, b, c, d in grid
         ]
-        shapes = [f"{name} is exact: {shape}" for name, shape in self.shapes.items()]
+        shapes = [f"{name} is exact: {shape}" for name, shape in fitted.items()]
         return "\n".join(
             [
                 title,

@@ -1,6 +1,6 @@
 """From the arguments of `Problem` to checked fields."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -88,12 +88,6 @@ class Entries:
                 )
                 for i, value in values.items()
             }
-
-
-def cell_field(name: str, value: Datum, tags: Tags, ancestors: Collection[int] = ()) -> Field:
-    """Return the field for a scalar datum on the cells, or for a dict of them. Collective."""
-    entries = Entries({name: value}, tags)
-    return entries.layout.field(name, entries.scalars(name, ancestors=ancestors), "volume")
 
 
 def _coefficient(entries: Entries, cells: Cells) -> Field:

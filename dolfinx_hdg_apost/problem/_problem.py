@@ -17,7 +17,7 @@ from ..data import Datum
 from ..shapes import Shape, check_orientation, warn_of_facets
 from ._contact import warn_of_contact
 from ._fields import UNSET, Arguments
-from ._mesh import UNTAGGED, Key, Refinement, Tags, Transfer, shaped, tags_on
+from ._mesh import UNTAGGED, Key, Refinement, Shaping, Tags, Transfer, shaped, tags_on
 from ._reading import Reading, with_conditions
 from ._statement import Statement, pinned, with_keys_read
 
@@ -47,20 +47,19 @@ def _stated(
         raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to shape.")
     data, shapes = with_keys_read(data, tags), with_keys_read({"shapes": shapes}, tags)["shapes"]
     data, ancestors, transfer = with_conditions(data, cells, tags[1]), tuple[int, ...](), None
-    fitted: dict[str, str] = {}
     if axisymmetric:
         cells.revolve()
-    tags = pinned(tags, data | {"shapes": shapes})
+    tags, shaping = pinned(tags, data | {"shapes": shapes}), Shaping()
     if shapes:
-        first = tags
-        cells, tags, transfer, fitted = shaped(cells, tags, shapes)
+        first, in_cells = tags, [data[name] for name in ("source", "coefficient", "reaction")]
+        tags, transfer, shaping = shaped(cells, tags, shapes, in_cells)
         tags = pinned(tags, {"shapes": shapes})
         if transfer is not None:
             Arguments(data, *first).fields()  # Its errors name the user's own data.
             data, ancestors = transfer.datum(data), (transfer.old.mesh.ufl_domain().ufl_id(),)
-    check_orientation(cells)
-    statement = Statement(tags, data, fitted)
-    statement.ancestors, statement.shapes, statement.split = ancestors, shapes, transfer
+    check_orientation(tags[0].cells)
+    statement = Statement(tags, data, shaping)
+    statement.ancestors, statement.split = ancestors, transfer
     return statement
 
 
@@ -80,9 +79,9 @@ def _warn_of_model(statement: Statement, shapes: Mapping | None) -> None:
 def _transferred(old: Statement, transfer: Transfer) -> Statement:
     cells = transfer.cells()
     tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
-    new = Statement(tags, transfer.datum(old.arguments), old.description)
+    shaping = old.shaping.after(transfer, cells)
+    new = Statement(tags, transfer.datum(old.arguments), shaping, old.description)
     new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
-    new.shapes = old.shapes
     return new
 
 
@@ -195,7 +194,8 @@ class Problem:
         return problem
 
     def __str__(self) -> str:
-        return self._statement.description.text(self._statement.cells)
+        statement = self._statement
+        return statement.description.text(statement.cells, statement.shaping.fitted)
 
     @property
     def mesh(self) -> Mesh:
@@ -236,8 +236,8 @@ class Problem:
     def refine(self, cells: npt.ArrayLike | None = None) -> "Problem":
         """Return the same problem on a refined mesh, balanced over the ranks. Collective.
 
-        Tags and data are carried along exactly. Functions and `DirichletBC`s are copied with their
-        present values; other Constants stay shared.
+        Tags and data are carried along exactly. Each solve still reads the present values of the
+        Constants, Functions and `DirichletBC`s that were given.
 
         Args:
             cells: This rank's cells to refine, as from `mark`. None refines all.

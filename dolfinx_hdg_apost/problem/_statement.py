@@ -2,6 +2,8 @@
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,10 @@ import numpy as np
 from .._backend import Array, collective
 from .._simplex import Points, Simplices, reference
 from ..coefficient import coefficient_at
-from ..data import Datum
-from ..shapes import Shape
+from ..data import Datum, Field
 from ._description import Description
-from ._fields import Arguments
-from ._mesh import PINNED, REST, Key, Layout, Tags, Transfer, held_facets
+from ._fields import Arguments, Entries, Fields
+from ._mesh import PINNED, REST, Layout, Shaping, Tags, Transfer, held_facets
 from ._reading import with_conditions
 from ._robin import nonnegative_at
 
@@ -69,6 +70,7 @@ class Statement:
         fields: The same, checked. They are not yet frozen.
         description: The same, for `print`.
         shapes: The argument of that name.
+        shaping: What it did to the mesh.
         ancestors: The UFL ids of the meshes that were refined into this one.
         split: The way from the user's mesh, if `shapes` split some of its cells.
     """
@@ -77,25 +79,23 @@ class Statement:
         self,
         tags: tuple[Tags, Tags],
         arguments: dict[str, Datum],
-        description: Description | Mapping[str, str],
+        shaping: Shaping,
+        description: Description | None = None,
     ) -> None:
         """Take the data, and report a wrong sign. Each solve checks again, at all of its points.
 
-        A refined problem has the `description` of the old one. A new one has its fitted shapes.
+        A refined problem has the `description` of the old one, whose keys were checked.
         """
-        cells = tags[0].cells
-        self.cells, tags = cells, pinned(tags, arguments)
-        self.cell_tags, self.facet_tags = tags
+        self.cell_tags, self.facet_tags = tags = pinned(tags, arguments)
+        self.cells = cells = self.cell_tags.cells
         self.arguments: dict[str, Datum] = copied(arguments)
-        read = Arguments(self.arguments, *tags)
-        if not isinstance(description, Description):
+        self.shaping, self.shapes, read = shaping, shaping.shapes, Arguments(self.arguments, *tags)
+        if description is None:
             read.check()
-        self.fields, self._conditions = read.fields(), read.on_facets.layout.keys
-        if not isinstance(description, Description):
-            description = Description(read, cells, description)
-        self.description = description
+        self.fields = Fields(*map(self._guarded, vars(read.fields()).values()))
+        self.description = description or Description(read, cells)
+        self._conditions = read.on_facets.layout.keys
         self.ancestors: tuple[int, ...] = ()
-        self.shapes: Mapping[Key, Shape] = {}
         self.split: Transfer | None = None
         signed = self.fields.coefficient, self.fields.robin_coefficient, self.fields.reaction
         for field, check in zip(signed, (coefficient_at, *[nonnegative_at] * 2), strict=True):
@@ -103,6 +103,16 @@ class Statement:
             on = Simplices.flagged(cells, field.choice >= 0)
             with collective(cells.comm):
                 check(values, Points(on, reference.nodes(on.dim, 0)))
+
+    def _guarded(self, field: Field) -> Field:
+        moved = self.shaping.displacement
+        return replace(field, check=partial(moved.check, self.cells)) if moved else field
+
+    def weight(self, value: Datum) -> Field:
+        """Return the field for the weight of a goal. Collective."""
+        entries = Entries({"weight": value}, self.cell_tags)
+        parts = entries.scalars("weight", ancestors=self.ancestors)
+        return self._guarded(entries.layout.field("weight", parts, "volume"))
 
     @property
     def is_pinned(self) -> bool:
@@ -127,6 +137,6 @@ class Statement:
         """Return the statement with some other data."""
         tags = self.cell_tags, self.facet_tags
         data = with_conditions(self.arguments | with_keys_read(changes, tags), self.cells, tags[1])
-        other = Statement(tags, data, self.description.shapes)
-        other.ancestors, other.shapes, other.split = self.ancestors, self.shapes, self.split
+        other = Statement(tags, data, self.shaping)
+        other.ancestors, other.split = self.ancestors, self.split
         return other

@@ -1,6 +1,8 @@
 """Puts a tagged mesh onto the shapes that its facets stand for."""
 
 from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +18,25 @@ from ...shapes import (
     warn_of_borders,
     written,
 )
+from ._displacement import Displacement, interfaces
 from ._keys import Key, label
 from ._refinement import Bisection
 from ._tags import UNTAGGED, Tags
 from ._transfer import Transfer
+
+
+class Shaping(NamedTuple):
+    """What the argument `shapes` did to a mesh."""
+
+    shapes: Mapping[Key, Shape] = MappingProxyType({})
+    fitted: Mapping[str, str] = MappingProxyType({})  # Each by name, as users would write it.
+    displacement: Displacement | None = None
+
+    def after(self, transfer: Transfer, cells: Cells) -> "Shaping":
+        """Return the same for the new `cells` of a transfer. Collective."""
+        return self._replace(
+            displacement=self.displacement and self.displacement.after(transfer, cells)
+        )
 
 
 def held_facets(cells: Cells, tags: tuple[Tags, Tags]) -> Array:
@@ -33,14 +50,15 @@ def held_facets(cells: Cells, tags: tuple[Tags, Tags]) -> Array:
 
 
 def shaped(
-    cells: Cells, tags: tuple[Tags, Tags], shapes: Mapping[Key, Shape]
-) -> tuple[Cells, tuple[Tags, Tags], Transfer | None, dict[str, str]]:
-    """Return the cells with their map, their tags, the way there if any were split, and the shapes.
+    cells: Cells, tags: tuple[Tags, Tags], shapes: Mapping[Key, Shape], data: list
+) -> tuple[tuple[Tags, Tags], Transfer | None, Shaping]:
+    """Return the tags on the bent cells, and the way there if any were split. Collective.
 
-    Collective. The shapes come by name, as users would write them.
+    The facets across which the Functions in the cells' `data` jump stay where they are.
     """
     named = [(f"shapes[{label(key)}]", shape) for key, shape in shapes.items()]
     check_shapes(named, cells.dim)
+    tags = tags[0], tags[1].pinned("shapes", interfaces(cells, data))
     declared, transfer = declare(cells, named, tags[1].choose("shapes", shapes)), None
     if parallel.anywhere(cells.comm, chords := find_chords(cells, declared)):
         cells = (transfer := Bisection(cells, chords)).cells()
@@ -48,8 +66,9 @@ def shaped(
         declared = declare(cells, named, tags[1].choose("shapes", shapes))
     held = held_facets(cells, tags)
     bends = untangled(cells, bend(cells, declared, held), held)
-    cells.curving = Curving(np.ones(cells.count, bool), bends, True)
+    before, cells.curving = cells.curving, Curving(np.ones(cells.count, bool), bends, True)
     if cells.dim == 3:
         warn_of_borders(declared, held, tags[1].groups)
     fitted = {item.name: written(cells, type(item.shape), item.surface) for item in declared}
-    return cells, (tags[0].renewed(), tags[1].renewed()), transfer, fitted
+    shaping = Shaping(shapes, fitted, Displacement.of(cells, before, held))
+    return (tags[0].renewed(), tags[1].renewed()), transfer, shaping

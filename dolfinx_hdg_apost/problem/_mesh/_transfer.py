@@ -9,25 +9,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..._backend import Array, Fetcher, compat
-from ..._simplex import Bends, Cells, Curving, bent_mesh, dense, functions, reference
-from ...data import Datum, hand_down, round_off, terminals
+from ..._simplex import Bends, Cells, Curving, bent_mesh, functions, reference
+from ...data import Datum, terminals
+from ._copies import Copy, Descent, at_nodes
 from ._tags import UNTAGGED, Tags
-
-
-def _at_nodes(modes: Array, corners: Array) -> Array:
-    """Return each polynomial's values at the Lagrange nodes of the simplex with these corners."""
-    dim, values = corners.shape[1] - 1, modes.copy()
-    nodes = reference.nodes(dim, reference.degree_of(dim, modes.shape[-1]))
-    # Left out, a large mean adds no round-off.
-    values[..., 0] = 0
-    for part in dense.batches(len(modes), len(nodes) ** 2, 1 << 16):
-        if len(nodes) == dim + 1:
-            at_vertices = reference.evaluate(values[part], nodes)
-            values[part] = np.einsum("nvw,n...w->n...v", corners[part], at_vertices)
-        else:
-            values[part] = reference.evaluate(values[part], nodes @ corners[part])
-    values += modes[..., :1]
-    return values
 
 
 def _within(corners: Array) -> Array:
@@ -51,6 +36,7 @@ class Transfer:
         self.old, self._straight, self._fetcher, self._parents = old, msh, fetcher, parents
         self._carried: dict[fem.Function, fem.Function] = {}
         self._earlier: Transfer | None = None
+        self._within: Array | None = None
 
     def straight_cells(self) -> Cells:
         """Measure the new mesh as if it were straight. Collective."""
@@ -97,7 +83,7 @@ class Transfer:
             flags, turn = flags[: cells.count], cells.frame.T @ old.frame
             corners, d = self.corners(cells)[flags], cells.dim
             offset, arms, gaps = (
-                reference.from_nodes(_at_nodes(a[: len(corners)], corners), d) for a in bends
+                reference.from_nodes(at_nodes(a[: len(corners)], corners), d) for a in bends
             )
             cells.curving = Curving(
                 flags, Bends(turn @ offset, turn @ arms, gaps), old.curving.has_shapes
@@ -113,22 +99,31 @@ class Transfer:
 
     def modes(self, modes: Array, cells: Cells) -> Array:
         """Return polynomials of the parents as modes on the new `cells`. Collective."""
-        values = _at_nodes(self.inherit(modes)[: cells.count], self.corners(cells))
+        values = at_nodes(self.inherit(modes)[: cells.count], self.corners(cells))
         return reference.from_nodes(values, cells.dim)
+
+    def passed_on(self, values: Array, cells: Cells) -> Array:
+        """Return whole numbers for the parents or their facets on the new `cells`. Collective.
+
+        A facet inside a parent gets 0.
+        """
+        values = self.inherit(values.astype(np.int64))[: cells.count]
+        if values.ndim == 1:
+            return values
+        if self._within is None:
+            self._within = _within(self.corners(cells))
+        return np.einsum("nij,nj->ni", self._within, values)
 
     def tags(self, tags: Tags, cells: Cells) -> Tags:
         """Return the tags on the new `cells`, with their names and markers. Collective."""
         result = Tags(tags.kind, self._mesh_tags(tags), cells)
         result.names = tags.names
-        within = _within(self.corners(cells)) if tags.kind == "facet" else None
-
-        def passed_on(values: Array) -> Array:
-            values = self.inherit(values.astype(np.int64))[: cells.count]
-            return values if within is None else np.einsum("nij,nj->ni", within, values)
-
-        result.first, result.origin = tags.first or self.old, passed_on(tags.origin + 1) - 1
+        result.first, result.origin = (
+            tags.first or self.old,
+            self.passed_on(tags.origin + 1, cells) - 1,
+        )
         for key, mark in tags.marks.items():
-            result.marks[key] = mark._replace(codes=passed_on(mark.codes))
+            result.marks[key] = mark._replace(codes=self.passed_on(mark.codes, cells))
         return result
 
     def _mesh_tags(self, tags: Tags) -> MeshTags | None:
@@ -167,12 +162,22 @@ class Transfer:
                 changes[terminal] = type(terminal)(self.mesh.ufl_domain())
         return compat.substitute(value, changes) if changes else value
 
+    def _descent(self, earlier: Descent | None) -> Descent:
+        """Return the way from the old mesh, or from the one that it descends from. Collective."""
+        old = self.old
+        if earlier is None:
+            return Descent(
+                old.order, self.inherit(np.arange(*old.index_map.local_range)), self._corners
+            )
+        corners = np.take_along_axis(earlier.corners[: old.count], old.order[..., None], 1)
+        return Descent(
+            earlier.order, self.inherit(earlier.cell), self._corners @ self.inherit(corners)
+        )
+
     def _function(self, function: fem.Function) -> fem.Function:
-        """Return a DG Function that equals `function` everywhere, within a known round-off."""
         if function not in self._carried:
-            modes = functions.to_modes(function, self.old.order)
-            values = _at_nodes(self.inherit(modes), self._corners)
-            self._carried[function] = copy = functions.from_nodes(self.mesh, values, function.name)
-            error = round_off(function, modes, self.old.dim)
-            hand_down(function, copy, self.inherit(error))
+            is_copy = isinstance(function, Copy)
+            descent = self._descent(function.descent if is_copy else None)
+            original = function.original if is_copy else function
+            self._carried[function] = Copy(original, self.mesh, descent)
         return self._carried[function]
