@@ -52,7 +52,8 @@ def test_jump_inside_a_facet():
 def test_lid_that_is_only_sampled():
     problem = lid(box(2, 2), dirichlet={4: untraceable(lambda x: 1 + 0 * x[0]), (1, 2, 3): 0})
     result = hdg.adapt(problem, goal=hdg.Mean(), tol=1e-2)
-    assert result.converged and 0.25 in result.enclosure and not result.enclosure.proven
+    assert not result.converged and result.enclosure.status == "estimated"
+    assert 0.25 in result.enclosure and result.enclosure.half_width <= 1e-2
 
 
 def test_flux_far_from_a_jump_where_materials_meet():
@@ -106,4 +107,4 @@ def test_narrow_pulse_in_sampled_data_beside_a_jump():
     found = hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.PointValue((0.25, 0.6)))
     spectrum = 2 * height * width * np.sqrt(np.pi) * np.exp(-((WAVES * width) ** 2) / 4)
     pulse = spectrum * np.sin(WAVES / 4) ** 2 @ (np.sinh(WAVES * 0.6) / np.sinh(WAVES))
-    assert found.guaranteed and under_lid(0.25, 0.6) + pulse in found, found
+    assert found.status == "estimated" and under_lid(0.25, 0.6) + pulse in found, found

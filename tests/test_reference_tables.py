@@ -127,6 +127,7 @@ def test_projection_keeps_a_polynomial(dim, degree):
     rows = np.unique(np.linspace(0, len(values) - 1, 8).astype(int))
     found = decimals(values[rows]) @ decimals(projector) - decimals(np.eye(len(values))[rows])
     assert np.abs(found).max() <= EPS
-    assert pytest.approx(
-        reference.basis(degree, reference.rule(dim, 2 * degree)[0]), abs=1e-10
-    ) == values.T
+    assert (
+        pytest.approx(reference.basis(degree, reference.rule(dim, 2 * degree)[0]), abs=1e-10)
+        == values.T
+    )

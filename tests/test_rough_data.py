@@ -68,7 +68,7 @@ def problem_with(dim, data):
 
 def assert_holds(solution, exact, rule, largest):
     estimate = hdg.estimate(solution)
-    assert estimate.guaranteed, estimate.notes
+    assert estimate.proven, (estimate.notes, estimate.assumptions)
     assert 1 <= estimate.bound / true_error(solution, exact, rule) < largest
 
 
@@ -97,7 +97,7 @@ def test_jump_on_tiny_cells_is_judged_unless_their_coordinates_blur_it():
         problem = hdg.Problem(msh, source=untraceable(lambda x: step((x - origin) / size)))
         return hdg.estimate(hdg.solve(problem, hdg.Primal(1)))
 
-    assert estimate(0.0).guaranteed
+    assert estimate(0.0).status == "estimated"
     blurred = estimate(1.0)
     assert not blurred.guaranteed and "too small for their coordinates" in blurred.notes[0]
 
@@ -121,10 +121,12 @@ def test_singular_source_in_l2_keeps_the_guarantee(scheme):
 @pytest.mark.parametrize("condition", ["dirichlet", "neumann"])
 def test_boundary_data_of_a_corner_singularity_keep_the_guarantee(scheme, condition):
     def gradient(x):
-        slope = 2 / 3 * (x[0] + 1j * x[1]) ** (-1 / 3)
-        return np.array([slope.real, -slope.imag])
+        size, turn = 2 / 3 * np.hypot(*x[:2]) ** (-1 / 3), np.arctan2(x[1], x[0]) / 3
+        return np.array([size * np.cos(turn), size * np.sin(turn)])
 
-    data = {"dirichlet": lambda x: ((x[0] + 1j * x[1]) ** (2 / 3)).real}
+    data = {
+        "dirichlet": lambda x: np.hypot(*x[:2]) ** (2 / 3) * np.cos(np.arctan2(x[1], x[0]) / 1.5)
+    }
     if condition == "neumann":
         data["neumann"] = {1: lambda x: -gradient(x)[0]}
     solution = hdg.solve(problem_with(2, data), scheme)
@@ -149,6 +151,12 @@ def test_kellogg_data_keep_the_guarantee(scheme):
         phase = np.exp(1j * gamma * (angle - shifts[quadrant]))
         return heights[quadrant] * np.hypot(*x[:2]) ** gamma * phase
 
+    def value(x):
+        angle = np.arctan2(x[1], x[0]) % (2 * pi)
+        waves = [a * np.cos(gamma * (angle - b)) for a, b in zip(heights, shifts, strict=True)]
+        quadrants = [angle <= pi / 2, angle <= pi, angle <= 1.5 * pi]
+        return np.hypot(*x[:2]) ** gamma * np.select(quadrants, waves[:3], waves[3])
+
     def gradient(x):
         slope = gamma * analytic(x) / (x[0] + 1j * x[1])
         return np.array([slope.real, -slope.imag])
@@ -161,7 +169,7 @@ def test_kellogg_data_keep_the_guarantee(scheme):
     cells = np.arange(msh.topology.index_map(2).size_local, dtype=np.int32)
     stiff = a(mesh.compute_midpoints(msh, 2, cells).T) > 1
     tags = mesh.meshtags(msh, 2, cells, stiff.astype(np.int32))
-    data = {"coefficient": {0: 1, 1: 161.4476387975881}, "dirichlet": lambda x: analytic(x).real}
+    data = {"coefficient": {0: 1, 1: 161.4476387975881}, "dirichlet": value}
     solution = hdg.solve(hdg.Problem(msh, cell_tags=tags, **data), SCHEMES[scheme](1))
     assert_holds(solution, exact, graded_rule(10), 30)
 

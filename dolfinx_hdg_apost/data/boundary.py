@@ -1,5 +1,6 @@
 """Boundary values: their derivatives along the boundary, and whether they are continuous."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from .._backend import Array, collective
 from .._simplex import Simplices, reference
 from ._field import Field
 from ._graph import Formula, differentiate, gap
+from ._powers import has_poles, power_bounds
 from ._quadrature import Leaves, Need, Pieces, Signal, Sizes, Survey, resolve, weighted
 from ._terminals import along_edge, values_of
 from .projection import signal_of
@@ -66,7 +68,7 @@ def with_derivatives(field: Field, on: Simplices, degree: int) -> Leaves:
         return sizes._replace(far=np.zeros(len(found)), value=value, slope=slope)
 
     signal = Signal(on, on.dim + 1, formulas, plain.choice, sample, magnified)
-    return resolve(signal, Need(degree, degree, factor=1), measure)
+    return resolve(signal, Need(degree, degree, factor=1, singular="continuous"), measure)
 
 
 class Jumps(NamedTuple):
@@ -89,10 +91,28 @@ def _may_jump(signal: Signal, pieces: Pieces, tolerance: float) -> Array:
     return (u.jumps > 0) & ~(u.high - u.low <= tolerance)
 
 
-def _search(signal: Signal, segments: Pieces, tolerance: float, found: Jumps) -> None:
+def _by_powers(signal: Signal, pieces: Pieces, tolerance: float) -> Array:
+    """Return where powers show that jumps are damped, and that there are none, (2, m)."""
+    flags, choice = np.zeros((2, len(pieces)), bool), signal.choice[pieces.owner]
+    for index in np.unique(choice):
+        if (formula := signal.formulas[index]) is not None and has_poles(formula):
+            some = pieces[rows := choice == index]
+            found = power_bounds(formula, some.of[some.owner], some.corners, tolerance)
+            flags[:, rows] = found.is_damped, found.is_continuous
+    return flags
+
+
+def _may_break(signal: Signal, pieces: Pieces, tolerance: float) -> Array:
+    """Flag the pieces that may jump at a switch, or at a pole as arctan(1/x) does."""
+    return ~_by_powers(signal, pieces, tolerance)[1]
+
+
+def _search(
+    signal: Signal, segments: Pieces, tolerance: float, found: Jumps, test: Callable = _may_jump
+) -> None:
     """Narrow each switch on some segments down to round-off, and compare the cases there."""
     narrow = segments[:0]
-    while len(segments := segments[_may_jump(signal, segments, tolerance)]):
+    while len(segments := segments[test(signal, segments, tolerance)]):
         is_narrow = (segments.extent < 2.0**-40) | (segments.blur > 2.0**-12)
         narrow, segments = narrow + segments[is_narrow], segments[~is_narrow]
         found.is_open[segments.owner[_MOST:]] = True
@@ -106,6 +126,12 @@ def _search(signal: Signal, segments: Pieces, tolerance: float, found: Jumps) ->
     with np.errstate(invalid="ignore"):
         slack = tolerance + np.bincount(origin, np.where(jumps > 0, 0, high - low), len(narrow))
         is_shown = np.isfinite(slack) & (hull.high - hull.low <= slack)
+    is_shown &= (test is _may_jump) | (hull.high - hull.low <= tolerance)
+    # A jump that falls like a power towards a singular point is due to the round-off in that.
+    rest = np.flatnonzero(~is_shown)
+    damped = rest[_by_powers(signal, narrow[rest], tolerance)[0]]
+    kept = np.delete(np.arange(len(narrow)), damped)
+    narrow, slack, is_shown = narrow[kept], slack[kept], is_shown[kept]
     found.is_open[narrow.owner[~is_shown]] = True
     # Cases that cannot occur together may differ too, so a jump must show in real values.
     change = np.ptp(signal.sample(narrow, np.eye(2))[..., 0], axis=1)
@@ -130,14 +156,20 @@ def find_jumps(field: Field, leaves: Leaves, tolerance: float) -> Jumps:
     with collective(on.cells.comm):
         suspect = _may_jump(signal, whole, tolerance)
         pieces = sum((group.pieces for group, _ in leaves.groups), whole[:0])
+        is_singular = np.concatenate([np.zeros(0, bool), *(g.singular for g, _ in leaves.groups)])
+        singular, pieces = pieces[is_singular], pieces[~is_singular]
         pieces = pieces[suspect[pieces.owner] & ~pieces.blind]
-        if on.dim == 1 or not len(pieces):
+        if on.dim == 1:
             _search(signal, pieces, tolerance, found)
+            _search(signal, singular, tolerance, found, _may_break)
+            return found
+        if not len(pieces) + len(singular):
             return found
         pieces = pieces[_may_jump(signal, pieces, tolerance)]
         gaps = replace(signal, formulas=[formula and gap(formula) for formula in signal.formulas])
         (bound,) = gaps.ranges(pieces, reading="closed", depth=0).outputs
-        pieces = pieces[~(bound.size <= tolerance)]
+        pieces = pieces[~(bound.size <= tolerance)] + singular
+        pieces = pieces[_may_break(signal, pieces, tolerance)]
         # Lines from a piece to the rim of its triangle cross the interfaces that touch the piece.
         some = pieces[:: len(pieces) // _SEARCHED + 1]
         rim = np.vstack([np.eye(3), 0.38 * np.eye(3) + 0.62 * np.roll(np.eye(3), 1, axis=1)])

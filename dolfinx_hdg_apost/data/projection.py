@@ -120,7 +120,7 @@ def on_leaves(leaves: Leaves, degree: int, combine: Combination | None = None) -
             samples = leaves.values(found, points := reference.rule(on.dim, rule.degree)[0])
             for combination, mine in zip(combinations, fits, strict=True):
                 values, near, far = combination(found, points, samples)
-                rms = np.where(found.sampled, near, far)
+                rms = np.where(found.sampled | found.singular, near, far)
                 sliver = np.where(found.snapped > 0, far, 0)
                 fit = _fitted(values, on.dim, degree, rule.degree)
                 mine.append((found.pieces, *fit, near, far, rms, sliver))
@@ -157,7 +157,7 @@ def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Project
             modes[rows, : lower.shape[1]] = lower
             result.oscillation[rows] = np.sqrt(on.measure[rows] * square * (known > degree))
     if field.degree > 0 and parallel.anywhere(on.cells.comm, np.isinf(degrees)):
-        rows = dense.select(np.isinf(degrees))
+        rows, need = dense.select(np.isinf(degrees)), need._replace(singular="integrable")
         (found,) = on_leaves(resolve(signal_of(on[rows], (field, sample)), need), degree)
         for target, source in zip(result, found, strict=True):
             target[rows] = source

@@ -76,8 +76,9 @@ def kellogg(comm: MPI.Comm) -> Case:
 
     def sectors(theta: Array) -> tuple[Array, Array]:
         theta = theta % (2 * pi)
-        quadrant = np.minimum(theta // (pi / 2), 3).astype(np.int64)
-        return amplitudes[quadrant], theta - origins[quadrant]
+        quadrants = [theta < pi / 2, theta < pi, theta < 3 * pi / 2]
+        amplitude, origin = (np.select(quadrants, a[:3], a[3]) for a in (amplitudes, origins))
+        return amplitude, theta - origin
 
     value, exact = _harmonic(gamma, sectors, 2)
     msh = create_grid(comm, [_AXIS, _AXIS])

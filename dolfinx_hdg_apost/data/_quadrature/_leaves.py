@@ -12,7 +12,7 @@ from ._pieces import Pieces
 from ._refinement import Refinement
 from ._signal import Signal
 from ._steering import Measure, Tolerance, weighted
-from ._survey import Rule, Survey
+from ._survey import Rule, Singular, Survey
 
 
 class Need(NamedTuple):
@@ -25,12 +25,13 @@ class Need(NamedTuple):
     floor: float = 0.0  # The size of other data, against which f may be negligible.
     bounded: bool = False  # Whether f must be bounded, and not just square integrable.
     accuracy: float | None = None  # The relative error of the discretization, if it is known.
+    singular: Singular = "bounded"  # What must be proven of f where it has no finite range.
 
     def rule(self, fit: int) -> Rule:
         """Return the rule that is exact if f has a degree."""
         exactness = 2 * (fit + self.factor) + self.weight
         close = exactness - self.degree - self.factor
-        return Rule(exactness, fit, close, min(fit, self.sampled), self.weight)
+        return Rule(exactness, fit, close, min(fit, self.sampled), self.weight, self.singular)
 
     @property
     def sampled(self) -> int:
@@ -54,7 +55,7 @@ class Leaves:
         return EPS * (np.bincount(owners, minlength=len(self.sampled)) - 1)
 
     def extremes(self) -> tuple[Array, Array]:
-        """Return the range of the first component on each simplex."""
+        """Return the range of the first component on each simplex, if that had to be bounded."""
         least, most = np.full((2, len(self.sampled)), [[np.inf], [-np.inf]])
         for found, _ in self.groups:
             np.minimum.at(least, found.pieces.owner, found.low[:, 0])
@@ -69,7 +70,12 @@ class Leaves:
                 yield found[rows], rule
 
     def values(self, found: Survey, local: Array) -> Array:
-        """Return values, (m, q, width), that lie in the proven intervals."""
+        """Return values, (m, q, width), that lie in the proven intervals, or that stand in."""
+        if found.singular.any():
+            values = found.low[:, None].repeat(len(local), axis=1)
+            if (rest := ~found.singular).any():
+                values[rest] = self.values(found[rest], local)
+            return values
         if (found.low == found.high).all() and not found.sampled.any():
             self.signal.sample(found.pieces, local[:1])
             return found.low[:, None].repeat(len(local), axis=1)

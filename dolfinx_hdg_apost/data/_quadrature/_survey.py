@@ -3,15 +3,27 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ..._backend import Array
 from ..._simplex import EPS, dense, reference
+from .._graph import Formula
+from .._powers import has_poles, power_bounds
 from .._ranges import Restriction
 from ._pieces import Pieces
 from ._signal import Signal
+
+Singular = Literal["bounded", "integrable", "continuous"]
+"""What a function must be at a singularity: bounded, in L², or continuous in component 0 too."""
+
+# A rough piece may be beside a singularity if its range reaches this many times its middle value.
+_PEAK = 30
+# Pieces below this share of their simplex are not cut towards a singularity.
+_THINNEST = 2.0**-60
+# Powers keep the ranges of all nodes, so they take so many pieces at a time.
+_BATCH = 2048
 
 
 class Rule(NamedTuple):
@@ -22,6 +34,7 @@ class Rule(NamedTuple):
     close: int  # For the integrals against polynomials.
     sampled: int  # For both, where there are only samples.
     weight: int  # For a further factor of the squares.
+    singular: Singular = "bounded"
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,8 @@ class Survey:
     """What is known on some pieces. The first eight arrays have a column for each component.
 
     Where `sampled` is set they are estimates, and `near` and `far` are means in place of maxima.
+    Where `singular` is set, `low` and `high` are one constant that stands for the function, and
+    twice `near` and `far` are proven bounds on the root mean square and the mean of its distance.
     """
 
     low: Array
@@ -41,6 +56,7 @@ class Survey:
     slope: Array  # A typical deviation from it.
     pieces: Pieces
     sampled: Array  # Where the range is not finite.
+    singular: Array  # Where only means are known, by powers.
     rough: Array  # Where the function is not smooth.
     snapped: Array  # As in `Ranges`.
     # An undecided `Switch`.
@@ -97,6 +113,67 @@ def _estimate(signal: Signal, pieces: Pieces, degree: int) -> tuple[Array, Array
     return np.array([*ends, bend, near, misfit @ weights + blind * corner, noise, *typical]), rough
 
 
+def _has_wide_slivers(signal: Signal, found: Survey, rows: Array) -> Array:
+    """Flag those of some pieces that have no finite range where a condition was overruled."""
+    flags = np.zeros(len(found), bool)
+    if (rows := rows & (found.snapped > 0)).any():
+        outputs = signal.ranges(found.pieces[rows], reading="closed", depth=0).outputs
+        flags[rows] = ~np.all([u.size < 1e150 for u in outputs], axis=0)
+    return flags
+
+
+def _by_powers(
+    signal: Signal, found: Survey, rows: Array, formula: Formula, kind: Singular
+) -> Array:
+    """Bound a formula on some pieces by powers. Enter that where it is better, and return where."""
+    pieces = found.pieces[rows]
+    bounds = power_bounds(formula, pieces.of[pieces.owner], pieces.corners)
+    low, high, levels = bounds.low, bounds.high, bounds.levels
+    with np.errstate(invalid="ignore", over="ignore"):
+        near = far = half = (high - low) / 2 + EPS * np.maximum(high, -low) * (low < high)
+        value, noise = (low + high) / 2, np.zeros(low.shape)
+    is_known = (low[:, list(signal.positive)] > 0).all(axis=1)
+    is_known &= bounds.is_damped | (kind != "continuous")
+    if kind == "bounded":
+        levels = np.zeros(levels.shape)
+    else:
+        by_means = ~(half <= bounds.rms)
+        near, far = (np.where(by_means, mean, half) / 2 for mean in (bounds.rms, bounds.mean))
+        low = high = value = np.where(by_means, 0, value)
+        # More cuts would not help where round-off blurs them, so the error there counts as noise.
+        is_final = (np.isnan(levels).any(axis=1) | (pieces.share < _THINNEST))[:, None]
+        noise, levels = np.where(by_means & is_final, near, 0), np.where(is_final, 0, levels)
+    is_known &= (near < 1e150).all(axis=1)
+    better = is_known & (found.sampled[rows] | (near.sum(axis=1) < found.near[rows].sum(axis=1)))
+    rows, levels = rows[better], levels[better]
+    for field, array in zip(
+        fields(found), (low, high, near, near, far, noise, value), strict=False
+    ):
+        getattr(found, field.name)[rows] = array[better]
+    found.sampled[rows], found.singular[rows], found.rough[rows] = False, kind != "bounded", True
+    found.slope[rows] = found.snapped[rows] = 0
+    # A straight interface is cut first, and a curved one is not sliced here.
+    is_free = found.thickness[rows] > 0
+    found.levels[rows[is_free]] = levels[is_free]
+    found.thickness[rows[is_free]] = np.where(levels[is_free].any(axis=1), 0, np.inf)
+    return rows
+
+
+def _bound_singularities(signal: Signal, found: Survey, peaks: Array, kind: Singular) -> Array:
+    """Bound the pieces that have no finite range, or `peaks`, by powers. Flag where that worked."""
+    flags, choice = np.zeros(len(found), bool), signal.choice[found.pieces.owner]
+    suspect = (found.sampled | peaks | (found.snapped > 0)) & ~found.pieces.blind
+    for index in np.unique(choice[suspect]):
+        if (formula := signal.formulas[index]) is not None and has_poles(formula):
+            mine = suspect & (choice == index)
+            if kind != "bounded":
+                found.sampled[_has_wide_slivers(signal, found, mine & ~found.sampled)] = True
+            rows = np.flatnonzero(mine & (found.sampled | peaks))
+            for part in dense.batches(len(rows), 1, _BATCH):
+                flags[_by_powers(signal, found, rows[part], formula, kind)] = True
+    return flags
+
+
 def survey(
     signal: Signal, pieces: Pieces, rules: Sequence[Rule], case: Restriction | None = None
 ) -> list[Survey]:
@@ -124,11 +201,16 @@ def survey(
     sampled = ~(half < 1e150).all(axis=1) | (low[:, list(signal.positive)] <= 0).any(axis=1)
     rough = columns(np.isinf(u.remainder[0]) for u in outputs) & (half > noise)
     rough = rough.any(axis=1)
-    flags = sampled, rough, snapped
+    flags = sampled, np.zeros(len(pieces), bool), rough, snapped
     undecided = switch.subject, switch.threshold, switch.levels, switch.thickness
     found = Survey(
         low, high, bend, near[-1], far[-1], noise, value, slope, pieces, *flags, *undecided
     )
+    peaks = columns((u.size / _PEAK > np.abs(u.centre)) & np.isinf(u.remainder[1]) for u in outputs)
+    peaks = (peaks & (half > noise)).any(axis=1) & (switch.subject < 0)
+    if (done := _bound_singularities(signal, found, peaks, rules[-1].singular)).any():
+        for a, b in zip(near, far, strict=True):
+            a[done], b[done] = found.near[done], found.far[done]
     rows, degree = np.flatnonzero(sampled), rules[-1].sampled
     for part in dense.batches(len(rows), len(_fitting(signal.on.dim, degree)[0]), 1 << 16):
         arrays, rough[rows[part]] = _estimate(signal, pieces[rows[part]], degree)

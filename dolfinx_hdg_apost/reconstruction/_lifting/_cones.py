@@ -66,7 +66,7 @@ def measure_profiles(data: DiscreteData, leaves: Leaves) -> tuple[Profiles, Arra
             near = p * found.near[:, 0] + found.near.sum(axis=1)
             np.add.at(square, owner, pieces.share * size**2)
             np.add.at(error, owner, pieces.share * v * (2 * near) ** 2)
-            np.maximum.at(noise, owner, found.noise[:, 0] * ~found.sampled)
+            np.maximum.at(noise, owner, found.noise[:, 0] * ~(found.sampled | found.singular))
     return Profiles(products, modes, square, error), noise
 
 

@@ -20,7 +20,9 @@ def _with_varying_c(state: State, rows: Array, flux: Array) -> tuple[Projection,
     squares = np.zeros(len(on))
     with collective(on.cells.comm):
         for found, rule in net.leaves.batches():
-            (points, rule_weights), least = reference.rule(on.dim, rule.degree), found.low[:, 1]
+            points, rule_weights = reference.rule(on.dim, rule.degree)
+            # At a singularity c is within twice `near` of its stand-in, or else that is 0.
+            least = found.low[:, 1] - 2 * found.singular * found.near[:, 1]
             load, near, _ = net.combine(found, points, net.leaves.values(found, points))
             size = (
                 np.sqrt(np.square(load - on_pieces(flux, found, points)) @ rule_weights) + 2 * near

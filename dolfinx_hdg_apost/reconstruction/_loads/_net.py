@@ -43,7 +43,7 @@ class NetLoad:
             return sizes._replace(coarse=(low > 0) & (high > uneven * low) & ~found.rough)
 
         signal = projection.signal_of(on, (g, partial(g.evaluate, singular=True)), c)
-        self.leaves = resolve(signal, Need(degree, degree, factor=k), measure)
+        self.leaves = resolve(signal, Need(degree, degree, k, singular="integrable"), measure)
 
     def combine(self, found: Survey, points: Array, values: Array) -> tuple[Array, Array, Array]:
         """Return its values, `near` and `far` from those of g and c. It does not communicate."""
