@@ -9,6 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from lagrange import condition, energy_error, galerkin
+from ranks import owned
 from round import layers
 from support import COMM, distorted_mesh, side_tags
 from ufl import avg, div, dot, grad, inner, jump
@@ -280,6 +281,42 @@ def test_loads_that_cannot_be_stated_are_shown():
             hdg.Problem.from_forms(a, ramp * steps("+") * s.v("+") * s.dS(9))
     solution = hdg.solve(hdg.Problem.from_forms(a, avg(steps * s.v) * s.dS(9)), hdg.Primal(3))
     assert 0.5 in hdg.enclose(solution, hdg.Integral())
+
+
+@pytest.mark.parametrize("tag", [1, 7])
+def test_each_measure_keeps_its_own_tags(tag):
+    s = setting()
+    right = ufl.Measure("ds", s.msh, subdomain_data=mesh.meshtags(s.msh, 1, s.on(2), tag))(tag)
+    whole = mesh.meshtags(s.msh, 2, owned(s.msh), 1)
+    a = s.laplace + s.u * s.v * s.dx(1) + 2 * s.u * s.v * s.dx(1, subdomain_data=whole)
+    L = s.v * s.ds(1) + 5 * s.x[0] * s.v * right + 0.25 * s.v * ufl.ds
+    problem = hdg.Problem.from_forms(a, L)
+    # All that flows in is absorbed, at the rate 3 in one half and 2 in the other.
+    goal = hdg.Integral(ufl.conditional(s.x[0] < 0.5, 3, 2))
+    absorbed = hdg.enclose(hdg.solve(problem, hdg.Primal(3)), goal)
+    assert 1 + 5 + 1 in absorbed and absorbed.half_width < 1e-3
+    assert problem.cell_tags is None and (problem.facet_tags is None) == (tag == 1)
+    with pytest.raises(ValueError, match=r"ds\(3\)` has no MeshTags"):
+        hdg.Problem.from_forms(a, L + s.v * ufl.ds(3))
+
+
+def test_newtons_forms_are_refused_as_such():
+    s = setting()
+    uh = fem.Function(s.V, name="T")
+    flow, load = dot(grad(uh), grad(s.v)), s.v * s.dx
+    for term, cause in [
+        ((1 + uh**2) * flow, "^a has .* nonlinear in T"),
+        (flow + uh**3 * s.v, "^L has .* step of Newton"),
+        (flow, "^L has .* step of Newton.*TrialFunction"),
+        (flow + uh.dx(0) * s.v, "^a has .* as convection does.$"),
+    ]:
+        F = term * s.dx - load
+        with pytest.raises(ValueError, match=cause):
+            hdg.Problem.from_forms(ufl.derivative(F, uh), -F)
+    with pytest.raises(ValueError, match="or Newton's form"):
+        hdg.Problem.from_forms(s.laplace + 2 * uh * s.u * flow * s.dx, load)
+    linear = hdg.Problem.from_forms(ufl.derivative((flow + 4 * uh * s.v) * s.dx, uh), load)
+    assert 0.25 in hdg.enclose(hdg.solve(linear, hdg.Primal(1)), hdg.Mean())
 
 
 @pytest.mark.parametrize("lost", range(5))

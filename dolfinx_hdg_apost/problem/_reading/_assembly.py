@@ -10,6 +10,7 @@ from ..._backend import Array, parallel
 from ..._simplex import Cells, functions
 from .._mesh import Region
 from ._conditions import locate_unknown
+from ._terms import tags_of
 
 # Both sides take one cheap rule, so they agree up to round-off. Each kernel runs once or twice.
 _RULE, _JIT = {"quadrature_degree": 2}, {"cffi_extra_compile_args": ["-O0", "-g0"]}
@@ -59,20 +60,29 @@ def _on_facets(space: Any, cells: Cells, flags: Array | bool) -> Array:
     return parallel.assemble(index_map, dofs, np.ones(dofs.shape))[: index_map.size_local] > 0
 
 
+def _by_tags(form: ufl.Form) -> list[ufl.Form]:
+    """Return forms that add up to one, each with a single set of tags for each kind of measure."""
+    seen: dict[str, dict[int, int]] = {}
+    groups: dict[int, list] = {}
+    for integral in form.integrals():
+        tags, known = tags_of(form, integral), seen.setdefault(integral.integral_type(), {})
+        group = groups.setdefault(known.setdefault(id(tags), len(known)), [])
+        group.append(integral.reconstruct(metadata=_RULE, subdomain_data=tags))
+    return list(map(ufl.Form, groups.values()))
+
+
 def _assembled(form: ufl.Form, probe: fem.Function, values: list[Array]) -> Array:
     """Return the owned entries of a form's vector for some values of its trial function."""
     size = probe.function_space.dofmap.index_map.size_local
     results = np.zeros((len(values), size))
-    if form.empty():
-        return results
-    form = ufl.Form([integral.reconstruct(metadata=_RULE) for integral in form.integrals()])
-    trials = {argument: probe for argument in form.arguments() if argument.number() == 1}
-    compiled = fem.form(ufl.replace(form, trials), jit_options=_JIT)
-    for result, given in zip(results, values, strict=True):
-        probe.x.array[:] = given
-        probe.x.scatter_forward()
-        (vector := fem.assemble_vector(compiled)).scatter_reverse(la.InsertMode.add)
-        result[:] = vector.array[:size]
+    for part in _by_tags(form):
+        trials = {argument: probe for argument in part.arguments() if argument.number() == 1}
+        compiled = fem.form(ufl.replace(part, trials), jit_options=_JIT)
+        for result, given in zip(results, values, strict=True):
+            probe.x.array[:] = given
+            probe.x.scatter_forward()
+            (vector := fem.assemble_vector(compiled)).scatter_reverse(la.InsertMode.add)
+            result += vector.array[:size]
     return np.nan_to_num(results, posinf=0, neginf=0)
 
 

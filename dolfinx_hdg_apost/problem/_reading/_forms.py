@@ -8,13 +8,13 @@ import ufl
 from dolfinx import mesh
 from ufl.classes import Expr
 
-from ..._backend import Array, collective, parallel, warn
+from ..._backend import Array, collective, guarded, parallel, warn
 from ..._simplex import Cells
 from ...data import Datum
 from .._mesh import Region, Tags
 from ._assembly import check_by_assembly
 from ._conditions import conditions_in, read_conditions
-from ._terms import Pattern, Term, added, terms_of
+from ._terms import Pattern, Term, added, iterates_of, terms_of
 
 _LOAD, _MASS = ((0, ()),), ((0, ()), (1, ()))
 
@@ -38,6 +38,16 @@ def _coefficient(factors: dict[Pattern, Expr], size: int) -> Expr | None:
     return ufl.as_matrix([[entries[i, j] for j in range(size)] for i in range(size)])
 
 
+def _clash(comm: Any, one: mesh.MeshTags, other: mesh.MeshTags) -> bool:
+    """Return whether two sets give the same tag to different entities. Collective."""
+    first, second = (
+        set().union(*guarded(comm).allgather(np.unique(tags.values).tolist()))
+        for tags in (one, other)
+    )
+    differs = any(not np.array_equal(one.find(tag), other.find(tag)) for tag in first & second)
+    return parallel.anywhere(comm, differs)
+
+
 class Reading:
     """The terms of two forms. All methods are collective.
 
@@ -54,8 +64,9 @@ class Reading:
             raise TypeError("a is not defined on a DOLFINx space. Use dolfinx.fem.functionspace.")
         self.mesh: mesh.Mesh = self._space.mesh
         with collective(self.mesh.comm):
-            self._terms = terms_of("a", self._forms[0], 2, is_revolved)
-            self._terms += terms_of("L", self._forms[1], 1, is_revolved)
+            iterates = iterates_of(self._forms[0])
+            self._terms = terms_of("a", self._forms[0], 2, is_revolved, iterates)
+            self._terms += terms_of("L", self._forms[1], 1, is_revolved, iterates)
         for name, form in zip("aL", self._forms, strict=True):
             elements = {argument.ufl_element() for argument in form.arguments()}
             if elements - {self._space.ufl_element()}:
@@ -64,9 +75,13 @@ class Reading:
                 raise ValueError(f"{name} refers to several meshes. Give forms on one.")
 
     def tags(self, *measures: str) -> mesh.MeshTags | None:
-        """Return the first `MeshTags` of some measures."""
-        found = (term.tags for name in measures for term in self._terms if term.measure == name)
-        return next((tags for tags in found if isinstance(tags, mesh.MeshTags)), None)
+        """Return the first `MeshTags` of some measures, unless one of their tags is ambiguous."""
+        for name in measures:
+            found = {id(term.tags): term.tags for term in self._terms if term.measure == name}
+            if sets := [tags for tags in found.values() if isinstance(tags, mesh.MeshTags)]:
+                clashes = (_clash(self.mesh.comm, sets[0], other) for other in sets[1:])
+                return None if any(clashes) else sets[0]
+        return None
 
     def _places(self, cells: Cells) -> list[Array]:
         """Flag the cells or the facets of each term."""

@@ -1,11 +1,12 @@
 """Splits UFL forms into terms, and each term into the factors of u, v and their derivatives."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import ufl
 import ufl.classes as uc
 from ufl.algorithms import expand_derivatives, expand_indices, extract_arguments, strip_variables
+from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
@@ -18,6 +19,7 @@ Pattern = tuple[tuple[int, tuple[int, ...]], ...]
 
 MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 _LONGEST = 240
+_SPLIT = "Write a residual that is linear in u with a TrialFunction, and split it by ufl.lhs and rhs"
 
 
 class Term(NamedTuple):
@@ -106,15 +108,17 @@ def _check(rank: int, measure: str, pattern: Pattern, factor: uc.Expr) -> None:
     orders = [len(axes) for _, axes in pattern]
     if [number for number, _ in pattern] != [0, 1][:rank]:
         raise _Refusal(
-            f"is not {'bilinear in u and v' if rank == 2 else 'linear in v alone'}. Split a "
-            "residual by ufl.lhs and ufl.rhs"
+            f"is not {'bilinear in u and v' if rank == 2 else 'linear in v alone'}. {_SPLIT}"
         )
     if rank == 1 and any(orders):
         raise _Refusal("has a derivative of the test function. Give a source or a flux against v")
     if measure == "ds" and any(orders):
         raise _Refusal("has a derivative on the boundary, as a Nitsche term does")
     if orders in ([0, 1], [1, 0]):
-        raise _Refusal("has a derivative of only one of u and v, as convection does")
+        cause = "has a derivative of only one of u and v, as convection does"
+        if any(isinstance(item, uc.Coefficient) for item in terminals(factor)):
+            cause += ", or Newton's form for a coefficient that depends on u"
+        raise _Refusal(cause)
     if max(orders) > 1:
         raise _Refusal("has a second derivative")
     shapes = uc.SpatialCoordinate | uc.FacetNormal
@@ -153,18 +157,46 @@ def _summands(e: uc.Expr) -> Iterator[uc.Expr]:
             yield e
 
 
-def terms_of(name: str, form: ufl.Form, rank: int, is_revolved: bool) -> list[Term]:
+def iterates_of(form: ufl.Form) -> set[uc.Expr]:
+    """Return the Functions by which `ufl.derivative` was taken in a form."""
+    derivatives = extract_type(form, uc.CoefficientDerivative)
+    return {item for derivative in derivatives for item in terminals(derivative.ufl_operands[1])}
+
+
+def _as_newton(summand: uc.Expr, rank: int, iterates: Collection[uc.Expr]) -> str:
+    """Return why a term is refused if it depends on the iterate of Newton's method, or else ""."""
+    found = [item for item in terminals(expand_derivatives(summand)) if item in iterates]
+    if not found:
+        return ""
+    if rank == 2:
+        return (
+            f"is Newton's form for a residual that is nonlinear in {found[0]}. Only linear "
+            "problems are covered"
+        )
+    return f"is the residual at {found[0]}, so the forms state a step of Newton's method. {_SPLIT}"
+
+
+def tags_of(form: ufl.Form, integral: uc.Integral) -> Any:
+    """Return an integral's subdomain data, or else the one set that others of its kind have."""
+    if integral.subdomain_data() is not None:
+        return integral.subdomain_data()
+    data = (other.subdomain_data() for other in form.integrals_by_type(integral.integral_type()))
+    found = {id(item): item for item in data if item is not None}
+    return found.popitem()[1] if len(found) == 1 else None
+
+
+def terms_of(
+    name: str, form: ufl.Form, rank: int, is_revolved: bool, iterates: Collection[uc.Expr]
+) -> list[Term]:
     """Return the terms of a bilinear or linear form, and refuse any that `Problem` cannot state.
 
-    If it `is_revolved`, the factors are those of the volume 2π x[0].
+    If it `is_revolved`, the factors are those of the volume 2π x[0]. `iterates` are those of the
+    bilinear form.
     """
     terms = []
     for integral in form.integrals():
         kind, where = integral.integral_type(), integral.subdomain_id()
-        # As in DOLFINx, all integrals of a kind share their subdomain data.
-        data = (other.subdomain_data() for other in form.integrals_by_type(kind))
-        tags = next((item for item in data if item is not None), None)
-        measure = MEASURES.get(kind, kind)
+        measure, tags = MEASURES.get(kind, kind), tags_of(form, integral)
         for tag in where if isinstance(where, tuple) else [where]:
             tag = None if isinstance(tag, str) else int(tag)
             for summand in _summands(integral.integrand()):
@@ -175,8 +207,9 @@ def terms_of(name: str, form: ufl.Form, rank: int, is_revolved: bool) -> list[Te
                     try:
                         factors = _read(summand, rank, measure, is_revolved)
                     except _Refusal as refusal:
+                        cause = _as_newton(summand, rank, iterates) or refusal
                         raise ValueError(
-                            f"{name} has the term {text}, which Problem cannot state: it {refusal}."
+                            f"{name} has the term {text}, which Problem cannot state: it {cause}."
                         ) from None
                 terms.append(Term(text, measure, tags, tag, factors))
     return terms
