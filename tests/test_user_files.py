@@ -7,6 +7,7 @@ import shutil
 import signal
 import stat
 from contextlib import contextmanager
+from xml.etree import ElementTree
 
 import pytest
 from dolfinx import fem, io
@@ -77,20 +78,52 @@ def test_users_file_in_the_way_is_kept(name, path, shared_path):
     assert contents(shared_path) == before
 
 
-@pytest.mark.parametrize("suffix", SUFFIXES)
-def test_users_own_paraview_output_is_kept(suffix, shared_path):
-    solution, path = solved(), shared_path / f"u{suffix}"
-    mine = fem.Function(solution.u.function_space, name="u")
-    if suffix == ".pvd":
+def write_as_a_user(path, space, names):
+    mine = [fem.Function(space, name=name) for name in names]
+    COMM.barrier()
+    if path.suffix == ".pvd":
         with io.VTKFile(COMM, path, "w") as file:
             file.write_function(mine)
     else:
-        with io.VTXWriter(COMM, path, mine) as file:
+        with io.VTXWriter(COMM, path, mine, engine="BP4") as file:
             file.write(0.0)
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+@pytest.mark.parametrize(("stem", "names"), [("u", ["u", "flux"]), ("u_facets", ["facet_tags"])])
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_users_own_paraview_output_is_kept(suffix, stem, names, is_first, shared_path):
+    solution, path = solved(), shared_path / f"u{suffix}"
+    if not is_first:
+        hdg.write(path, solution, hdg.estimate(solution))
+    write_as_a_user(path.with_stem(stem), solution.u.function_space, names)
     before = contents(shared_path)
     with raises_everywhere(FileExistsError, "no earlier output"):
         hdg.write(path, solution)
     assert contents(shared_path) == before
+
+
+def test_output_that_the_user_has_edited_is_kept(shared_path):
+    hdg.write(path := shared_path / "u.pvd", solved())
+    put(path, COMM.bcast(path.read_text()).replace('timestep="0"', 'timestep="0.25"'))
+    with raises_everywhere(FileExistsError, "no earlier output"):
+        hdg.write(path, solved())
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_output_from_before_there_were_signatures_is_replaced(suffix, shared_path):
+    solution, path = solved(), shared_path / f"u{suffix}"
+    hdg.write(path, solution, hdg.estimate(solution))
+    for file in list(contents(shared_path)) * (COMM.rank == 0):
+        if file.name == "owner":
+            file.unlink()
+        elif file.suffix in (".pvd", ".pvtu", ".vtu"):
+            ElementTree.parse(file).write(file, encoding="utf-8", xml_declaration=True)
+    before = contents(shared_path)
+    assert not any(b"dolfinx_hdg_apost" in (content or b"") for content in before.values())
+    for source in (2.0, 3.0):
+        hdg.write(path, solved(source))
+    assert contents(shared_path) != before
 
 
 @contextmanager

@@ -5,12 +5,10 @@ So they write into a draft folder. What is whole is then renamed, over earlier o
 """
 
 import errno
-import mmap
 import os
 import shutil
 import tempfile
 import uuid
-from contextlib import suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -19,42 +17,31 @@ from mpi4py import MPI
 from dolfinx import fem, io
 
 from .._backend import collective, communicating, compat
-
-
-def _is_earlier_output(path: Path, names: list[str]) -> bool:
-    """Return whether a file is absent, empty, or holds Functions with these names."""
-    if not path.is_file() or not path.stat().st_size:
-        return not path.is_dir()
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        if path.suffix != ".pvd":
-            return all(content.find(f'Name="{name}"'.encode()) >= 0 for name in names)
-    with suppress(ElementTree.ParseError, ValueError, KeyError):
-        (dataset,) = ElementTree.parse(path).iter("DataSet")
-        name = dataset.attrib["file"]
-        return name.endswith("000000.pvtu") and _is_earlier_output(path.parent / name, names)
-    return False
+from ._ownership import may_replace, sign, tail
 
 
 def _draft_vtk(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Function]) -> dict:
-    """Return the target of each of this rank's files, and the file that tells who wrote that."""
+    """Return the target of each of this rank's files."""
     with communicating(comm), io.VTKFile(comm, draft / "x.pvd", "w") as file:
         file.write_function(written)
     del file  # Its destructor writes the index once more.
-    moves, indices = {}, ["x000000.pvtu", "x.pvd"] * (comm.rank == 0)
+    indices = ["x000000.pvtu", "x.pvd"] * (comm.rank == 0)
+    names = [f"x_p{comm.rank}_000000.vtu", *indices]
     with collective(comm):
-        for name in [f"x_p{comm.rank}_000000.vtu", *indices]:
-            with (draft / name).open("rb") as content:
-                content.seek(max((draft / name).stat().st_size - 16, 0))
-                if b"</VTKFile>" not in content.read():
-                    raise OSError(errno.EIO, "a file was cut short, as on a full disk")
-            moves[draft / name] = (target.with_name(target.stem + name[1:]),) * 2
+        for name in names:
+            if b"</VTKFile>" not in tail(draft / name):
+                raise OSError(errno.EIO, "a file was cut short, as on a full disk")
         for name in indices:
             tree = ElementTree.parse(draft / name)
             for key in ("file", "Source"):
                 for element in tree.iterfind(f".//*[@{key}]"):
                     element.set(key, target.stem + element.attrib[key][1:])
-            tree.write(draft / name, encoding="utf-8", xml_declaration=True)
-    return moves
+            (draft / name).write_bytes(
+                b'<?xml version="1.0"?>\n' + ElementTree.tostring(tree.getroot())
+            )
+        for name in names:
+            sign(draft / name)
+    return {draft / name: target.with_name(target.stem + name[1:]) for name in names}
 
 
 def _require_room(comm: MPI.Comm, draft: Path, written: list[fem.Function]) -> None:
@@ -78,19 +65,19 @@ def _draft_adios(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Fu
     with communicating(comm):
         compat.write_adios(comm, draft / "x.bp", written)
     with collective(comm):
-        files = sorted((draft / "x.bp").iterdir()) * (comm.rank == 0)
-        if files and target.is_file():
-            raise FileExistsError(errno.EEXIST, "a file has that name, and ADIOS2 needs a folder")
-    index = target / "md.0"
-    return {
-        file: (target / file.name, index if index.exists() else target / file.name)
-        for file in files
-    }
+        if comm.rank == 0:
+            if target.is_file():
+                raise FileExistsError(
+                    errno.EEXIST, "a file has that name, and ADIOS2 needs a folder"
+                )
+            sign(draft / "x.bp")
+    files = sorted((draft / "x.bp").iterdir()) if comm.rank == 0 else []
+    return {file: target / file.name for file in files}
 
 
 def write_files(comm: MPI.Comm, files: dict[Path, list[fem.Function]]) -> None:
     """Write the Functions of each path, which all lie in one folder. Collective."""
-    first, moves = next(iter(files)), dict[Path, tuple]()
+    first, moves = next(iter(files)), dict[Path, Path]()
     drafts = first.with_name(comm.bcast(f".draft-{uuid.uuid4().hex}"))
     try:
         for number, (target, written) in enumerate(files.items()):
@@ -99,11 +86,11 @@ def write_files(comm: MPI.Comm, files: dict[Path, list[fem.Function]]) -> None:
             write = _draft_vtk if target.suffix == ".pvd" else _draft_adios
             moves |= (mine := write(comm, draft, target, written))
             with collective(comm):
-                for path, witness in mine.values():
-                    if not _is_earlier_output(witness, [function.name for function in written[:2]]):
+                for path in mine.values():
+                    if not may_replace(path, target, first):
                         raise FileExistsError(errno.EEXIST, f"{path} is no earlier output of write")
         with collective(comm):
-            for source, (path, _) in moves.items():
+            for source, path in moves.items():
                 path.parent.mkdir(exist_ok=True)
                 source.replace(path)
     except OSError as error:
