@@ -1,6 +1,8 @@
 """The digits that are printed of a bound or an interval hold, as the floats do."""
 
+from dataclasses import replace
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from dolfinx import fem
 from ranks import box
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost._backend import format_ends, format_interval
+from dolfinx_hdg_apost._backend import format_ends, format_interval, format_lower, format_upper
 
 
 def intervals():
@@ -46,3 +48,55 @@ def test_a_step_prints_its_bound_rounded_up():
     counts = dict.fromkeys(["number", "cells", "dofs", "trace_dofs", "iterations"], 1)
     step = hdg.Step(**counts, bound=1.0004, hdg_bound=2, status="proven", seconds=0)
     assert "bound 1.001e+00" in str(step) and "1.001e+00" in str(hdg.History([step]))
+
+
+EXTREMES = [
+    0.0,
+    5e-324,
+    1.5e-323,
+    1e-310,
+    2.3e-308,
+    1e-300,
+    1.0,
+    99.9,
+    1e22,
+    1e308,
+    np.finfo(float).max,
+]
+
+
+def test_digits_hold_from_the_least_float_to_the_largest():
+    for value, width in product([*EXTREMES, *np.negative(EXTREMES)], EXTREMES):
+        shown, margin = format_interval(value, width).split(" ± ")
+        missed = abs(Fraction(shown) - Fraction(value)) + Fraction(width) - Fraction(margin)
+        assert missed <= 0 if width else float(shown) == value
+        assert Fraction(margin) <= Fraction(6, 5) * Fraction(width)
+        low, high = sorted([value, width])
+        lower, upper = map(Fraction, format_ends(low, high))
+        assert (
+            lower <= Fraction(low) < Fraction(high) <= upper if low < high else float(lower) == low
+        )
+        assert (
+            Fraction(format_lower(value, 3)) <= Fraction(value) <= Fraction(format_upper(value, 3))
+        )
+
+
+def test_any_numbers_show_in_all_tables():
+    result = hdg.adapt(hdg.Problem(box(2, 2)), hdg.Primal(1), goal=hdg.Mean(), sharp=True)
+    for one, two in product([*EXTREMES, -1e308, np.inf, np.nan], repeat=2):
+        numbers = {"value": one, "half_width": abs(two), "outputs": (("a", one, abs(two)),)}
+        step = replace(result.history[0], bound=abs(one), lower_bound=abs(two), **numbers)
+        ends = hdg.Enclosure(*sorted([float(one), float(two)]), (), ())
+        for found in (ends, ends * 1e-300, 1e300 * ends - ends, 1 / ends):
+            other = replace(result, enclosure=found, history=hdg.History([step]))
+            tables = other, other.history
+            texts = [*map(str, [*tables, step, found]), *(table._repr_html_() for table in tables)]
+            assert all("±" in text for text in [*texts, repr(found)])
+
+
+def test_zero_stays_zero_in_arithmetic():
+    zero = hdg.enclose(hdg.solve(hdg.Problem(box(2, 2)), hdg.Primal(1)), hdg.Mean())
+    for found in (-zero, -1 * zero, zero / 3, zero - zero, (zero + 0.1) * 0):
+        assert str(found) == "0 ± 0 (guaranteed, proven)"
+    tiny = (zero + 1e-200) * 1e-200
+    assert tiny.lower <= 0 < tiny.upper and str(tiny).startswith("0 ± 9.9e-324")

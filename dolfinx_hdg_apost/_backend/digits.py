@@ -1,46 +1,62 @@
 """Bounds and intervals as text, rounded outward so that the printed digits hold too."""
 
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 
-# Enough digits for a sum of any two floats.
-_EXACT = Context(prec=1400)
+# Enough digits for a sum of any two floats. Rounded numbers stay decimal, since a float can neither
+# hold their digits near zero, nor their size near its own limit.
+_EXACT = Context(prec=1400, rounding=ROUND_HALF_EVEN)
 
 
-def _rounded(number: float | Decimal, digits: int, rounding: str) -> float:
-    """Return a float that prints as `number` does, once that is rounded to some digits."""
-    return float(Context(prec=digits, rounding=rounding).plus(Decimal(number)))
+def _rounded(number: float | Decimal, digits: int, rounding: str) -> Decimal:
+    return Context(prec=digits, rounding=rounding).plus(Decimal(number))
+
+
+def _to_unit(number: float, exponent: int, rounding: str) -> Decimal:
+    """Return a number rounded to a multiple of a power of ten."""
+    return _EXACT.plus(Decimal(number).quantize(Decimal(f"1e{exponent}"), rounding, _EXACT))
+
+
+def _in_exponent_form(number: Decimal, spec: str = "f") -> str:
+    power = number.adjusted() if number else 0
+    return f"{number.scaleb(-power, _EXACT):{spec}}e{power:+03d}"
+
+
+def _text(number: Decimal) -> str:
+    """Return all digits of a number, in the form that the format "g" gives to a float."""
+    is_plain = number.adjusted() >= -4 and int(number.as_tuple().exponent) <= 0
+    return f"{number:f}" if is_plain else _in_exponent_form(number) if number else "0"
+
+
+def _format_bound(bound: float, decimals: int, rounding: str) -> str:
+    if not math.isfinite(bound):
+        return f"{bound:g}"
+    return _in_exponent_form(_rounded(bound, decimals + 1, rounding), f".{decimals}f")
 
 
 def format_upper(bound: float, decimals: int) -> str:
     """Return a number in exponent form, rounded up."""
-    return f"{_rounded(bound, decimals + 1, ROUND_CEILING):.{decimals}e}"
+    return _format_bound(bound, decimals, ROUND_CEILING)
 
 
 def format_lower(bound: float, decimals: int) -> str:
     """Return a number in exponent form, rounded down."""
-    return f"{_rounded(bound, decimals + 1, ROUND_FLOOR):.{decimals}e}"
+    return _format_bound(bound, decimals, ROUND_FLOOR)
 
 
 def format_interval(value: float, half_width: float) -> str:
     """Return "value ± half-width", rounded so that it holds the whole interval."""
-    if not 0 < half_width < math.inf:
-        return f"{value:.15g} ± {half_width:g}"
-    unit = math.floor(math.log10(half_width)) - 1
-    rounded = round(float(value), -unit)
-    digits = max(math.floor(math.log10(abs(rounded) or 10.0**unit)) - unit + 1, 1)
-    centre = f"{rounded:#.{digits}g}"
-    shift = _EXACT.subtract(Decimal(centre), Decimal(value)).copy_abs()
-    return f"{centre} ± {_rounded(_EXACT.add(Decimal(half_width), shift), 2, ROUND_CEILING):.2g}"
+    if not (math.isfinite(value) and 0 < half_width < math.inf):
+        return f"{repr(float(value) + 0.0).removesuffix('.0')} ± {half_width:g}"
+    centre = _to_unit(value, Decimal(half_width).adjusted() - 1, ROUND_HALF_EVEN)
+    shift = _EXACT.subtract(centre, Decimal(value)).copy_abs()
+    reach = _rounded(_EXACT.add(Decimal(half_width), shift), 2, ROUND_CEILING)
+    return f"{_text(centre)} ± {_text(reach if 10 <= reach < 100 else reach.normalize(_EXACT))}"
 
 
 def format_ends(lower: float, upper: float) -> tuple[str, str]:
     """Return the ends of an interval, rounded outward to two digits of its width."""
-    if not 0 < upper - lower < math.inf:
-        return repr(lower), repr(upper)
-    unit = Decimal(1).scaleb(math.floor(math.log10(upper / 2 - lower / 2 or upper - lower)) - 1)
-    ends = (
-        Decimal(lower).quantize(unit, ROUND_FLOOR, _EXACT),
-        Decimal(upper).quantize(unit, ROUND_CEILING, _EXACT),
-    )
-    return f"{ends[0]:g}", f"{ends[1]:g}"
+    if not -math.inf < lower < upper < math.inf:
+        return repr(float(lower) + 0.0), repr(float(upper) + 0.0)
+    unit = _EXACT.divide(_EXACT.subtract(Decimal(upper), Decimal(lower)), 2).adjusted() - 1
+    return _text(_to_unit(lower, unit, ROUND_FLOOR)), _text(_to_unit(upper, unit, ROUND_CEILING))

@@ -1,9 +1,10 @@
-"""Guaranteed intervals for outputs, as users see them."""
+"""Intervals for outputs, as users see them."""
 
 import math
 import numbers
 import operator
 from collections.abc import Callable, Mapping
+from fractions import Fraction
 from functools import partialmethod
 from typing import overload
 
@@ -76,7 +77,7 @@ class Enclosure(Rated):
             if not math.isfinite(number := float(other)):
                 raise ValueError(f"An Enclosure was combined with {other}. Give a finite number.")
             # An integer or a fraction may lie between two floats.
-            ends = [number] * 2 if number == other else _outward([number])
+            ends = _around(number, number == other)
             other = Enclosure(ends[0], ends[1], (), ())
         if not isinstance(other, Enclosure):
             return NotImplemented
@@ -84,10 +85,10 @@ class Enclosure(Rated):
         notes, ends = one.notes + two.notes, [-math.inf, math.inf]
         if operation is operator.truediv and 0 in two:
             notes += ("The interval of a divisor holds zero. Narrow it with a smaller tolerance.",)
-        elif math.isfinite(one.half_width + two.half_width):
-            ends = _outward(
-                [operation(a, b) for a in (one.lower, one.upper) for b in (two.lower, two.upper)]
-            )
+        elif all(map(math.isfinite, (one.lower, one.upper, two.lower, two.upper))):
+            pairs = ((a, b) for a in (one.lower, one.upper) for b in (two.lower, two.upper))
+            results = [end for pair in pairs for end in _result(operation, *map(float, pair))]
+            ends = [min(results), max(results)]
             notes += ("The interval overflows: rescale the data.",) * math.isinf(ends[1] - ends[0])
         assumptions = one.assumptions + two.assumptions
         return Enclosure(
@@ -105,8 +106,14 @@ class Enclosure(Rated):
         return Enclosure(-self.upper, -self.lower, self.notes, self.assumptions)
 
 
-def _outward(values: list[float]) -> list[float]:
-    return [math.nextafter(min(values), -math.inf), math.nextafter(max(values), math.inf)]
+def _around(number: float, is_exact: bool) -> list[float]:
+    """Return the ends of an interval that holds what was rounded to a float."""
+    return [number if is_exact else math.nextafter(number, end) for end in (-math.inf, math.inf)]
+
+
+def _result(operation: Callable, a: float, b: float) -> list[float]:
+    """Return the ends of an interval that holds the exact result of an operation."""
+    return _around(found := operation(a, b), found == operation(Fraction(a), Fraction(b)))
 
 
 @stage("functions")
