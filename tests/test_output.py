@@ -2,8 +2,10 @@
 
 import csv
 import json
+import re
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -14,7 +16,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from ranks import box, raises_everywhere, tag_cells
-from support import COMM, distorted_mesh, pixels, side_tags
+from support import COMM, distorted_mesh, pixels, side_tags, untraceable
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost import gallery
@@ -88,7 +90,8 @@ def test_history_prints_shows_and_saves(result, shared_path):
     history = result.history
     lines = str(history).splitlines()
     assert lines[0].split()[:3] == ["step", "cells", "dofs"] and len(lines) == 5
-    assert f"{history[-1].lower_bound:.3e}" in lines[-1] and len(set(map(len, lines))) == 1
+    assert 0.999 < float(lines[-1].split()[5]) / history[-1].lower_bound <= 1
+    assert len(set(map(len, lines))) == 1
     table = ElementTree.fromstring(history._repr_html_())
     assert [row[1].text for row in table] == ["cells", *(str(step.cells) for step in history)]
     history.to_csv(shared_path / "history.csv")
@@ -97,6 +100,35 @@ def test_history_prints_shows_and_saves(result, shared_path):
         rows = list(csv.DictReader(file))
     assert [float(row["half_width"]) for row in rows] == [step.half_width for step in history]
     assert [path.name for path in shared_path.iterdir()] == ["history.csv"]
+
+
+@pytest.mark.parametrize("goal", [None, hdg.Integral()], ids=["bound", "output"])
+def test_nothing_calls_an_estimate_guaranteed(goal, shared_path):
+    problem = hdg.Problem(box(2, 2), source=untraceable(lambda x: 1 + x[0]))
+    options = {"goal": goal, "tol": 1.0, "checkpoint": shared_path}
+    result = hdg.adapt(problem, hdg.Primal(1), **options)
+    history, shown = result.history, result.enclosure or result.estimate
+    texts = [
+        *map(str, (result, history, history[-1], shown)),
+        hdg.plot.convergence(history).get_ylabel(),
+    ]
+    for text in [*texts, result._repr_html_(), history._repr_html_()]:
+        assert "estimated" in text and not re.search("guaranteed|proven", text)
+    for table in (result, history):
+        table.to_csv(shared_path / "table.csv")
+        (row,) = csv.DictReader((shared_path / "table.csv").read_text().splitlines())
+        assert (row["status"], row["guaranteed"], row["proven"]) == ("estimated", "False", "False")
+        COMM.barrier()
+    assert '"guaranteed": true' not in (shared_path / "checkpoint.json").read_text()
+    resumed = hdg.adapt(problem, hdg.Primal(1), **options | {"tol": None}, max_steps=2)
+    again = hdg.adapt(problem, hdg.Primal(1), **options | {"tol": None}, max_steps=3)
+    assert again.history[0] == resumed.history[0] and again.history[0].status == "estimated"
+
+
+def test_a_proven_step_has_no_bound_that_rests_on_samples():
+    problem = hdg.Problem(box(2, 2), source=untraceable(lambda x: 1 + x[0]), dirichlet=3.0)
+    (step,) = hdg.adapt(problem, hdg.Primal(1), goal=hdg.PointValue((0, 0.3)), tol=1.0).history
+    assert step.proven and step.value == pytest.approx(3) and step.bound == np.inf
 
 
 def test_curves_hold_the_history(result):
@@ -110,6 +142,8 @@ def test_curves_hold_the_history(result):
     )
     lower, upper = (line.get_ydata() for line in hdg.plot.enclosure(history).lines)
     assert upper - lower == pytest.approx([2 * step.half_width for step in history])
+    unbounded = [replace(history[0], value=np.nan, half_width=np.inf), *history[1:]]
+    assert hdg.plot.enclosure(unbounded).lines[0].get_ydata() == pytest.approx(lower[1:])
     with pytest.raises(ValueError, match="one for each step"):
         hdg.plot.effectivity(history, errors[1:])
 

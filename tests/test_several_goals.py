@@ -126,7 +126,8 @@ def test_arithmetic_is_as_sure_as_its_weakest_part():
     mean, sampled = (
         hdg.enclose(solution, hdg.Integral(w)) for w in (1, untraceable(lambda x: x[0]))
     )
-    assert (mean / sampled).guaranteed and (mean / sampled).assumptions == sampled.assumptions != ()
+    ratio = mean / sampled
+    assert ratio.status == "estimated" and ratio.assumptions == sampled.assumptions != ()
     pole = 1 + mean / (mean - mean.value)
     assert not pole.guaranteed and 1e300 in pole and "divisor holds zero" in str(pole)
     with pytest.raises(TypeError):

@@ -133,10 +133,10 @@ def _keys(cells: Cells) -> Array:
     return keys
 
 
-def _step(stored: dict[str, Any], proven: bool, outputs: Sequence) -> Step:
+def _step(stored: dict[str, Any], proven: bool, estimated: bool, outputs: Sequence) -> Step:
     """Return a step of the history. One that is stored as `guaranteed` may be estimated."""
     entries: dict[str, Any] = dict(stored, outputs=tuple(map(tuple, outputs)))
-    status = status_of(entries.pop("guaranteed"), () if proven else ["sampled"])
+    status = status_of(entries.pop("guaranteed") or estimated, () if proven else ["sampled"])
     return Step(**entries, status=status)
 
 
@@ -215,8 +215,9 @@ class Checkpoint:
             if "forecast" in arrays:
                 forecast = Forecast(*restoration.stored("forecast")[:count].swapaxes(0, 1))
                 plan = Plan(marked, forecast, record["gain"])
-        more = record.get("proven", repeat(False)), record.get("outputs", repeat(()))
-        return task, list(map(_step, record["history"], *more)), plan
+        flags = (record.get(name, repeat(False)) for name in ("proven", "estimated"))
+        outputs = record.get("outputs", repeat(()))
+        return task, list(map(_step, record["history"], *flags, outputs)), plan
 
     @stage("checkpoint")
     def save(self, task: Task, history: Sequence[Step], plan: Plan | None) -> None:
@@ -233,9 +234,10 @@ class Checkpoint:
             arrays["marked"] = np.bincount(plan.marked, minlength=cells.count).astype(np.int8)
         steps = [asdict(step) for step in history]
         more: dict[str, Any] = {"proven": [step.proven for step in history]}
+        more["estimated"] = [step.status == "estimated" for step in history]
         more["outputs"] = [step.pop("outputs") for step in steps]
         for step in steps:
-            step["guaranteed"] = step.pop("status") != "NOT guaranteed"
+            step["guaranteed"] = step.pop("status") == "proven"
         if plan is not None and plan.forecast is not None:
             arrays["forecast"], more["gain"] = np.stack(plan.forecast, axis=1), plan.gain
         version = 1 if cells.is_plain else 2

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from dataclasses import dataclass
 
-from .._backend import format_interval, format_upper
+from .._backend import format_interval, format_lower, format_upper
 from ..estimators import Rated, Status
 from ._tables import format_html, format_table, printable, write_csv
 
@@ -72,7 +72,7 @@ def table_row(step: Step) -> dict[str, str]:
         "dofs": str(step.dofs),
         "trace dofs": str(step.trace_dofs),
         "bound": format_upper(step.bound, 3),
-        "lower bound": "" if step.lower_bound is None else f"{step.lower_bound:.3e}",
+        "lower bound": "" if step.lower_bound is None else format_lower(step.lower_bound, 3),
         "output": interval,
         "widest": widest,
         "iterations": str(step.iterations),

@@ -99,9 +99,9 @@ class Outcome:
             (name, e.value, e.half_width) for name, e in self.intervals.items() if name is not None
         )
         is_covered = not self.notes if self.intervals else last.guaranteed
-        # Where Dirichlet data jump, outputs are certified though the energy error is infinite.
-        is_infinite = is_covered and not last.guaranteed
         assumptions = [text for e in self.intervals.values() or [last] for text in e.assumptions]
+        # Outputs can be surer than the bound, as where Dirichlet data jump.
+        is_infinite = is_covered and (not last.guaranteed or (last.assumptions and not assumptions))
         return Step(
             number=number,
             cells=cells.index_map.size_global,

@@ -48,8 +48,9 @@ def _errors(history: Sequence[Step], errors: npt.ArrayLike) -> np.ndarray:
     return np.asarray(errors, float)
 
 
-def _label(ax: Any, x: str, y: str) -> Any:
-    ax.set(xlabel=x, ylabel=y)
+def _label(ax: Any, history: Sequence[Step], x: str, y: str) -> Any:
+    doubts = [f" ({step.status.lower()})" for step in history[-1:] if not step.proven]
+    ax.set(xlabel=x, ylabel="".join([y, *doubts]))
     ax.grid(alpha=0.3)
     # Over less than two decades Matplotlib labels the minor ticks too, and they collide.
     ax.tick_params(axis="x", which="minor", labelrotation=60, labelsize="x-small")
@@ -81,7 +82,7 @@ def convergence(
     if errors is not None:
         ax.loglog(dofs, _errors(history, errors), "--", linewidth=1, color=line.get_color())
     name = "bound on the energy error" if errors is None else "bound (solid) and error (dashed)"
-    return _label(ax, "trace unknowns" if traces else "all unknowns", name)
+    return _label(ax, history, "trace unknowns" if traces else "all unknowns", name)
 
 
 def effectivity(
@@ -91,7 +92,7 @@ def effectivity(
     ratios, ax = _column(history, "bound") / _errors(history, errors), _axes(ax)
     ax.semilogx(_column(history, "dofs"), ratios, "o-", markersize=3, label=label)
     ax.axhline(1, color="black", linewidth=1)
-    return _label(ax, "all unknowns", "effectivity: bound / error")
+    return _label(ax, history, "all unknowns", "effectivity: bound / error")
 
 
 def _text(name: str) -> str:
@@ -116,9 +117,10 @@ def enclosure(history: Sequence[Step], name: str | None = None, *, ax: Any = Non
             ax = _axes(ax)
             for i, (known, (_, widths)) in enumerate(zip(names, table, strict=True)):
                 ax.loglog(dofs, widths, "osv^"[i // 10 % 4] + "-", markersize=3, label=_text(known))
-            return _label(ax, "all unknowns", "half-width of the interval")
+            return _label(ax, history, "all unknowns", "half-width of the interval")
         values, widths = table[names.index(name)]
-    if not len(widths) or not np.isfinite(widths).all():
+    dofs, values, widths = (column[np.isfinite(widths)] for column in (dofs, values, widths))
+    if not len(widths):
         raise ValueError("history has no finite intervals. Give that of adapt(..., goal=...).")
     offsets, ax = values - values[-1], _axes(ax)
     ax.set_xscale("log")
@@ -127,7 +129,7 @@ def enclosure(history: Sequence[Step], name: str | None = None, *, ax: Any = Non
     for sign in (-1, 1):
         ax.plot(dofs, offsets + sign * widths, "o-", color="C0", markersize=3)
     what = "interval" if name is None else f"interval of {_text(name)}"
-    return _label(ax, "all unknowns", f"{what}, less {values[-1]:.9g}")
+    return _label(ax, history, "all unknowns", f"{what}, less {values[-1]:.9g}")
 
 
 def _show(

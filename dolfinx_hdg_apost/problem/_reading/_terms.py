@@ -19,7 +19,9 @@ Pattern = tuple[tuple[int, tuple[int, ...]], ...]
 
 MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 _LONGEST = 240
-_SPLIT = "Write a residual that is linear in u with a TrialFunction, and split it by ufl.lhs and rhs"
+_SPLIT = (
+    "Write a residual that is linear in u with a TrialFunction, and split it by ufl.lhs and rhs"
+)
 
 
 class Term(NamedTuple):
