@@ -23,7 +23,7 @@ from dolfinx_hdg_apost.adaptivity import _store
 DATA = Path(__file__).parent / "data"
 
 
-def run(folder, steps, comm=COMM, dim=2, strength=1.0, **options):
+def run(folder, steps, comm=COMM, dim=2, strength=1.0, stiff=7.0, **options):
     """Adapt a problem with every kind of thing that has to be carried along."""
     msh = box(dim, 2, comm)
     f, weight = (fem.Function(fem.functionspace(msh, e)) for e in (("Lagrange", 2), ("DG", 0)))
@@ -32,7 +32,8 @@ def run(folder, steps, comm=COMM, dim=2, strength=1.0, **options):
     problem = hdg.Problem(
         msh,
         source=f + ufl.SpatialCoordinate(msh)[0],
-        coefficient={1: 1.0, 2: 7.0},
+        coefficient={1: 1.0, 2: stiff},
+        dirichlet=0,
         robin={2: (1.0, f)},
         cell_tags=tag_cells(msh, lambda x: 1 + (x[0] > 0.5)),
         facet_tags=side_tags(msh),
@@ -122,7 +123,7 @@ def run_with_a_spot(folder, steps, level=1.0):
 
     msh = box(2, 2, COMM)
     problem = hdg.Problem(
-        msh, source=source, robin={1: (heater, heater)}, facet_tags=side_tags(msh)
+        msh, source=source, dirichlet=0, robin={1: (heater, heater)}, facet_tags=side_tags(msh)
     )
     return hdg.adapt(problem, hdg.Primal(1), max_steps=steps, checkpoint=folder)
 
@@ -217,24 +218,25 @@ def test_checkpoint_of_another_run_is_refused(what, change, shared_path):
         run(shared_path, 2, **change)
 
 
-def test_resumed_run_takes_its_data_from_the_problem_that_it_is_given(shared_path):
-    def adapted(soft, folder, steps, split=0.5, shift=0.0):
+def test_other_tags_and_a_mesh_that_was_moved_a_little_are_refused(shared_path):
+    def adapted(split=0.5, shift=0.0):
         msh = box(2, 4)
         msh.geometry.x[:, 0] += shift
-        a = fem.Function(fem.functionspace(msh, ("DG", 0)))
-        a.interpolate(lambda x: np.where(x[0] < 0.5, 1e6, soft))
         tags = tag_cells(msh, lambda x: 1 + (x[1] > split))
-        problem = hdg.Problem(msh, source=1.0, coefficient=a, cell_tags=tags)
-        return hdg.adapt(problem, hdg.Primal(2), max_steps=steps, theta=1, checkpoint=folder)
+        hdg.adapt(hdg.Problem(msh, cell_tags=tags), hdg.Primal(1), checkpoint=shared_path)
 
-    # Beside the stiff half, no sum shows the change of the soft one.
-    adapted(1.0, shared_path, 2)
-    resumed, fresh = (adapted(100.0, folder, 3).estimate.bound for folder in (shared_path, None))
-    assert resumed == pytest.approx(fresh, rel=1e-9)
+    adapted()
     with raises_everywhere(hdg.CheckpointError, "other cell_tags"):
-        adapted(1.0, shared_path, 3, split=0.25)
+        adapted(split=0.25)
     with raises_everywhere(hdg.CheckpointError, "another mesh"):
-        adapted(1.0, shared_path, 3, shift=1e-9)
+        adapted(shift=1e-9)
+
+
+def test_format_version_1_notices_a_small_change(shared_path):
+    if COMM.rank == 0:
+        shutil.copytree(DATA / "checkpoint_1", shared_path / "run")
+    with raises_everywhere(hdg.CheckpointError, "another coefficient"):
+        run(shared_path / "run", 3, stiff=7.0001)
 
 
 def test_checkpoint_must_be_a_folder():

@@ -1,6 +1,6 @@
 """The finished steps of an adaptive run, written and resumed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from itertools import repeat
 from typing import Any
@@ -8,21 +8,19 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from ufl.classes import Expr
 
 from .._backend import Array, Fetcher, compat, parallel, stage
-from .._simplex import Cells, Points, Simplices, reference, sorted_vertices
-from ..data import Projection
+from .._simplex import Cells, sorted_vertices
 from ..estimators import status_of
-from ..goals import functional_of
 from ..problem import PointValue, Transfer, is_ghosted, members, statement_of
-from ..schemes import Discretization, discretize, method_of
+from ..schemes import discretize, method_of
 from ._history import Step
 from ._marking import Forecast, Plan
+from ._probes import OTHER_RANKS, SAME_RANKS, cell_keys, probes_of
 from ._store import Store
+from ._sums import sums_of
 from ._task import Task
-
-# Stored sums may differ by this much, as quadrature and round-off change with a release.
-_TOLERANCE = 1e-3
 
 
 def _geometry(task: Task) -> dict[str, Any] | None:
@@ -67,70 +65,17 @@ def _identity(task: Task) -> dict[str, Any]:
     }
 
 
-def _sums(task: Task) -> dict[str, list[float]]:
-    """Return sums of each datum on the first mesh, which no partition changes. Collective.
-
-    They are those of its values, of their sizes, and of what sampling might miss.
-    """
-    data, cells = discretize(task.problem, task.scheme).with_present_loads(), task.cells
-    everywhere = np.arange(cells.count)
-    x = cells.x.mean(axis=1)
-    weights = 1.5 + np.sin((x - cells.low) @ [5.1, 7.3, 9.7] / cells.extent + 0.4)
-
-    def sums(values: Array, cell: Array = everywhere, rough: Array | float = 0) -> list[float]:
-        terms = values, np.abs(values), rough
-        return [parallel.total(cells.comm, weights[cell] * term) for term in terms]
-
-    def means(found: Projection, on: Simplices) -> list[float]:
-        return sums(found.modes[:, 0], on.cell, found.oscillation / np.sqrt(on.measure))
-
-    def loads(data: Discretization) -> dict[str, list[float]]:
-        f, volume = data.source, cells.volume
-        on_facets = [(data.natural, data.natural_load), *data.sheets]
-        return {
-            "source": sums(volume * f.modes[:, 0], rough=np.sqrt(volume) * f.oscillation),
-            "dirichlet": sums(data.dirichlet_trace[:, 0], data.dirichlet.cell),
-            "neumann or robin": np.sum(
-                [means(load, on) for on, load in on_facets], axis=0
-            ).tolist(),
-        }
-
-    result = {
-        "mesh": sums(cells.volume),
-        "coefficient": sums(cells.volume * data.metric.size),
-        "Dirichlet boundary": sums(data.dirichlet.measure, data.dirichlet.cell),
-        "Robin coefficient": means(data.robin.projection, data.natural),
-        "stabilization": sums(data.alpha.sum(axis=1)),
-    } | loads(data)
-    if data.reaction:
-        result["reaction"] = means(data.reaction.projection, Simplices.of_cells(cells))
-    if cells.curving is not None:
-        facets = Simplices.of_facets(
-            cells, statement_of(task.problem).held & cells.per_facet(cells.kinds > 0)
-        )
-        moves = cells.curving.on(facets.cell).at(
-            Points(facets, reference.rule(facets.dim, 3)[0]).in_cell
-        )
-        result = {"geometry": sums(np.linalg.norm(moves, axis=1).sum(axis=1), facets.cell)} | result
-    for name, goal in task.goals.items():
-        statement, title = statement_of(task.problem), "goal" if name is None else f"goal {name!r}"
-        adjoint = functional_of(statement, goal, data).adjoint(statement, data)
-        result |= {f"{title} ({part})": value for part, value in loads(adjoint).items()}
-    return result
+def _stabilization(task: Task) -> str | float | None:
+    """Return the scheme's argument. An expression has a probe."""
+    given = task.scheme.stabilization
+    if isinstance(given, Expr):
+        return "expression"
+    return given if given is None or isinstance(given, str) else float(given)
 
 
 def _tag_arrays(task: Task) -> dict[str, Array]:
     both = statement_of(task.problem).cell_tags, statement_of(task.problem).facet_tags
     return {f"{tags.kind}_tags": tags.values for tags in both if tags.given is not None}
-
-
-def _keys(cells: Cells) -> Array:
-    """Return a 64-bit hash of each cell's sorted vertices."""
-    keys = np.zeros(cells.count, np.uint64)
-    for word in (cells.x + 0.0).view(np.uint64).reshape(cells.count, 3 * cells.dim + 3).T:
-        keys = (keys ^ word) * np.uint64(0x9E3779B97F4A7C15)
-        keys ^= keys >> np.uint64(32)
-    return keys
 
 
 def _step(stored: dict[str, Any], proven: bool, estimated: bool, outputs: Sequence) -> Step:
@@ -154,7 +99,7 @@ class _Restoration(Transfer):
         msh = compat.create_mesh(first.straight, arrays["points"], arrays["cells"], ghosted=ghosted)
         rows = Fetcher(comm, len(arrays["cells"]), msh.topology.original_cell_index)
         self.stored = lambda name: rows.deliver(arrays[name][rows.rows])
-        parents = parallel.look_up(comm, _keys(first), self.stored("origin"))
+        parents = parallel.look_up(comm, cell_keys(first), self.stored("origin"))
         if parallel.anywhere(comm, parents < 0):
             raise store.refuse("belongs to a run with another mesh")
         fetcher = Fetcher(comm, first.count, parents)
@@ -167,42 +112,77 @@ class Checkpoint:
     """The folder of one run. All methods are collective."""
 
     def __init__(self, folder: Any, task: Task) -> None:
-        """Open the folder for the run that starts with `task`, and refuse that of another run."""
+        """Open the folder for the run that starts with `task`."""
         self._store = Store(task.problem.mesh.comm, folder)
         self.belong_to(task)
 
+    @stage("checkpoint")
     def belong_to(self, task: Task) -> None:
         """Take another first task, before any step is saved."""
-        sums = _sums(task)
-        self._run: dict[str, Any] = {"identity": _identity(task)}
-        self._run["sums"] = {name: triple[:2] for name, triple in sums.items()}
-        if (record := self._store.record) is None:
-            return
+        statement = statement_of(task.problem)
+        self._leeway = SAME_RANKS if self._store.has_same_ranks else OTHER_RANKS
+        data = discretize(task.problem, task.scheme).with_present_loads()
+        self._sums = sums_of(statement, data, task.goals)
+        self._probes = probes_of(statement, data, task.goals, self._leeway)
+        self._run: dict[str, Any] = {
+            "identity": _identity(task),
+            "stabilization": _stabilization(task),
+            "sums": {name: sums[:2] for name, sums in self._sums.items()},
+            "probes": [[name, *probe.graph] for name, probe in self._probes.items()],
+        }
+        keys = cell_keys(task.cells)
+        self._arrays = {
+            f"probe_{number}_{part}": array
+            for number, probe in enumerate(self._probes.values())
+            for part, array in probe.arrays(keys).items()
+        }
+
+    def _changes(self, task: Task, record: dict, arrays: dict[str, Array]) -> Iterator[str]:
+        """Yield the names of what the stored run has otherwise. Only the first is meaningful."""
         stored = {"geometry": None} | record["identity"]
-        changed = [name for name, mine in self._run["identity"].items() if stored[name] != mine]
-        # A record that does not say which steps are proven has its sums from samples.
-        is_sampled = "proven" not in record
-        changed += ["reaction"] * (("reaction" in sums) != ("reaction" in record["sums"]))
-        changed = changed or [
-            name
-            for name, (*pair, rough) in sums.items()
-            if not np.allclose(
-                pair, record["sums"][name], 0, _TOLERANCE * pair[1] + is_sampled * rough
-            )
-        ]
-        if changed:
-            raise self._store.refuse(f"belongs to a run with another {changed[0]}")
-        if not is_sampled:
-            self._run["sums"] = record["sums"]
+        yield from (name for name, mine in self._run["identity"].items() if stored[name] != mine)
+        if "probes" in record:
+            yield from ["stabilization"] * (record["stabilization"] != self._run["stabilization"])
+            yield from self._changed_probes(task, record["probes"], arrays)
+            return
+        yield from ["reaction"] * (("reaction" in self._sums) != ("reaction" in record["sums"]))
+        is_sampled = not all(record.get("proven", [False]))
+        for name, sums in self._sums.items():
+            if not sums.agree(record["sums"][name], self._leeway.share, is_sampled=is_sampled):
+                yield name
+
+    def _changed_probes(self, task: Task, graphs: list, arrays: dict[str, Array]) -> Iterator[str]:
+        cells, keys = task.cells, cell_keys(task.cells)
+        is_comparable = np.ones(cells.count, bool)
+        yield from sorted(self._probes.keys() ^ {name for name, *_ in graphs})
+        for number, (name, *graph) in enumerate(graphs):
+            probe, parts = self._probes[name], ("keys", "values", "errors")
+            flags = probe.mismatch(keys, {part: arrays[f"probe_{number}_{part}"] for part in parts})
+            if flags is None:
+                yield "mesh" if probe.on.facet is None else f"set of facets for {name}"
+                return
+            if name == "geometry" and cells.curving and cells.curving.has_shapes:
+                # How a map goes on from the shapes into the cells is a release's own choice.
+                is_comparable = ~flags.any(axis=1)
+                flags = flags[:, :-1] & statement_of(task.problem).held
+            else:
+                flags = flags[is_comparable[probe.on.cell]]
+            if parallel.anywhere(cells.comm, flags) or probe.has_other_numbers(graph, self._leeway):
+                yield name
 
     @stage("checkpoint")
     def resume(self, task: Task) -> tuple[Task, list[Step], Plan | None]:
-        """Return the task of the last finished step, the history, and what to refine next."""
+        """Return the task of the last finished step, the history, and what to refine next.
+
+        The folder of another run is refused.
+        """
         first, vertices = task.cells, np.eye(task.cells.dim + 1)
-        task = replace(task, origin=(_keys(first), np.tile(vertices, (first.count, 1, 1))))
+        task = replace(task, origin=(cell_keys(first), np.tile(vertices, (first.count, 1, 1))))
         if (record := self._store.record) is None:
             return task, [], None
         arrays = self._store.load()
+        if changed := next(self._changes(task, record, arrays), None):
+            raise self._store.refuse(f"belongs to a run with another {changed}")
         restoration = _Restoration(first, self._store, arrays)
         task, plan = task.on(restoration), None
         count = task.cells.count
@@ -217,6 +197,8 @@ class Checkpoint:
                 plan = Plan(marked, forecast, record["gain"])
         flags = (record.get(name, repeat(False)) for name in ("proven", "estimated"))
         outputs = record.get("outputs", repeat(()))
+        order = list(task.goals).index
+        outputs = (sorted(found, key=lambda output: order(output[0])) for found in outputs)
         return task, list(map(_step, record["history"], *flags, outputs)), plan
 
     @stage("checkpoint")
@@ -241,4 +223,4 @@ class Checkpoint:
         if plan is not None and plan.forecast is not None:
             arrays["forecast"], more["gain"] = np.stack(plan.forecast, axis=1), plan.gain
         version = 1 if cells.is_plain else 2
-        self._store.save(self._run | {"history": steps} | more, arrays, version)
+        self._store.save(self._run | {"history": steps} | more, arrays | self._arrays, version)

@@ -84,6 +84,11 @@ class Store:
         self._content: dict[str, Any] | None = comm.bcast(content)
         self.record = None if self._content is None else self._content["record"]
 
+    @property
+    def has_same_ranks(self) -> bool:
+        """Whether as many ranks wrote the stored state, if there is one."""
+        return self._content is None or len(self._content["parts"]) == self._comm.size
+
     def refuse(self, cause: str) -> CheckpointError:
         """Return the error for a state that cannot be used."""
         return CheckpointError(

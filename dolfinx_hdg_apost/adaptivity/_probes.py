@@ -1,0 +1,245 @@
+"""Values of a run's data on its first mesh, which tell it from any other run.
+
+Each comes with a bound on its error. So those of one run agree, whatever rules, round-off and
+graphs a release has. docs/checkpoints.md gives the points and the tolerances.
+"""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, Fetcher, collective, parallel
+from .._simplex import EPS, Cells, Points, Simplices, reference
+from ..data import Field, Formula, Need, Part, Pieces, Signal, number, projection, resolve
+from ..goals import functional_of
+from ..problem import Goal, Integral, Mean, Statement
+from ..schemes import Discretization
+
+# The points on all simplices of a datum, unless there are so many of those that each gets two.
+_POINTS = 8192
+
+
+@dataclass(frozen=True)
+class Leeway:
+    """By how much the same script may give other values."""
+
+    roundings: float  # As a multiple of a formula's own round-off.
+    share: float  # For what no formula gives, as a share of the values in a cell.
+    floor: float  # Likewise, of the largest value anywhere, if they vary in that cell.
+    flat_floor: float  # The same, if they do not.
+
+
+# On other ranks, a script's own sums and solves come out differently too.
+SAME_RANKS, OTHER_RANKS = Leeway(16, 1e-11, 1e-14, 0), Leeway(1e5, 1e-6, 1e-8, 1e-14)
+
+
+def _hashed(keys: Array, word: Array) -> Array:
+    keys = (keys ^ word) * np.uint64(0x9E3779B97F4A7C15)
+    return keys ^ (keys >> np.uint64(32))
+
+
+def cell_keys(cells: Cells) -> Array:
+    """Return a 64-bit hash of each cell's sorted vertices."""
+    keys = np.zeros(cells.count, np.uint64)
+    for word in (cells.x + 0.0).view(np.uint64).reshape(cells.count, 3 * cells.dim + 3).T:
+        keys = _hashed(keys, word)
+    return keys
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Numbers for some cells or facets. Arrays are (n, components, columns), or broadcast to it."""
+
+    on: Simplices
+    values: Array
+    errors: Array  # Bounds on their distance from the exact ones.
+    slack: Array  # By how much the exact ones may differ between two runs of one script.
+    # A digest of the operations in the datum's formulas, and their numbers. They show any change
+    # in a feature that is too narrow for `values`.
+    graph: tuple[str, list[float]] = ("", [])
+
+    def arrays(self, keys: Array) -> dict[str, Array]:
+        """Return what is stored, for the `cell_keys` of the mesh."""
+        keys, facet = keys[self.on.cell], self.on.facet
+        keys = keys if facet is None else _hashed(keys, facet.astype(np.uint64))
+        return {"keys": keys, "values": self.values, "errors": self.errors}
+
+    def mismatch(self, keys: Array, stored: dict[str, Array]) -> Array | None:
+        """Flag the components that are not as stored, or return None if the rows are others.
+
+        Collective.
+        """
+        comm, count = self.on.cells.comm, len(stored["keys"])
+        rows = parallel.look_up(comm, stored["keys"], self.arrays(keys)["keys"])
+        if parallel.total(comm, count - len(rows)) or parallel.anywhere(comm, rows < 0):
+            return None
+        fetcher = Fetcher(comm, count, rows)
+        values, errors = (
+            fetcher.deliver(stored[part][fetcher.rows]) for part in ("values", "errors")
+        )
+        if values.shape[1] != self.values.shape[1]:
+            return np.ones(self.values.shape[:2], bool)
+        return (np.abs(values - self.values) > errors + self.errors + self.slack).any(axis=2)
+
+    def has_other_numbers(self, stored: list, leeway: Leeway) -> bool:
+        """Return whether a stored `graph` has the same operations, but on other numbers."""
+        (digest, numbers), extent = self.graph, self.on.cells.extent
+        floor = leeway.flat_floor * max(extent, *map(abs, numbers or [0]))
+        return digest == stored[0] and not np.allclose(
+            numbers, stored[1], leeway.roundings * EPS, floor, equal_nan=True
+        )
+
+
+def _scattered(dim: int, count: int) -> Array:
+    """Return barycentric points that fill a simplex evenly, on no line of symmetry."""
+    cube = np.outer(np.arange(1, count + 1), np.sqrt([2, 3, 5][:dim])) % 1
+    return np.diff(np.sort(cube, axis=1), axis=1, prepend=0, append=1)
+
+
+def _graph(field: Field) -> tuple[str, list[float]]:
+    """Return `Probe.graph`, which no order of operands or of keys changes."""
+    entries = []
+    for formula in (part.formula for part in field.plain if np.isinf(part.degree)):
+        for node in formula.nodes if formula else ():
+            name = getattr(node.operation, "__name__", type(node.operation).__name__)
+            entries += [(name, 0.0)] * bool(node.operands)
+            for item in (operand.terminal for operand in node.operands):
+                items = item if isinstance(item, tuple) else (item,)
+                label = f"{name} {[value for value in items if isinstance(value, int)]}"
+                entries += [(label, value) for value in items if isinstance(value, float)]
+    entries.sort()
+    digest = hashlib.sha256(" ".join(label for label, _ in entries).encode()).hexdigest()
+    return digest, [value for _, value in entries]
+
+
+def _signal(field: Field, on: Simplices) -> Signal:
+    """Return a field with as many components everywhere. Parts that have fewer repeat theirs."""
+    width = max((part.width for part in field.parts), default=1)
+
+    def widened(part: Part, points: Points, values: Array) -> Array:
+        return values.reshape(*points.shape, part.width)[..., np.arange(width) % part.width]
+
+    def sample(pieces: Pieces, local: Array) -> Array:
+        return field.evaluate(pieces.points(local), (width,), widened, singular=True)
+
+    outputs = [(number(0),), *map(field.outputs, range(len(field.parts)))]
+    formulas = [nodes and Formula((nodes * width)[:width]) for nodes in outputs]
+    return Signal(on, width, [f or None for f in formulas], field.choice[on.index] + 1, sample)
+
+
+def _at_points(signal: Signal) -> tuple[Array, Array]:
+    """Return the values at fixed points, and their round-off if it is known. Collective."""
+    on, whole = signal.on, Pieces.whole(signal.on)
+    local = _scattered(on.dim, max(_POINTS // int(parallel.total(on.cells.comm, len(on)) or 1), 2))
+    pieces = whole[np.arange(len(on)).repeat(len(local))]
+    corners = np.tile(local[:, None], (len(on), on.dim + 1, 1))
+    with collective(on.cells.comm), np.errstate(invalid="ignore"):
+        values = signal.sample(whole, local).swapaxes(1, 2)
+        pieces = replace(pieces, corners=corners, share=0 * pieces.share)
+        widths = [u.high - u.low for u in signal.ranges(pieces, reading="closed", depth=0).outputs]
+    errors = np.reshape(widths, (signal.width, len(on), len(local))).swapaxes(0, 1)
+    return values, np.where(np.isfinite(errors), errors, 0)
+
+
+def _means(signal: Signal) -> tuple[Array, Array]:
+    """Return the plain mean, those weighted by each barycentric coordinate, and their errors.
+
+    Collective. The errors are infinite where the signal can only be sampled.
+    """
+    on, dim, values, errors = signal.on, signal.on.dim, [], []
+    # A weighted mean is the value of the linear projection at the weight's centroid.
+    centroids = np.vstack([np.full(dim + 1, 1 / (dim + 1)), (np.eye(dim + 1) + 1) / (dim + 2)])
+    for found in projection.on_leaves(resolve(signal, Need(1, 2)), 1):
+        values.append(reference.evaluate(found.modes, centroids))
+        plain = found.integral_error / on.measure
+        weighted = plain + found.error / np.sqrt(on.measure)
+        errors.append(np.where(found.sampled, np.inf, [plain, *[weighted] * (dim + 1)]).T)
+    return np.stack(values, axis=1), np.stack(errors, axis=1)
+
+
+def _inherited(field: Field, on: Simplices, values: Array, leeway: Leeway) -> Array:
+    """Return the slack for Functions, untraced callables and fitted shapes. Collective."""
+    parts = [part.formula is None or part.reads_cells for part in field.parts]
+    is_read = np.array([*parts, False])[field.choice[on.index], None, None]
+    sizes = np.abs(values).max(axis=2, keepdims=True)
+    sizes *= is_read | (on.cells.kinds[on.cell, None, None] > 0)
+    overall = sizes.max(axis=1, keepdims=True)
+    varies = (np.ptp(values, axis=2, keepdims=True) > 1e-12 * overall).any(axis=1, keepdims=True)
+    # A coefficient is positive, so it is never mere round-off beside larger values.
+    largest = parallel.largest(on.cells.comm, sizes * is_read) * (field.scaling != "tensor")
+    floor = is_read * largest * np.where(varies, leeway.floor, leeway.flat_floor)
+    return leeway.share * np.where(varies, overall, sizes) + floor
+
+
+def _of_field(field: Field, on: Simplices, leeway: Leeway) -> Probe:
+    """Return the probe of a frozen field, with one column if it is constant on each simplex."""
+    signal = _signal(field, on)
+    if field.degree == 0:
+        with collective(on.cells.comm):
+            values = signal.sample(Pieces.whole(on), _scattered(on.dim, 1)).swapaxes(1, 2)
+        errors, noise = np.zeros(values.shape), EPS * np.abs(values)
+    else:
+        (samples, rounding), (means, bounds) = _at_points(signal), _means(signal)
+        values, errors = np.dstack([samples, means]), np.dstack([rounding, bounds])
+        noise = EPS * np.abs(values) + np.dstack([rounding, 0 * means])
+        noise[..., samples.shape[2] :] = 64 * noise.max(axis=2, keepdims=True)
+    slack = leeway.roundings * noise + _inherited(field, on, values, leeway)
+    return Probe(on, values, errors, slack, on.cells.comm.bcast(_graph(field)))
+
+
+def _of_geometry(cells: Cells, leeway: Leeway) -> Probe:
+    """Return how far the map moves two points on each facet of a cell, and last two inside."""
+    assert cells.curving is not None
+    on, dim = Simplices.of_cells(cells), cells.dim
+    on_facets = _scattered(dim - 1, 2) @ np.eye(dim + 1)[reference.entities(dim, dim - 1)]
+    moves = cells.curving.bends.at(np.vstack([*on_facets, _scattered(dim, 2)]))
+    values = np.zeros((cells.count, dim + 2, 2))
+    values[cells.kinds > 0] = (np.sqrt([1, 2, 3][:dim]) @ moves).reshape(-1, dim + 2, 2)
+    slack = 64 * leeway.roundings * EPS * (cells.extent + cells.reach)
+    return Probe(on, values, np.zeros((cells.count, 1, 1)), slack[:, None, None])
+
+
+def _of_goal(statement: Statement, goal: Goal, data: Discretization, leeway: Leeway) -> dict:
+    if isinstance(goal, Mean) and goal.facets is None:
+        # Its weight holds a volume, which is only as good as the quadrature.
+        goal = Integral(1 if goal.cells is None else {goal.cells: 1})
+    cells, functional = data.cells, functional_of(statement, goal, data)
+    weight = functional.restated(statement, data).fields.source
+    values, errors = 1.0 * functional.flags(data), np.zeros(data.fixed.shape)
+    relative = parallel.total(cells.comm, functional.relative) + leeway.share
+    for on, load in functional.loads(data).sheets if functional.loads else ():
+        values[on.index] += load.modes[:, 0]
+        errors[on.index] += load.integral_error / on.measure + relative * np.abs(load.modes[:, 0])
+    on = Simplices.of_facets(cells, values != 0)
+    return {
+        "weight": _of_field(weight, Simplices.of_cells(cells), leeway),
+        "facets": Probe(on, *(a[on.index][:, None, None] for a in (values, errors, 0 * errors))),
+    }
+
+
+def probes_of(
+    statement: Statement, data: Discretization, goals: dict[Any, Goal], leeway: Leeway
+) -> dict[str, Probe]:
+    """Return the probe of each datum, by the name under which users know it. Collective."""
+    cells, fields = data.cells, data.fields
+    everywhere = Simplices.of_cells(cells)
+    places = {
+        "coefficient": (fields.coefficient, everywhere),
+        "source": (fields.source, everywhere),
+        "reaction": (fields.reaction, everywhere),
+        "dirichlet": (fields.dirichlet, data.dirichlet),
+        "Robin coefficient": (fields.robin_coefficient, data.natural),
+        "neumann or robin": (fields.natural, data.natural),
+        "surface source": (fields.sheet, Simplices.of_facets(cells, fields.sheet.choice >= 0)),
+    }
+    if (alpha := data.stabilization) is not None:
+        places["stabilization"] = alpha, Simplices.of_facets(cells, alpha.choice >= 0)
+    probes = {} if cells.curving is None else {"geometry": _of_geometry(cells, leeway)}
+    probes |= {name: _of_field(*place, leeway) for name, place in places.items()}
+    for name, goal in goals.items():
+        title = "goal" if name is None else f"goal {name!r}"
+        found = _of_goal(statement, goal, data, leeway)
+        probes |= {f"{title} ({part})": probe for part, probe in found.items()}
+    return probes
