@@ -11,6 +11,7 @@ from ranks import box, raises_everywhere
 from support import COMM, distorted_mesh, side_tags, untraceable
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost.adaptivity import _stopping
 from dolfinx_hdg_apost.solver import _solution
 
 INTEGRAL, POINT = 0.035144253738788, 0.0612986870424996
@@ -45,8 +46,65 @@ def test_relative_tolerance_without_a_goal_is_on_the_energy_of_u(scale):
 
 def test_output_that_is_zero_needs_an_absolute_tolerance():
     goal = hdg.Integral(lambda x: x[0] - 0.5)
-    assert not hdg.adapt(torsion(), goal=goal, rtol=0.1, max_steps=3).converged
+    cut = hdg.adapt(torsion(), goal=goal, rtol=0.1, max_steps=2)
+    assert not cut.converged and "max_steps" in cut.reason and "give tol" in cut.reason
     assert hdg.adapt(torsion(), goal=goal, rtol=0.1, tol=1e-6).converged
+
+
+def tilted(offset):
+    """∫u is offset × INTEGRAL, on a mesh that has no symmetry."""
+    return hdg.Problem(distorted_mesh(2, 3), source=lambda x: x[0] - 0.5 + offset)
+
+
+@pytest.mark.parametrize("scheme", [None, hdg.Primal(3)], ids=["fastest", "cubic"])
+@pytest.mark.parallel
+def test_output_that_is_zero_ends_by_itself_and_the_others_go_on(scheme):
+    goals = {"zero": hdg.Integral(), "energy": hdg.Energy()}
+    result = hdg.adapt(tilted(0), scheme, goal=goals, rtol=1e-7, max_dofs=300_000)
+    zero, energy = result.enclosures.values()
+    assert not result.converged and "max_" not in result.reason
+    assert "'zero' may be zero" in result.reason and "give tol" in result.reason
+    assert 0 in zero and energy.half_width <= 1e-7 * energy.lower
+
+
+def test_output_that_seems_zero_marks_no_more_cells(monkeypatch):
+    monkeypatch.setattr(_stopping, "_EFFORT", 1e4)
+    goals = {"zero": hdg.Integral(), "point": hdg.PointValue((0.1, 0.1))}
+    alone = hdg.adapt(tilted(0), hdg.Primal(2), goal=goals, rtol={"zero": 0.1})
+    both = hdg.adapt(tilted(0), hdg.Primal(2), goal=goals, rtol={"zero": 0.1, "point": 1e-4})
+    point = both.enclosures["point"]
+    assert len(both.history) > len(alone.history) and point.half_width <= -1e-4 * point.upper
+    assert "'zero' may be zero" in both.reason and "max_" not in both.reason
+
+
+@pytest.mark.parametrize(("offset", "scheme"), [(1e-10, None), (1e-6, hdg.Primal(3))])
+def test_small_output_is_not_taken_for_zero(offset, scheme):
+    result = hdg.adapt(tilted(offset), scheme, goal=hdg.Integral(), rtol=0.1)
+    first = result.history[0]
+    assert first.half_width > 10 * offset * INTEGRAL and first.half_width > abs(first.value)
+    assert result.converged and result.enclosure.value == pytest.approx(offset * INTEGRAL, rel=0.1)
+
+
+def test_small_output_whose_midpoint_has_settled_gets_any_effort(monkeypatch):
+    monkeypatch.setattr(_stopping, "_EFFORT", 1e3)
+    problem = torsion(source=lambda x: np.sin(4 * np.pi * x[0]) + 1e-3)
+    result = hdg.adapt(problem, hdg.Primal(2), goal=hdg.Integral(), rtol=0.1)
+    assert result.history[0].half_width > 100 * result.enclosure.value
+    assert result.converged and 1e-3 * INTEGRAL in result.enclosure
+
+
+@pytest.mark.parametrize("goal", [None, hdg.Energy()], ids=["bound", "output"])
+def test_energy_of_zero_ends_by_itself(goal, monkeypatch):
+    monkeypatch.setattr(_stopping, "_EFFORT", 1e6)
+
+    def rate(x):
+        return 1 + np.sin(5 * x[0] + x[1]) ** 2
+
+    bottom = {lambda x: x[1] == 0: (rate, lambda x: 300 * rate(x))}
+    for data in ({"dirichlet": 300.0}, {"dirichlet": {}, "robin": bottom}):
+        problem = hdg.Problem(box(2, 2), **data)
+        result = hdg.adapt(problem, hdg.Primal(1), goal=goal, rtol=1e-3, max_dofs=50_000)
+        assert "give tol" in result.reason and "max_" not in result.reason
 
 
 @pytest.mark.parallel

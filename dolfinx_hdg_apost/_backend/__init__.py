@@ -1,6 +1,6 @@
 """DOLFINx, PETSc, MPI, numba and floats: versions, lifetimes, failures, compilation and digits."""
 
-from . import compat, jit, laplacian, parallel, petsc, simd
+from . import compat, jit, laplacian, memory, parallel, petsc, simd
 from .digits import format_ends, format_interval, format_lower, format_upper
 from .failures import collective, communicating, warn
 from .jit import constant, kernel

@@ -9,6 +9,7 @@ from ..goals import check_goal
 from ..problem import Goal, Problem, keys_of, knowing, named_goals, statement_of
 from ..schemes import Scheme, fastest_scheme, method_of
 from ..solver import Solution, checked_options
+from ._budget import Budget
 from ._checkpoint import Checkpoint, stored_degree
 from ._marking import check_theta
 from ._planner import Planner
@@ -40,14 +41,17 @@ def adapt(
     progress: bool | Callable[[str], Any] | None = None,
     checkpoint: str | os.PathLike | None = None,
 ) -> Result:
-    """Solve, estimate, mark and refine until a guaranteed bound meets its tolerance. Collective.
+    """Solve, estimate, mark and refine until a bound meets its tolerance. Collective.
+
+    A run also ends, and says why, before it would outgrow the memory.
 
     Args:
         problem: The problem on the first mesh.
         scheme: The scheme, or None for the quickest way to the tolerance, which may sharpen and
             refine several times in a step. A UFL stabilization is carried to each new mesh.
         tol: The energy error to reach. With no tolerance, the run goes on until another limit.
-        rtol: The same, as a share of ‖a^(1/2) ∇u‖. If both are given, either suffices.
+        rtol: The same, as a share of ‖a^(1/2) ∇u‖. If both are given, either suffices. A run
+            with `rtol` alone gives up on what it cannot tell from zero.
         theta: As for `mark`.
         max_steps: The most steps, with one solve each.
         max_dofs: No refined mesh with more unknowns than this is solved.
@@ -88,7 +92,16 @@ def adapt(
     task = Task(problem, scheme, goals)
     folder = None if checkpoint is None else Checkpoint(checkpoint, task)
     run = Run(
-        task, limits, planner, sharp, callback, options, progress, folder, hurries and not degree
+        task=task,
+        limits=limits,
+        budget=Budget(task.cells.comm, sharpens=planner.sharpens, has_own_solver=bool(options)),
+        planner=planner,
+        is_sharp=sharp,
+        callback=callback,
+        options=options,
+        progress=progress,
+        checkpoint=folder,
+        picks_degree=hurries and not degree,
     )
     if folder is not None:
         run.resume(folder)

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, collective, communicating
+from .._backend import Array, collective, communicating, parallel
 from ..estimators import Estimate
 from ..problem import Refinement
 from ..schemes import count_unknowns, discretize, fastest_scheme
 from ..solver import CondensedSystem, Solution, is_worth_a_guess
+from ._budget import Budget
 from ._checkpoint import Checkpoint
 from ._history import History, Step
 from ._marking import Leap, Plan, too_small
@@ -30,6 +31,7 @@ class Run:
 
     task: Task
     limits: Limits
+    budget: Budget
     planner: Planner
     is_sharp: bool  # Whether the user asked for sharp results, and not just for speed.
     callback: Callable[[Solution, Estimate], Any] | None
@@ -51,25 +53,36 @@ class Run:
             plan is None
             or self.limits.may_be_met(self.history[-1])
             or len(self.history) >= self.limits.max_steps
-            or not self._refine(plan, [])
+            or self._refine(plan, [])
         ):
             self.history.pop()
 
-    def _fits(self, task: Task) -> bool:
+    def _obstacle(self, task: Task, more_cells: float = 0) -> str:
+        """Return why a task is too large to solve, if it is, or would be with more cells."""
         most = self.limits.max_dofs
-        return most is None or count_unknowns(task.problem, task.scheme)[0] <= most
+        if most is not None and count_unknowns(task.problem, task.scheme)[0] > most:
+            return f"The next mesh would exceed max_dofs={most}."
+        if task.cells.index_map.size_global + more_cells > self.budget.most_cells(task):
+            free = self.budget.room / 1e9
+            return f"The next mesh would outgrow the memory, of which {free:.3g} GB are available."
+        return ""
 
-    def _refine(self, plan: Plan, guesses: list[Array | None]) -> bool:
-        """Go to the next mesh, unless it has too many unknowns."""
+    def _refine(self, plan: Plan, guesses: list[Array | None]) -> str:
+        """Go to the next mesh, or return why that is too large."""
         cells, scheme, leap = self.task.cells, self.task.scheme, None
+        # Merely making a mesh can take more memory than is left.
+        children = (2**cells.dim - 1) * parallel.total(cells.comm, len(plan.marked))
+        if obstacle := self._obstacle(self.task, children):
+            return obstacle
         if self.planner.hurries and plan.forecast:
             room = (self.limits.max_dofs or np.inf) / count_unknowns(self.task.problem, scheme)[0]
+            most = min(room * cells.index_map.size_global, self.budget.most_cells(self.task))
             leap = Leap(cells, scheme.degree, plan.forecast)
-            refinement = leap.take(self.planner.theta, room * cells.index_map.size_global)
+            refinement = leap.take(self.planner.theta, most)
         else:
             refinement = Refinement(cells, plan.marked)
-        if not self._fits(task := self.task.on(refinement)):
-            return leap is not None and self._refine(Plan(plan.marked), guesses)
+        if obstacle := self._obstacle(task := self.task.on(refinement)):
+            return self._refine(Plan(plan.marked), guesses) if leap else obstacle
         # After a leap, the last solution is too far off to start from.
         is_wanted = not leap and is_worth_a_guess(count_unknowns(task.problem, scheme)[2])
         self.task, self.leap = task, leap
@@ -77,14 +90,15 @@ class Run:
             guess if guess is None else refinement.modes(guess, task.cells)
             for guess in guesses * is_wanted
         ]
-        return True
+        return ""
 
     def _raise_degree(self, outcome: Outcome) -> bool:
         """Take the degree that suits the way to the tolerance. Return whether it is another."""
         cells, self.picks_degree = self.task.cells, False
         wanted = self.planner.degree(outcome, self.history[-1])
         for degree in range(wanted, self.task.scheme.degree, -1):
-            if self._fits(task := replace(self.task, scheme=fastest_scheme(cells.dim, degree))):
+            task = replace(self.task, scheme=fastest_scheme(cells.dim, degree))
+            if not self._obstacle(task):
                 self.task, self.history = task, []
                 if self.checkpoint is not None:
                     self.checkpoint.belong_to(task)
@@ -107,6 +121,7 @@ class Run:
         limits, history, default = self.limits, self.history, self.history[-1]
         if self.planner.is_worth_sharpening(outcome, default):
             self._sharpen(outcome)
+        limits.find_zeros(history)
         if reason := limits.reason(history, outcome.bound, outcome.intervals):
             self._sharpen(outcome)
             return limits.reason(history, outcome.bound, outcome.intervals) or reason
@@ -134,8 +149,7 @@ class Run:
                 task, system, self.guesses, self.planner.hurries and not self.is_sharp
             )
             self.history.append(outcome.record(len(self.history), self.start))
-            energy = outcome.bound.guaranteed * outcome.bound.energy
-            self.limits.energy = max(self.limits.energy, energy)
+            self.limits.learn(self.history[-1], outcome.bound)
             if self.picks_degree and self._raise_degree(outcome):
                 return None
             verdict = self._decide(outcome)
@@ -143,16 +157,17 @@ class Run:
                 arguments = outcome.solution, outcome.estimate
                 with communicating(comm):
                     self.callback(*arguments)
+            self.budget.learn(task, outcome.is_sharp)
         if self.checkpoint is not None:
             self.checkpoint.save(task, self.history, None if isinstance(verdict, str) else verdict)
         if not isinstance(verdict, str):
-            if self._refine(verdict, outcome.guesses):
+            if (verdict := self._refine(verdict, outcome.guesses)) == "":
                 self._report(comm, str(self.history[-1]))
                 return None
             self._sharpen(outcome)
-            verdict = f"The next mesh would exceed max_dofs={self.limits.max_dofs}."
         converged = self.history[-1].proven and self.limits.is_met(self.history[-1])
-        reason, enclosures = " ".join([verdict, *outcome.notes]), outcome.enclosures()
+        reason = " ".join([verdict, *self.limits.advice(self.history[-1]), *outcome.notes])
+        enclosures = outcome.enclosures()
         self._report(comm, str(self.history[-1]) + ("" if converged else f"  {reason}"))
         return Result(
             solution=outcome.solution,

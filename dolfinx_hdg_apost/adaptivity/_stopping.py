@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import Array, parallel
 from ..estimators import Bound, Interval
 from ._history import Step
 
 # Steps for which the loop waits for unresolved data or an inexact solver to improve.
 _PATIENCE = 4
+# No interval shows that an output is zero, so the search for its sign gets an effort that is in
+# proportion. It ends once a half-width has fallen by (_EFFORT / unknowns)³, and by _LEAST_FALL.
+_EFFORT, _LEAST_FALL = 1e7, 100
 
 
 Tolerance = float | Mapping[str, float] | None
@@ -43,6 +47,23 @@ def sizes(step: Step) -> dict[str | None, float]:
     return {name: half_width for name, _, half_width in step.outputs} or {None: single}
 
 
+def _values(step: Step) -> dict[str | None, float | None]:
+    return {name: value for name, value, _ in step.outputs} or {None: step.value}
+
+
+def _seems_zero(widths: Array, guesses: Array, dofs: Array) -> bool:
+    """Return whether to give up on the sign of a number, from its intervals in each step so far."""
+    if dofs[-1] > _EFFORT / 100 and (widths[16 * dofs <= dofs[-1]] <= widths[-1]).any():
+        return True  # They are mere round-off.
+    wider = np.flatnonzero((4 * widths[-1] <= widths) & (widths < np.inf))
+    # A midpoint that is zero but for round-off speaks for a symmetry.
+    effort = _EFFORT / 10 if abs(guesses[-1]) < 1e-4 * widths[-1] else _EFFORT
+    if not (widths[wider] >= max(_LEAST_FALL, (effort / dofs[-1]) ** 3) * widths[-1]).any():
+        return False
+    # A midpoint is mostly far better than its interval, so one that has settled is a small number.
+    return bool(abs(guesses[-1] - guesses[wider[-1]]) >= abs(guesses[-1]) / 2)
+
+
 class Limits:
     """The arguments of `adapt` that end a run.
 
@@ -70,6 +91,9 @@ class Limits:
         if dofs is not None and not (isinstance(dofs, numbers.Real) and float(dofs) >= 1):
             raise ValueError(f"max_dofs is {dofs!r}. Give a number of 1 or more, or None.")
         self.max_steps, self.max_dofs, self.energy = steps, dofs, 0.0
+        self._proven_energy: float = 0.0
+        self._zeros: list[str | None] = []
+        self._energies: dict[int, float] = {}
         self.names = [name for name in names if name in self._tol | self._rtol] or list(names)
 
     @property
@@ -79,9 +103,46 @@ class Limits:
 
     def _limit(self, step: Step, name: str | None, size: float) -> float:
         """Return a goal's tolerance, or −1, if its interval had some half-width."""
-        value = ({name: value for name, value, _ in step.outputs} | {None: step.value})[name]
+        value = _values(step)[name]
         least = self.energy if value is None else abs(value) - size
         return float(np.fmax(self._tol.get(name, -1), self._rtol.get(name, np.nan) * least))
+
+    def learn(self, step: Step, bound: Bound) -> None:
+        """Note what a step shows of the energy. Collective."""
+        self.energy = max(self._proven_energy, bound.guaranteed * bound.energy)
+        self._proven_energy = self._proven_energy if bound.assumptions else self.energy
+        if step.value is None and not step.outputs and self._may_be_zero(step):
+            fluxes = bound.data.metric.norm(bound.flux)
+            self._energies[step.number] = parallel.norm(bound.data.cells.comm, fluxes) ** 2
+
+    def _may_be_zero(self, step: Step) -> list[str | None]:
+        """Return the goals that have only `rtol`, and whose finite intervals hold zero."""
+        found = {name: sizes(step)[name] for name in self.unmet(step) if name not in self._tol}
+        return [
+            name
+            for name, size in found.items()
+            if name in self._rtol and size < np.inf and self._limit(step, name, size) <= 0
+        ]
+
+    def find_zeros(self, history: Sequence[Step]) -> None:
+        """Choose the goals that are no longer refined for, since they seem to be zero."""
+        self._zeros, dofs = [], np.array([step.dofs for step in history])
+        for name in self._may_be_zero(history[-1]):
+            widths = np.array([sizes(step)[name] for step in history])
+            guesses: list[Any] = [_values(step)[name] for step in history]
+            if guesses[-1] is None:
+                widths **= 2
+                guesses = [self._energies.get(step.number, np.nan) for step in history]
+            self._zeros += [name] * _seems_zero(widths, np.array(guesses), dofs)
+
+    def advice(self, step: Step) -> list[str]:
+        """Return a sentence for each goal that ends with `rtol` alone, and may be zero."""
+        single = "energy of u" if step.value is None else "output"
+        return [
+            f"The {single if name is None else f'output {name!r}'} may be zero, for which no rtol "
+            "can be met: give tol too."
+            for name in self._may_be_zero(step)
+        ]
 
     def unmet(self, step: Step, gain: float = 1) -> list[str | None]:
         """Return the goals that are above their tolerance, even if they were some times smaller."""
@@ -108,16 +169,16 @@ class Limits:
         """Return the goals that are above their tolerance, and that refinement can lower."""
         rounding = {name: found.rounding for name, found in intervals.items()}
         rounding = rounding or {None: last.contributions["rounding"]}
-        return [
-            name for name in self.unmet(step) if rounding[name] < 0.3 * sizes(step)[name] < np.inf
-        ]
+        unmet = (name for name in self.unmet(step) if name not in self._zeros)
+        return [name for name in unmet if rounding[name] < 0.3 * sizes(step)[name] < np.inf]
 
     def reason(
         self, history: Sequence[Step], last: Bound, intervals: Mapping[str | None, Interval]
     ) -> str | None:
         """Return why the run ends with its last step, if it does."""
         recent, step = history[-_PATIENCE:], history[-1]
-        unmet, hopeful = self.unmet(step), self.hopeful(step, last, intervals)
+        unmet = sorted(self.unmet(step), key=lambda name: name in self._zeros)
+        hopeful = self.hopeful(step, last, intervals)
         what = "half-width" if intervals else "bound"
         if self.is_met(step):
             limit = " or ".join(["tol"] * bool(self._tol) + ["rtol"] * bool(self._rtol))
@@ -129,6 +190,8 @@ class Limits:
         )
         if stuck or (unmet and not hopeful and not np.isfinite(sizes(step)[unmet[0]])):
             return f"The {what} is not guaranteed, and refinement does not change that."
+        if unmet and unmet[0] in self._zeros:
+            return f"The {what} is small, and still too large for rtol."
         if unmet and not hopeful:
             return f"The {what} is dominated by round-off, which refinement cannot lower."
 
