@@ -98,7 +98,8 @@ else:
     resource.setrlimit(resource.RLIMIT_AS, (size + allowed, -1))
 result = hdg.adapt(problem, scheme, **options)
 print(result.reason, result.history[-1].dofs, (memory.peak() - start) / allowed)
-assert "memory" in result.reason and allowed / 5 < memory.peak() - start < allowed
+# A step can have 2^dim times the cells of the one before.
+assert "memory" in result.reason and 0.8 * allowed / 2**dim < memory.peak() - start < allowed
 """
 
 
@@ -106,4 +107,4 @@ assert "memory" in result.reason and allowed / 5 < memory.peak() - start < allow
 @pytest.mark.long
 @pytest.mark.parametrize(("dim", "solver"), [(2, "default"), (3, "default"), (3, "direct")])
 def test_run_stays_within_a_real_limit_and_makes_use_of_it(dim, solver):
-    print(mpirun(1, "-c", LIMITED, str(dim), solver))
+    assert "outgrow the memory" in mpirun(1, "-c", LIMITED, str(dim), solver)

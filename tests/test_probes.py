@@ -36,6 +36,10 @@ def tent(x, centre):
     return 1 + 1e4 * np.maximum(1 - 1e4 * np.abs(x[0] - centre), 0)
 
 
+def bottom(end):
+    return lambda x: (x[1] == 0) & (x[0] < end)
+
+
 def X(msh):
     return ufl.SpatialCoordinate(msh)[0]
 
@@ -57,6 +61,13 @@ CHANGES = {
     "place of a spot": ("source", lambda m, t: {"source": lambda x: spot(x, 0.37 * t)}),
     "its height": ("coefficient", lambda m, t: {"coefficient": lambda x: spot(x, height=1e4 * t)}),
     "weight": ("goal", lambda m, t: {"goal": {"a": hdg.Integral({1: 1e9, 2: t})}}),
+    "marker": ("source", lambda m, t: {"source": {lambda x: x[0] < 0.3 * t: 1.0}}),
+    "its mean": ("goal", lambda m, t: {"goal": hdg.Mean(cells=lambda x: x[0] < 0.3 * t)}),
+    "on facets": ("goal", lambda m, t: {"goal": hdg.Mean(facets=bottom(0.3 * t))}),
+    "its flux": (
+        "goal",
+        lambda m, t: {"goal": hdg.BoundaryFlux(bottom(0.3 * t)), "neumann": {3: 1}},
+    ),
     "point": ("goal", lambda m, t: {"goal": hdg.PointValue((0.3 * t, 0.4))}),
     "gamma": ("stabilization", lambda m, t: {"scheme": hdg.Primal(1, stabilization=9 * t)}),
     "alpha": ("stabilization", lambda m, t: {"scheme": hdg.Mixed(1, stabilization=t + X(m))}),
@@ -65,9 +76,9 @@ CHANGES = {
 CHOICES = {
     "regions": ("source", lambda m, t: {"source": {1 + (t > 1): 1.0}}),
     "sides": ("set of facets for dirichlet", lambda m, t: {"dirichlet": {1 + (t > 1): 0.0}}),
-    "flux": ("set of facets for goal", lambda m, t: {"goal": hdg.BoundaryFlux(3 + (t > 1))}),
+    "flux": ("goal", lambda m, t: {"goal": hdg.BoundaryFlux(3 + (t > 1))}),
     "mean": ("goal", lambda m, t: {"goal": hdg.Mean(cells=1 + (t > 1))}),
-    "skin": ("set of facets for goal", lambda m, t: {"goal": hdg.Mean(facets=3 + (t > 1))}),
+    "skin": ("goal", lambda m, t: {"goal": hdg.Mean(facets=3 + (t > 1))}),
     "new spot": ("source", lambda m, t: {"source": (lambda x: tent(x, 0.37)) if t > 1 else 1.0}),
     "scalar": ("coefficient", lambda m, t: {"coefficient": np.diag([1, t]) if t > 1 else 1.0}),
 }
@@ -149,6 +160,7 @@ def test_data_that_the_script_computes_resume_on_other_ranks(shared_path, monkey
     assert (shared_path / "state-1").exists()
 
 
+@pytest.mark.long
 def test_data_on_a_shape(shared_path):
     def adapted(t, comm=COMM):
         model = layers("disc", [1], 0.7, comm=comm)

@@ -12,7 +12,18 @@ import numpy as np
 
 from .._backend import Array, Fetcher, collective, parallel
 from .._simplex import EPS, Cells, Points, Simplices, reference
-from ..data import Field, Formula, Need, Part, Pieces, Signal, number, projection, resolve
+from ..data import (
+    Field,
+    Formula,
+    Need,
+    Part,
+    Pieces,
+    Projection,
+    Signal,
+    number,
+    projection,
+    resolve,
+)
 from ..goals import functional_of
 from ..problem import Goal, Integral, Mean, Statement
 from ..schemes import Discretization
@@ -143,20 +154,17 @@ def _at_points(signal: Signal) -> tuple[Array, Array]:
     return values, np.where(np.isfinite(errors), errors, 0)
 
 
-def _means(signal: Signal) -> tuple[Array, Array]:
-    """Return the plain mean, those weighted by each barycentric coordinate, and their errors.
+def _means(found: Projection, on: Simplices) -> Array:
+    """Return the plain mean and those weighted by each barycentric coordinate, and their errors.
 
-    Collective. The errors are infinite where the signal can only be sampled.
+    The result is (2, n, dim + 2). The errors are infinite where the function was sampled.
     """
-    on, dim, values, errors = signal.on, signal.on.dim, [], []
     # A weighted mean is the value of the linear projection at the weight's centroid.
-    centroids = np.vstack([np.full(dim + 1, 1 / (dim + 1)), (np.eye(dim + 1) + 1) / (dim + 2)])
-    for found in projection.on_leaves(resolve(signal, Need(1, 2)), 1):
-        values.append(reference.evaluate(found.modes, centroids))
-        plain = found.integral_error / on.measure
-        weighted = plain + found.error / np.sqrt(on.measure)
-        errors.append(np.where(found.sampled, np.inf, [plain, *[weighted] * (dim + 1)]).T)
-    return np.stack(values, axis=1), np.stack(errors, axis=1)
+    count, plain = on.dim + 1, found.integral_error / on.measure
+    centroids = np.vstack([np.full(count, 1 / count), (np.eye(count) + 1) / (count + 1)])
+    errors = [plain, *[plain + found.error / np.sqrt(on.measure)] * count]
+    values = reference.evaluate(found.modes[:, :count], centroids)
+    return np.array([values, np.where(found.sampled, np.inf, errors).T])
 
 
 def _inherited(field: Field, on: Simplices, values: Array, leeway: Leeway) -> Array:
@@ -181,7 +189,9 @@ def _of_field(field: Field, on: Simplices, leeway: Leeway) -> Probe:
             values = signal.sample(Pieces.whole(on), _scattered(on.dim, 1)).swapaxes(1, 2)
         errors, noise = np.zeros(values.shape), EPS * np.abs(values)
     else:
-        (samples, rounding), (means, bounds) = _at_points(signal), _means(signal)
+        samples, rounding = _at_points(signal)
+        components = projection.on_leaves(resolve(signal, Need(1, 2)), 1)
+        means, bounds = np.stack([_means(found, on) for found in components], axis=2)
         values, errors = np.dstack([samples, means]), np.dstack([rounding, bounds])
         noise = EPS * np.abs(values) + np.dstack([rounding, 0 * means])
         noise[..., samples.shape[2] :] = 64 * noise.max(axis=2, keepdims=True)
@@ -201,22 +211,25 @@ def _of_geometry(cells: Cells, leeway: Leeway) -> Probe:
     return Probe(on, values, np.zeros((cells.count, 1, 1)), slack[:, None, None])
 
 
-def _of_goal(statement: Statement, goal: Goal, data: Discretization, leeway: Leeway) -> dict:
+def _of_goal(statement: Statement, goal: Goal, data: Discretization, leeway: Leeway) -> Probe:
+    """Return the probe of a goal's weight, or else of its load on each facet and its offset."""
+    cells, everywhere = data.cells, Simplices.of_cells(data.cells)
     if isinstance(goal, Mean) and goal.facets is None:
         # Its weight holds a volume, which is only as good as the quadrature.
         goal = Integral(1 if goal.cells is None else {goal.cells: 1})
-    cells, functional = data.cells, functional_of(statement, goal, data)
-    weight = functional.restated(statement, data).fields.source
-    values, errors = 1.0 * functional.flags(data), np.zeros(data.fixed.shape)
-    relative = parallel.total(cells.comm, functional.relative) + leeway.share
+    if isinstance(goal, Integral):
+        return _of_field(statement.weight(goal.weight).frozen(cells), everywhere, leeway)
+    functional = functional_of(statement, goal, data)
+    values, errors = both = np.zeros((2, cells.count, cells.dim + 2, cells.dim + 1))
     for on, load in functional.loads(data).sheets if functional.loads else ():
-        values[on.index] += load.modes[:, 0]
-        errors[on.index] += load.integral_error / on.measure + relative * np.abs(load.modes[:, 0])
-    on = Simplices.of_facets(cells, values != 0)
-    return {
-        "weight": _of_field(weight, Simplices.of_cells(cells), leeway),
-        "facets": Probe(on, *(a[on.index][:, None, None] for a in (values, errors, 0 * errors))),
-    }
+        both[:, on.cell, on.facet] += _means(load, on)
+    if functional.offset is not None:
+        both[:, :, -1] = functional.offset[..., None]
+    sizes = np.abs(values).max(axis=2, keepdims=True)
+    errors += parallel.total(cells.comm, functional.relative) * sizes
+    errors[(values != 0) & bool(functional.assumptions)] = np.inf
+    values[:, :-1] += functional.flags(data)[..., None]
+    return Probe(everywhere, values, errors, leeway.share * sizes)
 
 
 def probes_of(
@@ -240,6 +253,5 @@ def probes_of(
     probes |= {name: _of_field(*place, leeway) for name, place in places.items()}
     for name, goal in goals.items():
         title = "goal" if name is None else f"goal {name!r}"
-        found = _of_goal(statement, goal, data, leeway)
-        probes |= {f"{title} ({part})": probe for part, probe in found.items()}
+        probes[title] = _of_goal(statement, goal, data, leeway)
     return probes
