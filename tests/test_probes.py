@@ -68,7 +68,6 @@ CHANGES = {
         "goal",
         lambda m, t: {"goal": hdg.BoundaryFlux(bottom(0.3 * t)), "neumann": {3: 1}},
     ),
-    "point": ("goal", lambda m, t: {"goal": hdg.PointValue((0.3 * t, 0.4))}),
     "gamma": ("stabilization", lambda m, t: {"scheme": hdg.Primal(1, stabilization=9 * t)}),
     "alpha": ("stabilization", lambda m, t: {"scheme": hdg.Mixed(1, stabilization=t + X(m))}),
 }

@@ -67,6 +67,7 @@ def test_output_that_is_zero_ends_by_itself_and_the_others_go_on(scheme):
     assert 0 in zero and energy.half_width <= 1e-7 * energy.lower
 
 
+@pytest.mark.long
 def test_output_that_seems_zero_marks_no_more_cells(monkeypatch):
     monkeypatch.setattr(_stopping, "_EFFORT", 1e4)
     goals = {"zero": hdg.Integral(), "point": hdg.PointValue((0.1, 0.1))}

@@ -48,12 +48,12 @@ class Planner:
         first, margin, least = (300, 3, 10) if outcome.intervals else (3, 1.1, 1.5)
         data = outcome.bound.data
         if self.gain is None and not self.hurries:
-            return not self._limits.unmet(step, first)
+            return self._limits.is_in_reach(step, first)
         if self.gain is None and parallel.anywhere(data.cells.comm, data.metric.stretched):
             return True
         # The first mesh can gain far less than later ones, and a leap costs more than a trial.
         reach = max(margin * self._expected_gain(outcome), self.hurries * least)
-        return not self._limits.unmet(step, reach)
+        return self._limits.is_in_reach(step, reach)
 
     def learn(self, before: Step, after: Step, names: Sequence[str | None]) -> None:
         """Note what sharpening gained for some goals."""

@@ -149,6 +149,10 @@ class Limits:
         found = {name: sizes(step)[name] / gain for name in self.names}
         return [name for name, size in found.items() if not size <= self._limit(step, name, size)]
 
+    def is_in_reach(self, step: Step, gain: float) -> bool:
+        """Return whether the run would end if its sizes were some times smaller."""
+        return set(self.unmet(step, gain)) <= set(self._zeros)
+
     def excess(self, step: Step, name: str | None) -> float:
         """Return about how many times a goal is above its tolerance."""
         size = sizes(step)[name]
