@@ -1,11 +1,12 @@
 """Kernels that sort the vertices of simplices and measure them."""
 
 from math import factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
-from .._backend import Array, kernel
+from .._backend import Array, constant, kernel
 
 
 @kernel
@@ -42,32 +43,62 @@ class Measures(NamedTuple):
     reach: Array
 
 
+@numba.extending.intrinsic
+def _fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a b + c, rounded once."""
+    return a(a, b, c), lambda context, builder, signature, arguments: builder.fma(*arguments)
+
+
+@numba.extending.register_jitable(fastmath=False)
+def _add_product(total: tuple, a: tuple, b: tuple) -> tuple[float, float]:
+    """Return total + a b in doubled digits. Each number is a float and what that leaves out."""
+    product = a[0] * b[0]
+    high = total[0] + product
+    part = high - total[0]
+    low = ((total[0] - (high - part)) + (product - part)) + _fused(a[0], b[0], -product)
+    low += total[1] + a[0] * b[1] + a[1] * b[0]
+    return high + low, low - ((high + low) - high)
+
+
+@numba.extending.register_jitable
+def _entry(matrix: Array, i: int, j: int) -> tuple[float, float]:
+    return matrix[i, j, 0], matrix[i, j, 1]
+
+
 @kernel
-def _measure(x: Array, frame: Array, out: tuple, scale: float) -> None:
+def _measure(size: tuple, x: Array, frame: Array, out: tuple, scale: float) -> None:
+    """The minors of a thin, slanted cell cancel, so all are found in doubled digits."""
     jacobian, gradients, area, determinant, diameter, reach = out
-    count, d, _ = jacobian.shape
-    for c in range(count):
+    d, zero, minus = len(size), (0.0, 0.0), (-1.0, 0.0)
+    edges = np.zeros((3, 3, 2))
+    edges[2, 2, 0] = 1  # A triangle has the minors of its prism.
+    for c in range(len(x)):
         longest = farthest = 0.0
         for v in range(d + 1):
             farthest = max(farthest, abs(x[c, v, 0]), abs(x[c, v, 1]), abs(x[c, v, 2]))
             for w in range(v):
                 p, q, r = x[c, v, 0] - x[c, w, 0], x[c, v, 1] - x[c, w, 1], x[c, v, 2] - x[c, w, 2]
                 longest = max(longest, p * p + q * q + r * r)
-                for i in range(d * (w == 0)):
-                    jacobian[c, i, v - 1] = p * frame[0, i] + q * frame[1, i] + r * frame[2, i]
-        diameter[c], reach[c], size = np.sqrt(longest), farthest, 0.0
+        diameter[c], reach[c], whole = np.sqrt(longest), farthest, zero
         for v in range(d):
             for i in range(d):
-                if d == 2:
-                    minor = jacobian[c, 1 - i, 1 - v] * (1 if i == v else -1)
-                else:
-                    j, k, s, t = (i + 1) % 3, (i + 2) % 3, (v + 1) % 3, (v + 2) % 3
-                    minor = jacobian[c, j, s] * jacobian[c, k, t]
-                    minor -= jacobian[c, j, t] * jacobian[c, k, s]
-                gradients[c, v + 1, i] = minor
-                gradients[c, 0, i] -= minor
-            size += jacobian[c, 0, v] * gradients[c, v + 1, 0]
-        determinant[c], inverse = size, 1 / size
+                edge = zero
+                for j in range(3):
+                    if frame[j, i]:
+                        step = _add_product((x[c, v + 1, j], 0.0), (x[c, 0, j], 0.0), minus)
+                        edge = _add_product(edge, step, (frame[j, i], 0.0))
+                jacobian[c, i, v], edges[i, v, 0], edges[i, v, 1] = edge[0], edge[0], edge[1]
+        for i in range(d):
+            first, j, k = zero, (i + 1) % 3, (i + 2) % 3
+            for v in range(d):
+                s, t = (v + 1) % 3, (v + 2) % 3
+                minor = _add_product(zero, _entry(edges, j, s), _entry(edges, k, t))
+                minor = _add_product(minor, (-edges[j, t, 0], -edges[j, t, 1]), _entry(edges, k, s))
+                gradients[c, v + 1, i], first = minor[0], _add_product(first, minor, minus)
+                if i == 0:
+                    whole = _add_product(whole, _entry(edges, 0, v), minor)
+            gradients[c, 0, i] = first[0]
+        determinant[c], inverse = whole[0], 1 / whole[0]
         for v in range(d + 1):
             square = 0.0
             for i in range(d):
@@ -81,7 +112,7 @@ def measure(x: Array, frame: Array) -> Measures:
     n, d = len(x), frame.shape[1]
     shapes = (n, d, d), (n, d + 1, d), (n, d + 1), (n,), (n,), (n,)
     result = Measures(*map(np.zeros, shapes))
-    _measure(x, np.ascontiguousarray(frame), tuple(result), 1 / factorial(d - 1))
+    _measure(constant(d), x, np.ascontiguousarray(frame), tuple(result), 1 / factorial(d - 1))
     return result
 
 
