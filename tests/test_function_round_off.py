@@ -1,16 +1,23 @@
 """Data that magnify the round-off of a Function: derivatives, Piola maps and its small values."""
 
+from decimal import localcontext
+
 import basix.ufl
 import numpy as np
 import pytest
+import rational
 import ufl
 from dolfinx import fem, mesh
 from foreign import VARIANTS, create_function
 from ranks import raises_everywhere
+from rational import decimals
 from support import COMM, distorted_mesh, integrate, side_tags
 from ufl import div, dot, grad
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._simplex import Cells, functions, reference
+from dolfinx_hdg_apost.data import round_off
+from dolfinx_hdg_apost.data._ranges import _terminals
 
 pytestmark = pytest.mark.parallel
 LARGE = 2.0**27
@@ -189,3 +196,54 @@ def test_derivative_of_a_modest_function_costs_nothing(datum):
         problem = hdg.Problem(msh, facet_tags=side_tags(msh), dirichlet={1: 0.0}, **data)
         bounds.append(hdg.estimate(hdg.solve(problem, hdg.Primal(2))).bound)
     assert bounds[0] == pytest.approx(bounds[1], rel=1e-3)
+
+
+def read(w):
+    """Return a Function's modes, their `round_off`, and its cells."""
+    cells = Cells(w.function_space.mesh)
+    modes = functions.to_modes(w, cells.order)
+    return modes, round_off(w, modes, cells.dim), cells
+
+
+@pytest.mark.parametrize("variant", ["gll_warped", "equispaced"])
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (2, 8), (3, 2), (3, 4)])
+def test_rough_function_is_read_within_its_round_off(dim, degree, variant):
+    w = create_function(distorted_mesh(dim, 4 - dim), "DG", degree, getattr(VARIANTS, variant))
+    w.x.array[:] = np.random.default_rng(degree).uniform(-1, 1, len(w.x.array))
+    (modes, errors, cells), space = read(w), w.function_space
+    points = np.vstack(
+        [
+            np.eye(dim + 1),
+            np.random.default_rng(0).multinomial(64, [1 / (dim + 1)] * (dim + 1), 9) / 64,
+        ]
+    )
+    for cell in range(min(cells.count, 2)):
+        unsorted = decimals(points @ np.eye(dim + 1)[cells.order[cell]])
+        table = rational.lagrange(space.element.basix_element.points, degree, unsorted)[0]
+        with localcontext(rational.DIGITS):
+            exact = table @ decimals(w.x.array[space.dofmap.list[cell]])
+            gaps = decimals(reference.evaluate(modes[cell], points)) - exact
+        assert np.abs(gaps).max() <= errors[cell] < 1e-11
+
+
+@pytest.mark.parametrize("degree", [3, 8])
+def test_constant_in_bernsteins_basis_is_read_within_its_round_off(degree):
+    """FFCx takes the smallest values of that basis for zero."""
+    w = function(distorted_mesh(2, 2), 1, "P", degree, VARIANTS.bernstein)
+    modes, errors, _ = read(w)
+    assert (np.abs(reference.to_nodes(modes, 2) - 1).max(axis=1) <= errors).all()
+
+
+def test_constant_in_bernsteins_basis_has_no_error():
+    w = function(distorted_mesh(2, 1), 1, "P", 8, VARIANTS.bernstein)
+    found = hdg.certify(hdg.Problem(w.function_space.mesh, dirichlet=1.0), w, sharp=True)
+    assert found.proven and found.lower_bound == 0
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(1, 40), (2, 3), (2, 12), (2, 25), (3, 2), (3, 10)])
+def test_range_of_a_polynomial_has_its_centre_and_slope_within_their_noise(dim, degree):
+    slopes = np.random.default_rng(degree).uniform(-1, 1, (20, dim + 1))
+    size = reference.height(dim, degree) * np.linalg.norm(slopes, axis=1)
+    found = _terminals.polynomial(0 * size, slopes @ reference.nodes(dim, degree).T, size, dim)
+    gaps = np.abs(found.centre + found.linear - slopes.T).max(axis=0)
+    assert (gaps <= found.errors[0] * degree).all()

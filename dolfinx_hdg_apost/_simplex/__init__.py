@@ -3,6 +3,7 @@
 from . import dense, functions, geometry, lanes, reference
 from .cells import Cells, describe, sorted_vertices
 from .curving import Bends, Curving, bent_mesh
+from .doubled import Doubled, accurate_total
 from .metric import Metric
 from .numbering import Numbering, lagrange_layout
 from .points import Points, Simplices

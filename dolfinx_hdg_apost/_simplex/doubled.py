@@ -3,12 +3,15 @@
 `np.longdouble` would not do, since on some platforms it is a plain float.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, guarded
 
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
@@ -25,7 +28,7 @@ def _halves(a: Array) -> tuple[Array, Array]:
     return head, a - head
 
 
-def split(a: Array, axis: int, bits: int) -> tuple[Array, Array]:
+def _split(a: Array, axis: int, bits: int) -> tuple[Array, Array]:
     """Split numbers into their bits that are among the leading ones along an axis, and the rest."""
     largest = np.abs(a).max(axis=axis, keepdims=True, initial=0)
     shift = np.ldexp(1.5, np.frexp(largest)[1] + 52 - bits)
@@ -76,8 +79,8 @@ class Doubled:
     def __matmul__(self, other: Any) -> "Doubled":
         """Return the product, to some 90 bits of the largest entries in a row and a column."""
         other, bits = _doubled(other), (53 - self.high.shape[-1].bit_length()) // 2
-        (a, a_rest), (b, b_rest) = split(self.high, -1, bits), split(other.high, -2, bits)
-        (c, c_rest), (d, d_rest) = split(a_rest, -1, bits), split(b_rest, -2, bits)
+        (a, a_rest), (b, b_rest) = _split(self.high, -1, bits), _split(other.high, -2, bits)
+        (c, c_rest), (d, d_rest) = _split(a_rest, -1, bits), _split(b_rest, -2, bits)
         small = a @ d_rest + c_rest @ b + a_rest @ b_rest
         small += self.high @ other.low + self.low @ other.high
         # The slices are so short that their products are exact, in any order of summation.
@@ -103,3 +106,12 @@ def _doubled(value: Any) -> Doubled:
 def stack(items: list[Doubled], axis: int = 0) -> Doubled:
     """Join arrays of one shape along a new axis."""
     return Doubled(np.stack([a.high for a in items], axis), np.stack([a.low for a in items], axis))
+
+
+def accurate_total(comm: MPI.Comm, values: Array) -> float:
+    """Return the sum over all ranks, with an error that does not grow with n. Collective."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        # The leading bits have an exact sum.
+        parts = _split(values, 0, 52 - len(values).bit_length())
+        sums = np.concatenate(guarded(comm).allgather([part.sum() for part in parts]))
+        return math.fsum(sums) if np.isfinite(np.abs(sums).sum()) else float(sums.sum())

@@ -12,6 +12,7 @@ from .._backend import Array, parallel
 from . import dense, reference
 from .cells import Cells
 from .points import Simplices
+from .reference import EPS
 
 _STRETCHED = 30
 # By dimension, the unknowns of a factorization of some gigabytes.
@@ -38,7 +39,8 @@ class Metric:
         self.gradient_gram = dense.gram(self.dual)
         # The normal of a facet is the gradient of a barycentric coordinate times a height.
         height = d * cells.volume[:, None] / cells.area
-        self.normal = dense.quadratic(self.gradient_gram, reference.hat_gradients(d)) * height**2
+        slopes = dense.product(self.root, cells.gradients.swapaxes(1, 2), transposed=True)
+        self.normal = np.einsum("nif,nif->nf", slopes, slopes) * height**2
 
     @cached_property
     def primal(self) -> Array:
@@ -75,6 +77,35 @@ class Metric:
     def stretched(self) -> Array:
         """Flags the cells on which methods that treat each unknown by itself converge slowly."""
         return self.stretch > _STRETCHED
+
+    @cached_property
+    def condition(self) -> Array:
+        """‖R‖ ‖R⁻¹‖, by which a way through the reference cell magnifies round-off, (n,)."""
+        return np.sqrt(dense.squares(self.primal) * dense.squares(self.dual))
+
+    @cached_property
+    def _is_diagonal(self) -> bool:
+        return not (self.root[:, 1:, 0].any() or self.root[:, 2:, 1].any())
+
+    @cached_property
+    def distortion(self) -> Array:
+        """A bound on the relative error of L Lᵀ in any direction, (n,).
+
+        Its entries err by up to (dim + 1) ε |L| |Lᵀ|. That is far above ε in the weak direction of
+        an anisotropy which does not follow the axes.
+        """
+        d, spread = self._cells.dim, np.ones(self._cells.count)
+        if not self._is_diagonal:
+            spread += np.sqrt(dense.squares(np.tril(np.abs(self.whiten) @ np.abs(self.root), -1)))
+        return (d + 1) * EPS * spread**2
+
+    @cached_property
+    def cancellation(self) -> Array | float:
+        """How far the terms of `dual` exceed it, as on a mesh that follows such an anisotropy."""
+        if self._is_diagonal:
+            return 1.0
+        terms = np.abs(self._cells.gradients[:, 1:]) @ np.abs(self.root)
+        return np.sqrt(dense.squares(terms) / dense.squares(self.dual))
 
     def is_worth_factoring(self, owned: int) -> bool:
         """Return whether to solve exactly for so many unknowns on stretched cells. Collective.

@@ -111,8 +111,9 @@ def resized(modes: Array, count: int) -> Array:
     return modes.copy() if count == size else apply(modes, np.eye(size, count))
 
 
-def _barycentric(points: Array) -> Array:
-    return np.column_stack([1 - points.sum(axis=1), points])
+def _barycentric(points: Array) -> Doubled:
+    columns = list(map(Doubled, points.T))
+    return stack([reduce(Doubled.__sub__, columns, Doubled(1)), *columns], 1)
 
 
 def rule_type(dim: int, degree: int) -> basix.QuadratureType:
@@ -129,8 +130,7 @@ def _rule(dim: int, degree: int) -> tuple[Doubled, Doubled]:
     points, weights = basix.make_quadrature(CELL_TYPES[dim], degree, rule_type(dim, degree))
     points, weights = np.asarray(points), factorial(dim) * np.asarray(weights)
     # Those are some units off in their last place, which one step of Newton's method mends.
-    columns = list(map(Doubled, points.T))
-    exact = stack([reduce(Doubled.__sub__, columns, Doubled(1)), *columns], 1)
+    exact = _barycentric(points)
     misses = (jacobi.basis(degree, exact) @ weights[:, None] - np.eye(size(dim, degree), 1)).high
     kind = basix.PolysetType.standard
     tables = basix.polynomials.tabulate_polynomial_set(CELL_TYPES[dim], kind, degree, 1, points)
@@ -270,7 +270,7 @@ def nodes(dim: int, degree: int) -> Array:
 
     There, coordinates that differ by round-off are made equal, so that neighbours share nodes.
     """
-    points = _barycentric(np.asarray(lagrange(dim, degree).points))
+    points = _barycentric(np.asarray(lagrange(dim, degree).points)).high
     points[np.abs(points) < 1e-13] = 0
     values = np.sort(points[outer := (points == 0).any(axis=1)], axis=None)
     first, last = (np.searchsorted(values, points[outer] + gap) for gap in (-1e-13, 1e-13))
@@ -284,9 +284,39 @@ def _at_nodes(dim: int, degree: int) -> Doubled:
 
 
 @cache
+def _interpolator(dim: int, degree: int) -> Doubled:
+    return _at_nodes(dim, degree).inverse()
+
+
 def interpolator(dim: int, degree: int) -> Array:
     """Return the matrix, (nodes, modes), from values at the Lagrange nodes to modes."""
-    return _at_nodes(dim, degree).inverse().high
+    return _interpolator(dim, degree).high
+
+
+def lagrange_values(degree: int, points: Array) -> Array:
+    """Return the Lagrange functions, (q, nodes), at points of the reference cell, (q, dim)."""
+    values = jacobi.basis(degree, _barycentric(points))
+    return (_interpolator(points.shape[1], degree) @ values).high.T
+
+
+@cache
+def lebesgue_constant(dim: int, degree: int) -> float:
+    """Return a bound on a polynomial whose nodal values lie in [−1, 1].
+
+    Along each collapsed coordinate, it is at most √2 times its largest value at twice as many
+    points of Chebyshev as its degree, by Ehlich and Zeller's inequality.
+    """
+    if degree < 2:
+        return 1.0
+    line = (1 - np.cos(np.pi * (np.arange(2 * degree) + 0.5) / (2 * degree))) / 2
+    points = np.ones((1, 1))
+    for _ in range(dim):
+        points = np.vstack(
+            [np.column_stack([(1 - t) * points, t + 0 * points[:, 0]]) for t in line]
+        )
+    parts = dense.batches(len(points), size(dim, degree))
+    sums = (np.abs(evaluate(interpolator(dim, degree), points[part])).sum(axis=0) for part in parts)
+    return 2 ** (dim / 2) * max(each.max() for each in sums)
 
 
 @cache

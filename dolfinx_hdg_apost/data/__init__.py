@@ -1,6 +1,7 @@
 """Data of every kind: their values, ranges and integrals. Nothing here is public."""
 
 from . import boundary, projection
+from ._evaluation_error import evaluation_error
 from ._field import Field, traced
 from ._graph import (
     COMPARISONS,

@@ -1,7 +1,7 @@
 """Where the terms of a polynomial are so far above its values that their round-off counts."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,37 +11,56 @@ from ._graph import Coordinate, Formula, Node
 from ._terminals import error_of, values_of
 
 CANCELLING = 256
+# A slope is taken over so many times the round-off.
+_CHORD = 2.0**20
 
 
-def _terminal(item: Any, points: Points) -> tuple[Array, Array]:
-    """Return a terminal's values, and the size from which their round-off stems."""
+class _Sized(NamedTuple):
+    """A node's values, with a bound on them on the whole simplex and one on their round-off."""
+
+    value: Array
+    size: Array
+    error: Array | float
+
+
+def _terminal(item: Any, points: Points) -> _Sized:
     value = values_of(item, points)
     if isinstance(item, Coordinate):
-        return value, dense.row_max(np.abs(points.on.vertices(item.axis) - item.shift))[:, None]
+        size = dense.row_max(np.abs(points.on.vertices(item.axis) - item.shift))[:, None]
+        return _Sized(value, size, 2 * EPS * size)
     # The round-off in a Function follows its size on the whole cell, or on an ancestor.
     error = error_of(item, points)
-    return value, np.maximum(np.abs(value), 0 if error is None else error / (4 * EPS))
+    size = np.maximum(np.abs(value), 0 if error is None else error / (4 * EPS))
+    return _Sized(value, size, 2 * EPS * size * (value.shape[1] > 1) if error is None else error)
 
 
-def _visit(points: Points, node: Node, *operands: tuple[Array, Array]) -> tuple[Array, Array]:
+def _visit(points: Points, node: Node, *operands: _Sized) -> _Sized:
     if node.is_number:
-        return node.terminal, np.abs(node.terminal)
+        return _Sized(node.terminal, np.abs(node.terminal), 0.0)
     if node.operation is None:
         return _terminal(node.terminal, points)
-    values, terms = zip(*operands, strict=True)
+    values, sizes, errors = zip(*operands, strict=True)
     value = 1.0 * node.operation(*values)
     if node.degree == 0:
-        return value, np.abs(value)
-    return value, np.abs((np.add if node.operation is np.subtract else node.operation)(*terms))
+        return _Sized(value, np.abs(value), 0.0)
+    operation = np.add if node.operation is np.subtract else node.operation
+    size = np.abs(operation(*sizes))
+    # On sizes, each operation of a polynomial is monotone and convex. So a chord bounds its slope.
+    wider = np.abs(operation(*(s + _CHORD * e for s, e in zip(sizes, errors, strict=True))))
+    return _Sized(value, size, np.abs(wider - size) / _CHORD + EPS / 2 * size)
 
 
 @np.errstate(all="ignore")
 def sizes(formula: Formula, on: Simplices) -> Array:
-    """Return the size of a polynomial on each simplex, and that of its terms, (2, n)."""
+    """Return the size of a polynomial on each simplex, and that of its terms, (2, n).
+
+    Its round-off is at most 2 ε times the latter, which counts each step of a long formula.
+    """
     result, local = np.zeros((2, len(on))), reference.rule(on.dim, 2)[0]
     for rows in dense.batches(len(on), 16):
         points = Points(on[rows], local)
-        for pair in formula.walk(partial(_visit, points)):
+        for value, size, error in formula.walk(partial(_visit, points)):
+            pair = value, np.maximum(size, error / (2 * EPS))
             for largest, found in zip(result[:, rows], pair, strict=True):
                 found = dense.row_max(np.broadcast_to(np.abs(found), points.shape))
                 np.maximum(largest, found, out=largest)

@@ -1,6 +1,7 @@
 """The bound on the error of any Function. docs/certify.md describes it."""
 
 from contextlib import closing
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -40,14 +41,14 @@ def _off_dirichlet(state: State, u: Array, bound: float) -> tuple[str, ...]:
     )
 
 
-def _judged(problem: Problem, u: Array, sharp: bool) -> tuple[State, Bound]:
+def _judged(problem: Problem, u: Array, error: Array, sharp: bool) -> tuple[State, Bound]:
     """Return the mixed solution of the degree of u, whose flux is more accurate, and the bound."""
     scheme = Mixed(reference.degree_of(statement_of(problem).cells.dim, u.shape[1]))
     data = discretize(problem, scheme).with_present_loads()
 
     @stage("estimate")
     def bound(state: State) -> Bound:
-        return judge(*reconstruct(state, True, u, _ALGEBRAIC))[0]
+        return judge(*reconstruct(replace(state, value_error=error), True, u, _ALGEBRAIC))[0]
 
     def solved() -> State:
         with closing(CondensedSystem(data, {})) as system:
@@ -90,10 +91,10 @@ def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estima
     """
     statement = statement_of(problem)
     check_sharp(sharp)
-    modes = read_function(statement, u)
-    state, found = _judged(problem, modes, sharp)
+    modes, error = read_function(statement, u)
+    state, found = _judged(problem, modes, error, sharp)
     notes = _off_dirichlet(state, modes, found.bound)
     if sharp:
         with stage("sharpen"):
-            found = sharpened(found, Improver(state, True, modes))
+            found = sharpened(found, Improver(replace(state, value_error=error), True, modes))
     return Estimate(found._replace(notes=found.notes + notes))

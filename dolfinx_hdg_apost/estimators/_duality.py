@@ -6,19 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, parallel
-from .._simplex import Simplices, dense, reference
-from ..data import Need, projection
+from .._simplex import EPS, Simplices, accurate_total, dense, reference
+from ..data import Field, Need, evaluation_error, projection
 from ..problem import Reaction
 from ._sides import Side
 
+# The round-off in an integral over a cell or a facet, as a share of the size of its terms.
+ROUND_OFF = 16 * EPS
+
 
 class _Part(NamedTuple):
-    """Integrals over cells or facets, with their quadrature error and the size of their terms."""
+    """Integrals over cells or facets, with their quadrature error and their round-off."""
 
     on: Simplices
     value: Array
     error: Array
-    size: Array
+    rounding: Array
 
 
 class Width(NamedTuple):
@@ -34,11 +37,16 @@ def _size(modes: Array) -> Array:
     return np.sqrt(dense.squares(modes))
 
 
+def _noise(field: Field, on: Simplices, modes: Array) -> Array:
+    """Return the round-off in the mean product of a datum with a function of the size 1."""
+    return ROUND_OFF * _size(modes) + evaluation_error(field, on)
+
+
 def _source_part(loaded: Side, tested: Side) -> _Part:
     """Return (f, t) or (w, u*)."""
     on, source = Simplices.of_cells(loaded.data.cells), loaded.data.source
-    size = on.measure * _size(source.modes) * _size(tested.potential)
-    return _Part(on, *source.integral(on, tested.potential), size)
+    noise = _noise(loaded.data.fields.source, on, source.modes) * _size(tested.potential)
+    return _Part(on, *source.integral(on, tested.potential), on.measure * noise)
 
 
 def _sheet_parts(loaded: Side, tested: Side, flags: Array) -> Iterator[_Part]:
@@ -46,8 +54,9 @@ def _sheet_parts(loaded: Side, tested: Side, flags: Array) -> Iterator[_Part]:
     for on, load in loaded.data.sheets:
         values = on.restrict(tested.potential)
         values[:, 0] -= flags[on.index]
-        size = _size(load.modes) * np.maximum(_size(values), _size(tested.potential[on.cell]))
-        yield _Part(on, *load.integral(on, values), on.measure * size)
+        noise = _noise(loaded.data.fields.sheet, on, load.modes)
+        noise *= np.maximum(_size(values), _size(tested.potential[on.cell]))
+        yield _Part(on, *load.integral(on, values), on.measure * noise)
 
 
 def _field_part(primal: Side, adjoint: Side) -> _Part:
@@ -68,22 +77,23 @@ def _energy_part(primal: Side, adjoint: Side) -> _Part:
     value, error = data.coefficient.products((one.flux, one.gradient), (two.flux, two.gradient))
     value += data.metric.inner(one.gradient - unlifted, two.flux)
     size = data.metric.norm(unlifted) * data.metric.norm(two.gradient)
-    return _Part(Simplices.of_cells(data.cells), value, error, size)
+    return _Part(Simplices.of_cells(data.cells), value, error, ROUND_OFF * size)
 
 
 def _natural_part(primal: Side, adjoint: Side, flags: Array) -> _Part:
     """Return <g − c u*, t − χ> + <c (û − u*), ẑ − t>/2, where χ flags the facets of a flux."""
     data, on, p = primal.data, primal.data.natural, primal.data.degree
     s, t = on.restrict(primal.potential), on.restrict(adjoint.potential)
-    size = _size(data.natural_load.modes) + _size(data.robin.modes) * _size(s)
-    size *= on.measure * (_size(t) + flags[on.index])
+    noise = _noise(data.fields.natural, on, data.natural_load.modes)
+    noise += _noise(data.fields.robin_coefficient, on, data.robin.modes) * _size(s)
+    noise *= on.measure * (_size(t) + flags[on.index])
     gaps, points = (primal.pair.trace - s, adjoint.pair.trace - t), reference.rule(on.dim, 4 * p)[0]
     t[:, 0] -= flags[on.index]
     gap, gap_z, potential, test = (reference.evaluate(modes, points) for modes in (*gaps, s, t))
     weighed = (gap * gap_z / 2 - potential * test) @ reference.projector(on.dim, 2 * p, 4 * p)
     parts = data.natural_load.integral(on, t), data.robin.projection.integral(on, weighed)
     value, error = np.sum(parts, axis=0)
-    return _Part(on, value, error, size)
+    return _Part(on, value, error, noise)
 
 
 def _reaction_part(primal: Side, adjoint: Side, reaction: Reaction) -> _Part:
@@ -92,7 +102,7 @@ def _reaction_part(primal: Side, adjoint: Side, reaction: Reaction) -> _Part:
     gaps = reaction.product(primal.pair.value - s, adjoint.pair.value - t)
     whole = reaction.product(s, t)
     size = np.abs(reaction.mean) * on.measure * _size(s) * _size(t)
-    return _Part(on, gaps[0] / 2 - whole[0], gaps[1] / 2 + whole[1], size)
+    return _Part(on, gaps[0] / 2 - whole[0], gaps[1] / 2 + whole[1], ROUND_OFF * size)
 
 
 def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
@@ -119,7 +129,8 @@ def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
         error += (
             drained * parallel.largest(cells.comm, means) / (cells.comm.allreduce(len(on)) or 1)
         )
-    return _Part(on, value, error, on.measure * _size(flux) * _size(primal.potential[on.cell]))
+    size = on.measure * _size(flux) * _size(primal.potential[on.cell])
+    return _Part(on, value, error, ROUND_OFF * size)
 
 
 def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float, Width]:
@@ -134,8 +145,7 @@ def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float
         parts.append(_field_part(primal, adjoint))
     if data.fields.dirichlet.degree > data.degree:
         parts.append(_dirichlet_part(primal, adjoint))
-    values, errors, sizes = np.sum([on.onto_cells(np.array(rest).T) for on, *rest in parts], 0).T
-    rounding = 16 * reference.EPS * sizes
+    values, errors, rounding = np.sum([on.onto_cells(np.array(a).T) for on, *a in parts], 0).T
     rounding += primal.terms.rounding * adjoint.energy(adjoint.pair.gradient)
     rounding += adjoint.terms.rounding * primal.energy(unlifted)
 
@@ -156,4 +166,4 @@ def enclose_functional(primal: Side, adjoint: Side, flags: Array) -> tuple[float
     rounding[primal.terms.findings.jumps] = 0
     balance = whole / whole_z if 0 < whole * whole_z < np.inf else 1.0
     width = Width(shares, parallel.total(comm, rounding), product * share_z / 2, balance)
-    return parallel.total(comm, values), width
+    return accurate_total(comm, values), width

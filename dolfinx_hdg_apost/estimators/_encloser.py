@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, parallel, stage
-from .._simplex import EPS, Cells
+from .._simplex import Cells, accurate_total
 from ..goals import Functional, Ramp, functional_of
 from ..problem import Energy, Goal, Statement
 from ..schemes import Discretization, State
 from ..solver import Solved
-from ._duality import enclose_functional
+from ._duality import ROUND_OFF, enclose_functional
 from ._sides import Side, Sides
 from ._terms import out_of_range
 
@@ -139,8 +139,8 @@ class Encloser:
         """Return an interval with the functional's offset, and with all that was found."""
         comm, unresolved = self._cells.comm, np.zeros(self._cells.count, bool)
         if functional.offset is not None:
-            sizes = 16 * EPS * np.abs(functional.offset[0])
-            value += parallel.total(comm, functional.offset[0])
+            sizes = ROUND_OFF * np.abs(functional.offset[0])
+            value += accurate_total(comm, functional.offset[0])
             shares = shares + functional.offset[1] + sizes
             rounding += parallel.total(comm, sizes if sides else shares)
         shares = shares + functional.relative * (abs(value) + parallel.total(comm, shares))
@@ -169,6 +169,11 @@ class Encloser:
         adjoint = self._solve(data, guess) if adjoint is None else adjoint
         dual = self._own.of(replace(adjoint, data=data) if sharp else adjoint).side(sharp)
         centre, width = enclose_functional(primal, dual, flags)
+        if isinstance(goal, Energy):
+            # Its load 2 σ* was integrated by parts, which magnifies round-off as a gradient does.
+            noise = 2 * primal.terms.rounding * primal.energy(primal.pair.flux)
+            rounding = width.rounding + parallel.total(comm, noise)
+            width = width._replace(shares=width.shares + noise, rounding=rounding)
         margin, more = self._margin(bracket, functional, dual, sharp) if bracket else (0, [])
         value, sides = functional.sign * centre, [primal, dual, *more]
         if cause := self._unbounded(goal, functional, dual, bracket):

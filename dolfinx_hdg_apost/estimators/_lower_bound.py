@@ -56,5 +56,8 @@ def lower_bound(
     error = t.lifting.error + t.lifting.on_robin + t.lifting.in_cell + t.rounding
     error += (not judged.is_gradient) * inexact
     distance = quotient(products[1], sizes[1], error, np.sqrt(t.kappa_minus) * rho_error)
-    lower = np.hypot(max(residual, 0), max(distance, 0)) - parallel.norm(comm, t.rounding)
+    # A product is rounded as the bound's square is, and a norm as the bound.
+    rounding = 3 * bound * parallel.largest(comm, t.relative_rounding)
+    rounding += parallel.norm(comm, t.rounding)
+    lower = np.hypot(max(residual, 0), max(distance, 0)) - rounding
     return float(max(lower, 0))

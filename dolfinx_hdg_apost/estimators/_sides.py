@@ -38,6 +38,7 @@ class Side:
         inside = t.lifting.remainder + t.lifting.error
         lifting = dense.hypot(inside, t.lifting.on_robin, t.lifting.in_cell)
         self.defect = t.equilibrium_defect() + lifting + t.rounding
+        self.defect += t.relative_rounding * (self.gap + self.defect)
 
     def known(self) -> Known:
         """Return what a goal may ask of the problem's own side. Collective."""

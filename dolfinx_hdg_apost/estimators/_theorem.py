@@ -12,10 +12,13 @@ from ._terms import (
     enlarged,
     findings,
     flux_and_potential_distances,
+    flux_rounding,
     load_error,
+    load_noise,
     neumann_oscillation,
     reaction_distance,
     reaction_residual,
+    relative_rounding,
     robin_distance,
     rounding,
     slab,
@@ -46,8 +49,10 @@ class Terms:
         self.robin_distance = robin_distance(data, judged.trace, on.restrict(pair.potential))
         self.lifting = dirichlet_lifting(pair, self.kappa_plus)
         self.rounding = rounding(pair, self.kappa_plus)
-        self.flux_rounding = np.sqrt(self.kappa_minus) * pair.flux_error
-        self.load_error = load_error(pair, self.kappa_minus, self.rounding)
+        self.relative_rounding, noise = relative_rounding(pair), load_noise(pair)
+        # The Function that users get is rounded too, which may show in either half.
+        self.flux_rounding = flux_rounding(pair, self.kappa_minus, noise) + self.rounding
+        self.load_error = load_error(pair, self.kappa_minus, noise)
         self.findings = findings(pair, distances)
 
     def equilibrium_defect(self, counted: Array | bool = True) -> Array:
@@ -77,5 +82,7 @@ def indicators(
     on_robin = t.robin_distance + t.lifting.on_robin
     nonconforming = dense.hypot(inside, on_robin, t.reaction_distance + t.lifting.in_cell)
     nonconforming += t.rounding
+    conforming *= 1 + t.relative_rounding
+    nonconforming *= 1 + t.relative_rounding
     conforming = enlarged(comm, conforming, t.slab.energy, t.slab.squares)
     return t.load_error.added_to(comm, conforming), nonconforming, t

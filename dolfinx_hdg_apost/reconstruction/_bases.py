@@ -12,8 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array
-from .._simplex import lagrange_layout, reference
-from ._flux import flux_tensors
+from .._simplex import EPS, dense, lagrange_layout, reference
+from ._flux import flux_tensors, lifting_gain
+
+# Two tables are rounded, by ε/2 each, and four sums lead from them to a correction's field.
+_ROUNDINGS = 5 * EPS
 
 
 class Basis(NamedTuple):
@@ -23,6 +26,7 @@ class Basis(NamedTuple):
     on_facet: Array  # Which belong to the closure of each facet, (dim + 1, count).
     fields: Array  # The gradients, or the fluxes themselves, (count, dim, modes).
     values: Array  # The potentials, (count, modes). For fluxes, their divergence or nothing.
+    noise: Array  # The norm of the round-off in each one's field and values, as it is used.
 
 
 def _owners(dim: int, layout: tuple[int, ...]) -> Array:
@@ -31,8 +35,17 @@ def _owners(dim: int, layout: tuple[int, ...]) -> Array:
     return np.concatenate(bits)
 
 
+def _make_conforming(change: Array, dim: int, rows: Array, columns: Array) -> None:
+    """Give all entities of a dimension the combinations of the first, which differ by round-off."""
+    for d in range(dim):
+        entities = (1 << reference.entities(dim, d)).sum(axis=1)
+        blocks = [np.ix_(rows & entity == rows, columns == entity) for entity in entities]
+        for block in blocks[1:]:
+            change[block] = change[blocks[0]]
+
+
 def _basis(
-    layout: tuple[int, ...], fields: Array, values: Array, gram: Array, plain: Array
+    layout: tuple[int, ...], fields: Array, values: Array, noise: Array, gram: Array, plain: Array
 ) -> Basis:
     """Return the basis for conforming `fields`, and their combinations `plain`, one an entity."""
     dim, count = fields.shape[1], len(fields)
@@ -49,8 +62,10 @@ def _basis(
         rows += [normalize[entity.bit_count()] @ extended, plain[number : number + 1]]
     change, lowest = np.vstack(rows), int(np.flatnonzero(layout)[0])
     layout = tuple(n + (d == lowest) for d, n in enumerate(layout))
+    _make_conforming(change, dim, _owners(dim, layout), owners)
     on_facet = (_owners(dim, layout) >> np.arange(dim + 1)[:, None]) & 1 == 0
-    return Basis(layout, on_facet, np.tensordot(change, fields, 1), change @ values)
+    fields, values = np.tensordot(change, fields, 1), change @ values
+    return Basis(layout, on_facet, fields, values, np.abs(change) @ noise)
 
 
 @cache
@@ -60,7 +75,9 @@ def potential_basis(dim: int, degree: int) -> Basis:
     gradients = (values @ reference.derivative(dim, degree)).swapaxes(0, 1)
     fields = gradients[..., : reference.size(dim, degree - 1)]
     hats, gram = reference.nodes(dim, degree).T, np.linalg.inv(np.eye(dim) + 1)
-    return _basis(lagrange_layout(dim, degree), fields, values, gram, hats)
+    terms = (np.abs(values) @ np.abs(reference.derivative(dim, degree))).swapaxes(0, 1)
+    noise = _ROUNDINGS * np.sqrt(dense.squares(terms) + dense.squares(values))
+    return _basis(lagrange_layout(dim, degree), fields, values, noise, gram, hats)
 
 
 @cache
@@ -85,7 +102,8 @@ def flux_basis(dim: int, degree: int) -> Basis:
     lifted[: len(ridges), :, 1:] = 0
     fields, layout = np.concatenate([lifted, bubbles]), (0,) * (dim - 2) + (1, m - 1, len(bubbles))
     plain = np.eye(len(ridges), len(fields))
-    return _basis(layout, fields, np.empty((len(fields), 0)), np.eye(dim) + 1, plain)
+    noise = _ROUNDINGS * lifting_gain(dim, degree) * np.sqrt(dense.squares(fields))
+    return _basis(layout, fields, np.empty((len(fields), 0)), noise, np.eye(dim) + 1, plain)
 
 
 @cache
@@ -98,6 +116,7 @@ def divergent_basis(dim: int, degree: int) -> Basis:
     count = reference.size(dim, degree - 1) - 1
     gram = np.kron(np.eye(dim) + 1, np.eye(bubbles.shape[2]))
     fields, free = inverse[len(inverse) - count :], bubbles.reshape(len(bubbles), len(gram))
+    noise = _ROUNDINGS * (lifting_gain(dim, degree) * np.sqrt(dense.squares(fields)) + 1)
     fields = fields - np.linalg.solve(free @ gram @ free.T, free @ gram @ fields.T).T @ free
     turn = np.linalg.eigh(fields @ gram @ fields.T)[1].T
     return Basis(
@@ -105,6 +124,7 @@ def divergent_basis(dim: int, degree: int) -> Basis:
         np.pad(plain.on_facet, [(0, 0), (0, count)]),
         np.concatenate([plain.fields, (turn @ fields).reshape(count, *bubbles.shape[1:])]),
         np.pad(turn, [(len(plain.fields), 0), (1, bubbles.shape[2] - count - 1)]),
+        np.append(plain.noise, np.abs(turn) @ noise),
     )
 
 

@@ -23,8 +23,6 @@ from ._subdomain import preconditioner
 _MOST_STEPS = 60
 # The iteration stops when this many steps together gain under this share of what is left.
 _THOROUGH, _QUICK = (3, 4e-3), (1, 2e-2)
-# The relative error of a basis function, which comes from small linear solves.
-_ROUND_OFF = 1e3 * reference.EPS
 
 
 class Correction(NamedTuple):
@@ -120,13 +118,12 @@ class _Space:
 
     def _round_off(self, x: Array) -> Array:
         """Return `Correction.error` for the cells' unknowns."""
-        norms = np.sqrt(dense.squares(self._basis.fields) + dense.squares(self._basis.values))
         weights = dense.row_sum(self._gram[:, :: self._cells.dim + 1]) + self._robin.masses.sum(
             axis=1
         )
         if self._uptake is not None:
             weights += self._uptake * self._scale
-        return _ROUND_OFF * np.sqrt(weights) * (np.abs(x) @ norms)
+        return self._metric.cancellation * np.sqrt(weights) * (np.abs(x) @ self._basis.noise)
 
     def _solve(self, residual: Array, rest: float) -> Array:
         """Return the unknowns for a load, which is overwritten.

@@ -23,6 +23,7 @@ class Residual(NamedTuple):
     load_error: Array  # The quadrature error in the integral of the first part.
     sampled: Array  # Where g − c û could only be sampled.
     unresolved: Array  # Where it does not seem to be square integrable.
+    throughput: Array  # The size of the flows that were balanced in each cell, (n,).
     shift: Array | float = 0.0  # û* − û.
     uneven: Array | float = 0.0  # ‖c^(−1/2) r‖ for the part of r that this leaves.
     shifted_imbalance: Array | float = 0.0  # The imbalance that it has taken up, on each cell.
@@ -77,6 +78,7 @@ def equilibrate(
     if data.sheets:
         imbalance -= dense.row_sum(sheets[:, :, 0])
     flows, absorbed = network.balance(imbalance, is_negligible)
+    throughput = dense.row_sum(np.abs(moments[:, :, 0]) + np.abs(flows))
     moments[:, :, 0] += flows
     repair = moments - reference.resized(state.numerical_flux, size)
     repair[(*on.index, slice(m, None))] = 0
@@ -86,7 +88,7 @@ def equilibrate(
     unsolved = np.minimum(np.sqrt(area * inverse * dense.squares(rest[:, :m])), robin)
     parts = ~stiff * load.oscillation + oscillation, robin - unsolved, outflow + unsolved
     errors = ~stiff * load.integral_error, load.sampled, load.unresolved
-    residual = Residual(*parts, *errors)
+    residual = Residual(*parts, *errors, throughput)
     if free:
         left = load.modes - moments[on.index] / area[:, None]
         shift, fixed = free.flags[:, None] * left / free.middle[:, None], stiff & ~free.flags

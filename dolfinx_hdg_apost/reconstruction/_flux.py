@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from .._backend import Array
-from .._simplex import dense, lanes, reference
+from .._simplex import Doubled, dense, lanes, reference
 from ..problem import DiscreteData
 
 
@@ -34,8 +34,19 @@ def flux_tensors(dim: int, degree: int) -> FluxTensors:
     modes = divergence.shape[1]
     constraints = np.concatenate([normal.reshape(dim, modes, -1), divergence], axis=2)
     constraints = constraints.reshape(dim * modes, -1)
-    bubbles = scipy.linalg.null_space(constraints.T).T.reshape(-1, dim, modes)
-    return FluxTensors(constraints, np.linalg.pinv(constraints), bubbles, lanes.Span(bubbles, 2))
+    inverse, bubbles = np.linalg.pinv(constraints), scipy.linalg.null_space(constraints.T).T
+    # Both miss the constraints by up to thousands of ε, which one step of refinement mends.
+    fields = np.vstack([inverse, bubbles])
+    fields -= (Doubled(fields) @ constraints - np.eye(len(fields), len(inverse))).high @ inverse
+    inverse, bubbles = fields[: len(inverse)], fields[len(inverse) :].reshape(-1, dim, modes)
+    return FluxTensors(constraints, inverse, bubbles, lanes.Span(bubbles, 2))
+
+
+@cache
+def lifting_gain(dim: int, degree: int) -> float:
+    """Return the size of the terms by which a unit field is found again from its constraints."""
+    constraints, inverse, *_ = flux_tensors(dim, degree)
+    return float(np.linalg.norm(np.abs(constraints) @ np.abs(inverse), 2))
 
 
 def lift_flux(

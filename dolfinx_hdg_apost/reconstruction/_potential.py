@@ -35,12 +35,12 @@ def average(data: DiscreteData, broken: Array, weighted: bool) -> Potential:
     sums, totals = numbering.assemble(weights * values), numbering.assemble(weights)
     means, level = sums / np.where(totals > 0, totals, 1), np.abs(broken[:, 0])
     lifting = impose_dirichlet(data, numbering, means, parallel.largest(cells.comm, level))
-    modes = reference.from_nodes(means.take(numbering.index), cells.dim)
+    modes = reference.from_nodes(nodal := means.take(numbering.index), cells.dim)
     gradient = data.metric.gradient(modes)
     if lifting.cones.projection.size:
         gradient += lifting.cones.projection
-    error = reference.EPS * dense.row_max(np.abs(values)) + lifting.disagreement
-    return Potential(modes, gradient, lifting, error)
+    size = dense.row_max(np.maximum(np.abs(values), np.abs(nodal)))
+    return Potential(modes, gradient, lifting, reference.EPS * size + lifting.disagreement)
 
 
 def blend(state: State, solution: Approximation, judged: Approximation) -> Potential:

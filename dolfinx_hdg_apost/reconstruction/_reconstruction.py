@@ -42,11 +42,12 @@ class Reconstruction:
     sheet_residual: Array
     repair: Array  # The part of σ* that makes up for an inexact solve.
     network: Network  # Routes imbalances of the cells to the boundary.
+    flux_terms: Array  # The energy in ā of the fields from which σ* was summed, on each cell.
     potential: Array  # u*.
     gradient: Array  # ∇u* plus the projection of ∇w.
     lifting: Lifting  # w, which extends g − u*.
     nodal_error: Array  # The round-off in the nodal values of u*, on each cell.
-    # The energies in ā of the round-off in any corrections to u* and to σ*, on each cell.
+    # The energies in ā of further round-off in u* and in σ*, as from corrections, on each cell.
     potential_error: Array | float = 0.0
     flux_error: Array | float = 0.0
 
@@ -116,5 +117,7 @@ def reconstruct(
     residual.oscillation[:] += changes[data.natural.index]
     on_sheets = _sheet_residual(data, changes)
     trace = solution.trace + residual.shift
-    equilibrated = flux, trace, *in_cells, residual, on_sheets, repair, network
-    return Reconstruction(data, *equilibrated, *u), judged
+    terms = metric.norm(flux) + metric.norm(judged.flux)
+    equilibrated = flux, trace, *in_cells, residual, on_sheets, repair, network, terms
+    u = u._replace(nodal_error=u.nodal_error + state.value_error)
+    return Reconstruction(data, *equilibrated, *u, potential_error=state.flux_error), judged

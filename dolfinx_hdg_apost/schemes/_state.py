@@ -20,6 +20,9 @@ class State:
     u: Array  # u_h, (n, modes).
     # σ_h, (n, dim, modes), if the scheme has such unknowns.
     sigma: Array = field(default_factory=lambda: np.empty(0))
+    # If Functions were read: the round-off in their values, and the energy of that in σ_h, (n,).
+    value_error: Array | float = 0.0
+    flux_error: Array | float = 0.0
 
     def jumps(self) -> Array:
         """Return P_M u_h − û, shaped like `trace`."""

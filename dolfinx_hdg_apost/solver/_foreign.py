@@ -1,6 +1,5 @@
 """Solutions that other code computed: from its Functions to modes, and to a state."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ from dolfinx import fem, mesh
 
 from .._backend import Array, compat, parallel
 from .._simplex import dense, functions, owned_facets, reference
+from ..data import round_off
 from ..problem import Statement
 from ..schemes import Discretization, State
 from ._condensation import Condensed
@@ -20,6 +20,13 @@ class Given(NamedTuple):
     trace: Any
     entity_map: Any
     flux: Any
+
+
+class Read(NamedTuple):
+    """A Function as it was read."""
+
+    modes: Array
+    error: Array  # The round-off in each component, on each cell.
 
 
 def _check(name: str, function: Any, shape: tuple[int, ...], degree: float) -> None:
@@ -38,21 +45,22 @@ def _check(name: str, function: Any, shape: tuple[int, ...], degree: float) -> N
         )
 
 
-def _modes(name: str, function: fem.Function, order: Array, degree: int) -> Array:
-    modes = functions.to_modes(function, order)
+def _modes(name: str, function: fem.Function, order: Array, degree: int) -> Read:
+    modes, dim = functions.to_modes(function, order), order.shape[1] - 1
     if parallel.anywhere(function.function_space.mesh.comm, ~np.isfinite(modes)):
         raise ValueError(f"{name} is not finite. Check that your solver converged.")
-    return reference.resized(modes, reference.size(order.shape[1] - 1, degree))
+    error = round_off(function, modes, dim)
+    return Read(reference.resized(modes, reference.size(dim, degree)), error)
 
 
-def _cell_modes(data: Discretization, name: str, function: Any, shape: tuple[int, ...]) -> Array:
+def _cell_modes(data: Discretization, name: str, function: Any, shape: tuple[int, ...]) -> Read:
     _check(name, function, shape, data.degrees.cell)
     if not compat.is_same_mesh(function.function_space.mesh, data.cells.mesh):
         raise ValueError(f"{name} is defined on another mesh. Give one on the problem's mesh.")
     return _modes(name, function, data.cells.order, data.degrees.cell)
 
 
-def _trace_modes(data: Discretization, trace: Any, entity_map: Any) -> Array:
+def _trace_modes(data: Discretization, trace: Any, entity_map: Any) -> Read:
     cells, degree = data.cells, data.degrees.trace
     _check("trace", trace, (), degree)
     if not isinstance(entity_map, mesh.EntityMap):
@@ -64,38 +72,42 @@ def _trace_modes(data: Discretization, trace: Any, entity_map: Any) -> Array:
             "Give the map that create_submesh returned with it."
         )
     facets, order = owned_facets(cells, submesh, entity_map)
-    counted = np.column_stack([_modes("trace", trace, order, degree), np.ones(len(facets))])
+    counted = np.column_stack([*_modes("trace", trace, order, degree), np.ones(len(facets))])
     summed = parallel.assemble(cells.facet_map, facets, counted)[cells.facets]
     if place := cells.locate(summed[..., -1] == 0):
         raise ValueError(
             f"trace is missing on a facet of the cell at {place}. "
             "Define it on the submesh of all facets."
         )
-    return np.ascontiguousarray(summed[..., :-1])
+    return Read(np.ascontiguousarray(summed[..., :-2]), dense.row_max(summed[..., -2]))
 
 
-def _flux_modes(data: Discretization, flux: Any) -> Array:
+def _flux_modes(data: Discretization, flux: Any) -> Read:
+    """Return σ_h, and the energy of its round-off."""
     if data.cells.curving is not None:
         raise ValueError(
             "flux cannot be read on curved cells, where that of Mixed is a polynomial only under "
             "the Piola map. Give the solution of a Primal scheme."
         )
     axes, comm = data.cells.frame[: data.cells.mesh.geometry.dim], data.cells.comm
-    given = _cell_modes(data, "flux", flux, (len(axes),))
+    given, error = _cell_modes(data, "flux", flux, (len(axes),))
     sigma = axes.T @ given
     if parallel.norm(comm, given - axes @ sigma) > 1e-10 * parallel.norm(comm, given):
         raise ValueError("flux points out of the mesh's plane. Give one that is tangential.")
-    return sigma * data.cells.girth[:, None, None]
+    girth, sizes = data.cells.girth, np.abs(data.metric.whiten @ axes.T) @ error[..., None]
+    return Read(sigma * girth[:, None, None], girth * data.metric.norm(sizes))
 
 
-def read_function(statement: Statement, u: Any) -> Array:
-    """Return the modes of a scalar Function on a problem's mesh. Collective."""
+def read_function(statement: Statement, u: Any) -> Read:
+    """Return a scalar Function on a problem's mesh. Collective."""
     _check("u", u, (), np.inf)
     cells, degree = statement.cells, u.ufl_element().embedded_superdegree
     if compat.is_same_mesh(u.function_space.mesh, cells.mesh):
         return _modes("u", u, cells.order, degree)
     if (split := statement.split) and compat.is_same_mesh(u.function_space.mesh, split.old.mesh):
-        return split.modes(_modes("u", u, split.old.order, degree), cells)
+        modes, error = _modes("u", u, split.old.order, degree)
+        # Its values are interpolated once more.
+        return Read(split.modes(modes, cells), 2 * split.inherit(error)[: cells.count])
     raise ValueError("u is defined on another mesh. Give one on the problem's mesh.")
 
 
@@ -103,8 +115,13 @@ def read_state(data: Discretization, given: Given) -> State:
     """Return the state that some Functions describe. Collective."""
     u = _cell_modes(data, "u", given.u, ())
     trace = _trace_modes(data, given.trace, given.entity_map)
-    sigma = data.method.read_flux(given.flux, partial(_flux_modes, data))
-    state = State(data, trace, np.empty(0), u, sigma)
+    state = State(data, trace.modes, np.empty(0), u.modes, value_error=u.error + trace.error)
+
+    def read(flux: Any) -> Array:
+        modes, state.flux_error = _flux_modes(data, flux)
+        return modes
+
+    state.sigma = data.method.read_flux(given.flux, read)
     state.integrate_numerical_flux()
     return state
 

@@ -42,20 +42,24 @@ def affine(values: Array, corners: Array, shift: float) -> Range:
 
 
 @cache
-def _taylor(dim: int, degree: int) -> tuple[Array, Array, Array]:
+def _taylor(dim: int, degree: int) -> tuple[Array, Array, Array, Array]:
     """Return the matrix from nodal values to the coefficients of monomials about the centroid.
 
-    With it come their values at the vertices if they are linear, and their sizes at each radius.
+    With it come the size of the terms in each of its rows, the monomials' values at the vertices
+    if they are linear, and their sizes at each radius.
     """
-    powers = np.array(sorted(product(range(degree + 1), repeat=dim), key=sum))
-    powers = powers[: reference.size(dim, degree)]
-    nodes, vertices = (
-        x[:, 1:] - 1 / (dim + 1) for x in (reference.nodes(dim, degree), np.eye(dim + 1))
-    )
-    matrix = np.linalg.inv(np.prod(nodes[:, None] ** powers, axis=2))
-    total = powers.sum(axis=1)
+    ordered = sorted(product(range(degree + 1), repeat=dim), key=sum)[: reference.size(dim, degree)]
+    # The modes are differentiated, since Vandermonde's matrix is too ill-conditioned to invert.
+    rows = {ordered[0]: reference.basis(degree, np.full(dim + 1, 1 / (dim + 1)))}
+    for power in ordered[1:]:
+        i = int(np.argmax(power))
+        lower = (*power[:i], power[i] - 1, *power[i + 1 :])
+        rows[power] = reference.derivative(dim, degree)[i] @ rows[lower] / power[i]
+    table, modes = np.array(list(rows.values())), reference.interpolator(dim, degree).T
+    powers, vertices = np.array(ordered), np.eye(dim + 1)[:, 1:] - 1 / (dim + 1)
+    total, terms = powers.sum(axis=1), np.abs(table) @ np.abs(modes).sum(axis=1)
     sizes = np.where(total > 1, (RADII * dim / (dim + 1)) ** total, 0)
-    return matrix, np.prod(vertices[:, None] ** powers, axis=2) * (total == 1), sizes
+    return table @ modes, terms, np.prod(vertices[:, None] ** powers, axis=2) * (total == 1), sizes
 
 
 def polynomial(
@@ -71,9 +75,8 @@ def polynomial(
         error: A bound on any further error in the values, (m,).
     """
     degree = reference.degree_of(dim, values.shape[1])
-    matrix, vertices, sizes = _taylor(dim, degree)
+    matrix, uncertainty, vertices, sizes = _taylor(dim, degree)
     coefficients, noise = matrix @ values.T, 8 * EPS * (degree + 1) * size + error
-    uncertainty = np.abs(matrix).sum(axis=1)
     remainder = sizes @ np.abs(coefficients)
     remainder += ((sizes @ uncertainty)[:, None] + RADII * uncertainty[: dim + 1].sum()) * noise
     unbounded = np.full(1, -np.inf), np.full(1, np.inf)

@@ -11,6 +11,7 @@ from ..._backend import Array, parallel
 from ..._simplex import EPS, dense
 from ...reconstruction import Reconstruction
 from ._neumann_oscillation import neumann_oscillation
+from ._rounding import LoadNoise
 
 
 def enlarged(comm: MPI.Comm, local: Array, energy: float, weights: Array) -> Array:
@@ -53,18 +54,15 @@ def _drained(pair: Reconstruction, kappa_minus: Array, errors: Array) -> float:
     return math.hypot(parallel.norm(comm, inside), parallel.norm(comm, outflow))
 
 
-def load_error(pair: Reconstruction, kappa_minus: Array, rounding: Array) -> LoadError:
-    """Return the errors with their energy, beside the `rounding` term. Collective."""
-    data, comm = pair.data, pair.data.cells.comm
+def load_error(pair: Reconstruction, kappa_minus: Array, noise: LoadNoise) -> LoadError:
+    """Return the errors with their energy. Collective."""
+    data, cells = pair.data, pair.data.cells
     errors = pair.cell_residual.load_error + data.natural.onto_cells(pair.residual.load_error)
-    sizes = data.cells.volume * np.sqrt(dense.squares(data.source.modes))
-    for on, load in data.sheets:
+    # A cell's balance takes dim + 3 operations, each of which errs by ε/2.
+    rounded = cells.volume * noise.source + (cells.dim + 3) / 2 * EPS * pair.residual.throughput
+    rounded += data.natural.onto_cells(data.natural.measure * noise.natural)
+    for (on, load), sizes in zip(data.sheets, noise.sheets, strict=True):
         errors += on.onto_cells(load.integral_error)
-    for on, load in (*data.sheets, (data.natural, data.natural_load)):
-        sizes += on.onto_cells(on.measure * np.sqrt(dense.squares(load.modes)))
-    # Round-off in the loads exceeds that in u* only where they cancel behind a large resistance.
-    sizes *= 4 * EPS
-    worst = parallel.total(comm, sizes[sizes > 0] * np.sqrt(pair.network.distance[sizes > 0]))
-    sizes *= worst > parallel.norm(comm, rounding)
-    own = _drained(pair, kappa_minus, sizes)
-    return LoadError(errors + sizes, _drained(pair, kappa_minus, errors) + own, own)
+        rounded += on.onto_cells(on.measure * sizes)
+    own = _drained(pair, kappa_minus, rounded)
+    return LoadError(errors + rounded, _drained(pair, kappa_minus, errors) + own, own)

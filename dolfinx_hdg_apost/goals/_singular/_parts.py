@@ -121,9 +121,13 @@ class Parts:
             defect += np.sqrt(heaviest) * remainder
         else:
             defect += remainder
-        return Loads.of_field(cells, on.cell, modes)._replace(
-            defect=defect, remainder=remainder, error=error
-        )
+        loads = Loads.of_field(cells, on.cell, modes)
+        assert loads.source is not None
+        # The net load of a cell is a sum over its facets of ∇λ·φ_h, whose terms may cancel.
+        terms = np.abs(cells.gradients[on.cell]) @ np.abs(modes)
+        terms = np.linalg.norm(terms, axis=2).sum(axis=1) * d * on.measure
+        loads.source.integral_error[on.cell] += d * EPS * terms
+        return loads._replace(defect=defect, remainder=remainder, error=error)
 
     def _source(self, factors: Array, p: int) -> Projection:
         """Return w, which is Γ det J times some factors."""
