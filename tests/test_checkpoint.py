@@ -114,6 +114,15 @@ def test_format_version_1_opens(straight, shared_path):
     assert [step.proven for step in resumed.history] == [False, False, True, True, True]
 
 
+def test_stored_probes_open(straight, shared_path):
+    if COMM.rank == 0:
+        shutil.copytree(DATA / "checkpoint_1_probes", shared_path / "run")
+    with raises_everywhere(hdg.CheckpointError, "another coefficient"):
+        run(shared_path / "run", 5, stiff=7 + 1e-9)
+    resumed = run(shared_path / "run", 5, callback=cut_after(3))
+    assert numbers(resumed) == pytest.approx(numbers(straight), rel=1e-6)
+
+
 def run_with_a_spot(folder, steps, level=1.0):
     def source(x):
         return level + 1e4 * (np.hypot(x[0] - 0.37, x[1] - 0.61) < 2e-3)
