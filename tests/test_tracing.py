@@ -1,21 +1,23 @@
 """Callables become graphs with their own values, or are refused with a reason and left unharmed."""
 
+import copy
 import functools
 import math
+import threading
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 from numpy import array, zeros
 from scipy import special
-from scipy.interpolate import CubicSpline, RegularGridInterpolator
+from scipy.interpolate import RBFInterpolator
 from support import distorted_mesh, side_tags
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.data._graph import trace
 
 CENTRE, GRID = np.array([0.4, 0.6, 0.0]), np.linspace(-1, 2, 7)
-SPLINE = CubicSpline(GRID, np.sin(GRID))
 
 
 def through_a_mask(x):
@@ -68,8 +70,62 @@ class Laser:
         return self.power * self.profile(np.linalg.norm(x.T - CENTRE, axis=1))
 
 
+@dataclass(frozen=True)
+class Pulse(Laser):
+    width: float
+
+    @property
+    def steps(self):
+        return np.arange(4.0) / self.width
+
+    def profile(self, r):
+        return super().profile(r) * self.steps[np.minimum(3 * r, 3).astype(int)]
+
+
+def importing(x):
+    import numpy
+
+    values = numpy.zeros(x.shape[1])
+    values[x[0] > 0.5] = 1
+    return values
+
+
+def behind_guards(x):
+    if not np.all(x[0] > -1):
+        raise ValueError("Outside the part.")
+    values, hot = np.zeros_like(x[0]), x[0] > 0.5
+    if hot.any():
+        values[hot] = 2 + x[1, hot]
+    for centre in (0.1, 0.2, 0.3):
+        near = np.abs(x[0] - centre) < 0.02
+        if np.count_nonzero(near) and len(x[0][near]) > 0:
+            values[near] += np.ones(near.sum())
+    return values
+
+
+def with_a_short_cut(x):
+    if (x[0] < 0.3).all():
+        return np.exp(x[1])
+    (indices,) = np.where(x[0] < 0.3)
+    return np.zeros(x.shape[1]) if indices.size == 0 else (x[0] < 0.3) * np.exp(x[1])
+
+
+def through_copies(x):
+    values = x[0] * 2
+    copy.copy(values)[:] = 0
+    np.max(values[None], axis=0)[:] = 0
+    np.piecewise(values, [values > 1], [lambda t: np.negative(t, out=t)])
+    values[None][0, values > 1.5] += 1
+    return values
+
+
 TRACED = {f.__name__: f for f in (through_a_mask, through_indices, row_by_row, in_place, guarded)}
+TRACED |= {f.__name__: f for f in (importing, behind_guards, with_a_short_cut, through_copies)}
 TRACED |= {
+    "subclass": Pulse(0.5),
+    "object made on the spot": lambda x: Pulse(2.0)(x),
+    "sum of truths": lambda x: np.sum([x[0] < 0.6, x[0] > 0.3], axis=0, dtype=bool),
+    "marker": lambda x: np.logical_and(np.full(x.shape[1], True), np.ones(len(x.T), dtype=bool)),
     "imported names": with_imported_names,
     "object": Laser(),
     "method": Laser().__call__,
@@ -115,28 +171,75 @@ def point_by_point(x):
 
 def with_a_fallback(x):
     try:
-        return SPLINE(x[0])
+        return special.gamma(1 + x[0])
     except TypeError:
         return 0 * x[0]
 
 
 def by_the_number_of_points(x):
-    return x[0] * (1 + (x.shape[1] == 7))
+    return x[0] * (1 + (x.shape[1] < 20))
+
+
+def strip(x):
+    """Real calls at a few points do not see what happens here."""
+    return np.abs(x[0] - 0.3712) < 1e-7
+
+
+def counting(calls):
+    def source(x):
+        calls.append(None)
+        return len(calls) * strip(x)
+
+    return source
+
+
+def through_a_flat_view(x):
+    values = np.stack([1.0 * strip(x), x[1]]).T
+    values.reshape(-1)[:] = 0
+    return values[:, 0]
+
+
+def failing_behind_a_guard(x):
+    values = np.zeros(x.shape[1])
+    if strip(x).any():
+        values[strip(x)] = memoryview(x[0]).nbytes > 0
+    return values
+
+
+def beyond_a_table(x):
+    try:
+        return GRID[7 * strip(x)]
+    except IndexError:
+        return np.ones(x.shape[1])
+
+
+def unfilled(x):
+    flags = np.empty(x.shape[1], bool)
+    flags[~strip(x)] = False
+    return flags
 
 
 REFUSED = {
-    "spline": (lambda x: SPLINE(x[0]), "plain numbers"),
-    "grid": (lambda x: RegularGridInterpolator([GRID], GRID**2)(x[:1].T), "plain numbers"),
-    "table": (lambda x: GRID[(3 * x[0]).astype(int)], "table"),
-    "interp": (lambda x: np.interp(x[0], GRID, GRID**2), "interp"),
+    "scattered data": (lambda x: RBFInterpolator(GRID[:, None], GRID)(x[:1].T), "plain numbers"),
     "loop": (point_by_point, "branches on a value"),
     "math": (lambda x: np.array([math.sin(t) for t in x[0]]), "plain numbers"),
     "complex": (lambda x: np.exp(x[0] + 1j * x[1]).real, "complex"),
     "gamma": (lambda x: special.gamma(1 + x[0]), "gamma"),
     "single precision": (lambda x: x[0].astype(np.float32), "float32"),
+    "compared in single precision": (lambda x: strip(x).astype("f4") == 1 + 1e-9, "float32"),
     "all points": (lambda x: x[0] + 0 * x[0].max(), "different points"),
-    "caught refusal": (with_a_fallback, "plain numbers"),
+    "caught refusal": (with_a_fallback, "gamma"),
     "wrong trace": (by_the_number_of_points, "other values than its trace"),
+    "state": (counting([]), "second call"),
+    "count": (lambda x: strip(x) / (1 + len(x[0][strip(x)])), "counts the points"),
+    "guard that matters": (lambda x: x[0] + strip(x).any(), "guard"),
+    "guard with an error": (failing_behind_a_guard, "guard"),
+    "overflow": (lambda x: 1.0 * (strip(x).astype(np.uint8) * 128 * 2 > 0), "overflow uint8"),
+    "NaN": (lambda x: np.sqrt(1.0 - 2 * strip(x)).astype(int).clip(0, 1), "NaN"),
+    "view or copy": (through_a_flat_view, "view"),
+    "caught error of a table": (beyond_a_table, "catch"),
+    "not filled": (unfilled, "before it is filled"),
+    "unsorted table": (lambda x: np.interp(x[0], GRID[::-1], GRID), "do not increase"),
 }
 
 
@@ -146,10 +249,10 @@ def test_callable_without_a_trace_is_sampled_and_named(name):
     (source, reason), msh = REFUSED[name], distorted_mesh(2, 2)
     with warnings.catch_warnings(action="error"):
         estimate = hdg.estimate(hdg.solve(hdg.Problem(msh, source=source), hdg.Primal(1)))
-    assert estimate.guaranteed and not estimate.proven and not estimate.notes
+    assert not estimate.guaranteed and not estimate.proven and not estimate.notes
     (sentence,) = estimate.assumptions
     assert sentence.startswith("source was sampled") and reason in sentence
-    assert "(guaranteed, not proven)" in str(estimate) and sentence in str(estimate)
+    assert "estimated" in str(estimate) and sentence in str(estimate)
 
 
 @pytest.mark.parametrize(
@@ -158,6 +261,9 @@ def test_callable_without_a_trace_is_sampled_and_named(name):
         (lambda x: x[1] // 0.1, 9),
         (lambda x: 1.0 * (x[1] % 0.2 > 0.1), 1),
         (lambda x: 1.0 * (np.fmod(-x[1], 0.2) < -0.1), 1),
+        (lambda x: np.floor(np.log10(1000 * x[1])), 3),
+        (lambda x: np.floor(np.cbrt(1000 * x[1])) + (np.exp2(3 * x[1]) == 8), 11),
+        (lambda x: np.rint(x[1] * np.nextafter(0.5, 0)) + 1, 1),
         (lambda x: np.cosh((x[0] - 0.3) / 1e-3) ** -2, 2e-3),
     ],
 )
@@ -178,6 +284,25 @@ def test_tracing_leaves_no_mark_on_the_callable_or_its_module():
     assert "AssertionError" in trace(failing, 1)
     assert not isinstance(trace(with_imported_names, 1), str)
     assert all(globals()[name] is value for name, value in before.items())
+
+
+def test_other_threads_see_numpy_during_a_trace():
+    seen, asked, answered = [], threading.Event(), threading.Event()
+
+    def look():
+        asked.wait(20)
+        seen.append(type(np.zeros(7)) is np.ndarray and type(np) is type(math))
+        answered.set()
+
+    def source(x):
+        asked.set()
+        answered.wait(20)
+        return through_a_mask(x)
+
+    (thread := threading.Thread(target=look)).start()
+    assert not isinstance(trace(source, 1), str)
+    thread.join()
+    assert seen == [True]
 
 
 @pytest.mark.parallel

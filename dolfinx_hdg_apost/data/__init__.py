@@ -7,6 +7,7 @@ from ._graph import (
     COMPARISONS,
     Formula,
     Node,
+    Spline,
     absolute,
     angle,
     apply,

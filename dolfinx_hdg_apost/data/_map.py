@@ -192,8 +192,8 @@ class Map:
             result += self._over_radius(reference.weighed(gaps[:, slot], arm)) / (root * (1 + root))
         return result
 
-    def moved(self, formula: Formula, inputs: Inputs) -> Formula:
-        """Return a datum at F(x), with the true normals and derivatives."""
+    def moved(self, formula: Formula, inputs: Inputs | None = None) -> Formula:
+        """Return a datum at F(x), with the true normals and derivatives of its `inputs`."""
         frame = self._cells.frame
 
         def replace(node: Node) -> Node | None:
@@ -202,6 +202,8 @@ class Map:
                 return self._position(*item)
             if self._kind and isinstance(item, Geometry) and item.kind is uc.FacetNormal:
                 return dot(frame[item.component], self.normal)
+            if inputs is None:
+                return None
             if not (self._kind and isinstance(item, Variable) and item.axes):
                 return inputs.read(node)
             result = terminal(inputs.polynomial(item), item.degree)

@@ -10,14 +10,17 @@ import numpy as np
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Points, Simplices, dense
 from ._cancellation import CANCELLING, sizes
-from ._graph import POINTS, Coordinate, Formula, trace
+from ._graph import POINTS, Coordinate, Formula, Trace, trace
+from ._map import Map
 from ._part import Part
-from ._quadrature import Pieces
+from ._quadrature import Pieces, Signal
 from ._ranges import Range, affine, ranges
 from ._terminals import Inputs
 
 # On how many simplices of a rank a graph is checked.
 _CHECKED = 64
+# Pieces on which a trace's limits are in doubt are split so often, while they are no more.
+_SPLITS, _DOUBTFUL = 5, 4096
 
 
 def _scattered(dim: int, count: int = 5) -> Array:
@@ -49,6 +52,39 @@ def _agrees(part: Part, formula: Formula, on: Simplices) -> bool:
         return bool((np.abs(found - real) <= 16 * widths)[differs].all())
 
 
+def _broken_limit(found: Trace, on: Simplices) -> str:
+    """Return why a trace may not be what NumPy computes somewhere on the simplices, or ""."""
+    if not found.limits:
+        return ""
+    formula, cells = Formula(limit.node for limit in found.limits), on.cells
+    for kind in np.unique(kinds := cells.kinds[on.cell]).tolist():
+        moved = Map(cells, kind).moved(formula) if kind else formula
+        pieces = Pieces.whole(some := on[kinds == kind])
+        signal = Signal(some, len(found.limits), [moved], 0 * pieces.owner, lambda *_: np.empty(0))
+        for level in range(_SPLITS + 1):
+            outputs = signal.ranges(pieces).outputs
+            fails = [
+                (u.undefined > 0) | (u.low < limit.low) | (u.high > limit.high)
+                for u, limit in zip(outputs, found.limits, strict=True)
+            ]
+            if not len(pieces := pieces[np.any(fails, axis=0)]):
+                break
+            if level == _SPLITS or len(pieces) > _DOUBTFUL:
+                return found.limits[np.any(fails, axis=1).argmax()].otherwise
+            pieces = pieces.split()
+    return ""
+
+
+def _checked(part: Part, on: Simplices) -> Formula | str:
+    """Return the trace of a callable, or why it has none."""
+    found = trace(part.value, part.width)
+    if isinstance(found, str) or not len(on):
+        return found
+    if reason := _broken_limit(found, on):
+        return reason
+    return found if _agrees(part, found, on) else "returns other values than its trace does"
+
+
 def _call_first(part: Part, on: Simplices) -> None:
     """Call with real points, so that a callable's own errors and set-up come as ever. Collective.
 
@@ -75,9 +111,7 @@ def frozen(part: Part, on: Simplices, inputs: Inputs, *, is_measured: bool) -> P
     if part.is_callable:
         _call_first(part, on)
         with collective(comm):
-            found = trace(part.value, part.width)
-            if isinstance(found, Formula) and len(on) and not _agrees(part, found, on):
-                found = "returns other values than its trace does"
+            found = _checked(part, on)
         reasons = [item for item in comm.allgather(found if isinstance(found, str) else "") if item]
         if reasons or isinstance(found, str):
             return part.with_formula(reasons[0])

@@ -5,10 +5,10 @@ from ._formula import Formula
 from ._from_ufl import from_ufl
 from ._gaps import gap
 from ._nodes import Coordinate, Node, apply, coordinate, number, terminal
-from ._numpy import POINTS
 from ._operations import (
     COMPARISONS,
     SLOPES,
+    Verbatim,
     absolute,
     angle,
     chain,
@@ -19,5 +19,6 @@ from ._operations import (
     radial,
     sech,
 )
+from ._spline import Spline
 from ._to_ufl import to_ufl
-from ._trace import trace
+from ._trace import POINTS, Trace, trace

@@ -9,6 +9,7 @@ from . import _operations as operations
 from ._formula import Formula
 from ._nodes import Node, apply, number
 from ._operations import COMPARISONS, SLOPES
+from ._spline import Spline
 
 
 def _chain(outer: Any, inner: Node) -> Node:
@@ -48,6 +49,12 @@ def differentiate(formula: Formula, seed: Callable[[Any, float], Node]) -> tuple
             return number(0)
         if operation is None:
             return seed(node.terminal, node.degree)
+        if isinstance(operation, operations.Verbatim):
+            return du[0]
+        if isinstance(operation, Spline):
+            varying = [axis for axis, order in enumerate(operation.orders) if order > 1]
+            slopes = (_chain(apply(operation.derivative(axis), *u), du[axis]) for axis in varying)
+            return sum(slopes, number(0))
         if operation in (np.add, np.subtract, np.negative):
             return apply(operation, *du)
         if operation in (np.multiply, np.square, operations.chain):

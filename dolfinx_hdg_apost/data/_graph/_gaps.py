@@ -4,10 +4,19 @@ import numpy as np
 
 from . import _operations as operations
 from ._formula import Formula
+from ._lowering import rewritten
 from ._nodes import Coordinate, Node, apply, number
 from ._operations import COMPARISONS
+from ._spline import Spline
 
 _CONTINUOUS = operations.absolute, operations.maximum, operations.minimum
+
+
+def _has_no_branches(operation: object) -> bool:
+    """Return whether an operation can jump without a comparison."""
+    if isinstance(operation, Spline):
+        return not operation.is_continuous
+    return operation in (np.floor, operations.angle)
 
 
 def _branch(formula: Formula, subject: Node, threshold: Node, side: int) -> Node:
@@ -53,10 +62,11 @@ def _difference(a: Node, b: Node, known: dict[tuple, Node]) -> Node:
 
 def gap(formula: Formula) -> Formula:
     """Return a bound on the sum of a scalar formula's jumps, or NaN if none is found."""
+    formula = rewritten(formula)
     users = [node for node in formula.nodes if node.operation not in _CONTINUOUS]
     used = [*formula.outputs, *(operand for node in users for operand in node.operands)]
     switches = dict.fromkeys(node.operands for node in used if node.operation in COMPARISONS)
-    total = number(np.nan if {np.floor, operations.angle} & {n.operation for n in users} else 0)
+    total = number(np.nan if any(_has_no_branches(node.operation) for node in users) else 0)
     try:
         for subject, threshold in switches:
             below, at, above = (_branch(formula, subject, threshold, side) for side in range(3))

@@ -264,3 +264,10 @@ def apply(function: Callable, *arguments: Any) -> Node:
     if function in _REWRITTEN:
         return _REWRITTEN[function](*operands)
     return _make(function, *operands)
+
+
+def literal(function: Callable, *operands: Node) -> Node:
+    """Return the node for a function as it was called, which `lowered` has yet to rewrite."""
+    if function is np.where or all(operand.is_number for operand in operands):
+        return apply(function, *operands)
+    return _make(function, *operands)

@@ -6,6 +6,7 @@ between them as its first argument.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -36,6 +37,17 @@ def angle(is_below: Array, y: Array, x: Array) -> Array:
 def quotient(whole: Array, a: Array, b: Array) -> Array:
     """Return a // b. It is the `whole` part of a/b, unless rounding makes a/b an integer."""
     return np.floor_divide(a, b)
+
+
+@dataclass(frozen=True)
+class Verbatim:
+    """A NumPy function with its own round-off. Its first operand is the function, rewritten."""
+
+    function: Callable
+
+    def __call__(self, rewritten: Array, *arguments: Array) -> Array:
+        """Return NumPy's values."""
+        return self.function(*arguments)
 
 
 def sech(u: Array) -> Array:
@@ -99,6 +111,8 @@ def degree_of(operation: Callable, degrees: list[float]) -> float:
     """Return the polynomial degree of a result from those of its operands, or infinity."""
     if operation in (np.multiply, chain, np.square):
         return degrees[0] + degrees[-1]
+    if isinstance(operation, Verbatim):
+        return degrees[0]
     keeps = (
         operation in (np.add, np.subtract, np.negative)
         or (operation is np.divide and degrees[1] == 0)

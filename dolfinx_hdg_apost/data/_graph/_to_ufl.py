@@ -11,6 +11,7 @@ from ufl.classes import Expr
 from . import _operations as operations
 from ._formula import Formula
 from ._from_ufl import OPERATIONS
+from ._lowering import rewritten
 from ._nodes import Node
 from ._operations import COMPARISONS
 
@@ -36,6 +37,7 @@ def to_ufl(formula: Formula, x: Expr, constant: Callable[[float], Expr]) -> list
 
     `constant` writes the numbers, so that other values need not be compiled anew.
     """
+    formula = rewritten(formula)
     operations = {node.operation for node in formula.nodes} - {None}
     if operations - (_WRITTEN.keys() - _BESSEL) or len(formula.nodes) > _MOST_NODES:
         return None

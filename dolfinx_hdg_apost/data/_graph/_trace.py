@@ -1,92 +1,160 @@
-"""Callables as graphs, by one call with a symbolic x."""
+"""Callables as graphs, by calls with a symbolic x."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
-from types import FunctionType, MethodType, ModuleType
-from typing import Any
+from collections.abc import Callable, Collection, Container, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._array import Entry, Traced, refusals, refuse, traced
+from ._array import Traced, traced
 from ._formula import Formula
-from ._nodes import coordinate
-from ._numpy import POINTS, StandIn
+from ._lowering import lowered
+from ._nodes import Node, apply, coordinate, literal, number
+from ._numpy import UNSET
+from ._operations import COMPARISONS
+from ._private import Copier
+from ._recording import Entry, Limit, Recording, recording, refuse
+from ._spline import Spline
 
-_LIBRARIES = {"builtins", "numpy", "scipy", "numba", "dolfinx", "ufl", "basix"}
-_CREATING = np, np.zeros, np.ones, np.empty, np.full, np.array, np.asarray
+POINTS = 7
+"""How many points a trace has. No axis of a vector or a matrix is as long."""
 
-
-def _namespaces(function: Callable) -> list[dict[str, Any]]:
-    """Return the globals of a callable, and of the user's functions and objects that it names."""
-    found, seen, pending = {}, set(), list[Any]([function])
-    while pending:
-        if id(item := pending.pop()) in seen:
-            continue
-        seen.add(id(item))
-        if isinstance(item, partial):
-            pending += [item.func, *item.args, *item.keywords.values()]
-        elif isinstance(item, MethodType):
-            pending += [item.__func__, item.__self__]
-        elif isinstance(item, FunctionType):
-            if str(item.__module__).partition(".")[0] not in _LIBRARIES:
-                found[id(item.__globals__)] = item.__globals__
-                pending += map(item.__globals__.get, item.__code__.co_names)
-                pending += [cell.cell_contents for cell in item.__closure__ or ()]
-        else:
-            module = (
-                item if isinstance(item, ModuleType) else sys.modules.get(type(item).__module__)
-            )
-            if module and module.__name__.partition(".")[0] not in _LIBRARIES:
-                found[id(vars(module))] = vars(module)
-    return list(found.values())
+# The points of a second call, which shows whether values depend on their number or on the first.
+_OTHER_POINTS = 11
+_MOST_GUARDS, _MOST_PATHS = 32, 64
+_OPPOSITES = {
+    f: g
+    for f in COMPARISONS
+    for g in COMPARISONS
+    if COMPARISONS[f] == tuple(1 - v for v in COMPARISONS[g])
+}
 
 
-@contextmanager
-def _standing_in(function: Callable) -> Iterator[None]:
-    """Give a callable stand-ins for NumPy and its ways to create an array, for a while."""
-    held = [
-        (namespace, name, value)
-        for namespace in _namespaces(function)
-        for name, value in list(namespace.items())
-        if any(value is real for real in _CREATING)
-    ]
-    try:
-        for namespace, name, value in held:
-            namespace[name] = StandIn(value)
-        yield
-    finally:
-        for namespace, name, value in held:
-            namespace[name] = value
+class Trace(Formula):
+    """The formula of a callable, which is what NumPy computes wherever its `limits` hold."""
+
+    def __init__(self, outputs: Collection[Node], limits: Collection[Limit]) -> None:
+        nodes = lowered([*outputs, *(limit.node for limit in limits)]).outputs
+        super().__init__(nodes[: len(outputs)])
+        pairs = zip(nodes[len(outputs) :], limits, strict=True)
+        self.limits = [limit._replace(node=node) for node, limit in pairs]
 
 
-def _outputs(result: Traced, width: int) -> Formula:
-    if result.ndim == 0 and width == 1:
-        result = Traced(np.broadcast_to(result.entries, POINTS), result.dtype)
-    if result.size != width * POINTS or result.shape[-1] != POINTS:
+class _Path(NamedTuple):
+    """One way through a callable's guards."""
+
+    outputs: tuple[Node, ...] | None  # None if it raises.
+    found: Recording
+
+    @property
+    def reason(self) -> str:
+        return self.found.refusals[0] if self.found.refusals else ""
+
+
+class _Everything:
+    def __contains__(self, item: Any) -> bool:
+        return True
+
+
+def _outputs(result: Traced, width: int, points: list) -> tuple[Node, ...]:
+    entries, count = result.entries, len(points)
+    entries = np.broadcast_to(entries, count) if entries.ndim == 0 and width == 1 else entries
+    if entries.size != width * count or entries.shape[-1] != count:
         refuse("does not return one value for each point")
-    nodes = result.nodes()
-    for i, (node, point) in enumerate(nodes):
-        if node is not nodes[i - i % POINTS][0] or point not in (None, i % POINTS):
+    items = Traced(entries, result.dtype).items()
+    for i, item in enumerate(items):
+        if item.node is not items[i - i % count].node or item.point not in (
+            None,
+            points[i % count],
+        ):
             refuse("returns values that do not depend on their point alone")
-    return Formula(node for node, _ in nodes[::POINTS])
+    return tuple(item.node for item in items[::count])
 
 
-def trace(function: Callable, width: int) -> Formula | str:
+def _follow(function: Callable, width: int, denied: Container[Node], count: int = POINTS) -> _Path:
+    found = Recording([object() for _ in range(count)], denied)
+    x = Traced(
+        [[Entry(coordinate(axis), point) for point in found.points] for axis in range(3)], float
+    )
+    token = recording.set(found)
+    try:
+        with np.errstate(all="ignore"):
+            return _Path(_outputs(traced(function(x)), width, found.points), found)
+    except Exception as error:
+        found.refusals.append(f"raises a {type(error).__name__} for symbolic points")
+        return _Path(None, found)
+    finally:
+        recording.reset(token)
+
+
+def _where_none_holds(outputs: Iterable[Node], masks: Iterable[Node]) -> list[Node]:
+    """Return some outputs, simplified for the points at which some masks are all false."""
+    truths, pending = dict[Node, bool](), [(mask, False) for mask in masks]
+    while pending:
+        node, truth = pending.pop()
+        truths[node] = truth
+        if node.operation in COMPARISONS:
+            truths[literal(_OPPOSITES[node.operation], *node.operands)] = not truth
+        elif node.operation is np.logical_not:
+            pending.append((node.operands[0], not truth))
+        elif node.operation is (np.logical_and if truth else np.logical_or):
+            pending += [(operand, truth) for operand in node.operands]
+
+    def visit(node: Node, *operands: Node) -> Node:
+        if node in truths:
+            return number(truths[node])
+        if node.operation is np.multiply and any(operand.equals(0) for operand in operands):
+            return number(0)
+        return apply(node.operation, *operands) if operands else node
+
+    return Formula(outputs).walk(visit)
+
+
+def _other_paths(follow: Callable[[Container[Node]], _Path], main: _Path, denied: set) -> str:
+    """Return why the guards are more than short cuts, or "". Those with few denials come first."""
+    assert main.outputs is not None
+    guards = dict.fromkeys(guard for guard in main.found.guards if guard not in denied)
+    if len(guards) > _MOST_GUARDS:
+        return f"has over {_MOST_GUARDS} guards"
+    pending: list[Any] = [frozenset({*denied, guard}) for guard in guards]
+    pending += [_Everything()] * (len(guards) > 1)
+    for masks in pending:
+        if (path := follow(masks)).reason or path.outputs is None:
+            return path.reason
+        false = [guard for guard in path.found.guards if guard in masks]
+        if _where_none_holds(path.outputs, false) != _where_none_holds(main.outputs, false):
+            return "returns other values for a point if a guard finds no other"
+        for guard in path.found.guards:
+            if guard not in masks and len(pending) < _MOST_PATHS and masks | {guard} not in pending:
+                pending.append(masks | {guard})
+    return ""
+
+
+def trace(function: Callable, width: int) -> Trace | str:
     """Return the formula of a callable with `width` values at a point, or why it has none.
 
     The reason completes the sentence "It ...".
     """
-    x = Traced([[Entry(coordinate(axis), j) for j in range(POINTS)] for axis in range(3)], float)
-    reasons: list[str] = []
-    token = refusals.set(reasons)
-    try:
-        with _standing_in(function), np.errstate(all="ignore"):
-            result = function(x)
-        formula = _outputs(traced(result), width)
-    except Exception as error:
-        reasons.append(f"raises a {type(error).__name__} for symbolic points")
-    finally:
-        refusals.reset(token)
-    return reasons[0] if reasons else formula
+    copier, denied = Copier(), set[Node]()
+
+    def follow(masks: Container[Node], count: int = POINTS) -> _Path:
+        return _follow(lambda x: copier(function)(x), width, masks, count)
+
+    # A guard behind which it raises is a check of its input, and must hold at no point.
+    while (main := follow(denied)).outputs is None and len(main.found.refusals) == 1:
+        if not set(main.found.guards[-1:]) - denied or len(denied) == _MOST_GUARDS:
+            break
+        denied.add(main.found.guards[-1])
+    if main.reason or main.outputs is None:
+        return main.reason
+    if (again := follow(denied, _OTHER_POINTS)).reason or again.outputs != main.outputs:
+        return again.reason or "returns other values at a second call"
+    if reason := _other_paths(follow, main, denied):
+        return reason
+    checks = (Limit(mask, 0, 0, "may raise behind a guard") for mask in denied)
+    result = Trace(main.outputs, [*main.found.limits, *checks])
+    if UNSET in Formula([*result.outputs, *(limit.node for limit in result.limits)]).nodes:
+        return "may read an array before it is filled"
+    tables = (node.operation for node in result.nodes if isinstance(node.operation, Spline))
+    if any(np.isfinite(ends[[0, -1]]).any() for t in tables for ends in t.edges) and copier.catches:
+        return "may catch the errors of a table"
+    return result

@@ -7,6 +7,7 @@ import numpy as np
 from ..._backend import Array, collective, parallel
 from ..._simplex import dense, reference
 from .._ranges import Restriction
+from ._edges import Crossings
 from ._pieces import Pieces
 from ._signal import Signal
 from ._steering import Measure, Sizes, Tolerance, gain
@@ -26,6 +27,9 @@ _FEW = 512
 # An infinite range is followed for so many splits whatever its error is. If samples show a
 # singularity too, they take over after fewer, by dimension.
 _FOLLOWED, _RANGED = 24, {1: 12, 2: 6, 3: 4}
+# Across so many edges of a table, splits are of no use if a part that crosses the second number
+# still has this share of the error.
+_MANY, _PROBED, _STALLED = 3, 16, 0.2
 
 
 class Refinement:
@@ -72,6 +76,7 @@ class Refinement:
             rest &= ~(plain & suffices)
         self._aside = tolerance.weights(found)[~rest], sizes.value[~rest], sizes.slope[~rest]
         self.found, self._sizes = found[rest], Sizes(*(array[rest] for array in sizes))
+        self._is_left = np.zeros(len(self.found), bool)  # Where no affordable division helps.
 
     @property
     def _doubtful(self) -> Array:
@@ -82,13 +87,14 @@ class Refinement:
     def _slices(self) -> Array:
         return (gain(self.found) < 1) * _SLICES[self._dim]
 
-    def _urgent(self, is_divisible: Array) -> Array:
+    def _urgent(self, is_divisible: Array, edges: Crossings) -> Array:
         """Return the pieces to divide whatever their errors are, as far as those are few."""
         found, pieces, children = self.found, self.found.pieces, 2**self._dim
         doubtful = self._doubtful & (pieces.level < _FOLLOWED)
         at_points = np.bincount(pieces.owner, doubtful)[pieces.owner] <= 4 * children
         ranged, rough, left = doubtful & ~pieces.blind, self._sizes.rough, self._left
         is_flat = (found.thickness == 0) & (found.sampled | (found.low < found.high).any(axis=1))
+        is_flat &= found.sampled | edges.is_urgent
         kinds = [
             (is_flat, left / 2),
             (doubtful & at_points & pieces.blind, left / 8),
@@ -97,8 +103,13 @@ class Refinement:
             (self._sizes.coarse & (pieces.level < 6), left / 8),
         ]
         flags, limits = map(np.array, zip(*kinds, strict=True))
-        counts = parallel.reduced(self._comm, (flags & is_divisible).sum(axis=1))
-        return flags[counts * children <= limits].any(axis=0) & is_divisible
+        costs = np.where(is_flat, edges.cost, 0).clip(children)
+        return (
+            flags[parallel.reduced(self._comm, (flags & is_divisible) @ costs) <= limits].any(
+                axis=0
+            )
+            & is_divisible
+        )
 
     def _worst(self, score: Array, is_divisible: Array, spent: float) -> Array:
         """Return the pieces within a factor of the worst, as many as the cap allows."""
@@ -110,22 +121,53 @@ class Refinement:
         needed = parallel.reduced(self._comm, (score >= limits[:, None]) @ costs)
         return score >= limits[needed <= self._left - spent].min(initial=np.inf)
 
-    def _choose(self) -> tuple[Array, Array]:
+    def _choose(self, edges: Crossings) -> tuple[Array, Array]:
         """Return the pieces to divide, and those on which ranges are given up."""
         found, sizes, pieces = self.found, self._sizes, self.found.pieces
         mine = self._tolerance.weights(found), sizes.value, sizes.slope
         self._tolerance.update(*map(np.concatenate, zip(self._aside, mine, strict=True)))
-        score = self._tolerance.scores(found, sizes, pieces.level >= self._start[pieces.owner] + 2)
+        is_unresolved = (pieces.level >= self._start[pieces.owner] + 2) | (edges.count > 0)
+        score = self._tolerance.scores(found, sizes, is_unresolved)
         is_divisible = (pieces.extent > 2.0**-44) & ~(found.sampled & (pieces.blur >= BLURRED))
-        urgent = self._urgent(is_divisible)
+        is_divisible &= ~self._is_left
+        urgent = self._urgent(is_divisible, edges)
         spent = parallel.total(self._comm, self._slices + urgent * 2**self._dim)
         is_deep = sizes.rough & (pieces.level >= _RANGED[self._dim])
         given_up = pieces.blind | (found.sampled & (~urgent | is_deep) & (found.thickness > 0))
         return urgent | self._worst(score, is_divisible, spent), given_up
 
-    def _divided(self, chosen: Array, given_up: Array) -> Pieces:
+    def _stalls(self, flags: Array, edges: Crossings) -> bool:
+        """Return whether a small part of some pieces has much of their error, as if by noise."""
+        pieces, scale = self.found.pieces[flags], (_PROBED / edges.count[flags]).clip(max=0.25)
+        centres = pieces.corners.mean(axis=1, keepdims=True)
+        probes = replace(
+            pieces, corners=centres + scale[:, None, None] * (pieces.corners - centres)
+        )
+        with collective(self._comm):
+            (found,) = survey(self._signal, probes, [self.rule])
+            sizes = self._measure(found)
+        errors = np.array([(self._sizes.near + self._sizes.far)[flags], sizes.near + sizes.far])
+        now, then = parallel.reduced(self._comm, errors @ self._tolerance.weights(found))
+        return bool(then > _STALLED * now)
+
+    def _to_cut(self, chosen: Array, edges: Crossings) -> Array:
+        """Return the pieces to cut in place of a split, and leave those for which neither pays."""
+        flat, many = chosen & (self.found.thickness == 0), chosen & (edges.count >= _MANY)
+        if not parallel.anywhere(self._comm, many):
+            return flat
+        due = many & flat & edges.is_urgent
+        cost = parallel.total(self._comm, edges.cost[due])
+        due &= cost <= self._left
+        rest = many & ~due & ~self.found.sampled
+        if not self._stalls(rest, edges):
+            return flat & (due | ~many)
+        if parallel.total(self._comm, edges.cost[due | rest]) > self._left:
+            self._is_left |= rest
+        return flat & (due | rest | ~many)
+
+    def _divided(self, chosen: Array, flat: Array, given_up: Array, edges: Crossings) -> Pieces:
         """Return the children. A few pieces that are far from done are split several times."""
-        found, flat = self.found, chosen & (self.found.thickness == 0)
+        found = self.found
         pieces = replace(found.pieces, blind=given_up)
         wide = chosen & ~flat & (found.near > 0.3 * (found.high - found.low)).any(axis=1)
         again, times, doubtful = wide, 1, chosen & ~flat & self._doubtful
@@ -139,7 +181,8 @@ class Refinement:
             small |= ~children.blind & (children.level == _RANGED[self._dim])
             children = children[small] + children[~small].split()
         children += pieces[chosen & ~flat & ~again].split()
-        return children + pieces[flat].cut(found.levels[flat])[0]
+        once = flat & (edges.count < 2)
+        return children + pieces[once].cut(found.levels[once])[0] + edges.strips(flat & ~once)
 
     def _replace(self, rows: Array, pieces: Pieces, case: Restriction | None = None) -> None:
         with collective(self._comm):
@@ -148,6 +191,7 @@ class Refinement:
         self._record.add(new, sizes)
         self._left -= self._comm.allreduce(len(new) - int(rows.sum()))
         self.found = self.found[~rows] + new
+        self._is_left = np.pad(self._is_left[~rows], (0, len(new)))
         pairs = zip(self._sizes, sizes, strict=True)
         self._sizes = Sizes(*(np.concatenate([old[~rows], added]) for old, added in pairs))
 
@@ -171,10 +215,12 @@ class Refinement:
         if not parallel.anywhere(self._comm, len(self.found) > 0):
             return
         for _ in range(_MOST_ROUNDS):
-            chosen, given_up = self._choose()
+            chosen, given_up = self._choose(edges := Crossings(self._signal, self.found))
             if not parallel.anywhere(self._comm, chosen):
                 break
-            self._replace(chosen, self._divided(chosen, given_up))
+            flat = self._to_cut(chosen, edges)
+            chosen &= ~self._is_left
+            self._replace(chosen, self._divided(chosen, flat & chosen, given_up, edges))
         self._slice()
 
     def unresolved(self, bounded: bool) -> Array:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..._backend import Array
 from ..._simplex import Simplices, dense
-from .._graph import Formula
+from .._graph import Formula, Spline
 from .._ranges import Range, Ranges, Restriction, Switch, range_of, ranges
 from ._pieces import Pieces
 
@@ -38,6 +39,18 @@ class Signal:
     def is_opaque(self) -> Array:
         """Where it has no graph."""
         return np.array([formula is None for formula in self.formulas], bool)[self.choice]
+
+    @cached_property
+    def edges(self) -> dict[tuple[int, int], Array]:
+        """The inner edges of its tables, by the numbers of a graph and of an argument in that."""
+        found: dict[tuple[int, int], Array] = {}
+        for index, formula in enumerate(self.formulas):
+            nodes = formula.nodes if formula else []
+            for node in (node for node in nodes if isinstance(node.operation, Spline)):
+                for operand, ends in zip(node.operands, node.operation.edges, strict=True):
+                    key = index, nodes.index(operand)
+                    found[key] = np.union1d(found.get(key, []), ends[1:-1])
+        return found
 
     def ranges(self, pieces: Pieces, case: Restriction | None = None, **options: object) -> Ranges:
         """Return the ranges on some pieces. The options are those of `ranges`."""

@@ -49,12 +49,19 @@ def _scaled(u: Range, factor: Range) -> Range:
     return Range.of(interval, form, size * u.errors, merged(u, factor), EPS)
 
 
+def _zeroed(u: Range, flags: Array) -> Range:
+    """Return a range that is 0 on some simplices, as far as it has a value."""
+    result = u.where(flags, Range.constant(0.0, len(u.linear)))
+    result.undefined[:] = u.undefined
+    return result
+
+
 def multiply(a: Range, b: Range) -> Range:
     """Return the range of a b. An exact zero makes it zero, whatever the other factor is."""
     if b.is_constant.all() and b.low.all():
         return _scaled(a, b)
     result = _product(a, b, outward(*_hull(np.multiply, a, b), EPS))
-    return result.where((a.size == 0) | (b.size == 0), Range.constant(0.0, len(a.linear)))
+    return _zeroed(result, (a.size == 0) | (b.size == 0))
 
 
 def _keeping_ones(low: Array, high: Array) -> tuple[Array, Array]:
@@ -121,7 +128,8 @@ def divide(a: Range, b: Range) -> Range:
     exact = Range.of((low, high), (tangent[0], 0 * b.linear, 0 * RADII), 0, merged(b), EPS)
     low, high = _keeping_ones(*_hull(np.divide, a, b))
     result = _product(a, inverse.where(b.is_constant, exact), (low - crosses, high + crosses))
-    return result.where((a.size == 0) & (b.size > 0), Range.constant(0.0, len(a.linear)))
+    result.undefined[:] = np.maximum(result.undefined, b.size == 0)
+    return _zeroed(result, (a.size == 0) & (b.size > 0))
 
 
 def direction(component: Range, length: Range) -> Range:

@@ -10,6 +10,8 @@ from .._graph import (
     COMPARISONS,
     Formula,
     Node,
+    Spline,
+    Verbatim,
     absolute,
     angle,
     chain,
@@ -21,7 +23,7 @@ from .._graph import (
 )
 from . import _arithmetic, _branches, _functions
 from ._fronts import fronts
-from ._range import HIGH, JUMPS, LOW, Range, merged
+from ._range import ACCURACY, HIGH, JUMPS, LOW, REMAINDER, Range, merged
 from ._switches import Reading, Restriction, Switch, Switches
 
 Reader = Callable[[Any, Array], Range]
@@ -87,7 +89,12 @@ def _operate(node: Node, operands: list[Range], switches: Switches) -> Range:
     count = len(exact)
     if node.operation not in (np.add, np.multiply):
         operands = [u if len(u.low) == count else Range(u.table.repeat(count, 1)) for u in operands]
-    result = _RULES[node.operation](*operands)
+    if isinstance(node.operation, Spline):
+        result = switches.table(node, operands)
+    elif isinstance(node.operation, Verbatim):
+        result = operands[0].loosened(np.zeros(1), ACCURACY * operands[0].size)
+    else:
+        result = _RULES[node.operation](*operands)
     if exact.any():
         result = result.where(exact, _fixed(node.operation(*(u.low for u in operands)), result))
     return result
@@ -118,6 +125,8 @@ def _once(
         tables = (np.broadcast_to(u.table, (len(u.table), len(rows))) for u in formula.walk(visit))
         found = [Range(np.array(table)) for table in tables]
         switch = switches.switch(np.max([u.cause for u in found], axis=0), vertices)
+    for u in found:
+        u.table[REMAINDER, u.has_stand_in] = np.inf
     return found, switch, switches.snapped + np.zeros(len(rows))
 
 

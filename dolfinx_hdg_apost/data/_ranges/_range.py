@@ -16,7 +16,8 @@ ACCURACY = 8 * EPS
 
 # The rows of `Range.table`. Those from DEGREE to SNAPPED pass from operands to results by their
 # maximum, and are called marks.
-LOW, HIGH, DEGREE, CAUSE, UNDEFINED, JUMPS, SNAPPED, NOISE, BLUR, CENTRE, REMAINDER = range(11)
+LOW, HIGH, DEGREE, CAUSE, UNDEFINED, JUMPS, SNAPPED, NOISE, BLUR, SLACK, CENTRE = range(11)
+REMAINDER = CENTRE + 1
 MARKS = slice(DEGREE, NOISE)
 _LINEAR = REMAINDER + len(RADII)
 
@@ -30,7 +31,8 @@ class Range:
 
     With c the centroid, y in T and complex |z| ≤ ρ, the function is holomorphic in z, and
     |f(c + z (y − c)) − centre − z linear(y)| ≤ remainder, unless that is infinite. Where `low` and
-    `high` are equal, the function is that floating-point number.
+    `high` are equal, the function is that floating-point number. Across the edges of a table, the
+    form is that of a smooth stand-in, and holds for the function itself only at z = 1.
 
     Attributes:
         low: The function is at least this on T.
@@ -40,7 +42,8 @@ class Range:
         remainder: One for each of the `RADII`, (radii, m).
         noise: A bound on the round-off in a value that is computed in T.
         blur: The same, if the point itself is only known to the round-off in its coordinates.
-        errors: Those two, (2, m).
+        slack: The noise, and how far the function is from its stand-in.
+        errors: Those three, (3, m).
         degree: The polynomial degree on T, or infinity.
         cause: The number of a switch that is undecided on T and that matters, or 0.
         undefined: 1 if the function may have no value somewhere, else 0.
@@ -49,7 +52,7 @@ class Range:
         marks: The last five.
     """
 
-    low, high, centre, noise, blur = map(_rows, (LOW, HIGH, CENTRE, NOISE, BLUR))
+    low, high, centre, noise, blur, slack = map(_rows, (LOW, HIGH, CENTRE, NOISE, BLUR, SLACK))
     degree, cause, undefined, jumps, snapped = map(_rows, range(DEGREE, NOISE))
     marks, errors = _rows(MARKS), _rows(slice(NOISE, CENTRE))
     remainder, linear = _rows(slice(REMAINDER, _LINEAR)), _rows(slice(_LINEAR, None))
@@ -75,7 +78,7 @@ class Range:
         Args:
             interval: Its ends. NaN stands for no bound.
             form: The centre, the linear part and the remainders.
-            errors: The noise and the blur that the operands cause.
+            errors: Those that the operands cause. The slack may be left out, if it is the noise.
             marks: As in the table.
             accuracy: The relative error of the operation. The interval must allow for it already.
         """
@@ -87,6 +90,7 @@ class Range:
         np.fmin(remainder * (1 + 2 * accuracy) + slack, np.inf, out=result.remainder)
         np.fmax(np.fmax(low, centre + least - table[REMAINDER]), -np.inf, out=table[LOW])
         np.fmin(np.fmin(high, centre + most + table[REMAINDER]), np.inf, out=table[HIGH])
+        errors = errors[[0, 1, 0]] if np.shape(errors)[:1] == (2,) else errors
         np.fmin(errors + accuracy * result.size, np.inf, out=result.errors)
         return result
 
@@ -112,6 +116,11 @@ class Range:
     def is_constant(self) -> Array:
         """Where the function has one value."""
         return self.table[LOW] == self.table[HIGH]
+
+    @property
+    def has_stand_in(self) -> Array:
+        """Where the form is not the function's own."""
+        return self.slack > self.noise
 
     @cached_property
     def size(self) -> Array:
@@ -142,7 +151,7 @@ class Range:
         The values must be clipped to the interval.
         """
         half = np.where(self.is_constant & np.isinf(self.low), np.inf, (self.high - self.low) / 2)
-        return np.fmin(half, self.cauchy(degree) + self.noise)
+        return np.fmin(half, self.cauchy(degree) + self.slack)
 
 
 def outward(low: Array, high: Array, accuracy: float = ACCURACY) -> tuple[Array, Array]:
