@@ -66,7 +66,7 @@ def _split(formula: Formula | None) -> _Split | None:
     return None
 
 
-def _signal(on: Simplices, formulas: list[Formula], choice: Array) -> Signal:
+def _signal(on: Simplices, formulas: list[Formula], choice: Array, width: int) -> Signal:
     def sample(pieces: Pieces, local: Array) -> Array:
         result, chosen = np.empty((len(pieces), len(local), width)), choice[pieces.owner]
         for index in np.unique(chosen):
@@ -75,11 +75,11 @@ def _signal(on: Simplices, formulas: list[Formula], choice: Array) -> Signal:
             )
         return result
 
-    return Signal(on, width := len(formulas[0].outputs), formulas, choice, sample)
+    return Signal(on, width, formulas, choice, sample)
 
 
 def _ranges(on: Simplices, *nodes: Node, **options: Any) -> tuple[list[Range], Array]:
-    signal = _signal(on, [Formula(nodes)], np.zeros(len(on), np.int64))
+    signal = _signal(on, [Formula(nodes)], np.zeros(len(on), np.int64), len(nodes))
     found = signal.ranges(Pieces.whole(on), depth=0, **options)
     return found.outputs, found.snapped
 
@@ -160,7 +160,7 @@ def _by_boxes(signal: Signal, need: Need, on_leaves: Callable) -> tuple[Array, A
 
     formulas = [Formula(split[:2] if split else [number(0)] * 2) for split in splits]
     leaves = resolve(
-        _signal(on, formulas, signal.choice[is_served]),
+        _signal(on, formulas, signal.choice[is_served], 2),
         need._replace(factor=degree if more else 0),
         lambda found: weighted(found, weights[found.pieces.owner]),
     )

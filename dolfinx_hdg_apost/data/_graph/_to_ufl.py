@@ -12,7 +12,7 @@ from . import _operations as operations
 from ._formula import Formula
 from ._from_ufl import OPERATIONS
 from ._lowering import rewritten
-from ._nodes import Node
+from ._nodes import Coordinate, Node
 from ._operations import COMPARISONS
 
 _WRITTEN: dict[Callable, Callable] = {function: kind for kind, function in OPERATIONS.items()} | {
@@ -33,13 +33,15 @@ _MOST_NODES = 400
 
 
 def to_ufl(formula: Formula, x: Expr, constant: Callable[[float], Expr]) -> list[Expr] | None:
-    """Return the outputs, or None if UFL lacks an operation or would nest too deeply.
+    """Return the outputs, or None if UFL lacks an operation or a terminal, or would nest deeply.
 
     `constant` writes the numbers, so that other values need not be compiled anew.
     """
     formula = rewritten(formula)
     operations = {node.operation for node in formula.nodes} - {None}
     if operations - (_WRITTEN.keys() - _BESSEL) or len(formula.nodes) > _MOST_NODES:
+        return None
+    if not all(isinstance(node.terminal, Coordinate | float | None) for node in formula.nodes):
         return None
 
     def visit(node: Node, *operands: Expr) -> Any:
