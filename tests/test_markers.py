@@ -104,6 +104,7 @@ SIDES = {
     "gap": (lambda x: LEFT(x) & (np.abs(x[1] - 0.375) > 0.05), 0.9),
     "disc": (disc(0, 0.4, 0.05), 0.1),
     "sheet": (lambda x: np.abs(x[0] - 0.5) < 0.01, 1),
+    "side and sheet": (lambda x: (x[0] < 1e-9) | at(0, 0.5)(x) & (x[1] < 0.6), 1.6),
     "part of a sheet": (lambda x: at(0, 0.5)(x) & (x[1] < 0.6), 0.6),
 }
 
@@ -250,6 +251,7 @@ def part_of_left(x):
         ("marks no facet", {"dirichlet": {lambda x: np.abs(x[0] - 0.3) < 1e-9: 1}}),
         ("marks no facet", {"dirichlet": {disc(0.5, 0.5, 0.3): 1}}),
         ("marks no facet", {"dirichlet": {lambda x: LEFT(x) & TOP(x): 1}}),
+        ("leave no cell", {"source": {lambda x: x[0] > 1e-7: 0, hdg.REST: 1e7}}),
         ("marks no cell", {"source": {lambda x: x[0] > 1: 1}}),
     ],
 )

@@ -265,6 +265,16 @@ def test_parts_that_touch_get_a_warning_and_parts_apart_do_not(dim):
         hdg.Problem(two_boxes(dim, 1e-3))
 
 
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:mesh has parts that touch")
+def test_parts_that_touch_have_no_guarantee_until_the_joint_is_named():
+    problem = hdg.Problem(two_boxes(2, 0), source=1.0, dirichlet=0).refine()
+    for result in results(hdg.solve(problem, hdg.Primal(1))):
+        assert not result.guaranteed and "glue them" in result.notes[0]
+    named = problem.replace(neumann={lambda x: np.isclose(x[0], 1): 0})
+    assert all(result.proven for result in results(hdg.solve(named, hdg.Primal(1))))
+
+
 def test_slit_gets_no_warning():
     points = [[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [1, 0]]
     with warnings.catch_warnings(action="error"):

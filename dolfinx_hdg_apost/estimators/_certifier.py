@@ -24,8 +24,8 @@ class Certifier:
         self._sides = Sides(self._state, weighted, quick)
 
     @cached_property
-    def _changes(self) -> list[str]:
-        return [
+    def _notes(self) -> list[str]:
+        return [*self._statement.notes] + [
             f"{name} has changed since the solve. It cannot be traced, so the solution holds no "
             "copy of it: solve again, or restore it."
             for name in self._state.data.fields.changed()
@@ -47,7 +47,7 @@ class Certifier:
     @stage("estimate")
     def bound(self) -> Bound:
         """Return the default bound."""
-        return self._with_misfit(judge(*self._sides.default, self._changes)[0])
+        return self._with_misfit(judge(*self._sides.default, self._notes)[0])
 
     @stage("sharpen")
     def sharpen(self, default: Bound) -> Bound:
@@ -58,4 +58,4 @@ class Certifier:
     @cached_property
     def encloser(self) -> Encloser:
         """What encloses its outputs."""
-        return Encloser(self._statement, self._solved, self._sides, self._changes)
+        return Encloser(self._statement, self._solved, self._sides, self._notes)

@@ -148,7 +148,7 @@ def check_goal(statement: Statement, goal: Goal) -> None:
             "problem without it, for the solution with mean zero, and subtract a PointValue there."
         )
     if isinstance(goal, Integral):
-        Entries({"weight": goal.weight}, tags).layout.check_overlaps()
+        Entries({"weight": goal.weight}, tags).layout.check()
         statement.weight(goal.weight)
     elif isinstance(goal, BoundaryFlux):
         _flux_facets(statement, goal)

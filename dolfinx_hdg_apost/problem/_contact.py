@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import geometry
 
-from .._backend import Array, parallel, warn
+from .._backend import Array, parallel
 from .._simplex import EPS, Cells, Simplices, describe
 from ._bodies import body_labels
 
@@ -37,20 +37,25 @@ def _inside_others(rim: Simplices, points: Array, cell: Array, labels: Array) ->
     return table[(local.min(axis=1) > -1e-8) & (labels[cell] != table[:, 3]), :3]
 
 
-def warn_of_contact(cells: Cells) -> None:
-    """Warn if a boundary facet of one body lies on another body. A slit is fine. Collective."""
-    rim = Simplices.of_facets(cells, cells.boundary)
+def unglued(cells: Cells, insulated: Array) -> str:
+    """Return a note if a facet of one body lies on another body, or else "". Collective.
+
+    A slit is fine, and so are the facets that are `insulated` on purpose.
+    """
+    rim = Simplices.of_facets(cells, cells.boundary & ~insulated)
     points, margin = _points_outside(rim), 1e-9 * cells.diameter[rim.cell, None]
     within = ((cells.low - margin <= points) & (points <= cells.high + margin)).all(axis=1)
     if not parallel.anywhere(cells.comm, within):
-        return
+        return ""
     candidates = rim, points[within], rim.cell[within]
     found = _inside_others(*candidates, np.arange(*cells.index_map.local_range))
     if parallel.anywhere(cells.comm, len(found) > 0):
         found = _inside_others(*candidates, body_labels(cells, np.zeros(cells.count, bool)))
     if places := [*filter(None, cells.comm.allgather(min(found.tolist(), default=None)))]:
-        warn(
+        return (
             "mesh has parts that touch without sharing vertices, as near "
             f"{describe(np.array(min(places)[: cells.mesh.geometry.dim]))}. Nothing flows from one "
-            "to the other. If it should, glue them before meshing, with Gmsh's occ.fragment."
+            "to the other. If it should, glue them before meshing, with Gmsh's occ.fragment. If "
+            "not, name both sides of the joint in neumann, with the value 0."
         )
+    return ""

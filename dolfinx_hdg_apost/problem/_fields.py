@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -148,7 +149,7 @@ class Arguments:
         """Refuse keys that overlap, leave out what needs a value, or name what takes none."""
         cells, tags, layout = self._cells, self._tags[0], self.on_cells["coefficient"].layout
         for entries in (*self.on_cells.values(), self.on_facets):
-            entries.layout.check_overlaps()
+            entries.layout.check()
         if place := cells.locate(gaps := layout.named([-1])):
             tag = cells.first(tags.values, gaps)
             which = "no cell tag" if tag == UNTAGGED else tags.describe(gaps)
@@ -181,6 +182,14 @@ class Arguments:
             )
         changes = layout.named(held) & (gaps | layout.touched(loaded + cooled))
         layout.refuse_cuts(np.where(changes, layout.choice, -1), "dirichlet holds whole facets")
+
+    @property
+    def insulated(self) -> Array:
+        """Flags the facets that a key of `neumann` gives the number 0. It does not communicate."""
+        entries, keys = self.on_facets, self.on_facets.layout.keys
+        named = (i for i in entries.positions("neumann") if keys[i][1] is not REST)
+        zeros = [i for i in named if isinstance(g := entries.values[i], Real) and not g]
+        return np.isin(entries.layout.choice, zeros)
 
     @property
     def rim(self) -> Array:

@@ -10,12 +10,11 @@ from dolfinx.fem import DirichletBC
 from dolfinx.mesh import Mesh, MeshTags
 from ufl.classes import Expr, Form
 
-from .._backend import compat, stage
+from .._backend import compat, stage, warn
 from .._simplex import Cells
 from ..coefficient import true_position
 from ..data import Datum
 from ..shapes import Shape, check_orientation, warn_of_facets
-from ._contact import warn_of_contact
 from ._fields import UNSET, Arguments
 from ._mesh import UNTAGGED, Key, Refinement, Shaping, Tags, Transfer, shaped, tags_on
 from ._reading import Reading, with_conditions
@@ -63,9 +62,11 @@ def _stated(
     return statement
 
 
-def _warn_of_model(statement: Statement, shapes: Mapping | None) -> None:
-    cells, tags = statement.cells, statement.facet_tags
-    warn_of_contact(cells)
+def _warn_of_model(statement: Statement, shapes: Mapping | None) -> tuple[str, ...]:
+    """Warn of what the mesh may not mean, and return the notes on its joints."""
+    cells, tags, notes = statement.cells, statement.facet_tags, statement.find_joints()
+    for note in notes:
+        warn(note)
     if shapes is None or shapes:
         flags = statement.held & ~cells.axis
         flags &= tags.choose("shapes", statement.shapes) < 0
@@ -73,6 +74,7 @@ def _warn_of_model(statement: Statement, shapes: Mapping | None) -> None:
             flags &= cells.per_facet(cells.kinds == 0)
         names = {tag: repr(name) for name, tag in tags.names.items()}
         warn_of_facets(cells, flags, tags.values, {UNTAGGED: None, **names})
+    return notes
 
 
 @stage("measure")
@@ -82,6 +84,7 @@ def _transferred(old: Statement, transfer: Transfer) -> Statement:
     shaping = old.shaping.after(transfer, cells)
     new = Statement(tags, transfer.datum(old.arguments), shaping, old.description)
     new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
+    new.notes = old.notes
     return new
 
 
@@ -144,7 +147,7 @@ class Problem:
         self._statement = _stated(
             *_tagged(mesh, (cell_tags, facet_tags)), data, shapes, axisymmetric
         )
-        _warn_of_model(self._statement, shapes)
+        self._statement.notes = _warn_of_model(self._statement, shapes)
 
     @classmethod
     def from_forms(

@@ -12,6 +12,7 @@ from .._backend import Array, collective
 from .._simplex import Points, Simplices, reference
 from ..coefficient import coefficient_at
 from ..data import Datum, Field
+from ._contact import unglued
 from ._description import Description
 from ._fields import Arguments, Entries, Fields
 from ._mesh import PINNED, REST, Layout, Shaping, Tags, Transfer, held_facets
@@ -71,6 +72,7 @@ class Statement:
         description: The same, for `print`.
         shapes: The argument of that name.
         shaping: What it did to the mesh.
+        notes: Why the problem may not be the one that is meant. They withhold the guarantee.
         ancestors: The UFL ids of the meshes that were refined into this one.
         split: The way from the user's mesh, if `shapes` split some of its cells.
     """
@@ -94,7 +96,8 @@ class Statement:
             read.check()
         self.fields = Fields(*map(self._guarded, vars(read.fields()).values()))
         self.description = description or Description(read, cells)
-        self._conditions = read.on_facets.layout.keys
+        self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated
+        self.notes: tuple[str, ...] = ()
         self.ancestors: tuple[int, ...] = ()
         self.split: Transfer | None = None
         signed = self.fields.coefficient, self.fields.robin_coefficient, self.fields.reaction
@@ -124,6 +127,10 @@ class Statement:
         """Flags the facets that are part of the model. Collective."""
         return held_facets(self.cells, (self.cell_tags, self.facet_tags))
 
+    def find_joints(self) -> tuple[str, ...]:
+        """Return a note if parts of the mesh touch and are not glued. Collective."""
+        return tuple(filter(None, [unglued(self.cells, self._insulated)]))
+
     def layout(self, kind: str, key: Any) -> Layout:
         """Return a layout of the cells or the facets, whose last key is a goal's. Collective."""
         if key is REST and kind == "cell":
@@ -139,4 +146,5 @@ class Statement:
         data = with_conditions(self.arguments | with_keys_read(changes, tags), self.cells, tags[1])
         other = Statement(tags, data, self.shaping)
         other.ancestors, other.split = self.ancestors, self.split
+        other.notes = self.notes and other.find_joints()
         return other

@@ -108,7 +108,9 @@ class Comparison:
         """
         on, comm, levels, slabs = self._on, self._on.cells.comm, self._levels, []
         if self.is_equality:
-            return []
+            value = self.node.operation is not np.not_equal
+            flags = self.settled == value
+            return [(0.0, value, flags)] * self._anywhere(flags)
         size = on.measure ** (1 / on.dim)
         steps = np.multiply.outer((unit_normals(on) @ on.cells.frame.T).T * size, [-1e-3, 1e-3])
         beside = value_at(self._subject, self._x[..., -1:] + steps)

@@ -10,7 +10,7 @@ from ..._backend import Array, parallel
 from ..._simplex import Simplices
 from ...data import Case, Field, Part, Piecewise, Scaling, means
 from ._comparisons import MARGIN
-from ._keys import REST, label
+from ._keys import REST, Marker, label, members
 from ._markers import Mark, shared_rows
 
 if TYPE_CHECKING:
@@ -32,7 +32,8 @@ class Layout:
 
     def __init__(self, tags: "Tags", keys: Sequence[tuple[str, Any]]) -> None:
         """Refuse keys that name the same whole entity."""
-        self.keys, self._tags, self._cells = keys, tags, tags.cells
+        self.keys = keys = [(name, tags.read(name, key)) for name, key in keys]
+        self._tags, self._cells = tags, tags.cells
         self.choice, cutting = np.full(tags.values.shape, -1, np.int32), list[tuple[Mark, int]]()
         for position, (name, key) in enumerate(keys):
             marks = [] if key is REST else tags.marks_of(name, key)
@@ -121,8 +122,16 @@ class Layout:
         flags[on.index] = found.modes[:, 0] > MARGIN
         return flags
 
-    def check_overlaps(self) -> None:
-        """Refuse keys that name the same part of an entity."""
+    def check(self) -> None:
+        """Refuse keys that name the same part of an entity, and a layer that their margins hide."""
+        has_markers = any(isinstance(item, Marker) for _, key in self.keys for item in members(key))
+        for position, (name, key) in enumerate(self.keys):
+            is_doubtful = key is REST and has_markers and self._tags.kind == "cell"
+            if is_doubtful and not parallel.anywhere(self._cells.comm, self.touched([position])):
+                raise ValueError(
+                    f"{name} has the key REST, but its markers leave no cell. If a thin layer is "
+                    "meant, name that by a marker of its own. Otherwise leave REST out."
+                )
         one = Part("marker", 1, self._cells)
         for index, blend in enumerate(self.blends):
             for (first, i), (second, j) in combinations(blend, 2):

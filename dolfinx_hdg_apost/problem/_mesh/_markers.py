@@ -98,14 +98,15 @@ class _Reading:
     """A traced marker on some simplices. All methods are collective.
 
     Attributes:
-        names_sides: Whether the marker picks facets by lying along them, as `isclose` does.
+        sides: The comparisons that pick facets by lying along them, as `isclose` does, each with
+            the value that it has elsewhere.
     """
 
-    def __init__(self, marker: Marker, on: Simplices) -> None:
-        assert marker.part.formula is not None
-        self._name, self._formula, self._on = marker.part.name, marker.part.formula, on
+    def __init__(self, part: Part, on: Simplices) -> None:
+        assert part.formula is not None
+        self._name, self._formula, self._on = part.name, part.formula, on
         self._comparisons = [Comparison(node, on) for node in comparisons_in(self._formula)]
-        self.names_sides = any(item.is_equality for item in self._comparisons)
+        self.sides: dict[Node, Node] = {}
         slabs = [
             (*slab, item)
             for item in self._comparisons
@@ -113,9 +114,9 @@ class _Reading:
             for slab in item.sides()
         ]
         for _, value, flags, item in sorted(slabs, key=lambda slab: slab[0]):
-            if self._depends_on(item.node, flags):
+            if item.is_equality or self._depends_on(item.node, flags):
                 item.drop_nicks(value)
-                self.names_sides = True
+                self.sides[item.node] = number(not value)
 
     def _node(self, forced: dict[Node, Node] | None = None) -> Node:
         """Return the marker with the comparisons that are settled, or else `forced`."""
@@ -167,15 +168,13 @@ class _Reading:
         return Part.of_graph(self._name, node, self._on.cells)
 
 
-def _sampled(marker: Marker, on: Simplices) -> Mark:
+def _sampled(part: Part, on: Simplices) -> Mark:
     """Return what a marker without a trace names, by its values at and between the vertices."""
     cells, count = on.cells, on.dim + 1
     inner = 0.7 * reference.nodes(on.dim, 4) + 0.3 / count
     local = np.vstack([np.eye(count), np.eye(count) * (1 - count * MARGIN) + MARGIN, inner])
     with collective(cells.comm):
-        values = (
-            marker.part.call(Points(on, local)) > 0 if len(on) else np.zeros((0, len(local)), bool)
-        )
+        values = part.call(Points(on, local)) > 0 if len(on) else np.zeros((0, len(local)), bool)
     at, near, between = np.split(values, [count, 2 * count], axis=1)
     inside, is_mixed = between.all(axis=1), np.ptp(1 * values[:, count:], axis=1) > 0
     holds, fails = flagged_vertices(on, near), flagged_vertices(on, ~near)
@@ -198,30 +197,44 @@ def _sampled(marker: Marker, on: Simplices) -> Mark:
         cuts = is_mixed = is_mixed & odd
     if not parallel.anywhere(cells.comm, cuts):
         return Mark(spread(on, inside * 1))
-    return Mark(
-        spread(on, np.where(is_mixed, 2, near.all(axis=1) | inside & ~is_mixed)), [marker.part]
-    )
+    return Mark(spread(on, np.where(is_mixed, 2, near.all(axis=1) | inside & ~is_mixed)), [part])
 
 
-def _read(marker: Marker, on: Simplices) -> tuple[Mark, bool]:
-    """Return what a marker names among some simplices, and whether it lies along them."""
-    if marker.part.formula is None:
-        return (found := _sampled(marker, on)), not found.conditions
-    return (reading := _Reading(marker, on)).mark(), reading.names_sides
+def _read(part: Part, on: Simplices) -> tuple[Mark, dict[Node, Node]]:
+    """Return what a marker names among some simplices, and its `sides`."""
+    if part.formula is None:
+        return _sampled(part, on), {}
+    return (reading := _Reading(part, on)).mark(), reading.sides
+
+
+def _with_sheets(part: Part, outer: Mark, sides: dict[Node, Node], cells: Cells) -> Mark:
+    """Add the interior facets along the comparisons that pick no side of the boundary."""
+    assert part.formula is not None
+    if (rest := part.formula.substituted(sides.get)).degree == 0:
+        return outer
+    others = Part.of_graph(part.name, rest.outputs[0], cells)
+    inner, sheets = _read(others, Simplices.of_facets(cells, ~cells.boundary))
+    if not sheets:
+        return outer
+    codes = outer.codes + inner.codes + len(outer.conditions) * (inner.codes > 1)
+    return Mark(codes, [*outer.conditions, *inner.conditions])
 
 
 def mark_of(marker: Marker, kind: str, cells: Cells) -> Mark:
     """Return the cells or facets that a marker names. Collective.
 
-    A marker of some boundary facets takes no interior one, such as one that cuts a corner.
+    What picks boundary facets takes no interior one, such as one that cuts a corner.
     """
     if kind == "cell":
-        return _read(marker, Simplices.of_cells(cells))[0]
-    outer, on_sides = _read(marker, Simplices.of_facets(cells, cells.boundary))
-    if parallel.anywhere(cells.comm, outer.codes == 1) or (outer.conditions and on_sides):
+        return _read(marker.part, Simplices.of_cells(cells))[0]
+    outer, sides = _read(marker.part, Simplices.of_facets(cells, cells.boundary))
+    if sides and parallel.anywhere(cells.comm, outer.codes):
+        return _with_sheets(marker.part, outer, sides, cells)
+    if parallel.anywhere(cells.comm, outer.codes == 1):
         return outer
-    inner, is_sheet = _read(marker, Simplices.of_facets(cells, ~cells.boundary))
-    if parallel.anywhere(cells.comm, inner.codes) and is_sheet:
+    inner, sheets = _read(marker.part, Simplices.of_facets(cells, ~cells.boundary))
+    is_sheet = bool(sheets) or (marker.part.formula is None and not inner.conditions)
+    if is_sheet and parallel.anywhere(cells.comm, inner.codes):
         return inner
     if outer.conditions and not _is_sliver(outer, cells):
         return outer

@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ..._backend import Array, collective, compat, parallel, warn
+from ..._backend import Array, collective, compat, parallel
 from ..._simplex import Cells, describe, functions
 from ...data import Datum
 from .._mesh import PINNED, REST, UNTAGGED, Layout, Region, Tags
@@ -50,9 +50,9 @@ def _space(bcs: Sequence[fem.DirichletBC], cells: Cells) -> fem.FunctionSpace:
 def _without_corners(cells: Cells, flags: Array) -> Array:
     flags, doubtful = without_corners(cells, flags)
     if place := cells.locate(doubtful):
-        warn(
-            f"The side near {place} is taken as Dirichlet, but the DirichletBCs of its neighbours "
-            f"hold all its unknowns too, so it may be meant as natural. {_WAY_OUT}"
+        raise ValueError(
+            f"The side near {place} has no unknown that the DirichletBCs of its neighbours do not "
+            f"hold, so it may be meant as natural or as Dirichlet. {_WAY_OUT}"
         )
     return flags
 
