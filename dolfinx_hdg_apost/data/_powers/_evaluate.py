@@ -9,6 +9,7 @@ import numpy as np
 from ..._backend import Array
 from .._graph import (
     COMPARISONS,
+    Coordinate,
     Formula,
     Node,
     absolute,
@@ -57,6 +58,12 @@ _RULES: dict[Callable, Callable[..., Power]] = {
     **{f: partial(_power.smooth, f) for f in (*ODD, np.exp, np.expm1, np.log1p, np.cos, np.cosh)},
     **{f: partial(_bessel, f) for f in BESSEL},
 }
+
+
+def _is_negated(node: Node) -> bool:
+    """Return whether a node is a coordinate with the other sign."""
+    inner = node.operands[0] if node.operands else node
+    return isinstance(inner.terminal, Coordinate) and node in (-inner, inner * -1)
 
 
 class Cut(NamedTuple):
@@ -124,7 +131,11 @@ class Evaluator:
 
     def _operate(self, node: Node, operands: list[Power]) -> Power | None:
         if node.operation is angle:
-            return _power.angle(operands[1], operands[2], self._is_closed & (node is self._angle))
+            # Where a coordinate is 0, its negative is −0, which counts as below the cut.
+            y = node.operands[1]
+            is_below = (self._near.plain[y].high <= 0)[self._rows] & _is_negated(y)
+            is_closed = is_below | (self._is_closed & (node is self._angle))
+            return _power.angle(operands[1], operands[2], is_closed)
         if node.operation in COMPARISONS:
             return self._compare(node, *operands)
         return _RULES[node.operation](*operands) if node.operation in _RULES else None

@@ -102,7 +102,7 @@ class Neighbourhood:
     def slopes(self, node: Node) -> Array:
         """Return the centres and radii of a node's derivatives along the edges from vertex 0.
 
-        They have the shape (2, m, dim), and are NaN where it is not smooth.
+        They have the shape (2, m, dim), and hold where the node is smooth.
         """
         if node not in self._slopes:
             seeds = (partial(_seed, end) for end in range(1, self.on.dim + 1))
@@ -111,15 +111,14 @@ class Neighbourhood:
             radii = (high - low) / 2 + 8 * EPS * np.maximum(high, -low)
             edges = self.corners[:, 1:, 1:] - self.corners[:, :1, 1:]
             both = np.einsum("anij,anj->ani", [edges, np.abs(edges)], [(low + high) / 2, radii])
-            is_smooth = np.isfinite(self.plain[node].remainder[0])
-            self._slopes[node] = np.where(is_smooth[:, None], both, np.nan)
+            self._slopes[node] = both
         return self._slopes[node]
 
     def factors(self, deepest: bool) -> dict[Node, Array]:
-        """Return the factors, each with flags for the pieces on which it is one.
+        """Return the factors, each with flags for the pieces on which it is one, and is smooth.
 
-        Any choice gives true bounds. A sum is one if it is nearly affine or its terms do not vanish
-        with it. If the `deepest` are wanted, both must hold.
+        Any choice gives true bounds. A sum is one, unless it is like x² + y². If the `deepest` are
+        wanted, it is one only if it is nearly affine and its terms do not vanish with it.
         """
         count, found = len(self.on), {}
         is_live: dict[Node, Array] = defaultdict(lambda: np.zeros(count, bool))
@@ -143,7 +142,7 @@ class Neighbourhood:
             for operand, flags in passed.items():
                 vanishes[operand] |= rest & flags
             is_last = ~np.any([*passed.values()], axis=0) & (not node.is_number)
-            found[node] = rest & is_last & np.isfinite(u.size)
+            found[node] = rest & is_last & np.isfinite(u.remainder[0])
         return {node: flags for node, flags in found.items() if flags.any()}
 
     def _passed(self, node: Node, deepest: bool) -> dict[Node, Array]:
@@ -153,7 +152,12 @@ class Neighbourhood:
             terms = node.operands[_SUMS[operation]]
             are_small = np.all([_least(self.plain[v]) <= _NEAR * u.size for v in terms], axis=0)
             is_bent = ~(u.spread > 4 * u.remainder[0])
-            return dict.fromkeys(terms, are_small | is_bent if deepest else are_small & is_bent)
+            if deepest:
+                return dict.fromkeys(terms, are_small | is_bent)
+            cancels = np.any([self.plain[v].low < 0 for v in terms], axis=0)
+            return dict.fromkeys(
+                terms, are_small & is_bent & ~cancels & (operation is not np.subtract)
+            )
         terms = node.operands[_ZEROS.get(operation, slice(0))]
         small = {v: _is_small(self.plain[v]) for v in terms if v.degree > 0}
         # A product may be small though its operands are not near their own zeros.

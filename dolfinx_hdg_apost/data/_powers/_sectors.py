@@ -1,12 +1,13 @@
 """Sectors: the parts of a piece on which some factors keep their signs and their order by size."""
 
+from collections.abc import Iterator
 from itertools import combinations, pairwise, permutations, product
 from math import factorial, perm
 
 import numpy as np
 
 from ..._backend import Array
-from ..._simplex import EPS
+from ..._simplex import EPS, Simplices
 from .._graph import Coordinate, Node
 from ._factors import Neighbourhood
 from ._power import Power
@@ -44,75 +45,90 @@ def _steepest(u: Array, v: Array) -> Array:
     return np.where((u >= 0).all(axis=1), np.fmin(ratios, np.inf), np.inf)
 
 
+def _densities(near: Neighbourhood, rows: Array, factors: list[Node]) -> Array:
+    """Return the `_density` of each set of factors, whose bits number the rows, (2ᵏ, m)."""
+    slopes, result = [near.slopes(node)[:, rows] for node in factors], [np.ones(len(rows))]
+    for code in range(1, 2 ** len(factors)):
+        result.append(_density(np.stack([u for i, u in enumerate(slopes) if code >> i & 1], 2)))
+    return np.array(result)
+
+
+def _at_vertices(on: Simplices, node: Node) -> Array:
+    """Return a coordinate's values, whose signs and zeros are exact, or NaN for other nodes."""
+    item, unknown = node.terminal, np.full((len(on), on.dim + 1), np.nan)
+    return on.vertices(item.axis) - item.shift if isinstance(item, Coordinate) else unknown
+
+
+def _choices(k: int, parts: int) -> Array:
+    """Return each sector's order of k factors, their signs, and the parts of their ratios."""
+    ratios = product(range(parts), repeat=max(k - 1, 0))
+    choices = product(permutations(range(k)), product((0, 1), repeat=k), ratios)
+    return np.array([(*a, *b, *c) for a, b, c in choices], np.int64)
+
+
 class Sectors:
-    """The factors u, by falling size, are u_j = ±c_j t₁ ⋯ t_j with each t in [0, 1].
+    """The k factors u, by falling size, are u_j = ±c_j t₁ ⋯ t_j with each t in [0, 1].
 
     Attributes:
         piece: The row of each sector's piece, (n,).
+        is_open: Where no factor is 0 but on a null set, (n,).
         powers: The bound of each factor.
-        is_open: Where no factor is 0 but on a null set.
-        rank: How many of the factors are known to be independent on each piece.
-        has_zero: Flags the pieces on which all factors come near 0, for the way they vary.
+        rank: How many of the factors are known to be independent on each piece, (m,).
+        has_zero: Flags the pieces on which all factors are as near to 0 as they vary, (m,).
     """
 
     def __init__(self, near: Neighbourhood, rows: Array, factors: list[Node], parts: int) -> None:
         """Cover some pieces. Each ratio of two factors takes so many `parts` of its range."""
-        k = len(factors)
-        slopes = np.zeros((2, len(rows), k, near.on.dim))
-        ends, vertices = np.zeros((2, k, len(rows))), np.zeros((k, *near.corners[rows, 0].shape))
-        for i, node in enumerate(factors):
-            slopes[:, :, i], u = near.slopes(node)[:, rows], near.plain[node]
-            ends[:, i], item = (u.high[rows], -u.low[rows]), node.terminal
-            is_exact = isinstance(item, Coordinate)
-            vertices[i] = near.on[rows].vertices(item.axis) - item.shift if is_exact else np.nan
-        widest = ends.sum(axis=0).max(axis=0, initial=0)
-        self.has_zero = ends.max(axis=(0, 1), initial=0) <= 2 * widest
-        self._densities = np.ones((2**k, len(rows)))
-        for code in range(1, 2**k):
-            self._densities[code] = _density(slopes[:, :, [i for i in range(k) if code >> i & 1]])
+        k, on, m = len(factors), near.on[rows], len(rows)
+        self._densities = _densities(near, rows, factors)
         counts = np.array([code.bit_count() for code in range(2**k)])
         self.rank = (counts[:, None] * np.isfinite(self._densities)).max(axis=0)
-        is_open = np.isfinite(self._densities[2 ** np.arange(k)]).all(axis=0)
+        is_open = np.isfinite(self._densities[counts == 1]).all(axis=0)
+        ranges = [near.plain[node] for node in factors]
+        ends = np.reshape([(u.high[rows], -u.low[rows]) for u in ranges], (k, 2, m))
+        self.has_zero = ends.max(axis=(0, 1), initial=0) <= 2 * ends.sum(1).max(axis=0, initial=0)
         # A factor that may vanish everywhere has zeros of either sign.
-        ends = np.where(is_open, ends, ends.max(axis=0))
+        ends = np.where(is_open, ends, ends.max(axis=1, keepdims=True))
 
-        ratios = product(range(parts), repeat=max(k - 1, 0))
-        choices = permutations(range(k)), product((0, 1), repeat=k), ratios
-        table = np.array([(*a, *b, *c) for a, b, c in product(*choices)], np.int64)
-        piece, kind = np.divmod(np.arange(len(rows) * len(table)), len(table))
-        order, flipped, part = np.split(table[kind].T, [k, 2 * k])
-        signs, sizes = 1 - 2 * flipped, ends[flipped, order, piece]
-        signed = vertices[order, piece] * signs[..., None]
+        table = _choices(k, parts)
+        piece, kind = np.divmod(np.arange(m * len(table)), len(table))
+        order, is_negative, part = np.split(table[kind].T, [k, 2 * k])
+        signs, sizes = 1 - 2 * is_negative, ends[order, is_negative, piece]
+        vertices = np.reshape([_at_vertices(on, node) for node in factors], (k, m, on.dim + 1))
+        vertices = np.where(is_open[:, None], vertices, np.nan)[order, piece] * signs[..., None]
+        # The ranges of the largest factor, and of each other one over the one before it.
         bottom, top = np.zeros(sizes.shape), sizes.copy()
-        for j in range(1, k):
-            most, inverse = _steepest(*signed[[j - 1, j]]), _steepest(*signed[[j, j - 1]])
-            limits = (part[j - 1] + [[0], [1]]) / parts
-            bottom[j] = np.maximum(limits[0], is_open[piece] / inverse.clip(1e-300))
-            top[j] = np.where(is_open[piece], np.minimum(limits[1], most), limits[1])
+        for j, (u, v) in enumerate(pairwise(vertices), 1):
+            bottom[j] = np.maximum(part[j - 1] / parts, 1 / _steepest(v, u).clip(1e-300))
+            top[j] = np.minimum((part[j - 1] + 1) / parts, _steepest(u, v))
         kept = ((sizes > 0) & (top > 0) & (bottom <= top)).all(axis=0)
         self.piece, self._order, self.is_open = piece[kept], order[:, kept], is_open[piece[kept]]
-        self._scales, least = top[:, kept].cumprod(axis=0), bottom[:, kept] / top[:, kept]
-        is_bounded, place = least > _BOUNDED, self._order.argsort(axis=0)
-        lows = np.where(is_bounded, least, 1).cumprod(axis=0) * self._scales
-        ends = signs[:, kept] * np.array([lows * (1 - 16 * EPS), self._scales * (1 + 16 * EPS)])
-        self.powers, columns = dict[Node, Power](), np.arange(len(self.piece))
-        for node, j in zip(factors, place, strict=True):
+        self._scales = top[:, kept].cumprod(axis=0) * (1 + 16 * EPS)
+        self._least = bottom[:, kept] / top[:, kept] * (1 - 32 * EPS)
+        self.powers = dict(zip(factors, self._powers(signs[:, kept]), strict=True))
+
+    def _powers(self, signs: Array) -> Iterator[Power]:
+        """Yield the bound of each factor, from the signs in the order of the sizes."""
+        (k, n), is_bounded = signs.shape, self._least > _BOUNDED
+        lows = np.where(is_bounded, self._least, 1).cumprod(axis=0) * (1 - 32 * EPS)
+        ends = np.sort(signs * self._scales * [lows, np.ones(lows.shape)], axis=0)
+        for j in self._order.argsort(axis=0):
             exponents = 1.0 * ((np.arange(k)[:, None] <= j) & ~is_bounded)
-            breaks = np.tile(np.isinf(near.plain[node].remainder[0][rows[self.piece]]), (k + 1, 1))
-            low, high = np.sort(ends[:, j, columns], axis=0)
-            self.powers[node] = Power(0.0 * columns, exponents, low, high, breaks)
+            low, high = ends[:, j, np.arange(n)]
+            yield Power(np.zeros(n), exponents, low, high, np.zeros((k + 1, n), bool))
 
     def means(self, exponents: Array) -> Array:
         """Bound the integral of a monomial over each sector, over the measure of its piece."""
         k, result = len(exponents), np.full(len(self.piece), np.inf)
         for n in range(k + 1):
             for kept in map(list, combinations(range(k), n)):
+                mean = self._densities[(2 ** self._order[kept]).sum(axis=0), self.piece]
                 # A factor that is no variable of integration lies between its neighbours.
                 starts = [0, *(j + 1 for j in kept)]
-                merged = [exponents[a:b].min(axis=0) for a, b in pairwise(starts)]
-                mean = self._densities[(2 ** self._order[kept]).sum(axis=0), self.piece]
-                for i, (scale, exponent) in enumerate(zip(self._scales[kept], merged, strict=True)):
-                    mean = mean * scale / (exponent + n - i - _MARGIN).clip(0)
+                for i, (a, b) in enumerate(pairwise(starts)):
+                    rate = (exponents[a:b].min(axis=0) + n - i - _MARGIN).clip(0)
+                    within = np.where(rate > 0, 1 - self._least[a:b].prod(axis=0) ** rate, 1)
+                    mean = mean * self._scales[b - 1] * (within + EPS) / rate
                 is_valid = (exponents[starts[-1] :] >= 0).all(axis=0)
                 result = np.where(is_valid, np.fmin(result, mean), result)
         return result
