@@ -36,6 +36,18 @@ def tent(x, centre):
     return 1 + 1e4 * np.maximum(1 - 1e4 * np.abs(x[0] - centre), 0)
 
 
+def table(t):
+    values = np.linspace(1, 2, 2000)
+    values[777] *= t
+    return lambda x: np.interp(x[0], np.linspace(0, 1, 2000) ** 1.1, values)
+
+
+def picture(t):
+    values = 1 + np.arange(40.0**2).reshape(40, 40) / 1e3
+    values[7, 9] *= t
+    return lambda x: values[(39.5 * x[0]).astype(int), (39.5 * x[1]).astype(int)]
+
+
 def bottom(end):
     return lambda x: (x[1] == 0) & (x[0] < end)
 
@@ -60,6 +72,8 @@ CHANGES = {
     "untraced": ("source", lambda m, t: {"source": untraceable(lambda x: np.exp(t * x[0]))}),
     "place of a spot": ("source", lambda m, t: {"source": lambda x: spot(x, 0.37 * t)}),
     "its height": ("coefficient", lambda m, t: {"coefficient": lambda x: spot(x, height=1e4 * t)}),
+    "row": ("neumann", lambda m, t: {"neumann": {3: table(t)}}),
+    "pixel": ("source", lambda m, t: {"source": picture(t)}),
     "weight": ("goal", lambda m, t: {"goal": {"a": hdg.Integral({1: 1e9, 2: t})}}),
     "marker": ("source", lambda m, t: {"source": {lambda x: x[0] < 0.3 * t: 1.0}}),
     "its mean": ("goal", lambda m, t: {"goal": hdg.Mean(cells=lambda x: x[0] < 0.3 * t)}),

@@ -5,6 +5,7 @@ graphs a release has. docs/checkpoints.md gives the points and the tolerances.
 """
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..data import (
     Pieces,
     Projection,
     Signal,
+    Spline,
     number,
     projection,
     resolve,
@@ -109,6 +111,15 @@ def _scattered(dim: int, count: int) -> Array:
     return np.diff(np.sort(cube, axis=1), axis=1, prepend=0, append=1)
 
 
+def _contents(table: Spline) -> Iterator[float]:
+    """Yield sums of a table's edges and values. No terms cancel, so their round-off is small."""
+    values = table.coefficients.reshape(*table.shape, -1)[..., 0]
+    for array in (*table.edges, values):
+        terms = array[np.isfinite(array)]
+        weights = 1 + np.arange(len(terms)) * np.sqrt(2) % 1
+        yield from (float(np.sum(weights * (2 * np.abs(terms) + sign * terms))) for sign in (-1, 1))
+
+
 def _graph(field: Field) -> tuple[str, list[float]]:
     """Return `Probe.graph`, which no order of operands or of keys changes."""
     entries = []
@@ -116,6 +127,8 @@ def _graph(field: Field) -> tuple[str, list[float]]:
         for node in formula.nodes if formula else ():
             name = getattr(node.operation, "__name__", type(node.operation).__name__)
             entries += [(name, 0.0)] * bool(node.operands)
+            if isinstance(node.operation, Spline):
+                entries += [(f"{name} {i}", x) for i, x in enumerate(_contents(node.operation))]
             for item in (operand.terminal for operand in node.operands):
                 items = item if isinstance(item, tuple) else (item,)
                 label = f"{name} {[value for value in items if isinstance(value, int)]}"
