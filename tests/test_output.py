@@ -176,7 +176,7 @@ def test_indicators_are_darkest_at_the_singularity():
 
 
 def test_solution_has_its_isolines_and_the_outlines_of_its_materials():
-    halves = {lambda x: x[1] < 0.6: 1.0, lambda x: x[1] > 0.4: 1.0}
+    halves = {lambda x: x[1] < 0.5: 1.0, lambda x: x[1] > 0.5: 1.0}
     problem = hdg.Problem(box(2, 2), coefficient=halves, source=-2.0, dirichlet=lambda x: x[0] ** 2)
     ax = hdg.plot.solution(hdg.solve(problem, hdg.Primal(2)), isolines=8, label="°C")
     isolines, outlines = (np.array(lines.get_segments()) for lines in ax.collections[-2:])
