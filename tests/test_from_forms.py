@@ -197,11 +197,11 @@ def test_a_condition_on_whole_cells_is_refused(degree):
 
 
 @pytest.mark.parametrize("end", [0.6, 2])
-def test_a_side_of_one_facet_gets_a_warning(end):
+def test_a_side_of_one_facet_is_refused(end):
     msh = mesh.create_unit_square(COMM, 4, 1)
     V, sides = fem.functionspace(msh, ("P", 1)), side_tags(msh)
     dofs = fem.locate_dofs_geometrical(V, lambda x: x[0] < end)
-    with pytest.warns(UserWarning, match="may be meant as natural"):
+    with pytest.raises(ValueError, match="may be meant as natural"):
         hdg.Problem(msh, dirichlet=[fem.dirichletbc(0.0, dofs, V)], facet_tags=sides)
 
 
