@@ -1,4 +1,4 @@
-"""Rough data keep the guarantee if the theory covers them, and lose it with a reason if not."""
+"""Rough data are proven if the theory covers them, and lose the guarantee with a reason if not."""
 
 import re
 from types import SimpleNamespace
