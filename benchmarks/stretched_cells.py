@@ -66,7 +66,7 @@ def rows(dim: int) -> Iterator[dict[str, object]]:
     u = np.prod([ufl.sin(np.pi * x) for x in along])
     plates = {
         "held at 0": (u * ufl.sin(np.pi * across / THIN), {}),
-        "insulated": (u, {"neumann": {lambda x: faces(x, dim): 0.0}}),
+        "insulated": (u, {"neumann": {lambda x: faces(x, dim): 0.0}, "dirichlet": 0}),
         "held at a smooth g": (g := ufl.exp(sum(along) + across), {"dirichlet": g}),
         "cooled with c = 1": (u, {"c": fem.Constant(msh, 1.0)}),
         "cooled with c = 1e4 (1 + x)": (u, {"c": 1e4 * (1 + along[0])}),

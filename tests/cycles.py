@@ -27,7 +27,9 @@ def cycle(number, msh, kept):
     else:
         f = fem.Function(fem.functionspace(msh, ("Lagrange", 1)))
         f.x.array[:] = 1 + number
-        problem = hdg.Problem(msh, source=f, neumann={1: f}, facet_tags=kept.facet_tags)
+        problem = hdg.Problem(
+            msh, source=f, neumann={1: f}, dirichlet=0, facet_tags=kept.facet_tags
+        )
     if number % 10 == 0:
         problem = problem.refine()
     options = {"ksp_rtol": 1e-8} if number % 5 == 0 else None

@@ -180,7 +180,7 @@ CASES = [
 @pytest.mark.parametrize(("kind", "message", "arguments"), CASES, ids=[case[1] for case in CASES])
 def test_bad_data_are_refused(kind, message, arguments):
     msh = box(2, 8)
-    data = {"facet_tags": side_tags(msh)} | arguments(msh)
+    data = {"facet_tags": side_tags(msh), "dirichlet": 0} | arguments(msh)
     with raises_everywhere(kind, message):
         hdg.estimate(hdg.solve(hdg.Problem(msh, **data), hdg.Primal(1)))
 

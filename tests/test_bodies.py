@@ -31,7 +31,7 @@ def test_pure_neumann_solution_has_mean_zero_on_each_body(shape, scheme):
     case = random_case(7, **fixed, shape=shape, scheme=scheme, data="callable", rtol=None)
     solution = case.solve()
     estimate = hdg.estimate(solution)
-    assert estimate.guaranteed and 1 <= estimate.bound / case.error(solution) < 6
+    assert not estimate.notes and 1 <= estimate.bound / case.error(solution) < 6
     x, weights, u = values_of(solution)
     order = np.sort(x[0])
     first = x[0] <= (order[np.diff(order).argmax()] if shape == "bodies" else np.inf)

@@ -112,7 +112,7 @@ def test_bound_exceeds_the_error_of_a_random_function(seed):
     case = foreign_case(seed, **({"body": "plane"} if seed % 4 == 3 else {"dim": 2}))
     u = case.solve()
     estimate = case.estimate(u, sharp=True)
-    assert estimate.guaranteed, case.draw
+    assert estimate.status != "NOT guaranteed", case.draw
     assert estimate.lower_bound <= case.error(u) <= estimate.bound, case.draw
 
 

@@ -161,6 +161,8 @@ def test_derivatives_of_functions_and_sampled_callables_are_in_true_coordinates(
     f = fem.Function(fem.functionspace(model["mesh"], ("Lagrange", 2)))
     f.interpolate(lambda x: x[0] * x[1] ** 2 + x[1])
     sampled = untraceable(lambda x: 1 + x[0] * x[1] ** 2)
+    if has_shapes:  # Only a solution holds values for the true shape.
+        f = hdg.solve(hdg.Problem(**model, **options, source=1.0), hdg.Primal(2)).u
     for source in (f.dx(1), sampled):
         problem = hdg.Problem(
             **model, **options, source=source, coefficient=sampled, dirichlet={2: 0}
@@ -171,7 +173,7 @@ def test_derivatives_of_functions_and_sampled_callables_are_in_true_coordinates(
             ufl.inv(ufl.grad(problem.coordinates)).T * ufl.grad(f),
         )
         values = sampled(domain.rule[0]) if source is sampled else domain.values(slope[1])[0]
-        assert enclosure.guaranteed and enclosure.half_width < 1e-3
+        assert not enclosure.notes and enclosure.half_width < 1e-3
         assert enclosure.lower <= -domain.total(domain.rule[1] * values) <= enclosure.upper
 
 

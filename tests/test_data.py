@@ -169,7 +169,7 @@ def test_materials_by_tag_equal_a_discontinuous_function_in_3d(ghost_mode):
 
 
 @pytest.mark.parallel
-def test_constants_stay_shared_and_functions_are_copied_by_refinement():
+def test_constants_and_functions_stay_shared_after_refinement():
     msh = box(2, 3)
     c, f = fem.Constant(msh, 1.0), interpolated(msh, ("Lagrange", 1), linear)
     coarse = hdg.Problem(msh, source=c * f)
@@ -178,7 +178,7 @@ def test_constants_stay_shared_and_functions_are_copied_by_refinement():
     c.value = 2
     f.x.array[:] *= 3
     after = [hdg.estimate(hdg.solve(each, hdg.Primal(1))).bound for each in problems]
-    assert np.divide(after, before) == pytest.approx([6, 2])
+    assert np.divide(after, before) == pytest.approx([6, 6])
 
 
 def expressions(msh):

@@ -46,5 +46,5 @@ def test_after_an_inexact_solve(dim, level, slope, scheme):
 def test_beside_the_axis_where_c_makes_up_for_the_radius():
     r, _ = ufl.SpatialCoordinate(msh := distorted_mesh(2, 4))
     robin = {lambda x: x[1] > 1 - 1e-9: (1 / r, 1.0)}
-    problem = hdg.Problem(msh, source=1.0, axisymmetric=True, robin=robin)
+    problem = hdg.Problem(msh, source=1.0, axisymmetric=True, robin=robin, dirichlet=0)
     assert_residuals_are_counted(hdg.solve(problem, hdg.Primal(1)))

@@ -26,7 +26,7 @@ def test_bound_exceeds_the_error_of_a_random_problem(seed):
     error = case.error(solution)
     for averaging in ("weighted", "plain")[: 1 + (seed % 6 == 1)]:
         estimate = hdg.estimate(solution, averaging=averaging)
-        assert estimate.guaranteed, (case.draw, estimate.notes)
+        assert not estimate.notes, (case.draw, estimate.notes)
         assert error <= estimate.bound, case.draw
         assert estimate.bound <= sum(estimate.contributions.values()) * (1 + 1e-12)
         if averaging == "weighted":
@@ -70,7 +70,7 @@ def test_bound_scales_exactly_with_the_units(scheme):
         fixed |= PLAIN | {"contrast": 1e2, "scheme": scheme, "order": 2}
         case = random_case(5, **fixed, length=length, conductivity=conductivity)
         estimate = hdg.estimate(case.solve())
-        assert estimate.guaranteed
+        assert not estimate.notes
         return np.array([estimate.bound, estimate.hdg_bound * scheme.startswith("primal")])
 
     expected = scaled(1, 1)

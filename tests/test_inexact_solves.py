@@ -29,7 +29,7 @@ def test_bound_holds_at_any_tolerance(scheme, boundary):
         case.petsc_options = {"ksp_rtol": tolerance, "pc_type": "jacobi"}
         solution = case.solve()
         estimate = hdg.estimate(solution)
-        assert estimate.guaranteed and case.error(solution) <= estimate.bound
+        assert not estimate.notes and case.error(solution) <= estimate.bound
         algebraic.append(estimate.contributions["algebraic"] / estimate.bound)
     assert algebraic[0] > 0.01 and algebraic[-1] < 1e-3
 

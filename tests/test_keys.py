@@ -32,13 +32,13 @@ KEYS = {
     "tags": (1, 2, 1, 2, (3, 4)),
     "names": ("wool", "steel", "left", "right", ("bottom", "top")),
     "markers": (
-        lambda x: x[0] < 0.5,
-        lambda x: x[0] > 0.5,
+        lambda x: x[0] < 0.6,
+        lambda x: x[0] > 0.4,
         at(0, 0),
         at(0, 1),
         (at(1, 0), at(1, 1)),
     ),
-    "mixed": ("wool", lambda x: x[0] >= 0.5, (1, "left"), at(0, 1), ((3,), at(1, 1))),
+    "mixed": ("wool", lambda x: x[0] > 0.4, (1, "left"), at(0, 1), ((3,), at(1, 1))),
 }
 
 
@@ -60,6 +60,7 @@ def run(kind, steps, folder=None, **options):
 
 @pytest.mark.parametrize("kind", list(KEYS)[1:])
 def test_all_kinds_give_the_same_run_and_resume_it(kind, ghost_mode, shared_path):
+    """The markers of the cells overlap by their margins, so they can only mean the mesh line."""
     run(kind, 2, shared_path, ghost_mode=ghost_mode)
     found = run(kind, 4, shared_path, ghost_mode=ghost_mode)
     assert found == pytest.approx(run("tags", 4, ghost_mode=ghost_mode), rel=1e-9)
@@ -96,8 +97,8 @@ def test_shapes_go_by_markers_too():
     problem = hdg.Problem(
         layers("disc", [1, 1.5, 2], 0.6)["mesh"],
         coefficient={
-            lambda x: np.hypot(x[0], x[1]) < 1.5: 3,
-            lambda x: np.hypot(x[0], x[1]) > 1.5 - 1e-9: 1,
+            lambda x: np.hypot(x[0], x[1]) < 1.501: 3,
+            lambda x: np.hypot(x[0], x[1]) > 1.499: 1,
         },
         dirichlet={circle(1): 0, circle(2): 1},
         shapes={circle(r): hdg.Circle() for r in (1, 1.5, 2)},

@@ -73,6 +73,8 @@ CUTTING = {
     "beside whole cells": (lambda x: (x[0] < 0.5) | disc(0.69, 0.3, 0.01)(x), 0.5 + np.pi * 1e-4),
     "from a mesh line": (lambda x: (x[0] > 0.75) | (np.abs(x[0] - 0.275) < 0.025), 0.3),
     "through a vertex": (lambda x: (x[0] > 0.75) | disc(0.3, 0.25, 0.05)(x), 0.25 + np.pi / 400),
+    "four vertices on a circle": (disc(1, 0, 0.25), np.pi / 64),
+    "waves from a mesh line": (lambda x: x[1] < 0.5 + 0.1 * np.sin(4 * np.pi * x[0]) ** 2, 0.55),
     "thin layer": (lambda x: x[0] < 1e-7, 1e-7),
     "two in a tuple": ((lambda x: x[0] < 0.3, lambda x: x[1] < 0.3), 0.51),
 }
@@ -103,16 +105,24 @@ SIDES = {
     "inside one facet": (lambda x: LEFT(x) & (np.abs(x[1] - 0.4) < 1e-6), 2e-6),
     "gap": (lambda x: LEFT(x) & (np.abs(x[1] - 0.375) > 0.05), 0.9),
     "disc": (disc(0, 0.4, 0.05), 0.1),
+    "angle": (lambda x: np.isclose(np.arctan2(x[1], x[0]), np.pi / 2), 1),
+    "angle with a margin": (lambda x: np.arctan2(x[1], x[0]) > np.pi / 2 - 1e-9, 1),
+    "slope": (lambda x: np.isclose(x[1] / x[0], 1) & (x[0] <= 0.5), 0.5**0.5),
+    "disc around a facet": (disc(0, 0.375, 0.135), 0.27),
+    "disc before a facet": (disc(-0.4, 0.375, 0.41), 0.18),
+    "named strip": (lambda x: (TOP(x) | LEFT(x)) & (x[0] < 0.08), 1.08),
+    "atol": (lambda x: np.isclose(x[1], 1, atol=1e-12), 1),
     "sheet": (lambda x: np.abs(x[0] - 0.5) < 0.01, 1),
     "side and sheet": (lambda x: (x[0] < 1e-9) | at(0, 0.5)(x) & (x[1] < 0.6), 1.6),
     "part of a sheet": (lambda x: at(0, 0.5)(x) & (x[1] < 0.6), 0.6),
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*encountered in divide")
 @pytest.mark.parametrize("name", SIDES)
 def test_marker_of_facets(name):
     marker, length = SIDES[name]
-    check(measure(square(4), "neumann", marker), length, 1e-4 if name == "disc" else 1e-9)
+    check(measure(square(4), "neumann", marker), length, 1e-4 if "disc" in name else 1e-9)
 
 
 @pytest.mark.parametrize("name", ["slab", "strict end", "half", "sheet"])
@@ -132,6 +142,16 @@ def test_isclose_means_equal_at_any_scale(size, origin):
     msh = mesh.create_rectangle(COMM, [(origin, 0), (origin + size, size)], (20, 4))
     problem = hdg.Problem(msh, dirichlet={at(0, origin): 0, at(0, origin + size): 1})
     check(answer(problem, hdg.Energy()), 1, 1e-6)
+
+
+def test_equality_takes_no_facet_that_only_ends_on_its_lines():
+    msh = mesh.create_rectangle(COMM, [(0, 0), (1, 0.01)], (4, 1))
+    check(measure(msh, "neumann", lambda x: np.isclose(np.abs(x[1] - 0.005), 0.005)), 2, 1e-6)
+
+
+def test_slab_around_the_axis_is_a_region():
+    found = measure(square(4), "neumann", lambda x: x[0] < 0.05, axisymmetric=True)
+    check(found, 2 * np.pi * 0.05**2, 1e-6)
 
 
 def polygon(msh, size):
@@ -251,6 +271,10 @@ def part_of_left(x):
         ("marks no facet", {"dirichlet": {lambda x: np.abs(x[0] - 0.3) < 1e-9: 1}}),
         ("marks no facet", {"dirichlet": {disc(0.5, 0.5, 0.3): 1}}),
         ("marks no facet", {"dirichlet": {lambda x: LEFT(x) & TOP(x): 1}}),
+        ("holds on a side, and on a strip", {"neumann": {lambda x: x[0] < 0.05: 1}}),
+        ("line passes through", {"dirichlet": {lambda x: at(0, 0.4)(x) | at(0, 0.5)(x): 1}}),
+        ("line passes through", {"dirichlet": {lambda x: LEFT(x) | at(0, 0.4)(x): 1}}),
+        ("both name a cell", {"source": {lambda x: x[0] > 0.1: 1, disc(0.69, 0.3, 0.04): 2}}),
         ("leave no cell", {"source": {lambda x: x[0] > 1e-7: 0, hdg.REST: 1e7}}),
         ("marks no cell", {"source": {lambda x: x[0] > 1: 1}}),
     ],

@@ -174,7 +174,9 @@ def test_neumann_boundary_may_lie_on_one_rank(ghost_mode):
     for msh in (box(2, 6, MPI.COMM_SELF), box(2, 6, ghost_mode=ghost_mode)):
         tags = tag_facets(msh, lambda x: (x[0] < 1e-9) & (x[1] < 0.1))
         assert msh.comm.allreduce(len(tags.indices)) == 1
-        problem = hdg.Problem(msh, neumann={1: lambda x: np.exp(x[1])}, facet_tags=tags)
+        problem = hdg.Problem(
+            msh, neumann={1: lambda x: np.exp(x[1])}, dirichlet=0, facet_tags=tags
+        )
         bounds.append(hdg.adapt(problem, hdg.Primal(1), max_steps=2).estimate.bound)
     assert bounds[1] == pytest.approx(bounds[0], rel=1e-9)
     assert bounds[0] > 0.01

@@ -37,7 +37,7 @@ def stated(msh, a=1.0, u=quadratic, c=3.0, revolved=False, **more):
 def check(problem, points, u, width, scheme=hdg.Primal(2), proven=True, **options):  # noqa: B008
     goals = {str(x): hdg.PointValue(x) for x in points}
     for name, found in hdg.enclose(hdg.solve(problem, scheme), goals, **options).items():
-        assert found.guaranteed and found.proven == proven, found
+        assert found.status == ("proven" if proven else "estimated"), found
         assert u(np.array(goals[name].x)) in found and found.half_width < width, (name, found)
 
 
@@ -157,7 +157,7 @@ def test_far_origin_and_small_units():
     check(stated(msh, 1e-9, u, 1e-10), [(4e5 + 13, 6e6 + 22), (4e5 + 50, 6e6 + 31)], u, 1e-4)
 
 
-def test_data_that_are_sampled_give_a_guarantee_but_no_proof():
+def test_data_that_are_sampled_give_an_estimate():
     x = ufl.SpatialCoordinate(msh := box(2, 2))
     problem = stated(msh, 1 + x[0], coefficient=untraceable(lambda x: 1 + x[0]))
     check(problem, [(0.4, 0.7)], quadratic, 1e-5, proven=False)
@@ -212,7 +212,7 @@ def test_point_where_two_bodies_touch_is_refused():
 def test_point_beside_a_crack_is_refused_or_right(height):
     points = [[-1, 0], [0, 0], [1, 0], [1, 0], [0, 1], [0, -1]]
     msh = create_mesh(points, [[0, 1, 4], [1, 2, 4], [0, 1, 5], [1, 3, 5]])
-    problem = hdg.Problem(msh, dirichlet={lambda x: x[1] - x[0] > 0.5: 1.0})
+    problem = hdg.Problem(msh, dirichlet={lambda x: x[1] - x[0] > 0.99: 1.0})
     if abs(height) < 1e-11:
         with raises_everywhere(ValueError, "parts of the mesh touch"):
             check(problem, [(0.6, height)], lambda x: 1, 1e-6)

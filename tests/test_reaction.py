@@ -141,7 +141,7 @@ def test_bounds_hold_on_a_random_problem(seed):
     case = reaction_case(seed, **({"body": "plane"} if seed % 4 == 3 else {"dim": 2}), order=2)
     solution = case.solve()
     estimate = hdg.estimate(solution, sharp=True)
-    assert estimate.guaranteed, case.draw
+    assert not estimate.notes, case.draw
     assert estimate.lower_bound <= case.error(solution) <= estimate.bound, case.draw
     for goal, value, accuracy in case.outputs(solution):
         found = hdg.enclose(solution, goal, sharp=seed % 5 == 0)

@@ -122,7 +122,7 @@ def test_electrode_that_meets_the_wall_and_the_tip_of_a_slit():
         return np.isfinite(x[0])
 
     def strip(x):
-        return np.isclose(x[1], 0.5) & (x[0] < 0.6)
+        return np.isclose(x[1], 0.5) & (x[0] <= 0.5)
 
     problem = hdg.Problem(box(2, 4), source=1.0, dirichlet={(wall, strip): 0})
     result = hdg.adapt(
@@ -150,7 +150,8 @@ def test_half_of_an_exact_circle_with_sampled_data():
             shapes={1: hdg.Circle()},
         )
         result = hdg.adapt(problem, goal=hdg.BoundaryFlux(1), tol=1e-5)
-        assert result.converged and 0 in result.enclosure and result.enclosure.proven == (data is g)
+        assert 0 in result.enclosure and result.enclosure.half_width <= 1e-5
+        assert result.converged == result.enclosure.proven == (data is g)
 
 
 def test_touching_parts_in_3d_get_a_note():

@@ -15,7 +15,7 @@ from dolfinx_hdg_apost.estimators import Certifier
 
 def ratios(solution, error):
     default, sharp = hdg.estimate(solution), hdg.estimate(solution, sharp=True)
-    assert sharp.guaranteed and default.lower_bound is None and sharp.bound <= default.bound
+    assert not sharp.notes and default.lower_bound is None and sharp.bound <= default.bound
     return sharp.lower_bound / error, sharp.bound / error
 
 

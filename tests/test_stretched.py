@@ -77,7 +77,7 @@ def test_sharp_bounds_pin_the_error_on_a_thin_plate(dim, faces, scheme):
     if faces == "held":
         u *= ufl.sin(np.pi * across / THIN)
     else:
-        data = {"neumann": {planes(0, THIN, dim=dim): 0.0}}
+        data = {"neumann": {planes(0, THIN, dim=dim): 0.0}, "dirichlet": 0}
     problem = hdg.Problem(msh, source=-ufl.div(ufl.grad(u)), **data)
     lower, upper = pinned(problem, SCHEMES[scheme](1), u, np.eye(dim))
     assert 0.75 <= lower <= 1 <= upper <= 1.25
@@ -136,7 +136,7 @@ def test_the_slab_has_the_constant_of_the_lowest_eigenfunction(free, width, angl
     points, cells = distorted_box(2, 4)
     msh = create_mesh(points * [1, 0.01] @ turned(2, angle).T, cells)
     faces = tuple(lambda x, c=c: np.abs(turned(2, angle)[:, 1] @ x[:2] - c) < 1e-12 for c in free)
-    problem = hdg.Problem(msh, coefficient=4.0, neumann={faces: 0.0} if free else None)
+    problem = hdg.Problem(msh, coefficient=4.0, neumann={faces: 0.0} if free else None, dirichlet=0)
     data = discretize(problem, hdg.Primal(1))
     least = 1 / (2 * np.pi * np.hypot(1, 0 if width == 1 else 1 / width))
     assert least * (1 - 1e-12) <= _slab._constant(data, np.ones(data.cells.count)) < 1.001 * least
@@ -144,7 +144,7 @@ def test_the_slab_has_the_constant_of_the_lowest_eigenfunction(free, width, angl
 
 def test_the_slab_has_no_constant_where_every_line_is_free_at_both_ends():
     sides = planes(0, 1, axis=0) + planes(0, THIN)
-    problem = hdg.Problem(slab(2, 4, THIN, 1), robin={sides: (1.0, 0.0)})
+    problem = hdg.Problem(slab(2, 4, THIN, 1), robin={sides: (1.0, 0.0)}, dirichlet=0)
     data = discretize(problem, hdg.Primal(1))
     assert _slab._constant(data, np.ones(data.cells.count)) == np.inf
 
@@ -156,7 +156,9 @@ def test_a_source_that_no_flux_sees_is_bounded_across_the_plate(free):
     element = basix.ufl.element("DG", "triangle", 4, basix.LagrangeVariant.legendre)
     f = fem.Function(fem.functionspace(msh, element))
     f.x.array[f.function_space.dofmap.list[:, 10:]] = 1
-    problem = hdg.Problem(msh, source=f, neumann={planes(*free): 0.0} if free else None)
+    problem = hdg.Problem(
+        msh, source=f, neumann={planes(*free): 0.0} if free else None, dirichlet=0
+    )
     estimate = hdg.estimate(hdg.solve(problem, hdg.Primal(1)), sharp=True)
 
     # The energy of a Galerkin solution is below the true one.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ._cancellation import CANCELLING, sizes
 from ._graph import Node, number
 from ._map import Map, Scaling
 from ._part import ChangedPart, Part, PulledPart
-from ._piecewise import Piecewise
+from ._piecewise import Piecewise, with_members
 from ._snapshot import Fingerprint, frozen
 from ._terminals import Inputs
 
@@ -94,10 +95,7 @@ class Field:
         """
         given, inputs, fingerprints = self.given or self.parts, self._read(cells), []
 
-        def freeze(part: Any, index: int) -> Any:
-            if isinstance(part, Piecewise):
-                cases = [(c and freeze(c, index), f and freeze(f, index)) for c, f in part.cases]
-                return Piecewise(cases, inputs)
+        def freeze(index: int, part: Part) -> Part:
             if part.formula is not None and (part.formula.degree == 0 or not traced):
                 return part.with_formula(part.formula.substituted(inputs.read))
             if not traced:
@@ -108,7 +106,7 @@ class Field:
                 fingerprints.append(Fingerprint(part, on))
             return result
 
-        parts = [freeze(part, index) for index, part in enumerate(given)]
+        parts = [with_members(part, partial(freeze, i), inputs) for i, part in enumerate(given)]
         plain = Field(self.name, parts, self.origin, "value", given, parts, inputs, fingerprints)
         if self.check:
             self.check(plain := replace(plain, check=self.check))

@@ -7,5 +7,5 @@ from .projection import Projection, project
 
 
 def means(field: Field, on: Simplices) -> Projection:
-    """Return the mean of a frozen scalar field on each simplex, to some five digits. Collective."""
-    return project(on, field, field.evaluate, Need(0, 1, accuracy=0.03))
+    """Return the mean of a frozen scalar field on each simplex, to some four digits. Collective."""
+    return project(on, field, field.evaluate, Need(0, 1, accuracy=0.2))

@@ -1,6 +1,6 @@
 """A datum that conditions choose from several others, point by point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class Piecewise(Part):
         shapes = {part.shape for part in data} - {()}
         if len(shapes) > 1:
             raise ValueError(f"{self.name} share a cell. Give matrices of one size.")
-        self.value, self.shape = self.call, max(shapes, default=())
+        self.value, self.shape = cases, max(shapes, default=())
         self.terminals = [item for part in members for item in part.terminals]
         self.obstacle = next((part.obstacle for part in members if part.obstacle), "")
         self.degree, self.rounding, self.formula, self.unread = np.inf, 0.0, None, None
@@ -53,3 +53,11 @@ class Piecewise(Part):
 
     def call(self, points: Points) -> Array:
         return with_samples(self._read, points, np.empty(0)).reshape(*points.shape, *self.shape)
+
+
+def with_members(part: Part, freeze: Callable[[Part], Part], inputs: Inputs) -> Part:
+    """Return a frozen part, from a way to freeze those that are not made of others."""
+    if not isinstance(part, Piecewise):
+        return freeze(part)
+    cases: list = [[item and with_members(item, freeze, inputs) for item in c] for c in part.cases]
+    return Piecewise(cases, inputs)

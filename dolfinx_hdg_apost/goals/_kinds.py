@@ -46,7 +46,7 @@ def _flux_facets(statement: Statement, goal: BoundaryFlux) -> tuple[Array, Field
     free = (indicator.choice >= 0) & ~cells.boundary & ~is_held & (fields.sheet.choice < 0)
     if place := cells.locate(free):
         raise ValueError(
-            f"goal names {tags.describe(free)}, which marks interior facets with no condition, as "
+            f"goal names {tags.describe(free)}, and so interior facets with no condition, as "
             f"near {place}. Name boundary facets, or those that dirichlet or neumann names."
         )
     is_cut = indicator.choice > 0

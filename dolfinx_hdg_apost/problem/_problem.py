@@ -18,7 +18,7 @@ from ..shapes import Shape, check_orientation, warn_of_facets
 from ._fields import UNSET, Arguments
 from ._mesh import UNTAGGED, Key, Refinement, Shaping, Tags, Transfer, shaped, tags_on
 from ._reading import Reading, with_conditions
-from ._statement import Statement, pinned, with_keys_read
+from ._statement import Statement, pinned, pinned_anew, with_keys_read
 
 _BESIDE_FORMS = "dirichlet", "shapes", "axisymmetric", "cell_tags", "facet_tags"
 
@@ -48,7 +48,7 @@ def _stated(
     data, ancestors, transfer = with_conditions(data, cells, tags[1]), tuple[int, ...](), None
     if axisymmetric:
         cells.revolve()
-    tags, shaping = pinned(tags, data | {"shapes": shapes}), Shaping()
+    tags, shaping = pinned_anew(tags, data | {"shapes": shapes}), Shaping()
     if shapes:
         first, in_cells = tags, [data[name] for name in ("source", "coefficient", "reaction")]
         tags, transfer, shaping = shaped(cells, tags, shapes, in_cells)

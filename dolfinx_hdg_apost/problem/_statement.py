@@ -15,7 +15,7 @@ from ..data import Datum, Field
 from ._contact import unglued
 from ._description import Description
 from ._fields import Arguments, Entries, Fields
-from ._mesh import PINNED, REST, Layout, Shaping, Tags, Transfer, held_facets
+from ._mesh import PINNED, REST, Layout, Shaping, Tags, Transfer, held_facets, without_margins
 from ._reading import with_conditions
 from ._robin import nonnegative_at
 
@@ -60,6 +60,16 @@ def pinned(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[Tags,
     return both[0], both[1]
 
 
+def pinned_anew(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[Tags, Tags]:
+    """Return the same for a user's arguments, whose markers may have wide margins. Collective."""
+    on_cells, on_facets = pinned(tags, arguments)
+    keys = {name: list(value) for name, value in arguments.items() if isinstance(value, Mapping)}
+    for name in _ON_CELLS:
+        on_cells = without_margins(on_cells, keys.get(name, []))
+    conditions = [key for name in ("dirichlet", "neumann", "robin") for key in keys.get(name, [])]
+    return on_cells, without_margins(on_facets, conditions)
+
+
 class Statement:
     """The content of a `Problem`. Making one is collective.
 
@@ -88,7 +98,9 @@ class Statement:
 
         A refined problem has the `description` of the old one, whose keys were checked.
         """
-        self.cell_tags, self.facet_tags = tags = pinned(tags, arguments)
+        self.cell_tags, self.facet_tags = tags = (pinned if description else pinned_anew)(
+            tags, arguments
+        )
         self.cells = cells = self.cell_tags.cells
         self.arguments: dict[str, Datum] = copied(arguments)
         self.shaping, self.shapes, read = shaping, shaping.shapes, Arguments(self.arguments, *tags)

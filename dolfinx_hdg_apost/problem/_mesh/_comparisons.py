@@ -1,6 +1,7 @@
 """The comparisons in a marker, and the cells or facets on which the mesh settles each."""
 
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,10 @@ MARGIN = 1e-4
 _PARALLEL = 1e-3
 # `isclose` holds at no vertex that is off by over this share of its cell.
 _EQUAL = 0.05
-# A slab that takes up more than this share of the mesh is meant as a region, and not as a side.
-_THIN = 0.1 + 1e-9
+# A slab of up to this share of the mesh is meant as a side, and one of over the second as a region.
+SIDE, _REGION = 0.02 + 1e-9, 0.1 + 1e-9
+# A chord that stands for a curve is within this share of its length from it, as a heptagon's is.
+_SAGITTA = 0.12
 # The first operand of these is a comparison that only chooses their branch.
 _SELECTING = absolute, angle, maximum, minimum
 
@@ -37,19 +40,22 @@ def comparisons_in(formula: Formula) -> list[Node]:
 
 
 def _difference(node: Node) -> Node | None:
-    """Return what `==`, `!=` or `isclose` with its default tolerances compares with zero."""
+    """Return what `==`, `!=` or `isclose` with a default tolerance compares with zero."""
     subject, threshold = node.operands
     if node.operation in (np.equal, np.not_equal):
         return subject - threshold
-    nodes = Formula([node]).nodes
-    numbers = {item.terminal for item in nodes if item.is_number}
-    shifts = {getattr(item.terminal, "shift", 0.0) for item in nodes}
-    if node.operation is not np.less_equal or not any(
-        1e-8 + 1e-5 * abs(value) in numbers for value in numbers | shifts
-    ):
-        return None
     size = subject.operands[0] if subject.operation is np.subtract else subject
-    return size if size.operation is absolute else None
+    if node.operation is not np.less_equal or size.operation is not absolute:
+        return None
+    nodes = Formula([subject]).nodes
+    numbers = {item.terminal for item in nodes if item.is_number}
+    numbers |= {getattr(item.terminal, "shift", 0.0) for item in nodes}
+    # NumPy's tolerance is atol + rtol |b|, with the defaults 1e-8 and 1e-5.
+    atols = [threshold.terminal - 1e-5 * abs(b) for b in numbers]
+    is_default = any(
+        abs(atol - 1e-8) < 1e-15 or 0 <= atol < threshold.terminal / 2 for atol in atols
+    )
+    return size.operands[1] if is_default or (size is not subject and 1e-5 in numbers) else None
 
 
 def spread(on: Simplices, values: Array) -> Array:
@@ -65,6 +71,27 @@ def _of_both_sides(on: Simplices, values: Array) -> Array:
     return np.maximum(values, beyond)[:, None]
 
 
+def _limits(subject: Node, on: Simplices) -> Array:
+    """Return the vertices and the centroid, with a step inward where the subject has no limit.
+
+    An angle, for one, takes any value at its centre.
+    """
+    x = Points(on, np.vstack([np.eye(on.dim + 1), reference.nodes(on.dim, 0)])).x
+    near, farther = (x + step * (x[..., -1:] - x) for step in (1e-7, 2e-7))
+    at, first, second = (value_at(subject, points) for points in (x, near, farther))
+    noise = 1e-6 * np.abs(at[:, -1:]) + 1e-3 * np.abs(first - first[:, -1:])
+    return np.where(np.abs(at - first) <= 10 * np.abs(first - second) + noise, x, near)
+
+
+class Side(NamedTuple):
+    """The facets that a comparison picks by lying along them."""
+
+    depth: float  # That of the slab around them, as a share of the mesh.
+    value: bool  # The comparison's on them.
+    flags: Array
+    nicks: Array  # The other facets that reach into the slab.
+
+
 class Comparison:
     """One comparison on some cells or facets. All methods are collective.
 
@@ -74,15 +101,16 @@ class Comparison:
         is_equality: Whether it stands for a curve or a surface, and so is settled everywhere.
     """
 
+    @np.errstate(invalid="ignore")
     def __init__(self, node: Node, on: Simplices) -> None:
         cells, difference = on.cells, _difference(node)
         self.node, self._on, self.is_equality = node, on, difference is not None
-        self._subject = difference or node.operands[0] - node.operands[1]
-        self._x = _vertices_and_centroid(on)
-        values = value_at(self._subject, self._x)
-        self._levels, self._centre, around = values[:, :-1], values[:, -1], values
+        self._subject = subject = difference or node.operands[0] - node.operands[1]
+        self._x = _limits(subject, on)
+        values = around = value_at(subject, self._x)
+        self._levels, self._centre = values[:, :-1], values[:, -1]
         if on.facet is not None:
-            around = value_at(self._subject, _vertices_and_centroid(Simplices(cells, on.cell)))
+            around = value_at(subject, _limits(subject, Simplices(cells, on.cell)))
         change = _of_both_sides(on, np.ptp(around, axis=1))
         blur = 1e-14 * _of_both_sides(on, (1 + cells.reach / cells.diameter)[on.cell])
         is_tie = np.abs(values) <= blur * change
@@ -91,44 +119,77 @@ class Comparison:
         if self.is_equality:
             is_unequal = node.operation is np.not_equal
             equal = is_tie | (holds != is_unequal) & (np.abs(values) <= _EQUAL * change)
-            # The middle of a polygon's facet is off the curve.
-            self.settled[:] = equal[:, : None if on.facet is None else -1].all(axis=1) != is_unequal
+            if on.facet is not None:
+                # The middle of a polygon's facet lies beside the curve.
+                equal[:, -1] |= np.abs(self._centre) < self._across() / 2
+            self.settled[:] = equal.all(axis=1) != is_unequal
 
     def _anywhere(self, flags: Array) -> bool:
         return parallel.anywhere(self._on.cells.comm, flags)
 
-    def _settle(self, flags: Array, values: Array | bool) -> None:
+    def settle(self, flags: Array, values: Array | bool) -> None:
+        """Give the flagged simplices a value, unless they have one. It does not communicate."""
         self.settled = np.where(flags & (self.settled < 0), values, self.settled)
 
-    def sides(self) -> list[tuple[float, bool, Array]]:
-        """Settle the facets that lie along the comparison, and return the thin slabs around them.
+    def _slopes(self, x: Array, steps: Array) -> Array:
+        """Return the subject's change along some vectors at x, to the steeper side."""
+        values = [value_at(self._subject, x + share * steps) for share in (-1e-3, 0, 1e-3)]
+        return 1e3 * np.abs(np.diff(values, axis=0)).max(axis=0)
 
-        A slab is a value that the comparison has at all vertices only of such facets. It comes as
-        its depth as a share of the mesh, that value, and the flags of those facets.
-        """
-        on, comm, levels, slabs = self._on, self._on.cells.comm, self._levels, []
+    def _across(self) -> Array:
+        """Return the subject's change over the size of each facet, along its normal."""
+        on = self._on
+        steps = (unit_normals(on) @ on.cells.frame.T).T * on.measure ** (1 / on.dim)
+        return self._slopes(self._x[..., -1:], steps[..., None])[:, 0]
+
+    @np.errstate(invalid="ignore")
+    def sides(self) -> list[Side]:
+        """Settle the facets that lie along the comparison, and return those in thin slabs."""
+        on, comm, levels, found = self._on, self._on.cells.comm, self._levels, list[Side]()
         if self.is_equality:
-            value = self.node.operation is not np.not_equal
-            flags = self.settled == value
-            return [(0.0, value, flags)] * self._anywhere(flags)
-        size = on.measure ** (1 / on.dim)
-        steps = np.multiply.outer((unit_normals(on) @ on.cells.frame.T).T * size, [-1e-3, 1e-3])
-        beside = value_at(self._subject, self._x[..., -1:] + steps)
-        across = 1e3 * np.abs(beside - self._centre[:, None]).max(axis=1)
-        is_along = np.ptp(levels, axis=1) < _PARALLEL * across
-        is_along &= np.abs(self._centre - levels[:, 0]) < across / 2
-        self._settle(is_along, self._holds.all(axis=1))
-        span = parallel.largest(comm, levels) + parallel.largest(comm, -levels)
+            flags = self.settled == (value := self.node.operation is not np.not_equal)
+            return [Side(0.0, value, flags, flags & False)] * self._anywhere(flags)
+        across, bulge = self._across(), np.abs(self._centre - levels[:, 0])
+        is_along = (np.ptp(levels, axis=1) < _PARALLEL * across) & (bulge < across / 2)
+        # A facet of a flat face is no chord, even if its vertices lie on a circle.
+        is_along &= (bulge < _PARALLEL * across) | ~coplanar(on, ~is_along).any(axis=1)
+        self.settle(is_along, self._holds.all(axis=1))
+        span = sum(parallel.largest(comm, np.nan_to_num(sign * levels)) for sign in (1, -1))
         for value in (True, False):
             flags = (self._holds == value).all(axis=1)
-            if self._anywhere(flags) and not self._anywhere(flags & ~is_along):
+            if self._anywhere(flags & ~on.cells.axis[on.index]) and not self._anywhere(
+                flags & ~is_along
+            ):
                 depth = parallel.largest(comm, np.abs(levels[flags])) / (span or 1)
-                slabs += [(depth, value, flags)] * (depth <= _THIN)
-        return slabs
+                nicks = (
+                    (self._holds == value).any(axis=1) & ~flags & ~coplanar(on, flags).any(axis=1)
+                )
+                found += [Side(depth, value, flags, nicks)] * (depth <= _REGION)
+        return found
 
-    def drop_nicks(self, value: bool) -> None:
-        """Let a slab of this value hold on its own facets alone."""
-        self._settle((self._holds == value).any(axis=1), not value)
+    def crossings(self) -> tuple[Simplices, Array]:
+        """Return the cells through whose edges a line of the marker passes, and those points.
+
+        It does not communicate. The line is that of an equality, or the middle of a thin band.
+        """
+        cells, signed = self._on.cells, self._subject
+        if not self.is_equality and self.node.operands[0].operation is absolute:
+            signed = self.node.operands[0].operands[1]
+        x, ends = _limits(signed, Simplices.of_cells(cells)), reference.entities(cells.dim, 1)
+        levels = value_at(signed, x)
+        margin = 1e-2 * np.ptp(levels, axis=1, keepdims=True)
+        signs = (levels > margin) * 1 - (levels < -margin)
+        cell, edge = np.nonzero(signs[:, ends].prod(axis=2) < 0)
+        (low, high), sign = (
+            (x[:, cell, ends[edge, i], None] for i in (0, 1)),
+            signs[cell, ends[edge, 0]],
+        )
+        for _ in range(50):
+            values = sign[:, None] * value_at(signed, middle := (low + high) / 2)
+            low, high = np.where(values > 0, middle, low), np.where(values > 0, high, middle)
+        # An angle changes its sign at its branch cut too.
+        is_zero = (np.abs(values) < margin[cell])[:, 0]
+        return Simplices(cells, cell[is_zero]), low[:, is_zero]
 
     def follow(self, mixed: Array) -> None:
         """Settle the simplices at the comparison's border, unless it cuts one of the `mixed`."""
@@ -143,13 +204,18 @@ class Comparison:
             is_near = on_border.any(axis=1) & (on.cells.kinds[on.cell] == 0)
         else:
             is_near = self._at_polygon(on_border, is_above, margin)
-        self._settle(is_near & ~is_cut, np.take(COMPARISONS[self.node.operation], 2 * is_above))
+        self.settle(is_near & ~is_cut, np.take(COMPARISONS[self.node.operation], 2 * is_above))
 
     def _at_polygon(self, on_border: Array, is_above: Array, margin: Array) -> Array:
         """Flag the simplices that touch a polygon of the mesh which stands for a curved border."""
         on, cells, ends = self._on, self._on.cells, reference.entities(self._on.dim, 1)
-        middles = value_at(self._subject, self._x[..., ends].mean(axis=3))
-        is_chord = np.abs(middles - self._levels[:, ends].mean(axis=2)) > 1e-5 * margin
+        x, length = (
+            self._x[..., ends].mean(axis=3),
+            np.linalg.norm(np.diff(self._x[..., ends])[..., 0], axis=0),
+        )
+        bulge = np.abs(value_at(self._subject, x) - self._levels[:, ends].mean(axis=2))
+        slopes = [self._slopes(x, np.multiply.outer(axis, length)) for axis in cells.frame.T]
+        is_chord = (1e-5 * margin < bulge) & (bulge < _SAGITTA * np.linalg.norm(slopes, axis=0))
         numbers, edge_map = _edges(on), cells.entities(1)[1]
 
         def shared(edges: Array, flags: Array | bool) -> Array:
@@ -176,6 +242,20 @@ def unit_normals(on: Simplices) -> Array:
     return inward / np.linalg.norm(inward, axis=1, keepdims=True)
 
 
+def coplanar(on: Simplices, flags: Array) -> Array:
+    """Flag each facet's vertices at which there are flagged ones, all in its plane. Collective."""
+
+    def summed(values: Array) -> Array:
+        return on.onto_vertices((values * flags)[:, None])[on.cell[:, None], on.corners]
+
+    pairs = product(unit_normals(on).T, repeat=2)
+    squared_cosines, counts = (
+        sum((a * b)[:, None] * summed(a * b) for a, b in pairs),
+        summed(np.ones(len(on))),
+    )
+    return (counts > 0) & (squared_cosines > (1 - 1e-9) * counts)
+
+
 def _edges(on: Simplices) -> Array:
     """Return the numbers of the edges of some cells or facets. Collective."""
     numbers, d = on.cells.entities(1)[0][on.cell], on.cells.dim
@@ -185,10 +265,6 @@ def _edges(on: Simplices) -> Array:
     local[*reference.entities(d, 1).T] = np.arange(numbers.shape[1])
     ends = on.corners[:, reference.entities(on.dim, 1)]
     return np.take_along_axis(numbers, local[ends[..., 0], ends[..., 1]], axis=1)
-
-
-def _vertices_and_centroid(on: Simplices) -> Array:
-    return Points(on, np.vstack([np.eye(on.dim + 1), reference.nodes(on.dim, 0)])).x
 
 
 def value_at(node: Node, x: Array, tables: Any = None) -> Array:

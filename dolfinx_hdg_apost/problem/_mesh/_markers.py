@@ -16,6 +16,7 @@ from ...data import (
     Part,
     Pieces,
     Table,
+    absolute,
     apply,
     means,
     number,
@@ -25,17 +26,20 @@ from ...data import (
 )
 from ._comparisons import (
     MARGIN,
+    SIDE,
     Comparison,
     comparisons_in,
+    coplanar,
     flagged_vertices,
     spread,
-    unit_normals,
     value_at,
 )
 from ._keys import Marker, label
 
 # The search for a marker's values in a simplex ends after so many rounds, or at so many pieces.
 _MOST_ROUNDS, _FEW_PIECES, _MOST_PIECES = 24, 16, 256
+# A marker without a trace is asked at about so many points, besides some in each cell.
+_SAMPLES = 20_000
 
 
 class Mark(NamedTuple):
@@ -107,16 +111,41 @@ class _Reading:
         self._name, self._formula, self._on = part.name, part.formula, on
         self._comparisons = [Comparison(node, on) for node in comparisons_in(self._formula)]
         self.sides: dict[Node, Node] = {}
-        slabs = [
-            (*slab, item)
-            for item in self._comparisons
-            if on.dim < on.cells.dim
-            for slab in item.sides()
-        ]
-        for _, value, flags, item in sorted(slabs, key=lambda slab: slab[0]):
-            if item.is_equality or self._depends_on(item.node, flags):
-                item.drop_nicks(value)
-                self.sides[item.node] = number(not value)
+        if on.facet is not None:
+            self._pick_sides()
+
+    def _pick_sides(self) -> None:
+        """Let each slab that picks facets hold on no others, unless the marker names those too."""
+        sides = [(side, item) for item in self._comparisons for side in item.sides()]
+        named = np.zeros(len(self._on), bool)
+        for side, item in sorted(sides, key=lambda pair: pair[0].depth):
+            if not (item.is_equality or self._depends_on(item.node, side.flags)):
+                continue
+            nicks, named = side.nicks & ~named, named | side.flags
+            if side.depth > SIDE and self._depends_on(item.node, nicks):
+                raise ValueError(
+                    f"{self._name} holds on a side, and on a strip of the facets beside it, as "
+                    f"near {self._on.cells.locate(spread(self._on, nicks))}. Name the side alone "
+                    "by np.isclose, or else each face in that way, with the end of the strip."
+                )
+            item.settle(nicks, not side.value)
+            self.sides[item.node] = number(not side.value)
+
+    def check_lines(self) -> None:
+        """Refuse a line of a marker of interior facets that leaves them, and crosses cells."""
+        cells = self._on.cells
+        for item in self._comparisons:
+            if item.is_equality or (
+                item.node in self.sides and item.node.operands[0].operation is absolute
+            ):
+                on, x = item.crossings()
+                both = (self._formula.substituted({item.node: number(v)}.get) for v in (0, 1))
+                without, within = (value_at(formula.outputs[0], x)[:, 0] for formula in both)
+                if place := cells.locate(on.onto_cells(1.0 * (without != within)) > 0):
+                    raise ValueError(
+                        f"{self._name} marks no facet near {place}, where its line passes through "
+                        "the cells. Let the mesh follow the line, or end the marker before that."
+                    )
 
     def _node(self, forced: dict[Node, Node] | None = None) -> Node:
         """Return the marker with the comparisons that are settled, or else `forced`."""
@@ -172,6 +201,9 @@ def _sampled(part: Part, on: Simplices) -> Mark:
     """Return what a marker without a trace names, by its values at and between the vertices."""
     cells, count = on.cells, on.dim + 1
     inner = 0.7 * reference.nodes(on.dim, 4) + 0.3 / count
+    if on.facet is None:
+        share = _SAMPLES // cells.index_map.size_global
+        inner = np.vstack([inner, np.random.default_rng(0).dirichlet(np.ones(count), share)])
     local = np.vstack([np.eye(count), np.eye(count) * (1 - count * MARGIN) + MARGIN, inner])
     with collective(cells.comm):
         values = part.call(Points(on, local)) > 0 if len(on) else np.zeros((0, len(local)), bool)
@@ -184,12 +216,7 @@ def _sampled(part: Part, on: Simplices) -> Mark:
         cuts = is_in & is_out | is_mixed & ~(holds & fails).any(axis=1)
         inside = is_in | ~is_out & (between.mean(axis=1) > 0.5)
     else:
-        normal = unit_normals(on)
-        pairs = (
-            on.onto_vertices(np.outer(a * b, np.ones(count))) for a in normal.T for b in normal.T
-        )
-        is_flat = np.sqrt(sum(sums**2 for sums in pairs)) > (1 - 1e-9) * on.onto_vertices(1.0)
-        is_flat = is_flat[on.cell[:, None], on.corners]
+        is_flat = coplanar(on, np.ones(len(on), bool))
         # Beside an edge of the body, a marker may nick a facet or leave the chord of a curve.
         inside |= at.all(axis=1)
         odd = (is_flat & (near != inside[:, None])).any(axis=1)
@@ -200,11 +227,14 @@ def _sampled(part: Part, on: Simplices) -> Mark:
     return Mark(spread(on, np.where(is_mixed, 2, near.all(axis=1) | inside & ~is_mixed)), [part])
 
 
-def _read(part: Part, on: Simplices) -> tuple[Mark, dict[Node, Node]]:
+def _read(part: Part, on: Simplices, *, is_inner: bool = False) -> tuple[Mark, dict[Node, Node]]:
     """Return what a marker names among some simplices, and its `sides`."""
     if part.formula is None:
         return _sampled(part, on), {}
-    return (reading := _Reading(part, on)).mark(), reading.sides
+    reading = _Reading(part, on)
+    if is_inner:
+        reading.check_lines()
+    return reading.mark(), reading.sides
 
 
 def _with_sheets(part: Part, outer: Mark, sides: dict[Node, Node], cells: Cells) -> Mark:
@@ -213,7 +243,7 @@ def _with_sheets(part: Part, outer: Mark, sides: dict[Node, Node], cells: Cells)
     if (rest := part.formula.substituted(sides.get)).degree == 0:
         return outer
     others = Part.of_graph(part.name, rest.outputs[0], cells)
-    inner, sheets = _read(others, Simplices.of_facets(cells, ~cells.boundary))
+    inner, sheets = _read(others, Simplices.of_facets(cells, ~cells.boundary), is_inner=True)
     if not sheets:
         return outer
     codes = outer.codes + inner.codes + len(outer.conditions) * (inner.codes > 1)
@@ -232,7 +262,7 @@ def mark_of(marker: Marker, kind: str, cells: Cells) -> Mark:
         return _with_sheets(marker.part, outer, sides, cells)
     if parallel.anywhere(cells.comm, outer.codes == 1):
         return outer
-    inner, sheets = _read(marker.part, Simplices.of_facets(cells, ~cells.boundary))
+    inner, sheets = _read(marker.part, Simplices.of_facets(cells, ~cells.boundary), is_inner=True)
     is_sheet = bool(sheets) or (marker.part.formula is None and not inner.conditions)
     if is_sheet and parallel.anywhere(cells.comm, inner.codes):
         return inner

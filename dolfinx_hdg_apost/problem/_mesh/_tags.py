@@ -130,13 +130,17 @@ class Tags:
         is_new = callable(key) and not isinstance(key, Marker)
         return marker_of(name, key, self.kind, self.cells) if is_new else key
 
-    def _inherited(self, marker: Marker) -> Mark:
+    def _inherited(self, marker: Marker) -> Mark | None:
         """Return what a marker names on the first mesh, unless this one can follow it better.
 
         Refinement puts vertices on the chords of a polygon, where a curve's marker does not hold.
         """
-        assert self.first is not None
-        comm, (codes, conditions) = self.cells.comm, mark_of(marker, self.kind, self.first)
+        if self.first is None:
+            return None
+        try:
+            comm, (codes, conditions) = self.cells.comm, mark_of(marker, self.kind, self.first)
+        except ValueError:
+            return None
         is_old, fetcher = self.origin >= 0, Fetcher(comm, codes.size, self.origin.clip(0).ravel())
         codes = fetcher.deliver(codes.ravel()[fetcher.rows]).reshape(is_old.shape) * is_old
         is_inner = self.kind == "facet" and parallel.anywhere(comm, codes * ~self.cells.boundary)
@@ -155,7 +159,7 @@ class Tags:
             return known
         if isinstance(item, Region):
             return Mark(item.flags)
-        found = self._inherited(item) if self.first else mark_of(item, self.kind, self.cells)
+        found = self._inherited(item) or mark_of(item, self.kind, self.cells)
         if not parallel.anywhere(self.cells.comm, found.codes):
             hint = "holds in no cell" if self.kind == "cell" else "holds along no facet of the mesh"
             raise ValueError(
