@@ -125,6 +125,8 @@ TRACED |= {
     "subclass": Pulse(0.5),
     "object made on the spot": lambda x: Pulse(2.0)(x),
     "sum of truths": lambda x: np.sum([x[0] < 0.6, x[0] > 0.3], axis=0, dtype=bool),
+    "columns": lambda x: np.isclose(np.c_[x[0], x[1]], [0.5, 0.5], atol=0.2).all(axis=1),
+    "signed zeros": lambda x: np.arctan2(-0.0 * x[0] + 0, -1) + np.arctan2(-x[0].astype(int), -1),
     "marker": lambda x: np.logical_and(np.full(x.shape[1], True), np.ones(len(x.T), dtype=bool)),
     "imported names": with_imported_names,
     "object": Laser(),

@@ -89,6 +89,7 @@ def without_overflow(array: "Traced") -> "Traced":
             min(limits.max, _WHOLE),
             f"may overflow {array.dtype}, or make NaN an integer",
         )
+        return each(np.add, array.dtype, array, traced(0))  # An integer is never −0.
     return array
 
 

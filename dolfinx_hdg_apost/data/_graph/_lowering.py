@@ -4,7 +4,8 @@ Rewriting changes the round-off. That matters where a value is constant on a who
 compared, as floor(log10(x)) is on the side x = 1000. There NumPy's own function stays in the graph.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -25,11 +26,11 @@ _EXACT |= {np.ceil, np.trunc, np.floor_divide, np.logical_and, np.logical_or, np
 _EXACT |= {np.logical_xor}
 
 
-def _deciding(formula: Formula) -> set[Node]:
-    """Return the nodes on whose last digits a jump may depend."""
+def _feeding(formula: Formula, is_reader: Callable[[Any], bool]) -> set[Node]:
+    """Return the nodes on which some operations depend."""
     found = set[Node]()
     for node in reversed(formula.nodes):
-        if node in found or node.operation in _JUMPING or isinstance(node.operation, Spline):
+        if node in found or is_reader(node.operation):
             found.update(node.operands)
     return found
 
@@ -57,7 +58,8 @@ def _is_exact(node: Node, result: Node, operands: tuple[Node, ...]) -> bool:
 def lowered(outputs: Iterable[Node]) -> Formula:
     """Return the formula for some `literal` nodes."""
     formula = Formula(outputs)
-    deciding, axes = _deciding(formula), _axes(formula)
+    deciding = _feeding(formula, lambda f: f in _JUMPING or isinstance(f, Spline))
+    signed, axes = _feeding(formula, lambda f: f is np.arctan2), _axes(formula)
 
     def visit(node: Node, *operands: Node) -> Node:
         if node.operation is None:
@@ -65,7 +67,11 @@ def lowered(outputs: Iterable[Node]) -> Formula:
         result = apply(node.operation, *operands)
         # The plane of a mesh in 2D has a constant z, so only x and y together are sure to vary.
         may_tie = (node in deciding or node.operation is np.rint) and not axes[node] >= {0, 1}
-        if not may_tie or _is_exact(node, result, operands):
+        # Adding 0 changes the sign of a zero, and with it an angle.
+        is_dropped = node in signed and node.operation is np.add and result in operands
+        if not may_tie or (
+            _is_exact(node, result, operands) and not (is_dropped and result.operands)
+        ):
             return result
         return apply(Verbatim(node.operation), result, *operands)
 

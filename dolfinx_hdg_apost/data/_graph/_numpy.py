@@ -171,6 +171,7 @@ def _polyval(p: Any, x: Any) -> Any:
 def _isclose(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
     if not holds_traced(b) and not np.isfinite(b).all():
         refuse("calls isclose with a value that is not finite")
+    a, b = (traced(v) if isinstance(v, list | tuple) else v for v in (a, b))
     b = b if common_type(b).kind == "f" else b + 0.0
     return abs(a - b) <= atol + rtol * abs(b)
 

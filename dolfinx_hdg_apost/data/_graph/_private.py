@@ -76,6 +76,13 @@ class _StandIn:
         return self._copier(result) if is_interpolant(type(result)) else result
 
 
+class _Columns:
+    """`np.c_`, as the copy sees it."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return np.column_stack(key) if type(key) is tuple and holds_traced(key) else np.c_[key]
+
+
 def _real(item: Any) -> Any:
     return item.__wrapped__ if type(item) is _StandIn else item
 
@@ -151,6 +158,8 @@ class Copier:
         if kind in (np.ndarray, np.memmap):
             (view := item.view(Stored)).flags.writeable = False
             return view
+        if item is np.c_:
+            return _Columns()
         if kind is list:
             self._keep(item, entries := list[Any]()).extend(map(self, item))
             return entries

@@ -20,7 +20,8 @@ POINTS = 7
 
 # The points of a second call, which shows whether values depend on their number or on the first.
 _OTHER_POINTS = 11
-_MOST_GUARDS, _MOST_PATHS = 32, 64
+# All ways through the second number of guards are followed.
+_MOST_GUARDS, _FEW_GUARDS = 32, 5
 _OPPOSITES = {
     f: g
     for f in COMPARISONS
@@ -110,7 +111,7 @@ def _where_none_holds(outputs: Iterable[Node], masks: Iterable[Node]) -> list[No
 
 
 def _other_paths(follow: Callable[[Container[Node]], _Path], main: _Path, denied: set) -> str:
-    """Return why the guards are more than short cuts, or "". Those with few denials come first."""
+    """Return why the guards are more than short cuts, or ""."""
     assert main.outputs is not None
     guards = dict.fromkeys(guard for guard in main.found.guards if guard not in denied)
     if len(guards) > _MOST_GUARDS:
@@ -123,9 +124,11 @@ def _other_paths(follow: Callable[[Container[Node]], _Path], main: _Path, denied
         false = [guard for guard in path.found.guards if guard in masks]
         if _where_none_holds(path.outputs, false) != _where_none_holds(main.outputs, false):
             return "returns other values for a point if a guard finds no other"
-        for guard in path.found.guards:
-            if guard not in masks and len(pending) < _MOST_PATHS and masks | {guard} not in pending:
+        for guard in path.found.guards if len(guards) <= _FEW_GUARDS else ():
+            if guard not in masks and masks | {guard} not in pending:
                 pending.append(masks | {guard})
+        if len(pending) > 2 * _MOST_GUARDS:
+            return f"has over {2 * _MOST_GUARDS} ways through its guards"
     return ""
 
 
