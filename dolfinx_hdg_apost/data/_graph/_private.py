@@ -29,6 +29,9 @@ _LIBRARIES = {*_NUMERIC, "numba", "dolfinx", "ufl", "basix", *sys.stdlib_module_
 _PLAIN_BASES = object, ABC, Generic, SimpleNamespace
 # These do not ask a traced array how to look its values up.
 _TABLES = np.take, interpolate.splev, interpolate.interpn
+# The entries of their lists may differ in shape.
+_ON_LISTS = np.select, np.piecewise, np.concatenate, np.vstack, np.hstack, np.column_stack
+# The special methods that the copy of an object does not take over.
 _KEPT_OUT = "new init del getattr getattribute setattr delattr"
 
 
@@ -67,7 +70,7 @@ class _StandIn:
             result = or_refuse(FUNCTIONS[real], *args, **kwargs)
         elif hasattr(real, "cache_info") or isinstance(real, type):
             return self._copier(real(*args, **kwargs))
-        elif real in (np.select, np.piecewise, np.stack, np.concatenate, np.vstack, np.hstack):
+        elif real in _ON_LISTS:
             result = real(*args, **kwargs)
         else:
             result = real(*(traced(arg) if holds_traced(arg) else arg for arg in args), **kwargs)
@@ -190,7 +193,7 @@ class Copier:
         return _StandIn(item, self) if is_known else item
 
     def _function(self, real: FunctionType) -> FunctionType:
-        # Globals and cells are kept under other objects than those that the user's code can name.
+        # Under their own id, the globals would be taken for the copy of a plain dict.
         if (key := -id(real.__globals__)) not in self._copies:
             self._copies[key] = real.__globals__, _Globals(real.__globals__, self)
         cells = real.__closure__ or ()

@@ -26,6 +26,7 @@ class Spline:
         coefficients: With an axis for each argument's intervals, then one for its powers.
         shape: The numbers of intervals.
         orders: The numbers of powers.
+        digest: A hash of all these.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class Spline:
         digest = hashlib.sha256(str(coefficients.shape).encode())
         for array in (*self.edges, *self.origins, self.coefficients):
             digest.update(array.data)
-        self._digest, self._derivatives = digest.digest(), dict[int, Spline]()
+        self.digest, self._derivatives = digest.hexdigest(), dict[int, Spline]()
 
     @classmethod
     def steps(cls, edges: Sequence[Array], values: Array) -> "Spline":
@@ -58,10 +59,10 @@ class Spline:
         return cls(edges, origins, values.reshape(values.shape + (1,) * len(edges)))
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: Any) -> bool:
-        return isinstance(other, Spline) and self._digest == other._digest
+        return isinstance(other, Spline) and self.digest == other.digest
 
     @property
     def is_steps(self) -> bool:
