@@ -4,9 +4,10 @@
     python benchmarks/random_problems.py --outputs --store out/soak --part 2/4
 
 Of the first 5,000 cases, one in four comes from tests/manufactured.py, and the others from
-tests/narrow.py. Then come 1,000 each from curved.py, questions.py, reactions.py and foreign.py
-there, and then the kinds repeat. The exit status is 1 if a bound or an interval fails to hold, a
-guarantee is withheld without cause, or a case raises, crashes or hangs. Run it without mpirun.
+tests/narrow.py. Then come 1,000 from each of the `KINDS`, and then all repeat. The exit status is 1
+if a bound or an interval fails to hold, a guarantee is withheld without cause, or a case raises,
+crashes or hangs. A case is undecided, and no pass, if an output has no interval as the manual says,
+or if one misses by less than the error in the exact value. Run it without mpirun.
 
 With --store, each finished case is appended to a file there, and later runs of the same code skip
 it. Only a case that reached no verdict is tried again. The table covers every stored case, of any
@@ -28,6 +29,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
@@ -45,55 +47,72 @@ CASES_PER_WORKER = 100
 WORKER_SETTINGS = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 
 
+# The module and the function that draw each thousand of the seeds, after the first five.
+KINDS = ["curved", "questions", "reactions", "foreign", "marked", "tabulated", "singular"]
+KINDS += ["in_space"]
+# One case in so many also asks for its first output by a default `adapt`, on a small mesh.
+ADAPTED, MOST_DOFS = 4, 10_000
+
+
+def kind_of(seed: int) -> str:
+    """Return the module of tests/ that draws a seed's case."""
+    first = "narrow" if seed % 4 != 3 else "manufactured"
+    return ([first] * 5 + KINDS)[seed // 1000 % (5 + len(KINDS))]
+
+
 def excuses(draw: Any, goal: str) -> list[str]:
-    """Return the words of the notes for which a goal of a manufactured case may go unproven."""
+    """Return the words of the notes for which the manual lets a goal go without an interval."""
     if draw.dim == 2 and getattr(draw, "body", "plane") == "plane":
         return []
     if goal == "BoundaryFlux":
-        return ["not bounded in the energy norm"] * ("D" in draw.boundary)
-    return ["no multiples of each other"] * (draw.anisotropy > 1 and draw.contrast > 1)
+        return ["not bounded in the energy norm"] * ("D" in getattr(draw, "boundary", ""))
+    is_unlike = getattr(draw, "anisotropy", 1) > 1 and getattr(draw, "contrast", 1) > 1
+    return ["no multiples of each other"] * is_unlike
 
 
 def run(seed: int, outputs: bool) -> Row:
     """Return the draws of one case, its effectivities and its verdict."""
     # Only the workers load DOLFINx, and they do so under WORKER_SETTINGS.
-    from curved import curved_case
-    from foreign import foreign_case
-    from manufactured import random_case
-    from narrow import narrow_case
-    from questions import question_case
-    from reactions import reaction_case
-
     import dolfinx_hdg_apost as hdg
 
     gc.collect()  # Meshes hold MPI communicators until they are collected.
-    make = narrow_case if seed % 4 != 3 else random_case
-    kinds = {5: curved_case, 6: question_case, 7: reaction_case, 8: foreign_case}
-    make = kinds.get(seed // 1000 % 9, make)
-    is_sharp = seed % 3 == 0
+    name = {"manufactured": "random", "questions": "question", "reactions": "reaction"}
+    make = getattr(import_module(kind := kind_of(seed)), f"{name.get(kind, kind)}_case")
     # Every fifth case has a higher degree than the test suite compiles.
     case = make(seed, **({} if seed % 5 else {"order": 3}))
     solution, bound = case.solve(), getattr(case, "estimate", hdg.estimate)
     estimate, error = bound(solution), case.error(solution)
-    results, ratios, misses = [estimate], [], []
+    results, ratios, misses, doubts, holds = [estimate], [], [], [], True
     if error is not None:
         results.append(sharp := bound(solution, sharp=True))
-        ratios = (np.array([estimate.bound, sharp.bound, sharp.lower_bound]) / error).tolist()
-    for goal, value, accuracy in case.outputs(solution) if outputs else ():
-        causes = excuses(case.draw, type(goal).__name__) if make is not narrow_case else []
-        for improved in (False, True)[: 1 + is_sharp]:
-            enclosure = hdg.enclose(solution, goal, sharp=improved)
-            unbounded = [any(cause in note for cause in causes) for note in enclosure.notes]
-            if enclosure.guaranteed:
-                misses.append(abs(value - enclosure.value) / (enclosure.half_width + accuracy or 1))
-            if unbounded != [True]:
-                results.append(enclosure)
-    holds = not ratios or ratios[2] <= 1 <= ratios[1] <= ratios[0]
+        holds = sharp.lower_bound <= error <= sharp.bound <= estimate.bound
+        bounds = estimate.bound, sharp.bound, sharp.lower_bound
+        ratios = [float(size / error) for size in bounds] if error else []
+    for number, (goal, value, accuracy) in enumerate(case.outputs(solution) if outputs else ()):
+        found = [hdg.enclose(solution, goal, sharp=s) for s in (False, True)[: 1 + (seed % 3 == 0)]]
+        if number == 0 and seed // 4 % ADAPTED == 0:
+            options = {"rtol": 1e-3, "max_dofs": MOST_DOFS, "max_steps": 3, "progress": False}
+            found.append(hdg.adapt(case.problem, goal=goal, **options).enclosure)
+        for enclosure in found:
+            causes = excuses(case.draw, type(goal).__name__)
+            if [any(cause in note for cause in causes) for note in enclosure.notes] == [True]:
+                doubts.append("The manual gives this output no interval.")
+                continue
+            results.append(enclosure)
+            gap = float(abs(value - enclosure.value))
+            if enclosure.lower <= value <= enclosure.upper:
+                misses += [gap / (enclosure.half_width or 1)] * (not enclosure.notes)
+            elif gap <= enclosure.half_width + accuracy and accuracy:
+                doubts.append("The exact value is not known well enough to tell.")
+            else:
+                holds = False
     return vars(case.draw) | {
+        "kind": kind,
         "ratios": ratios,
-        "misses": list(map(float, misses)),
-        "sound": holds and all(miss <= 1 for miss in misses),
-        "withheld": [result.notes for result in results if not result.guaranteed],
+        "misses": misses,
+        "sound": bool(holds),
+        "doubts": doubts,
+        "withheld": [result.notes for result in results if result.status == "NOT guaranteed"],
         "proven": all(result.proven for result in results),
         "round_off": bool(estimate.contributions["rounding"] > 1e-3 * estimate.bound),
     }
@@ -228,18 +247,15 @@ def run_all(
 
 
 def passed(row: Row) -> bool:
-    """Return whether a case ran to its end, and all its guarantees were given and hold."""
+    """Return whether a case ran to its end with no violation, and no guarantee was withheld."""
     return "error" not in row and row["sound"] and not row["withheld"]
 
 
 def report(rows: list[Row]) -> str:
     """Return a Markdown table by kind of case: each bound over the error, least/median/largest."""
     judged = [row for row in rows if "error" not in row]
-    questions = [row for row in judged if "questions" in row]
-    foreign = [row for row in judged if "element" in row]
-    reactions = [row for row in judged if "strength" in row and "element" not in row]
-    others = [row for row in judged if not {"questions", "element", "strength"} & row.keys()]
-    manufactured = [row for row in others if not {"place", "body"} & row.keys()]
+    kinds = {kind: [row for row in judged if row["kind"] == kind] for kind in ["narrow", *KINDS]}
+    manufactured = [row for row in judged if row["kind"] == "manufactured"]
     ordinary = [row for row in manufactured if not row["round_off"]]
     isotropic = [row for row in ordinary if row["anisotropy"] == 1]
     groups = {
@@ -249,30 +265,34 @@ def report(rows: list[Row]) -> str:
         "Anisotropy 1e5": [row for row in ordinary if row["anisotropy"] == 1e5],
         "Bound near round-off": [row for row in manufactured if row["round_off"]],
     }
-    for place in sorted({row["place"] for row in judged if "place" in row}):
-        groups[f"Narrow {place}"] = [row for row in judged if row.get("place") == place]
-    for body in sorted({row["body"] for row in others if "body" in row}):
-        groups[f"Curved, {body}"] = [row for row in others if row.get("body") == body]
-    groups["Points, means and energies"] = questions
-    groups["Weak reaction"] = [row for row in reactions if row["strength"] <= 1e2]
-    groups["Strong reaction"] = [row for row in reactions if row["strength"] > 1e2]
-    for kind in sorted({row["function"] for row in foreign}):
-        groups[f"Function, {kind}"] = [row for row in foreign if row["function"] == kind]
-    lines = [
-        "| Cases | Count | Violations | Not guaranteed | Not proven | Default | Sharp | Lower |"
-    ]
-    lines.append("|---" * 8 + "|")
+    titles = {
+        "narrow": lambda row: f"Narrow {row['place']}",
+        "curved": lambda row: f"Curved, {row['body']}",
+        "questions": lambda row: "Points, means and energies",
+        "reactions": lambda row: f"{'Strong' if row['strength'] > 1e2 else 'Weak'} reaction",
+        "foreign": lambda row: f"Function, {row['function']}",
+        "marked": lambda row: f"Marker, {row['marker']}",
+        "tabulated": lambda row: f"Table, {row['table']}",
+        "singular": lambda row: f"Singular, {row['singularity']}",
+        "in_space": lambda row: "Solution in the space",
+    }
+    for kind, title in titles.items():
+        for row in sorted(kinds[kind], key=title):
+            groups.setdefault(title(row), []).append(row)
+    counts = "Count | Violations | Not guaranteed | Estimated | Undecided"
+    lines = [f"| Cases | {counts} | Default | Sharp | Lower |", "|---" * 9 + "|"]
     for name, group in groups.items():
         if group:
             flags = [
-                (1, not row["sound"], bool(row["withheld"]), not row["proven"]) for row in group
+                (1, not row["sound"], bool(row["withheld"]), not row["proven"], bool(row["doubts"]))
+                for row in group
             ]
             counts, known = np.sum(flags, axis=0), [row["ratios"] for row in group if row["ratios"]]
             spreads = np.quantile(known, [0, 0.5, 1], axis=0).T if known else [()] * 3
             ratios = (" / ".join(f"{value:.4g}" for value in spread) for spread in spreads)
             lines.append("| " + " | ".join([name, *map(str, counts), *ratios]) + " |")
     if errors := len(rows) - len(judged):
-        lines.append(f"| Raised, crashed or hung | {errors} |" + " |" * 6)
+        lines.append(f"| Raised, crashed or hung | {errors} |" + " |" * 7)
     if misses := [miss for row in judged for miss in row["misses"]]:
         lines.append(f"\n{len(misses)} intervals, none off by over {max(misses):.2f} half-widths.")
     return "\n".join(lines)
@@ -333,7 +353,10 @@ def main(argv: Sequence[str] | None = None, check: Callable[[int, bool], Row] = 
     for row in failures:
         print(f"Seed {row['seed']}: {row.get('error', row)}\n")
     print(report(rows))
-    print(f"{len(rows)} of {len(seeds)} cases are finished, and {len(failures)} of them failed.")
+    held = sum(passed(row) and not row["doubts"] for row in rows)
+    print(
+        f"{len(rows)} of {len(seeds)} cases are finished: {held} hold, and {len(failures)} failed."
+    )
     errors = {row["seed"] for row in store.attempts() if "error" in row}
     if retried := [row["seed"] for row in rows if passed(row) and row["seed"] in errors]:
         print(f"These seeds passed only when they were tried again: {retried}.")

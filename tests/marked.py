@@ -47,8 +47,8 @@ def random_ball(rng, axes):
     return ball, [2, pi, 4 * pi / 3][len(axes) - 1] * radius ** len(axes), centre
 
 
-def marked_case(seed, comm=COMM):
-    """Return a problem on the unit square or cube, and its goals with their values."""
+def marked_case(seed, comm=COMM, order=2):
+    """Return a case on the unit square or cube, with one goal."""
     rng = np.random.default_rng([seed, 11])
     dim = 2 + (rng.random() < 0.2)
     n, shape = int(rng.integers(2, 14 if dim == 2 else 5)), rng.choice(["on lines", "box", "ball"])
@@ -80,5 +80,11 @@ def marked_case(seed, comm=COMM):
             hdg.Mean(cells=inside) if place == "mean" else hdg.Mean(facets=patch),
             centre[0],
         )
-    draw = SimpleNamespace(seed=seed, dim=int(dim), place=str(place), shape=str(shape))
-    return SimpleNamespace(draw=draw, problem=hdg.Problem(msh, **data), outputs=[(goal, value)])
+    problem = hdg.Problem(msh, **data)
+    return SimpleNamespace(
+        draw=SimpleNamespace(seed=seed, dim=int(dim), datum=str(place), marker=str(shape)),
+        problem=problem,
+        solve=lambda: hdg.solve(problem, hdg.Primal(order)),
+        error=lambda _: None,
+        outputs=lambda _: [(goal, value, 0)],
+    )

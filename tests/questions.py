@@ -80,6 +80,7 @@ def question_case(seed, comm=COMM, **fixed):
     case = flat_or_curved_case(seed, comm, **fixed)
     return SimpleNamespace(
         draw=SimpleNamespace(**vars(case.draw), questions=True),
+        problem=case.problem,
         solve=case.solve,
         error=lambda solution: None,
         outputs=lambda solution: outputs(case, solution),

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
 from marked import at
 from ranks import raises_everywhere
 from round import layers
-from support import COMM
+from support import COMM, side_tags
 
 import dolfinx_hdg_apost as hdg
 
@@ -69,6 +70,16 @@ def test_rest_is_one_key():
         bar(dirichlet={hdg.REST: 0}, robin={hdg.REST: (1, 0)})
     with raises_everywhere(TypeError, "or REST"):
         bar(dirichlet={(air, hdg.REST): 0})
+
+
+def test_rest_beside_forms_is_what_their_terms_leave():
+    msh = mesh.create_unit_square(COMM, 2, 2)
+    space = fem.functionspace(msh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    ds = ufl.Measure("ds", msh, subdomain_data=side_tags(msh))
+    a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+    problem = hdg.Problem.from_forms(a, 3 * v * ds(2), dirichlet={hdg.REST: 0})
+    assert 3 in answer(problem, hdg.BoundaryFlux(2))
 
 
 def words(problem):

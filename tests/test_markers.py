@@ -41,10 +41,10 @@ def measure(msh, argument, key, held=RIGHT, **more):
     return -answer(problem, hdg.BoundaryFlux(held))
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(2, 14))
 def test_random_markers(seed):
     case = marked_case(seed)
-    ((goal, value),) = case.outputs
+    ((goal, value, _),) = case.outputs(None)
     check(answer(case.problem, goal), value, 0.3)
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import math
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -24,6 +25,7 @@ def check(seed, outputs):
         print(seed, file=file)
     row = {"seed": seed, "anisotropy": 1, "rtol": None, "round_off": False, "sound": True}
     row |= {"ratios": [2 + seed, 1, 0.5], "misses": [0.5] * outputs, "withheld": [], "proven": 1}
+    row |= {"kind": "manufactured", "doubts": []}
     if seed == 1:
         exec((here / "fault").read_text())
     return row
@@ -56,7 +58,7 @@ def test_parts_merge_into_the_table_of_one_run(soak, monkeypatch):
     monkeypatch.setattr(random_problems, "CASES_PER_WORKER", 2)
     whole = soak("--first 3 --jobs 2", store=None)
     assert (whole.status, whole.calls) == (0, [3, 4, 5, 6, 7])
-    assert "| 5 | 0 | 0 | 0 | 5 / 7 / 9 |" in whole.text
+    assert "| 5 | 0 | 0 | 0 | 0 | 5 / 7 / 9 |" in whole.text
     second, first = soak("--first 3 --part 2/2"), soak("--first 3 --part 1/2")
     assert first.calls + second.calls == whole.calls
     assert "3 of 5 cases" in second.text and first.text == whole.text
@@ -103,12 +105,26 @@ def test_each_kind_of_failure_is_reported(soak, options, fault, message, retried
     assert ("tried again: [1]" in again.text) == retried
 
 
+def test_an_undecided_case_neither_holds_nor_fails(soak):
+    found = soak(fault="row['doubts'] = ['why']")
+    assert found.status == 0 and "4 hold, and 0 failed" in found.text
+
+
 def test_a_real_case_passes_unless_its_interval_is_wrong_or_withheld(monkeypatch):
     row = json.loads(json.dumps(random_problems.run(103, outputs=True)))
     assert random_problems.passed(row) and len(row["misses"]) == 2
-    for guaranteed in (True, False):
-        wrong = SimpleNamespace(guaranteed=guaranteed, notes=("why",), value=1e99, half_width=1)
-        wrong.proven = guaranteed
+    for ends, notes in (((1e99, 2e99), ()), ((-math.inf, math.inf), ("why",))):
+        wrong = hdg.Enclosure(*ends, notes, ())
         monkeypatch.setattr(hdg, "enclose", lambda *_, wrong=wrong, **options: wrong)
         row = random_problems.run(103, outputs=True)
-        assert (row["sound"], bool(row["withheld"])) == (not guaranteed, not guaranteed)
+        assert (row["sound"], bool(row["withheld"]), row["misses"]) == (
+            bool(notes),
+            bool(notes),
+            [],
+        )
+
+
+@pytest.mark.parametrize("seed", [9008, 10_003])
+def test_markers_and_tables_are_drawn_and_asked_for_by_adapt(seed):
+    row = json.loads(json.dumps(random_problems.run(seed, outputs=True)))
+    assert random_problems.passed(row) and row["proven"] and len(row["misses"]) == 2

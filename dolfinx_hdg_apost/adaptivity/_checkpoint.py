@@ -13,7 +13,7 @@ from ufl.classes import Expr
 from .._backend import Array, Fetcher, compat, parallel, stage
 from .._simplex import Cells, sorted_vertices
 from ..estimators import status_of
-from ..problem import PointValue, Transfer, is_ghosted, members, statement_of
+from ..problem import REST, PointValue, Transfer, is_ghosted, members, statement_of
 from ..schemes import discretize, method_of
 from ._history import Step
 from ._marking import Forecast, Plan
@@ -30,7 +30,10 @@ def _geometry(task: Task) -> dict[str, Any] | None:
         return None
     names = statement.facet_tags.names
     shapes = [
-        ["marker" if callable(item) else int(names.get(item, item)), type(shape).__name__]
+        [
+            "marker" if callable(item) or item is REST else int(names.get(item, item)),
+            type(shape).__name__,
+        ]
         for key, shape in statement.shapes.items()
         for item in members(key)
     ]

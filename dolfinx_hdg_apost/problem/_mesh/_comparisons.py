@@ -154,6 +154,7 @@ class Comparison:
         # A facet of a flat face is no chord, even if its vertices lie on a circle.
         is_along &= (bulge < _PARALLEL * across) | ~coplanar(on, ~is_along).any(axis=1)
         self.settle(is_along, self._holds.all(axis=1))
+        is_along |= np.maximum(np.ptp(levels, axis=1), bulge) < SIDE * across
         span = sum(parallel.largest(comm, np.nan_to_num(sign * levels)) for sign in (1, -1))
         for value in (True, False):
             flags = (self._holds == value).all(axis=1)

@@ -11,7 +11,7 @@ from ufl.classes import Expr
 from ..._backend import Array, collective, guarded, parallel, warn
 from ..._simplex import Cells
 from ...data import Datum
-from .._mesh import Region, Tags
+from .._mesh import REST, Layout, Region, Tags
 from ._assembly import check_by_assembly
 from ._conditions import conditions_in, read_conditions
 from ._terms import Pattern, Term, added, iterates_of, terms_of
@@ -145,7 +145,8 @@ class Reading:
     ) -> tuple[Datum, Array | bool]:
         """Return the argument `dirichlet`, and the facets on which it overrules the forms."""
         if isinstance(given, Mapping):
-            return given, tags.choose("dirichlet", given) >= 0
+            layout = Layout(tags, [("dirichlet", key) for key in given if key is not REST])
+            return given, layout.choice >= 0
         if conditions_in(given) is not None:
             bcs, given = given, None
         if (conditions := conditions_in(() if bcs is None else bcs)) is None:
