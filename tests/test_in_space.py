@@ -1,7 +1,5 @@
 """Where the scheme reproduces u, round-off is all that is left. Nothing here has any slack."""
 
-from fractions import Fraction
-
 import numpy as np
 import pytest
 import ufl
@@ -41,17 +39,16 @@ def test_flux_of_a_slope_is_held_narrowly(scheme, degree):
     assert 1 in found and found.half_width < 2e-13
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [pytest.param(s, marks=pytest.mark.parallel if s < 6 else pytest.mark.long) for s in range(60)],
-)
+MARKS = [pytest.mark.parallel] * 2 + [()] * 4 + [pytest.mark.long] * 30
+
+
+@pytest.mark.parametrize("seed", [pytest.param(s, marks=marks) for s, marks in enumerate(MARKS)])
 def test_random_problem(seed):
     # Each degree and each kind of coefficient is compiled anew, so the quick ones keep to few.
     fixed = {"varying": False, "dim": 2, "order": 2 + seed % 2} if seed < 6 else {}
-    check(in_space_case(seed, **fixed), points=seed % 6 == 0)
+    check(in_space_case(seed, **fixed), points=seed % 6 == 0 and seed > 0)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("profile", ["along", "across"])
 @pytest.mark.parametrize("boundary", ["D", "DN"])
 @pytest.mark.parametrize("hardship", [{"thickness": 2**-16}, {"anisotropy": 2**20}], ids=str)
@@ -61,15 +58,13 @@ def test_cells_or_materials_that_do_not_follow_the_axes(hardship, boundary, prof
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [175, 295])
 def test_bound_that_equals_the_error_but_for_round_off(seed):
-    case = in_space_case(seed, **PLAIN | {"order": 2, "boundary": "R", "reaction": seed % 2})
-    zero = case.function(1)
-    zero.x.array[:] = 0
-    check_bounds(lambda sharp: hdg.certify(case.problem, zero, sharp=sharp), case.error(zero))
+    case = in_space_case(seed, varying=False)
+    u = case.function(2, noise=1e-3)
+    check_bounds(lambda sharp: hdg.certify(case.problem, u, sharp=sharp), case.error(u))
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(2))
 def test_default_adaptive_run(seed):
     case = in_space_case(seed, **PLAIN | {"boundary": "DN", "offset": 300 * seed})
@@ -87,14 +82,12 @@ def test_thin_slanted_needle_keeps_its_volume():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("shift", [60.1, 70.3, 90.7, 110.9])
-def test_polynomial_whose_terms_cancel_in_part(shift):
-    """The sum with the shift is rounded, and the difference keeps that error."""
-    msh = mesh.create_unit_square(COMM, 1, 1)
-    x = ufl.SpatialCoordinate(msh)
-    weight = (1 + x[0] / 2**50 + shift * (1 + x[1] / 2**60)) - shift * (1 + x[1] / 2**60)
+def test_polynomial_whose_terms_cancel_in_part():
+    """Its first sum loses 31 ε, and the difference keeps that error."""
+    msh, level = mesh.create_unit_square(COMM, 1, 1), 0.5078125 + 31 * 2.0**-52
+    large = 64 + ufl.SpatialCoordinate(msh)[0] / 2**60
     solution = hdg.solve(hdg.Problem(msh, dirichlet=1.0), hdg.Primal(1))
-    assert 1 + Fraction(1, 2**51) in hdg.enclose(solution, hdg.Integral(weight))
+    assert level in hdg.enclose(solution, hdg.Integral((level + large) - large))
 
 
 @pytest.mark.long

@@ -1,6 +1,7 @@
 """The tables on the reference simplex are right to the last bit, against sums in 80 digits."""
 
 from decimal import Decimal, localcontext
+from fractions import Fraction
 from functools import cache
 from math import comb
 
@@ -8,8 +9,10 @@ import numpy as np
 import pytest
 import rational
 from rational import decimal, decimals
+from support import COMM
 
-from dolfinx_hdg_apost._simplex import EPS, reference
+from dolfinx_hdg_apost._simplex import EPS, Doubled, accurate_total, jacobi, reference
+from dolfinx_hdg_apost.reconstruction import _bases, _flux
 
 LOW = [(1, 1), (1, 7), (1, 43), (2, 1), (2, 2), (2, 3), (2, 4), (2, 9), (3, 1), (3, 3), (3, 5)]
 HIGH = [(2, 16), (2, 25), (2, 40), (2, 43), (3, 10), (3, 15), (3, 18)]
@@ -131,3 +134,63 @@ def test_projection_keeps_a_polynomial(dim, degree):
         pytest.approx(reference.basis(degree, reference.rule(dim, 2 * degree)[0]), abs=1e-10)
         == values.T
     )
+
+
+@pytest.mark.parametrize(("dim", "degree"), DEGREES[3:])
+def test_round_off_in_a_gradient_is_that_of_one_epsilon_at_each_node(dim, degree):
+    """That is the model of the `rounding` term. Here the values are rough, or linear."""
+    nodes, rng = reference.nodes(dim, degree), np.random.default_rng(degree)
+    values = np.vstack(
+        [rng.uniform(-1, 1, (50, len(nodes))), rng.normal(size=(50, dim + 1)) @ nodes.T]
+    )
+    table, identity = reference.derivative(dim, degree), np.tile(np.eye(dim), (100, 1, 1))
+    exact = (
+        Doubled(values) @ jacobi.basis(degree, Doubled(nodes)).inverse() @ np.hstack(list(table))
+    )
+    found = reference.gradient(reference.from_nodes(values, dim), identity).reshape(100, -1)
+    allowed = EPS * len(nodes) ** 0.5 * np.linalg.norm(reference.lagrange_gradients(dim, degree))
+    assert (
+        np.linalg.norm((exact - found).high, axis=1) <= allowed * np.abs(values).max(axis=1)
+    ).all()
+
+
+CORRECTED = [(2, 2), (2, 6), (2, 13), (3, 3), (3, 5), pytest.param(2, 24, marks=pytest.mark.long)]
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (3, 1), *CORRECTED])
+def test_lifted_flux_meets_its_constraints_within_the_gain(dim, degree):
+    constraints, inverse, bubbles, _ = _flux.flux_tensors(dim, degree)
+    fields = np.random.default_rng(degree).normal(size=(50, len(constraints)))
+    flat = bubbles.reshape(-1, len(constraints))
+    again = fields @ constraints @ inverse + fields @ flat.T @ flat
+    misses = np.linalg.norm(((Doubled(again) - fields) @ constraints).high @ inverse, axis=1)
+    assert (misses <= EPS * _flux.lifting_gain(dim, degree) * np.linalg.norm(fields, axis=1)).all()
+
+
+@pytest.mark.parametrize(("dim", "degree"), CORRECTED)
+def test_corrections_agree_on_all_facets_within_their_noise(dim, degree):
+    """A flux's mismatch counts by the field that would mend it."""
+    potentials, fluxes = _bases.potential_basis(dim, degree), _bases.divergent_basis(dim, degree)
+    constraints, inverse, *_ = _flux.flux_tensors(dim, degree)
+
+    def mismatch(basis, moments, sign):
+        first = moments[0, basis.on_facet[0]].copy()
+        for f, own in enumerate(basis.on_facet):
+            moments[f, own] -= sign**f * first
+        return moments
+
+    gaps = mismatch(potentials, potentials.values @ reference.trace(dim, degree, degree), 1)
+    assert (np.linalg.norm(gaps, axis=(0, 2)) <= potentials.noise).all()
+    count, split = len(fluxes.fields), (dim + 1) * reference.size(dim - 1, degree)
+    moments, divergence = np.hsplit(fluxes.fields.reshape(count, -1) @ constraints, [split])
+    gaps = mismatch(fluxes, moments.reshape(count, dim + 1, -1).swapaxes(0, 1), -1)
+    gaps = np.hstack([*gaps, divergence - fluxes.values[:, 1 : 1 + divergence.shape[1]]])
+    assert (np.linalg.norm(gaps @ inverse, axis=1) <= fluxes.noise).all()
+
+
+@pytest.mark.parallel
+def test_total_is_rounded_once():
+    values = np.random.default_rng(0).normal(size=3000) * np.logspace(0, 6, 3000)
+    values[-1] -= values.sum()
+    found = accurate_total(COMM, values[COMM.rank :: COMM.size])
+    assert abs(Fraction(found) - sum(map(Fraction, values))) < 1e-10 * EPS * np.abs(values).max()

@@ -50,15 +50,19 @@ def _reading_errors(element: Any, dim: int, degree: int) -> tuple[float, float]:
     """
     if element.sub_elements:
         return tuple(np.max([_reading_errors(e, dim, degree) for e in element.sub_elements], 0))
-    if element.is_quadrature or element.polyset_type != basix.PolysetType.standard or not degree:
+    if element.is_quadrature or element.polyset_type != basix.PolysetType.standard:
+        return 0.0, 0.0
+    if not element.embedded_superdegree:
         return 0.0, 0.0
     element, options = element.basix_element, ffcx.get_options()
     table = element.tabulate(0, np.ascontiguousarray(reference.nodes(dim, degree)[:, 1:]))[0]
     for whole in (-1, 0, 1):
         table[np.isclose(table, whole, options["table_rtol"], options["table_atol"])] = whole
-    spread = reference.lagrange_values(degree, np.asarray(element.points))
-    unknowns = element.interpolation_matrix @ np.kron(np.eye(table.shape[2]), spread)
+    spread = np.kron(np.eye(table.shape[2]), reference.lagrange_values(degree, element.points))
     table = np.vstack(table.transpose(2, 0, 1))
+    # Hermite's unknowns take derivatives, and not values alone.
+    has_slopes = element.interpolation_nderivs > 0
+    unknowns = np.linalg.pinv(table) if has_slopes else element.interpolation_matrix @ spread
     again = table @ unknowns
     error = np.abs(again @ again - again).sum(axis=1).max()
     if np.isin(table, (0, 1)).all() and (table.sum(axis=1) == 1).all():

@@ -144,6 +144,9 @@ def locate(cells: Cells, coordinates: Sequence[float]) -> Place:
     vertices = parallel.global_indices(vertex_map)[numbers[cell]]
     weights, corners = cells.first(local, best), cells.first(vertices, best)
     place = place_of(cells, corners[weights > 0], weights[weights > 0] / weights.sum())
+    if weights.all() and cells.curving is None and gdim == cells.dim:
+        # Across a thin cell, u changes much over the round-off in those weights.
+        place.straight[:gdim] = x[:gdim]
     near, _, gaps = _inverted(cells, place.straight + cells.frame @ place.move)
     others = ~np.isin(near, place.on.cell) & (gaps <= _tolerance(cells, near) / 8)
     if parallel.anywhere(comm, others) or not _is_connected(place):
