@@ -152,6 +152,21 @@ def test_what_is_not_in_l2_or_h1_is_never_proven(name):
     assert not estimate.proven and not estimate.guaranteed
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"dirichlet": lambda x: np.arcsin((1 - 1e-9) * x[0])},
+        {"source": lambda x: np.where(x[0] > 0.3, 1 / x[0], 1)},
+        {"source": lambda x: (r(x) + 1e-14) ** -0.75},
+    ],
+    ids=["steep", "pole in the other branch", "regularized"],
+)
+def test_data_that_only_come_near_a_singularity_are_proven(data):
+    msh = mesh.create_rectangle(COMM, [[0, 0], [1, 1]], [2, 2])
+    msh.geometry.x[msh.geometry.x[:, 0] == 0.5, 0] = 3 * 0.1
+    assert hdg.estimate(hdg.solve(hdg.Problem(msh, **data), hdg.Primal(1))).proven
+
+
 def test_bounded_quotient_in_a_coefficient_and_a_reaction():
     # u = y, since a does not vary along y and f = r u.
     def a(x):

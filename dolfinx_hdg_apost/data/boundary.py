@@ -11,7 +11,7 @@ from .._backend import Array, collective
 from .._simplex import Simplices, reference
 from ._field import Field
 from ._graph import Formula, differentiate, gap
-from ._powers import has_poles, power_bounds
+from ._powers import power_bounds
 from ._quadrature import Leaves, Need, Pieces, Signal, Sizes, Survey, resolve, weighted
 from ._terminals import along_edge, values_of
 from .projection import signal_of
@@ -95,7 +95,7 @@ def _by_powers(signal: Signal, pieces: Pieces, tolerance: float) -> Array:
     """Return where powers show that jumps are damped, and that there are none, (2, m)."""
     flags, choice = np.zeros((2, len(pieces)), bool), signal.choice[pieces.owner]
     for index in np.unique(choice):
-        if (formula := signal.formulas[index]) is not None and has_poles(formula):
+        if (formula := signal.formulas[index]) is not None:
             some = pieces[rows := choice == index]
             found = power_bounds(formula, some.of[some.owner], some.corners, tolerance)
             flags[:, rows] = found.is_damped, found.is_continuous

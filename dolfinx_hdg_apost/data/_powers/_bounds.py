@@ -85,6 +85,20 @@ def _groups(factors: dict[Node, Array], wanted: Array, parts: int) -> Iterator[t
                 yield rows[batch], nodes
 
 
+def _bound(near: Neighbourhood, best: PowerBounds, tolerance: float | None) -> None:
+    """Improve the bounds on all pieces of a neighbourhood, by one try after the other."""
+    cut = Cut.of(near, tolerance)
+    for deepest, parts in _TRIES:
+        wanted = np.isinf(best.rms).any(axis=1) | (~best.is_continuous & (tolerance is not None))
+        if not wanted.any():
+            return
+        for rows, factors in _groups(near.factors(deepest), wanted, parts):
+            sectors = Sectors(near, rows, factors, parts)
+            _improve(best, rows, sectors, Evaluator(near, rows, sectors, cut).outputs())
+            is_extended = (sectors.rank < near.on.dim)[:, None]
+            best.levels[rows] = _levels(near, rows, factors) * is_extended
+
+
 def power_bounds(
     formula: Formula, on: Simplices, corners: Array, tolerance: float | None = None
 ) -> PowerBounds:
@@ -93,19 +107,12 @@ def power_bounds(
     With a `tolerance`, it tries harder to show continuity, and no smaller jump across the cut of
     an angle counts.
     """
-    near = Neighbourhood(formula, on, corners)
     high, mean, rms = np.full((3, len(on), len(formula.outputs)), np.inf)
     is_damped, is_continuous = np.zeros((2, len(on)), bool)
     best = PowerBounds(-high, high, mean, rms, is_damped, is_continuous, 0 * corners[:, 0])
-    with np.errstate(all="ignore"):
-        cut = Cut.of(near, tolerance)
-        for deepest, parts in _TRIES:
-            wanted = np.isinf(rms).any(axis=1) | (~is_continuous & (tolerance is not None))
-            if not wanted.any():
-                break
-            for rows, factors in _groups(near.factors(deepest), wanted, parts):
-                sectors = Sectors(near, rows, factors, parts)
-                _improve(best, rows, sectors, Evaluator(near, rows, sectors, cut).outputs())
-                is_extended = (sectors.rank < on.dim)[:, None]
-                best.levels[rows] = _levels(near, rows, factors) * is_extended
+    # A neighbourhood keeps the range of every node.
+    for part in dense.batches(len(on), len(formula.nodes), 1 << 17):
+        near = Neighbourhood(formula, on[part], corners[part])
+        with np.errstate(all="ignore"):
+            _bound(near, PowerBounds(*(array[part] for array in best)), tolerance)
     return best

@@ -22,8 +22,6 @@ Singular = Literal["bounded", "integrable", "continuous"]
 _PEAK = 30
 # Pieces below this share of their simplex are not cut towards a singularity.
 _THINNEST = 2.0**-60
-# Powers keep the ranges of all nodes, so they take so many pieces at a time.
-_BATCH = 2048
 
 
 class Rule(NamedTuple):
@@ -168,9 +166,8 @@ def _bound_singularities(signal: Signal, found: Survey, peaks: Array, kind: Sing
             mine = suspect & (choice == index)
             if kind != "bounded":
                 found.sampled[_has_wide_slivers(signal, found, mine & ~found.sampled)] = True
-            rows = np.flatnonzero(mine & (found.sampled | peaks))
-            for part in dense.batches(len(rows), 1, _BATCH):
-                flags[_by_powers(signal, found, rows[part], formula, kind)] = True
+            if len(rows := np.flatnonzero(mine & (found.sampled | peaks))):
+                flags[_by_powers(signal, found, rows, formula, kind)] = True
     return flags
 
 
