@@ -62,7 +62,7 @@ def test_flux_far_from_a_jump_where_materials_meet():
         msh = box(2, 2)
         problem = hdg.Problem(
             msh,
-            coefficient={lambda x: x[0] < 0.6: left, lambda x: x[0] > 0.4: right},
+            coefficient={lambda x: x[0] < 0.5: left, hdg.REST: right},
             dirichlet={4: lambda x: 1.0 * (x[0] > 0.5)},
             robin={3: (1, 0)},
             facet_tags=side_tags(msh),

@@ -42,8 +42,12 @@ OUTSIDE = {
     "3D tags": (3, {"dirichlet": {1: 0, 3: lambda x: np.sin(2 * np.pi * x[2])}}, "jump"),
     "3D step": (3, {"dirichlet": {3: step}}, "dirichlet .* jump"),
     "root": (2, {"dirichlet": lambda x: np.hypot(*x[:2]) ** 0.5}, "dirichlet .* derivative"),
-    "flux": (2, {"neumann": {3: lambda x: x[0] ** -0.5}}, "neumann .*not in L²"),
-    "robin": (2, {"robin": {3: (1e4, lambda x: x[0] ** -0.5)}}, "robin .*not in L²"),
+    "flux": (2, {"dirichlet": 0, "neumann": {3: lambda x: x[0] ** -0.5}}, "neumann .*not in L²"),
+    "robin": (
+        2,
+        {"dirichlet": 0, "robin": {3: (1e4, lambda x: x[0] ** -0.5)}},
+        "robin .*not in L²",
+    ),
     "void": (2, {"source": 1, "coefficient": lambda x: distance(x) ** 2}, "coefficient .* away"),
 }
 
