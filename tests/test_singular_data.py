@@ -34,6 +34,8 @@ SOURCES = {
     "both": lambda z: np.log(r(z)) / np.sqrt(r(z)),
     "line": lambda z: np.abs(z[0]) ** -0.25,
     "half line": lambda z: np.where(z[0] > 0, z[0] ** -0.25, 1),
+    "guarded root": lambda z: np.where((t := np.cbrt(z[0] ** 2)) > 0, t**-0.4, 0),
+    "table": lambda z: np.interp(z[1], [-1, 0, 1], [1, 3, 2]) / np.sqrt(r(z)),
     "two lines": lambda z: np.abs(z[0] * z[1]) ** -0.25,
     "sinc": lambda z: np.sin(r(z)) / r(z),
     "direction": lambda z: 1 + z[0] / r(z),
@@ -67,6 +69,14 @@ def test_singularities_along_slanted_and_curved_lines(dim):
     assert found.proven and 32 / 21 in found and found.half_width < 0.1 * dim, found
     found = heat_made(msh, neumann={3: (1 - x[0] ** 2) ** -0.25})
     assert found.proven and special.beta(0.5, 0.75) / 2 in found and found.half_width < 0.05, found
+
+
+@pytest.mark.long
+def test_source_that_is_singular_along_a_circle():
+    source = around((0.5, 0.47), lambda z: np.where(r(z) < 0.4, np.abs(r(z) - 0.3) ** -0.25, 0))
+    found = heat_made(distorted_mesh(2, 3), source=source)
+    exact = 2 * np.pi * (0.4 * (0.3**0.75 + 0.1**0.75) + (0.1**1.75 - 0.3**1.75) / 1.75)
+    assert found.proven and exact in found and found.half_width < 0.02, found
 
 
 def holds(case):

@@ -36,13 +36,15 @@ class PowerBounds(NamedTuple):
 
 
 def _levels(near: Neighbourhood, rows: Array, factors: list[Node]) -> Array:
-    """Return a cut at a share of the largest factor, or zeros unless that is nearly affine."""
+    """Return a cut at 0 or a share of the largest factor, or zeros unless that is nearly affine."""
     result, largest = np.zeros(near.corners[rows, 0].shape), np.zeros(len(rows))
     for u in (near.plain[node] for node in factors):
         level = np.where(u.high > -u.low, u.high, u.low)[rows] * _GRADING
-        values, size = (u.centre + u.linear)[:, rows] - level, np.abs(level)
+        size, doubt = np.abs(level), (u.remainder[0] + u.blur)[rows]
+        has_both_signs = (np.minimum(u.high, -u.low)[rows] > 4 * doubt) & (u.degree[rows] <= 1)
+        values = (u.centre + u.linear)[:, rows] - level * ~has_both_signs
         # A cut passes through the vertices that are near it, and so leaves no splinters.
-        values *= np.abs(values) > size / 3
+        values *= np.abs(values) > np.where(has_both_signs, doubt, size / 3)
         crosses = (values.min(axis=0) * values.max(axis=0) < 0) & (u.remainder[0, rows] < size)
         values = np.where(size > _SHARP * u.blur[rows], np.where(crosses, values, 0), np.nan)
         result[size > largest], largest = values.T[size > largest], np.maximum(largest, size)

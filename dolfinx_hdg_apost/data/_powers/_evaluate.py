@@ -12,6 +12,7 @@ from .._graph import (
     Coordinate,
     Formula,
     Node,
+    Verbatim,
     absolute,
     angle,
     apply,
@@ -138,6 +139,8 @@ class Evaluator:
             return _power.angle(operands[1], operands[2], is_closed)
         if node.operation in COMPARISONS:
             return self._compare(node, *operands)
+        if isinstance(node.operation, Verbatim):
+            return operands[0]
         return _RULES[node.operation](*operands) if node.operation in _RULES else None
 
     def _compare(self, node: Node, u: Power, threshold: Power) -> Power:

@@ -15,6 +15,7 @@ from .._graph import (
     Coordinate,
     Formula,
     Node,
+    Verbatim,
     absolute,
     angle,
     chain,
@@ -100,18 +101,16 @@ class Neighbourhood:
         return dict(zip(self.formula.nodes, self.ranges(self.formula.nodes), strict=True))
 
     def slopes(self, node: Node) -> Array:
-        """Return the centres and radii of a node's derivatives along the edges from vertex 0.
+        """Return the centres and radii of a node's derivatives on the pieces, (2, m, dim).
 
-        They have the shape (2, m, dim), and hold where the node is smooth.
+        They are along the whole simplices' edges from vertex 0, and hold where the node is smooth.
         """
         if node not in self._slopes:
             seeds = (partial(_seed, end) for end in range(1, self.on.dim + 1))
             found = self.ranges(differentiate(Formula([node]), seed)[0] for seed in seeds)
             low, high = np.transpose([(u.low, u.high) for u in found], (1, 2, 0))
             radii = (high - low) / 2 + 8 * EPS * np.maximum(high, -low)
-            edges = self.corners[:, 1:, 1:] - self.corners[:, :1, 1:]
-            both = np.einsum("anij,anj->ani", [edges, np.abs(edges)], [(low + high) / 2, radii])
-            self._slopes[node] = both
+            self._slopes[node] = np.array([(low + high) / 2, radii])
         return self._slopes[node]
 
     def factors(self, deepest: bool) -> dict[Node, Array]:
@@ -148,6 +147,8 @@ class Neighbourhood:
     def _passed(self, node: Node, deepest: bool) -> dict[Node, Array]:
         """Return a node's operands, with flags for the pieces on which it vanishes through them."""
         operation, u = node.operation, self.plain[node]
+        if isinstance(operation, Verbatim):
+            return {node.operands[0]: np.ones(len(self.on), bool)}
         if operation in _SUMS:
             terms = node.operands[_SUMS[operation]]
             are_small = np.all([_least(self.plain[v]) <= _NEAR * u.size for v in terms], axis=0)

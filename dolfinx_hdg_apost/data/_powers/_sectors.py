@@ -30,13 +30,18 @@ def _determinant(centres: Array, radii: Array) -> Array:
     return np.abs(value) - error
 
 
-def _density(slopes: Array) -> Array:
-    """Bound the share of a simplex on which n functions lie in a set, over that set's measure."""
-    n, dim = slopes.shape[2:]
-    largest = np.zeros(slopes.shape[1])
-    for edges in combinations(range(dim), n):
-        largest = np.fmax(largest, _determinant(*slopes[..., list(edges)]))
-    return perm(dim, n) / largest
+def _density(slopes: Array, corners: Array) -> Array:
+    """Bound the share of a piece on which n functions lie in a set, over that set's measure."""
+    (n, dim), edges = slopes.shape[2:], corners[:, 1:, 1:] - corners[:, :1, 1:]
+    own = np.einsum("amij,amnj->amni", [edges, np.abs(edges)], slopes)
+    volume, widths = _determinant(edges, 0 * edges) / factorial(dim), np.ptp(corners[..., 1:], 1)
+    largest = np.zeros(len(corners))
+    for axes in map(list, combinations(range(dim), n)):
+        largest = np.fmax(largest, _determinant(*own[..., axes]) / perm(dim, n))
+        # All edges of a sliver may run along the zeros, but those of its simplex do not.
+        height = volume.clip(0) / np.delete(widths, axes, axis=1).prod(axis=1)
+        largest = np.fmax(largest, _determinant(*slopes[..., axes]) * height)
+    return (1 + 16 * EPS) / largest
 
 
 def _steepest(u: Array, v: Array) -> Array:
@@ -49,7 +54,8 @@ def _densities(near: Neighbourhood, rows: Array, factors: list[Node]) -> Array:
     """Return the `_density` of each set of factors, whose bits number the rows, (2ᵏ, m)."""
     slopes, result = [near.slopes(node)[:, rows] for node in factors], [np.ones(len(rows))]
     for code in range(1, 2 ** len(factors)):
-        result.append(_density(np.stack([u for i, u in enumerate(slopes) if code >> i & 1], 2)))
+        chosen = np.stack([u for i, u in enumerate(slopes) if code >> i & 1], axis=2)
+        result.append(_density(chosen, near.corners[rows]))
     return np.array(result)
 
 

@@ -150,10 +150,8 @@ def _by_powers(
         getattr(found, field.name)[rows] = array[better]
     found.sampled[rows], found.singular[rows], found.rough[rows] = False, kind != "bounded", True
     found.slope[rows] = found.snapped[rows] = 0
-    # A straight interface is cut first, and a curved one is not sliced here.
-    is_free = found.thickness[rows] > 0
-    found.levels[rows[is_free]] = levels[is_free]
-    found.thickness[rows[is_free]] = np.where(levels[is_free].any(axis=1), 0, np.inf)
+    # These pieces are cut towards the singularity or split, whatever interfaces cross them.
+    found.levels[rows], found.thickness[rows] = levels, np.where(levels.any(axis=1), 0, np.inf)
     return rows
 
 
