@@ -65,6 +65,12 @@ def test_bound_that_equals_the_error_but_for_round_off(seed):
     check_bounds(lambda sharp: hdg.certify(case.problem, u, sharp=sharp), case.error(u))
 
 
+@pytest.mark.parallel
+def test_floating_body_whose_loads_lie_on_a_good_conductor():
+    """The round-off in their sum is taken off the source in the poor one too."""
+    check(in_space_case(517, varying=False))
+
+
 @pytest.mark.parametrize("seed", range(2))
 def test_default_adaptive_run(seed):
     case = in_space_case(seed, **PLAIN | {"boundary": "DN", "offset": 300 * seed})

@@ -8,6 +8,7 @@ import numpy as np
 from ..._backend import Array
 from ..._simplex import EPS, Simplices, dense, reference
 from ...data import Projection, evaluation_error
+from ...problem import DiscreteData
 from ...reconstruction import Reconstruction, lifting_gain
 
 
@@ -56,8 +57,27 @@ def _size(modes: Array) -> Array:
     return np.sqrt(dense.squares(modes))
 
 
+def _level_noise(data: DiscreteData, noise: LoadNoise) -> Array:
+    """Return the round-off in the constant that f has lost on floating bodies. Collective.
+
+    It follows the largest loads of a body, but also acts on its poorest conductors.
+    """
+    bodies, volume = data.bodies, data.cells.volume
+    loads, errors = volume * data.source.modes[:, 0], volume * noise.source
+    on_facets = (data.natural, data.natural_load), *data.sheets
+    for (on, load), sizes in zip(on_facets, (noise.natural, *noise.sheets), strict=True):
+        loads += on.onto_cells(on.measure * load.modes[:, 0])
+        errors += on.onto_cells(on.measure * sizes)
+    # What is left of the mismatch is measured. The loads' leading bits have an exact sum.
+    large = bodies.spread(np.ldexp(3.0, np.frexp(bodies.sum(np.abs(loads)))[1]))
+    leading = (loads + large) - large
+    left = np.abs(bodies.sum(leading) + bodies.sum(loads - leading)) + bodies.sum(errors)
+    density = data.density(data.source.modes.shape[1]).modes
+    return bodies.spread(left / bodies.sum(volume * density[:, 0])) * _size(density)
+
+
 def load_noise(pair: Reconstruction) -> LoadNoise:
-    """Return that of the data's formulas, and 4 ε of each load for its projection."""
+    """Return that of the data's formulas, and 4 ε of each load for its projection. Collective."""
     data, fields, on = pair.data, pair.data.fields, pair.data.natural
 
     def noise(name: str, on: Simplices, load: Projection) -> Array:
@@ -68,7 +88,8 @@ def load_noise(pair: Reconstruction) -> LoadNoise:
         source += 4 * EPS * np.abs(data.reaction.mean) * _size(pair.value)
     natural = noise("natural", on, data.natural_load)
     natural += noise("robin_coefficient", on, data.robin.projection) * _size(pair.trace)
-    return LoadNoise(source, natural, [noise("sheet", *sheet) for sheet in data.sheets])
+    found = LoadNoise(source, natural, [noise("sheet", *sheet) for sheet in data.sheets])
+    return found._replace(source=source + _level_noise(data, found)) if data.bodies.count else found
 
 
 def flux_rounding(pair: Reconstruction, kappa_minus: Array, noise: LoadNoise) -> Array:
