@@ -43,7 +43,8 @@ def kinds(msh: mesh.Mesh) -> dict[str, dict[str, Any]]:
         "Smooth coefficient": {"coefficient": wave},
         "Step source": {"source": lambda x: 1.0 * (x[0] + 0.3 * x[1] < 0.47)},
         "Disc or cylinder source": {"source": lambda x: 1.0 * (np.hypot(x[0], x[1]) < 0.47)},
-        "Spline source, sampled": {"source": lambda x: SPLINE(x[0])},
+        "Spline source": {"source": lambda x: SPLINE(x[0])},
+        "Smooth source, sampled": {"source": lambda x: wave(np.array(x.tolist()))},
     }
 
 
@@ -51,7 +52,7 @@ def seconds(msh: mesh.Mesh, name: str) -> float:
     """Return the time from mesh to bound for one kind of data."""
     data, start = {"source": 1.0} | kinds(msh)[name], time.perf_counter()
     estimate = hdg.estimate(hdg.solve(hdg.Problem(msh, **data), hdg.Primal(2)))
-    if not estimate.guaranteed or estimate.proven == name.endswith("sampled"):
+    if estimate.status != ("estimated" if name.endswith("sampled") else "proven"):
         raise RuntimeError(f"{name} gave {estimate}")
     return time.perf_counter() - start
 

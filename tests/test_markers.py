@@ -154,6 +154,14 @@ def test_slab_around_the_axis_is_a_region():
     check(found, 2 * np.pi * 0.05**2, 1e-6)
 
 
+def test_rest_may_be_empty_at_the_end_of_a_sweep():
+    a = {lambda x: x[0] < 1: 2, hdg.REST: 1}
+    check(
+        answer(hdg.Problem(square(3), coefficient=a, dirichlet={LEFT: 0, RIGHT: 1}), hdg.Energy()),
+        2,
+    )
+
+
 def polygon(msh, size):
     """Return the perimeter and the area of the regular polygon whose vertices have that radius."""
     x = msh.geometry.x[: msh.geometry.index_map().size_local].T

@@ -1,6 +1,7 @@
 """How several keys share out the cells or the facets, and the fields that follow from that."""
 
 from collections.abc import Sequence
+from functools import partial, reduce
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
@@ -8,10 +9,10 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import Simplices
-from ...data import Case, Field, Part, Piecewise, Scaling, means
+from ...data import Case, Field, Part, Pieces, Piecewise, Scaling, apply, means
 from ._comparisons import MARGIN
 from ._keys import REST, Marker, label, members
-from ._markers import Mark, shared_rows
+from ._markers import Mark, shared_rows, values_in
 
 if TYPE_CHECKING:
     from ._tags import Tags
@@ -122,15 +123,25 @@ class Layout:
         flags[on.index] = found.modes[:, 0] > MARGIN
         return flags
 
+    def _hidden_gap(self, rest: int) -> str:
+        """Return a place between markers of cells that `REST` would have, but for their margins."""
+        cells = self._cells
+        keyed = ((i, item) for i, (_, key) in enumerate(self.keys) for item in members(key))
+        traced = [(i, m.part.formula) for i, m in keyed if isinstance(m, Marker) and m.part.formula]
+        if self._tags.kind != "cell" or not traced or cells.locate(self.touched([rest])):
+            return ""
+        any_holds = reduce(partial(apply, np.logical_or), (graph.outputs[0] for _, graph in traced))
+        on = Simplices.flagged(cells, np.isin(self.choice, [i for i, _ in traced]))
+        fails = values_in(any_holds, Pieces.whole(on))[:, 0] == 1
+        return cells.locate(on.onto_cells(1.0 * fails) > 0)
+
     def check(self) -> None:
         """Refuse keys that name the same part of an entity, and a layer that their margins hide."""
-        has_markers = any(isinstance(item, Marker) for _, key in self.keys for item in members(key))
         for position, (name, key) in enumerate(self.keys):
-            is_doubtful = key is REST and has_markers and self._tags.kind == "cell"
-            if is_doubtful and not parallel.anywhere(self._cells.comm, self.touched([position])):
+            if key is REST and (place := self._hidden_gap(position)):
                 raise ValueError(
-                    f"{name} has the key REST, but its markers leave no cell. If a thin layer is "
-                    "meant, name that by a marker of its own. Otherwise leave REST out."
+                    f"{name} has the key REST, but its markers leave no cell, and only a layer as "
+                    f"thin as a margin near {place}. If that is meant, name it by a marker."
                 )
         one = Part("marker", 1, self._cells)
         for index, blend in enumerate(self.blends):

@@ -71,7 +71,7 @@ def _shrunk(on: Simplices) -> Pieces:
     return replace(whole, corners=whole.corners * (1 - MARGIN * (on.dim + 1)) + MARGIN)
 
 
-def _values_in(node: Node, pieces: Pieces, most: int = _MOST_PIECES) -> Array:
+def values_in(node: Node, pieces: Pieces, most: int = _MOST_PIECES) -> Array:
     """Return whether a condition fails, and whether it holds, in each simplex, (n, 2). Collective.
 
     An entry is 1 if it does so somewhere, 0 if nowhere, and ½ if `most` pieces cannot tell.
@@ -167,15 +167,15 @@ class _Reading:
         if all(item.is_equality for item in self._comparisons) and self._is_logic():
             x = Points(on, reference.nodes(on.dim, 0)).x
             return Mark(spread(on, (value_at(self._node(), x, on)[:, 0] > 0) * 1))
-        found = _values_in(self._node(), _shrunk(on), _FEW_PIECES)
+        found = values_in(self._node(), _shrunk(on), _FEW_PIECES)
         if parallel.anywhere(comm, doubtful := found.all(axis=1)):
             for item in self._comparisons:
                 item.follow((found == 1).all(axis=1))
-            found[doubtful] = _values_in(self._node(), _shrunk(on)[doubtful])[doubtful]
+            found[doubtful] = values_in(self._node(), _shrunk(on)[doubtful])[doubtful]
         # A layer that is thinner than the margin is meant if there is nothing else.
         is_layer = on.facet is None and not parallel.anywhere(comm, found[:, 1])
         if is_layer or parallel.anywhere(comm, found.all(axis=1)):
-            found = _values_in(self._node(), Pieces.whole(on), _FEW_PIECES)
+            found = values_in(self._node(), Pieces.whole(on), _FEW_PIECES)
         codes, is_cut = (found[:, 1] > 0) * 1, found.all(axis=1)
         table = np.reshape(
             [item.settled[is_cut] for item in self._comparisons],
