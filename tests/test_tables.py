@@ -313,3 +313,25 @@ def test_noisy_load_is_projected_to_round_off(name, dim):
         <= square / integral(lambda x: f(x) ** 2, *grids[:dim])
         < (1.001 if "more" not in name else 1.2)
     )
+
+
+@pytest.mark.parametrize("kind", ["rows", "map", "pixels"])
+@pytest.mark.parallel
+def test_large_noisy_source(kind):
+    """The adjoint varies with x alone, so the mean over y is all that counts."""
+    values, steps = 2 + NOISE, np.linspace(0, 1, 513)
+    source, mean, edges = {
+        "rows": (f := along_x(np.interp, ROWS, values.flat[:2000]), f, ROWS),
+        "map": (
+            grid(values, (PIXELS, PIXELS), bounds_error=True),
+            along_x(np.interp, PIXELS, np.trapezoid(values, PIXELS)),
+            PIXELS,
+        ),
+        "pixels": (
+            lambda x: values[(512 * x[0]).astype(int), (512 * x[1]).astype(int)],
+            lambda x: values.mean(axis=1)[(512 * x[0]).astype(int)],
+            steps,
+        ),
+    }[kind]
+    exact = integral(lambda x: mean(x) * (x[0] - x[0] ** 2 / 2), edges)
+    certify(bar(source=source), hdg.Integral(), exact, 1e-7)

@@ -10,7 +10,8 @@ from .._backend import Array, collective, parallel
 from .._simplex import Points, Simplices, dense, reference
 from ._field import Field
 from ._graph import Formula
-from ._quadrature import Leaves, Need, Pieces, Signal, Survey, resolve
+from ._quadrature import Leaves, Need, Pieces, Signal, Survey
+from ._tabulated import project_load
 
 Sampler = Callable[[Points], Array]
 Combination = Callable[[Survey, Array, Array], tuple[Array, Array, Array]]
@@ -158,7 +159,7 @@ def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Project
             result.oscillation[rows] = np.sqrt(on.measure[rows] * square * (known > degree))
     if field.degree > 0 and parallel.anywhere(on.cells.comm, np.isinf(degrees)):
         rows, need = dense.select(np.isinf(degrees)), need._replace(singular="integrable")
-        (found,) = on_leaves(resolve(signal_of(on[rows], (field, sample)), need), degree)
+        found = project_load(signal_of(on[rows], (field, sample)), need, on_leaves)
         for target, source in zip(result, found, strict=True):
             target[rows] = source
     return result
