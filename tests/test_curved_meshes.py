@@ -49,10 +49,10 @@ def check(case):
     assert default.proven and sharp.proven, default
     error = case.error(solution)
     assert 0.5 * error < sharp.lower_bound <= error <= sharp.bound <= default.bound
-    for goal, value, accuracy in case.outputs(solution):
+    for goal, value, _ in case.outputs(solution):
         enclosure = hdg.enclose(solution, goal)
         assert enclosure.proven
-        assert enclosure.lower - accuracy <= value <= enclosure.upper + accuracy
+        assert value in enclosure
     return sharp.bound / error
 
 

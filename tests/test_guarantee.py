@@ -34,10 +34,10 @@ def test_bound_exceeds_the_error_of_a_random_problem(seed):
             sharp = hdg.estimate(solution, sharp=True)
             assert sharp.lower_bound <= error <= sharp.bound <= estimate.bound, case.draw
             assert sharp.bound <= sum(sharp.contributions.values()) * (1 + 1e-12)
-    for goal, value, accuracy in case.outputs(solution):
+    for goal, value, _ in case.outputs(solution):
         enclosure = hdg.enclose(solution, goal, sharp=seed % 5 == 0)
         assert enclosure.guaranteed or "not bounded" in enclosure.notes[0], case.draw
-        assert enclosure.lower - accuracy <= value <= enclosure.upper + accuracy, (case.draw, goal)
+        assert value in enclosure, (case.draw, goal)
 
 
 @pytest.mark.parametrize("profile", ["wave", "peak", "kink"])

@@ -70,9 +70,7 @@ def test_values_on_a_sheet_and_beside_it(condition):
     goals = {str(x): hdg.PointValue((x, 0.3)) for x in (0.5, 0.6)}
     result = hdg.adapt(creased(2, condition)[0], goal=goals, tol=1e-6)
     for x, found in zip((0.5, 0.6), result.enclosures.values(), strict=True):
-        assert (
-            found.lower - 1e-15 <= np.cos(x + 0.3) - (x - 0.5) * np.exp(0.3) <= found.upper + 1e-15
-        )
+        assert np.cos(x + 0.3) - (x - 0.5) * np.exp(0.3) in found
     assert result.converged
 
 

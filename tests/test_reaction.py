@@ -143,9 +143,9 @@ def test_bounds_hold_on_a_random_problem(seed):
     estimate = hdg.estimate(solution, sharp=True)
     assert not estimate.notes, case.draw
     assert estimate.lower_bound <= case.error(solution) <= estimate.bound, case.draw
-    for goal, value, accuracy in case.outputs(solution):
+    for goal, value, _ in case.outputs(solution):
         found = hdg.enclose(solution, goal, sharp=seed % 5 == 0)
-        assert found.guaranteed and abs(found.value - value) <= found.half_width + accuracy, goal
+        assert not found.notes and value in found, goal
 
 
 @pytest.mark.parallel

@@ -20,7 +20,7 @@ def certify(problem, value, tol, scheme=hdg.Primal(4), goal=hdg.BoundaryFlux(2))
     result = hdg.adapt(problem, scheme, goal=goal, tol=tol, max_steps=12)
     assert result.converged and result.enclosure.proven, result.reason
     for step in result.history:
-        assert abs(step.value - value) <= step.half_width + 1e-14 * abs(value)
+        assert abs(step.value - value) <= step.half_width
     return result
 
 

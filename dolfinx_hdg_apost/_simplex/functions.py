@@ -1,6 +1,6 @@
 """Conversions between arrays of modes and DOLFINx Functions."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -30,10 +30,9 @@ _shaped: WeakKeyDictionary[fem.Function, Cells] = WeakKeyDictionary()
 class Derived(fem.Function):
     """A Function whose values `to_modes` takes anew from elsewhere, whenever it reads them."""
 
-    def __init__(self, space: fem.FunctionSpace, fill: Callable[[Array], None], name: str) -> None:
-        """`fill` writes the values into an array."""
-        super().__init__(space, name=name)
-        self.fill = fill
+    def update(self) -> None:
+        """Take the values anew. Collective."""
+        raise NotImplementedError
 
 
 def from_nodes(
@@ -147,8 +146,7 @@ def to_modes(function: fem.Function, order: Array) -> Array:
     come out as zero.
     """
     if isinstance(function, Derived):
-        function.fill(function.x.array)
-        function.x.scatter_forward()
+        function.update()
     msh, (count, vertices) = function.function_space.mesh, order.shape
     element, value = function.ufl_element(), function
     if any(flaws := _flaws(msh.ufl_domain(), element)):

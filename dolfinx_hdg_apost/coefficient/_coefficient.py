@@ -7,7 +7,18 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Cells, Metric, Points, Simplices, dense, reference
-from ..data import COMPARISONS, Field, Formula, Node, Part, Pieces, PulledPart, Signal, number
+from ..data import (
+    COMPARISONS,
+    Field,
+    Formula,
+    Node,
+    Part,
+    Pieces,
+    PulledPart,
+    Signal,
+    Spline,
+    number,
+)
 from ._contrast import by_ranges, has_sliver
 from ._curved import Cover
 from ._groups import CellGroup, ConstantCells, Distances, VaryingCells
@@ -111,7 +122,8 @@ def _may_vary(cells: Cells, field: Field, side: int) -> Array:
     flags = cells.kinds == 0
     flags[flags] = field.degrees(Simplices(cells, np.flatnonzero(flags))) > 0
     nodes = (node for part in field.parts if part.formula for node in part.formula.nodes)
-    if any(node.operation in COMPARISONS or node.operation is np.floor for node in nodes):
+    steps = *COMPARISONS, np.floor
+    if any(node.operation in steps or isinstance(node.operation, Spline) for node in nodes):
         on = Simplices(cells, np.flatnonzero(flags))
         signal, whole = _signal(field, on, side), Pieces.whole(on)
         found = signal.ranges(whole, depth=0)

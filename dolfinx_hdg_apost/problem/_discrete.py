@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._backend import Array, collective, parallel, stage
-from .._simplex import Simplices, dense, reference
+from .._simplex import EPS, Simplices, dense, reference
 from ..coefficient import Coefficient
 from ..data import Field, Need, Part, Projection, projection
 from ._bodies import Bodies
@@ -219,7 +219,7 @@ class DiscreteData:
             target += (np.abs(level) + error) * source
         f.oscillation[:] += error * varying
         f.error[:] += error * varying
-        return np.abs(level) + error
+        return np.abs(level) + error + bodies.spread(4 * EPS * size / mass)
 
     def density(self, size: int) -> Projection:
         """Return the projection of the true volume per volume of the straight cells."""

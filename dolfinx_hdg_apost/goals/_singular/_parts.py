@@ -67,7 +67,7 @@ class Parts:
     def _project(
         self, signal: Signal, degree: int, order: int, least: float = 0
     ) -> tuple[list[Projection], Pieces, Core]:
-        need = Need(degree, order, accuracy=self._accuracy)
+        need = Need(degree, order, accuracy=self._accuracy, singular="integrable")
         results, pieces = project(self._singular, signal, need, least)
         core, on = Core(self._singular, pieces), signal.on
         self.sampled[on.cell[results[0].sampled]] = True

@@ -41,16 +41,16 @@ class Copy(functions.Derived):
     def __init__(self, original: fem.Function, msh: Mesh, descent: Descent) -> None:
         """Make it on a mesh that was refined from the original's. Collective."""
         element = "DG", original.ufl_element().embedded_superdegree, original.ufl_shape or None
-        fem.Function.__init__(self, fem.functionspace(msh, element), name=original.name)
+        super().__init__(fem.functionspace(msh, element), name=original.name)
         self.original, self.descent, self._seen = original, descent, np.full(1, np.inf)
-        self.fill(self.x.array)
+        self.update()
 
-    def fill(self, array: Array) -> None:
+    def update(self) -> None:
         """Take the original's values, if they have changed. Collective."""
         original, (order, cell, corners) = self.original, self.descent
         space, comm = self.function_space, self.function_space.mesh.comm
         if isinstance(original, functions.Derived):
-            original.fill(original.x.array)
+            original.update()
         is_same = np.array_equal(original.x.array, self._seen, equal_nan=True)
         if not parallel.anywhere(comm, not is_same):
             return
@@ -59,5 +59,5 @@ class Copy(functions.Derived):
         error = round_off(original, modes, space.mesh.topology.dim)
         hand_down(original, self, fetcher.deliver(error[fetcher.rows]))
         values = at_nodes(fetcher.deliver(modes[fetcher.rows]), corners)
-        array.reshape(-1, *self.ufl_shape)[space.dofmap.list] = np.moveaxis(values, -1, 1)
+        self.x.array.reshape(-1, *self.ufl_shape)[space.dofmap.list] = np.moveaxis(values, -1, 1)
         self.x.scatter_forward()

@@ -18,6 +18,19 @@ from ._corners import without_corners
 _WAY_OUT = "Name the Dirichlet facets by dirichlet={key: g}."
 
 
+class _Values(functions.Derived):
+    """The present values of some `DirichletBC`s."""
+
+    def __init__(self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
+        super().__init__(space, name="g")
+        self._bcs = tuple(bcs)
+
+    def update(self) -> None:
+        for bc in self._bcs:
+            bc.set(self.x.array)
+        self.x.scatter_forward()
+
+
 def conditions_in(value: Any) -> Sequence[fem.DirichletBC] | None:
     """Return an argument as a list of `DirichletBC`s, or None if it is something else."""
     items = value if isinstance(value, list | tuple) else [value]
@@ -121,13 +134,7 @@ def read_conditions(
         )
     if not has_facets:
         return PINNED if count else {}
-    conditions = tuple(bcs)
-
-    def fill(values: Array) -> None:
-        for bc in conditions:
-            bc.set(values)
-
-    return {Region("bcs", flags): functions.Derived(space, fill, "g")}
+    return {Region("bcs", flags): _Values(space, bcs)}
 
 
 def with_conditions(data: dict[str, Datum], cells: Cells, tags: Tags) -> dict[str, Datum]:

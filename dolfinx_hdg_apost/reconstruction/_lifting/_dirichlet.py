@@ -105,6 +105,7 @@ def impose_dirichlet(data: DiscreteData, numbering: Numbering, u: Array, size: f
     level = parallel.mean(cells.comm, values[:, 0], on.measure)
     variation = parallel.largest(cells.comm, np.abs(values - level))
     noise = _NOISE * size + 32 * reference.EPS * variation * np.abs(cells.low).max() / cells.extent
+    noise += 2 * max((part.rounding for part in field.parts), default=0)
     continuity, gaps = Continuity(data, noise), np.abs(values - u[index])
     continuity.compare(Points(on, local[facet]), gaps)
     errors = np.array([part.rounding for part in field.parts])[field.choice[on.index]]
