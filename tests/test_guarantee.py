@@ -36,7 +36,7 @@ def test_bound_exceeds_the_error_of_a_random_problem(seed):
             assert sharp.bound <= sum(sharp.contributions.values()) * (1 + 1e-12)
     for goal, value, _ in case.outputs(solution):
         enclosure = hdg.enclose(solution, goal, sharp=seed % 5 == 0)
-        assert enclosure.guaranteed or "not bounded" in enclosure.notes[0], case.draw
+        assert not enclosure.notes or "not bounded" in enclosure.notes[0], case.draw
         assert value in enclosure, (case.draw, goal)
 
 

@@ -203,3 +203,13 @@ def test_examples_of_the_paper_are_proven_at_each_step(name, steps):
     study = getattr(hdg.gallery, name)(COMM).study(hdg.Primal(1), max_steps=steps, progress=False)
     assert [step.proven for step in study.result.history] == [True] * steps
     assert (study.effectivities >= 1).all() and (study.effectivities < 3.2).all()
+
+
+def test_point_beside_a_singular_source():
+    """u = r^(3/2) has the source −(9/4) r^(−1/2)."""
+    u, f = (
+        around((0.4, 0.5), lambda z, a=a, p=p: a * r(z) ** p) for a, p in ((1, 1.5), (-2.25, -0.5))
+    )
+    solution = hdg.solve(hdg.Problem(distorted_mesh(2, 4), source=f, dirichlet=u), hdg.Primal(2))
+    found = hdg.enclose(solution, hdg.PointValue((0.49, 0.5)))
+    assert found.proven and 0.027 in found and found.half_width < 0.01

@@ -12,7 +12,7 @@ from ._pieces import Pieces
 from ._refinement import Refinement
 from ._signal import Signal
 from ._steering import Measure, Tolerance, weighted
-from ._survey import Rule, Singular, Survey
+from ._survey import Rule, Singular, Survey, sliver_widths
 
 
 class Need(NamedTuple):
@@ -109,8 +109,7 @@ def _rules(signal: Signal, need: Need) -> list[Rule]:
 def _count_slivers(signal: Signal, found: Survey) -> None:
     """Add to `far` the most that conditions can have changed where they were overruled."""
     if len(rows := np.flatnonzero(found.snapped * ~found.sampled)):
-        outputs = signal.ranges(found.pieces[rows], reading="closed", depth=0).outputs
-        widths = np.transpose([u.high - u.low for u in outputs])
+        widths = sliver_widths(signal, found.pieces[rows])
         found.far[rows] += found.snapped[rows, None] * np.where(np.isfinite(widths), widths, 0)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cache
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -111,12 +111,25 @@ def _estimate(signal: Signal, pieces: Pieces, degree: int) -> tuple[Array, Array
     return np.array([*ends, bend, near, misfit @ weights + blind * corner, noise, *typical]), rough
 
 
+def sliver_widths(signal: Signal, pieces: Pieces) -> Array:
+    """Return the width of each component's range if no condition is overruled, (m, width)."""
+
+    def widths(rows: Array | slice, **options: Any) -> Array:
+        outputs = signal.ranges(pieces[rows], reading="closed", **options).outputs
+        return np.transpose([u.high - u.low for u in outputs])
+
+    result = widths(slice(None), depth=0)
+    # A branch may be bounded only where its condition holds.
+    if (rows := ~(result < 1e150).all(axis=1)).any():
+        result[rows] = widths(rows)
+    return result
+
+
 def _has_wide_slivers(signal: Signal, found: Survey, rows: Array) -> Array:
     """Flag those of some pieces that have no finite range where a condition was overruled."""
     flags = np.zeros(len(found), bool)
     if (rows := rows & (found.snapped > 0)).any():
-        outputs = signal.ranges(found.pieces[rows], reading="closed", depth=0).outputs
-        flags[rows] = ~np.all([u.size < 1e150 for u in outputs], axis=0)
+        flags[rows] = ~(sliver_widths(signal, found.pieces[rows]) < 1e150).all(axis=1)
     return flags
 
 
@@ -129,7 +142,8 @@ def _by_powers(
     low, high, levels = bounds.low, bounds.high, bounds.levels
     with np.errstate(invalid="ignore", over="ignore"):
         near = far = half = (high - low) / 2 + EPS * np.maximum(high, -low) * (low < high)
-        value, noise = (low + high) / 2, np.zeros(low.shape)
+        # The ends may be far too wide, so their middle is no typical value.
+        value, middle, noise = np.clip(0, low, high), (low + high) / 2, np.zeros(low.shape)
     is_known = (low[:, list(signal.positive)] > 0).all(axis=1)
     is_known &= bounds.is_damped | (kind != "continuous")
     if kind == "bounded":
@@ -137,7 +151,7 @@ def _by_powers(
     else:
         by_means = ~(half <= bounds.rms)
         near, far = (np.where(by_means, mean, half) / 2 for mean in (bounds.rms, bounds.mean))
-        low = high = value = np.where(by_means, 0, value)
+        low = high = np.where(by_means, 0, middle)
         # More cuts would not help where round-off blurs them, so the error there counts as noise.
         is_final = (np.isnan(levels).any(axis=1) | (pieces.share < _THINNEST))[:, None]
         noise, levels = np.where(by_means & is_final, near, 0), np.where(is_final, 0, levels)

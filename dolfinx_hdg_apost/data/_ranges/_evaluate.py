@@ -111,9 +111,9 @@ def _once(
         if node.is_number:
             return Range.constant(node.terminal, vertices)
         result = _operate(node, list(operands), switches) if operands else read(node.terminal, rows)
-        result = switches.restrict(node, result)
         if node.operation is absolute:
             switches.inside_abs[node] = operands[1]
+        result = switches.restrict(node, result)
         if node in subjects:
             subjects[node] = result
         if node in steep:

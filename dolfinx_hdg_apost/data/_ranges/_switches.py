@@ -78,6 +78,8 @@ class Switches:
         (low, above), (high, below) = ends
         result = Range(u.table.copy())
         result.table[LOW : HIGH + 1] = u.table[LOW : HIGH + 1].clip(low, high)
+        if node in self.inside_abs and len(self.inside_abs[node].low) == len(high):
+            self.inside_abs[node].narrow(-high, high)
         self._open[node] = np.maximum(result.low, above), np.minimum(result.high, below)
         return result
 
