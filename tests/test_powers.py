@@ -158,3 +158,20 @@ def test_operation_without_a_rule_keeps_its_plain_range():
     on = cell([[0, 0], [1, 0], [1, 1]])
     assert np.isinf(bounds(special.y0(R), on).rms[0, 0])
     assert np.isfinite(bounds(special.expit(R) / np.sqrt(R), on).rms[0, 0])
+
+
+@pytest.mark.parametrize(
+    "node",
+    [
+        1 / np.power(R, 1.5 + X),
+        apply(special.jv, number(0), -10 * R) * np.power(R, -0.25),
+        np.arctan2(np.minimum(Y + 0.5 * X, 0), X) * (X / R),
+    ],
+    ids=["varying exponent", "negative argument", "angle of zero"],
+)
+def test_what_powers_do_not_cover_gets_no_false_range(node):
+    on = cell([[0, 0], [-0.3, 0], [-0.3, 0.3]])
+    found, local = bounds(node, on), np.random.default_rng(0).dirichlet([1, 1, 1], 2000)
+    for x in on.cells.x:
+        seen = values(node, (local @ x).T)
+        assert found.low[0] <= seen.min() and seen.max() <= found.high[0]

@@ -335,3 +335,23 @@ def test_large_noisy_source(kind):
     }[kind]
     exact = integral(lambda x: mean(x) * (x[0] - x[0] ** 2 / 2), edges)
     certify(bar(source=source), hdg.Integral(), exact, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        along_x(np.interp, [0, 0.4, 0.4, 1e14], [0, 0, 1, 1e14]),
+        lambda x: np.interp(x[0], [0, 0.4, 0.4, 1], 1e9 + np.array([0, 0, 1e-4, 1e-4])) - 1e9,
+    ],
+    ids=["beside a long box", "on a large offset"],
+)
+def test_jump_in_dirichlet_data_is_no_round_off(g):
+    problem = hdg.Problem(mesh.create_unit_square(COMM, 4, 4), dirichlet=g)
+    assert not hdg.estimate(hdg.solve(problem, hdg.Primal(2))).guaranteed
+
+
+def test_ramp_within_round_off_of_a_vertex_counts_in_the_bound():
+    """Half annuli around the two ramps hold an energy of (2/π) log(1e-3/1e-15), or more."""
+    g = along_x(np.interp, [0.5, 0.5 + 1e-15], [0, 1])
+    problem = hdg.Problem(mesh.create_unit_square(COMM, 4, 4), dirichlet=g)
+    assert hdg.estimate(hdg.solve(problem, hdg.Primal(2))).bound > 4.1

@@ -118,7 +118,8 @@ def _projected(split: _Split, on: Simplices, degree: int, more: int) -> tuple[Ar
     (t, closed), _ = _ranges(on[rows], split.table, split.factor, reading="closed")
     is_finite = t.size + closed.size < 1e150
     rows, t, closed = rows[is_finite], Range(t.table[:, is_finite]), closed.size[is_finite]
-    values = np.transpose([u.centre[rows] + u.linear[:, rows] for u in arguments], (2, 1, 0))
+    at_vertices = [(u.centre + u.linear).clip(u.low, u.high)[:, rows] for u in arguments]
+    values = np.transpose(at_vertices, (2, 1, 0))
     base, width, height = (
         (t.low + t.high) / 2,
         t.high - t.low,

@@ -16,7 +16,17 @@ from ..coefficient import true_position
 from ..data import Datum
 from ..shapes import Shape, check_orientation, warn_of_facets
 from ._fields import UNSET, Arguments
-from ._mesh import UNTAGGED, Key, Refinement, Shaping, Tags, Transfer, shaped, tags_on
+from ._mesh import (
+    UNTAGGED,
+    Key,
+    Refinement,
+    Shaping,
+    Tags,
+    Transfer,
+    shape_numbers,
+    shaped,
+    tags_on,
+)
 from ._reading import Reading, with_conditions
 from ._statement import Statement, pinned, pinned_anew, with_keys_read
 
@@ -69,7 +79,7 @@ def _warn_of_model(statement: Statement, shapes: Mapping | None) -> tuple[str, .
         warn(note)
     if shapes is None or shapes:
         flags = statement.held & ~cells.axis
-        flags &= tags.choose("shapes", statement.shapes) < 0
+        flags &= shape_numbers(tags, statement.shapes) < 0
         if compat.geometry_degree(cells.mesh) > 1:
             flags &= cells.per_facet(cells.kinds == 0)
         names = {tag: repr(name) for name, tag in tags.names.items()}

@@ -135,15 +135,19 @@ class Spline:
             others = tuple(i for i in range(2 * count) if i % count != axis)
             terms = terms * np.expand_dims(reach[:, None] ** np.arange(self.orders[axis]), others)
             scaled_ends.append(offsets / reach)
-        sizes, found = np.abs(terms).reshape(*self.shape, -1).sum(axis=-1), []
+        constants, found = np.abs(terms).reshape(*self.shape, -1)[..., 0], []
+        powers = tuple(range(count - 1, 2 * count - 2))
         for axis, (left, right) in enumerate(scaled_ends):
-            own = np.moveaxis(terms, (count + axis, axis), (0, -1))
-            gaps = polyval(left[1:], own[..., 1:], False) - polyval(
-                right[:-1], own[..., :-1], False
+            own, level = (
+                np.moveaxis(terms, (count + axis, axis), (0, -1)),
+                np.moveaxis(constants, axis, -1),
             )
-            size = np.moveaxis(sizes, axis, -1)
-            gaps = np.abs(gaps).sum(axis=tuple(range(count - 1, 2 * count - 2)))
-            meets = gaps <= _MEETING * (not self.is_steps) * (size[..., 1:] + size[..., :-1])
+            sides = (left[1:], own[..., 1:]), (right[:-1], own[..., :-1])
+            gaps = np.abs(np.subtract(*(polyval(t, c, False) for t, c in sides))).sum(axis=powers)
+            size = np.add(*(polyval(np.abs(t), np.abs(c), False) for t, c in sides)).sum(powers)
+            # A large constant hides no more than its own round-off.
+            allowed = _MEETING * (size - (level[..., 1:] + level[..., :-1]) * 31 / 32)
+            meets = gaps <= allowed * (not self.is_steps)
             found.append(np.r_[0, np.cumsum(~meets.all(axis=tuple(range(count - 1))))])
         return found
 

@@ -31,8 +31,7 @@ from ._sectors import Sectors
 
 def _if_fixed(parameter: Power, result: Power) -> Power:
     """Return a result that is known only where an exponent or an order does not vary."""
-    high = np.where(parameter.is_constant, result.high, np.inf)
-    return result._replace(high=high, breaks=result.breaks | parameter.breaks)
+    return result._replace(breaks=result.breaks | parameter.breaks).only(parameter.is_constant)
 
 
 def _bessel(function: Callable, order: Power, u: Power) -> Power:

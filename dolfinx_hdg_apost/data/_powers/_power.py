@@ -67,6 +67,11 @@ class Power(NamedTuple):
         tends[:-1] |= self.is_constant
         return tends
 
+    def only(self, flags: Array) -> "Power":
+        """Return it on the flagged sectors. Elsewhere nothing is known."""
+        ends = np.full(len(self.low), np.inf)
+        return self.where(~flags, Power.between(-ends, ends, np.ones(self.breaks.shape, bool)))
+
     def term(self) -> "Power":
         """Return it without the offset."""
         return self._replace(offset=0 * self.offset)
@@ -196,8 +201,7 @@ def bessel(function: Callable, order: Array, u: Power) -> Power:
         rest = np.where(n > -1, np.expm1(most**2 / (4 * (n + 1))) + 8 * EPS, np.inf)
         low, high = np.array([1 - rest, 1 + rest]) / (2**n * special.gamma(n + 1))
     factor = Power(0 * n, 0 * u.exponents, *_rounded(low, high), u.breaks)
-    result = multiply(power(u, n), factor)
-    return result._replace(high=np.where(least >= 0, result.high, np.inf))
+    return multiply(power(u, n), factor).only(least >= 0)
 
 
 def smooth(function: Callable, u: Power) -> Power:
@@ -267,7 +271,8 @@ def angle(y: Power, x: Power, is_closed: Array) -> Power:
     corners = np.array([np.arctan2(height, width) for height in heights for width in widths])
     behind = (left < 0) & (bottom < 0) & (top >= 0)
     at_origin = (left <= 0) & (right >= 0) & (bottom <= 0) & (top >= 0)
-    is_whole = at_origin | (behind & (top > 0))
+    # Unless y's own interval keeps clear of 0, y may be +0 on more than a null set.
+    is_whole = at_origin | (behind & ((top > 0) | ~y.is_signed))
     low, high = np.where(is_whole, [[-np.pi], [np.pi]], [corners.min(axis=0), corners.max(axis=0)])
     low, high = np.where(is_fixed, np.arctan2(*signs), _rounded(low, high))
     breaks = x.breaks | y.breaks | y._replace(exponents=exponents).faces | is_whole

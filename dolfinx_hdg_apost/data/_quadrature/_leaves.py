@@ -106,11 +106,15 @@ def _rules(signal: Signal, need: Need) -> list[Rule]:
     return [need.rule(fit) for fit in range(max(least, most - 4) if is_large else most, most + 1)]
 
 
-def _count_slivers(signal: Signal, found: Survey) -> None:
-    """Add to `far` the most that conditions can have changed where they were overruled."""
+def _count_slivers(signal: Signal, found: Survey, need: Need) -> None:
+    """Add to the errors the most that conditions can have changed where they were overruled."""
     if len(rows := np.flatnonzero(found.snapped * ~found.sampled)):
         widths = sliver_widths(signal, found.pieces[rows])
-        found.far[rows] += found.snapped[rows, None] * np.where(np.isfinite(widths), widths, 0)
+        widths, share = np.where(np.isfinite(widths), widths, 0), found.snapped[rows, None]
+        found.far[rows] += share * widths
+        if need.singular == "continuous":
+            # The lifting reads `near` alone, and twice that must bound the root mean square.
+            found.near[rows] += np.sqrt(share) * widths / 2
 
 
 def resolve(
@@ -128,6 +132,6 @@ def resolve(
     groups = [*work.served, (found[whole], work.rule), (found[~whole], work.rule)]
     groups = [(group, rule) for group, rule in groups if len(group)]
     for group, _ in groups:
-        _count_slivers(signal, group)
+        _count_slivers(signal, group, need)
     sampled = np.bincount(found.pieces.owner[found.sampled], minlength=len(signal.on)) > 0
     return Leaves(signal, groups, sampled, work.unresolved(need.bounded))

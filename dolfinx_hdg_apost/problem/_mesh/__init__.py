@@ -5,6 +5,6 @@ from ._keys import PINNED, REST, Key, Region, check_key, label, members
 from ._layout import Layout
 from ._margins import without_margins
 from ._refinement import Refinement, is_ghosted
-from ._shaping import Shaping, held_facets, shaped
+from ._shaping import Shaping, held_facets, shape_numbers, shaped
 from ._tags import UNTAGGED, Tags, tags_on
 from ._transfer import Transfer

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from ...data import Case, Field, Part, Pieces, Piecewise, Scaling, apply, means
 from ._comparisons import MARGIN
 from ._keys import REST, Marker, label, members
 from ._markers import Mark, shared_rows, values_in
-
-if TYPE_CHECKING:
-    from ._tags import Tags
+from ._tags import Tags
 
 Blend = list[tuple[Part | None, int]]
 """Conditions, of which None always holds, each with the position of its key. The first counts."""
@@ -31,7 +29,7 @@ class Layout:
         blends: The ways in which keys share an entity.
     """
 
-    def __init__(self, tags: "Tags", keys: Sequence[tuple[str, Any]]) -> None:
+    def __init__(self, tags: Tags, keys: Sequence[tuple[str, Any]]) -> None:
         """Refuse keys that name the same whole entity."""
         self.keys = keys = [(name, tags.read(name, key)) for name, key in keys]
         self._tags, self._cells = tags, tags.cells

@@ -20,6 +20,7 @@ from ...shapes import (
 )
 from ._displacement import Displacement, interfaces
 from ._keys import Key, label
+from ._layout import Layout
 from ._refinement import Bisection
 from ._tags import UNTAGGED, Tags
 from ._transfer import Transfer
@@ -37,6 +38,13 @@ class Shaping(NamedTuple):
         return self._replace(
             displacement=self.displacement and self.displacement.after(transfer, cells)
         )
+
+
+def shape_numbers(tags: Tags, shapes: Mapping[Key, Shape]) -> Array:
+    """Return the position of each facet's key in `shapes`, or −1. Collective."""
+    layout = Layout(tags, [("shapes", key) for key in shapes])
+    layout.refuse_cuts(layout.choice, "a shape takes whole facets")
+    return layout.choice
 
 
 def held_facets(cells: Cells, tags: tuple[Tags, Tags]) -> Array:
@@ -59,11 +67,11 @@ def shaped(
     named = [(f"shapes[{label(key)}]", shape) for key, shape in shapes.items()]
     check_shapes(named, cells.dim)
     tags = tags[0], tags[1].pinned("shapes", interfaces(cells, data))
-    declared, transfer = declare(cells, named, tags[1].choose("shapes", shapes)), None
+    declared, transfer = declare(cells, named, shape_numbers(tags[1], shapes)), None
     if parallel.anywhere(cells.comm, chords := find_chords(cells, declared)):
         cells = (transfer := Bisection(cells, chords)).cells()
         tags = transfer.tags(tags[0], cells), transfer.tags(tags[1], cells)
-        declared = declare(cells, named, tags[1].choose("shapes", shapes))
+        declared = declare(cells, named, shape_numbers(tags[1], shapes))
     held = held_facets(cells, tags)
     bends = untangled(cells, bend(cells, declared, held), held)
     before, cells.curving = cells.curving, Curving(np.ones(cells.count, bool), bends, True)

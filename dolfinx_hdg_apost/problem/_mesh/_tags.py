@@ -11,7 +11,6 @@ from dolfinx import mesh
 from ..._backend import Array, Fetcher, collective, compat, parallel
 from ..._simplex import Cells
 from ._keys import Marker, Region, check_key, is_marker, label, members
-from ._layout import Layout
 from ._markers import Mark, mark_of, marker_of
 
 UNTAGGED = np.iinfo(np.int64).min
@@ -180,15 +179,6 @@ class Tags:
         other = copy.copy(self)
         other.marks = self.marks | {key: self._mark(name, item) for key, item in new.items()}
         return other
-
-    def choose(self, name: str, keys: Iterable) -> Array:
-        """Return the position of each entity's key among `keys`, or −1. Collective.
-
-        The keys must name whole entities.
-        """
-        layout = Layout(self, [(name, key) for key in keys])
-        layout.refuse_cuts(layout.choice, f"{name} takes whole {self.kind}s")
-        return layout.choice
 
     def describe(self, flags: Array) -> str:
         """Return the first flagged entity's tag for a message, or its place. Collective."""
