@@ -19,7 +19,7 @@ PI = np.pi
 def assert_needed(name, solution, error):
     """The bound holds, and all other terms together fall short of the error."""
     estimate = hdg.estimate(solution)
-    assert estimate.guaranteed, estimate.notes
+    assert not estimate.notes
     others = sum(size for key, size in estimate.contributions.items() if key != name)
     assert others < error <= estimate.bound, str(estimate)
 
