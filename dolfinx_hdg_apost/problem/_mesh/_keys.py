@@ -83,8 +83,8 @@ def check_key(name: str, key: Any) -> None:
         return
     if not found or not all(isinstance(k, numbers.Integral | str) or is_marker(k) for k in found):
         raise TypeError(
-            f"{name} has the key {key!r}. Give an integer tag, a group's name, a marker function, "
-            "a tuple of these, or REST."
+            f"{name} has the key {label(key)}. Give an integer tag, a group's name, a marker "
+            "function, a tuple of these, or REST."
         )
 
 
