@@ -76,6 +76,7 @@ CUTTING = {
     "four vertices on a circle": (disc(1, 0, 0.25), np.pi / 64),
     "waves from a mesh line": (lambda x: x[1] < 0.5 + 0.1 * np.sin(4 * np.pi * x[0]) ** 2, 0.55),
     "thin layer": (lambda x: x[0] < 1e-7, 1e-7),
+    "two films": (lambda x: (x[0] < 1e-5) | (x[0] > 1 - 2e-4), 2.1e-4),
     "two in a tuple": ((lambda x: x[0] < 0.3, lambda x: x[1] < 0.3), 0.51),
 }
 

@@ -168,12 +168,11 @@ class _Reading:
             x = Points(on, reference.nodes(on.dim, 0)).x
             return Mark(spread(on, (value_at(self._node(), x, on)[:, 0] > 0) * 1))
         found = values_in(self._node(), _shrunk(on), _FEW_PIECES)
-        if parallel.anywhere(comm, doubtful := found.all(axis=1)):
+        is_layer = on.facet is None and self._has_layer(found[:, 1] > 0)
+        if not is_layer and parallel.anywhere(comm, doubtful := found.all(axis=1)):
             for item in self._comparisons:
                 item.follow((found == 1).all(axis=1))
             found[doubtful] = values_in(self._node(), _shrunk(on)[doubtful])[doubtful]
-        # A layer that is thinner than the margin is meant if there is nothing else.
-        is_layer = on.facet is None and not parallel.anywhere(comm, found[:, 1])
         if is_layer or parallel.anywhere(comm, found.all(axis=1)):
             found = values_in(self._node(), Pieces.whole(on), _FEW_PIECES)
         codes, is_cut = (found[:, 1] > 0) * 1, found.all(axis=1)
@@ -184,6 +183,13 @@ class _Reading:
         rows, which = shared_rows(comm, table.T)
         codes[is_cut] = 2 + which
         return Mark(spread(on, codes), [self._condition(row) for row in rows])
+
+    def _has_layer(self, taken: Array) -> bool:
+        """Return whether the marker holds away from the `taken` cells, where it is no margin."""
+        on = self._on
+        is_apart = ~flagged_vertices(on, on.cells.per_facet(taken)).any(axis=1)
+        found = values_in(self._node(), Pieces.whole(on)[is_apart], _FEW_PIECES)[:, 1]
+        return parallel.anywhere(on.cells.comm, found == 1) or not on.cells.locate(taken)
 
     def _is_logic(self) -> bool:
         """Return whether the marker depends on the point through its comparisons alone."""
