@@ -14,6 +14,9 @@ from ._signal import Signal
 from ._steering import Measure, Tolerance, weighted
 from ._survey import Rule, Singular, Survey, sliver_widths
 
+# Dirichlet values that differ by under this share of their size are the same but for round-off.
+_NO_JUMP = 1e-12
+
 
 class Need(NamedTuple):
     """The integrals that are wanted of a function f."""
@@ -106,15 +109,21 @@ def _rules(signal: Signal, need: Need) -> list[Rule]:
     return [need.rule(fit) for fit in range(max(least, most - 4) if is_large else most, most + 1)]
 
 
-def _count_slivers(signal: Signal, found: Survey, need: Need) -> None:
-    """Add to the errors the most that conditions can have changed where they were overruled."""
+def _count_slivers(signal: Signal, found: Survey, size: float | None) -> None:
+    """Add to the errors the most that conditions can have changed where they were overruled.
+
+    Dirichlet values come with their derivatives, and with their largest `size`.
+    """
     if len(rows := np.flatnonzero(found.snapped * ~found.sampled)):
-        widths = sliver_widths(signal, found.pieces[rows])
+        widths = sliver_widths(signal, pieces := found.pieces[rows])
         widths, share = np.where(np.isfinite(widths), widths, 0), found.snapped[rows, None]
         found.far[rows] += share * widths
-        if need.singular == "continuous":
+        if size is not None:
             # The lifting reads `near` alone, and twice that must bound the root mean square.
-            found.near[rows] += np.sqrt(share) * widths / 2
+            change = share[:, 0] * pieces.extent * widths[:, 1:].sum(axis=1)
+            is_steep = change[:, None] > _NO_JUMP * size
+            found.near[rows] += is_steep * np.sqrt(share) * widths / 2
+            found.near[rows, 0] += change / 2
 
 
 def resolve(
@@ -131,7 +140,11 @@ def resolve(
     found, whole = work.found, work.found.pieces.share == 1
     groups = [*work.served, (found[whole], work.rule), (found[~whole], work.rule)]
     groups = [(group, rule) for group, rule in groups if len(group)]
+    size = None
+    if need.singular == "continuous":
+        values = [np.abs(group.value[:, 0]).max() for group, _ in groups]
+        size = parallel.largest(signal.on.cells.comm, np.array(values))
     for group, _ in groups:
-        _count_slivers(signal, group, need)
+        _count_slivers(signal, group, size)
     sampled = np.bincount(found.pieces.owner[found.sampled], minlength=len(signal.on)) > 0
     return Leaves(signal, groups, sampled, work.unresolved(need.bounded))
