@@ -115,6 +115,10 @@ SIDES = {
     "atol": (lambda x: np.isclose(x[1], 1, atol=1e-12), 1),
     "sheet": (lambda x: np.abs(x[0] - 0.5) < 0.01, 1),
     "side and sheet": (lambda x: (x[0] < 1e-9) | at(0, 0.5)(x) & (x[1] < 0.6), 1.6),
+    "period of the width": (lambda x: np.isclose(x[1] % 1, 0), 2),
+    "periodic sheets": (lambda x: np.isclose(x[0] % 0.5, 0.25), 2),
+    "stripes": (lambda x: TOP(x) & (np.floor(4 * x[0]) % 2 == 0), 0.5),
+    "tuple of lines": (tuple(at(1, y) for y in (0, 0.5, 1)), 3),
     "part of a sheet": (lambda x: at(0, 0.5)(x) & (x[1] < 0.6), 0.6),
 }
 
@@ -138,6 +142,35 @@ def test_untraced_marker_that_cuts_facets_is_estimated(name):
     check(measure(square(4), "neumann", untraceable(marker)), length, 0.02, "estimated")
 
 
+LINES = {
+    "remainder": lambda x: np.isclose(x[1] % 0.5, 0),
+    "sine": lambda x: np.isclose(np.sin(2 * np.pi * x[1]), 0),
+    "product": lambda x: x[1] * (x[1] - 0.5) == 0,
+    "mirrored": lambda x: np.abs(np.abs(x[1] - 0.25) - 0.25) < 1e-9,
+    "lost to round-off": lambda x: np.isclose(x[1] % 0.1, 0) & (np.abs(x[1] - 0.5) < 0.35),
+    "remainder through cells": lambda x: np.isclose(x[1] % 0.55, 0),
+    "sine through cells": lambda x: np.isclose(np.sin(np.pi * x[1] / 0.55), 0),
+    "beside a region": lambda x: at(0, 0.5)(x) | (x[1] < 0.2),
+    "beside a side and a region": lambda x: LEFT(x) | at(0, 0.5)(x) | (x[1] < 0.2),
+    "untraced": untraceable(lambda x: LEFT(x) | at(1, 0.5)(x)),
+}
+
+
+@pytest.mark.parametrize("name", LINES)
+def test_no_line_of_a_marker_is_dropped_in_silence(name):
+    with raises_everywhere(ValueError, "also holds along a line inside the domain"):
+        measure(square(10), "neumann", LINES[name])
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, untraceable], ids=["traced", "untraced"])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_line_that_goes_on_from_a_side_is_not_taken(wrap, dim):
+    whole = square(4) if dim == 2 else mesh.create_unit_cube(COMM, 2, 2, 2)
+    kept = mesh.locate_entities(whole, dim, lambda x: (x[0] < 0.51) | (x[1] < 0.51))
+    notch = wrap(lambda x: np.isclose((x[0] - 0.5) * (x[1] - 0.5), 0))
+    check(measure(mesh.create_submesh(whole, dim, kept)[0], "neumann", notch, held=LEFT), 1)
+
+
 @pytest.mark.parametrize(("size", "origin"), [(1e-7, 0), (1e-12, 0), (1, 4e5)])
 def test_isclose_means_equal_at_any_scale(size, origin):
     msh = mesh.create_rectangle(COMM, [(origin, 0), (origin + size, size)], (20, 4))
@@ -148,6 +181,15 @@ def test_isclose_means_equal_at_any_scale(size, origin):
 def test_equality_takes_no_facet_that_only_ends_on_its_lines():
     msh = mesh.create_rectangle(COMM, [(0, 0), (1, 0.01)], (4, 1))
     check(measure(msh, "neumann", lambda x: np.isclose(np.abs(x[1] - 0.005), 0.005)), 2, 1e-6)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, untraceable], ids=["traced", "untraced"])
+def test_two_faces_take_no_facet_that_has_its_vertices_on_them(wrap):
+    cube = mesh.create_unit_cube(COMM, 3, 3, 3)
+    check(measure(cube, "neumann", wrap(lambda x: LEFT(x) | TOP(x))), 2)
+    plate = mesh.create_box(COMM, [(0, 0, 0), (1, 1, 0.1)], (3, 3, 1))
+    faces = wrap(lambda x: at(2, 0)(x) | at(2, 0.1)(x))
+    check(measure(plate, "neumann", faces), 2)
 
 
 def test_slab_around_the_axis_is_a_region():

@@ -59,6 +59,12 @@ class Simplices:
         """Volume of each cell, or area of the facet that holds each simplex."""
         return (self.cells.volume if self.facet is None else self.cells.area)[self.index]
 
+    @property
+    def normals(self) -> Array:
+        """The inward unit normals of facets, in the axes of the mesh's frame."""
+        inward = self.cells.gradients[self.index]
+        return inward / np.linalg.norm(inward, axis=1, keepdims=True)
+
     def vertices(self, axis: int) -> Array:
         """Return one coordinate of the vertices, (n, dim + 1)."""
         if self.corners is None:

@@ -91,11 +91,9 @@ def _check_planes(
     """Refuse to bend the flat ones among some facets."""
     on = on[bends.gaps[on.cell].any(axis=(1, 2))]
     local = Points(on, reference.rule(cells.dim - 1, 4)[0]).in_cell
-    normal = cells.gradients[on.index]
-    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
 
     def leaves_plane(some: Bends) -> Array:
-        heights = np.abs(np.einsum("ni,niq->nq", normal, some.at(local))).max(axis=1)
+        heights = np.abs(np.einsum("ni,niq->nq", on.normals, some.at(local))).max(axis=1)
         return heights > slack + 1e-11 * cells.diameter[on.cell] + 8 * EPS * cells.reach[on.cell]
 
     bent = leaves_plane(bends.take(on.cell)._replace(offset=0 * bends.offset[on.cell]))

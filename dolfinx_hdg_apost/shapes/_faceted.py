@@ -18,14 +18,9 @@ _FLAT, _CORNER = 1e-4, np.radians(41)
 _LEAST, _MOST_SEEDS = {2: 8, 3: 20}, 6
 
 
-def _normals(on: Simplices) -> Array:
-    gradients = on.cells.gradients[on.index]
-    return gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
-
-
 def _gently_bent(on: Simplices) -> Simplices:
     """Return the facets that turn by a small angle into a neighbour. Collective."""
-    cells, normals, d = on.cells, _normals(on), on.cells.dim
+    cells, normals, d = on.cells, on.normals, on.cells.dim
     numbers, index_map = cells.entities(d - 2)
     in_facet = (reference.entities(d, d - 2) != on.index[1][:, None, None]).all(axis=2)
     ridges = numbers[on.cell][in_facet]
@@ -39,7 +34,7 @@ def _gently_bent(on: Simplices) -> Simplices:
 
 def _around_seed(on: Simplices, tags: Array) -> Array:
     """Flag the facets that are like the first one in space, and near it. Collective."""
-    cells, middles, normals = on.cells, vertices_of(on).mean(axis=1), _normals(on)
+    cells, middles, normals = on.cells, vertices_of(on).mean(axis=1), on.normals
     sizes = np.linalg.norm(vertices_of(on) - middles[:, None], axis=2).max(axis=1)
     # The seed lies in general position, so that it is seldom at a corner.
     keys = np.sin(middles @ np.array([37.1, 59.3, 83.7])[: cells.dim] / cells.extent)
@@ -65,7 +60,7 @@ def _surface(on: Simplices, near: Array) -> tuple[type, Surface, Array] | None:
         if (surface := fit(on[near], kind())) is not None:
             flags = misses(on, surface) == 0
             outward = surface.arms(vertices_of(on).mean(axis=1)) / surface.radius
-            flags &= np.abs(np.einsum("ni,ni->n", outward, _normals(on))) > 0.8
+            flags &= np.abs(np.einsum("ni,ni->n", outward, on.normals)) > 0.8
             sides = np.where(on.cells.boundary[on.index], 1, 0.5)
             if parallel.total(on.cells.comm, sides[flags]) >= _LEAST[on.cells.dim]:
                 return kind, surface, flags
@@ -78,7 +73,7 @@ def warn_of_facets(cells: Cells, flags: Array, tags: Array, keys: Mapping[int, s
     `keys` has the text for each tag that has a name, and None for the one that is no tag.
     """
     comm, on = cells.comm, Simplices.of_facets(cells, flags)
-    waves = np.abs(_normals(on) @ np.array([0.31, 0.59, 0.74])[: cells.dim])
+    waves = np.abs(on.normals @ np.array([0.31, 0.59, 0.74])[: cells.dim])
     if len(set().union(*comm.allgather(np.unique(waves.round(5))[:5].tolist()))) < 5:
         return
     on, found, untold = _gently_bent(on), dict[int, str](), ""

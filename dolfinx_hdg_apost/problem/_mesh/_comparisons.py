@@ -39,7 +39,7 @@ def comparisons_in(formula: Formula) -> list[Node]:
     return found
 
 
-def _difference(node: Node) -> Node | None:
+def difference_of(node: Node) -> Node | None:
     """Return what `==`, `!=` or `isclose` with a default tolerance compares with zero."""
     subject, threshold = node.operands
     if node.operation in (np.equal, np.not_equal):
@@ -103,7 +103,7 @@ class Comparison:
 
     @np.errstate(invalid="ignore")
     def __init__(self, node: Node, on: Simplices) -> None:
-        cells, difference = on.cells, _difference(node)
+        cells, difference = on.cells, difference_of(node)
         self.node, self._on, self.is_equality = node, on, difference is not None
         self._subject = subject = difference or node.operands[0] - node.operands[1]
         self._x = _limits(subject, on)
@@ -139,7 +139,7 @@ class Comparison:
     def _across(self) -> Array:
         """Return the subject's change over the size of each facet, along its normal."""
         on = self._on
-        steps = (unit_normals(on) @ on.cells.frame.T).T * on.measure ** (1 / on.dim)
+        steps = (on.normals @ on.cells.frame.T).T * on.measure ** (1 / on.dim)
         return self._slopes(self._x[..., -1:], steps[..., None])[:, 0]
 
     @np.errstate(invalid="ignore")
@@ -237,19 +237,13 @@ def flagged_vertices(on: Simplices, flags: Array) -> Array:
     return on.onto_vertices(1.0 * flags)[on.cell[:, None], on.corners] > 0
 
 
-def unit_normals(on: Simplices) -> Array:
-    """Return those of some facets, in the axes of the frame."""
-    inward = on.cells.gradients[on.index]
-    return inward / np.linalg.norm(inward, axis=1, keepdims=True)
-
-
 def coplanar(on: Simplices, flags: Array) -> Array:
     """Flag each facet's vertices at which there are flagged ones, all in its plane. Collective."""
 
     def summed(values: Array) -> Array:
         return on.onto_vertices((values * flags)[:, None])[on.cell[:, None], on.corners]
 
-    pairs = product(unit_normals(on).T, repeat=2)
+    pairs = product(on.normals.T, repeat=2)
     squared_cosines, counts = (
         sum((a * b)[:, None] * summed(a * b) for a, b in pairs),
         summed(np.ones(len(on))),

@@ -5,21 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..._backend import Array, collective, parallel
+from ..._backend import Array, parallel
 from ..._simplex import Points, Simplices
-from ._comparisons import flagged_vertices, value_at
-from ._keys import REST, Marker, is_marker, members
-from ._markers import Mark
+from ._comparisons import flagged_vertices
+from ._keys import REST, is_marker, members
+from ._markers import Mark, holds_at
 from ._tags import Tags
-
-
-def _holds_at_vertices(marker: Marker, on: Simplices) -> Array:
-    """Flag the simplices at all of whose vertices a marker holds. Collective."""
-    points, part = Points(on, np.eye(on.dim + 1)), marker.part
-    with collective(on.cells.comm):
-        is_called = part.formula is None and len(on)
-        values = part.call(points) if is_called else np.zeros(points.shape)
-    return (value_at(part.formula.outputs[0], points.x) if part.formula else values).all(axis=1)
 
 
 def without_margins(tags: Tags, keys: Iterable) -> Tags:
@@ -36,7 +27,8 @@ def without_margins(tags: Tags, keys: Iterable) -> Tags:
         whole = codes == 1
         if conditions:
             on = Simplices.flagged(cells, codes >= 0)
-            whole |= (codes > 1) & _holds_at_vertices(item, on).reshape(codes.shape)
+            holds = holds_at(item.part, Points(on, np.eye(on.dim + 1))).all(axis=1)
+            whole |= (codes > 1) & holds.reshape(codes.shape)
             at_vertices = whole.reshape(-1, 1).repeat(on.dim + 1, axis=1)
             is_near = flagged_vertices(on, at_vertices).any(axis=1).reshape(codes.shape)
             margins.append(margin := (codes > 1) & ~whole)

@@ -66,6 +66,14 @@ def marker_of(name: str, function: Callable, kind: str, cells: Cells) -> Marker:
     return Marker(label(function), traced(Part(title, function, cells), on))
 
 
+def holds_at(part: Part, points: Points) -> Array:
+    """Return the values of a marker. Collective."""
+    if part.formula is not None:
+        return value_at(part.formula.outputs[0], points.x) > 0
+    with collective(points.on.cells.comm):
+        return part.call(points) > 0 if len(points.on) else np.zeros(points.shape, bool)
+
+
 def _shrunk(on: Simplices) -> Pieces:
     whole = Pieces.whole(on)
     return replace(whole, corners=whole.corners * (1 - MARGIN * (on.dim + 1)) + MARGIN)
@@ -211,8 +219,7 @@ def _sampled(part: Part, on: Simplices) -> Mark:
         share = _SAMPLES // cells.index_map.size_global
         inner = np.vstack([inner, np.random.default_rng(0).dirichlet(np.ones(count), share)])
     local = np.vstack([np.eye(count), np.eye(count) * (1 - count * MARGIN) + MARGIN, inner])
-    with collective(cells.comm):
-        values = part.call(Points(on, local)) > 0 if len(on) else np.zeros((0, len(local)), bool)
+    values = holds_at(part, Points(on, local))
     at, near, between = np.split(values, [count, 2 * count], axis=1)
     inside, is_mixed = between.all(axis=1), np.ptp(1 * values[:, count:], axis=1) > 0
     holds, fails = flagged_vertices(on, near), flagged_vertices(on, ~near)
@@ -223,8 +230,10 @@ def _sampled(part: Part, on: Simplices) -> Mark:
         inside = is_in | ~is_out & (between.mean(axis=1) > 0.5)
     else:
         is_flat = coplanar(on, np.ones(len(on), bool))
+        # No chord of a curve lies in a flat face, or only spans the gap between two marked ones.
+        is_chord = at.all(axis=1) & ~coplanar(on, ~at.all(axis=1)).any(axis=1)
+        inside |= is_chord & ~flagged_vertices(on, inside[:, None]).all(axis=1)
         # Beside an edge of the body, a marker may nick a facet or leave the chord of a curve.
-        inside |= at.all(axis=1)
         odd = (is_flat & (near != inside[:, None])).any(axis=1)
         odd |= (between != inside[:, None]).any(axis=1) & (is_flat.any(axis=1) | ~inside)
         cuts = is_mixed = is_mixed & odd
@@ -243,6 +252,14 @@ def _read(part: Part, on: Simplices, *, is_inner: bool = False) -> tuple[Mark, d
     return reading.mark(), reading.sides
 
 
+def _are_all(part: Part, sheets: dict[Node, Node], cells: Cells) -> bool:
+    """Return whether a marker has some sheets, and no region beside them."""
+    if part.formula is None or not sheets:
+        return False
+    x = Points(Simplices.of_cells(cells), reference.nodes(cells.dim, 0)).x
+    return not cells.locate(value_at(part.formula.substituted(sheets.get).outputs[0], x) > 0)
+
+
 def _with_sheets(part: Part, outer: Mark, sides: dict[Node, Node], cells: Cells) -> Mark:
     """Add the interior facets along the comparisons that pick no side of the boundary."""
     assert part.formula is not None
@@ -250,7 +267,7 @@ def _with_sheets(part: Part, outer: Mark, sides: dict[Node, Node], cells: Cells)
         return outer
     others = Part.of_graph(part.name, rest.outputs[0], cells)
     inner, sheets = _read(others, Simplices.of_facets(cells, ~cells.boundary), is_inner=True)
-    if not sheets:
+    if not _are_all(others, sheets, cells):
         return outer
     codes = outer.codes + inner.codes + len(outer.conditions) * (inner.codes > 1)
     return Mark(codes, [*outer.conditions, *inner.conditions])
@@ -269,7 +286,7 @@ def mark_of(marker: Marker, kind: str, cells: Cells) -> Mark:
     if parallel.anywhere(cells.comm, outer.codes == 1):
         return outer
     inner, sheets = _read(marker.part, Simplices.of_facets(cells, ~cells.boundary), is_inner=True)
-    is_sheet = bool(sheets) or (marker.part.formula is None and not inner.conditions)
+    is_sheet = _are_all(marker.part, sheets, cells) if marker.part.formula else not inner.conditions
     if is_sheet and parallel.anywhere(cells.comm, inner.codes):
         return inner
     if outer.conditions and not _is_sliver(outer, cells):

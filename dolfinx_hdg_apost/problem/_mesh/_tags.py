@@ -11,6 +11,7 @@ from dolfinx import mesh
 from ..._backend import Array, Fetcher, collective, compat, parallel
 from ..._simplex import Cells
 from ._keys import Marker, Region, check_key, is_marker, label, members
+from ._lines import check_lines
 from ._markers import Mark, mark_of, marker_of
 
 UNTAGGED = np.iinfo(np.int64).min
@@ -165,6 +166,8 @@ class Tags:
                 f"The marker {label(item)} of {name} marks no {self.kind}: it {hint}. Check its "
                 "numbers, and compare coordinates by np.isclose."
             )
+        if self.kind == "facet":
+            check_lines(item.part, found, self.cells)
         return found
 
     def marks_of(self, name: str, key: Any) -> list[Mark]:

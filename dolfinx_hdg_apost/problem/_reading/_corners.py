@@ -19,9 +19,7 @@ class _Creases:
         facets = reference.entities(d, d - 1).tolist()
         local = np.array([[ridges.index(f[:i] + f[i + 1 :]) for i in range(d)] for f in facets])
         self._ridges = numbers[on.cell[:, None], local[on.facet]]
-        normals = cells.gradients[on.index]
-        normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
-        lengths = np.linalg.norm(self._sums(normals), axis=2)
+        lengths = np.linalg.norm(self._sums(on.normals), axis=2)
         self._is_smooth = lengths > np.cos(_CREASE / 2) * self._sums(np.ones(len(on)))
 
     def _sums(self, values: Array) -> Array:
