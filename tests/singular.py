@@ -114,7 +114,7 @@ def tanh_sinh(ends, step):
 
 def integral(function, box, side=None):
     """Return that of a function of z over a box, (d, 2), or over its side with some tag."""
-    rules = [tanh_sinh(ends, 1 / 16 if len(box) == 2 else 1 / 7) for ends in box]
+    rules = [tanh_sinh(ends, 1 / 7 if len(box) == 3 and not side else 1 / 16) for ends in box]
     if side:
         rules[(side - 1) // 2] = box.ravel()[side - 1 : side], np.ones(1)
     points, weights = zip(*rules, strict=True)
