@@ -275,6 +275,17 @@ def test_parts_that_touch_have_no_guarantee_until_the_joint_is_named():
     assert all(result.proven for result in results(hdg.solve(named, hdg.Primal(1))))
 
 
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:mesh has parts that touch")
+def test_forms_on_parts_that_touch_have_no_guarantee():
+    space = fem.functionspace(two_boxes(2, 0), ("P", 1))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    problem = hdg.Problem.from_forms(
+        (ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ufl.dx, v * ufl.dx
+    )
+    assert "glue them" in hdg.estimate(hdg.solve(problem, hdg.Primal(1))).notes[0]
+
+
 def test_slit_gets_no_warning():
     points = [[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [1, 0]]
     with warnings.catch_warnings(action="error"):

@@ -34,7 +34,7 @@ def _geometry(task: Task) -> dict[str, Any] | None:
             "marker" if callable(item) or item is REST else int(names.get(item, item)),
             type(shape).__name__,
         ]
-        for key, shape in statement.shapes.items()
+        for key, shape in statement.shaping.shapes.items()
         for item in members(key)
     ]
     order = compat.geometry_degree(cells.mesh)

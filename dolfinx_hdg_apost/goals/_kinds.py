@@ -33,9 +33,9 @@ def _indicator(layout: Layout, cells: Cells, scaling: Scaling) -> Field:
     return layout.field("goal", {len(layout.keys) - 1: Part("goal", 1, cells)}, scaling)
 
 
-def _sampled(name: str, cells: Cells, *found: projection.Projection) -> tuple[str, ...]:
-    is_sampled = parallel.anywhere(cells.comm, any(item.sampled.any() for item in found))
-    return (f"{name} was sampled, so a narrow feature may be missed.",) * is_sampled
+def _sampled(cells: Cells, found: projection.Projection) -> tuple[str, ...]:
+    is_sampled = parallel.anywhere(cells.comm, found.sampled)
+    return ("goal was sampled, so a narrow feature may be missed.",) * is_sampled
 
 
 def _flux_facets(statement: Statement, goal: BoundaryFlux) -> tuple[Array, Field]:
@@ -68,11 +68,11 @@ def _flux(statement: Statement, goal: BoundaryFlux, data: DiscreteData) -> Funct
 
     def loads(adjoint: DiscreteData) -> Loads:
         c = project(data.fields.robin_coefficient, adjoint.degree)
-        return Loads(sheets=(Sheet(on, c),), assumptions=_sampled("goal", cells, c))
+        return Loads(sheets=(Sheet(on, c),), assumptions=_sampled(cells, c))
 
     g = project(data.fields.natural, 0).plus(project(data.fields.sheet, 0))
     offset = on.onto_cells(np.column_stack([on.measure * g.modes[:, 0], g.integral_error])).T
-    sampled = _sampled("goal", cells, g)
+    sampled = _sampled(cells, g)
     return Functional(facets=flags, sign=-1, loads=loads, offset=offset, assumptions=sampled)
 
 
@@ -120,7 +120,7 @@ def _mean_over_facets(indicator: Field, data: DiscreteData) -> Functional:
         return Loads(sheets=(Sheet(on, density(data.degree).times(np.full(len(on), 1 / area))),))
 
     relative = _relative(cells, on.onto_cells(own.integral_error), area)
-    return Functional(loads=loads, relative=relative, assumptions=_sampled("goal", cells, own))
+    return Functional(loads=loads, relative=relative, assumptions=_sampled(cells, own))
 
 
 def _energy(known: Known) -> Functional:

@@ -69,22 +69,22 @@ def _stated(
     check_orientation(tags[0].cells)
     statement = Statement(tags, data, shaping)
     statement.ancestors, statement.split = ancestors, transfer
+    statement.notes = statement.find_joints()
     return statement
 
 
-def _warn_of_model(statement: Statement, shapes: Mapping | None) -> tuple[str, ...]:
-    """Warn of what the mesh may not mean, and return the notes on its joints."""
-    cells, tags, notes = statement.cells, statement.facet_tags, statement.find_joints()
-    for note in notes:
+def _warn_of_model(statement: Statement, shapes: Mapping | None) -> None:
+    """Warn of what the mesh may not mean."""
+    cells, tags = statement.cells, statement.facet_tags
+    for note in statement.notes:
         warn(note)
     if shapes is None or shapes:
         flags = statement.held & ~cells.axis
-        flags &= shape_numbers(tags, statement.shapes) < 0
+        flags &= shape_numbers(tags, statement.shaping.shapes) < 0
         if compat.geometry_degree(cells.mesh) > 1:
             flags &= cells.per_facet(cells.kinds == 0)
         names = {tag: repr(name) for name, tag in tags.names.items()}
         warn_of_facets(cells, flags, tags.values, {UNTAGGED: None, **names})
-    return notes
 
 
 @stage("measure")
@@ -157,7 +157,7 @@ class Problem:
         self._statement = _stated(
             *_tagged(mesh, (cell_tags, facet_tags)), data, shapes, axisymmetric
         )
-        self._statement.notes = _warn_of_model(self._statement, shapes)
+        _warn_of_model(self._statement, shapes)
 
     @classmethod
     def from_forms(

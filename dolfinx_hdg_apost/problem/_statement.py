@@ -80,8 +80,7 @@ class Statement:
         arguments: The data as they were given, by the name of their argument.
         fields: The same, checked. They are not yet frozen.
         description: The same, for `print`.
-        shapes: The argument of that name.
-        shaping: What it did to the mesh.
+        shaping: The argument `shapes`, and what it did to the mesh.
         notes: Why the problem may not be the one that is meant. They withhold the guarantee.
         ancestors: The UFL ids of the meshes that were refined into this one.
         split: The way from the user's mesh, if `shapes` split some of its cells.
@@ -103,7 +102,7 @@ class Statement:
         )
         self.cells = cells = self.cell_tags.cells
         self.arguments: dict[str, Datum] = copied(arguments)
-        self.shaping, self.shapes, read = shaping, shaping.shapes, Arguments(self.arguments, *tags)
+        self.shaping, read = shaping, Arguments(self.arguments, *tags)
         if description is None:
             read.check()
         self.fields = Fields(*map(self._guarded, vars(read.fields()).values()))
