@@ -55,6 +55,8 @@ def index(t, count=6):
 
 
 BSPLINE, TCK = si.make_interp_spline(X, Y, 5), si.splrep(X, Y)
+FAINT = grid(1e-9 * MAP, method="slinear")
+RIMMED = np.r_[np.full((1, 6), np.nan), MAP[1:]]
 TABLES = {
     "interp": along_x(np.interp, X, Y),
     "interp with ends": along_x(np.interp, list(X), Y, left=-1, right=7),
@@ -65,6 +67,7 @@ TABLES = {
     "slope": along_x(si.CubicSpline(X, Y), 1, extrapolate=False),
     "akima": along_x(si.Akima1DInterpolator(X, Y)),
     "ppoly": along_x(si.PPoly(MAP[:3], X)),
+    "ppoly with empty ends": along_x(si.PPoly(MAP[:2, :3], [0.3, 0.3, 0.6, 0.6])),
     "bpoly": along_x(si.BPoly(MAP[:3], X)),
     "vectors": lambda x, s=si.CubicSpline(X, MAP.T, axis=1): s(x[0])[2] * s(x[1])[4],  # noqa: B008
     "made on the spot": lambda x: si.CubicSpline(X, 2 * Y).antiderivative()(x[0]),
@@ -81,9 +84,11 @@ TABLES = {
     },
     **{
         f"grid {method} {fill}": grid(method=method, fill_value=fill)
-        for method in ("linear", "nearest", "cubic")
+        for method in ("linear", "nearest", "slinear", "cubic")
         for fill in (np.nan, None, 0.5)
     },
+    **{f"grid with a rim of NaN {fill}": grid(RIMMED, fill_value=fill) for fill in (None, 0.5)},
+    "spline that misses small values": lambda x: 1e9 * FAINT(x),
     "descending grid": grid(points=(X[::-1], U)),
     "grid in 3D": grid(VOXELS, fill_value=None),
     "nearest in 3D": grid(VOXELS.astype(np.float32), method="nearest", fill_value=0.1),
@@ -206,9 +211,31 @@ def test_index_that_leaves_the_table_only_on_the_boundary():
     certify(bar(source=source), hdg.BoundaryFlux(1), -MAP.mean(), 1e-9)
 
 
-def test_table_that_ends_inside_the_domain_is_an_error():
+GAPS = {
+    "wide": along_x(si.Akima1DInterpolator(0.9 * X, Y)),
+    "thin": along_x(si.interp1d(0.9999 * X, Y)),
+    "hole": lambda x: np.interp(np.hypot(x[0] - 0.4, x[1] - 0.55), [1e-3, 2], [1, 2], np.nan),
+    "rim": grid(
+        np.pad(NOISE[1:], [(1, 0), (0, 0)], constant_values=np.nan), (PIXELS, PIXELS), fill_value=0
+    ),
+    "logarithm": lambda x: np.log(x[0] - 1e-4),
+    "arccosine": lambda x: np.arccos(1.00001 * x[0]),
+}
+
+
+@pytest.mark.parametrize("name", GAPS)
+@pytest.mark.parallel
+def test_datum_without_a_value_in_a_part_of_the_domain_is_an_error(name):
     with pytest.raises(ValueError, match="source is not finite"):
-        hdg.solve(bar(source=along_x(si.Akima1DInterpolator(0.9 * X, Y))), hdg.Primal(1))
+        hdg.solve(bar(source=GAPS[name]), hdg.Primal(1))
+
+
+@pytest.mark.parallel
+def test_table_need_only_cover_its_marker_and_that_to_round_off():
+    table = si.interp1d([0, 0.37], [0, 0.37], bounds_error=False)
+    certify(bar(source={lambda x: x[0] < 0.37: along_x(table)}), hdg.BoundaryFlux(1), -0.06845)
+    table = si.interp1d(rows := np.cumsum([0] + [0.1] * 10), rows)
+    certify(bar(source=along_x(table)), hdg.BoundaryFlux(1), -0.5)
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, parallel
+from .._backend import Array, collective, parallel
 from .._simplex import Cells, Points, Simplices, dense
 from ._cancellation import CANCELLING, sizes
+from ._domain import may_have_gaps, require_values
 from ._graph import Node, number
 from ._map import Map, Scaling
 from ._part import ChangedPart, Part, PulledPart
@@ -110,7 +111,13 @@ class Field:
         plain = Field(self.name, parts, self.origin, "value", given, parts, inputs, fingerprints)
         if self.check:
             self.check(plain := replace(plain, check=self.check))
-        return plain.pulled_back(cells, self.scaling)
+        result = plain.pulled_back(cells, self.scaling)
+        if traced:
+            with collective(cells.comm):
+                for index, part in enumerate(result.parts):
+                    if (formula := parts[index % len(parts)].formula) and may_have_gaps(formula):
+                        require_values(part, Simplices.flagged(cells, result.choice == index))
+        return result
 
     def pulled_back(self, cells: Cells, scaling: Scaling) -> "Field":
         """Return the frozen field as the straight cells see it. Collective."""

@@ -23,14 +23,14 @@ _CHECKED = 64
 _SPLITS, _DOUBTFUL = 5, 4096
 
 
-def _scattered(dim: int, count: int = 5) -> Array:
+def scattered(dim: int, count: int = 5) -> Array:
     """Return some barycentric points that lie on no line of symmetry."""
     weights = np.sqrt(np.arange(2.0, 2 + count * (dim + 1)) * np.pi).reshape(count, -1) % 1 + 0.02
     return weights / weights.sum(axis=1, keepdims=True)
 
 
 def _some_points(on: Simplices) -> Points:
-    return Points(on[:: max(len(on) // _CHECKED, 1)], _scattered(on.dim))
+    return Points(on[:: max(len(on) // _CHECKED, 1)], scattered(on.dim))
 
 
 def _agrees(part: Part, formula: Formula, on: Simplices) -> bool:
@@ -90,7 +90,7 @@ def _call_first(part: Part, on: Simplices) -> None:
 
     They are as many as the trace has, so that no work array is first made, and kept, by the trace.
     """
-    comm, points = on.cells.comm, Points(on[:1], _scattered(on.dim, POINTS))
+    comm, points = on.cells.comm, Points(on[:1], scattered(on.dim, POINTS))
     with collective(comm):
         if len(on):
             part.call(points)
@@ -139,7 +139,7 @@ class Fingerprint:
         self._stored = self._take()
 
     def _sums(self, part: Part, pieces: Pieces) -> Array:
-        local, sums = _scattered(pieces.of.dim), np.empty((2, len(pieces)))
+        local, sums = scattered(pieces.of.dim), np.empty((2, len(pieces)))
         weights = np.sqrt(np.arange(2.0, 2 + len(local) * part.width))
         with collective(self._comm):
             for rows in dense.batches(len(pieces), len(weights), 1 << 16):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import factorial, prod
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import interpolate
@@ -15,6 +15,9 @@ from ._recording import refuse
 from ._spline import Spline
 
 _ORDERS = {"linear": 2, "slinear": 2, "cubic": 4, "quintic": 6}
+
+Beyond = Literal["raise", "extrapolate"] | tuple[float, float]
+"""What a table does beyond its ends, or its values below and above them."""
 
 
 def _real(values: Any) -> Array:
@@ -30,17 +33,18 @@ def _increasing(knots: Any) -> Array:
     return knots
 
 
-def _tables(grid: Sequence[Array], coefficients: Array) -> list[Spline]:
+def _tables(grid: Sequence[Array], coefficients: Array, beyond: Beyond) -> list[Spline]:
     """Return one for each of the values that further axes of the coefficients hold."""
     check_size(*coefficients.shape, arguments=len(grid))
     columns = _real(coefficients).reshape(*coefficients.shape[: 2 * len(grid)], -1)
     origins = [knots[:-1] for knots in grid]
-    return [Spline(grid, origins, column) for column in np.moveaxis(columns, -1, 0)]
-
-
-def _extrapolated(table: Spline) -> Spline:
-    edges = [np.r_[-np.inf, ends[1:-1], np.inf] for ends in table.edges]
-    return Spline(edges, table.origins, table.coefficients)
+    if beyond == "extrapolate":
+        grid = [np.r_[-np.inf, knots[1:-1], np.inf] for knots in grid]
+    tables = [Spline(grid, origins, column) for column in np.moveaxis(columns, -1, 0)]
+    if isinstance(beyond, tuple):
+        for axis in range(len(grid)):
+            tables = [table.padded(axis, *beyond) for table in tables]
+    return tables
 
 
 def _at(
@@ -48,7 +52,7 @@ def _at(
 ) -> Traced:
     """Return the values of a `shape`, with the axes of the arguments put in at an `axis` of it."""
     arrays = [traced(argument).astype(float) for argument in arguments]
-    values = np.stack([each(table, float, *arrays).entries for table in tables], axis=-1)
+    values = np.stack([each(table.trimmed(), float, *arrays).entries for table in tables], axis=-1)
     count = values.ndim - 1
     values = values.reshape(values.shape[:-1] + shape)
     return Traced(np.moveaxis(values, range(count), range(axis, axis + count)), dtype)
@@ -97,12 +101,15 @@ def _digitize(x: Any, bins: Any, right: bool = False) -> Traced:
     return _ranks(bins, x, not right, partial(np.digitize, bins=_real(bins), right=right))
 
 
-def _continued(tables: list[Spline], x: Any, extrapolate: Any, shape: tuple, axis: int) -> Traced:
+def _along(knots: Array, coefficients: Array, x: Any, beyond: Beyond, axis: int = 0) -> Traced:
+    """Return the values of polynomials, (intervals, powers, ...), in one argument."""
+    return _at(_tables([knots], coefficients, beyond), [x], coefficients.shape[2:], axis)
+
+
+def _continued(knots: Array, coefficients: Array, x: Any, extrapolate: Any, axis: int) -> Traced:
     if extrapolate == "periodic":
-        first, last = tables[0].edges[0][[0, -1]]
-        x = first + (traced(x).astype(float) - first) % (last - first)
-    tables = [_extrapolated(t) if extrapolate else t.padded(0, np.nan, np.nan) for t in tables]
-    return _at(tables, [x], shape, axis)
+        x = knots[0] + (traced(x).astype(float) - knots[0]) % (knots[-1] - knots[0])
+    return _along(knots, coefficients, x, "extrapolate" if extrapolate else (np.nan, np.nan), axis)
 
 
 def _ppoly(spline: Any, x: Any, nu: int = 0, extrapolate: Any = None) -> Traced:
@@ -110,31 +117,32 @@ def _ppoly(spline: Any, x: Any, nu: int = 0, extrapolate: Any = None) -> Traced:
     if isinstance(spline, interpolate.BPoly):
         spline = interpolate.PPoly.from_bernstein_basis(spline)
     coefficients = np.swapaxes((spline.derivative(nu) if nu else spline).c[::-1], 0, 1)
-    tables = _tables([_increasing(spline.x)], coefficients)
-    return _continued(tables, x, extrapolate, coefficients.shape[2:], axis)
+    return _continued(_increasing(spline.x), coefficients, x, extrapolate, axis)
 
 
-def _of_bspline(tck: Any, nu: int = 0) -> list[Spline]:
+def _polynomials(tck: Any, nu: int = 0) -> tuple[Array, Array]:
+    """Return the knots of a B-spline's derivative, and its coefficients between them."""
     t, c, k = tck
     spline, knots = interpolate.BSpline(t, c, k), _increasing(t[k : len(t) - k])
     if knots[0] == knots[1] or knots[-2] == knots[-1]:
         refuse("uses a spline whose first or last interval is empty")
     terms = [spline(knots[:-1], nu + j) / factorial(j) for j in range(max(k - nu, 0) + 1)]
-    return _tables([knots], np.stack(terms, axis=1))
+    return knots, np.stack(terms, axis=1)
 
 
 def _bspline(spline: Any, x: Any, nu: int = 0, extrapolate: Any = None) -> Traced:
     extrapolate = spline.extrapolate if extrapolate is None else extrapolate
-    return _continued(_of_bspline(spline.tck, nu), x, extrapolate, spline.c.shape[1:], spline.axis)
+    return _continued(*_polynomials(spline.tck, nu), x, extrapolate, spline.axis)
 
 
 def _splev(x: Any, tck: Any, der: int = 0, ext: int = 0) -> Traced:
     if isinstance(tck, interpolate.BSpline):
         return _bspline(tck, x, der, {0: True}[ext])
-    (table,) = _of_bspline(tck, der)
-    if ext == 3 and not der:
-        x, ext = np.clip(x, *table.edges[0][[0, -1]]), 0
-    return _at([{0: _extrapolated(table), 1: table.padded(0, 0, 0), 2: table}[ext]], [x])
+    knots, coefficients = _polynomials(tck, der)
+    if ext == 3 and der:
+        refuse("takes the derivative of a spline with ext=3")
+    modes: list[Beyond] = ["extrapolate", (0, 0), "raise", "extrapolate"]
+    return _along(knots, coefficients, np.clip(x, *knots[[0, -1]]) if ext == 3 else x, modes[ext])
 
 
 def _univariate(spline: Any, x: Any, nu: int = 0, ext: Any = None) -> Traced:
@@ -165,12 +173,12 @@ def _interp1d(function: Any, x: Any) -> Traced:
     splines = (interpolate.make_interp_spline(knots, y, k) for k in range(1, 8)[: len(y) - 1])
     close = 1e-14 * np.maximum(np.abs(y[1:]), np.abs(y[:-1]))[:, None]
     spline = next((s for s in splines if (np.abs(s(probes) - values) <= close).all()), None)
-    (table,) = _of_bspline(spline.tck) if spline else refuse("uses an unknown kind of interp1d")
+    if spline is None:
+        refuse("uses an unknown kind of interp1d")
     if isinstance(function.fill_value, str):
-        return _at([_extrapolated(table)], [x])
-    return _at(
-        [table if function.bounds_error else table.padded(0, *function([-np.inf, np.inf]))], [x]
-    )
+        return _along(*_polynomials(spline.tck), x, "extrapolate")
+    beyond: Beyond = "raise" if function.bounds_error else tuple(function([-np.inf, np.inf]))
+    return _along(*_polynomials(spline.tck), x, beyond)
 
 
 def _halfway(knots: Array) -> Array:
@@ -186,7 +194,8 @@ def _halfway(knots: Array) -> Array:
 def _grid_coefficients(function: Any, grid: list[Array], method: str) -> Array:
     count, values = len(grid), _real(function.values)
     check_size(*values.shape, _ORDERS[method] ** count, arguments=count)
-    if _ORDERS[method] == 2:
+    # For the other methods SciPy has solved for a spline, which need not meet the values.
+    if method == "linear":
         for axis, knots in enumerate(grid):
             rows = np.moveaxis(values, axis, -1)
             both = np.array([rows[..., :-1], np.diff(rows) / np.diff(knots)])
@@ -204,25 +213,22 @@ def _on_grid(function: Any, xi: Any, method: str | None = None) -> Traced:
     grid, method = list(map(_increasing, function.grid)), method or function.method
     count, values, dtype = len(grid), np.asarray(function.values), np.dtype(float)
     if method == "nearest":
-        edges, dtype = [np.r_[k[0], _halfway(k), k[-1]] for k in grid], values.dtype
-        tables = _tables(edges, np.expand_dims(values, tuple(range(count, 2 * count))))
+        grid, dtype = [np.r_[k[0], _halfway(k), k[-1]] for k in grid], values.dtype
+        coefficients = np.expand_dims(values, tuple(range(count, 2 * count)))
     elif method in _ORDERS:
-        tables = _tables(grid, _grid_coefficients(function, grid, method))
+        coefficients = _grid_coefficients(function, grid, method)
     else:
         refuse(f"interpolates on a grid by the method {method}")
-    if not function.bounds_error and function.fill_value is None:
-        tables = list(map(_extrapolated, tables))
-    elif not function.bounds_error:
-        fill = float(np.asarray(function.fill_value).astype(dtype))
-        for axis in range(count):
-            tables = [table.padded(axis, fill, fill) for table in tables]
+    beyond: Beyond = "raise" if function.bounds_error else "extrapolate"
+    if not function.bounds_error and function.fill_value is not None:
+        beyond = (fill := float(np.asarray(function.fill_value).astype(dtype))), fill
     if type(xi) is not tuple:
         points = traced(xi).entries
         points = points.reshape(-1, count) if points.ndim == 1 else points
         xi = [Traced(column, traced(xi).dtype) for column in np.moveaxis(points, -1, 0)]
     if len(xi) != count:
         refuse("gives a grid too few or too many coordinates")
-    return _at(tables, list(xi), values.shape[count:], dtype=dtype)
+    return _at(_tables(grid, coefficients, beyond), list(xi), values.shape[count:], dtype=dtype)
 
 
 def _interpn(points: Any, values: Any, xi: Any, *args: Any, **kwargs: Any) -> Traced:

@@ -36,13 +36,10 @@ class Spline:
         self.edges, self.origins, count = list[Array](), list[Array](), len(edges)
         for axis, ends in enumerate(edges):
             kept = np.flatnonzero(ends[:-1] < ends[1:])
-            rows = np.moveaxis(coefficients, axis, 0)[kept].reshape(len(kept), -1)
             if max(coefficients.shape[count:]) == 1:
-                kept, last = kept[np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]], ends[-1]
-            else:
-                first, final = np.flatnonzero(~np.isnan(rows).all(axis=1))[[0, -1]]
-                kept, last = kept[first : final + 1], ends[kept[final] + 1]
-            self.edges.append(np.append(ends[kept], last).astype(float))
+                rows = np.moveaxis(coefficients, axis, 0)[kept].reshape(len(kept), -1)
+                kept = kept[np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]]
+            self.edges.append(np.append(ends[kept], ends[-1]).astype(float))
             self.origins.append(origins[axis][kept].astype(float))
             coefficients = coefficients.take(kept, axis)
         self.coefficients = np.ascontiguousarray(coefficients, float)
@@ -68,6 +65,12 @@ class Spline:
     def is_steps(self) -> bool:
         """Whether all its polynomials are constants."""
         return max(self.orders) == 1
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether it has no value for some arguments."""
+        ends = [edges[[0, -1]] for edges in self.edges]
+        return bool(np.isfinite(ends).any() or np.isnan(self.coefficients).any())
 
     @property
     def blocks(self) -> Array:
@@ -109,6 +112,19 @@ class Spline:
             )
             self._derivatives[axis] = Spline(self.edges, self.origins, slopes)
         return self._derivatives[axis]
+
+    def trimmed(self) -> "Spline":
+        """Return it without the intervals at its ends in which its polynomials are all NaN."""
+        if self.is_steps or (has_value := ~np.isnan(self.coefficients)).all():
+            return self
+        edges, origins, window = [], [], []
+        for axis, count in enumerate(self.shape):
+            rows = np.moveaxis(has_value, axis, 0).reshape(count, -1)
+            first, last = np.flatnonzero(rows.any(axis=1))[[0, -1]]
+            window.append(slice(first, last + 1))
+            edges.append(self.edges[axis][first : last + 2])
+            origins.append(self.origins[axis][window[-1]])
+        return Spline(edges, origins, self.coefficients[*window])
 
     def padded(self, axis: int, below: float, above: float) -> "Spline":
         """Return it with a constant beyond each end of an argument's intervals."""
