@@ -1,5 +1,6 @@
 """Callables become graphs with their own values, or are refused with a reason and left unharmed."""
 
+import contextlib
 import copy
 import functools
 import math
@@ -215,6 +216,20 @@ def beyond_a_table(x):
         return np.ones(x.shape[1])
 
 
+def with_a_default(x):
+    """A list takes NumPy's integers as indices, but no symbolic ones."""
+    try:
+        return np.array([[0.0, 1.0][i] for i in strip(x).astype(int)])
+    except TypeError:
+        return 0 * x[0]
+
+
+def suppressing(x):
+    with contextlib.suppress(TypeError):
+        return np.array([round(t, 3) for t in 1.0 * strip(x)])
+    return 0 * x[0]
+
+
 def unfilled(x):
     flags = np.empty(x.shape[1], bool)
     flags[~strip(x)] = False
@@ -240,6 +255,8 @@ REFUSED = {
     "NaN": (lambda x: np.sqrt(1.0 - 2 * strip(x)).astype(int).clip(0, 1), "NaN"),
     "view or copy": (through_a_flat_view, "view"),
     "caught error of a table": (beyond_a_table, "catch"),
+    "caught error of the trace": (with_a_default, "catch"),
+    "suppressed error": (suppressing, "catch"),
     "not filled": (unfilled, "before it is filled"),
     "unsorted table": (lambda x: np.interp(x[0], GRID[::-1], GRID), "do not increase"),
 }
@@ -275,6 +292,34 @@ def test_trace_rounds_as_numpy_does(flux, heat):
     problem = hdg.Problem(msh, neumann={4: flux}, dirichlet={3: 0}, facet_tags=side_tags(msh))
     enclosure = hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.BoundaryFlux(3))
     assert enclosure.proven and enclosure.lower <= -heat <= enclosure.upper
+
+
+def plateau(x):
+    """Return what is +0 on a strip of width 1e-3, and steeply negative beside it."""
+    return np.minimum(1e9 * (5e-4 - np.abs(x[0] - 0.37)), 0)
+
+
+@pytest.mark.parametrize(
+    ("flux", "turns"),
+    [
+        (lambda x: np.arctan2((x[1] - 1) * (x[0] - 2), -1), -1),
+        (lambda x: np.arctan2((x[1] - 1) * (x[0] - 0.3), -1), 0.4),
+        (lambda x: np.arctan2(0 * (x[0] - 0.3) + (x[1] - 1), -1), 1),
+        (lambda x: np.arctan2(x[1] - 1, (x[1] - 1) * (x[0] - 0.3)), 0.3),
+        (lambda x: np.arctan2(np.where(x[0] > 0.3, 0.0, -0.0), -1), 0.4),
+        (lambda x: np.arctan2(-1e-20 * plateau(x), -1), 0.998),
+        (lambda x: np.arctan(1e20 / plateau(x)), -0.499),
+        (lambda x: np.arctan(1 / ((x[1] - 1) * (x[0] - 2))), -0.5),
+    ],
+)
+@pytest.mark.parallel
+def test_zero_has_numpys_sign(flux, turns):
+    """On the side y = 1, each flux takes two values at most, which are multiples of π/2."""
+    msh = distorted_mesh(2, 4)
+    problem = hdg.Problem(msh, neumann={4: flux}, dirichlet={3: 0}, facet_tags=side_tags(msh))
+    heat = -hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.BoundaryFlux(3)) / np.pi
+    assert heat.proven and heat.half_width < 1e-3
+    assert abs(heat.value - turns) <= heat.half_width + 1e-11
 
 
 def test_tracing_leaves_no_mark_on_the_callable_or_its_module():

@@ -37,6 +37,13 @@ class Formula:
         users = {operand: node for node in self.nodes for operand in node.operands}
         return {operand: node for operand, node in users.items() if operand not in self.outputs}
 
+    def feeding(self, read: Callable[[Node], Iterable[Node]]) -> set[Node]:
+        """Return the nodes that `read` gives for any node, with all that they depend on."""
+        found = set[Node]()
+        for node in reversed(self.nodes):
+            found.update(node.operands if node in found else read(node))
+        return found
+
     def walk(self, visit: Callable[..., Any]) -> list:
         """Return `visit(node, *its operands' results)` for the outputs.
 

@@ -28,11 +28,7 @@ _EXACT |= {np.logical_xor}
 
 def _feeding(formula: Formula, is_reader: Callable[[Any], bool]) -> set[Node]:
     """Return the nodes on which some operations depend."""
-    found = set[Node]()
-    for node in reversed(formula.nodes):
-        if node in found or is_reader(node.operation):
-            found.update(node.operands)
-    return found
+    return formula.feeding(lambda node: node.operands if is_reader(node.operation) else ())
 
 
 def _axes(formula: Formula) -> dict[Node, frozenset[int]]:

@@ -41,11 +41,11 @@ def _package(item: Any) -> str:
 
 
 def _catches(code: CodeType) -> bool:
-    """Return whether some code has an `except` or a `finally` clause."""
+    """Return whether some code has an `except` or a `finally` clause, or calls `suppress`."""
     names = pairwise(instruction.opname for instruction in dis.get_instructions(code))
     inner = (item for item in code.co_consts if isinstance(item, CodeType))
     is_own = any(a == "PUSH_EXC_INFO" and b != "WITH_EXCEPT_START" for a, b in names)
-    return is_own or any(map(_catches, inner))
+    return is_own or "suppress" in code.co_names or any(map(_catches, inner))
 
 
 class _StandIn:

@@ -49,7 +49,7 @@ def or_refuse(function: Callable, *args: Any, **kwargs: Any) -> Any:
     try:
         return function(*args, **kwargs)
     except Exception as error:
-        refuse(f"raises a {type(error).__name__} for symbolic points")
+        refuse(f"raises {type(error).__name__} for symbolic points")
 
 
 class Selected(NamedTuple):

@@ -13,7 +13,6 @@ from ._numpy import UNSET
 from ._operations import COMPARISONS
 from ._private import Copier
 from ._recording import Entry, Limit, Recording, recording, refuse
-from ._spline import Spline
 
 POINTS = 7
 """How many points a trace has. No axis of a vector or a matrix is as long."""
@@ -81,7 +80,7 @@ def _follow(function: Callable, width: int, denied: Container[Node], count: int 
         with np.errstate(all="ignore"):
             return _Path(_outputs(traced(function(x)), width, found.points), found)
     except Exception as error:
-        found.refusals.append(f"raises a {type(error).__name__} for symbolic points")
+        found.refusals.append(f"raises {type(error).__name__} for symbolic points")
         return _Path(None, found)
     finally:
         recording.reset(token)
@@ -153,11 +152,11 @@ def trace(function: Callable, width: int) -> Trace | str:
         return again.reason or "returns other values at a second call"
     if reason := _other_paths(follow, main, denied):
         return reason
+    # Symbolic points raise where real ones do not, and the other way round.
+    if copier.catches:
+        return "may catch an error, in a try statement or by suppress"
     checks = (Limit(mask, 0, 0, "may raise behind a guard") for mask in denied)
     result = Trace(main.outputs, [*main.found.limits, *checks])
     if UNSET in Formula([*result.outputs, *(limit.node for limit in result.limits)]).nodes:
         return "may read an array before it is filled"
-    tables = (node.operation for node in result.nodes if isinstance(node.operation, Spline))
-    if any(np.isfinite(ends[[0, -1]]).any() for t in tables for ends in t.edges) and copier.catches:
-        return "may catch the errors of a table"
     return result

@@ -25,6 +25,7 @@ from . import _arithmetic, _branches, _functions
 from ._fronts import fronts
 from ._range import ACCURACY, HIGH, JUMPS, LOW, REMAINDER, Range, merged
 from ._switches import Reading, Restriction, Switch, Switches
+from ._zeros import Zeros
 
 Reader = Callable[[Any, Array], Range]
 """Takes a terminal and some rows, and returns its range on those simplices."""
@@ -106,20 +107,23 @@ def _once(
     switches = Switches({node: i for i, node in enumerate(formula.nodes)}, case, reading)
     steep = fronts(formula) if reading == "snapped" else {}
     subjects: dict[Node, Any] = dict.fromkeys(front.subject for front in steep.values())
+    zeros = Zeros(formula)
 
     def visit(node: Node, *operands: Range) -> Range:
         if node.is_number:
-            return Range.constant(node.terminal, vertices)
+            return zeros.signed(node, (), Range.constant(node.terminal, vertices))
         result = _operate(node, list(operands), switches) if operands else read(node.terminal, rows)
         if node.operation is absolute:
             switches.inside_abs[node] = operands[1]
-        result = switches.restrict(node, result)
+        result = switches.restrict(node, zeros.widened(node, operands, result))
         if node in subjects:
             subjects[node] = result
         if node in steep:
             result = switches.front(node, result, steep[node], subjects[steep[node].subject])
         collapsed = result.is_constant & (result.degree > 0)
-        return result.where(collapsed, _fixed(result.low, result)) if collapsed.any() else result
+        if collapsed.any():
+            result = result.where(collapsed, _fixed(result.low, result))
+        return zeros.signed(node, operands, result)
 
     with np.errstate(all="ignore"):
         tables = (np.broadcast_to(u.table, (len(u.table), len(rows))) for u in formula.walk(visit))
