@@ -1,11 +1,14 @@
 """Where the scheme reproduces u, round-off is all that is left. Nothing here has any slack."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
-from in_space import CHOICES, in_space_case
-from support import COMM, SCHEMES, create_mesh, distorted_box, side_tags
+from dolfinx import fem, mesh
+from in_space import CHOICES, TURNS, in_space_case
+from ranks import raises_everywhere
+from support import COMM, SCHEMES, create_mesh, distorted_box, distorted_mesh, integrate, side_tags
 
 import dolfinx_hdg_apost as hdg
 
@@ -94,6 +97,73 @@ def test_polynomial_whose_terms_cancel_in_part():
     large = 64 + ufl.SpatialCoordinate(msh)[0] / 2**60
     solution = hdg.solve(hdg.Problem(msh, dirichlet=1.0), hdg.Primal(1))
     assert level in hdg.enclose(solution, hdg.Integral((level + large) - large))
+
+
+def slanted_box(dim, n, thickness):
+    """Return the mesh of a thin box that does not follow the axes, and its edges as rows."""
+    points, cells = distorted_box(dim, n)
+    edges = np.transpose(TURNS[dim][1]) * np.c_[[1] + [thickness] * (dim - 1)]
+    return create_mesh(np.round(points * 64) / 64 @ edges, cells), edges
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("thickness", [2.0**-10, 2.0**-20])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_point_on_a_facet_of_a_thin_cell_stays_in_its_place(dim, thickness):
+    msh, edges = slanted_box(dim, 2, thickness)
+    solution = hdg.solve(hdg.Problem(msh, dirichlet=lambda x: x[0]), hdg.Primal(1))
+    for along in np.arange(3, 256, 19) / 256:
+        point = [along, 0, 5 / 16][:dim] @ edges
+        found = hdg.enclose(solution, hdg.PointValue(point))
+        assert found.proven and point[0] in found
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+def test_point_on_a_thin_facet_across_which_a_function_varies(dim):
+    msh, edges = slanted_box(dim, 2, 2.0**-20)
+    g, across = fem.Function(fem.functionspace(msh, ("P", 1))), edges[-1] * 2.0**40
+    g.interpolate(lambda x: across @ x[:dim])
+    solution = hdg.solve(hdg.Problem(msh, dirichlet=g), hdg.Primal(1))
+    for share, end in product(np.arange(3, 256, 38) / 256 + 2.0**-25, (0, 1)):
+        point = ([end, share] if dim == 2 else [5 / 16, end, share]) @ edges
+        found = hdg.enclose(solution, hdg.PointValue(point))
+        assert found.proven and share * (across @ edges[-1]) in found and found.half_width < 1e-7
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("thickness", [2.0**-10, 2.0**-15])
+def test_point_under_a_tilted_anisotropy(thickness):
+    """The determinant of the matrix cancels, and it sets the strength of the singularity."""
+    (msh, edges), turn = slanted_box(2, 4, thickness), np.array(TURNS[2][1])
+    a = turn * [thickness**-2 + 1, 1] @ turn.T
+    solution = hdg.solve(hdg.Problem(msh, coefficient=a, dirichlet=1.0), hdg.Primal(1))
+    found = hdg.enclose(solution, hdg.PointValue([0.5, 0.5] @ edges))
+    assert found.proven and 1 in found and found.half_width < 1e-9
+
+
+@pytest.mark.parallel
+def test_matrix_that_is_singular_but_for_round_off_is_refused():
+    """Its determinant is 1, and its factors in floats give it as 5e12."""
+    a = np.array([[308061521170129, 190392490709135], [190392490709135, 117669030460994]], float)
+    problem = hdg.Problem(mesh.create_unit_square(COMM, 2, 2), coefficient=a, source=1.0)
+    with raises_everywhere(ValueError, "close to a singular matrix"):
+        hdg.solve(problem, hdg.Primal(1))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("level", [1.1, 1.9, 1000.1])
+def test_large_penalty_magnifies_the_round_off_in_the_jump(level):
+    alpha = fem.Constant(msh := distorted_mesh(2, 2), 1e8)
+    problem = hdg.Problem(msh, dirichlet=lambda x: level + x[0] / 3000)
+    solution = hdg.solve(problem, hdg.Primal(1, stabilization=alpha))
+    u, trace = solution.u.copy(), solution.trace.copy()
+    for function in (u, trace):
+        function.x.array[:] -= level  # That is exact, and leaves digits for the jump.
+    square = alpha * (u - trace) ** 2
+    form = square * ufl.ds(msh) + (square("+") + square("-")) * ufl.dS(msh)
+    jump = integrate(form, entity_maps=[solution.entity_map]) ** 0.5
+    assert jump <= hdg.estimate(solution, sharp=True).hdg_bound < 30 * jump
 
 
 @pytest.mark.long

@@ -176,6 +176,12 @@ class Coefficient:
             if cells.weights is None
             else RevolvedMetric(cells, mean, cells.weights)
         )
+        # Up to there, an error of half the distortion changes an inverse by at most all of it.
+        if place := cells.locate(self.metric.distortion > 1):
+            raise ValueError(
+                f"coefficient is so close to a singular matrix near {place} that round-off hides "
+                "its least eigenvalue. Lower the anisotropy, or let it follow the axes."
+            )
 
     @property
     def modes(self) -> Array:

@@ -50,9 +50,10 @@ def judge(
 ) -> tuple[Bound, Terms]:
     """Return the bound and its terms. Any `notes` withhold the guarantee. Collective."""
     comm, (conforming, nonconforming, terms) = pair.data.cells.comm, indicators(pair, judged, sharp)
-    cellwise = dense.hypot(conforming, nonconforming), conforming, nonconforming, judged.jump
+    jump = judged.jump * (1 + terms.relative_rounding)
+    cellwise = dense.hypot(conforming, nonconforming), conforming, nonconforming, jump
     bound, sizes = parallel.norm(comm, cellwise[0]), contributions(pair, judged, terms)
-    hdg_bound = math.hypot(bound, parallel.norm(comm, judged.jump))
+    hdg_bound = math.hypot(bound, parallel.norm(comm, jump))
     notes = (*notes, *terms.findings.notes(), *out_of_range(pair, hdg_bound))
     status = not notes, notes, tuple(terms.findings.assumptions()), terms.findings.unresolved
     energy = max(_energy(pair, judged, terms) - bound, 0.0)

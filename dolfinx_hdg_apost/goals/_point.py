@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._backend import Array, collective, parallel
-from .._simplex import Simplices, reference
+from .._simplex import EPS, Simplices, reference
 from ..data import Pieces, projection
 from ..problem import DiscreteData, PointValue
 from ._functional import Functional, Known
@@ -19,6 +19,22 @@ def _shared(place: Place, value: float, error: float) -> Array:
     return result
 
 
+def _around(on: Simplices, local: Array) -> Array:
+    """Return the corners of a piece of each facet that holds a point whose weights are rounded.
+
+    They are off by the round-off in the cell's edges, which is much beside a thin facet.
+    """
+    assert on.corners is not None
+    cells, normal = on.cells, on.cells.gradients[on.index]
+    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    slopes = cells.gradients[on.cell[:, None], on.corners]
+    slopes -= (slopes @ normal[..., None]) * normal[:, None]
+    blur = (cells.dim + 3) / 2 * EPS * cells.diameter[on.cell, None]
+    lost = np.minimum(local, blur * np.linalg.norm(slopes, axis=2)) * (local < 1)
+    ways = lost.sum(axis=1)[:, None, None] * np.eye(on.dim + 1) - lost[:, None]
+    return local[:, None] + (local > 0)[..., None] * ways
+
+
 def _given_value(place: Place, data: DiscreteData) -> Functional:
     """Return g at a point on Dirichlet facets. Collective."""
     cells, field = data.cells, data.fields.dirichlet
@@ -30,7 +46,8 @@ def _given_value(place: Place, data: DiscreteData) -> Functional:
     signal, ends = projection.signal_of(on, (field, field.evaluate)), np.zeros((2, 0))
     with collective(cells.comm):
         if len(on):
-            (found,) = signal.ranges(pieces, reading="closed").outputs
+            around = replace(pieces, corners=_around(on, local))
+            (found,) = signal.ranges(around, reading="closed").outputs
             values = signal.sample(pieces, np.eye(on.dim + 1)[:1])[:, 0, 0]
             ends = np.where(np.isfinite(found.high - found.low), [found.low, found.high], values)
     low, high = (f(np.concatenate(cells.comm.allgather(ends), axis=1)) for f in (np.min, np.max))

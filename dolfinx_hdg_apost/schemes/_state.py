@@ -51,6 +51,18 @@ class State:
         stiffness = self.data.metric.stiffness
         return reference.EPS * np.sqrt(stiffness * dense.squares(self.u)) / self.data.cells.dim
 
+    def _jump(self, penalties: Array) -> Array:
+        """Return a bound on the root of each cell's term in the HDG norm.
+
+        The values of u_h, of û and of their difference are each rounded, and α magnifies that.
+        """
+        data, cells = self.data, self.data.cells
+        size = dense.row_max(np.abs(reference.to_nodes(self.u, cells.dim)))
+        noise = 3 * reference.EPS * size + self.value_error
+        noise *= reference.lebesgue_constant(cells.dim - 1, data.degrees.cell)
+        noise *= np.sqrt(dense.row_sum(data.alpha * cells.area))
+        return (np.sqrt(dense.row_sum(penalties)) + noise) * np.sqrt(data.method.jump_weight(cells))
+
     def approximation(self, penalties: Array) -> Approximation:
         """Return what a bound is to judge of this solution. Collective."""
         data, method, d = self.data, self.data.method, self.data.cells.dim
@@ -62,7 +74,7 @@ class State:
         trace = self.trace[data.natural.index]
         trace = reference.resized(trace, reference.size(d - 1, data.degree))
         value = self.u if self.u.shape[1] == size else reference.resized(self.u, size)
-        jump = np.sqrt(dense.row_sum(penalties) * method.jump_weight(data.cells))
+        jump = self._jump(penalties)
         return Approximation(flux, gradient, method.flux_is_gradient, trace, value, jump)
 
     def integrate_numerical_flux(self) -> None:

@@ -30,9 +30,9 @@ class Green(Singularity):
         if not self.is_found:
             return
         angles = self._cones() if on_axis else sector_angles(place, root)
-        self._strength = 1 / (
-            (2 * np.pi * self.ring or 1) * parallel.total(cells.comm, scales * angles)
-        )
+        # Under a tilted anisotropy, round-off leaves the determinant of W far more than ε from 1.
+        flux = parallel.total(cells.comm, scales * angles) / np.diagonal(self._whiten).prod()
+        self._strength = 1 / ((2 * np.pi * self.ring or 1) * flux)
         self._cut_off(data.fixed)
         on = Simplices.flagged(cells, self.support)
         nearest = np.eye(cells.dim + 1)[self.distances(cells.x[on.cell]).argmin(axis=1)]

@@ -57,26 +57,44 @@ def _moves(cells: Cells, cell: Array, local: Array) -> Array:
     return cells.curving.on(cell).at(local[:, None])[..., 0]
 
 
+def _gaps(cells: Cells, cell: Array, local: Array, x: Array) -> Array:
+    """Return the way to x from a barycentric point in each of some cells, (m, 3)."""
+    reached = np.einsum("nv,nvi->ni", local, cells.x[cell] - cells.x[cell, :1])
+    return (x - cells.x[cell, 0]) - (reached + _moves(cells, cell, local) @ cells.frame.T)
+
+
+def _inside(local: Array) -> Array:
+    return local.clip(0) / local.clip(0).sum(axis=1, keepdims=True)
+
+
+def _nearest(cells: Cells, cell: Array, local: Array, x: Array) -> Array:
+    """Return the points closest to x among those that keep the zeros of some barycentric ones.
+
+    Dropping a weight moves a point away from a vertex, which in a thin cell is along the facet.
+    """
+    unit, edges = np.eye(cells.dim + 1), (cells.x[cell] - cells.x[cell, :1]) @ cells.frame
+    for _ in range(cells.dim):
+        ways = (unit - unit[local.argmax(axis=1), None]) * (local > 0)[..., None]
+        bend = jacobians(Points(Simplices(cells, cell), local[:, None]))
+        gaps = _gaps(cells, cell, local, x) @ cells.frame
+        steps = gaps[:, None] @ np.linalg.pinv(ways @ edges @ bend.swapaxes(1, 2))
+        local = _inside(local + (steps @ ways)[:, 0])
+    return local
+
+
 def _inverted(cells: Cells, x: Array) -> tuple[Array, Array, Array]:
     """Return the cells near a point, their closest barycentric points, and the distances."""
     # A curved cell stays within its diameter of the straight one.
-    offsets = x - cells.x[:, 0]
     cell = np.flatnonzero(
-        dense.squares(offsets) <= (cells.diameter * (1.01 + (cells.kinds > 0))) ** 2
+        dense.squares(x - cells.x[:, 0]) <= (cells.diameter * (1.01 + (cells.kinds > 0))) ** 2
     )
     local = np.full((len(cell), cells.dim + 1), 1 / (cells.dim + 1))
-    edges, is_curved = cells.x[cell] - cells.x[cell, :1], cells.kinds[cell].any()
-
-    def gaps() -> Array:
-        reached = np.einsum("nv,nvi->ni", local, edges) + _moves(cells, cell, local) @ cells.frame.T
-        return offsets[cell] - reached
-
-    for _ in range(_NEWTON_STEPS if is_curved else 2):
+    for _ in range(_NEWTON_STEPS if cells.kinds[cell].any() else 2):
         inverse = dense.invert(jacobians(Points(Simplices(cells, cell), local[:, None])))[0]
-        step = np.einsum("nvi,nij,nj->nv", cells.gradients[cell], inverse, gaps() @ cells.frame)
-        local = (local + step).clip(0)
-        local /= local.sum(axis=1, keepdims=True)
-    return cell, local, np.linalg.norm(gaps(), axis=1)
+        gaps = _gaps(cells, cell, local, x) @ cells.frame
+        local = _inside(local + np.einsum("nvi,nij,nj->nv", cells.gradients[cell], inverse, gaps))
+    local = _nearest(cells, cell, local, x)
+    return cell, local, np.linalg.norm(_gaps(cells, cell, local, x), axis=1)
 
 
 def _tolerance(cells: Cells, cell: Array) -> Array:
@@ -138,6 +156,7 @@ def locate(cells: Cells, coordinates: Sequence[float]) -> Place:
             "boundary, declare that shape and give all its digits."
         )
     local *= (local * heights > tolerance[:, None]) | (local == local.max(axis=1, keepdims=True))
+    local = _nearest(cells, cell, _inside(local), x)
     # The cell that puts it on the entity with the fewest vertices decides for all.
     counts, (numbers, vertex_map) = (local > 0).sum(axis=1), cells.entities(0)
     best = holds & (counts == comm.allreduce(counts[holds].min(initial=9), MPI.MIN))
