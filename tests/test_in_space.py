@@ -52,6 +52,12 @@ def test_random_problem(seed):
     check(in_space_case(seed, **fixed), points=seed % 6 == 0 and seed > 0)
 
 
+def test_mean_on_a_held_face_carries_the_round_off_of_a_large_correction():
+    case = in_space_case(12006)
+    goal, value, _ = case.outputs()[4]
+    assert value in hdg.enclose(case.solve(), goal, sharp=True)
+
+
 @pytest.mark.parametrize("profile", ["along", "across"])
 @pytest.mark.parametrize("boundary", ["D", "DN"])
 @pytest.mark.parametrize("hardship", [{"thickness": 2**-16}, {"anisotropy": 2**20}], ids=str)

@@ -10,6 +10,7 @@ from .._simplex import EPS, Simplices, accurate_total, dense, reference
 from ..data import Field, Need, evaluation_error, projection
 from ..problem import Reaction
 from ._sides import Side
+from ._terms import value_rounding
 
 # The round-off in an integral over a cell or a facet, as a share of the size of its terms.
 ROUND_OFF = 16 * EPS
@@ -46,6 +47,7 @@ def _source_part(loaded: Side, tested: Side) -> _Part:
     """Return (f, t) or (w, u*)."""
     on, source = Simplices.of_cells(loaded.data.cells), loaded.data.source
     noise = _noise(loaded.data.fields.source, on, source.modes) * _size(tested.potential)
+    noise += _size(source.modes) * value_rounding(tested.pair, on)
     return _Part(on, *source.integral(on, tested.potential), on.measure * noise)
 
 
@@ -56,6 +58,7 @@ def _sheet_parts(loaded: Side, tested: Side, flags: Array) -> Iterator[_Part]:
         values[:, 0] -= flags[on.index]
         noise = _noise(loaded.data.fields.sheet, on, load.modes)
         noise *= np.maximum(_size(values), _size(tested.potential[on.cell]))
+        noise += _size(load.modes) * value_rounding(tested.pair, on)
         yield _Part(on, *load.integral(on, values), on.measure * noise)
 
 
@@ -86,14 +89,16 @@ def _natural_part(primal: Side, adjoint: Side, flags: Array) -> _Part:
     s, t = on.restrict(primal.potential), on.restrict(adjoint.potential)
     noise = _noise(data.fields.natural, on, data.natural_load.modes)
     noise += _noise(data.fields.robin_coefficient, on, data.robin.modes) * _size(s)
-    noise *= on.measure * (_size(t) + flags[on.index])
+    g, c = _size(data.natural_load.modes), _size(data.robin.modes)
+    noise = (noise + c * value_rounding(primal.pair, on)) * (_size(t) + flags[on.index])
+    noise += (g + c * _size(s)) * value_rounding(adjoint.pair, on)
     gaps, points = (primal.pair.trace - s, adjoint.pair.trace - t), reference.rule(on.dim, 4 * p)[0]
     t[:, 0] -= flags[on.index]
     gap, gap_z, potential, test = (reference.evaluate(modes, points) for modes in (*gaps, s, t))
     weighed = (gap * gap_z / 2 - potential * test) @ reference.projector(on.dim, 2 * p, 4 * p)
     parts = data.natural_load.integral(on, t), data.robin.projection.integral(on, weighed)
     value, error = np.sum(parts, axis=0)
-    return _Part(on, value, error, noise)
+    return _Part(on, value, error, on.measure * noise)
 
 
 def _reaction_part(primal: Side, adjoint: Side, reaction: Reaction) -> _Part:
@@ -101,8 +106,10 @@ def _reaction_part(primal: Side, adjoint: Side, reaction: Reaction) -> _Part:
     s, t, on = primal.potential, adjoint.potential, Simplices.of_cells(primal.data.cells)
     gaps = reaction.product(primal.pair.value - s, adjoint.pair.value - t)
     whole = reaction.product(s, t)
-    size = np.abs(reaction.mean) * on.measure * _size(s) * _size(t)
-    return _Part(on, gaps[0] / 2 - whole[0], gaps[1] / 2 + whole[1], ROUND_OFF * size)
+    noise = (ROUND_OFF * _size(s) + value_rounding(primal.pair, on)) * _size(t)
+    noise += _size(s) * value_rounding(adjoint.pair, on)
+    noise *= np.abs(reaction.mean) * on.measure
+    return _Part(on, gaps[0] / 2 - whole[0], gaps[1] / 2 + whole[1], noise)
 
 
 def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
@@ -112,10 +119,9 @@ def _dirichlet_part(primal: Side, adjoint: Side) -> _Part:
     difference = projection.project(on, field, field.evaluate, Need(p, p))
     primal.terms.findings.add_sampled("dirichlet", on[difference.sampled])
     difference.modes[:] -= potential
-    inward = cells.gradients[on.index]
-    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
     flux = dense.product(data.metric.root[on.cell], adjoint.pair.flux[on.cell])
-    normal = np.einsum("ni,nim,nmk->nk", inward, flux, reference.trace(cells.dim, p, p)[on.facet])
+    traces = reference.trace(cells.dim, p, p)[on.facet]
+    normal = np.einsum("ni,nim,nmk->nk", on.normals, flux, traces)
     rest = np.zeros(data.fixed.shape)
     for sheet, load in adjoint.data.sheets:
         rest[sheet.index] += load.oscillation

@@ -7,6 +7,6 @@ from ._load_error import enlarged, load_error
 from ._neumann_oscillation import neumann_oscillation
 from ._reaction_distance import reaction_distance, reaction_residual
 from ._robin_distance import robin_distance
-from ._rounding import flux_rounding, load_noise, relative_rounding, rounding
+from ._rounding import flux_rounding, load_noise, relative_rounding, rounding, value_rounding
 from ._slab import Slab, slab
 from ._source_oscillation import source_oscillation

@@ -18,6 +18,11 @@ def _lagrange_mass(dim: int, degree: int) -> float:
     return reference.size(dim, degree) * float(np.square(reference.interpolator(dim, degree)).sum())
 
 
+def value_rounding(pair: Reconstruction, on: Simplices) -> Array:
+    """Return the root mean square of the round-off in u*, on some cells or facets."""
+    return _lagrange_mass(on.dim, pair.data.degree) ** 0.5 * pair.nodal_error[on.cell]
+
+
 def rounding(pair: Reconstruction, kappa_plus: Array) -> Array:
     """Return the largest energy of a polynomial whose nodal values are within `nodal_error`.
 

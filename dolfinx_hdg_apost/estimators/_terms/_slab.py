@@ -22,14 +22,9 @@ class Slab(NamedTuple):
     energy: float
 
 
-def _normals(data: DiscreteData, index: tuple) -> Array:
-    inward = data.cells.gradients[index]
-    return inward / -np.linalg.norm(inward, axis=1, keepdims=True)
-
-
 def _directions(data: DiscreteData) -> Array:
     """Return the axes, and the principal ones of the Dirichlet boundary and of ā. Collective."""
-    cells, root, normals = data.cells, data.metric.root, _normals(data, data.dirichlet.index)
+    cells, root, normals = data.cells, data.metric.root, -data.dirichlet.normals
     tensors = [
         np.einsum("n,ni,nj->ij", data.dirichlet.measure, normals, normals),
         np.einsum("n,nik,njk->ij", cells.volume, root, root),
@@ -47,7 +42,7 @@ def _constant(data: DiscreteData, kappa_minus: Array) -> float:
         return parallel.reduced(cells.comm, rows.max(axis=0, initial=-np.inf), MPI.MAX)
 
     heights = cells.x @ (cells.frame @ directions.T)
-    slopes = _normals(data, data.natural.index) @ directions.T
+    slopes = -data.natural.normals @ directions.T
     free_ends = sum(largest(sign * slopes) > _PARALLEL for sign in (1, -1))
     widths = (largest(heights) + largest(-heights)) * np.array([1, 2, np.inf])[free_ends]
     # Along the strong direction, e·ā⁻¹e is a difference of far larger terms.
