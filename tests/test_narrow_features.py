@@ -170,6 +170,37 @@ def test_sliver_within_round_off_of_a_face_is_allowed_for(place, write):
     assert enclosure.half_width < 1e-4
 
 
+FAR, SLIVER = 2.0**20, 2.0**-32
+
+
+def beside_a_far_side(name, inside, outside, **data):
+    """Solve with a datum that has other values in a layer one float thick."""
+    msh = mesh.create_rectangle(COMM, [[FAR, 0], [FAR + 1, 1]], [2, 1])
+    data[name] = lambda x: np.where(x[0] < FAR + SLIVER, inside(x[0] - FAR), outside)
+    return hdg.solve(hdg.Problem(msh, facet_tags=side_tags(msh), **data), hdg.Primal(1))
+
+
+@pytest.mark.parallel
+def test_sliver_of_a_source_that_overflows_beyond_it():
+    solution = beside_a_far_side("source", lambda t: np.exp(2000 * t), 0, dirichlet={2: 0})
+    assert -SLIVER * (1 + 1000 * SLIVER) in hdg.enclose(solution, hdg.BoundaryFlux(2))
+
+
+@pytest.mark.parallel
+def test_sliver_without_a_reaction():
+    # u is 1 but for a multiple of the thickness, and ∫ r u = 1.
+    solution = beside_a_far_side("reaction", lambda _: 0, 1, source=1, dirichlet={})
+    assert 1 + SLIVER in hdg.enclose(solution, hdg.Integral())
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("r", [1e4, 1e8, 1e12])
+def test_sliver_of_a_source_under_a_strong_reaction(r):
+    # u_h is 0, and u is the sliver's load times exp(−√r x)/√r.
+    solution = beside_a_far_side("source", lambda _: 1, 0, reaction=r, dirichlet={})
+    assert not solution.u.x.array.any() and hdg.estimate(solution).bound >= SLIVER * r**-0.25
+
+
 def two_materials(origin, beyond, write, contrast):
     """A wall whose interface lies just `beyond` the middle line of its mesh, and its true flux."""
     msh = mesh.create_rectangle(COMM, [[origin] * 2, [origin + 1] * 2], [4, 4])

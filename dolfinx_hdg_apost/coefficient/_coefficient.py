@@ -19,7 +19,7 @@ from ..data import (
     Spline,
     number,
 )
-from ._contrast import by_ranges, has_sliver
+from ._contrast import by_ranges
 from ._curved import Cover
 from ._groups import CellGroup, ConstantCells, Distances, VaryingCells
 from ._revolution import RevolvedMetric, mean_square_over
@@ -128,7 +128,7 @@ def _may_vary(cells: Cells, field: Field, side: int) -> Array:
         signal, whole = _signal(field, on, side), Pieces.whole(on)
         found = signal.ranges(whole, depth=0)
         flags[on.cell] = ~found.are_constant
-        moved = whole[found.are_constant & has_sliver(whole, found.snapped)]
+        moved = whole[found.are_constant & whole.have_slivers(found.snapped)]
         flags[on.cell[moved.owner]] = ~signal.ranges(moved, reading="exact").are_constant
     return flags
 

@@ -16,8 +16,6 @@ from ._factors import Factors
 
 # The share by which the square of a distance may be overestimated, by dimension.
 _LOSS = {2: 0.01, 3: 0.08}
-# An interface that is snapped by less than this share of the mesh's size lies on the face.
-_ON_FACE = 1e-12
 
 
 class Contrast(NamedTuple):
@@ -140,17 +138,10 @@ def _of_matrices(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Co
     return Contrast(lowest, highest, ratio, bend, near, far, sampled)
 
 
-def has_sliver(pieces: Pieces, snapped: Array) -> Array:
-    """Flag the pieces in which an interface was moved by more than round-off in the mesh's size."""
-    cells, cell = pieces.of.cells, pieces.of.cell[pieces.owner]
-    face = cells.area[cell].max(axis=1) * pieces.extent ** (cells.dim - 1)
-    return snapped * pieces.share * cells.volume[cell] > _ON_FACE * cells.extent * face
-
-
 def _with_slivers(bounds: Contrast, signal: Signal, found: Survey, whiten: Array) -> Contrast:
     """Let the extremes hold in the slivers too, in which a is not what the rules see."""
     rows = np.flatnonzero(found.snapped * ~bounds.sampled)
-    if not len(rows := rows[has_sliver(found.pieces[rows], found.snapped[rows])]):
+    if not len(rows := rows[found.pieces[rows].have_slivers(found.snapped[rows])]):
         return bounds
     low, high = _by_intervals(signal.ranges(found.pieces[rows], reading="exact"), whiten[rows])
     is_known, sampled = (low > 0) & (high < 1e150), bounds.sampled.copy()

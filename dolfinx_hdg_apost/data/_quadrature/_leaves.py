@@ -61,8 +61,12 @@ class Leaves:
         """Return the range of the first component on each simplex, if that had to be bounded."""
         least, most = np.full((2, len(self.sampled)), [[np.inf], [-np.inf]])
         for found, _ in self.groups:
-            np.minimum.at(least, found.pieces.owner, found.low[:, 0])
-            np.maximum.at(most, found.pieces.owner, found.high[:, 0])
+            low, high = found.low[:, 0].copy(), found.high[:, 0].copy()
+            if (rows := found.pieces.have_slivers(found.snapped * ~found.sampled)).any():
+                exact = self.signal.ranges(found.pieces[rows], reading="exact").outputs[0]
+                low[rows], high[rows] = exact.low, exact.high
+            np.minimum.at(least, found.pieces.owner, low)
+            np.maximum.at(most, found.pieces.owner, high)
         return least, most
 
     def batches(self, width: int = 1) -> Iterator[tuple[Survey, Rule]]:
@@ -109,7 +113,7 @@ def _rules(signal: Signal, need: Need) -> list[Rule]:
     return [need.rule(fit) for fit in range(max(least, most - 4) if is_large else most, most + 1)]
 
 
-def _count_slivers(signal: Signal, found: Survey, size: float | None) -> None:
+def _count_slivers(signal: Signal, found: Survey, need: Need, size: float | None) -> None:
     """Add to the errors the most that conditions can have changed where they were overruled.
 
     Dirichlet values come with their derivatives, and with their largest `size`.
@@ -118,6 +122,10 @@ def _count_slivers(signal: Signal, found: Survey, size: float | None) -> None:
         widths = sliver_widths(signal, pieces := found.pieces[rows])
         widths, share = np.where(np.isfinite(widths), widths, 0), found.snapped[rows, None]
         found.far[rows] += share * widths
+        if need.singular == "integrable":
+            # Under a strong reaction a load counts by its root mean square.
+            is_wide = pieces.have_slivers(share[:, 0])[:, None]
+            found.near[rows] += is_wide * np.sqrt(share) * widths / 2
         if size is not None:
             # The lifting reads `near` alone, and twice that must bound the root mean square.
             change = share[:, 0] * pieces.extent * widths[:, 1:].sum(axis=1)
@@ -145,6 +153,6 @@ def resolve(
         values = [np.abs(group.value[:, 0]).max() for group, _ in groups]
         size = parallel.largest(signal.on.cells.comm, np.array(values))
     for group, _ in groups:
-        _count_slivers(signal, group, size)
+        _count_slivers(signal, group, need, size)
     sampled = np.bincount(found.pieces.owner[found.sampled], minlength=len(signal.on)) > 0
     return Leaves(signal, groups, sampled, work.unresolved(need.bounded))

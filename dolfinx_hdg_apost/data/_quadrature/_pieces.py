@@ -10,6 +10,8 @@ from ..._simplex import EPS, Points, Simplices, reference
 
 # By dimension of the simplices, how many pieces cover a whole set before samples are trusted.
 _COVER = {1: 512, 2: 2048, 3: 2048}
+# An interface that is snapped by less than this share of the mesh's size lies on the face.
+_ON_FACE = 1e-12
 
 _CHILDREN = {
     1: ["00 01", "01 11"],
@@ -87,6 +89,12 @@ class Pieces:
         """The round-off in a position, relative to the size of each piece."""
         cells, cell = self.of.cells, self.of.cell[self.owner]
         return EPS * cells.reach[cell] / cells.diameter[cell] / self.extent
+
+    def have_slivers(self, snapped: Array) -> Array:
+        """Flag those in which moving an interface across that share is more than round-off."""
+        cells, cell = self.of.cells, self.of.cell[self.owner]
+        face = cells.area[cell].max(axis=1) * self.extent ** (self.of.dim - 1)
+        return snapped * self.share * cells.volume[cell] > _ON_FACE * cells.extent * face
 
     def split(self) -> "Pieces":
         """Return the first child of each piece, then the second, so that like pieces adjoin."""

@@ -174,11 +174,11 @@ def _bound_singularities(signal: Signal, found: Survey, peaks: Array, kind: Sing
     flags, choice = np.zeros(len(found), bool), signal.choice[found.pieces.owner]
     suspect = (found.sampled | peaks | (found.snapped > 0)) & ~found.pieces.blind
     for index in np.unique(choice[suspect]):
-        if (formula := signal.formulas[index]) is not None and has_poles(formula):
+        if (formula := signal.formulas[index]) is not None:
             mine = suspect & (choice == index)
             if kind != "bounded":
                 found.sampled[_has_wide_slivers(signal, found, mine & ~found.sampled)] = True
-            if len(rows := np.flatnonzero(mine & (found.sampled | peaks))):
+            if len(rows := np.flatnonzero(mine & (found.sampled | peaks))) and has_poles(formula):
                 flags[_by_powers(signal, found, rows, formula, kind)] = True
     return flags
 
