@@ -33,7 +33,7 @@ def _interpolated(field: Field, degree: int, pieces: Pieces, local: Array) -> Ar
     return reference.evaluate(np.concatenate(both, axis=1), local)
 
 
-def with_derivatives(field: Field, on: Simplices, degree: int) -> Leaves:
+def with_derivatives(field: Field, on: Simplices, degree: int, impact: Array) -> Leaves:
     """Resolve a field and its derivatives along the edges from vertex 0. Collective."""
     plain, formulas = signal_of(on, (field, field.evaluate)), list[Formula | None]()
     for formula in plain.formulas:
@@ -68,7 +68,8 @@ def with_derivatives(field: Field, on: Simplices, degree: int) -> Leaves:
         return sizes._replace(far=np.zeros(len(found)), value=value, slope=slope)
 
     signal = Signal(on, on.dim + 1, formulas, plain.choice, sample, magnified)
-    return resolve(signal, Need(degree, degree, factor=1, singular="continuous"), measure)
+    need = Need(degree, degree, factor=1, singular="continuous", impact=impact)
+    return resolve(signal, need, measure)
 
 
 class Jumps(NamedTuple):

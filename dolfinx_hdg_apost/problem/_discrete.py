@@ -61,6 +61,8 @@ class DiscreteData:
         fields: The data, at the values that they had when they were projected.
         coefficient: a.
         metric: That of its cell means.
+        softness: The energy that a load causes in each cell, over the largest.
+        hardness: The same for Dirichlet values.
         fixed: Flags the Dirichlet facets, on the boundary or inside, (n, dim + 1).
         dirichlet: The Dirichlet facets.
         natural: The other boundary facets.
@@ -100,6 +102,11 @@ class DiscreteData:
             degrees.rule(self.degree + (cells.weights is not None)),
         )
         self.metric, self.fixed = self.coefficient.metric, fields.dirichlet.choice >= 0
+        self._softest = parallel.over_ranks(
+            cells.comm, self.metric.size.min(initial=np.inf), MPI.MIN
+        )
+        self.softness = np.sqrt(self._softest / self.metric.size)
+        self.hardness = np.sqrt(self.metric.size / parallel.largest(cells.comm, self.metric.size))
         self.dirichlet = Simplices.of_facets(cells, self.fixed)
         self.natural = Simplices.of_facets(cells, cells.boundary & ~self.fixed)
         need = Need(max(2 * degrees.cell, self.degree), self.degree)
@@ -151,15 +158,14 @@ class DiscreteData:
             )
 
         def project(field: Field, on: Simplices, degree: int, floor: float) -> Projection:
-            sample = partial(field.evaluate, singular=True)
-            return projection.project(on, field, sample, Need(degree, p, floor=floor))
+            need = Need(degree, p, floor=floor, impact=self.softness)
+            return projection.project(on, field, partial(field.evaluate, singular=True), need)
 
         # Data that are all round-off, like the Laplacian of a harmonic function, are judged
         # against the flux that the other data drive.
-        softest = parallel.over_ranks(cells.comm, self.metric.size.min(initial=np.inf), MPI.MIN)
         levels, area = other.dirichlet_trace[:, 0], self.dirichlet.measure
         levels = np.abs(levels - parallel.mean(cells.comm, levels, area))
-        flux = softest * parallel.mean(cells.comm, levels, area) / cells.extent
+        flux = self._softest * parallel.mean(cells.comm, levels, area) / cells.extent
         other.fields, other.natural_load = fields, project(fields.natural, self.natural, p, flux)
         inflow = self.natural.measure * _sizes(other.natural_load) * (self.robin.mean == 0)
         flux += parallel.total(cells.comm, inflow) / cells.extent ** (cells.dim - 1)

@@ -29,6 +29,7 @@ class Need(NamedTuple):
     bounded: bool = False  # Whether f must be bounded, and not just square integrable.
     accuracy: float | None = None  # The relative error of the discretization, if it is known.
     singular: Singular = "bounded"  # What must be proven of f where it has no finite range.
+    impact: Array | float = 1.0  # The energy that an error causes in each cell, over the largest.
 
     def rule(self, fit: int) -> Rule:
         """Return the rule that is exact if f has a degree."""
@@ -141,7 +142,7 @@ def resolve(
 
     They tile the simplices, or the pieces to `start` from.
     """
-    tolerance = Tolerance(signal.on, need.order, need.floor, need.accuracy)
+    tolerance = Tolerance(signal.on, need.order, need.floor, need.accuracy, need.impact)
     start = Pieces.cover(signal.on, signal.is_opaque) if start is None else start
     work = Refinement(signal, start, _rules(signal, need), tolerance, measure)
     work.run()

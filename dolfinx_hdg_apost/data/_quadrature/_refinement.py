@@ -65,18 +65,22 @@ class Refinement:
             measured = list(map(measure, surveys))
         found, sizes, self._record = surveys[-1], measured[-1], Record(on, self._start)
         self._record.add(found, sizes)
-        tolerance.update(tolerance.weights(found), sizes.value, sizes.slope)
+        tolerance.update(*(values := self._values(found, sizes)))
 
         self.served: list[tuple[Survey, Rule]] = []
         plain = ~(found.sampled | sizes.rough | sizes.coarse) & (found.subject < 0)
-        rest = np.ones(len(found), bool)
+        rest, near = np.ones(len(found), bool), tolerance.near / 2 / tolerance.strictness(found)
         for trial, errors, rule in zip(surveys, measured, rules, strict=True):
-            suffices = (errors.near <= tolerance.near / 2) & (errors.far <= tolerance.far / 2)
+            suffices = (errors.near <= near) & (errors.far <= tolerance.far / 2)
             self.served.append((trial[dense.select(rest & plain & suffices)], rule))
             rest &= ~(plain & suffices)
-        self._aside = tolerance.weights(found)[~rest], sizes.value[~rest], sizes.slope[~rest]
+        self._aside = [array[~rest] for array in values]
         self.found, self._sizes = found[rest], Sizes(*(array[rest] for array in sizes))
         self._is_left = np.zeros(len(self.found), bool)  # Where no affordable division helps.
+
+    def _values(self, found: Survey, sizes: Sizes) -> tuple[Array, Array, Array, Array]:
+        """Return the arguments of `Tolerance.update`. It does not communicate."""
+        return found.pieces.owner, self._tolerance.weights(found), sizes.value, sizes.slope
 
     @property
     def _doubtful(self) -> Array:
@@ -124,7 +128,7 @@ class Refinement:
     def _choose(self, edges: Crossings) -> tuple[Array, Array]:
         """Return the pieces to divide, and those on which ranges are given up."""
         found, sizes, pieces = self.found, self._sizes, self.found.pieces
-        mine = self._tolerance.weights(found), sizes.value, sizes.slope
+        mine = self._values(found, sizes)
         self._tolerance.update(*map(np.concatenate, zip(self._aside, mine, strict=True)))
         is_unresolved = (pieces.level >= self._start[pieces.owner] + 2) | (edges.count > 0)
         score = self._tolerance.scores(found, sizes, is_unresolved)

@@ -10,6 +10,9 @@ from ..._backend import Array, add_rows, parallel
 from ..._simplex import Simplices
 from ._survey import Survey
 
+# Impacts that differ by less than this factor count as equal.
+_EVEN = 0.3
+
 
 class Sizes(NamedTuple):
     """A `Survey` in the units that matter to its user, with the round-off left out."""
@@ -55,9 +58,13 @@ class Tolerance:
     far: float
     variation: float
 
-    def __init__(self, on: Simplices, order: int, floor: float, error: float | None) -> None:
-        """`floor` is the size of other data, against which this function may be negligible."""
+    def __init__(
+        self, on: Simplices, order: int, floor: float, error: float | None, impact: Array | float
+    ) -> None:
+        """The arguments are as in `Need`."""
         cells, self._floor, self._measure = on.cells, floor, on.measure
+        self._impact, self._gain = np.broadcast_to(impact, cells.count)[on.cell], 1.0
+        self._is_even = not parallel.anywhere(cells.comm, self._impact < _EVEN)
         self._comm, self._total = cells.comm, parallel.total(cells.comm, on.measure) or 1
         boxes = cells.index_map.size_global / factorial(cells.dim)
         self._fineness = (boxes + 1) ** (-1 / cells.dim)
@@ -69,14 +76,27 @@ class Tolerance:
         """Return each piece's share of the whole set. It does not communicate."""
         return self._measure[found.pieces.owner] * found.pieces.share / self._total
 
-    def update(self, weights: Array, value: Array, slope: Array) -> None:
-        """Take the function's variation from its values on all pieces."""
-        centre = parallel.reduced(self._comm, weights @ value)
-        deviation = (np.abs(value - centre) + slope).sum(axis=1)
+    def strictness(self, found: Survey) -> Array:
+        """Return the factor by which each piece must stay below `near`. It does not communicate."""
+        return np.maximum(self._impact[found.pieces.owner] * self._gain, 1)
+
+    def _spread(self, weights: Array, value: Array, slope: Array, impact: Array) -> Array:
+        """Return the mean and the root mean square of a function's deviation times its impact."""
+        heavy = weights * impact**2
+        *sums, total = parallel.reduced(self._comm, np.append(heavy @ value, heavy.sum()))
+        deviation = impact * (np.abs(value - np.divide(sums, total or 1)) + slope).sum(axis=1)
         mean, square = parallel.reduced(self._comm, [weights @ deviation, weights @ deviation**2])
-        self.variation = square**0.5
+        return np.array([mean, square**0.5])
+
+    def update(self, owner: Array, weights: Array, value: Array, slope: Array) -> None:
+        """Take the function's variation from its values on all pieces."""
+        mean, self.variation = plain = self._spread(weights, value, slope, np.ones(len(owner)))
+        felt = plain if self._is_even else self._spread(weights, value, slope, self._impact[owner])
+        # Data that are large where they have little impact must not hide the errors elsewhere.
+        share, square_share = (felt + self._floor + 1e-300) / (plain + self._floor + 1e-300)
         self.near = max(1e-2 * self._error, 1e-14) * (self.variation + self._floor)
-        self.far = max(1e-3 * self._error**2, 1e-14) * (mean + self._floor)
+        self.far = max(1e-3 * self._error**2 * min(share, 1), 1e-14) * (mean + self._floor)
+        self._gain = min(1 / square_share, self.near / (1e-14 * self.variation + 1e-300))
 
     def scores(self, found: Survey, sizes: Sizes, deep: Array) -> Array:
         """Return each piece's share of the errors that all pieces may have together.
@@ -93,7 +113,10 @@ class Tolerance:
         mean = summed(found.pieces.share[:, None] * sizes.value)
         deviation = (np.abs(sizes.value - mean) + sizes.slope).sum(axis=1)
         deviation *= summed(1.0 * deep) > 0
-        far, near = weights * sizes.far * left, weights * sizes.near**2 * left
+        far, near = (
+            weights * sizes.far * left,
+            weights * (sizes.near * self.strictness(found)) ** 2 * left,
+        )
         tiny = 1e-200 * parallel.largest(self._comm, np.maximum(far, near)) + 1e-300
         worst = far / (self.far + tiny) + near / (self.near**2 + tiny)
         rough = 10 * summed(worst * sizes.rough) > summed(worst)

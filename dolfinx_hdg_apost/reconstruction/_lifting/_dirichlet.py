@@ -68,7 +68,7 @@ def _add_edges(data: DiscreteData, continuity: Continuity, total: Cones) -> Arra
 
     counts = parallel.assemble(edge_map, numbers[on.cell, edge], np.ones(len(on)))
     continuity.compare_on_edges(on, lambda values: shared(values)[numbers[on.cell, edge]])
-    leaves = boundary.with_derivatives(data.fields.dirichlet, on, data.degree)
+    leaves = boundary.with_derivatives(data.fields.dirichlet, on, data.degree, data.hardness)
     continuity.examine(leaves)
     profiles = measure_profiles(data, leaves)[0]
     profiles = Profiles(*map(shared, profiles))
@@ -113,7 +113,7 @@ def impose_dirichlet(data: DiscreteData, numbering: Numbering, u: Array, size: f
     modes = np.zeros((cells.count, d, len(nodes)) if field.degree > p else 0)
     extension = Cones(modes, *np.zeros((4, cells.count)))
     if field.degree > p:
-        continuity.examine(leaves := boundary.with_derivatives(field, on, p))
+        continuity.examine(leaves := boundary.with_derivatives(field, on, p, data.hardness))
         profiles, rounded = measure_profiles(data, leaves)
         cones = create_cones(data, cell, reference.entities(d, d - 1)[facet], profiles)
         _add(extension, cell, cones, np.ones(len(on)))

@@ -16,7 +16,7 @@ def _with_varying_c(state: State, rows: Array, flux: Array) -> tuple[Projection,
     """Return the same as `natural_flux` on some rows, where g and c û may nearly cancel."""
     data, on, fields = state.data, state.data.natural[rows], state.data.fields
     c, trace = (fields.robin_coefficient, data.robin.at), state.trace[on.index]
-    net = NetLoad(on, fields.natural, c, trace, data.degree, _UNEVEN[on.dim])
+    net = NetLoad(on, fields.natural, c, trace, data, _UNEVEN[on.dim])
     squares = np.zeros(len(on))
     with collective(on.cells.comm):
         for found, rule in net.leaves.batches():

@@ -7,6 +7,7 @@ import numpy as np
 from ..._backend import Array
 from ..._simplex import Simplices, dense, reference
 from ...data import Field, Need, Projection, Sampler, Sizes, Survey, projection, resolve, weighted
+from ...problem import DiscreteData
 
 
 def on_pieces(modes: Array, found: Survey, points: Array) -> Array:
@@ -27,11 +28,11 @@ class NetLoad:
         g: Field,
         c: tuple[Field, Sampler],
         z: Array,
-        degree: int,
+        data: DiscreteData,
         uneven: float | None = None,
     ) -> None:
-        """Resolve it for a projection of some degree, and until c varies by at most `uneven`."""
-        self._z, self._degree, k = z, degree, reference.degree_of(on.dim, z.shape[1])
+        """Resolve it for the degree of the `data`, and until c varies by at most `uneven`."""
+        self._z, self._degree, k = z, data.degree, reference.degree_of(on.dim, z.shape[1])
         height = np.abs(z[:, 0]) + reference.height(on.dim, k) * np.sqrt(dense.squares(z[:, 1:]))
         self._weights = np.column_stack([np.ones(len(on)), height])
 
@@ -43,7 +44,8 @@ class NetLoad:
             return sizes._replace(coarse=(low > 0) & (high > uneven * low) & ~found.rough)
 
         signal = projection.signal_of(on, (g, partial(g.evaluate, singular=True)), c)
-        self.leaves = resolve(signal, Need(degree, degree, k, singular="integrable"), measure)
+        need = Need(data.degree, data.degree, k, singular="integrable", impact=data.softness)
+        self.leaves = resolve(signal, need, measure)
 
     def combine(self, found: Survey, points: Array, values: Array) -> tuple[Array, Array, Array]:
         """Return its values, `near` and `far` from those of g and c. It does not communicate."""

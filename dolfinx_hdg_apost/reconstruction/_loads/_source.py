@@ -40,7 +40,7 @@ def _net_source(state: State, reaction: Reaction) -> Projection:
     result = Projection(modes, *map(np.copy, data.source[1:]))
     if parallel.anywhere(data.cells.comm, len(on) > 0):
         r = data.fields.reaction, reaction.at
-        found = NetLoad(on, data.fields.source, r, state.u[on.cell], data.degree).project()
+        found = NetLoad(on, data.fields.source, r, state.u[on.cell], data).project()
         if data.more.source:
             found = found.plus(Projection._make(array[on.cell] for array in data.more.source))
         for target, source in zip(result, found, strict=True):
