@@ -9,7 +9,6 @@ import numpy as np
 from ..._backend import Array, add_rows, parallel
 from ..._simplex import Simplices
 from ._survey import Survey
-
 # Impacts that differ by less than this factor count as equal.
 _EVEN = 0.3
 
@@ -94,9 +93,10 @@ class Tolerance:
         felt = plain if self._is_even else self._spread(weights, value, slope, self._impact[owner])
         # Data that are large where they have little impact must not hide the errors elsewhere.
         share, square_share = (felt + self._floor + 1e-300) / (plain + self._floor + 1e-300)
-        self.near = max(1e-2 * self._error, 1e-14) * (self.variation + self._floor)
+        relative = max(1e-2 * self._error, 1e-14)
+        self.near = relative * (self.variation + self._floor)
         self.far = max(1e-3 * self._error**2 * min(share, 1), 1e-14) * (mean + self._floor)
-        self._gain = min(1 / square_share, self.near / (1e-14 * self.variation + 1e-300))
+        self._gain = min(1 / square_share, relative / 1e-14)
 
     def scores(self, found: Survey, sizes: Sizes, deep: Array) -> Array:
         """Return each piece's share of the errors that all pieces may have together.
@@ -113,10 +113,8 @@ class Tolerance:
         mean = summed(found.pieces.share[:, None] * sizes.value)
         deviation = (np.abs(sizes.value - mean) + sizes.slope).sum(axis=1)
         deviation *= summed(1.0 * deep) > 0
-        far, near = (
-            weights * sizes.far * left,
-            weights * (sizes.near * self.strictness(found)) ** 2 * left,
-        )
+        far = weights * sizes.far * left
+        near = weights * (sizes.near * self.strictness(found)) ** 2 * left
         tiny = 1e-200 * parallel.largest(self._comm, np.maximum(far, near)) + 1e-300
         worst = far / (self.far + tiny) + near / (self.near**2 + tiny)
         rough = 10 * summed(worst * sizes.rough) > summed(worst)
