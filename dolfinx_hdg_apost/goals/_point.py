@@ -25,8 +25,7 @@ def _around(on: Simplices, local: Array) -> Array:
     They are off by the round-off in the cell's edges, which is much beside a thin facet.
     """
     assert on.corners is not None
-    cells, normal = on.cells, on.cells.gradients[on.index]
-    normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+    cells, normal = on.cells, on.normals
     slopes = cells.gradients[on.cell[:, None], on.corners]
     slopes -= (slopes @ normal[..., None]) * normal[:, None]
     blur = (cells.dim + 3) / 2 * EPS * cells.diameter[on.cell, None]

@@ -9,6 +9,7 @@ import numpy as np
 from ..._backend import Array, add_rows, parallel
 from ..._simplex import Simplices
 from ._survey import Survey
+
 # Impacts that differ by less than this factor count as equal.
 _EVEN = 0.3
 

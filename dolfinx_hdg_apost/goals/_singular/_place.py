@@ -157,9 +157,10 @@ def locate(cells: Cells, coordinates: Sequence[float]) -> Place:
         )
     local *= (local * heights > tolerance[:, None]) | (local == local.max(axis=1, keepdims=True))
     local = _nearest(cells, cell, _inside(local), x)
-    # The cell that puts it on the entity with the fewest vertices decides for all.
+    # The nearest cell that puts it on an entity with the fewest vertices decides for all.
     counts, (numbers, vertex_map) = (local > 0).sum(axis=1), cells.entities(0)
     best = holds & (counts == comm.allreduce(counts[holds].min(initial=9), MPI.MIN))
+    best &= gaps == comm.allreduce(gaps[best].min(initial=np.inf), MPI.MIN)
     vertices = parallel.global_indices(vertex_map)[numbers[cell]]
     weights, corners = cells.first(local, best), cells.first(vertices, best)
     place = place_of(cells, corners[weights > 0], weights[weights > 0] / weights.sum())
