@@ -43,13 +43,12 @@ test-binary: $(VENV)-binary/has-binary
 test-0.10: export PATH := $(abspath $(VENV))-0.10/bin:$(PATH)
 test-0.10: $(VENV)-0.10/has-test
 	$(VENV)-0.10/bin/python -m pytest -q --quick -m "not starts_ranks" -n $(JOBS) \
-	    $(patsubst %,tests/test_%.py,from_forms embedding checkpoint output revolution keys)
-	$(VENV)-0.10/bin/python -m pytest -q tests/test_resources.py -k collection_at_any_moment
+	    $(wildcard $(patsubst %,tests/*/test_%.py,from_forms embedding checkpoint output revolution keys))
 	env mpirun -n 2 $(VENV)-0.10/bin/python -m mpi4py -m pytest -q -x --quick \
-	    tests/test_lagrange_demos.py
+	    tests/project/test_lagrange_demos.py
 
 soak: $(VENV)/has-test
-	$(VENV)/bin/python benchmarks/random_problems.py --outputs --store out/soak \
+	$(VENV)/bin/python tests/soak/random_problems.py --outputs --store out/soak \
 	    --cases $(CASES) --part $(PART) --jobs $(JOBS)
 
 lint: $(VENV)/has-lint

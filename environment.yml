@@ -4,7 +4,7 @@ channels:
   - conda-forge
   - nodefaults
 dependencies:
-  - python>=3.11
+  - python>=3.12
   # This brings the C compiler that FFCx needs.
   - fenics-dolfinx=0.11
   # Without the pin, a solver may take the complex build.

@@ -6,31 +6,36 @@ The square is held at 0 on its right side, and on its left unless that is heated
 """
 
 import argparse
-import sys
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dolfinx_case import create_box
+from features import Feature
 from harness import print_table
 
 import dolfinx_hdg_apost as hdg
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from narrow import Feature
-from support import side_tags
-
 FEATURES = ["gauss", "cone", "chip", "ball", "front", "round_front", "side"]
 WIDTHS, MESHES = (1e-5, 2e-4, 5e-3), (2, 5, 8)
+
+
+def left(x: np.ndarray) -> np.ndarray:
+    """Mark the side x = 0."""
+    return np.isclose(x[0], 0)
+
+
+def right(x: np.ndarray) -> np.ndarray:
+    """Mark the side x = 1."""
+    return np.isclose(x[0], 1)
 
 
 def create_data(name: str, centre: list[float], width: float) -> tuple[dict[str, Any], float]:
     """Return the data, and the flux through the right side."""
     if name == "side":
         heater = Feature("chip", centre, width, [1])
-        return {"neumann": {1: lambda x: heater(x) / heater.mass}, "dirichlet": {2: 0}}, -1
-    data: dict[str, Any] = {"dirichlet": {1: 0, 2: 0}}
+        return {"neumann": {left: lambda x: heater(x) / heater.mass}, "dirichlet": {right: 0}}, -1
+    data: dict[str, Any] = {"dirichlet": {left: 0, right: 0}}
     if name == "front":
         data["source"] = lambda x: 1 + np.tanh((x[0] - centre[0]) / width)
         return data, centre[0] ** 2 - 1 + (np.pi * width) ** 2 / 12
@@ -52,9 +57,9 @@ def row(name: str) -> dict[str, object]:
     for width, n in product(WIDTHS, MESHES):
         msh = create_box(2, n)
         data, flux = create_data(name, rng.uniform(0.2, 0.8, 2).tolist(), width)
-        problem = hdg.Problem(msh, facet_tags=side_tags(msh), **data)
+        problem = hdg.Problem(msh, **data)
         limits = {"tol": 1e-4, "max_steps": 60, "max_dofs": 500_000, "progress": False}
-        results.append(hdg.adapt(problem, hdg.Primal(2), goal=hdg.BoundaryFlux(2), **limits))
+        results.append(hdg.adapt(problem, hdg.Primal(2), goal=hdg.BoundaryFlux(right), **limits))
         misses += sum(abs(step.value - flux) > step.half_width for step in results[-1].history)
     proven = sum(result.converged and result.enclosure.proven for result in results)
     return {

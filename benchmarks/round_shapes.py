@@ -10,7 +10,6 @@ import argparse
 import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -19,13 +18,11 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx_case import create_box
 from harness import label, print_table
+from round_models import layers, meshed, shapes_of
 from scipy import special
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost._backend import compat
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from round import layers, meshed, shapes_of
 
 COMM, FLUX = MPI.COMM_WORLD, hdg.BoundaryFlux(2)
 

@@ -8,9 +8,11 @@ from . import _requirements  # Loads MPI before DOLFINx, or says how to get them
 # isort: split
 from . import gallery
 from .adaptivity import CheckpointError, History, Result, Step, adapt, mark
-from .estimators import Enclosure, Estimate, certify, enclose, estimate
+from .estimators import Estimate, certify, estimate
+from .goals import BoundaryFlux, Energy, Integral, Mean, PointValue
+from .intervals import Enclosure, enclose
 from .output import plot, write
-from .problem import REST, BoundaryFlux, Energy, Integral, Mean, PointValue, Problem
+from .problem import REST, Problem
 from .schemes import Mixed, Primal
 from .shapes import Circle, Cylinder, Sphere
 from .solver import ConvergenceError, Forms, Solution, Solver, create_forms, solve

@@ -3,9 +3,7 @@ from mpi4py import MPI
 import pytest
 from dolfinx import jit, mesh
 
-from dolfinx_hdg_apost._backend import guarded
-
-collect_ignore = ["read_paraview.py"]
+collect_ignore = ["helpers", "soak"]
 # Under MPI, --quick runs these modules, and of the others the tests marked `parallel`.
 PARALLEL = ["adapt", "bad_input", "bodies", "bound_terms", "checkpoint", "job_endings"]
 PARALLEL += ["mesh_files", "output", "parallel", "petsc_options", "rank_order", "reconstruction"]
@@ -43,20 +41,6 @@ def pytest_collection_modifyitems(config, items):
         kept = [item for item in items if is_quick(item, seen)]
         config.hook.pytest_deselected(items=list(set(items) - set(kept)))
         items[:] = kept
-
-
-@pytest.fixture(scope="session", autouse=True)
-def guarded_meshes():
-    """Tests exchange objects on a mesh's communicator too, often before the package does."""
-    original = mesh.Mesh.__init__
-
-    def create(self, *arguments, **options):
-        original(self, *arguments, **options)
-        guarded(self.comm)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(mesh.Mesh, "__init__", create)
-        yield
 
 
 @pytest.fixture(params=[mesh.GhostMode.none, mesh.GhostMode.shared_facet], ids=lambda m: m.name)

@@ -17,13 +17,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from . import compat
 from .parallel import over_ranks
 
 # Seconds for which a rank that failed waits for others that may be blocked by its absence.
 _PATIENCE = 10.0
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _postponed: list[tuple["Vote", Callable[[], Any]]] = []
+_abort_statuses: list[int] = []
 
 
 def _portable(error: BaseException | None) -> BaseException:
@@ -108,15 +108,36 @@ def communicating(comm: MPI.Comm) -> Iterator[None]:
         raise vote.comm.recv(source=first)
 
 
+def _note_status(*_: object) -> None:
+    """Read the argument of `mpi4py.run.set_abort_status`, which has just been called."""
+    status = inspect.stack(0)[1].frame.f_locals["status"]
+    status = status.code if isinstance(status, SystemExit) else status
+    if status is not None and status != 0:
+        _abort_statuses.append(status if isinstance(status, int) else 1)
+
+
+def _watch_launcher() -> None:
+    """Learn when `python -m mpi4py` decides to abort, which mpi4py has no way to ask for."""
+    monitoring, start = sys.monitoring, sys.monitoring.events.PY_START
+    tool = next((tool for tool in (3, 4) if monitoring.get_tool(tool) is None), None)
+    if (launcher := sys.modules.get("mpi4py.run")) and tool:
+        monitoring.use_tool_id(tool, "dolfinx_hdg_apost")
+        monitoring.register_callback(tool, start, _note_status)
+        monitoring.set_local_events(tool, launcher.set_abort_status.__code__, start)
+
+
+_watch_launcher()
+
+
 @atexit.register
 def _leave() -> None:
     """End a failed job now: mpi4py would wait until PETSc has finalized, which is collective."""
     if MPI.Is_initialized() and not MPI.Is_finalized():
-        if compat.abort_statuses and MPI.COMM_WORLD.size > 1:
+        if _abort_statuses and MPI.COMM_WORLD.size > 1:
             with suppress(Exception):
                 sys.stdout.flush()
             time.sleep(0.5)  # The launcher drops what it has not yet read of the traceback.
-            MPI.COMM_WORLD.Abort(compat.abort_statuses[-1])
+            MPI.COMM_WORLD.Abort(_abort_statuses[-1])
         _catch_up(None)
 
 

@@ -106,7 +106,7 @@ def prepare(scope: Scope, matrix: PETSc.Mat) -> tuple[Array, dict[str, Any]]:
         options = {f"pc_hypre_boomeramg_{name}": value for name, value in _BOOMER.items()}
         return 1 / root, {"pc_type": "hypre"} | options
     if is_small:
-        # A stiff body that a weak reaction holds would leave a pivot that PETSc takes for zero.
+        # A stiff body that a weak mass holds would leave a pivot that PETSc takes for zero.
         matrix.shift(3e-14)
         return 1 / root, {"pc_type": "redundant", "redundant_pc_type": "lu"}
     petsc.declare_elliptic(scope, matrix, root)

@@ -8,15 +8,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import la
 
-from .locks import guarded
-
 Array = np.ndarray
 
 
 def over_ranks(comm: MPI.Comm, value: Any, op: MPI.Op = MPI.SUM) -> Any:
     """Return one number reduced over the ranks. Collective."""
     # mpi4py pickles the value even on one rank, which shows on small meshes.
-    return comm.allreduce(value, op) if guarded(comm).size > 1 else value
+    return comm.allreduce(value, op) if comm.size > 1 else value
 
 
 def total(comm: MPI.Comm, values: Array | float) -> float:
@@ -63,7 +61,7 @@ def global_indices(index_map: Any) -> Array:
 
 def enumerated(comm: Any, flags: Array) -> Array:
     """Number the flagged entries through all ranks, as floats. The others get −1. Collective."""
-    before = guarded(comm).exscan(int(np.count_nonzero(flags))) or 0
+    before = comm.exscan(int(np.count_nonzero(flags))) or 0
     return np.where(flags, before + np.cumsum(flags) - 1.0, -1.0)
 
 
@@ -113,7 +111,7 @@ class Fetcher:
 
     def __init__(self, comm: MPI.Comm, held: int, wanted: Array) -> None:
         """Plan the exchange for a rank that holds `held` rows. Collective."""
-        self._comm = guarded(comm)
+        self._comm = comm
         starts = np.cumsum([0, *comm.allgather(held)])
         owners = np.searchsorted(starts, wanted, side="right") - 1
         self._order = np.argsort(owners, kind="stable")

@@ -12,7 +12,6 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 _FLAGS = ("reassoc", "contract")
@@ -54,6 +53,17 @@ def _split(builder: Any, vector: Any) -> list:
     return [builder.extract_value(vector, i) for i in range(len(vector.type.elements))]
 
 
+def _joined(builder: Any, pieces: Sequence) -> Any:
+    vector = ir.LiteralStructType([piece.type for piece in pieces])(None)
+    for index, piece in enumerate(pieces):
+        vector = builder.insert_value(vector, piece, index)
+    return vector
+
+
+def _declared(module: Any, kind: Any, name: str) -> Any:
+    return module.globals.get(name) or ir.Function(module, kind, name)
+
+
 def _each(builder: Any, instruction: str, a: Sequence, b: Sequence) -> list:
     return [getattr(builder, instruction)(*pair, flags=_FLAGS) for pair in zip(a, b, strict=True)]
 
@@ -82,7 +92,7 @@ def load(typing: Any, array: Any, offset: Any, size: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         addresses = kind.addresses(builder, _address(context, builder, signature, *arguments[:2]))
-        return cgutils.make_anonymous_struct(builder, [builder.load(a, align=8) for a in addresses])
+        return _joined(builder, [builder.load(a, align=8) for a in addresses])
 
     return (kind(array, numba.int64, size), generate) if _is_plain(array) else None
 
@@ -111,7 +121,7 @@ def full(typing: Any, value: Any, size: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (piece,) = _Vector(1).of_entries(builder, arguments[:1])
-        return cgutils.make_anonymous_struct(builder, _repeated(builder, kind, piece, 0))
+        return _joined(builder, _repeated(builder, kind, piece, 0))
 
     return kind(numba.float64, size), generate
 
@@ -123,7 +133,7 @@ def terms(typing: Any, blocks: Any, number: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         block = _block(context, builder, signature, arguments)
         pieces = _each(builder, "fmul", block, _split(builder, arguments[2]) * vector.length)
-        return cgutils.make_anonymous_struct(builder, pieces)
+        return _joined(builder, pieces)
 
     kind = _Vector(vector.length, vector.length)
     return (kind(blocks, numba.int64, vector), generate) if _is_plain(blocks) else None
@@ -145,13 +155,13 @@ def row_sums(typing: Any, square: Any) -> Any:
         def add(value: Any, piece: Any) -> Any:
             name = f"llvm.vector.reduce.fadd.v{piece.type.count}f64"
             form = ir.FunctionType(_DOUBLE, [_DOUBLE, piece.type])
-            function = cgutils.get_or_insert_function(builder.module, form, name)
+            function = _declared(builder.module, form, name)
             return builder.call(function, [value, piece], fastmath=_FLAGS)
 
         pieces, step = _split(builder, arguments[0]), len(kind.widths)
         rows = (pieces[i : i + step] for i in range(0, len(pieces), step))
         sums = [functools.reduce(add, row, _DOUBLE(-0.0)) for row in rows]
-        return cgutils.make_anonymous_struct(builder, kind.of_entries(builder, sums))
+        return _joined(builder, kind.of_entries(builder, sums))
 
     return kind(square), generate
 
@@ -161,13 +171,13 @@ def transposed_product(typing: Any, blocks: Any, number: Any, vector: Any) -> An
     """Return `vector @ blocks[number]`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        block, result = _block(context, builder, signature, arguments), None
+        block, result = _block(context, builder, signature, arguments), []
         for piece in _split(builder, arguments[2]):
             for entry in range(piece.type.count):
                 factor = _repeated(builder, vector, piece, entry)
                 term = _each(builder, "fmul", [block.pop(0) for _ in factor], factor)
                 result = _each(builder, "fadd", result, term) if result else term
-        return cgutils.make_anonymous_struct(builder, result)
+        return _joined(builder, result)
 
     return (vector(blocks, numba.int64, vector), generate) if _is_plain(blocks) else None
 
@@ -179,7 +189,7 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = _address(context, builder, signature, *arguments)
         kind = ir.FunctionType(ir.VoidType(), [address.type, _WORD, _WORD, _WORD])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        function = _declared(builder.module, kind, "llvm.prefetch.p0")
         # Locality 2 asks for the second level. With the first, sweeps of large blocks are slower.
         builder.call(function, [address, _WORD(0), _WORD(2), _WORD(1)])
 
@@ -191,7 +201,7 @@ def _define(operation: Callable, instruction: str) -> None:
     def apply(typing: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             pieces = _each(builder, instruction, *(_split(builder, v) for v in arguments))
-            return cgutils.make_anonymous_struct(builder, pieces)
+            return _joined(builder, pieces)
 
         return a(a, b), generate
 

@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from .._backend import Array, compat, guarded, parallel
+from .._backend import Array, compat, meshes, parallel
 from . import dense, geometry, reference
 from .curving import Curving, bent_mesh, curving_of, straightened
 from .reference import EPS
@@ -84,7 +84,7 @@ class Cells:
         If the `straight` one is given, the caller must set `curving`.
         """
         _check_kind(msh)
-        self.mesh, self.comm = msh, guarded(msh.comm)
+        self.mesh, self.comm = msh, msh.comm
         self.dim: int = msh.topology.dim
         self.index_map = msh.topology.index_map(self.dim)
         self.count: int = self.index_map.size_local
@@ -214,7 +214,7 @@ class Cells:
         seats[slots] = starts[self.comm.rank] + np.arange(len(slots))
         ghosts = parallel.synchronize(self.facet_map, seats.reshape(-1, 2)).ravel()[slots ^ 1]
         owners = np.searchsorted(starts, ghosts, side="right") - 1
-        return compat.create_index_map(self.comm, len(slots), ghosts, owners)
+        return meshes.create_index_map(self.comm, len(slots), ghosts, owners)
 
     def entities(self, dim: int) -> tuple[Array, Any]:
         """Return each cell's vertices, edges or facets, and their index map. Collective."""

@@ -26,9 +26,14 @@ def squares(values: Array) -> Array:
     return np.einsum("ni,ni->n", flat, flat)
 
 
-def hypot(a: Array, b: Array | float, c: Array | float = 0.0) -> Array:
-    """Return √(a² + b² + c²), several times as fast as NumPy's, which guards against overflow."""
-    return np.sqrt(a * a + b * b + c * c)
+def hypot(first: Array, *others: Array | float) -> Array:
+    """Return √(Σ terms²), several times as fast as NumPy's, which guards against overflow."""
+    return np.sqrt(sum((term * term for term in others), first * first))
+
+
+def norms(values: Array) -> Array:
+    """Return the Euclidean norm of each row. For modes, that is the root mean square."""
+    return np.sqrt(squares(values))
 
 
 def row_max(values: Array) -> Array:

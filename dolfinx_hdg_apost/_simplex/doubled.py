@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._backend import Array, guarded
+from .._backend import Array
 
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
@@ -113,5 +113,5 @@ def accurate_total(comm: MPI.Comm, values: Array) -> float:
     with np.errstate(over="ignore", invalid="ignore"):
         # The leading bits have an exact sum.
         parts = _split(values, 0, 52 - len(values).bit_length())
-        sums = np.concatenate(guarded(comm).allgather([part.sum() for part in parts]))
+        sums = np.concatenate(comm.allgather([part.sum() for part in parts]))
         return math.fsum(sums) if np.isfinite(np.abs(sums).sum()) else float(sums.sum())

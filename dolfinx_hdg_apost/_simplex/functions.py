@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.classes import Expr
 
-from .._backend import Array, compat, guarded, jit
+from .._backend import Array, compat, jit
 from . import reference
 from .cells import Cells
 
@@ -156,7 +156,7 @@ def to_modes(function: fem.Function, order: Array) -> Array:
     expression = jit.with_ffcx_cache(
         msh.comm,
         (element, msh.ufl_domain().ufl_coordinate_element()),
-        lambda cache: fem.Expression(value, where, guarded(MPI.COMM_SELF), None, cache, np.float64),
+        lambda cache: fem.Expression(value, where, MPI.COMM_SELF, None, cache, np.float64),
     )
     # Ranks without cells evaluate too, since DOLFINx may have to orient the mesh for it.
     values = expression.eval(msh, np.arange(count)).reshape(count, len(where), *value.ufl_shape)
@@ -174,5 +174,5 @@ def in_shared_order(comm: MPI.Comm, terminals: Iterable[Any]) -> list[fem.Functi
     """
     found = {terminal for terminal in terminals if isinstance(terminal, fem.Function)}
     names = sorted(function.name for function in found)
-    alike = all(names == others for others in guarded(comm).allgather(names))
+    alike = all(names == others for others in comm.allgather(names))
     return sorted(found, key=lambda function: (function.name * alike, function.count()))

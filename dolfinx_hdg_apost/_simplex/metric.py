@@ -122,6 +122,10 @@ class Metric:
         """C with ‖v − v̄_K‖_K ≤ C ‖ā^(1/2) ∇v‖_K, by Payne and Weinberger's inequality."""
         return self.diameter / np.pi
 
+    def oscillation_constant(self, on: Simplices) -> Array:
+        """Return the `trace_constant` of some facets, or the `poincare_constant` of all cells."""
+        return self.poincare_constant if on.facet is None else self.trace_constant(on)
+
     def flow_constant(self, energies: Array) -> Array:
         """Return C with |v̄_F − v̄_K| ≤ C ‖ā^(1/2) ∇v‖_K, from the energies of unit flows."""
         return np.sqrt(energies)

@@ -19,11 +19,12 @@ class Simplices:
     facet: Array | None = None  # The local facet that holds it, (n,), or None for whole cells.
     # Its vertices among those of the cell, (n, dim + 1), or None for whole cells.
     corners: Array | None = None
+    is_all_cells: bool = False  # Whether the rows are known to be those of the owned cells.
 
     @classmethod
     def of_cells(cls, cells: Cells) -> "Simplices":
         """Return all owned cells."""
-        return cls(cells, np.arange(cells.count))
+        return cls(cells, np.arange(cells.count), is_all_cells=True)
 
     @classmethod
     def of_facets(cls, cells: Cells, flags: Array) -> "Simplices":
@@ -57,6 +58,8 @@ class Simplices:
     @property
     def measure(self) -> Array:
         """Volume of each cell, or area of the facet that holds each simplex."""
+        if self.is_all_cells:
+            return self.cells.volume
         return (self.cells.volume if self.facet is None else self.cells.area)[self.index]
 
     @property
@@ -73,6 +76,8 @@ class Simplices:
 
     def onto_cells(self, values: Array) -> Array:
         """Return the sum of the simplices' values for each owned cell."""
+        if self.is_all_cells:
+            return values
         return parallel.add_rows(self.cell, values, self.cells.count)
 
     def onto_vertices(self, values: Array | float) -> Array:
@@ -87,7 +92,9 @@ class Simplices:
         return np.sqrt(self.onto_cells(values**2))
 
     def restrict(self, modes: Array) -> Array:
-        """Return the restriction to these facets of a scalar polynomial on all cells."""
+        """Return a scalar polynomial of all cells on these facets, or itself on all cells."""
+        if self.facet is None:
+            return modes
         degree = reference.degree_of(self.cells.dim, modes.shape[1])
         table = reference.trace(self.cells.dim, degree, degree)
         return (modes[self.cell, None] @ table[self.facet])[:, 0]

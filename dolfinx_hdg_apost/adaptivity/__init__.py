@@ -6,5 +6,3 @@ from ._marking import mark
 from ._result import Result
 from ._store import CheckpointError
 from ._tables import format_table, printable
-
-__all__ = ["CheckpointError", "History", "Result", "Step", "adapt", "mark"]

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..estimators import Estimate, check_sharp
-from ..goals import check_goal
-from ..problem import Goal, Problem, keys_of, knowing, named_goals, statement_of
-from ..schemes import Scheme, fastest_scheme, method_of
+from ..goals import Goal, named_goals
+from ..problem import Problem, knowing, statement_of
+from ..schemes import Scheme, check_scheme, fastest_scheme
 from ..solver import Solution, checked_options
 from ._budget import Budget
 from ._checkpoint import Checkpoint, stored_degree
@@ -72,13 +72,13 @@ def adapt(
     """
     statement, options = statement_of(problem), checked_options(petsc_options)
     if scheme is not None:
-        method_of(scheme, statement.cells.dim)
+        check_scheme(scheme, statement.cells.dim)
     check_theta(theta)
     check_sharp(sharp)
     goals = {} if goal is None else named_goals(goal)
     for item in goals.values():
-        problem = knowing(problem, keys_of(item))
-        check_goal(statement_of(problem), item)
+        problem = knowing(problem, item.keys())
+        item.check(statement_of(problem))
     check_callback(callback)
     if not (progress is None or isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress is {progress!r}. Give True, False or a function of one line.")

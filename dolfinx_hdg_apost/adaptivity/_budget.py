@@ -4,7 +4,6 @@ from mpi4py import MPI
 
 from .._backend import memory, parallel
 from .._simplex import reference
-from ..schemes import method_of
 from ._task import Task
 
 # The share of the free memory that a step may be expected to take.
@@ -17,7 +16,7 @@ _SMALL, _SMALL_FOR_OWN_SOLVER = 2**25, 2**22
 def _bytes_per_cell(task: Task, is_sharp: bool) -> float:
     """Return about the peak of a step, as it was measured with the default solver."""
     dim, goals = task.cells.dim, len(task.goals)
-    degrees = method_of(task.scheme, dim).degrees
+    degrees = task.scheme.degrees
     size = reference.size(dim, degrees.cell) + (dim + 1) * reference.size(dim - 1, degrees.trace)
     return size * (330 + 3.5 * size + 50 * goals + is_sharp * dim * (300 if goals else 220))
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
-from itertools import repeat
 from typing import Any
 
 from mpi4py import MPI
@@ -10,16 +9,16 @@ from mpi4py import MPI
 import numpy as np
 from ufl.classes import Expr
 
-from .._backend import Array, Fetcher, compat, parallel, stage
+from .._backend import Array, Fetcher, compat, meshes, parallel, stage
 from .._simplex import Cells, sorted_vertices
-from ..estimators import status_of
-from ..problem import REST, PointValue, Transfer, is_ghosted, members, statement_of
-from ..schemes import discretize, method_of
+from ..equation import present_loads
+from ..problem import REST, Transfer, is_ghosted, members, statement_of
+from ..schemes import discretize
 from ._history import Step
 from ._marking import Forecast, Plan
+from ._migration import changed_sums
 from ._probes import OTHER_RANKS, SAME_RANKS, cell_keys, probes_of
 from ._store import Store
-from ._sums import sums_of
 from ._task import Task
 
 
@@ -41,15 +40,6 @@ def _geometry(task: Task) -> dict[str, Any] | None:
     return {"order": order, "shapes": shapes, "axisymmetric": cells.radii is not None}
 
 
-def _goals(task: Task) -> Any:
-    """Return the kind of a single goal, or of each by name, with the coordinates of a point."""
-    kinds = {
-        name: type(goal).__name__ + (str(list(goal.x)) if isinstance(goal, PointValue) else "")
-        for name, goal in task.goals.items()
-    }
-    return kinds.get(None, kinds) or None
-
-
 def stored_degree(comm: MPI.Comm, folder: Any) -> int | None:
     """Return the degree of the run in a folder, if there is one. Collective."""
     record = Store(comm, folder).record
@@ -59,11 +49,12 @@ def stored_degree(comm: MPI.Comm, folder: Any) -> int | None:
 def _identity(task: Task) -> dict[str, Any]:
     """Return what must be equal for two runs to be the same."""
     statement, cells = statement_of(task.problem), task.cells
+    goals = {name: goal.identity for name, goal in task.goals.items()}
     return {
         "mesh": [cells.dim, cells.mesh.geometry.dim, cells.index_map.size_global],
-        "scheme": list(method_of(task.scheme, cells.dim).identity),
+        "scheme": list(task.scheme.identity),
         "set of tags": [t.given is not None for t in (statement.cell_tags, statement.facet_tags)],
-        "goal": _goals(task),
+        "goal": goals.get(None, goals) or None,
         "geometry": _geometry(task),
     }
 
@@ -81,13 +72,6 @@ def _tag_arrays(task: Task) -> dict[str, Array]:
     return {f"{tags.kind}_tags": tags.values for tags in both if tags.given is not None}
 
 
-def _step(stored: dict[str, Any], proven: bool, estimated: bool, outputs: Sequence) -> Step:
-    """Return a step of the history. One that is stored as `guaranteed` may be estimated."""
-    entries: dict[str, Any] = dict(stored, outputs=tuple(map(tuple, outputs)))
-    status = status_of(entries.pop("guaranteed") or estimated, () if proven else ["sampled"])
-    return Step(**entries, status=status)
-
-
 class _Restoration(Transfer):
     """A stored mesh, whose cells have their parents in the first mesh.
 
@@ -99,7 +83,7 @@ class _Restoration(Transfer):
 
     def __init__(self, first: Cells, store: Store, arrays: dict[str, Array]) -> None:
         comm, ghosted = first.comm, is_ghosted(first)
-        msh = compat.create_mesh(first.straight, arrays["points"], arrays["cells"], ghosted=ghosted)
+        msh = meshes.create_mesh(first.straight, arrays["points"], arrays["cells"], ghosted=ghosted)
         rows = Fetcher(comm, len(arrays["cells"]), msh.topology.original_cell_index)
         self.stored = lambda name: rows.deliver(arrays[name][rows.rows])
         parents = parallel.look_up(comm, cell_keys(first), self.stored("origin"))
@@ -124,13 +108,11 @@ class Checkpoint:
         """Take another first task, before any step is saved."""
         statement = statement_of(task.problem)
         self._leeway = SAME_RANKS if self._store.has_same_ranks else OTHER_RANKS
-        data = discretize(task.problem, task.scheme).with_present_loads()
-        self._sums = sums_of(statement, data, task.goals)
-        self._probes = probes_of(statement, data, task.goals, self._leeway)
+        loads = present_loads(statement, operator := discretize(task.problem, task.scheme))
+        self._probes = probes_of(statement, operator, loads, task.goals, self._leeway)
         self._run: dict[str, Any] = {
             "identity": _identity(task),
             "stabilization": _stabilization(task),
-            "sums": {name: sums[:2] for name, sums in self._sums.items()},
             "probes": [[name, *probe.graph] for name, probe in self._probes.items()],
         }
         keys = cell_keys(task.cells)
@@ -142,17 +124,16 @@ class Checkpoint:
 
     def _changes(self, task: Task, record: dict, arrays: dict[str, Array]) -> Iterator[str]:
         """Yield the names of what the stored run has otherwise. Only the first is meaningful."""
-        stored = {"geometry": None} | record["identity"]
-        yield from (name for name, mine in self._run["identity"].items() if stored[name] != mine)
+        identity, statement = self._run["identity"], statement_of(task.problem)
+        yield from (name for name, mine in identity.items() if record["identity"][name] != mine)
         if "probes" in record:
             yield from ["stabilization"] * (record["stabilization"] != self._run["stabilization"])
             yield from self._changed_probes(task, record["probes"], arrays)
-            return
-        yield from ["reaction"] * (("reaction" in self._sums) != ("reaction" in record["sums"]))
-        is_sampled = not all(record.get("proven", [False]))
-        for name, sums in self._sums.items():
-            if not sums.agree(record["sums"][name], self._leeway.share, is_sampled=is_sampled):
-                yield name
+        else:
+            loads = present_loads(statement, operator := discretize(task.problem, task.scheme))
+            yield from changed_sums(
+                record, self._leeway.share, statement, operator, loads, task.goals
+            )
 
     def _changed_probes(self, task: Task, graphs: list, arrays: dict[str, Array]) -> Iterator[str]:
         cells, keys = task.cells, cell_keys(task.cells)
@@ -198,11 +179,10 @@ class Checkpoint:
             if "forecast" in arrays:
                 forecast = Forecast(*restoration.stored("forecast")[:count].swapaxes(0, 1))
                 plan = Plan(marked, forecast, record["gain"])
-        flags = (record.get(name, repeat(False)) for name in ("proven", "estimated"))
-        outputs = record.get("outputs", repeat(()))
         order = list(task.goals).index
-        outputs = (sorted(found, key=lambda output: order(output[0])) for found in outputs)
-        return task, list(map(_step, record["history"], *flags, outputs)), plan
+        for step in record["history"]:
+            step["outputs"] = tuple(sorted(map(tuple, step["outputs"]), key=lambda o: order(o[0])))
+        return task, [Step(**step) for step in record["history"]], plan
 
     @stage("checkpoint")
     def save(self, task: Task, history: Sequence[Step], plan: Plan | None) -> None:
@@ -217,13 +197,7 @@ class Checkpoint:
         arrays |= _tag_arrays(task) | {"origin": task.origin[0], "corners": task.origin[1]}
         if plan is not None:
             arrays["marked"] = np.bincount(plan.marked, minlength=cells.count).astype(np.int8)
-        steps = [asdict(step) for step in history]
-        more: dict[str, Any] = {"proven": [step.proven for step in history]}
-        more["estimated"] = [step.status == "estimated" for step in history]
-        more["outputs"] = [step.pop("outputs") for step in steps]
-        for step in steps:
-            step["guaranteed"] = step.pop("status") == "proven"
+        record = self._run | {"history": [asdict(step) for step in history]}
         if plan is not None and plan.forecast is not None:
-            arrays["forecast"], more["gain"] = np.stack(plan.forecast, axis=1), plan.gain
-        version = 1 if cells.is_plain else 2
-        self._store.save(self._run | {"history": steps} | more, arrays | self._arrays, version)
+            arrays["forecast"], record["gain"] = np.stack(plan.forecast, axis=1), plan.gain
+        self._store.save(record, arrays | self._arrays)

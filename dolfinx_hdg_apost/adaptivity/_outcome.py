@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from .._backend import Array, parallel
-from ..estimators import Certifier, Enclosure, Estimate, Interval, enclosure_of, status_of
+from ..equation import Loads
+from ..estimators import Estimate, Estimator, status_of
+from ..intervals import Encloser, Enclosure, Interval, enclosure_of
 from ..problem import statement_of
 from ..schemes import count_unknowns
 from ..solver import CondensedSystem, Solution, Solved
@@ -29,30 +31,38 @@ class Outcome:
     """
 
     def __init__(
-        self, task: Task, system: CondensedSystem, guesses: list[Array | None], quick: bool
+        self,
+        task: Task,
+        system: CondensedSystem,
+        loads: Loads,
+        guesses: list[Array | None],
+        quick: bool,
     ) -> None:
         """If `quick`, sharpening serves only to end the run sooner."""
         self._task, self._quick, self.is_sharp = task, quick, False
         first, *others = guesses or [None] * (1 + len(task.goals))
-        self._solve(system, first)
+        self._solve(system, loads, first)
         inexact = self.bound.contributions["algebraic"] > 0.01 * self.bound.bound
         if inexact and first is not None and system.traces.takes_guess:
             # The new mesh is far better than the guess was, so the solver stopped too soon.
-            self._solve(system, None)
+            self._solve(system, loads, None)
         self.intervals: dict[str | None, Interval] = {}
         self.guesses: list[Array | None] = [self.bound.potential]
         for (name, goal), guess in zip(task.goals.items(), others, strict=True):
-            self.intervals[name] = self._certifier.encloser.enclose(goal, guess)
+            self.intervals[name] = self._encloser.enclose(goal, guess)
         self.guesses += [found.potential for found in self.intervals.values()]
-        self.indicators = {name: np.sqrt(found.shares) for name, found in self.intervals.items()}
-        self.indicators = self.indicators or {None: self.bound.cellwise[0]}
-        self.parts = [(found.dual, found.balance) for found in self.intervals.values()] or [(0, 1)]
+        self.indicators = {
+            name: np.sqrt(found.width.shares) for name, found in self.intervals.items()
+        }
+        self.indicators = self.indicators or {None: self.bound.cellwise["indicators"]}
+        self.parts = [found.width[2:] for found in self.intervals.values()] or [(0, 1)]
 
-    def _solve(self, system: CondensedSystem, guess: Array | None) -> None:
-        self._solved = Solved(system.solve(system.data, guess), system)
+    def _solve(self, system: CondensedSystem, loads: Loads, guess: Array | None) -> None:
+        self._solved = Solved(system.solve(system.operator, loads, guess), system)
         self._iterations, statement = system.traces.iterations, statement_of(self._task.problem)
-        self._certifier = Certifier(statement, self._solved, quick=self._quick)
-        self.bound = self._certifier.bound()
+        self._estimator = Estimator(statement, self._solved, quick=self._quick)
+        self._encloser = Encloser(self._estimator)
+        self.bound = self._estimator.bound()
 
     @cached_property
     def solution(self) -> Solution:
@@ -72,10 +82,10 @@ class Outcome:
         """Improve the intervals of some goals, and the bound too or not."""
         self.is_sharp = True
         if with_bound:
-            self.bound = self._certifier.sharpen(self.bound)
+            self.bound = self._estimator.sharpen(self.bound)
             vars(self).pop("estimate", None)
         for name in names:
-            self.intervals[name] = self._certifier.encloser.narrow(
+            self.intervals[name] = self._encloser.narrow(
                 self._task.goals[name], self.intervals[name]
             )
 
@@ -93,15 +103,15 @@ class Outcome:
 
     def record(self, number: int, start: float) -> Step:
         """Return the entry in the history, for work that began at the time `start`."""
-        cells, last, single = self.bound.data.cells, self.bound, self.intervals.get(None)
+        cells, last, single = self._task.cells, self.bound, self.intervals.get(None)
         dofs, trace_dofs, _ = count_unknowns(self._task.problem, self._task.scheme)
         named = (
             (name, e.value, e.half_width) for name, e in self.intervals.items() if name is not None
         )
-        is_covered = not self.notes if self.intervals else last.guaranteed
+        is_covered = not self.notes if self.intervals else last.is_covered
         assumptions = [text for e in self.intervals.values() or [last] for text in e.assumptions]
         # Outputs can be surer than the bound, as where Dirichlet data jump.
-        is_infinite = is_covered and (not last.guaranteed or (last.assumptions and not assumptions))
+        is_infinite = is_covered and (not last.is_covered or (last.assumptions and not assumptions))
         return Step(
             number=number,
             cells=cells.index_map.size_global,

@@ -37,7 +37,7 @@ class Planner:
         excess = max((self._limits.excess(step, name) for name in names), default=1)
         # An output's error is the square of the energy error.
         return fastest_degree(
-            outcome.bound.data.cells.dim, excess ** (0.5 if outcome.intervals else 1)
+            outcome.bound.operator.cells.dim, excess ** (0.5 if outcome.intervals else 1)
         )
 
     def _expected_gain(self, outcome: Outcome) -> float:
@@ -46,10 +46,10 @@ class Planner:
     def is_worth_sharpening(self, outcome: Outcome, step: Step) -> bool:
         """Return whether that may end the run, or the leaps must learn what it gains."""
         first, margin, least = (300, 3, 10) if outcome.intervals else (3, 1.1, 1.5)
-        data = outcome.bound.data
+        operator = outcome.bound.operator
         if self.gain is None and not self.hurries:
             return self._limits.is_in_reach(step, first)
-        if self.gain is None and parallel.anywhere(data.cells.comm, data.metric.stretched):
+        if self.gain is None and parallel.anywhere(operator.cells.comm, operator.metric.stretched):
             return True
         # The first mesh can gain far less than later ones, and a leap costs more than a trial.
         reach = max(margin * self._expected_gain(outcome), self.hurries * least)
@@ -62,15 +62,17 @@ class Planner:
 
     def plan(self, outcome: Outcome, default: Step, last: Step, leap: Leap | None) -> Plan:
         """Return what to refine, from a step before and after any sharpening, and the way there."""
-        data, limits, indicators = outcome.bound.data, self._limits, outcome.indicators
+        operator, limits, indicators = outcome.bound.operator, self._limits, outcome.indicators
         if not (names := limits.hopeful(last, outcome.bound, outcome.intervals)):
             return Plan(np.flatnonzero(outcome.unresolved).astype(np.int32))
-        chosen = [largest_share(data.cells.comm, indicators[name], self.theta) for name in names]
+        chosen = [
+            largest_share(operator.cells.comm, indicators[name], self.theta) for name in names
+        ]
         marked = np.unique(np.concatenate(chosen))
         if not self.hurries:
             return Plan(marked)
         count, power = len(indicators), 1 if outcome.intervals else 2
-        shares = np.empty((data.cells.count, count, 2))
+        shares = np.empty((operator.cells.count, count, 2))
         scales = np.empty((count, 2))
         wanted, gain = np.ones(count), self._expected_gain(outcome)
         for goal, (name, (dual, balance)) in enumerate(zip(indicators, outcome.parts, strict=True)):
@@ -78,5 +80,5 @@ class Planner:
             scales[goal] = balance, 1 / balance
             if name in names:
                 wanted[goal] = _AIM * min(gain / limits.excess(default, name), 1) ** power
-        found = forecast(data.cells, data.degrees.cell, shares, scales, wanted, leap)
+        found = forecast(operator.cells, operator.degrees.cell, shares, scales, wanted, leap)
         return Plan(marked, found, self.gain)

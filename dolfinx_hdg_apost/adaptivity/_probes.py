@@ -26,8 +26,9 @@ from ..data import (
     projection,
     resolve,
 )
-from ..goals import functional_of
-from ..problem import Goal, Integral, Mean, Statement
+from ..equation import Loads
+from ..goals import Goal
+from ..problem import Statement
 from ..schemes import Discretization
 
 # The points on all simplices of a datum, unless there are so many of those that each gets two.
@@ -224,47 +225,48 @@ def _of_geometry(cells: Cells, leeway: Leeway) -> Probe:
     return Probe(on, values, np.zeros((cells.count, 1, 1)), slack[:, None, None])
 
 
-def _of_goal(statement: Statement, goal: Goal, data: Discretization, leeway: Leeway) -> Probe:
+def _of_goal(
+    statement: Statement, goal: Goal, operator: Discretization, loads: Loads, leeway: Leeway
+) -> Probe:
     """Return the probe of a goal's weight, or else of its load on each facet and its offset."""
-    cells, everywhere = data.cells, Simplices.of_cells(data.cells)
-    if isinstance(goal, Mean) and goal.facets is None:
-        # Its weight holds a volume, which is only as good as the quadrature.
-        goal = Integral(1 if goal.cells is None else {goal.cells: 1})
-    if isinstance(goal, Integral):
-        return _of_field(statement.weight(goal.weight).frozen(cells), everywhere, leeway)
-    functional = functional_of(statement, goal, data)
+    cells, everywhere = operator.cells, Simplices.of_cells(operator.cells)
+    if (weight := goal.probed_weight) is not None:
+        return _of_field(statement.weight(weight).frozen(cells), everywhere, leeway)
+    functional = goal.functional(statement, operator, loads, None)
     values, errors = both = np.zeros((2, cells.count, cells.dim + 2, cells.dim + 1))
-    for on, load in functional.loads(data).sheets if functional.loads else ():
+    for on, load, *_ in functional.loads(operator).sheets if functional.loads else ():
         both[:, on.cell, on.facet] += _means(load, on)
     if functional.offset is not None:
         both[:, :, -1] = functional.offset[..., None]
     sizes = np.abs(values).max(axis=2, keepdims=True)
     errors += parallel.total(cells.comm, functional.relative) * sizes
     errors[(values != 0) & bool(functional.assumptions)] = np.inf
-    values[:, :-1] += functional.flags(data)[..., None]
+    values[:, :-1] += functional.flags(cells)[..., None]
     return Probe(everywhere, values, errors, leeway.share * sizes)
 
 
 def probes_of(
-    statement: Statement, data: Discretization, goals: dict[Any, Goal], leeway: Leeway
+    statement: Statement,
+    operator: Discretization,
+    loads: Loads,
+    goals: dict[Any, Goal],
+    leeway: Leeway,
 ) -> dict[str, Probe]:
     """Return the probe of each datum, by the name under which users know it. Collective."""
-    cells, fields = data.cells, data.fields
-    everywhere = Simplices.of_cells(cells)
+    cells, forcing = operator.cells, loads.forcing
     places = {
-        "coefficient": (fields.coefficient, everywhere),
-        "source": (fields.source, everywhere),
-        "reaction": (fields.reaction, everywhere),
-        "dirichlet": (fields.dirichlet, data.dirichlet),
-        "Robin coefficient": (fields.robin_coefficient, data.natural),
-        "neumann or robin": (fields.natural, data.natural),
-        "surface source": (fields.sheet, Simplices.of_facets(cells, fields.sheet.choice >= 0)),
+        "coefficient": (operator.diffusivity, loads.source.on),
+        "source": (forcing.source, loads.source.on),
+        "dirichlet": (forcing.dirichlet, operator.dirichlet),
+        **{mass.title: (mass.weight, mass.on) for mass in operator.masses},
+        "neumann or robin": (forcing.natural, operator.natural),
+        "surface source": (forcing.sheet, Simplices.of_facets(cells, forcing.sheet.choice >= 0)),
     }
-    if (alpha := data.stabilization) is not None:
+    if (alpha := operator.stabilization) is not None:
         places["stabilization"] = alpha, Simplices.of_facets(cells, alpha.choice >= 0)
     probes = {} if cells.curving is None else {"geometry": _of_geometry(cells, leeway)}
     probes |= {name: _of_field(*place, leeway) for name, place in places.items()}
     for name, goal in goals.items():
         title = "goal" if name is None else f"goal {name!r}"
-        probes[title] = _of_goal(statement, goal, data, leeway)
+        probes[title] = _of_goal(statement, goal, operator, loads, leeway)
     return probes

@@ -5,7 +5,8 @@ import os
 from dataclasses import dataclass, field
 
 from .._backend import format_ends, format_interval
-from ..estimators import Enclosure, Estimate
+from ..estimators import Estimate
+from ..intervals import Enclosure
 from ..solver import Solution
 from ._history import History
 from ._tables import Rows, format_html, format_table, printable, write_csv

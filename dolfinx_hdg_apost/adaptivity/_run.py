@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, collective, communicating, parallel
+from ..equation import present_loads
 from ..estimators import Estimate
-from ..problem import Refinement
+from ..problem import Refinement, statement_of
 from ..schemes import count_unknowns, discretize, fastest_scheme
 from ..solver import CondensedSystem, Solution, is_worth_a_guess
 from ._budget import Budget
@@ -142,11 +143,12 @@ class Run:
     def step(self) -> Result | None:
         """Solve on the present mesh. Return the result, or go to the next mesh."""
         task, self.start, comm = self.task, time.perf_counter(), self.task.cells.comm
-        data = discretize(task.problem, task.scheme).with_present_loads()
-        loads = 1 + len(task.goals) if self.planner.hurries else np.inf
-        with closing(CondensedSystem(data, self.options, loads)) as system:
+        operator = discretize(task.problem, task.scheme)
+        loads = present_loads(statement_of(task.problem), operator)
+        solves = 1 + len(task.goals) if self.planner.hurries else np.inf
+        with closing(CondensedSystem(operator, self.options, solves)) as system:
             outcome = Outcome(
-                task, system, self.guesses, self.planner.hurries and not self.is_sharp
+                task, system, loads, self.guesses, self.planner.hurries and not self.is_sharp
             )
             self.history.append(outcome.record(len(self.history), self.start))
             self.limits.learn(self.history[-1], outcome.bound)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, parallel
-from ..estimators import Bound, Interval
+from ..estimators import Bound
+from ..intervals import Interval
 from ._history import Step
 
 # Steps for which the loop waits for unresolved data or an inexact solver to improve.
@@ -109,11 +110,11 @@ class Limits:
 
     def learn(self, step: Step, bound: Bound) -> None:
         """Note what a step shows of the energy. Collective."""
-        self.energy = max(self._proven_energy, bound.guaranteed * bound.energy)
+        self.energy = max(self._proven_energy, bound.is_covered * bound.energy)
         self._proven_energy = self._proven_energy if bound.assumptions else self.energy
         if step.value is None and not step.outputs and self._may_be_zero(step):
-            fluxes = bound.data.metric.norm(bound.flux)
-            self._energies[step.number] = parallel.norm(bound.data.cells.comm, fluxes) ** 2
+            fluxes = bound.operator.metric.norm(bound.flux)
+            self._energies[step.number] = parallel.norm(bound.operator.cells.comm, fluxes) ** 2
 
     def _may_be_zero(self, step: Step) -> list[str | None]:
         """Return the goals that have only `rtol`, and whose finite intervals hold zero."""
@@ -171,7 +172,7 @@ class Limits:
         self, step: Step, last: Bound, intervals: Mapping[str | None, Interval]
     ) -> list[str | None]:
         """Return the goals that are above their tolerance, and that refinement can lower."""
-        rounding = {name: found.rounding for name, found in intervals.items()}
+        rounding = {name: found.width.rounding for name, found in intervals.items()}
         rounding = rounding or {None: last.contributions["rounding"]}
         unmet = (name for name in self.unmet(step) if name not in self._zeros)
         return [name for name in unmet if rounding[name] < 0.3 * sizes(step)[name] < np.inf]

@@ -15,8 +15,9 @@ from mpi4py import MPI
 import numpy as np
 
 from .._backend import Array, collective
+from ._migration import migrated
 
-FORMAT, VERSION = "dolfinx_hdg_apost checkpoint", 2
+FORMAT, VERSION = "dolfinx_hdg_apost checkpoint", 3
 _MANIFEST, _OWNER = "checkpoint.json", "owner"
 # How file systems say that they cannot sync a folder.
 _NO_SYNC = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM}
@@ -66,8 +67,8 @@ class Store:
     """One state: a record, and arrays that are split over the ranks. All methods are collective.
 
     Attributes:
-        folder: Where it lies.
-        record: That of the stored state, or None if there is none yet.
+        folder: The folder.
+        record: The record of the stored state in the present format, or None if there is none yet.
     """
 
     def __init__(self, comm: MPI.Comm, folder: Any) -> None:
@@ -132,6 +133,8 @@ class Store:
             )
         if version < 1 or manifest.get("sha256") != _digest(manifest.get("content")):
             raise self.refuse(f"is damaged: {_MANIFEST} does not match its checksum")
+        if version < VERSION:
+            manifest["content"]["record"] = migrated(manifest["content"]["record"])
         return manifest["content"]
 
     def load(self) -> dict[str, Array]:
@@ -153,11 +156,8 @@ class Store:
         parts.append(comm.bcast(shapes, root=comm.size - 1))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[-1]}
 
-    def save(self, record: dict[str, Any], arrays: dict[str, Any], version: int) -> None:
-        """Replace the state. If this fails or is cut short, the old one stays whole.
-
-        `version` is the oldest format that can hold it.
-        """
+    def save(self, record: dict[str, Any], arrays: dict[str, Any]) -> None:
+        """Replace the state. If this fails or is cut short, the old one stays whole."""
         comm, old, state, renaming = self._comm, self._content, None, False
         try:
             with collective(comm):
@@ -171,7 +171,7 @@ class Store:
             content = {"state": number, "parts": digests, "record": record}
             with collective(comm):
                 if comm.rank == 0:
-                    manifest = {"format": FORMAT, "version": version, "sha256": _digest(content)}
+                    manifest = {"format": FORMAT, "version": VERSION, "sha256": _digest(content)}
                     _write(draft, json.dumps(manifest | {"content": content}, indent=1).encode())
                     _sync(state)
                     _sync(self.folder)

@@ -3,9 +3,10 @@
 import csv
 import html
 import os
-import uuid
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+
+from .._backend import draft_folder
 
 Rows = list[dict[str, str]]
 
@@ -53,10 +54,7 @@ def write_csv(path: str | os.PathLike, lines: Iterable[Iterable[object]]) -> Non
     target = Path(path)
     if not target.parent.is_dir():
         raise FileNotFoundError(f"path is {target}, but its folder does not exist. Create it.")
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
-    try:
-        with draft.open("w", newline="", encoding="utf-8") as file:
+    with draft_folder(target.parent) as folder:
+        with (draft := folder / target.name).open("w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows(map(_as_text, line) for line in lines)
         draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)

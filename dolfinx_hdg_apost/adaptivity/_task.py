@@ -1,19 +1,20 @@
 """Everything that an adaptive run carries from one mesh to the next."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .._backend import Array
 from .._simplex import Cells
-from ..problem import Goal, Integral, Problem, Transfer, statement_of, transferred
+from ..goals import Goal
+from ..problem import Problem, Transfer, statement_of, transferred
 from ..schemes import Scheme
 
 
 @dataclass(frozen=True)
 class Task:
-    """What is to be solved, on one mesh."""
+    """The problem, the scheme and the goals, on one mesh."""
 
-    problem: Problem  # The problem.
-    scheme: Scheme  # The scheme.
+    problem: Problem
+    scheme: Scheme
     goals: dict[str | None, Goal]  # The outputs by name. A single one has the name None.
     # For a checkpoint, the key of the first mesh's cell that holds each owned cell, and the
     # latter's sorted vertices in the barycentric coordinates of the former.
@@ -31,9 +32,6 @@ class Task:
             cells = statement_of(problem).cells
             keys, corners = (transfer.inherit(part)[: cells.count] for part in origin)
             origin = keys, transfer.corners(cells) @ corners
-        scheme = replace(self.scheme, stabilization=transfer.datum(self.scheme.stabilization))
-        goals = {
-            name: Integral(transfer.datum(goal.weight)) if isinstance(goal, Integral) else goal
-            for name, goal in self.goals.items()
-        }
+        scheme = self.scheme.with_stabilization(transfer.datum(self.scheme.stabilization))
+        goals = {name: goal.on(transfer) for name, goal in self.goals.items()}
         return Task(problem, scheme, goals, origin)

@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr
 
-from .._backend import Array, collective, compat, parallel
+from .._backend import Array, collective, expressions, parallel
 from .._simplex import Cells, Simplices, functions
 from ..data import Field, Part, to_ufl
 from ._coefficient import Coefficient, coefficient_at
@@ -33,7 +33,7 @@ def _as_given(cells: Cells, part: Part, copies: dict, x: Expr) -> Expr | None:
             if has_type(part.value, ufl.classes.Derivative):
                 return None
             copies = copies | {t: x for t in part.terminals if isinstance(t, ufl.SpatialCoordinate)}
-        return compat.substitute(part.value, copies) if copies else part.value
+        return expressions.substitute(part.value, copies) if copies else part.value
     entries = part.formula and to_ufl(part.formula, x, partial(fem.Constant, cells.mesh))
     if not entries or not part.shape:
         return entries[0] if entries else None

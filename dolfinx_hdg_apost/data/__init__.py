@@ -1,7 +1,6 @@
 """Data of every kind: their values, ranges and integrals. Nothing here is public."""
 
 from . import boundary, projection
-from ._evaluation_error import evaluation_error
 from ._field import Field, traced
 from ._graph import (
     COMPARISONS,
@@ -19,7 +18,6 @@ from ._graph import (
     to_ufl,
 )
 from ._map import Map, Scaling, dot
-from ._means import means
 from ._part import Datum, Part, PulledPart, Sample, scalar_part, with_samples
 from ._piecewise import Case, Piecewise
 from ._quadrature import (
@@ -36,6 +34,6 @@ from ._quadrature import (
 )
 from ._ranges import RADII, Range, Ranges
 from ._round_off import hand_down, round_off
-from ._sign import may_be_negative
+from ._sign import may_be_negative, nonnegative_at
 from ._terminals import Polynomial, Table, terminals, values_at
-from .projection import Projection, Sampler
+from .projection import Projection, Sampler, means

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, collective, parallel
-from .._simplex import Cells, Points, Simplices, dense
+from .._simplex import EPS, Cells, Points, Simplices, dense
 from ._cancellation import CANCELLING, sizes
 from ._domain import may_have_gaps, require_values
 from ._graph import Node, number
@@ -71,14 +71,24 @@ class Field:
         degrees = [highest if part.degree else 0 for part, highest in pairs]
         return np.array([*degrees, 0.0])[self.choice[on.index]]
 
-    def cancels(self, on: Simplices) -> Array:
-        """Flag the simplices on which the field is a polynomial whose round-off counts."""
-        flags, choice = np.zeros(len(on), bool), self.choice[on.index]
+    def _sizes(self, on: Simplices) -> Array:
+        """Return the size of the field and that of its terms, where it is a varying polynomial."""
+        result, choice = np.zeros((2, len(on))), self.choice[on.index]
         for index, (part, highest) in enumerate(zip(self.parts, self.highest, strict=True)):
             if part.formula is not None and part.degree and np.isfinite(highest):
-                value, terms = sizes(part.formula, on[rows := dense.select(choice == index)])
-                flags[rows] = terms > CANCELLING * value
-        return flags
+                rows = dense.select(choice == index)
+                result[0, rows], result[1, rows] = sizes(part.formula, on[rows])
+        return result
+
+    def cancels(self, on: Simplices) -> Array:
+        """Flag the simplices on which the field is a polynomial whose round-off needs ranges."""
+        value, terms = self._sizes(on)
+        return terms > CANCELLING * value
+
+    def evaluation_error(self, on: Simplices) -> Array:
+        """Return a bound on the round-off in a polynomial's values, where no range holds them."""
+        value, terms = self._sizes(on)
+        return np.where(terms > CANCELLING * value, 0, 2 * EPS * terms)
 
     def outputs(self, index: int) -> tuple[Node, ...] | None:
         """Return the nodes for a value of `choice`, or None if that part has no graph."""

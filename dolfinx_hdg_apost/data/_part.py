@@ -12,7 +12,7 @@ import ufl
 import ufl.classes as uc
 from dolfinx import fem
 
-from .._backend import Array, collective, compat
+from .._backend import Array, collective, meshes
 from .._simplex import Cells, Points, Simplices, functions, reference
 from ._graph import Formula, Node, from_ufl, terminal
 from ._map import Map, Scaling
@@ -61,7 +61,7 @@ def _check_terminal(name: str, item: uc.Terminal, cells: Cells, ancestors: Colle
     if isinstance(item, fem.Function | fem.Constant) and np.dtype(item.dtype).kind == "c":
         raise TypeError(f"{name} is complex, but the problem is real. Give real data.")
     if isinstance(item, fem.Function):
-        foreign = not compat.is_same_mesh(item.function_space.mesh, cells.mesh)
+        foreign = not meshes.is_same_mesh(item.function_space.mesh, cells.mesh)
         functions.check_unmapped(name, item, cells)
     elif isinstance(item, uc.GeometricQuantity):
         domain = ufl.domain.extract_unique_domain(item)

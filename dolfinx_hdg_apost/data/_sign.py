@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._backend import Array, collective, parallel
-from .._simplex import Simplices, reference
+from .._simplex import Points, Simplices, reference
 from ._field import Field
+from ._part import Part
 from ._quadrature import Pieces
 from .projection import Sampler, signal_of
 
@@ -12,6 +13,19 @@ from .projection import Sampler, signal_of
 _NOISE = 1e-12
 # The search ends after so many splits, or if so many pieces are in doubt besides the simplices.
 _MOST_ROUNDS, _MOST_PIECES = 44, 4096
+
+
+def nonnegative_at(field: Field, points: Points) -> Array:
+    """Return the values of a field, (n, q), and refuse negative ones."""
+
+    def convert(part: Part, some: Points, values: Array) -> Array:
+        # A Function that vanishes on a facet, but not in its cell, is read with either sign there.
+        if not (holds := values >= 0).all():
+            holds |= values >= -part.drift(some)
+        part.require(holds, some, values, "zero or positive, never negative")
+        return values.clip(0)
+
+    return field.evaluate(points, convert=convert)
 
 
 def may_be_negative(on: Simplices, field: Field, refuse: Sampler, size: float) -> Array:

@@ -33,6 +33,15 @@ class Projection(NamedTuple):
         """Return that of polynomials."""
         return cls(modes, *np.zeros((3, len(modes))), *np.zeros((2, len(modes)), bool))
 
+    def take(self, rows: Array) -> "Projection":
+        """Return the projection on some of the simplices."""
+        return Projection._make(array[rows] for array in self)
+
+    def put(self, rows: Array | slice, other: "Projection") -> None:
+        """Overwrite some rows with another projection."""
+        for target, source in zip(self, other, strict=True):
+            target[rows] = source
+
     def times(self, factors: Array) -> "Projection":
         """Return that of f times a number on each simplex."""
         errors = [np.abs(factors) * error for error in self[1:4]]
@@ -159,7 +168,10 @@ def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Project
             result.oscillation[rows] = np.sqrt(on.measure[rows] * square * (known > degree))
     if field.degree > 0 and parallel.anywhere(on.cells.comm, np.isinf(degrees)):
         rows, need = dense.select(np.isinf(degrees)), need._replace(singular="integrable")
-        found = project_load(signal_of(on[rows], (field, sample)), need, on_leaves)
-        for target, source in zip(result, found, strict=True):
-            target[rows] = source
+        result.put(rows, project_load(signal_of(on[rows], (field, sample)), need, on_leaves))
     return result
+
+
+def means(field: Field, on: Simplices) -> Projection:
+    """Return the mean of a frozen scalar field on each simplex, to some four digits. Collective."""
+    return project(on, field, field.evaluate, Need(0, 1, accuracy=0.2))

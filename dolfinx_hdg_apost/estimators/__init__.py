@@ -1,11 +1,10 @@
-"""Guaranteed bounds on the error, and on outputs."""
+"""Guaranteed bounds on the error in the energy norm."""
 
 from ._bound import Bound
-from ._certifier import Certifier
+from ._certificate import Certificate
 from ._certify import certify
-from ._encloser import Interval
-from ._enclosure import Enclosure, enclose, enclosure_of
 from ._estimate import Estimate, check_sharp, estimate, reconstructed_fields
+from ._estimator import Estimator
+from ._findings import out_of_range
+from ._rounding import value_rounding
 from ._status import Rated, Status, status_of
-
-__all__ = ["Enclosure", "Estimate", "certify", "enclose", "estimate"]

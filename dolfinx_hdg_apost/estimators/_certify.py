@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from .._backend import Array, parallel, stage
 from .._simplex import reference
+from ..equation import present_loads
 from ..problem import Problem, statement_of
 from ..reconstruction import Improver, reconstruct
 from ..schemes import Mixed, State, discretize
@@ -25,11 +26,11 @@ _ALGEBRAIC = 0.15
 
 def _off_dirichlet(state: State, u: Array, bound: float) -> tuple[str, ...]:
     """Return a sentence if u misses the Dirichlet data by more than the bound suggests."""
-    data, on, comm = state.data, state.data.dirichlet, state.data.cells.comm
-    gaps = on.restrict(u)[:, 0] - data.dirichlet_trace[:, 0]
+    operator, on, comm = state.operator, state.operator.dirichlet, state.operator.cells.comm
+    gaps = on.restrict(u)[:, 0] - state.loads.dirichlet_trace[:, 0]
     gap = parallel.mean(comm, gaps**2, on.measure) ** 0.5
-    # That of a correction which stays in the cells along the boundary.
-    stiffness = data.metric.normal[on.index] * on.measure**2 / data.cells.volume[on.cell]
+    # The energy of a correction which stays in the cells along the boundary.
+    stiffness = operator.metric.normal[on.index] * on.measure**2 / operator.cells.volume[on.cell]
     energy = parallel.total(comm, stiffness * gaps**2) ** 0.5 / on.cells.dim
     levels = state.trace[..., 0]
     ends = parallel.reduced(comm, [(s * levels).max(initial=-np.inf) for s in (1, -1)], MPI.MAX)
@@ -44,18 +45,18 @@ def _off_dirichlet(state: State, u: Array, bound: float) -> tuple[str, ...]:
 def _judged(problem: Problem, u: Array, error: Array, sharp: bool) -> tuple[State, Bound]:
     """Return the mixed solution of the degree of u, whose flux is more accurate, and the bound."""
     scheme = Mixed(reference.degree_of(statement_of(problem).cells.dim, u.shape[1]))
-    data = discretize(problem, scheme).with_present_loads()
+    loads = present_loads(statement_of(problem), operator := discretize(problem, scheme))
 
     @stage("estimate")
     def bound(state: State) -> Bound:
         return judge(*reconstruct(replace(state, value_error=error), True, u, _ALGEBRAIC))[0]
 
     def solved() -> State:
-        with closing(CondensedSystem(data, {})) as system:
-            return system.solve(data)
+        with closing(CondensedSystem(operator, {})) as system:
+            return system.solve(operator, loads)
 
     # A Galerkin solution differs from the mixed one by little but high frequencies.
-    state = smoothed(data, u)
+    state = smoothed(operator, loads, u)
     if state and (quick := bound(state)).contributions["algebraic"] <= _ALGEBRAIC * quick.bound:
         if not sharp:
             return state, quick
@@ -69,8 +70,7 @@ def _judged(problem: Problem, u: Array, error: Array, sharp: bool) -> tuple[Stat
 def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estimate:
     """Return a bound on the error of any scalar Function, whatever computed it. Collective.
 
-    The error is ‖a^(1/2) ∇(u_exact − u)‖, cell by cell. With a reaction or a Robin boundary its
-    square gains ‖r^(1/2) (u_exact − u)‖² and ‖c^(1/2) (u_exact − u)‖². That norm sees neither jumps
+    The error is in the energy norm of `estimate`, taken cell by cell. That norm sees neither jumps
     nor a constant offset, so the result has a note if u is far off the Dirichlet data.
 
     Args:

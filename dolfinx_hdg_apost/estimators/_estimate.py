@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._backend import Array, compat, format_lower, format_upper, stage
+from .._backend import Array, format_lower, format_upper, meshes, stage
 from .._simplex import dense, functions, reference
 from ..coefficient import true_flux
-from ..problem import DiscreteData, statement_of
+from ..problem import statement_of
+from ..schemes import State
 from ..solver import Solution, solved_of
 from ._bound import Bound
-from ._certifier import Certifier
+from ._estimator import Estimator
 from ._status import Rated, status_of
-
-_CELLWISE = "indicators", "conforming", "nonconforming", "jump"
 
 
 class Estimate(Rated):
@@ -43,31 +42,30 @@ class Estimate(Rated):
 
     @stage("functions")
     def __init__(self, found: Bound) -> None:
-        self._data, self._modes = found.data, (found.flux, found.potential)
+        self._operator, self._forcing = found.operator, found.forcing
+        self._modes = found.flux, found.potential
         self.bound: float = found.bound
         self.hdg_bound: float = found.hdg_bound
         self.lower_bound: float | None = found.lower_bound
-        self.status = status_of(found.guaranteed, found.assumptions)
+        self.status = status_of(found.is_covered, found.assumptions)
         self.notes: tuple[str, ...] = found.notes
         self.assumptions: tuple[str, ...] = found.assumptions
         self.contributions: Mapping[str, float] = MappingProxyType(found.contributions)
         self.indicators, self.conforming, self.nonconforming, self.jump = (
-            functions.from_modes(found.data.cells, values[:, None], name)
-            for name, values in zip(_CELLWISE, found.cellwise, strict=True)
+            functions.from_modes(found.operator.cells, values[:, None], name)
+            for name, values in found.cellwise.items()
         )
 
-    def _in_modes(self, data: DiscreteData) -> dict[str, Array]:
-        if self._data.fields is not data.fields:
-            raise ValueError("estimate belongs to another solution. Give estimate(solution).")
-        flux = true_flux(data.cells, data.metric, self._modes[0])
+    def _in_modes(self) -> dict[str, Array]:
+        flux = true_flux(self._operator.cells, self._operator.metric, self._modes[0])
         return {"potential": self._modes[1], "equilibrated_flux": flux}
 
     def _function(self, name: str, family: str | None) -> fem.Function:
-        broken = functions.from_modes(self._data.cells, self._in_modes(self._data)[name], name)
+        broken = functions.from_modes(self._operator.cells, self._in_modes()[name], name)
         if family is None:
             return broken
-        space = fem.functionspace(self._data.cells.mesh, (family, self._data.degree))
-        compat.interpolate(result := fem.Function(space, name=name), broken)
+        space = fem.functionspace(self._operator.cells.mesh, (family, self._operator.degree))
+        meshes.interpolate(result := fem.Function(space, name=name), broken)
         return result
 
     @cached_property
@@ -78,19 +76,22 @@ class Estimate(Rated):
         There the same field comes in a DG space. With `shapes` or `axisymmetric` it is no
         polynomial, and comes projected to one.
         """
-        cells = self._data.cells
+        cells = self._operator.cells
         is_held = cells.radii is None and not (cells.curving and cells.curving.has_shapes)
         if cells.mesh.geometry.dim != cells.dim or not is_held:
             return self._function("equilibrated_flux", None)
         if cells.curving is None:
             return self._function("equilibrated_flux", "BDM")
         # The Piola map of the curved mesh is the one by which the flux was pulled back.
-        nodal = reference.to_nodes(dense.product(self._data.metric.root, self._modes[0]), cells.dim)
+        nodal = reference.to_nodes(
+            dense.product(self._operator.metric.root, self._modes[0]), cells.dim
+        )
         spaces = (
-            fem.functionspace(m, ("BDM", self._data.degree)) for m in (cells.straight, cells.mesh)
+            fem.functionspace(m, ("BDM", self._operator.degree))
+            for m in (cells.straight, cells.mesh)
         )
         straight, result = (fem.Function(space, name="equilibrated_flux") for space in spaces)
-        compat.interpolate(
+        meshes.interpolate(
             straight, functions.from_nodes(cells.straight, nodal, "flux", cells.order)
         )
         result.x.array[:] = straight.x.array
@@ -115,11 +116,13 @@ def check_sharp(sharp: object) -> None:
         raise TypeError(f"sharp is {sharp!r}. Give True or False.")
 
 
-def reconstructed_fields(estimate: Any, data: DiscreteData) -> dict[str, Array]:
-    """Return the modes of u* and σ* by name, and refuse all but an estimate for these data."""
+def reconstructed_fields(estimate: Any, state: State) -> dict[str, Array]:
+    """Return the modes of u* and σ* by name, and refuse all but an estimate for a state."""
     if not isinstance(estimate, Estimate):
         raise TypeError(f"estimate is a {type(estimate).__name__}. Give the result of estimate.")
-    return estimate._in_modes(data)  # noqa: SLF001
+    if estimate._forcing is not state.loads.forcing:  # noqa: SLF001
+        raise ValueError("estimate belongs to another solution. Give estimate(solution).")
+    return estimate._in_modes()  # noqa: SLF001
 
 
 def estimate(solution: Solution, *, averaging: str = "weighted", sharp: bool = False) -> Estimate:
@@ -146,9 +149,9 @@ def estimate(solution: Solution, *, averaging: str = "weighted", sharp: bool = F
         True
     """
     solved = solved_of(solution)
-    certifier = Certifier(statement_of(solution.problem), solved, averaging == "weighted")
+    estimator = Estimator(statement_of(solution.problem), solved, averaging == "weighted")
     if averaging not in ("weighted", "plain"):
         raise ValueError(f'averaging is {averaging!r}. Give "weighted" or "plain".')
     check_sharp(sharp)
-    found = certifier.bound()
-    return Estimate(certifier.sharpen(found) if sharp else found)
+    found = estimator.bound()
+    return Estimate(estimator.sharpen(found) if sharp else found)

@@ -1,22 +1,26 @@
-"""A number that the error is at least. docs/sharp.md derives it."""
+"""A lower bound on the error. docs/sharp.md derives it."""
 
 import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import dense
-from ..problem import Approximation
+from ..equation import Approximation
 from ..reconstruction import Improver, Reconstruction
-from ._terms import robin_distance
 from ._theorem import Terms
 
 
 def lower_bound(
-    pair: Reconstruction, judged: Approximation, t: Terms, spaces: Improver, bound: float
+    star: Reconstruction, judged: Approximation, t: Terms, spaces: Improver, bound: float
 ) -> float:
     """Test the error with one field of each half, from an improver's `spaces`. Collective."""
-    data, metric, comm = pair.data, pair.data.metric, pair.data.cells.comm
+    coefficient, metric, comm = (
+        star.operator.coefficient,
+        star.operator.metric,
+        star.operator.cells.comm,
+    )
+    residuals = [residual for residual in star.residuals if not residual.mass.is_zero]
     # One of τ and a⁻¹τ is a polynomial. The other is this far from the one that stands for it.
-    inexact = data.coefficient.distances(judged.flux, judged.gradient, judged.flux, False).potential
+    inexact = coefficient.distances(judged.flux, judged.gradient, judged.flux, False).potential
 
     def quotient(product: Array, sizes: Array, error: Array, stray: Array) -> float:
         """A test function's `stray` part, outside its space, meets at most twice the bound."""
@@ -24,40 +28,35 @@ def lower_bound(
         least = parallel.total(comm, product - sizes * error) - 2 * bound * outside
         return least / (size + outside) if size else 0.0
 
-    # The test fields follow the gaps, which are the error's two halves with the other sign.
-    one, two, rest = pair.flux_gap(judged), pair.potential_gap(judged), 1.5 * bound**2
-    # Where û* cannot take up the Robin residual, v follows it too, and their product is computed.
-    assert pair.residual.fixed is not None
-    fixed, left = pair.residual.fixed
-    wanted = one._replace(trace=one.trace - data.robin.inverse_mean[:, None] * left.modes)
-    gradient, v_trace, v, v_error = spaces.potentials.project(*wanted, rest)
-    rho, shift, y, rho_error = spaces.fluxes.project(*two, rest)
-    on, inflow = data.natural, spaces.free.middle[:, None] * shift
-    found = data.coefficient.distances(rho, gradient, 0 * rho, True)
-    sizes = [
-        np.hypot(found.potential, robin_distance(data, v_trace, 0.0)),
-        np.hypot(found.flux, on.norm_by_cell(spaces.free.norm(inflow))),
-    ]
-    products = [metric.inner(one.field, gradient), metric.inner(two.field, rho)]
-    products[0] += on.onto_cells(np.subtract(*data.robin.product(one.trace, v_trace)))
-    products[0] -= on.onto_cells(np.add(*left.integral(on, v_trace)))
-    products[1] += on.onto_cells(on.measure * np.einsum("nm,nm->n", two.trace, inflow))
-    if reaction := data.reaction:
-        divergence, volume = reaction.middle[:, None] * y, data.cells.volume
-        products[0] += np.subtract(*reaction.product(one.value, v))
-        products[1] += volume * np.einsum("nm,nm->n", two.value, divergence)
-        square = volume * dense.squares(divergence) / np.where(y.any(axis=1), reaction.least, 1)
-        sizes = [np.hypot(sizes[0], reaction.norm(v)), np.hypot(sizes[1], np.sqrt(square))]
+    # The test fields follow the gaps, which are the error's two halves with the other sign. Where a
+    # mass's value cannot take up the residual, v follows that too, and their product is computed.
+    one, two, rest = star.flux_gap(judged), star.potential_gap(judged), 1.5 * bound**2
+    fixed = [(residual.mass, residual.fixed[1]) for residual in residuals if residual.fixed]
+    wanted = {m.name: one.values[m.name] - m.inverse_mean[:, None] * e.modes for m, e in fixed}
+    v = spaces.potentials.project(one._replace(values=one.values | wanted), rest)
+    rho = spaces.fluxes.project(two, rest)
+    found = coefficient.distances(rho.field, v.field, 0 * rho.field, True)
+    v_size, v_product = found.potential, metric.inner(one.field, v.field)
+    rho_size, rho_product = found.flux, metric.inner(two.field, rho.field)
+    for residual in residuals:
+        mass, on, name, free = residual.mass, residual.mass.on, residual.mass.name, residual.free
+        v_size = np.hypot(v_size, mass.distance(v.values[name]))
+        v_product += on.onto_cells(np.subtract(*mass.product((one.values[name], v.values[name]))))
+        taken = np.where(free, mass.middle, 0)[:, None] * rho.values[name]
+        squares = on.measure * dense.squares(taken) / np.where(free, mass.least, 1)
+        rho_size = np.hypot(rho_size, np.sqrt(on.onto_cells(squares)))
+        rho_product += on.onto_cells(on.measure * np.einsum("nm,nm->n", two.values[name], taken))
+    for mass, left in fixed:
+        v_product -= mass.on.onto_cells(np.add(*left.integral(mass.on, v.values[mass.name])))
 
-    error = t.equilibrium_defect(~fixed) + judged.is_gradient * inexact
-    residual = quotient(products[0], sizes[0], error, np.sqrt(t.kappa_plus) * v_error)
-    residual -= t.load_error.energy + t.slab.energy
+    error = t.equilibrium_defect(but_fixed=True) + judged.is_gradient * inexact
+    conforming = quotient(v_product, v_size, error, np.sqrt(t.kappa_plus) * v.error)
+    conforming -= t.load_energy + t.slab_energy
     # ρ is a polynomial, so it does not see the remainder of ∇w.
-    error = t.lifting.error + t.lifting.on_robin + t.lifting.in_cell + t.rounding
+    error = sum(star.lifting.in_masses.values(), t.lifting_error + t.rounding)
     error += (not judged.is_gradient) * inexact
-    distance = quotient(products[1], sizes[1], error, np.sqrt(t.kappa_minus) * rho_error)
+    nonconforming = quotient(rho_product, rho_size, error, np.sqrt(t.kappa_minus) * rho.error)
     # A product is rounded as the bound's square is, and a norm as the bound.
     rounding = 3 * bound * parallel.largest(comm, t.relative_rounding)
     rounding += parallel.norm(comm, t.rounding)
-    lower = np.hypot(max(residual, 0), max(distance, 0)) - rounding
-    return float(max(lower, 0))
+    return float(max(np.hypot(max(conforming, 0), max(nonconforming, 0)) - rounding, 0))

@@ -1,88 +1,146 @@
 """Theorems 1 and 2 of the paper, with the terms for general data. docs/bound.md has the proof."""
 
+import math
+
+from mpi4py import MPI
+
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, parallel
 from .._simplex import dense
-from ..problem import Approximation
+from ..equation import Approximation, Operator
 from ..reconstruction import Reconstruction
-from ._terms import (
-    Slab,
-    dirichlet_lifting,
-    enlarged,
-    findings,
-    flux_and_potential_distances,
+from ._findings import Findings
+from ._rounding import (
     flux_rounding,
-    load_error,
     load_noise,
-    neumann_oscillation,
-    reaction_distance,
-    reaction_residual,
+    net_load_rounding,
+    potential_rounding,
     relative_rounding,
-    robin_distance,
-    rounding,
-    slab,
-    source_oscillation,
 )
+from ._slab import slab
+
+
+def _enlarged(comm: MPI.Comm, local: Array, energy: float, weights: Array) -> Array:
+    """Return indicators whose norm is larger by `energy`, shared out by `weights`. Collective."""
+    if not energy:
+        return local
+    excess = energy * (energy + 2 * parallel.norm(comm, local))
+    return np.sqrt(local**2 + excess * (weights / parallel.total(comm, weights)))
+
+
+def _drained(operator: Operator, kappa_minus: Array, errors: Array) -> float:
+    """Return the energy of the flows that drain errors in the cells' net loads. Collective.
+
+    Whatever the errors' signs, the flows are no larger than for their absolute values.
+    """
+    comm, metric, in_masses = operator.cells.comm, operator.metric, list[float]()
+    if not parallel.anywhere(comm, errors > 0):
+        return 0.0
+    flows = operator.network.drain(errors)
+    inside = dense.row_sum(np.abs(flows[:, :-1]) * metric.flow_constant(operator.network.inner))
+    for mass in (mass for mass in operator.masses if not mass.is_zero):
+        uptake, oscillation = mass.uptake(flows)
+        inside += mass.on.onto_cells(metric.oscillation_constant(mass.on) * oscillation)
+        in_masses.append(parallel.norm(comm, uptake))
+    return math.hypot(parallel.norm(comm, np.sqrt(kappa_minus) * inside), *in_masses)
 
 
 class Terms:
-    """The terms of the bound on each owned cell, for any reconstruction and any approximation."""
+    """The terms of the bound, for any reconstruction and any approximation. Making it is collective.
 
-    def __init__(self, pair: Reconstruction, judged: Approximation, sharp: bool = False) -> None:
-        """If `sharp`, the oscillation of f in stretched cells may go to `slab`. Collective."""
-        data, on, residual = pair.data, pair.data.natural, pair.residual
-        distances = flux_and_potential_distances(pair, judged)
-        self.flux_distance, self.potential_distance = distances.flux, distances.potential
-        self.kappa_minus, self.kappa_plus = distances.kappa_minus, distances.kappa_plus
-        self.source_oscillation = source_oscillation(pair, self.kappa_minus)
-        self.slab = slab(pair, self.kappa_minus) if sharp else Slab(np.zeros(data.cells.count), 0)
-        self.source_oscillation[self.slab.squares > 0] = 0
-        self.neumann_oscillation = neumann_oscillation(data, residual.oscillation, self.kappa_minus)
-        self.neumann_oscillation += np.sqrt(self.kappa_minus) * pair.sheet_residual
-        self.robin_residual = on.norm_by_cell(residual.robin + residual.uneven)
-        self.robin_imbalance = on.norm_by_cell(residual.imbalance)
-        self.trace_distance = robin_distance(data, judged.trace, pair.trace)
-        self.reaction_residual = reaction_residual(pair, judged.value)
-        self.reaction_distance = reaction_distance(data, pair.potential, judged.value)
-        self._pair = pair
-        self.robin_distance = robin_distance(data, judged.trace, on.restrict(pair.potential))
-        self.lifting = dirichlet_lifting(pair, self.kappa_plus)
-        self.rounding = rounding(pair, self.kappa_plus)
-        self.relative_rounding, noise = relative_rounding(pair), load_noise(pair)
-        # The Function that users get is rounded too, which may show in either half.
-        self.flux_rounding = flux_rounding(pair, self.kappa_minus, noise) + self.rounding
-        self.load_error = load_error(pair, self.kappa_minus, noise)
-        self.findings = findings(pair, distances)
+    Arrays have an entry for each owned cell. Dicts have an array for each mass, by its name.
 
-    def equilibrium_defect(self, counted: Array | bool = True) -> Array:
-        """By how much σ* misses equilibrium, in energy, but for the load error and the slab.
-
-        The Robin residual is that of the `counted` natural facets.
-        """
-        on, r = self._pair.data.natural, self._pair.residual
-        inside = self.source_oscillation + self.neumann_oscillation
-        on_robin = on.norm_by_cell(counted * (r.robin + r.uneven))
-        on_robin += on.norm_by_cell(counted * r.imbalance)
-        return dense.hypot(inside, on_robin, self._pair.cell_residual.stiff) + self.flux_rounding
-
-
-def indicators(
-    pair: Reconstruction, judged: Approximation, sharp: bool = False
-) -> tuple[Array, Array, Terms]:
-    """Return η_CF,K and η_NC,K, and their terms. Collective.
-
-    The error of `judged` has a square of at most Σ_K (η_CF,K² + η_NC,K²).
+    Attributes:
+        flux_distance: ‖a^(−1/2) (σ* − τ)‖.
+        potential_distance: ‖a^(−1/2) (τ − a∇u* − aΠ∇w)‖.
+        kappa_minus: With `kappa_plus`, κ₋⁻¹ ā ≤ a ≤ κ₊ ā.
+        oscillations: The residual's part with mean zero, by Poincaré's or the trace inequality.
+        sheets: The residual of the sheets and of a goal's further loads.
+        balanced_distances: From the judged values to those for which σ* is balanced.
+        mass_residuals: Each mass's part of η_CF.
+        mass_distances: From the judged values to u*.
+        lifting_remainder: The energy of ∇w − Π∇w.
+        lifting_error: The energy of the error in ∇w.
+        rounding: The energy of the round-off in u*.
+        flux_rounding: The same with the round-off in σ* and in the loads added.
+        relative_rounding: The share by which a norm over the mesh may be too small.
+        load_errors: δ_K, the error in each cell's net load.
+        load_energy: The most energy that all δ_K together can cause.
+        load_rounding: The part of `load_energy` that is due to round-off.
+        slab_squares: The squared oscillation of f that the slab inequality takes from the cells.
+        slab_energy: The energy of that oscillation.
+        findings: The gaps between the bound and a proof.
     """
-    t, comm = Terms(pair, judged, sharp), pair.data.cells.comm
-    inside = t.flux_distance + t.source_oscillation + t.neumann_oscillation
-    on_robin = t.trace_distance + t.robin_residual + t.robin_imbalance
-    conforming = dense.hypot(inside, on_robin, t.reaction_residual) + t.flux_rounding
-    inside = t.lifting.added_to(t.potential_distance)
-    on_robin = t.robin_distance + t.lifting.on_robin
-    nonconforming = dense.hypot(inside, on_robin, t.reaction_distance + t.lifting.in_cell)
-    nonconforming += t.rounding
-    conforming *= 1 + t.relative_rounding
-    nonconforming *= 1 + t.relative_rounding
-    conforming = enlarged(comm, conforming, t.slab.energy, t.slab.squares)
-    return t.load_error.added_to(comm, conforming), nonconforming, t
+
+    def __init__(self, star: Reconstruction, judged: Approximation, sharp: bool = False) -> None:
+        """If `sharp`, the oscillation of f in stretched cells may go to the slab."""
+        operator, metric, self._star = star.operator, star.operator.metric, star
+        exact = judged.gradient if judged.is_gradient else judged.flux
+        found = operator.coefficient.distances(star.flux, star.gradient, exact, judged.is_gradient)
+        self.flux_distance, self.potential_distance = found.flux, found.potential
+        self.kappa_minus, self.kappa_plus = found.kappa_minus, found.kappa_plus
+        softer, stiffer = np.sqrt(self.kappa_minus), np.sqrt(self.kappa_plus)
+
+        self.oscillations, self.balanced_distances = dict[str, Array](), dict[str, Array]()
+        self.mass_residuals, self.mass_distances = dict[str, Array](), dict[str, Array]()
+        errors = np.zeros(operator.cells.count)
+        for residual in star.residuals:
+            mass, on, name = residual.mass, residual.mass.on, residual.mass.name
+            constant = metric.oscillation_constant(on)
+            self.oscillations[name] = softer * on.onto_cells(constant * residual.oscillation)
+            self.balanced_distances[name] = mass.distance(judged.values[name], residual.value)
+            self.mass_residuals[name] = residual.added_to(self.balanced_distances[name])
+            self.mass_distances[name] = mass.distance(
+                judged.values[name], on.restrict(star.potential)
+            )
+            errors += on.onto_cells(residual.load_error)
+        self.sheets = softer * star.sheet_residual
+        self.slab_squares, self.slab_energy = np.zeros(operator.cells.count), 0.0
+        if sharp:
+            self.slab_squares, self.slab_energy = slab(star, self.kappa_minus)
+            self.oscillations[operator.cell_mass.name][self.slab_squares > 0] = 0
+        self.lifting_remainder = stiffer * star.lifting.cones.remainder
+        self.lifting_error = stiffer * star.lifting.cones.error
+
+        self.rounding = potential_rounding(star, self.kappa_plus)
+        self.relative_rounding, noise = relative_rounding(star), load_noise(star)
+        # The Function that users get is rounded too, which may show in either half.
+        self.flux_rounding = flux_rounding(star, self.kappa_minus, noise) + self.rounding
+        errors += sum(
+            load.on.onto_cells(load.projection.integral_error) for load in star.loads.sheets
+        )
+        self.load_errors = errors + (rounded := net_load_rounding(star, noise))
+        self.load_rounding = _drained(operator, self.kappa_minus, rounded)
+        self.load_energy = _drained(operator, self.kappa_minus, errors) + self.load_rounding
+        self.findings = Findings(star, found)
+
+    @property
+    def oscillation(self) -> Array:
+        """The terms of all residuals that the diffusion bounds."""
+        return sum(self.oscillations.values(), self.sheets)
+
+    def with_load_error(self, local: Array) -> Array:
+        """Return indicators whose norm is larger by `load_energy`. Collective."""
+        return _enlarged(self._star.operator.cells.comm, local, self.load_energy, self.load_errors)
+
+    def equilibrium_defect(self, *, but_fixed: bool = False) -> Array:
+        """Return the energy by which σ* misses equilibrium, but for the load error and the slab."""
+        in_masses = (residual.norm(but_fixed=but_fixed) for residual in self._star.residuals)
+        return dense.hypot(self.oscillation, *in_masses) + self.flux_rounding
+
+    def conforming(self) -> Array:
+        """Return η_CF,K. Collective."""
+        local = dense.hypot(self.flux_distance + self.oscillation, *self.mass_residuals.values())
+        local = (local + self.flux_rounding) * (1 + self.relative_rounding)
+        comm = self._star.operator.cells.comm
+        return self.with_load_error(_enlarged(comm, local, self.slab_energy, self.slab_squares))
+
+    def nonconforming(self) -> Array:
+        """Return η_NC,K. The error has a square of at most Σ_K (η_CF,K² + η_NC,K²)."""
+        # Where a is constant, the lifting's remainder is orthogonal to polynomials.
+        add = np.add if self._star.operator.coefficient.varies else dense.hypot
+        inside = add(self.potential_distance, self.lifting_remainder) + self.lifting_error
+        lifting = self._star.lifting.in_masses
+        in_masses = (distance + lifting[name] for name, distance in self.mass_distances.items())
+        return (dense.hypot(inside, *in_masses) + self.rounding) * (1 + self.relative_rounding)

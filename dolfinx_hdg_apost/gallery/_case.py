@@ -11,7 +11,8 @@ import numpy as np
 from .._backend import Array
 from ..adaptivity import Result, adapt, check_callback, format_table, table_row
 from ..estimators import Estimate
-from ..problem import Goal, Problem, statement_of
+from ..goals import Goal
+from ..problem import Problem, statement_of
 from ..schemes import Mixed, Primal, Scheme
 from ..solver import Solution, solved_of
 from ._error import Exact, energy_error

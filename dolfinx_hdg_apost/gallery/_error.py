@@ -77,9 +77,9 @@ def _smooth_pieces(on: Simplices, scale: Callable[[Array], Array]) -> Iterator[P
 
 def energy_error(state: State, exact: Exact) -> float:
     """Return ‖a^(1/2) ∇u − a^(−1/2) τ‖ for the discrete flux τ. Collective."""
-    data, cells = state.data, state.data.cells
-    a, degree = data.metric.size, 2 * data.degrees.reconstruction - 2 + _EXTRA_DEGREE
-    gradient = data.method.polynomial(state) / np.sqrt(a)[:, None, None]
+    operator, cells = state.operator, state.operator.cells
+    a, degree = operator.metric.size, 2 * operator.degrees.reconstruction - 2 + _EXTRA_DEGREE
+    gradient = state.polynomial() / np.sqrt(a)[:, None, None]
 
     def integral(points: Points, weights: Array) -> float:
         cell = points.on.cell

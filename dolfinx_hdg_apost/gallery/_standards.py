@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 
 from .._backend import Array
-from ..problem import BoundaryFlux, Goal, PointValue, Problem
+from ..goals import BoundaryFlux, Goal, PointValue
+from ..problem import Problem
 from ._case import Case
 from ._meshes import create_grid, create_tags
 

@@ -1,5 +1,7 @@
-"""Each goal as a linear functional: the loads of its adjoint problem, and what is added to it."""
+"""The outputs that users can ask for, each as a linear functional with its adjoint's loads."""
 
-from ._functional import Functional, Known
-from ._kinds import check_goal, functional_of
-from ._ramp import Ramp
+from ._energy import Energy
+from ._flux import BoundaryFlux
+from ._goal import Functional, Goal, named_goals
+from ._integral import Integral, Mean
+from ._point import PointValue

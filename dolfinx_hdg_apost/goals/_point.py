@@ -1,14 +1,17 @@
-"""The functional of a value at a point."""
+"""The value of u at a point."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Simplices, reference
 from ..data import Pieces, projection
-from ..problem import DiscreteData, PointValue
-from ._functional import Functional, Known
+from ..equation import Loads, Operator
+from ..estimators import Certificate
+from ..problem import Statement
+from ._goal import Functional, Goal
 from ._singular import Green, Parts, Place, Sectors, locate
 
 
@@ -34,10 +37,10 @@ def _around(on: Simplices, local: Array) -> Array:
     return local[:, None] + (local > 0)[..., None] * ways
 
 
-def _given_value(place: Place, data: DiscreteData) -> Functional:
+def _given_value(place: Place, operator: Operator, loads: Loads) -> Functional:
     """Return g at a point on Dirichlet facets. Collective."""
-    cells, field = data.cells, data.fields.dirichlet
-    on = Simplices.of_facets(cells, place.facets & data.fixed)
+    cells, field = operator.cells, loads.forcing.dirichlet
+    on = Simplices.of_facets(cells, place.facets & operator.fixed)
     assert on.corners is not None
     local = place.local[np.searchsorted(place.on.cell, on.cell)[:, None], on.corners]
     corners = local[:, None].repeat(on.dim + 1, axis=1)
@@ -50,7 +53,7 @@ def _given_value(place: Place, data: DiscreteData) -> Functional:
             values = signal.sample(pieces, np.eye(on.dim + 1)[:1])[:, 0, 0]
             ends = np.where(np.isfinite(found.high - found.low), [found.low, found.high], values)
     low, high = (f(np.concatenate(cells.comm.allgather(ends), axis=1)) for f in (np.min, np.max))
-    size = max(high, -low, parallel.largest(cells.comm, np.abs(data.dirichlet_trace[:, 0])))
+    size = max(high, -low, parallel.largest(cells.comm, np.abs(loads.dirichlet_trace[:, 0])))
     notes = [f"u has no value at {place}, where the Dirichlet data jump."]
     notes *= int(high - low > 1e-6 * size)
     offset = _shared(place, (low + high) / 2, (high - low) / 2)
@@ -59,22 +62,53 @@ def _given_value(place: Place, data: DiscreteData) -> Functional:
     return Functional(offset=offset, is_offset=True, notes=tuple(notes), assumptions=tuple(sampled))
 
 
-def point_value(goal: PointValue, data: DiscreteData, known: Known) -> Functional:
-    """Return the functional of a value at a point. Collective."""
-    cells, place = data.cells, locate(data.cells, goal.x)
-    if parallel.anywhere(cells.comm, place.facets & data.fixed):
-        return _given_value(place, data)
-    green = Green(data, place)
-    singular = green if green.is_found or green.is_spatial else Sectors(data, place)
-    if not singular.is_found:
-        values = reference.evaluate(known.potential[place.on.cell], place.local[:, None])
-        note = (
-            f"u at {place} cannot be enclosed, since the matrices of the materials that meet "
-            "there are no multiples of each other, or are tilted against the axis. That is covered "
-            "in 2D only, a cell away from any axis. Move the point into one material."
-        )
-        offset = _shared(place, parallel.mean(cells.comm, values[:, 0], np.ones(len(values))), 0)
-        return Functional(offset=offset, is_offset=True, notes=(note,))
-    point = Parts(singular, known.data, known.accuracy)
-    offset = point.offset()
-    return Functional(loads=point.loads, offset=offset, assumptions=point.assumptions())
+@dataclass(frozen=True)
+class PointValue(Goal):
+    """The output u(x).
+
+    Args:
+        x: The point, in the true coordinates. It may lie on the boundary or on an interface.
+    """
+
+    x: Sequence[float]
+
+    def __post_init__(self) -> None:
+        x = np.array(self.x, dtype=object)
+        if x.shape not in ((2,), (3,)) or np.array(x.tolist()).dtype.kind not in "fiu":
+            raise TypeError(f"x of PointValue is {self.x!r}. Give 2 or 3 coordinates.")
+        if not np.isfinite(x := x.astype(float)).all():
+            raise ValueError(f"x of PointValue is {self.x!r}. Give finite coordinates.")
+        object.__setattr__(self, "x", tuple(x.tolist()))
+
+    def functional(
+        self, statement: Statement, operator: Operator, loads: Loads, primal: Certificate | None
+    ) -> Functional:
+        if primal is None:
+            return Functional()
+        cells, place = operator.cells, locate(operator.cells, self.x)
+        if parallel.anywhere(cells.comm, place.facets & operator.fixed):
+            return _given_value(place, operator, loads)
+        green = Green(operator, place)
+        singular = green if green.is_found or green.is_spatial else Sectors(operator, place)
+        if not singular.is_found:
+            values = reference.evaluate(primal.potential[place.on.cell], place.local[:, None])
+            note = (
+                f"u at {place} cannot be enclosed, since the matrices of the materials that meet "
+                "there are no multiples of each other, or are tilted against the axis. That is covered "
+                "in 2D only, a cell away from any axis. Move the point into one material."
+            )
+            offset = _shared(
+                place, parallel.mean(cells.comm, values[:, 0], np.ones(len(values))), 0
+            )
+            return Functional(offset=offset, is_offset=True, notes=(note,))
+        point = Parts(singular, primal)
+        offset = point.offset()
+        return Functional(loads=point.loads, offset=offset, assumptions=point.assumptions())
+
+    def check(self, statement: Statement) -> None:
+        super().check(statement)
+        locate(statement.cells, self.x)
+
+    @property
+    def identity(self) -> str:
+        return f"PointValue{list(self.x)}"

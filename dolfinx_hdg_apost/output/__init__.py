@@ -2,5 +2,3 @@
 
 from . import plot
 from ._paraview import write
-
-__all__ = ["write"]

@@ -1,14 +1,14 @@
 """Writes Functions so that a failure is reported, and no file of the user's is lost.
 
 DOLFINx's writers fail in silence or on one rank, and name their pieces without regard to dots.
-So they write into a draft folder. What is whole is then renamed, over earlier output only.
+So they write into a draft folder. The whole files are then renamed, over earlier output only.
 """
 
+import ctypes
 import errno
 import os
-import shutil
 import tempfile
-import uuid
+from contextlib import ExitStack
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from dolfinx import fem, io
 
-from .._backend import collective, communicating, compat
+from .._backend import collective, communicating, draft_folder
 from ._ownership import may_replace, sign, tail
 
 
@@ -63,7 +63,15 @@ def _draft_adios(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Fu
     """Like `_draft_vtk`."""
     _require_room(comm, draft, written)
     with communicating(comm):
-        compat.write_adios(comm, draft / "x.bp", written)
+        writer = None
+        try:
+            writer = io.VTXWriter(comm, draft / "x.bp", written, engine="BP4")
+            writer.write(0.0)
+            writer.close()
+        except RuntimeError as error:
+            # The writer's destructor would try to finish the file, and abort the process.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(writer))
+            raise OSError(errno.EIO, "ADIOS2 failed, as on a full disk") from error
     with collective(comm):
         if comm.rank == 0:
             if target.is_file():
@@ -77,12 +85,15 @@ def _draft_adios(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Fu
 
 def write_files(comm: MPI.Comm, files: dict[Path, list[fem.Function]]) -> None:
     """Write the Functions of each path, which all lie in one folder. Collective."""
-    first, moves = next(iter(files)), dict[Path, Path]()
-    drafts = first.with_name(comm.bcast(f".draft-{uuid.uuid4().hex}"))
+    first, moves, stack = next(iter(files)), dict[Path, Path](), ExitStack()
     try:
+        with collective(comm):
+            first.parent.mkdir(parents=True, exist_ok=True)
+            drafts = stack.enter_context(draft_folder(first.parent)) if comm.rank == 0 else None
+        drafts = comm.bcast(drafts)
         for number, (target, written) in enumerate(files.items()):
             with collective(comm):
-                (draft := drafts / str(number)).mkdir(parents=True, exist_ok=True)
+                (draft := drafts / str(number)).mkdir(exist_ok=True)
             write = _draft_vtk if target.suffix == ".pvd" else _draft_adios
             moves |= (mine := write(comm, draft, target, written))
             with collective(comm):
@@ -99,5 +110,4 @@ def write_files(comm: MPI.Comm, files: dict[Path, list[fem.Function]]) -> None:
         )
         raise OSError(error.errno, message) from error
     finally:
-        for _ in range(4):  # After a failure, ADIOS2's threads may still be creating its files.
-            shutil.rmtree(drafts, ignore_errors=True)
+        stack.close()

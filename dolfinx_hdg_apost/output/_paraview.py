@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._backend import Array, compat, parallel
+from .._backend import Array, compat, meshes, parallel
 from .._simplex import Cells, functions, reference
 from ..coefficient import true_flux
 from ..estimators import Estimate, reconstructed_fields
@@ -27,16 +27,16 @@ def _equispaced(cells: Cells, msh: mesh.Mesh, modes: Array, degree: int, name: s
     variant, shape = basix.LagrangeVariant.equispaced, given.ufl_shape or None
     element = basix.ufl.element("DG", msh.basix_cell(), degree, variant, shape=shape)
     result = fem.Function(fem.functionspace(msh, element), name=name)
-    compat.interpolate(result, given)
+    meshes.interpolate(result, given)
     return result
 
 
 def _cell_functions(state: State, msh: mesh.Mesh, estimate: Any, tags: Tags) -> list[fem.Function]:
-    data, cells, degree = state.data, state.data.cells, max(state.data.degrees.cell, 1)
-    flux = true_flux(cells, data.metric, state.approximation(state.penalties()).flux)
+    cells, degree = state.operator.cells, max(state.operator.degrees.cell, 1)
+    flux = true_flux(cells, state.operator.metric, state.approximation(state.penalties()).flux)
     fields, constants = {"u": state.u, "flux": flux}, []
     if estimate is not None:
-        fields |= reconstructed_fields(estimate, data)
+        fields |= reconstructed_fields(estimate, state)
         degree = reference.degree_of(cells.dim, fields["potential"].shape[1])
         for function in (estimate.indicators, estimate.conforming, estimate.nonconforming):
             constants.append(functions.moved(function, msh))
@@ -83,7 +83,7 @@ def write(path: str | os.PathLike, solution: Solution, estimate: Estimate | None
     target = Path(path)
     if target.suffix == ".bp" and not dolfinx.has_adios2:
         raise ValueError(f"path is {target}, but this DOLFINx has no ADIOS2. End it in .pvd.")
-    msh = statement.cells.true_mesh(max(state.data.degree, 3))
+    msh = statement.cells.true_mesh(max(state.operator.degree, 3))
     files = {target: _cell_functions(state, msh, estimate, statement.cell_tags)}
     if (facets := _facet_function(statement.cells, msh, statement.facet_tags.values)) is not None:
         files[target.with_stem(f"{target.stem}_facets")] = [facets]

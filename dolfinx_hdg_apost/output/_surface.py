@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._backend import Array, compat, guarded, parallel
+from .._backend import Array, compat, parallel
 from .._simplex import functions, reference
 
 # Up to so many faces are all kept. They are divided into so many triangles at most.
@@ -118,7 +118,7 @@ def surface_of(
     Without a `view`, all faces come in the mesh's own axes. The mesh need not be one that `Problem`
     takes. The Function's own has the same topology.
     """
-    comm, tdim, (cell, corners) = guarded(msh.comm), msh.topology.dim, _faces(msh)
+    comm, tdim, (cell, corners) = msh.comm, msh.topology.dim, _faces(msh)
     nodes = msh.geometry.x[compat.geometry_nodes(msh)[cell]] @ (np.eye(3) if view is None else view)
     owned = msh.topology.index_map(tdim).size_local
     normals = np.tile([0.0, 0.0, 1.0], (len(cell), 1))

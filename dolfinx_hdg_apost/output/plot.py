@@ -14,7 +14,8 @@ from dolfinx import fem
 
 from .._simplex import functions
 from ..adaptivity import Step, printable
-from ..estimators import Enclosure, Estimate
+from ..estimators import Estimate
+from ..intervals import Enclosure
 from ..problem import Problem, statement_of
 from ..solver import Solution
 from ._drawing import colour_scale, draw_plane, draw_solid, round_levels

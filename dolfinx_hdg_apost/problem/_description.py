@@ -2,25 +2,18 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from .._backend import Array, compat, parallel
+from .._backend import Array, compat, expressions, parallel
 from .._simplex import Cells, Simplices
 from ..data import Datum, Field, Part, means, projection
-from ._fields import Arguments, Entries
+from ._fields import ON_CELLS, Arguments, Entries
 from ._mesh import REST, Layout, label, spread
 
 _WIDEST = 48
-
-
-class _Row(NamedTuple):
-    argument: str
-    place: str
-    measure: float
-    datum: Datum
 
 
 def _true_measures(cells: Cells, flags: Array) -> Array:
@@ -55,7 +48,7 @@ def _text(datum: Datum) -> str:
     if isinstance(datum, list | tuple):
         return f"[{', '.join(map(_text, datum))}]"
     if hasattr(datum, "ufl_shape"):
-        with compat.deep_recursion():
+        with expressions.deep_recursion():
             text = " ".join(str(datum).split())
         return text if len(text) <= _WIDEST else text[:_WIDEST] + " …"
     return label(datum) if callable(datum) else str(datum)
@@ -65,7 +58,7 @@ class Description:
     """The measure and the data of each part of a problem. Only making it is collective."""
 
     def __init__(self, arguments: Arguments, cells: Cells) -> None:
-        self._rows = list[_Row]()
+        self._rows = list[tuple[str, str, float, Datum]]()
         volumes = _true_measures(cells, np.ones(cells.count, bool))
         for name, entries in arguments.on_cells.items():
             if entries.values:
@@ -81,11 +74,11 @@ class Description:
         ):
             place = label(key) if title != name else "elsewhere" if keys[1:] else "everywhere"
             if measure or key is not REST:
-                self._rows.append(_Row(name, place, measure, datum))
+                self._rows.append((name, place, measure, datum))
         if parallel.anywhere(cells.comm, entries.layout.named([-1]) & (whole > 0)):
             place = "elsewhere" if keys else "everywhere"
             measure, datum = max(total - measures.sum(), 0), 0 if whole.ndim == 1 else ""
-            self._rows.append(_Row(others, place, measure, datum))
+            self._rows.append((others, place, measure, datum))
 
     def text(self, cells: Cells, fitted: Mapping[str, str]) -> str:
         """Return the table, for the problem on some cells and with some `fitted` shapes."""
@@ -95,7 +88,7 @@ class Description:
         title += ", turned around the axis x[0] = 0" * (cells.radii is not None)
         grid = [("argument", "where", "measure", "datum")]
         for argument, place, measure, datum in self._rows:
-            is_pair = argument == "robin"
+            is_pair = argument not in ON_CELLS and isinstance(datum, list)
             text = f"c = {_text(datum[0])}, g = {_text(datum[1])}" if is_pair else _text(datum)
             grid.append((argument, place, f"{measure:.4g}", text))
         widths = [max(len(row[i]) for row in grid) for i in range(3)]

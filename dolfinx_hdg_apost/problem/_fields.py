@@ -1,7 +1,7 @@
 """From the arguments of `Problem` to checked fields."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -10,45 +10,14 @@ import numpy as np
 from .._backend import Array, collective, parallel
 from .._simplex import Cells
 from ..data import Datum, Field, Part, scalar_part
-from ._mesh import REST, UNTAGGED, Layout, Tags, label
+from ._mesh import REST, UNSET, UNTAGGED, Layout, Tags, label
 
-_CONDITIONS = "dirichlet", "neumann", "robin"
-
-
-class _Unset:
-    def __repr__(self) -> str:
-        return "<unset>"
-
-
-UNSET: Any = _Unset()
-"""The argument `dirichlet` if it was left out."""
-
-
-@dataclass(frozen=True)
-class Fields:
-    """The data of −div(a∇u) + r u = f, with u = g on one part of the boundary.
-
-    On the rest, the *natural* boundary, σ·n + c u = g. That covers Robin, Neumann (c = 0) and
-    insulated (c = g = 0) facets. Inside, u = g may hold on facets too, and a `sheet` of them may
-    be a source.
-    """
-
-    source: Field
-    coefficient: Field
-    dirichlet: Field
-    natural: Field
-    robin_coefficient: Field
-    sheet: Field
-    reaction: Field
-
-    def changed(self) -> list[str]:
-        """Return the names of the callables that were only sampled, and differ now. Collective."""
-        prints = (item for field in vars(self).values() for item in field.fingerprints)
-        return [item.name for item in prints if item.has_changed()]
-
-    def frozen(self, cells: Cells, *names: str) -> "Fields":
-        """Return a copy with the named fields at their present values. Collective."""
-        return replace(self, **{name: getattr(self, name).frozen(cells) for name in names})
+ON_CELLS = "coefficient", "source", "reaction"
+"""The data arguments of `Problem` whose keys name cells."""
+CONDITIONS = "dirichlet", "neumann", "robin"
+"""The data arguments whose keys name facets."""
+WEIGHTS = "robin", "reaction"
+"""The fields that must not be negative."""
 
 
 class Entries:
@@ -110,7 +79,7 @@ def _coefficient(entries: Entries, cells: Cells) -> Field:
 def _conditions(data: Mapping[str, Datum]) -> dict[str, Datum]:
     """Return the arguments for facets, checked."""
     conditions: dict[str, Any] = {
-        name: {} if data[name] is None else data[name] for name in _CONDITIONS
+        name: {} if data[name] is None else data[name] for name in CONDITIONS
     }
     for name, example in (("neumann", "{1: g}"), ("robin", "{1: (c, g)}")):
         if not isinstance(conditions[name], Mapping):
@@ -161,7 +130,7 @@ class Arguments:
 
     def _check_facets(self) -> None:
         cells, tags, entries = self._cells, self._tags[1], self.on_facets
-        layout, (held, loaded, cooled) = entries.layout, map(entries.positions, _CONDITIONS)
+        layout, (held, loaded, cooled) = entries.layout, map(entries.positions, CONDITIONS)
         if place := cells.locate(inner := layout.touched(cooled) & ~cells.boundary):
             raise ValueError(
                 f"robin names {tags.describe(inner)}, which marks interior facets, as near "
@@ -196,8 +165,12 @@ class Arguments:
         """Flags the boundary facets that have an area. It does not communicate."""
         return self._cells.boundary & ~self._cells.axis
 
-    def fields(self) -> Fields:
-        """Return the fields."""
+    def fields(self) -> dict[str, Field]:
+        """Return the data of −div(a∇u) + r u = f by name.
+
+        "dirichlet" has u on some facets. On the rest of the boundary, the *natural* one,
+        σ·n + c u = g with c in "robin" and g in "natural". "sheet" is a source on interior facets.
+        """
         cells, entries, layout = self._cells, self.on_facets, self.on_facets.layout
         a = _coefficient(self.on_cells["coefficient"], cells)
         f, r = (
@@ -214,12 +187,12 @@ class Arguments:
         c, g = (entries.scalars("robin", member, on_facets=True) for member in (0, 1))
         has_sheet = parallel.anywhere(cells.comm, layout.touched(list(loads)) & ~cells.boundary)
         name = "neumann or robin" if loads and g else "robin" if g else "neumann"
-        return Fields(
-            source=f,
-            coefficient=a,
-            dirichlet=field("dirichlet", held, ~layout.touched([*loads, *g])),
-            natural=field(name, loads | g, cells.boundary),
-            robin_coefficient=field("robin", c, cells.boundary),
-            sheet=field("neumann", loads if has_sheet else {}, ~cells.boundary),
-            reaction=r,
-        )
+        return {
+            "source": f,
+            "coefficient": a,
+            "dirichlet": field("dirichlet", held, ~layout.touched([*loads, *g])),
+            "natural": field(name, loads | g, cells.boundary),
+            "robin": field("robin", c, cells.boundary),
+            "sheet": field("neumann", loads if has_sheet else {}, ~cells.boundary),
+            "reaction": r,
+        }

@@ -15,8 +15,9 @@ from .._simplex import Cells
 from ..coefficient import true_position
 from ..data import Datum
 from ..shapes import Shape, check_orientation, warn_of_facets
-from ._fields import UNSET, Arguments
+from ._fields import ON_CELLS, Arguments
 from ._mesh import (
+    UNSET,
     UNTAGGED,
     Key,
     Refinement,
@@ -60,7 +61,7 @@ def _stated(
         cells.revolve()
     tags, shaping = pinned_anew(tags, data | {"shapes": shapes}), Shaping()
     if shapes:
-        first, in_cells = tags, [data[name] for name in ("source", "coefficient", "reaction")]
+        first, in_cells = tags, [data[name] for name in ON_CELLS]
         tags, transfer, shaping = shaped(cells, tags, shapes, in_cells)
         tags = pinned(tags, {"shapes": shapes})
         if transfer is not None:

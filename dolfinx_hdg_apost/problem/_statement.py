@@ -11,15 +11,15 @@ import numpy as np
 from .._backend import Array, collective
 from .._simplex import Points, Simplices, reference
 from ..coefficient import coefficient_at
-from ..data import Datum, Field
-from ._contact import unglued
+from ..data import Datum, Field, nonnegative_at
 from ._description import Description
-from ._fields import Arguments, Entries, Fields
+from ._fields import CONDITIONS, ON_CELLS, WEIGHTS, Arguments, Entries
+from ._joints import unglued
 from ._mesh import PINNED, REST, Layout, Shaping, Tags, Transfer, held_facets, without_margins
 from ._reading import with_conditions
-from ._robin import nonnegative_at
 
-_ON_CELLS = "source", "coefficient", "reaction", "weight", "cells"
+# Goals have the last two.
+_ON_CELLS = *ON_CELLS, "weight", "cells"
 
 
 def _order(key: Any) -> tuple:
@@ -66,7 +66,7 @@ def pinned_anew(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[
     keys = {name: list(value) for name, value in arguments.items() if isinstance(value, Mapping)}
     for name in _ON_CELLS:
         on_cells = without_margins(on_cells, keys.get(name, []))
-    conditions = [key for name in ("dirichlet", "neumann", "robin") for key in keys.get(name, [])]
+    conditions = [key for name in CONDITIONS for key in keys.get(name, [])]
     return on_cells, without_margins(on_facets, conditions)
 
 
@@ -105,16 +105,16 @@ class Statement:
         self.shaping, read = shaping, Arguments(self.arguments, *tags)
         if description is None:
             read.check()
-        self.fields = Fields(*map(self._guarded, vars(read.fields()).values()))
+        self.fields = {name: self._guarded(field) for name, field in read.fields().items()}
         self.description = description or Description(read, cells)
         self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated
         self.notes: tuple[str, ...] = ()
         self.ancestors: tuple[int, ...] = ()
         self.split: Transfer | None = None
-        signed = self.fields.coefficient, self.fields.robin_coefficient, self.fields.reaction
-        for field, check in zip(signed, (coefficient_at, *[nonnegative_at] * 2), strict=True):
-            values = field.frozen(cells, traced=False)
-            on = Simplices.flagged(cells, field.choice >= 0)
+        for name in ("coefficient", *WEIGHTS):
+            values = self.fields[name].frozen(cells, traced=False)
+            on = Simplices.flagged(cells, values.origin >= 0)
+            check = nonnegative_at if name in WEIGHTS else coefficient_at
             with collective(cells.comm):
                 check(values, Points(on, reference.nodes(on.dim, 0)))
 

@@ -1,5 +1,6 @@
-"""The equilibrated flux σ* and the continuous potential u*. Nothing here is public."""
+"""The equilibrated flux σ* and the continuous potential u*."""
 
 from ._flux import lifting_gain
 from ._improvement import Improver
 from ._reconstruction import Reconstruction, reconstruct
+from ._residual import Residual

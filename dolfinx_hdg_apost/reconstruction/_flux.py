@@ -1,6 +1,6 @@
 """The local problem for the equilibrated flux.
 
-On an affine cell it is a sum of reference tensors, weighted by the entries of one matrix.
+On an affine cell the problem is a sum of reference tensors, weighted by the entries of one matrix.
 """
 
 from functools import cache
@@ -10,8 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from .._backend import Array
-from .._simplex import Doubled, dense, lanes, reference
-from ..problem import DiscreteData
+from .._simplex import Cells, Doubled, Metric, dense, lanes, reference
 
 
 class FluxTensors(NamedTuple):
@@ -20,9 +19,9 @@ class FluxTensors(NamedTuple):
     # From s to its facet moments over |K|, then to the modes of its divergence but for the mean,
     # which the facet moments decide.
     constraints: Array
-    inverse: Array  # Their pseudo-inverse.
-    bubbles: Array  # The fields that they do not see, (count, dim, modes).
-    span: lanes.Span  # Theirs.
+    inverse: Array  # The pseudo-inverse of the constraints.
+    bubbles: Array  # The fields that the constraints do not see, (count, dim, modes).
+    span: lanes.Span  # The span of the bubbles.
 
 
 @cache
@@ -50,20 +49,21 @@ def lifting_gain(dim: int, degree: int) -> float:
 
 
 def lift_flux(
-    data: DiscreteData, source: Array, flux: Array, moments: Array, repair: Array
+    cells: Cells, metric: Metric, source: Array, flux: Array, moments: Array, repair: Array
 ) -> tuple[Array, Array]:
     """Return σ*, and the part of σ* − τ that is due to `repair`, both whitened.
 
     σ* is the field closest to τ = `flux` with the given normal moments and divergence.
 
     Args:
-        data: The problem.
+        cells: The mesh.
+        metric: The metric of ā.
         source: The modes of −div σ*, of degree p − 1. The `moments` decide the mean.
         flux: τ, whitened, (n, dim, modes of degree p).
         moments: The integrals of σ*·n against the facet basis of degree p, (n, dim + 1, ·).
         repair: The part of `moments` that makes up for an inexact solve.
     """
-    cells, metric, (_, d, modes) = data.cells, data.metric, flux.shape
+    _, d, modes = flux.shape
     p, split = reference.degree_of(d, modes), (d + 1) * moments.shape[2]
     constraints, inverse, bubbles, span = flux_tensors(d, p)
     results, flat = (np.empty(flux.shape), np.empty(flux.shape)), bubbles.reshape(-1, d * modes)
@@ -87,3 +87,46 @@ def lift_flux(
             result[part] = dense.product(metric.primal[part], field)
         results[0][part] += flux[part]
     return results
+
+
+@cache
+def _without_trace(degree: int, facet: int) -> Array:
+    """Return the map that adds the least bubble by which a reference field vanishes on a facet."""
+    bubbles = flux_tensors(2, degree).bubbles
+    trace = np.kron(np.eye(2), reference.trace(2, degree, degree)[facet])
+    bubbles = bubbles.reshape(len(bubbles), len(trace))
+    return np.eye(len(trace)) - trace @ np.linalg.pinv(bubbles @ trace, 1e-10) @ bubbles
+
+
+def vanish_on_axis(cells: Cells, metric: Metric, flux: Array, inside: bool = False) -> Array:
+    """Change a whitened field in H(div) that has no flow through the axis, so that it is 0 there.
+
+    On a body of revolution its energy would else be infinite. The divergence and the mean flows
+    stay as they are.
+
+    Returns:
+        The norm of the change in the normal component on each boundary facet, (n, 3). With
+        `inside`, interior facets have half the change in the jump, and the call is collective.
+    """
+    if cells.radii is None:
+        return np.zeros(cells.facets.shape)
+    rows = np.flatnonzero(cells.radii.min(axis=1) == 0)
+    degree = reference.degree_of(2, flux.shape[2])
+    (constraints, inverse, *_), split = flux_tensors(2, degree), 3 * (degree + 1)
+    own = dense.product(metric.dual[rows], flux[rows], transposed=True).reshape(
+        -1, len(constraints)
+    )
+    moments = (own @ constraints[:, :split]).reshape(-1, 3, degree + 1)
+    ends = cells.radii[rows][:, reference.entities(2, 1)] == 0
+    peak = (ends & ~ends[..., ::-1]) @ reference.basis(degree, np.eye(2))
+    values, peak[..., 0] = np.einsum("nfm,nfm->nf", moments, peak), 0
+    change = -values[..., None] * peak / ((degree + 1) ** 2 - 1)
+    own += change.reshape(-1, split) @ inverse[:split]
+    for facet, along in enumerate(ends.all(axis=2).T):
+        own[along] = own[along] @ _without_trace(degree, facet)
+    flux[rows] = dense.product(metric.primal[rows], own.reshape(-1, *flux.shape[1:]))
+    moments = np.zeros((cells.count, *change.shape[1:]))
+    moments[rows] = change * cells.volume[rows, None, None]
+    jumps = (moments + cells.across(moments)) / 2 if inside else 0
+    moments = np.where(cells.boundary[..., None], moments, jumps)
+    return np.linalg.norm(moments, axis=2) / cells.area**0.5

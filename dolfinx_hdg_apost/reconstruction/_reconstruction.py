@@ -1,47 +1,44 @@
 """The equilibrated flux σ* and the continuous potential u*."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, parallel
-from .._simplex import Simplices
-from ..problem import Approximation, DiscreteData
+from .._simplex import Simplices, dense, reference
+from ..equation import Approximation, Loads, Operator
 from ..schemes import State
-from ._axis import vanish_on_axis
-from ._equilibration import Residual, equilibrate
-from ._flux import lift_flux
+from ._balances import BoundaryBalance, CellBalance
+from ._flux import lift_flux, vanish_on_axis
 from ._lifting import Lifting
-from ._loads import CellResidual, CellSource, FreeFacets
 from ._potential import average, blend
-from ._routing import Network
+from ._residual import Residual
 
 _NEGLIGIBLE = 3e-3
 
 
 class Change(NamedTuple):
-    """One of the three parts on which the energy norm acts."""
+    """An element of the space on which the energy norm acts."""
 
     field: Array  # Whitened.
-    trace: Array  # On the natural facets.
-    value: Array  # In the cells.
+    values: dict[str, Array]  # Polynomials on the simplices of each mass, by the mass's name.
+    # For a correction, the energy in ā by which round-off takes it out of its space, on each cell.
+    error: Array | float = 0.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Reconstruction:
-    """σ* and u* of degree p, and by how much they miss a problem's data. Fields are whitened."""
+    """σ* and u* of degree p, and by how much they miss the equation. Fields are whitened."""
 
-    data: DiscreteData  # The problem.
+    operator: Operator
+    loads: Loads
     flux: Array  # σ*.
-    trace: Array  # The û* for which σ* is balanced on the natural facets.
-    value: Array  # The u° for which it is balanced in the cells, if there is a reaction.
-    cell_residual: CellResidual  # What σ* leaves in the cells.
-    residual: Residual  # What σ* leaves on the natural facets.
-    # What it leaves of the sheets and of any further loads on each cell, as an energy in ā.
-    sheet_residual: Array
+    residuals: tuple[Residual, ...]  # One for each mass.
+    sheet_residual: Array  # The residual of the sheets and a goal's loads, as an energy in ā.
     repair: Array  # The part of σ* that makes up for an inexact solve.
-    network: Network  # Routes imbalances of the cells to the boundary.
+    throughput: Array  # The size of the flows that were balanced in each cell.
     flux_terms: Array  # The energy in ā of the fields from which σ* was summed, on each cell.
     potential: Array  # u*.
     gradient: Array  # ∇u* plus the projection of ∇w.
@@ -52,30 +49,81 @@ class Reconstruction:
     flux_error: Array | float = 0.0
 
     @property
+    def values(self) -> dict[str, Array]:
+        """The values for which σ* is balanced, by the name of their mass."""
+        return {residual.mass.name: residual.value for residual in self.residuals}
+
+    @property
     def unlifted_gradient(self) -> Array:
         """∇u*."""
         projected = self.lifting.cones.projection
         return self.gradient - projected if projected.size else self.gradient
 
     def flux_gap(self, judged: Approximation) -> Change:
-        """Return what takes σ*, û* and u° to an approximation."""
-        return Change(judged.flux - self.flux, judged.trace - self.trace, judged.value - self.value)
+        """Return the change from σ* and its `values` to an approximation."""
+        values = {name: judged.values[name] - value for name, value in self.values.items()}
+        return Change(judged.flux - self.flux, values)
 
     def potential_gap(self, judged: Approximation) -> Change:
-        """Return what takes u* there."""
-        trace = judged.trace - self.data.natural.restrict(self.potential)
-        return Change(judged.gradient - self.gradient, trace, judged.value - self.potential)
+        """Return the change from u* to an approximation."""
+        own = self.operator.values_of(self.potential)
+        values = {name: judged.values[name] - value for name, value in own.items()}
+        return Change(judged.gradient - self.gradient, values)
 
 
-def _sheet_residual(data: DiscreteData, changes: Array) -> Array:
-    """Return Σ_F C_F ‖r‖_F, for the sheets' oscillations and the changes beside the axis."""
-    result = np.zeros(data.cells.count) + data.more.defect
-    if data.sheets:
-        norms = changes * ~data.cells.boundary
-        for on, load in data.sheets:
-            norms[on.index] += load.oscillation
-        on = Simplices.of_facets(data.cells, (norms > 0) & ~data.fixed)
-        result += on.onto_cells(data.metric.trace_constant(on) * norms[on.index])
+def equilibrate(
+    state: State,
+    in_cells: CellBalance,
+    solution: Approximation,
+    is_negligible: Callable[[float], bool],
+    frees: bool,
+) -> tuple[Array, Array, Array, tuple[Residual, ...]]:
+    """Find single-valued normal fluxes that balance the net source in every cell. Collective.
+
+    Returns:
+        The integrals of σ*·n against the facet basis of degree p, (n, dim + 1, ·), the part of them
+        that an exact solve would not need, the size of each cell's flows, and the residuals.
+    """
+    operator, loads, cells, m = (
+        state.operator,
+        state.loads,
+        state.operator.cells,
+        state.trace.shape[2],
+    )
+    size, network = loads.natural.modes.shape[1], operator.network
+    # Each cell's own load on a facet is taken off its flux here, and put back below.
+    sheets = loads.sheet_moments(size) if loads.sheets else np.zeros((1, 1, 1))
+    numerical = state.numerical_flux - sheets[..., :m] if loads.sheets else state.numerical_flux
+    on_boundary = BoundaryBalance(state, numerical)
+
+    # The cell that finds a flux dearer has more say in it.
+    say = network.inner / (network.inner + cells.across(network.inner))
+    single = numerical * say.repeat(m).reshape(numerical.shape)
+    single -= cells.across(single)
+    single[operator.dirichlet.index] = numerical[operator.dirichlet.index]
+    on_boundary.impose(moments := reference.resized(single, size))
+    imbalance = -cells.volume * in_cells.divergence[:, 0] - dense.row_sum(moments[:, :, 0])
+    flows = network.balance(imbalance - dense.row_sum(sheets[:, :, 0]), is_negligible)
+    throughput = dense.row_sum(np.abs(moments[:, :, 0]) + np.abs(flows[:, :-1]))
+    moments[:, :, 0] += flows[:, :-1]
+    repair = moments - reference.resized(numerical, size)
+    repair[(*operator.natural.index, slice(m, None))] = 0
+    residuals = (
+        in_cells.residual(solution.values[operator.cell_mass.name], flows, frees),
+        on_boundary.residual(solution.values[operator.boundary_mass.name], flows, frees, moments),
+    )
+    return moments + sheets if loads.sheets else moments, repair, throughput, residuals
+
+
+def _sheet_residual(operator: Operator, loads: Loads, changes: Array) -> Array:
+    """Return Σ_F C_F ‖e‖_F, for the sheets' oscillations and the `changes` beside the axis."""
+    result = np.zeros(operator.cells.count) + loads.adjoint_loads.defect
+    if loads.sheets:
+        norms = changes * ~operator.cells.boundary
+        for load in loads.sheets:
+            norms[load.on.index] += load.projection.oscillation
+        on = Simplices.of_facets(operator.cells, (norms > 0) & ~operator.fixed)
+        result += on.onto_cells(operator.metric.trace_constant(on) * norms[on.index])
     return result
 
 
@@ -84,40 +132,51 @@ def reconstruct(
     weighted: bool,
     other: Array | None = None,
     share: float = _NEGLIGIBLE,
-    free: FreeFacets | None = None,
+    *,
+    frees: bool = False,
 ) -> tuple[Reconstruction, Approximation]:
-    """Return the paper's reconstructions of a solution, and that as a bound sees it. Collective.
+    """Return the paper's reconstructions of a solution, and the approximation to judge. Collective.
 
-    If some `other` polynomials are to be judged in its place, σ* and u* are brought close to those.
-    Routing along the tree may cost a `share` of the bound before a better way is sought.
-    On any `free` facets, û* differs from û.
+    Args:
+        state: The solution.
+        weighted: Whether the nodal average is weighted by the coefficient.
+        other: Polynomials to judge in the solution's place. σ* and u* are brought close to them.
+        share: The share of the bound that routing along the tree may cost.
+        frees: Whether to prepare for corrections, by letting the masses' values change.
     """
-    data, cells, metric = state.data, state.data.cells, state.data.metric
+    operator, comm, metric = state.operator, state.operator.cells.comm, state.operator.metric
     judged = solution = state.approximation(penalties := state.penalties())
     if other is None:
-        u = average(data, data.method.local_potential(state, solution.gradient), weighted)
+        u = average(state, state.local_potential(solution.gradient), weighted)
     else:
-        u = blend(state, solution, judged := data.approximation_of(other))
+        u = blend(state, solution, judged := operator.approximation_of(other))
 
-    source = CellSource(state)
-    floor = state.error_floor(penalties) + metric.poincare_constant * source.oscillation
+    in_cells = CellBalance(state)
+    floor = state.error_floor(penalties) + metric.poincare_constant * in_cells.oscillation
 
     def is_negligible(energy: float) -> bool:
-        if energy <= share * parallel.norm(cells.comm, floor):
+        if energy <= share * parallel.norm(comm, floor):
             return True
         gap = metric.norm((u.gradient if other is None else solution.gradient) - judged.gradient)
-        return energy <= share * parallel.norm(cells.comm, floor + gap)
+        return energy <= share * parallel.norm(comm, floor + gap)
 
-    network = Network(data)
-    means = source.balanced[:, 0]
-    residual, *normal, absorbed = equilibrate(state, means, network, is_negligible, free)
-    flux, repair = lift_flux(data, source.balanced, judged.flux, *normal)
-    in_cells = source.residual(solution.value, absorbed)
-    changes = vanish_on_axis(data, flux)
-    residual.oscillation[:] += changes[data.natural.index]
-    on_sheets = _sheet_residual(data, changes)
-    trace = solution.trace + residual.shift
-    terms = metric.norm(flux) + metric.norm(judged.flux)
-    equilibrated = flux, trace, *in_cells, residual, on_sheets, repair, network, terms
-    u = u._replace(nodal_error=u.nodal_error + state.value_error)
-    return Reconstruction(data, *equilibrated, *u, potential_error=state.flux_error), judged
+    *normal, throughput, residuals = equilibrate(state, in_cells, solution, is_negligible, frees)
+    flux, repair = lift_flux(operator.cells, metric, in_cells.divergence, judged.flux, *normal)
+    changes = vanish_on_axis(operator.cells, metric, flux, bool(state.loads.sheets))
+    for residual in (residual for residual in residuals if residual.mass.on.facet is not None):
+        residual.oscillation[:] += changes[residual.mass.on.index]
+    return Reconstruction(
+        operator=operator,
+        loads=state.loads,
+        flux=flux,
+        residuals=residuals,
+        sheet_residual=_sheet_residual(operator, state.loads, changes),
+        repair=repair,
+        throughput=throughput,
+        flux_terms=metric.norm(flux) + metric.norm(judged.flux),
+        potential=u.modes,
+        gradient=u.gradient,
+        lifting=u.lifting,
+        nodal_error=u.nodal_error + state.value_error,
+        potential_error=state.flux_error,
+    ), judged

@@ -1,8 +1,8 @@
 """The matrix of each cell in u and û, from the kernels that FFCx made of the forms.
 
 Where the coefficient is constant in a cell, the matrix is linear in |K| J⁻¹ a J⁻ᵀ and in α |F|. The
-kernels then run on the reference cell only, and a matrix product does the rest. A reaction adds its
-mass matrix.
+kernels then run on the reference cell only, and a matrix product does the rest. So it is for a mass whose
+weight is constant.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,17 +13,21 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array
+from .._backend import Array, parallel
 from .._simplex import dense, lanes, reference
 from ..coefficient import CellGroup
+from ..equation import Mass
 from ._discretization import Discretization
-from ._kernels import Kernels, compile_kernels
+from ._kernels import Kernels, compile_kernels, compile_mass
 from ._tabulation import coordinates, from_kernels, tabulate
 
 
 @cache
 def _reference_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
-    """Return the matrices that `_Combined` sums, and the map to σ_h on the reference cell."""
+    """Return the terms of a constant cell's matrix, and the map to σ_h on the reference cell.
+
+    The terms' weights are the upper triangle of |K| J⁻¹ a J⁻ᵀ, and each facet's α |F|.
+    """
     pairs = list(combinations_with_replacement(range(d), 2))
     a, alpha = np.tile(np.eye(d), (len(pairs) + d + 2, 1, 1)), np.zeros((len(pairs) + d + 2, d + 1))
     for probe, (i, j) in enumerate(pairs, 1):
@@ -35,50 +39,26 @@ def _reference_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
     return lanes.upper(np.array(tensors)), reference.snapped(flux[0]) if flux.size else flux[0]
 
 
-class _Tabulated:
-    """The matrices of a group of cells, from one call of each kernel for each cell.
+def _mass_matrices(mass: Mass, degree: int) -> Callable[[Array | slice], Array]:
+    """Return a function that gives a mass's matrices on some of its rows. Collective."""
+    on, size, cell = mass.on, reference.size(mass.on.dim, degree), np.eye(mass.on.dim)[None]
+    varies = parallel.anywhere(on.cells.comm, len(mass.varying) > 0)
+    address = compile_mass(mass, degree, exactness := (4 if varies else 2) * degree)
+    points = reference.rule(on.dim, exactness)[0]
 
-    Methods take a `part` of the group, and the same `rows` as an index into all owned cells.
-    """
+    def tabulated(modes: Array) -> Array:
+        weights = reference.evaluate(modes[:, : reference.size(on.dim, 2 * degree)], points)
+        return tabulate(address, (size, size), weights, coordinates(cell.repeat(len(modes), 0)))
 
-    def __init__(self, data: Discretization, group: CellGroup) -> None:
-        self._data, self._a, cells = data, group.modes, data.cells
-        self.kernels = compile_kernels(cells, data.method, group.degree)
+    unit, places = reference.snapped(tabulated(np.ones((1, 1)))[0]), np.full(len(on), -1)
+    places[mass.varying] = np.arange(len(mass.varying))
 
-    def _tabulated(self, part: slice, rows: Any) -> tuple[Array, Array]:
-        cells, a = self._data.cells, np.moveaxis(self._a[part], -1, 1)
-        if cells.weights is not None:
-            a = np.hstack([a.reshape(len(a), -1), cells.weights[rows]])
-        penalty = self._data.alpha[rows] * cells.area[rows]
-        return from_kernels(self.kernels, cells.jacobian[rows], a, penalty)
+    def matrices(rows: Array | slice) -> Array:
+        result, chosen = np.multiply.outer(mass.mean[rows], unit), places[rows]
+        result[chosen >= 0] = tabulated(mass.modes[chosen[chosen >= 0]])
+        return on.measure[rows, None, None] * result
 
-    def fill(self, part: slice, rows: Any, packed: Array) -> None:
-        packed[:] = lanes.pack(lanes.upper(self._tabulated(part, rows)[0]))
-
-    def flux(self, part: slice, rows: Any, unknowns: Array) -> Array:
-        sigma = self._tabulated(part, rows)[1] @ unknowns[..., None]
-        return sigma.reshape(len(sigma), -1, self._data.cells.dim).transpose(0, 2, 1)
-
-
-class _Combined(_Tabulated):
-    """The same where a_h is constant, as sums of the reference cell's matrices."""
-
-    def __init__(self, data: Discretization, group: CellGroup) -> None:
-        super().__init__(data, group)
-        self._tensors, self._flux = _reference_tensors(self.kernels, data.cells.dim)
-
-    def fill(self, part: slice, rows: Any, packed: Array) -> None:
-        """The weights are the upper triangle of |K| J⁻¹ a J⁻ᵀ, and each facet's α |F|."""
-        data, cells, d = self._data, self._data.cells, self._data.cells.dim
-        metric = lanes.upper(data.metric.gradient_gram[rows].reshape(-1, d, d))
-        weights = cells.volume[rows, None] * metric, data.alpha[rows] * cells.area[rows]
-        lanes.combine(np.hstack(weights), self._tensors, packed)
-
-    def flux(self, part: slice, rows: Any, unknowns: Array) -> Array:
-        metric, d, size = self._data.metric, self._data.cells.dim, unknowns.shape[1]
-        by_axis = self._flux.reshape(-1, d, size).swapaxes(0, 1).reshape(-1, size)
-        gradient = (unknowns @ by_axis.T).reshape(len(unknowns), d, -1)
-        return dense.product(dense.product(metric.root[rows], metric.dual[rows]), gradient)
+    return matrices
 
 
 class CellMatrices:
@@ -88,60 +68,94 @@ class CellMatrices:
         sizes: The number of modes of u, and of û on one facet.
     """
 
-    def __init__(self, data: Discretization) -> None:
+    def __init__(self, operator: Discretization) -> None:
         """Compile the kernels. Collective."""
-        self._data, d, is_weighted = data, data.cells.dim, data.cells.weights is not None
-        self._groups = [
-            (group, (_Tabulated if group.degree or is_weighted else _Combined)(data, group))
-            for group in data.coefficient.groups
-        ]
-        r, m = reference.size(d, data.degrees.cell), reference.size(d - 1, data.degrees.trace)
-        self.sizes, self._width = (r, m), r + (d + 1) * m
+        self._operator, cells, degrees = operator, operator.cells, operator.degrees
+        self._kernels = {
+            group: compile_kernels(cells, operator.scheme, group.degree)
+            for group in operator.coefficient.groups
+        }
+        r, m = reference.size(cells.dim, degrees.cell), reference.size(cells.dim - 1, degrees.trace)
+        self.sizes, self._width = (r, m), r + (cells.dim + 1) * m
 
-    def _batches(self, width: int) -> Iterator[tuple[_Tabulated, slice, Any]]:
-        """Split the groups, for work on `width` numbers a cell if no kernel has to run."""
-        for group, source in self._groups:
-            size = width if isinstance(source, _Combined) else self._width**2
+    def _is_linear(self, group: CellGroup) -> bool:
+        """Return whether a group's matrices are sums of the reference cell's."""
+        return not group.degree and self._operator.cells.weights is None
+
+    def _batches(self, width: int) -> Iterator[tuple[CellGroup, slice, Any]]:
+        """Yield groups, a part of each, and the same part as rows among all owned cells.
+
+        The parts suit work on `width` numbers a cell, if no kernel has to run.
+        """
+        for group in self._kernels:
+            size = width if self._is_linear(group) else self._width**2
             for part in lanes.batches(len(group.on), size):
-                yield source, part, part if isinstance(group.rows, slice) else group.rows[part]
+                yield group, part, part if isinstance(group.rows, slice) else group.rows[part]
+
+    def _tabulate(self, group: CellGroup, part: slice, rows: Any) -> tuple[Array, Array]:
+        """Return `from_kernels` for a batch."""
+        cells, a = self._operator.cells, np.moveaxis(group.modes[part], -1, 1)
+        if cells.weights is not None:
+            a = np.hstack([a.reshape(len(a), -1), cells.weights[rows]])
+        penalty = self._operator.alpha[rows] * cells.area[rows]
+        return from_kernels(self._kernels[group], cells.jacobian[rows], a, penalty)
+
+    def _fill(self, group: CellGroup, part: slice, rows: Any, packed: Array) -> None:
+        """Write the diffusion's matrices for a batch."""
+        operator, cells, d = self._operator, self._operator.cells, self._operator.cells.dim
+        if not self._is_linear(group):
+            packed[:] = lanes.pack(lanes.upper(self._tabulate(group, part, rows)[0]))
+            return
+        metric = lanes.upper(operator.metric.gradient_gram[rows].reshape(-1, d, d))
+        weights = cells.volume[rows, None] * metric, operator.alpha[rows] * cells.area[rows]
+        lanes.combine(np.hstack(weights), _reference_tensors(self._kernels[group], d)[0], packed)
 
     def stack(self, visit: Callable[[Array], None]) -> tuple[Array, Array]:
-        """Return the packed matrices, and each cell's place among the lanes.
+        """Return the packed matrices, and each cell's place among the lanes. Collective.
 
-        `visit` gets some whole groups at a time, while they are in the cache.
+        `visit` gets some whole groups of lanes at a time, while they are in the cache.
         """
-        reaction, r, n, start = self._data.reaction, self.sizes[0], self._width, 0
-        groups = sum(-(-len(group.on) // lanes.LANES) for group, _ in self._groups)
+        operator, r, n, start = self._operator, self.sizes[0], self._width, 0
+        mass = operator.cell_mass
+        masses = None if mass.is_zero else _mass_matrices(mass, operator.degrees.cell)
+        groups = sum(-(-len(group.on) // lanes.LANES) for group in self._kernels)
         packed = np.empty((groups, n * (n + 1) // 2, lanes.LANES))
-        slots = np.empty(self._data.cells.count, np.int64)
-        for source, part, rows in self._batches(packed.shape[1]):
+        slots = np.empty(operator.cells.count, np.int64)
+        for group, part, rows in self._batches(packed.shape[1]):
             count = part.stop - part.start
             slots[rows] = start * lanes.LANES + np.arange(count)
-            source.fill(part, rows, some := packed[start : start + -(-count // lanes.LANES)])
-            if reaction:
+            self._fill(group, part, rows, some := packed[start : start + -(-count // lanes.LANES)])
+            if masses:
                 places = lanes.upper(lanes.positions(n, n)[None, :r, :r])[0]
-                some[:, places] += lanes.pack(lanes.upper(reaction.mass(rows, r)))
+                some[:, places] += lanes.pack(lanes.upper(masses(rows)))
             visit(some)
             start += len(some)
         return packed, slots
 
     def flux(self, u: Array, trace: Array) -> Array:
         """Return the flux unknowns σ_h, (n, dim, modes), or nothing if the scheme has none."""
-        if not self._data.method.flux_unknowns:
+        if not self._operator.scheme.flux_unknowns:
             return np.empty(0)
-        (r, m), d = self.sizes, self._data.cells.dim
+        (r, m), d, metric = self.sizes, self._operator.cells.dim, self._operator.metric
         result = np.empty((len(u), d, r))
-        for source, part, rows in self._batches(r + m):
+        for group, part, rows in self._batches(r + m):
             unknowns = np.hstack([u[rows], trace[rows].reshape(-1, (d + 1) * m)])
             # A constant has no flux, and leaves no round-off if it is taken out first.
             unknowns[:, r::m] -= u[rows, :1]
             unknowns[:, 0] = 0
-            result[rows] = source.flux(part, rows, unknowns)
+            if self._is_linear(group):
+                table = _reference_tensors(self._kernels[group], d)[1].reshape(r, d, self._width)
+                gradient = (unknowns @ table.swapaxes(0, 1).reshape(d * r, -1).T).reshape(-1, d, r)
+                matrices = dense.product(metric.root[rows], metric.dual[rows])
+                result[rows] = dense.product(matrices, gradient)
+            else:
+                sigma = self._tabulate(group, part, rows)[1] @ unknowns[..., None]
+                result[rows] = sigma.reshape(-1, r, d).transpose(0, 2, 1)
         return result
 
-    def robin(self) -> Array:
-        """Return <c û, v̂> on each natural facet, (·, m, m)."""
-        data, (cell, facet), m = self._data, self._data.natural.index, self.sizes[1]
-        size = reference.size(data.cells.dim - 1, 2 * data.degrees.trace)
-        c, x = reference.resized(data.robin.modes, size), coordinates(data.cells.jacobian[cell])
-        return tabulate(self._groups[0][1].kernels.robin, (m, m), c, x, facet)
+    def on_boundary(self) -> Array:
+        """Return the boundary mass's matrix on each natural facet, (·, m, m). Collective."""
+        mass, m = self._operator.boundary_mass, self.sizes[1]
+        if mass.is_zero:
+            return np.zeros((len(mass.on), m, m))
+        return _mass_matrices(mass, self._operator.degrees.trace)(slice(None))

@@ -1,5 +1,6 @@
 """Cell and facet kernels compiled from the forms, once for all meshes."""
 
+from collections.abc import Callable
 from math import factorial
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ import basix
 import basix.ufl
 import ufl
 
-from .._backend import compat
+from .._backend import jit
 from .._simplex import Cells, reference
-from ._method import Method, Unknowns, robin_form
+from ..equation import Mass
+from ._scheme import Scheme, Unknowns
 
 
 class Kernels(NamedTuple):
@@ -24,14 +26,19 @@ class Kernels(NamedTuple):
     cell: int  # Block (w, w) on the cell. Its coefficient is a, followed by any ω.
     coupling: int  # Block (w, j) or (w, û) on a facet, with the same coefficient.
     penalty: int  # Block (j, j) on a facet. Its constant is α.
-    robin: int  # Block (û, û) on a facet. Its coefficient is c, of twice the trace degree.
     couples_jump: bool  # Whether `coupling` is (w, j).
     degrees: tuple[int, int]  # Of u and of û.
     size: int  # The number of cell unknowns.
-    module: Any  # Keeps the addresses valid.
 
 
-_compiled: dict[tuple, Kernels] = {}
+_compiled: dict[tuple, tuple[Any, list[int]]] = {}
+
+
+def _compile(comm: MPI.Comm, key: tuple, forms: Callable[[], list]) -> tuple[Any, list[int]]:
+    """Return the module and the addresses of some forms, which are made only once. Collective."""
+    if comm.allreduce(key not in _compiled, MPI.LOR):
+        _compiled.setdefault(key, jit.compile_forms(comm, forms()))
+    return _compiled[key]
 
 
 def create_measure(kind: str, domain: ufl.Mesh, dim: int, degree: int) -> ufl.Measure:
@@ -59,17 +66,17 @@ def _coefficients(cells: ufl.Mesh, dim: int, degree: int, is_weighted: bool) -> 
     return in_cell * a, omega
 
 
-def _blocks(dim: int, method: Method, coefficient_degree: int, is_weighted: bool) -> list[ufl.Form]:
+def _blocks(dim: int, scheme: Scheme, coefficient_degree: int, is_weighted: bool) -> list[ufl.Form]:
     """Return the blocks of the scheme's form, in the order of `Kernels`."""
     cells, facets = (
         ufl.Mesh(basix.ufl.element("Lagrange", reference.CELL_TYPES[d], 1, shape=(dim,)))
         for d in (dim, dim - 1)
     )
-    k, has_flux = method.degrees.cell, method.flux_unknowns > 0
+    k, has_flux = scheme.degrees.cell, scheme.flux_unknowns > 0
     element = _modal(dim, k)
     if has_flux:
         element = basix.ufl.mixed_element([_modal(dim, k, (dim,)), element])
-    traces = ufl.FunctionSpace(facets, _modal(dim - 1, method.degrees.trace))
+    traces = ufl.FunctionSpace(facets, _modal(dim - 1, scheme.degrees.trace))
     space = ufl.MixedFunctionSpace(ufl.FunctionSpace(cells, element), traces, traces)
     # From Basix's normalization to that of modes.
     in_cell, on_facet = factorial(dim) ** -0.5, factorial(dim - 1) ** -0.5
@@ -80,23 +87,40 @@ def _blocks(dim: int, method: Method, coefficient_degree: int, is_weighted: bool
 
     trial, test = unknowns(*ufl.TrialFunctions(space)), unknowns(*ufl.TestFunctions(space))
     a, omega = _coefficients(cells, dim, coefficient_degree, is_weighted)
-    c = ufl.Coefficient(ufl.FunctionSpace(facets, _modal(dim - 1, 2 * method.degrees.trace)))
-    degree = method.degrees.rule(coefficient_degree + is_weighted)
+    degree = scheme.degrees.rule(coefficient_degree + is_weighted)
     where = ufl.FacetNormal(cells), create_measure("dx", cells, dim, degree)
     ds = create_measure("ds", cells, dim - 1, degree)
-    form = method.form(trial, test, a, ufl.Constant(cells), *where, ds, omega)
-    ds = create_measure("ds", cells, dim - 1, 4 * method.degrees.trace)
-    robin = robin_form(trial.trace, test.trace, on_facet * c, ds)
-    blocks = ufl.extract_blocks(form + robin)
-    return [blocks[0][0], blocks[0][2 if method.couples_jump else 1], blocks[2][2], blocks[1][1]]
+    form = scheme.form(trial, test, a, ufl.Constant(cells), *where, ds, omega)
+    blocks = ufl.extract_blocks(form)
+    return [blocks[0][0], blocks[0][2 if scheme.couples_jump else 1], blocks[2][2]]
 
 
-def compile_kernels(cells: Cells, method: Method, coefficient_degree: int) -> Kernels:
+def compile_kernels(cells: Cells, scheme: Scheme, coefficient_degree: int) -> Kernels:
     """Return the kernels for a matrix coefficient of the given degree. Collective."""
-    comm, dim, kind = cells.comm, cells.dim, (coefficient_degree, cells.weights is not None)
-    key = (dim, method.identity, *kind)
-    if comm.allreduce(key not in _compiled, MPI.LOR):
-        module, addresses = compat.compile_kernels(comm, _blocks(dim, method, *kind))
-        sizes = method.degrees[:2], method.cell_size(dim)
-        _compiled[key] = Kernels._make((*addresses, method.couples_jump, *sizes, module))
-    return _compiled[key]
+    dim, kind = cells.dim, (coefficient_degree, cells.weights is not None)
+    key = dim, scheme.identity, *kind
+    cell, coupling, penalty = _compile(cells.comm, key, lambda: _blocks(dim, scheme, *kind))[1]
+    sizes = scheme.degrees[:2], scheme.cell_size(dim)
+    return Kernels(cell, coupling, penalty, scheme.couples_jump, *sizes)
+
+
+def compile_mass(mass: Mass, degree: int, rule_degree: int) -> int:
+    """Return the address of a mass's kernel for the modes of a degree. Collective.
+
+    The kernel takes the weight at the points of a rule, on a simplex of the mass's dimension.
+    """
+    dim, cell = mass.on.dim, reference.CELL_TYPES[mass.on.dim]
+
+    def forms() -> list[ufl.Form]:
+        domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dim,)))
+        points, weights = reference.rule(dim, rule_degree)
+        rule = basix.ufl.quadrature_element(
+            cell, points=points[:, 1:].copy(), weights=weights / factorial(dim)
+        )
+        weight = ufl.Coefficient(ufl.FunctionSpace(domain, rule))
+        space = ufl.FunctionSpace(domain, _modal(dim, degree))
+        return [
+            mass.form(weight, ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(domain))
+        ]
+
+    return _compile(mass.on.cells.comm, (dim, degree, rule_degree), forms)[1][0]

@@ -12,16 +12,22 @@ from ufl import Form, div, dot, inv
 from ufl.classes import Expr
 
 from .._backend import Array
-from .._simplex import Cells, Points, dense, functions, lanes, reference
+from .._simplex import Cells, Metric, Points, dense, functions, lanes, reference
 from ..coefficient import flux_expression
-from ..problem import Degrees, DiscreteData
-from ._method import Method, Unknowns, checked_degree
-from ._state import State
+from ..equation import Degrees, Operator
+from ._scheme import Scheme, Unknowns, checked_degree
+
+
+@cache
+def _gradients(dim: int, degree: int) -> lanes.Span:
+    """Return the reference gradients of the basis but for the constant."""
+    gradients = reference.derivative(dim, degree)[:, 1:, : reference.size(dim, degree - 1)]
+    return lanes.Span(np.ascontiguousarray(gradients.transpose(1, 0, 2)), 1)
 
 
 @dataclass(frozen=True)
-class Mixed:
-    """The mixed HDG method (LDG-H).
+class Mixed(Scheme):
+    """The mixed HDG method (LDG-H), whose flux is the unknown σ_h.
 
     Args:
         degree: The polynomial degree k ≥ 0 of σ_h, u_h and the trace.
@@ -34,6 +40,8 @@ class Mixed:
     _: KW_ONLY
     stabilization: str | Expr = "uniform"
 
+    flux_is_gradient, flux_unknowns, couples_jump, needs_large_alpha = False, 1, False, False
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", checked_degree(self.degree, 0, "Mixed"))
         choice = self.stabilization
@@ -44,21 +52,9 @@ class Mixed:
                 'Give "uniform", "single_facet" or a UFL expression for α.'
             )
 
-
-@cache
-def _gradients(dim: int, degree: int) -> lanes.Span:
-    """Return the reference gradients of the basis but for the constant."""
-    gradients = reference.derivative(dim, degree)[:, 1:, : reference.size(dim, degree - 1)]
-    return lanes.Span(np.ascontiguousarray(gradients.transpose(1, 0, 2)), 1)
-
-
-class MixedMethod(Method):
-    """The inside of `Mixed`, whose flux is the unknown τ = σ_h."""
-
-    flux_is_gradient, flux_unknowns, couples_jump, needs_large_alpha = False, 1, False, False
-
-    def __init__(self, scheme: Mixed) -> None:
-        super().__init__(scheme, Degrees(scheme.degree, scheme.degree, scheme.degree + 1))
+    @property
+    def degrees(self) -> Degrees:
+        return Degrees(self.degree, self.degree, self.degree + 1)
 
     def form(self, trial: Unknowns, test: Unknowns, a: Expr, alpha: Expr, *where: Any) -> Form:
         """Return −(a⁻¹σ, τ) − (u, div τ) − (div σ, v) + <û, τ·n> + <σ·n, v̂> + <α j_u, j_v>.
@@ -80,11 +76,11 @@ class MixedMethod(Method):
     def more_spaces(self, msh: mesh.Mesh, skeleton: mesh.Mesh) -> dict[str, fem.FunctionSpace]:
         return {"flux": fem.functionspace(msh, ("DG", self.degrees.cell, (msh.geometry.dim,)))}
 
-    def alpha(self, data: DiscreteData) -> Array:
+    def alpha(self, operator: Operator) -> Array:
         """Return α from n·ā n. Any positive α is stable, however a varies."""
-        cells = data.cells
-        alpha = data.metric.normal / 10.0 ** round(math.log10(cells.extent))
-        if self.scheme.stabilization == "single_facet":
+        cells = operator.cells
+        alpha = operator.metric.normal / 10.0 ** round(math.log10(cells.extent))
+        if self.stabilization == "single_facet":
             # Vertices are sorted by position, so the first of equal facets is a geometric choice.
             area = cells.area * ~cells.axis
             largest = area >= (1 - 1e-9) * dense.row_max(area)[:, None]
@@ -95,17 +91,19 @@ class MixedMethod(Method):
         flags = (alpha < 0).any(axis=1) | (alpha == 0).all(axis=1)
         return flags, "never negative, and positive on a facet of every cell"
 
-    def polynomial(self, state: State) -> Array:
-        return dense.product(state.data.metric.whiten, state.sigma)
+    def polynomial(self, metric: Metric, u: Array, sigma: Array) -> Array:
+        return dense.product(metric.whiten, sigma)
 
-    def flux_at(self, state: State, points: Points) -> Array:
-        return reference.evaluate(state.sigma[points.on.cell], points.in_cell)
+    def flux_at(self, operator: Operator, u: Array, sigma: Array, points: Points) -> Array:
+        return reference.evaluate(sigma[points.on.cell], points.in_cell)
 
-    def flux_expression(self, state: State, u: fem.Function, given: Any) -> Expr:
-        cells = state.data.cells
+    def flux_expression(
+        self, operator: Operator, u: fem.Function, sigma: Array, given: Any
+    ) -> Expr:
+        cells = operator.cells
         if given is not None:
             return given
-        sigma = state.sigma if cells.radii is None else state.sigma / cells.girth[:, None, None]
+        sigma = sigma if cells.radii is None else sigma / cells.girth[:, None, None]
         return flux_expression(cells, functions.from_modes(cells, sigma, "flux"))
 
     def read_flux(self, given: Any, read: Callable[[Any], Array]) -> Array:
@@ -113,12 +111,12 @@ class MixedMethod(Method):
             raise TypeError("flux is None, but the Mixed schemes need it. Give σ_h ≈ a∇u.")
         return read(given)
 
-    def local_potential(self, state: State, gradient: Array) -> Array:
+    def local_potential(self, metric: Metric, u: Array, gradient: Array) -> Array:
         """Return the polynomial of degree k + 1 with u_h's mean that fits σ_h best in energy."""
-        metric, (count, modes) = state.data.metric, state.u.shape
+        count, modes = u.shape
         span = _gradients(gradient.shape[1], self.degrees.reconstruction)
         result = np.empty((count, len(span.fields) + 1))
-        result[:, 0] = state.u[:, 0]
+        result[:, 0] = u[:, 0]
         for part in lanes.batches(count, len(span.fields) ** 2 // 2):
             target = dense.product(metric.dual[part], gradient[part, :, :modes], transposed=True)
             result[part, 1:] = span.closest(metric.gradient_gram[part], [target])[..., 0]

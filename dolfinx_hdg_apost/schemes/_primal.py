@@ -13,16 +13,24 @@ from ufl import Form, Measure, dot, grad
 from ufl.classes import Expr
 
 from .._backend import Array
-from .._simplex import Cells, Points, Simplices, dense, functions, reference
+from .._simplex import Cells, Metric, Points, Simplices, dense, functions, reference
 from ..coefficient import coefficient_expression, true_gradient, true_position
-from ..problem import Degrees, DiscreteData
-from ._method import Method, Unknowns, checked_degree
-from ._state import State
+from ..equation import Degrees, Operator
+from ._scheme import Scheme, Unknowns, checked_degree
+
+
+def _one_side(both: Expr, side: Expr) -> Expr:
+    return ufl.as_vector([(1 - side) * both[i] + side * both[i + 2] for i in range(2)])
+
+
+def least_gamma(dim: int, degree: int) -> float:
+    """Return Lemma 1's limit, above which γ is stable on any mesh."""
+    return degree * (degree + dim - 1) / dim
 
 
 @dataclass(frozen=True)
-class Primal:
-    """The hybridized symmetric interior penalty method.
+class Primal(Scheme):
+    """The hybridized symmetric interior penalty method, whose flux is a∇u_h.
 
     Args:
         degree: The polynomial degree k ≥ 1 of u_h.
@@ -35,6 +43,8 @@ class Primal:
     _: KW_ONLY
     reduced: bool = False
     stabilization: float | Expr | None = None
+
+    flux_is_gradient, flux_unknowns, couples_jump, needs_large_alpha = True, 0, True, True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "degree", checked_degree(self.degree, 1, "Primal"))
@@ -52,24 +62,9 @@ class Primal:
                 f"stabilization is {gamma}. Give a finite γ above k(k + d − 1)/d, or None."
             )
 
-
-def _one_side(both: Expr, side: Expr) -> Expr:
-    return ufl.as_vector([(1 - side) * both[i] + side * both[i + 2] for i in range(2)])
-
-
-def least_gamma(dim: int, degree: int) -> float:
-    """Return Lemma 1's limit, above which γ is stable on any mesh."""
-    return degree * (degree + dim - 1) / dim
-
-
-class PrimalMethod(Method):
-    """The inside of `Primal`, whose flux is τ = a∇u_h."""
-
-    flux_is_gradient, flux_unknowns, couples_jump, needs_large_alpha = True, 0, True, True
-
-    def __init__(self, scheme: Primal) -> None:
-        k = scheme.degree
-        super().__init__(scheme, Degrees(k, k - int(scheme.reduced), k))
+    @property
+    def degrees(self) -> Degrees:
+        return Degrees(self.degree, self.degree - int(self.reduced), self.degree)
 
     def form(self, trial: Unknowns, test: Unknowns, a: Expr, alpha: Expr, *where: Any) -> Form:
         """Return (a∇u, ∇v) − <a∇u·n, j_v> − <a∇v·n, j_u> + <α j_u, j_v>.
@@ -88,12 +83,12 @@ class PrimalMethod(Method):
 
     def more_spaces(self, msh: mesh.Mesh, skeleton: mesh.Mesh) -> dict[str, fem.FunctionSpace]:
         element = "DG", self.degrees.trace, (4,)
-        return {"jump": fem.functionspace(skeleton, element)} if self.scheme.reduced else {}
+        return {"jump": fem.functionspace(skeleton, element)} if self.reduced else {}
 
     def unknowns(self, cells: Cells, trials: tuple, tests: tuple, ds: Measure, area: Any) -> tuple:
         """UFL has no P_M, so a reduced j is an unknown with a multiplier, on either side."""
         trial, test, constraint = super().unknowns(cells, trials[:2], tests[:2], ds, area)
-        if not self.scheme.reduced:
+        if not self.reduced:
             return trial, test, constraint
         side = functions.by_facet(cells, cells.leads)
         (j, multiplier), (i, tester) = (_one_side(parts[2], side) for parts in (trials, tests))
@@ -103,9 +98,9 @@ class PrimalMethod(Method):
         constraint += functions.by_facet(cells, cells.boundary) * dot(*absent) * ds
         return trial._replace(jump=j), test._replace(jump=i), constraint
 
-    def alpha(self, data: DiscreteData) -> Array:
+    def alpha(self, operator: Operator) -> Array:
         """Return Lemma 1's α, with a factor for a varying a."""
-        k, d, given = self.degrees.cell, data.cells.dim, self.scheme.stabilization
+        k, d, given = self.degrees.cell, operator.cells.dim, self.stabilization
         limit = least_gamma(d, k)
         gamma = 2 * limit if given is None else float(given)
         if gamma <= limit:
@@ -113,38 +108,39 @@ class PrimalMethod(Method):
                 f"stabilization is γ = {gamma:g}, but degree {k} in {d}D is stable only for "
                 f"γ > {limit:g}. Give a larger γ, or None for {2 * limit:g}."
             )
-        scale = gamma * data.coefficient.variation * data.metric.stiffness
-        if (weights := data.cells.weights) is not None:
+        scale = gamma * operator.coefficient.variation * operator.metric.stiffness
+        if (weights := operator.cells.weights) is not None:
             # The inverse trace inequality with an affine weight is that of one more dimension.
             low, high = weights.min(axis=1), weights.max(axis=1)
             scale *= high / np.maximum(low / high, (k + 1) / (k + 2))
-        return scale[:, None] / data.cells.area
+        return scale[:, None] / operator.cells.area
 
     def inadmissible(self, alpha: Array) -> tuple[Array, str]:
         return (alpha <= 0).any(axis=1), "positive"
 
-    def polynomial(self, state: State) -> Array:
-        return state.data.metric.gradient(state.u)
+    def polynomial(self, metric: Metric, u: Array, sigma: Array) -> Array:
+        return metric.gradient(u)
 
-    def flux_at(self, state: State, points: Points) -> Array:
+    def flux_at(self, operator: Operator, u: Array, sigma: Array, points: Points) -> Array:
         cells, cell = points.on.cells, points.on.cell
-        modes = reference.gradient(state.u[cell], cells.gradients[cell, 1:].swapaxes(1, 2))
+        modes = reference.gradient(u[cell], cells.gradients[cell, 1:].swapaxes(1, 2))
         # Just inside the cell, for a coefficient that jumps at the facet.
         inside = points.in_cell * (1 - 1e-9) + 1e-9 / (cells.dim + 1)
-        a = state.data.coefficient.at(Points(Simplices(cells, cell), inside))
+        a = operator.coefficient.at(Points(Simplices(cells, cell), inside))
         return dense.pointwise(a, reference.evaluate(modes, points.in_cell))
 
-    def flux_expression(self, state: State, u: fem.Function, given: Any) -> Expr:
-        data, degree = state.data, self.degrees.cell + 2
-        x = true_position(cells := data.cells)
-        a = coefficient_expression(cells, data.fields.coefficient, data.coefficient, x, degree)
+    def flux_expression(
+        self, operator: Operator, u: fem.Function, sigma: Array, given: Any
+    ) -> Expr:
+        x, degree = true_position(cells := operator.cells), self.degree + 2
+        a = coefficient_expression(cells, operator.diffusivity, operator.coefficient, x, degree)
         return a * true_gradient(cells, u, x)
 
     def read_flux(self, given: Any, read: Callable[[Any], Array]) -> Array:
         return np.empty(0)
 
-    def local_potential(self, state: State, gradient: Array) -> Array:
-        return state.u
+    def local_potential(self, metric: Metric, u: Array, gradient: Array) -> Array:
+        return u
 
     def jump_weight(self, cells: Cells) -> float:
         return 1

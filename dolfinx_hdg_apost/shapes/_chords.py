@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import mesh
 
-from .._backend import Array, compat, parallel
+from .._backend import Array, meshes, parallel
 from .._simplex import Cells, reference
 from ._declared import Declared
 
@@ -61,7 +61,7 @@ def bisect(cells: Cells, chords: Array, *, ghosted: bool) -> tuple[mesh.Mesh, Ar
             nodes[half, moved] = numbers[1][parents[half], edge]
     x = np.concatenate(points)[:, : cells.mesh.geometry.dim]
     return (
-        compat.create_mesh(cells.straight, np.ascontiguousarray(x), nodes, ghosted=ghosted),
+        meshes.create_mesh(cells.straight, np.ascontiguousarray(x), nodes, ghosted=ghosted),
         parents,
         corners,
         nodes,

@@ -6,5 +6,3 @@ from ._solution import Solution, Solved, solved_of
 from ._solver import Solver, solve
 from ._system import CondensedSystem, smoothed
 from ._uncondensed import Forms, create_forms
-
-__all__ = ["ConvergenceError", "Forms", "Solution", "Solver", "create_forms", "solve"]

@@ -4,32 +4,33 @@ import numpy as np
 
 from .._backend import Array, constant, stage, warn
 from .._simplex import Cells, dense, lanes
+from ..equation import Loads
 from ..schemes import CellMatrices, Discretization, State
 from ._recovery import respond
 
 
 class Condensed:
-    """The condensed cell matrices, and the local recovery. They depend on a, α, c and r alone.
+    """The condensed cell matrices, and the local recovery. They depend on the operator alone.
 
     Attributes:
         matrices: The cell matrices before condensation.
         schur: The trace matrix of each cell, (t, t). The stack holds the factors too.
-        robin: <c û, v̂> on each natural facet, (·, m, m).
+        on_boundary: The boundary mass's matrix on each natural facet, (·, m, m).
     """
 
     @stage("condense")
-    def __init__(self, data: Discretization) -> None:
+    def __init__(self, operator: Discretization) -> None:
         """Condense all owned cells. Collective."""
-        cells, self.matrices = data.cells, CellMatrices(data)
-        self.robin = self.matrices.robin()
+        cells, self.matrices = operator.cells, CellMatrices(operator)
+        self.on_boundary = self.matrices.on_boundary()
         r, t = self.matrices.sizes[0], (cells.dim + 1) * self.matrices.sizes[1]
         packed, slots = self.matrices.stack(lambda some: lanes.eliminate(some, r + t, r))
         places = lanes.positions(r + t, r + t)
         self.schur = lanes.Stack(packed, np.ascontiguousarray(places[r:, r:]), slots)
         seated = np.full(len(packed) * lanes.LANES, -1)
         seated[slots], uptake = np.arange(cells.count), np.empty((cells.count, 0))
-        if data.reaction:
-            uptake = cells.volume[:, None] * data.reaction.in_modes(r)
+        if not operator.cell_mass.is_zero:
+            uptake = cells.volume[:, None] * operator.cell_mass.in_modes(r)
         self._arrays = packed, seated, uptake
         ends = packed[:, places[r, r]] + packed[:, -1]
         if place := cells.locate(~np.isfinite(ends).take(slots)):
@@ -37,7 +38,7 @@ class Condensed:
                 f"The local problem of the cell at {place} is singular or overflows. "
                 "Give a larger stabilization, or rescale the data."
             )
-        if data.stabilization and data.method.needs_large_alpha:
+        if operator.stabilization and operator.scheme.needs_large_alpha:
             self._check_coercive(cells, places.diagonal()[:r])
 
     def _check_coercive(self, cells: Cells, pivots: Array) -> None:
@@ -60,11 +61,11 @@ class Condensed:
         respond(constant(lanes.LANES), self._arrays, facets, loads, trace, (flux, state.u))
 
     @stage("recover")
-    def recover(self, data: Discretization, trace: Array) -> State:
-        """Return the state that solves the local problems for a trace and the loads of `data`."""
-        loads = data.cells.volume[:, None] * data.cell_load
-        state = State(data, trace, np.zeros(trace.shape), np.zeros(loads.shape))
-        self._add_response(state, loads, trace)
+    def recover(self, operator: Discretization, loads: Loads, trace: Array) -> State:
+        """Return the state that solves the local problems for a trace and some loads."""
+        moments = operator.cells.volume[:, None] * loads.source.modes[:, : self.matrices.sizes[0]]
+        state = State(operator, loads, trace, np.zeros(trace.shape), np.zeros(moments.shape))
+        self._add_response(state, moments, trace)
         return state
 
     @stage("recover")
@@ -75,20 +76,20 @@ class Condensed:
 
     def residual(self, state: State) -> Array:
         """Return each cell's part of the residual of the trace equations."""
-        data = state.data
-        result, index = -state.numerical_flux, data.natural.index
-        load = data.natural.measure[:, None] * data.natural_load.modes[:, : result.shape[2]]
-        result[index] += load - (self.robin @ state.trace[index][..., None])[..., 0]
-        if data.sheets:
-            result += data.sheet_moments(result.shape[2])
-        result[data.dirichlet.index] = 0
+        operator, loads = state.operator, state.loads
+        result, index = -state.numerical_flux, operator.natural.index
+        load = operator.natural.measure[:, None] * loads.natural.modes[:, : result.shape[2]]
+        result[index] += load - (self.on_boundary @ state.trace[index][..., None])[..., 0]
+        if loads.sheets:
+            result += loads.sheet_moments(result.shape[2])
+        result[operator.dirichlet.index] = 0
         return result
 
     def finish(self, state: State) -> State:
         """Add any flux unknowns, and give each floating body the mean zero. Collective."""
         state.sigma = self.matrices.flux(state.u, state.trace)
-        if state.data.bodies.count:
-            mean = state.data.floating_mean(state.u)
+        if state.operator.bodies.count:
+            mean = state.operator.floating_mean(state.u)
             state.u[:, 0] -= mean
             state.trace[:, :, 0] -= mean[:, None]
         return state

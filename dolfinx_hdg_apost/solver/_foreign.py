@@ -1,32 +1,20 @@
 """Solutions that other code computed: from its Functions to modes, and to a state."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._backend import Array, compat, parallel
+from .._backend import Array, meshes, parallel
 from .._simplex import dense, functions, owned_facets, reference
 from ..data import round_off
+from ..equation import Loads
 from ..problem import Statement
 from ..schemes import Discretization, State
 from ._condensation import Condensed
 
-
-class Given(NamedTuple):
-    """The Functions that `Solution.from_functions` takes, not yet checked."""
-
-    u: Any
-    trace: Any
-    entity_map: Any
-    flux: Any
-
-
-class Read(NamedTuple):
-    """A Function as it was read."""
-
-    modes: Array
-    error: Array  # The round-off in each component, on each cell.
+Read = tuple[Array, Array]
+"""The modes of a Function, and the round-off in each of its components on each cell."""
 
 
 def _check(name: str, function: Any, shape: tuple[int, ...], degree: float) -> None:
@@ -50,23 +38,23 @@ def _modes(name: str, function: fem.Function, order: Array, degree: int) -> Read
     if parallel.anywhere(function.function_space.mesh.comm, ~np.isfinite(modes)):
         raise ValueError(f"{name} is not finite. Check that your solver converged.")
     error = round_off(function, modes, dim)
-    return Read(reference.resized(modes, reference.size(dim, degree)), error)
+    return reference.resized(modes, reference.size(dim, degree)), error
 
 
-def _cell_modes(data: Discretization, name: str, function: Any, shape: tuple[int, ...]) -> Read:
-    _check(name, function, shape, data.degrees.cell)
-    if not compat.is_same_mesh(function.function_space.mesh, data.cells.mesh):
+def _cell_modes(operator: Discretization, name: str, function: Any, shape: tuple[int, ...]) -> Read:
+    _check(name, function, shape, operator.degrees.cell)
+    if not meshes.is_same_mesh(function.function_space.mesh, operator.cells.mesh):
         raise ValueError(f"{name} is defined on another mesh. Give one on the problem's mesh.")
-    return _modes(name, function, data.cells.order, data.degrees.cell)
+    return _modes(name, function, operator.cells.order, operator.degrees.cell)
 
 
-def _trace_modes(data: Discretization, trace: Any, entity_map: Any) -> Read:
-    cells, degree = data.cells, data.degrees.trace
+def _trace_modes(operator: Discretization, trace: Any, entity_map: Any) -> Read:
+    cells, degree = operator.cells, operator.degrees.trace
     _check("trace", trace, (), degree)
     if not isinstance(entity_map, mesh.EntityMap):
         raise TypeError(f"entity_map is a {type(entity_map).__name__}. Give create_submesh's.")
     submesh = trace.function_space.mesh
-    if submesh.topology.dim != cells.dim - 1 or not compat.maps(entity_map, submesh, cells.mesh):
+    if submesh.topology.dim != cells.dim - 1 or not meshes.maps(entity_map, submesh, cells.mesh):
         raise ValueError(
             "entity_map does not lead from the mesh of trace to the facets of the problem's mesh. "
             "Give the map that create_submesh returned with it."
@@ -79,61 +67,66 @@ def _trace_modes(data: Discretization, trace: Any, entity_map: Any) -> Read:
             f"trace is missing on a facet of the cell at {place}. "
             "Define it on the submesh of all facets."
         )
-    return Read(np.ascontiguousarray(summed[..., :-2]), dense.row_max(summed[..., -2]))
+    return np.ascontiguousarray(summed[..., :-2]), dense.row_max(summed[..., -2])
 
 
-def _flux_modes(data: Discretization, flux: Any) -> Read:
+def _flux_modes(operator: Discretization, flux: Any) -> Read:
     """Return σ_h, and the energy of its round-off."""
-    if data.cells.curving is not None:
+    if operator.cells.curving is not None:
         raise ValueError(
             "flux cannot be read on curved cells, where that of Mixed is a polynomial only under "
             "the Piola map. Give the solution of a Primal scheme."
         )
-    axes, comm = data.cells.frame[: data.cells.mesh.geometry.dim], data.cells.comm
-    given, error = _cell_modes(data, "flux", flux, (len(axes),))
+    axes, comm = operator.cells.frame[: operator.cells.mesh.geometry.dim], operator.cells.comm
+    given, error = _cell_modes(operator, "flux", flux, (len(axes),))
     sigma = axes.T @ given
     if parallel.norm(comm, given - axes @ sigma) > 1e-10 * parallel.norm(comm, given):
         raise ValueError("flux points out of the mesh's plane. Give one that is tangential.")
-    girth, sizes = data.cells.girth, np.abs(data.metric.whiten @ axes.T) @ error[..., None]
-    return Read(sigma * girth[:, None, None], girth * data.metric.norm(sizes))
+    girth, sizes = operator.cells.girth, np.abs(operator.metric.whiten @ axes.T) @ error[..., None]
+    return sigma * girth[:, None, None], girth * operator.metric.norm(sizes)
 
 
 def read_function(statement: Statement, u: Any) -> Read:
     """Return a scalar Function on a problem's mesh. Collective."""
     _check("u", u, (), np.inf)
     cells, degree = statement.cells, u.ufl_element().embedded_superdegree
-    if compat.is_same_mesh(u.function_space.mesh, cells.mesh):
+    if meshes.is_same_mesh(u.function_space.mesh, cells.mesh):
         return _modes("u", u, cells.order, degree)
-    if (split := statement.split) and compat.is_same_mesh(u.function_space.mesh, split.old.mesh):
+    if (split := statement.split) and meshes.is_same_mesh(u.function_space.mesh, split.old.mesh):
         modes, error = _modes("u", u, split.old.order, degree)
         # Its values are interpolated once more.
-        return Read(split.modes(modes, cells), 2 * split.inherit(error)[: cells.count])
+        return split.modes(modes, cells), 2 * split.inherit(error)[: cells.count]
     raise ValueError("u is defined on another mesh. Give one on the problem's mesh.")
 
 
-def read_state(data: Discretization, given: Given) -> State:
-    """Return the state that some Functions describe. Collective."""
-    u = _cell_modes(data, "u", given.u, ())
-    trace = _trace_modes(data, given.trace, given.entity_map)
-    state = State(data, trace.modes, np.empty(0), u.modes, value_error=u.error + trace.error)
+def read_state(
+    operator: Discretization, loads: Loads, u: Any, trace: Any, entity_map: Any, flux: Any
+) -> State:
+    """Return the state that the arguments of `Solution.from_functions` describe. Collective."""
+    modes, error = _cell_modes(operator, "u", u, ())
+    traces, trace_error = _trace_modes(operator, trace, entity_map)
+    state = State(operator, loads, traces, np.empty(0), modes, value_error=error + trace_error)
 
     def read(flux: Any) -> Array:
-        modes, state.flux_error = _flux_modes(data, flux)
+        modes, state.flux_error = _flux_modes(operator, flux)
         return modes
 
-    state.sigma = data.method.read_flux(given.flux, read)
+    state.sigma = operator.scheme.read_flux(flux, read)
     state.integrate_numerical_flux()
     return state
 
 
 def misfit(state: State) -> float:
     """Return the energy between a state and the one that its traces give. Collective."""
-    data, cells, on = state.data, state.data.cells, state.data.dirichlet
-    trace = state.trace.copy()
+    operator, cells, on = state.operator, state.operator.cells, state.operator.dirichlet
+    trace, loads = state.trace.copy(), state.loads
     # An interpolant of g is as good as its projection. Anything far from both is another problem.
-    gap = dense.squares(trace[on.index] - data.dirichlet_trace)
-    if parallel.total(cells.comm, on.measure * (gap - 400 * data.dirichlet_remainder)) > 0:
-        trace[on.index] = data.dirichlet_trace
-    condensed, polynomial = Condensed(data), data.method.polynomial
-    change = polynomial(condensed.finish(condensed.recover(data, trace))) - polynomial(state)
-    return parallel.norm(cells.comm, data.metric.norm(change))
+    gap = dense.squares(trace[on.index] - loads.dirichlet_trace)
+    if parallel.total(cells.comm, on.measure * (gap - 400 * loads.dirichlet_remainder)) > 0:
+        trace[on.index] = loads.dirichlet_trace
+    condensed = Condensed(operator)
+    change = (
+        condensed.finish(condensed.recover(operator, loads, trace)).polynomial()
+        - state.polynomial()
+    )
+    return parallel.norm(cells.comm, operator.metric.norm(change))

@@ -45,12 +45,12 @@ def respond(
     """Add the response to `loads`, (n, r or 0), and `trace`, (n, t), to fluxes and u in `out`.
 
     The `matrices` are the stack from `lanes.eliminate`, the cell in each lane or −1, and the
-    integrals of the reaction against the modes, (n, r or 0). A constant trace gives the
-    constant u and no flux but for the reaction, and the fluxes out of a cell balance its load.
+    integrals of the cell mass's weight against the modes, (n, r or 0). A constant trace gives the
+    constant u and no flux but for that mass, and the fluxes out of a cell balance its load.
     Both hold here without round-off from the size of the matrices.
     """
     (packed, cells, uptake), (flux, u), t = matrices, out, trace.shape[1]
-    step, r, m, has_reaction = len(lanes), u.shape[1], t // facets, uptake.shape[1] > 0
+    step, r, m, has_mass = len(lanes), u.shape[1], t // facets, uptake.shape[1] > 0
     x, y, net = np.zeros((r + t, step)), np.zeros((r + t, step)), np.zeros(step)
     level, rows = np.zeros(step), np.zeros(step, np.uint64)
     for group in range(len(packed)):
@@ -73,15 +73,15 @@ def respond(
             for lane in range(step):
                 y[i, lane] -= level[lane] * uptake[rows[lane], i]
         imbalance, start = load(y, 0, lanes), group * packed.shape[1] * step
-        _substitute(lanes, packed, start, r, x, y, has_reaction or loads.shape[1] > 0)
+        _substitute(lanes, packed, start, r, x, y, has_mass or loads.shape[1] > 0)
         for i in range(r, r + t, m):
             imbalance = imbalance - load(y, i * step, lanes)
         store(net, 0, imbalance)
-        for lane in range(count * has_reaction):
+        for lane in range(count * has_mass):
             for i in range(r):
                 net[lane] -= uptake[rows[lane], i] * x[i, lane]
             if uptake[rows[lane], 0] > packed[group, -t * (t + 1) // 2, lane]:
-                net[lane] = 0.0  # The round-off in a strong reaction exceeds that in the fluxes.
+                net[lane] = 0.0  # The round-off in a strong mass exceeds that in the fluxes.
         share = load(net, 0, lanes) / full(1.0 * facets, lanes)
         for i in range(r, r + t, m):
             store(y, i * step, load(y, i * step, lanes) + share)

@@ -10,17 +10,18 @@ from ufl.classes import Expr
 
 from .._backend import collective, stage
 from .._simplex import Skeleton, functions
-from ..problem import Problem
+from ..equation import present_loads
+from ..problem import Problem, statement_of
 from ..schemes import Scheme, State, discretize
-from ._foreign import Given, misfit, read_state
+from ._foreign import misfit, read_state
 from ._system import CondensedSystem
 
 
 class Solved(NamedTuple):
-    """What the package knows of a `Solution`."""
+    """The content of a `Solution`."""
 
-    state: State  # Its unknowns.
-    system: CondensedSystem | None  # The one that gave them, if any.
+    state: State  # The unknowns.
+    system: CondensedSystem | None  # The system that gave the unknowns, if any.
     # For Functions of other code, the energy by which they miss their scheme.
     misfit: float | None = None
 
@@ -28,7 +29,9 @@ class Solved(NamedTuple):
         """Return the matrix for a `with` block. It is rebuilt if it is gone. Collective."""
         if self.system and self.system.is_open:
             return nullcontext(self.system)
-        return closing(CondensedSystem(self.state.data, self.system.options if self.system else {}))
+        return closing(
+            CondensedSystem(self.state.operator, self.system.options if self.system else {})
+        )
 
 
 class Solution:
@@ -44,17 +47,21 @@ class Solution:
 
     @stage("functions")
     def __init__(
-        self, problem: Problem, solved: Solved, iterations: int = 0, given: Given | None = None
+        self, problem: Problem, solved: Solved, iterations: int = 0, given: tuple = (None,) * 4
     ) -> None:
-        self._solved, self._traces = solved, given and (given.trace, given.entity_map)
+        """`given` has the Functions and the map of `from_functions`."""
+        u, trace, entity_map, flux = given
+        self._solved, self._traces = solved, None if trace is None else (trace, entity_map)
         self._checksums: dict[str, tuple[fem.Function, int]] = {}
-        state, data = solved.state, solved.state.data
+        state, operator = solved.state, solved.state.operator
         self.problem: Problem = problem
-        self.scheme: Scheme = data.method.scheme
+        self.scheme: Scheme = operator.scheme
         self.iterations: int = iterations
-        self.u: fem.Function = given.u if given else functions.from_modes(data.cells, state.u, "u")
-        self.flux: Expr = data.method.flux_expression(state, self.u, given and given.flux)
-        self._watch(u=self.u, flux=self.flux, trace=given and given.trace)
+        self.u: fem.Function = (
+            functions.from_modes(operator.cells, state.u, "u") if u is None else u
+        )
+        self.flux: Expr = operator.scheme.flux_expression(operator, self.u, state.sigma, flux)
+        self._watch(u=self.u, flux=self.flux, trace=trace)
 
     @classmethod
     def from_functions(
@@ -80,13 +87,13 @@ class Solution:
             entity_map: The map that `create_submesh` returned with that submesh.
             flux: σ_h ≈ a∇u, for `Mixed`. The flux of `Primal` is a∇u_h, so there it is not read.
         """
-        given = Given(u, trace, entity_map, flux)
-        state = read_state(discretize(problem, scheme).with_present_loads(), given)
+        operator, given = discretize(problem, scheme), (u, trace, entity_map, flux)
+        state = read_state(operator, present_loads(statement_of(problem), operator), *given)
         return cls(problem, Solved(state, None, misfit(state)), given=given)
 
     def _on_skeleton(self) -> tuple[fem.Function, mesh.EntityMap]:
         if self._traces is None:
-            state, cells = self._solved.state, self._solved.state.data.cells
+            state, cells = self._solved.state, self._solved.state.operator.cells
             skeleton, share = Skeleton(cells), np.where(cells.boundary, 1.0, 0.5)[..., None]
             self._traces = skeleton.function(share * state.trace, "trace"), skeleton.entity_map
             self._watch(trace=self._traces[0])
@@ -109,7 +116,7 @@ class Solution:
 
     def _checked(self) -> Solved:
         """Refuse to vouch for Functions that no longer hold what was computed. Collective."""
-        self._solved.state.data.cells.check_unmoved()
+        self._solved.state.operator.cells.check_unmoved()
         with collective(self.problem.mesh.comm):
             for name, (function, checksum) in self._checksums.items():
                 if getattr(self, name) is not function or zlib.crc32(function.x.array) != checksum:
@@ -121,7 +128,7 @@ class Solution:
 
 
 def solved_of(solution: Any) -> Solved:
-    """Return what the package knows of a solution, if that is as it was made. Collective."""
+    """Return the content of a solution whose Functions are unchanged. Collective."""
     if not isinstance(solution, Solution):
         raise TypeError(f"solution is a {type(solution).__name__}. Give the result of solve.")
     return solution._checked()  # noqa: SLF001

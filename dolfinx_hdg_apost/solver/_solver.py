@@ -9,6 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._backend import Scope, collective, parallel
+from ..equation import Loads, present_loads
 from ..problem import Problem, statement_of
 from ..schemes import Discretization, Scheme, discretize
 from ._linear import checked_options
@@ -60,20 +61,22 @@ class Solver:
             raise ValueError("The Solver is closed. Use it inside its with block.")
         return self._held
 
-    def _discretize(self, problem: Problem | None) -> tuple[Problem, Discretization]:
-        data = own = self._system.data
+    def _discretize(self, problem: Problem | None) -> tuple[Problem, Discretization, Loads]:
+        operator = own = self._system.operator
         problem = self._problem if problem is None else problem
         if statement_of(problem).cells.mesh is not own.cells.mesh:
             raise ValueError("problem has another mesh than the Solver. Make a Solver for it.")
         if problem is not self._problem or own.may_be_outdated():
-            data = discretize(problem, own.method.scheme)
-            for name, new in data.operator().items():
-                if parallel.anywhere(own.cells.comm, not np.array_equal(own.operator()[name], new)):
+            operator = discretize(problem, own.scheme)
+            for (name, new), old in zip(
+                operator.arrays().items(), own.arrays().values(), strict=True
+            ):
+                if parallel.anywhere(own.cells.comm, not np.array_equal(old, new)):
                     raise ValueError(
                         f"problem has another {name} than the Solver's matrix. Only the source and "
                         "the boundary values may change: make a new Solver."
                     )
-        return problem, data.with_present_loads()
+        return problem, operator, present_loads(statement_of(problem), operator)
 
     def solve(self, problem: Problem | None = None) -> Solution:
         """Return a solution, for the present values of all Constants and Functions.
@@ -82,8 +85,9 @@ class Solver:
             problem: One on the same mesh that differs only in its source and boundary values,
                 as from `Problem.replace`. The default is the solver's own.
         """
-        problem, data = self._discretize(problem)
-        return _solution(self._system, problem, data, again=True)
+        system, (problem, operator, loads) = self._system, self._discretize(problem)
+        state = system.solve(operator, loads, again=True)
+        return Solution(problem, Solved(state, system), system.traces.iterations)
 
     def create_matrix(self) -> PETSc.Mat:
         """Return the symmetric positive definite trace matrix. The caller destroys it.
@@ -96,10 +100,11 @@ class Solver:
 
     def create_vector(self, problem: Problem | None = None) -> PETSc.Vec:
         """Return the right-hand side for `problem`, as in `solve`. The caller destroys it."""
-        system, (_, data) = self._system, self._discretize(problem)
-        scaled, state = system.traces.scaled, system.condensed.recover(data, initial_trace(data))
+        system, (_, operator, loads) = self._system, self._discretize(problem)
+        scaled = system.traces.scaled
+        state = system.condensed.recover(operator, loads, initial_trace(operator, loads))
         sizes = (scaled.rows, PETSc.DETERMINE), scaled.width
-        vector = PETSc.Vec().createMPI(*sizes, data.cells.comm)
+        vector = PETSc.Vec().createMPI(*sizes, operator.cells.comm)
         scaled.to_vector(system.condensed.residual(state), vector)
         return vector
 
@@ -110,22 +115,17 @@ class Solver:
             x: A vector like that of `create_vector`.
             problem: The one that was given to `create_vector`.
         """
-        scaled, (problem, data) = self._system.traces.scaled, self._discretize(problem)
-        with collective(data.cells.comm):
+        scaled, (problem, operator, loads) = self._system.traces.scaled, self._discretize(problem)
+        with collective(operator.cells.comm):
             if not isinstance(x, PETSc.Vec) or x.getLocalSize() != scaled.rows:
                 raise ValueError("x does not fit the matrix. Give a Vec like create_vector's.")
             if not np.isfinite(x.array_r).all():
                 raise ValueError("x is not finite. Check that your solver converged.")
         condensed = self._system.condensed
-        state = condensed.recover(data, initial_trace(data) + scaled.from_vector(x))
+        state = condensed.recover(
+            operator, loads, initial_trace(operator, loads) + scaled.from_vector(x)
+        )
         return Solution(problem, Solved(condensed.finish(state), self._system))
-
-
-def _solution(
-    system: CondensedSystem, problem: Problem, data: Discretization, again: bool = False
-) -> Solution:
-    state = system.solve(data, again=again)
-    return Solution(problem, Solved(state, system), system.traces.iterations)
 
 
 def solve(
@@ -133,7 +133,7 @@ def solve(
 ) -> Solution:
     """Solve a problem with an HDG scheme. Collective.
 
-    On a body with no reaction, and no Dirichlet or Robin boundary, the solution has mean zero.
+    On a floating body, where u is known up to a constant only, the solution has mean zero.
 
     Args:
         problem: The problem.
@@ -144,6 +144,8 @@ def solve(
     Raises:
         ConvergenceError: If the linear solver does not converge.
     """
-    options, data = checked_options(petsc_options), discretize(problem, scheme).with_present_loads()
-    with closing(CondensedSystem(data, options)) as system:
-        return _solution(system, problem, data)
+    options, operator = checked_options(petsc_options), discretize(problem, scheme)
+    loads = present_loads(statement_of(problem), operator)
+    with closing(CondensedSystem(operator, options)) as system:
+        state = system.solve(operator, loads)
+        return Solution(problem, Solved(state, system), system.traces.iterations)

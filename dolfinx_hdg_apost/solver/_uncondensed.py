@@ -10,8 +10,9 @@ from dolfinx import fem, mesh
 from .._backend import Array, parallel
 from .._simplex import Cells, Simplices, Skeleton, functions, reference
 from ..coefficient import Chart, coefficient_function, straight_position
-from ..problem import Problem
-from ..schemes import Discretization, Scheme, create_measure, discretize, robin_form
+from ..equation import present_loads
+from ..problem import Problem, statement_of
+from ..schemes import Discretization, Scheme, create_measure, discretize
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +35,8 @@ class Forms:
     entity_map: mesh.EntityMap
 
 
-def _condition(skeleton: Skeleton, data: Discretization, g: fem.Function) -> fem.DirichletBC:
-    cells, on = data.cells, data.dirichlet
+def _condition(skeleton: Skeleton, operator: Discretization, g: fem.Function) -> fem.DirichletBC:
+    cells, on = operator.cells, operator.dirichlet
     fixed = parallel.assemble(cells.facet_map, cells.facets[on.index], np.ones(len(on)))
     facets = np.flatnonzero(fixed).astype(np.int32)
     facets = skeleton.entity_map.sub_topology_to_topology(facets, True)
@@ -55,27 +56,31 @@ def _from_straight(cells: Cells) -> tuple[Any, Any, Any]:
 def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     """Return the system that `solve` condenses, with the data as it projects them. Collective.
 
-    The matrix is singular if a body has no reaction, and no Dirichlet or Robin boundary.
+    The matrix is singular if a body floats, so that u is known up to a constant only.
     """
-    data, msh = discretize(problem, scheme).with_present_loads(), problem.mesh
-    cells, method, skeleton = data.cells, data.method, Skeleton(data.cells)
+    operator, msh = discretize(problem, scheme), problem.mesh
+    loads = present_loads(statement_of(problem), operator)
+    cells, skeleton = operator.cells, Skeleton(operator.cells)
 
     def on_skeleton(on: Simplices, modes: Array) -> fem.Function:
-        values = np.zeros((*data.fixed.shape, modes.shape[1]))
+        values = np.zeros((*operator.fixed.shape, modes.shape[1]))
         values[on.index] = modes * np.where(cells.boundary[on.index], 1, 0.5)[:, None]
         return skeleton.function(values, "data")
 
-    values = on_skeleton(data.dirichlet, data.dirichlet_trace)
+    values = on_skeleton(operator.dirichlet, loads.dirichlet_trace)
     spaces = {"u": fem.functionspace(msh, ("DG", scheme.degree)), "trace": values.function_space}
-    spaces |= method.more_spaces(msh, skeleton.mesh)
+    spaces |= scheme.more_spaces(msh, skeleton.mesh)
     space = ufl.MixedFunctionSpace(*spaces.values())
-    degree, d = data.degrees.rule(data.coefficient.degree + (cells.radii is not None)), cells.dim
+    degree, d = (
+        operator.degrees.rule(operator.coefficient.degree + (cells.radii is not None)),
+        cells.dim,
+    )
     sides = np.argwhere(np.ones(cells.facets.shape)).astype(np.int32).ravel()
     dx, ds = create_measure("dx", msh, d, degree), create_measure("ds", msh, d - 1, degree)
     ds = ds.reconstruct(subdomain_id=1, subdomain_data=[(1, sides)])
-    a_h = coefficient_function(cells, data.fields.coefficient, data.coefficient.modes)
+    a_h = coefficient_function(cells, operator.diffusivity, operator.coefficient.modes)
     carry, volume, area = _from_straight(cells)
-    alpha, exact = functions.by_facet(cells, data.alpha) * area, ds.reconstruct(metadata={})
+    alpha, exact = functions.by_facet(cells, operator.alpha) * area, ds.reconstruct(metadata={})
     omega = (
         1
         if cells.weights is None
@@ -83,8 +88,8 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     )
     if cells.curving is not None:
         a_h = carry * a_h * carry.T / volume
-        exact = ds.reconstruct(metadata={"quadrature_degree": 4 * data.degree})
-    trial, test, a = method.unknowns(
+        exact = ds.reconstruct(metadata={"quadrature_degree": 4 * operator.degree})
+    trial, test, a = scheme.unknowns(
         cells, ufl.TrialFunctions(space), ufl.TestFunctions(space), ds, area
     )
     if trial.flux is not None:
@@ -92,15 +97,19 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
             1 if cells.radii is None else functions.from_modes(cells, cells.girth[:, None], "girth")
         )
         trial, test = (w._replace(flux=carry * w.flux * scale) for w in (trial, test))
-    a += method.form(trial, test, a_h, alpha, ufl.FacetNormal(msh), dx, ds, omega)
-    c, g = (area * on_skeleton(data.natural, p.modes) for p in (data.robin, data.natural_load))
-    g += sum(area * on_skeleton(on, load.modes) for on, load in data.sheets)
-    a += robin_form(trial.trace, test.trace, c, exact)
-    if data.reaction:
-        r = data.reaction.in_modes(reference.size(d, 2 * scheme.degree))
-        r = functions.from_modes(cells, r, "reaction") * volume
-        a += r * trial.u * test.u * create_measure("dx", msh, d, 4 * scheme.degree)
-    load = functions.from_modes(cells, data.cell_load, "source") * volume * test.u
-    load *= ufl.dx(msh) if cells.curving is None else dx
-    load, bcs = load + g * test.trace * exact, [_condition(skeleton, data, values)]
-    return Forms(a=a, L=load, spaces=spaces, bcs=bcs, entity_map=skeleton.entity_map)
+    a += scheme.form(trial, test, a_h, alpha, ufl.FacetNormal(msh), dx, ds, omega)
+
+    def weight(on: Simplices, modes: Array, degree: int) -> Any:
+        modes = reference.resized(modes, reference.size(on.dim, degree))
+        if on.facet is None:
+            return volume * functions.from_modes(cells, modes, "data")
+        return area * on_skeleton(on, modes)
+
+    for mass in (mass for mass in operator.masses if not mass.is_zero):
+        w = weight(mass.on, mass.in_modes(mass.modes.shape[1]), 2 * scheme.degree)
+        measure = exact if mass.on.dim < d else create_measure("dx", msh, d, 4 * scheme.degree)
+        a += mass.form(w, getattr(trial, mass.unknown), getattr(test, mass.unknown), measure)
+    f, *g = (weight(load.on, load.modes, scheme.degree) for load in loads.all)
+    L = f * test.u * (ufl.dx(msh) if cells.curving is None else dx) + sum(g) * test.trace * exact
+    bcs = [_condition(skeleton, operator, values)]
+    return Forms(a=a, L=L, spaces=spaces, bcs=bcs, entity_map=skeleton.entity_map)

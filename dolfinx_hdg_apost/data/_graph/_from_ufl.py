@@ -14,7 +14,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from ..._backend import compat
+from ..._backend import expressions
 from ._formula import Formula
 from ._nodes import Node, apply, coordinate, number
 
@@ -104,7 +104,7 @@ def _without_algebra(name: str, e: uc.Expr) -> uc.Expr:
 def from_ufl(name: str, expression: uc.Expr, read: Reader) -> tuple[Formula, tuple[int, ...]]:
     """Return the formula with an output for each component of an expression, and its shape."""
     try:
-        with compat.deep_recursion():
+        with expressions.deep_recursion():
             if expression.ufl_free_indices:
                 raise ValueError(f"{name} has free indices. Close them with ufl.as_tensor.")
             shape, lowering = expression.ufl_shape, _Lowering(name, read)

@@ -124,7 +124,7 @@ def _count_slivers(signal: Signal, found: Survey, need: Need, size: float | None
         widths, share = np.where(np.isfinite(widths), widths, 0), found.snapped[rows, None]
         found.far[rows] += share * widths
         if need.singular == "integrable":
-            # Under a strong reaction a load counts by its root mean square.
+            # Beside a strong mass a load counts by its root mean square.
             is_wide = pieces.have_slivers(share[:, 0])[:, None]
             found.near[rows] += is_wide * np.sqrt(share) * widths / 2
         if size is not None:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._backend import Array, parallel
 from ..._simplex import EPS, Simplices, dense
 from ...data import Map, Node, Table, apply, dot, number, radial, terminal
-from ...problem import DiscreteData
+from ...equation import Operator
 from ._place import Place, jacobians, sector_angles
 from ._singularity import SAME, Bounds, Graphs, Near, Singularity
 
@@ -15,9 +15,9 @@ from ._singularity import SAME, Bounds, Graphs, Near, Singularity
 class Green(Singularity):
     """Γ is a function of R, and Σ = s A∇Γ with a number s for each cell and det A = 1."""
 
-    def __init__(self, data: DiscreteData, place: Place) -> None:
-        super().__init__(data, place)
-        cells, limits = data.cells, self._limit(self.coefficient)
+    def __init__(self, operator: Operator, place: Place) -> None:
+        super().__init__(operator, place)
+        cells, limits = operator.cells, self._limit(self.coefficient)
         first = cells.first(limits, place.on.cell >= 0)
         first = first if self.coefficient.has_matrices else np.eye(cells.dim)
         self._matrix = first / np.linalg.det(first) ** (1 / cells.dim)
@@ -33,7 +33,7 @@ class Green(Singularity):
         # Under a tilted anisotropy, round-off leaves the determinant of W far more than ε from 1.
         flux = parallel.total(cells.comm, scales * angles) / np.diagonal(self._whiten).prod()
         self._strength = 1 / ((2 * np.pi * self.ring or 1) * flux)
-        self._cut_off(data.fixed)
+        self._cut_off(operator.fixed)
         on = Simplices.flagged(cells, self.support)
         nearest = np.eye(cells.dim + 1)[self.distances(cells.x[on.cell]).argmin(axis=1)]
         self._scale, self.is_exact = np.zeros(cells.count), np.zeros(cells.count, bool)
@@ -59,7 +59,7 @@ class Green(Singularity):
 
     def _is_constant(self) -> Array:
         flags = np.array([part.degree == 0 for part in self.coefficient.plain])
-        return flags[self.coefficient.origin] | self._data.coefficient.is_constant
+        return flags[self.coefficient.origin] | self._operator.coefficient.is_constant
 
     def _cones(self) -> Array:
         """Return the flux of A∇(1/R) through each touching cell, for a point on the axis."""
@@ -88,7 +88,7 @@ class Green(Singularity):
         offset, decay = self._offset(graphs.mapping), -self._power(graphs.mapping, 2)
         if not self.ring:
             return offset, decay, [number(0)] * len(offset)
-        outward = self._data.cells.frame[0]
+        outward = self._operator.cells.frame[0]
         growth = dot(outward, offset) * decay
         pairs = zip(offset, self._matrix @ outward, strict=True)
         return (
@@ -123,7 +123,7 @@ class Green(Singularity):
         return np.outer(self._scale[cell], self._matrix if self.coefficient.has_matrices else 1)
 
     def bounds(self, near: Near) -> Bounds:
-        cells, (low, high) = self._data.cells, np.linalg.eigvalsh(self._matrix)[[0, -1]] ** 0.5
+        cells, (low, high) = self._operator.cells, np.linalg.eigvalsh(self._matrix)[[0, -1]] ** 0.5
         # R lies between these two times r.
         slow, fast, size = near.least / high, near.most / low, near.radius / self.radius
         logs = 2.5 + np.maximum(np.abs(np.log(slow * size)), np.abs(np.log(fast * size)))

@@ -23,7 +23,8 @@ from ...data import (
     radial,
     terminal,
 )
-from ...problem import DiscreteData, Loads, Sheet
+from ...equation import AdjointLoads, Load, Operator
+from ...estimators import Certificate
 from ._core import Core
 from ._graded import largest, project, signal_of
 from ._singularity import Graphs, Singularity
@@ -58,10 +59,13 @@ class Parts:
         jumps: Flags those in which a may jump at the point.
     """
 
-    def __init__(self, singular: Singularity, data: DiscreteData, accuracy: float) -> None:
-        """Take the problem, and the relative error of its solution."""
-        self._singular, self._data, self._cells = singular, data, data.cells
-        self._accuracy = min(max(8 * accuracy, 1e-7), 2)
+    def __init__(self, singular: Singularity, primal: Certificate) -> None:
+        self._singular, self._operator, self._cells = (
+            singular,
+            primal.operator,
+            primal.operator.cells,
+        )
+        self._loads, self._accuracy = primal.loads, min(max(8 * primal.accuracy, 1e-7), 2)
         self.sampled, self.jumps = np.zeros((2, self._cells.count), bool)
 
     def _project(
@@ -87,9 +91,14 @@ class Parts:
         self.sampled[on.cell[sampled]] = True
         return sizes[core.rows]
 
-    def _field(self, p: int) -> Loads:
+    def _field(self, p: int) -> AdjointLoads:
         """Return (φ, ∇v), for φ = Σ − a∇G."""
-        singular, cells, metric, d = self._singular, self._cells, self._data.metric, self._cells.dim
+        singular, cells, metric, d = (
+            self._singular,
+            self._cells,
+            self._operator.metric,
+            self._cells.dim,
+        )
         on = Simplices(cells, np.flatnonzero(singular.support & ~singular.is_exact))
         whiten = np.ascontiguousarray(metric.whiten.transpose(1, 2, 0))
 
@@ -121,7 +130,7 @@ class Parts:
             defect += np.sqrt(heaviest) * remainder
         else:
             defect += remainder
-        loads = Loads.of_field(cells, on.cell, modes)
+        loads = AdjointLoads.of_field(cells, on.cell, modes)
         assert loads.source is not None
         # The net load of a cell is a sum over its facets of ∇λ·φ_h, whose terms may cancel.
         terms = np.abs(cells.gradients[on.cell]) @ np.abs(modes)
@@ -146,7 +155,7 @@ class Parts:
     def _uptake(self, p: int) -> Projection:
         """Return the part −r G of w."""
         singular, cells = self._singular, self._cells
-        r = self._data.fields.reaction.pulled_back(cells, "value")
+        r = self._operator.cell_mass.weight.pulled_back(cells, "value")
         on = Simplices.flagged(cells, singular.support & (r.choice >= 0))
 
         def build(graphs: Graphs, rate: Sequence[Node]) -> list[Node]:
@@ -161,12 +170,12 @@ class Parts:
         shape = self._cells.count if on.facet is None else self._cells.facets.shape
         return Field("zero", [], np.full(shape, -1))
 
-    def _sheet(self, p: int) -> tuple[Sheet, Array]:
+    def _sheet(self, p: int) -> tuple[Load, Array]:
         """Return ψ = −[Σ·n] − c G, and the defect of what its oscillation leaves out."""
-        singular, cells, data = self._singular, self._cells, self._data
-        c, steps = data.fields.robin_coefficient.pulled_back(cells, "value"), singular.rim
-        is_robin = (c.choice >= 0) & cells.per_facet(singular.support)
-        on = Simplices.of_facets(cells, (steps > 0) | is_robin)
+        singular, cells, operator = self._singular, self._cells, self._operator
+        c, steps = operator.boundary_mass.weight.pulled_back(cells, "value"), singular.rim
+        has_mass = (c.choice >= 0) & cells.per_facet(singular.support)
+        on = Simplices.of_facets(cells, (steps > 0) | has_mass)
 
         def build(graphs: Graphs, rate: Sequence[Node]) -> list[Node]:
             (loss,) = graphs.mapping.scaled([dot(rate, [graphs.value])], "surface").outputs
@@ -192,18 +201,18 @@ class Parts:
         else:
             _with_core(found, on, core, mass, 0.0)
             shapes = (cells.diameter**3 / cells.volume)[inner.cell]
-            softness = np.linalg.norm(data.metric.whiten[inner.cell], axis=(1, 2))
+            softness = np.linalg.norm(operator.metric.whiten[inner.cell], axis=(1, 2))
             defect = inner.onto_cells(_HARDY * size * np.sqrt(core.radius) * shapes * softness)
-        return Sheet(on, found), defect
+        return Load(on, found), defect
 
-    def loads(self, adjoint: DiscreteData) -> Loads:
+    def loads(self, adjoint: Operator) -> AdjointLoads:
         """Return the loads of the adjoint problem."""
         p, cells = adjoint.degree, self._cells
         loads, (sheet, defect) = self._field(p), self._sheet(p)
         assert loads.source is not None
         source, factors = loads.source, self._singular.source
         source = source if factors is None else source.plus(self._source(factors, p))
-        source = source.plus(self._uptake(p)) if adjoint.reaction else source
+        source = source if adjoint.cell_mass.is_zero else source.plus(self._uptake(p))
         notes = [
             f"The goal cannot be enclosed, since the coefficient may jump inside a cell at "
             f"{self._singular.place}. Put that interface on facets of the mesh."
@@ -232,7 +241,7 @@ class Parts:
             return [*graphs.mapping.scaled([value], scaling).outputs]
 
         signal = signal_of(self._singular, on, field, build, 1)
-        (found,), pieces, core = self._project(signal, 0, self._data.degree)
+        (found,), pieces, core = self._project(signal, 0, self._operator.degree)
         is_pulled = on.facet is None and not sizes
         size = (
             1
@@ -247,7 +256,7 @@ class Parts:
 
     def crossing(self, factors: Array, distance: Sequence[Node], level: float) -> Array:
         """Return each cell's part of ∫ factors (g − level)/|distance|, and of its error."""
-        on, field = Simplices.of_facets(self._cells, factors != 0), self._data.fields.dirichlet
+        on, field = Simplices.of_facets(self._cells, factors != 0), self._loads.forcing.dirichlet
 
         def build(graphs: Graphs, g: Sequence[Node]) -> list[Node]:
             return [terminal(Table(factors)) * (g[0] - level) * apply(radial, 1, *distance)]
@@ -258,7 +267,7 @@ class Parts:
             return [sum(map(np.absolute, graphs.mapping.slopes(g)), number(0))]
 
         (found,), pieces, core = self._project(
-            signal_of(self._singular, on, field, build, 1), 0, self._data.degree
+            signal_of(self._singular, on, field, build, 1), 0, self._operator.degree
         )
         slopes, sampled = largest(signal_of(self._singular, on, field, steepness, 1), pieces)
         self.sampled[on.cell[sampled]] = True
@@ -268,7 +277,7 @@ class Parts:
 
     def offset(self) -> Array:
         """Return each cell's part of L(G), and of its error."""
-        cells, fields, support = self._cells, self._data.fields, self._singular.support
+        cells, fields, support = self._cells, self._loads.forcing, self._singular.support
         result = np.zeros((2, cells.count))
         for field in (fields.source, fields.natural, fields.sheet):
             is_zero = [bool(p.formula and p.formula.outputs[0].equals(0)) for p in field.plain]
@@ -276,10 +285,12 @@ class Parts:
             if parallel.anywhere(cells.comm, flags):
                 on = Simplices.flagged(cells, flags)
                 result += self._tested(field.pulled_back(cells, "value"), on)
-        if self._data.bodies.count:
+        if self._operator.bodies.count:
             # A floating body's f has lost a constant, which is too small to need many digits.
-            on = Simplices.flagged(cells, support & (self._data.shift > 0))
+            on = Simplices.flagged(cells, support & (self._loads.shift > 0))
             accuracy, self._accuracy = self._accuracy, 10
-            result[1] += self._data.shift * self._tested(self._zero(on), on, sizes=True).sum(axis=0)
+            result[1] += self._loads.shift * self._tested(self._zero(on), on, sizes=True).sum(
+                axis=0
+            )
             self._accuracy = accuracy
         return result

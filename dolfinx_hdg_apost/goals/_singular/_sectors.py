@@ -9,7 +9,7 @@ import numpy as np
 from ..._backend import Array, parallel
 from ..._simplex import reference
 from ...data import Map, Node, Polynomial, Table, apply, dot, number, radial, terminal
-from ...problem import DiscreteData
+from ...equation import Operator
 from ._place import Place
 from ._singularity import Bounds, Graphs, Near, Singularity
 from ._wedges import CELL, NATURAL, Wedge, fans_of, lay_out
@@ -33,11 +33,11 @@ class Sectors(Singularity):
         escape: The flux of Σ out of its support, through all other facets.
     """
 
-    def __init__(self, data: DiscreteData, place: Place, values: Array | None = None) -> None:
-        super().__init__(data, place)
-        cells, self.is_exact = data.cells, np.zeros(data.cells.count, bool)
+    def __init__(self, operator: Operator, place: Place, values: Array | None = None) -> None:
+        super().__init__(operator, place)
+        cells, self.is_exact = operator.cells, np.zeros(operator.cells.count, bool)
         # Σ does not vanish on the axis.
-        barred = np.zeros(data.fixed.shape, bool)
+        barred = np.zeros(operator.fixed.shape, bool)
         barred[:] = cells.radii is not None and (cells.radii == 0).any(axis=1, keepdims=True)
         self.is_found = not parallel.anywhere(cells.comm, barred[place.on.cell])
         if not self.is_found:
@@ -48,7 +48,7 @@ class Sectors(Singularity):
             np.einsum("nv,nvi->ni", place.local, x[place.on.cell]), place.on.cell >= 0
         )
         x -= self._slip
-        kinds = np.where(data.fixed, 0 if values is None else values, NATURAL)
+        kinds = np.where(operator.fixed, 0 if values is None else values, NATURAL)
         fans = fans_of(self._gather(x[place.on.cell], kinds))
         self._wedges, self.escape = [wedge for fan in fans for wedge in fan], 0.0
         self._constants = np.concatenate([self._solve(fan, values is None) for fan in fans])
@@ -62,24 +62,24 @@ class Sectors(Singularity):
         beyond = np.select(
             list(np.moveaxis(along, 2, 0)), list(np.moveaxis(ends[index], 2, 0)), CELL
         )
-        is_ray = data.fixed & (beyond >= 0)
-        is_cut = (beyond != CELL) & ~cells.boundary & ~data.fixed
-        self._cut_off((data.fixed & ~is_ray) | is_cut, barred | (index < 0))
+        is_ray = operator.fixed & (beyond >= 0)
+        is_cut = (beyond != CELL) & ~cells.boundary & ~operator.fixed
+        self._cut_off((operator.fixed & ~is_ray) | is_cut, barred | (index < 0))
         inside = cells.per_facet(self.support)
         self.rim = 1.0 * (
-            inside & (~(cells.across(inside) > 0) | data.fixed | is_cut) & ~place.facets
+            inside & (~(cells.across(inside) > 0) | operator.fixed | is_cut) & ~place.facets
         )
         self.trace = np.where(is_ray & inside, beyond, 0.0)
         streams = self._constants[:, 1] * [wedge.weight for wedge in self._wedges]
         self.crossing = (
-            (place.facets & data.fixed) * streams[index] * np.where(along[..., 0], -1, 1)
+            (place.facets & operator.fixed) * streams[index] * np.where(along[..., 0], -1, 1)
         )
 
     def _gather(self, edges: Array, beyond: Array) -> list[Wedge]:
         """Return the wedge of each touching cell on all ranks, from the ways to its vertices."""
-        data, cells, (on, local, *_) = self._data, self._data.cells, self.place
-        beyond = np.where(data.fixed | cells.boundary, beyond, CELL)
-        matrices = self._limit(data.fields.coefficient)
+        operator, cells, (on, local, *_) = self._operator, self._operator.cells, self.place
+        beyond = np.where(operator.fixed | cells.boundary, beyond, CELL)
+        matrices = self._limit(operator.diffusivity)
         if cells.weights is not None:
             matrices *= (cells.weights[on.cell] * local).sum(axis=1)[:, None, None]
         wedges = []
@@ -119,7 +119,7 @@ class Sectors(Singularity):
     @property
     def offset(self) -> list[Node]:
         """X − x₀ on the straight cells."""
-        return Map(self._data.cells, 0).offset(self.place.straight, self._slip)
+        return Map(self._operator.cells, 0).offset(self.place.straight, self._slip)
 
     @cached_property
     def _nodes(self) -> tuple[Node, list[Node], Array]:
@@ -150,7 +150,7 @@ class Sectors(Singularity):
 
     @cached_property
     def _omega(self) -> Node:
-        weights = self._data.cells.weights
+        weights = self._operator.cells.weights
         return (
             number(1)
             if weights is None
@@ -167,7 +167,7 @@ class Sectors(Singularity):
 
     def outflow(self, graphs: Graphs) -> Node:
         _, gradient, matrix = self._nodes
-        return dot([dot(row, gradient) for row in matrix], Map(self._data.cells, 0).normal)
+        return dot([dot(row, gradient) for row in matrix], Map(self._operator.cells, 0).normal)
 
     def entries(self, graphs: Graphs, a: Sequence[Node]) -> Sequence[Node]:
         pulled = graphs.mapping.scaled(a, "tensor").outputs
@@ -178,7 +178,7 @@ class Sectors(Singularity):
         return np.array([wedge.matrix.ravel() for wedge in self._wedges])[self._wedge[cell]]
 
     def bounds(self, near: Near) -> Bounds:
-        weights, wedge = self._data.cells.weights, self._wedge[near.cell]
+        weights, wedge = self._operator.cells.weights, self._wedge[near.cell]
         alpha, beta, gamma = np.abs(self._constants[wedge]).T
         stretch = np.linalg.norm([w.whiten for w in self._wedges], 2, axis=(1, 2))[wedge]
         logs = 1.5 + np.abs(np.log(near.radius / self.radius)) + np.log(stretch)

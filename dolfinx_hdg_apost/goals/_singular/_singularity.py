@@ -12,7 +12,7 @@ from ..._backend import Array, collective, parallel
 from ..._simplex import EPS, Points, Simplices, reference
 from ...coefficient import coefficient_at
 from ...data import Field, Map, Node, Polynomial, terminal
-from ...problem import DiscreteData
+from ...equation import Operator
 from ._place import Place
 
 # The cut-off falls from 1 to 0 between these shares of its radius.
@@ -88,9 +88,9 @@ class Singularity(ABC):
     rim: Array
     source: Array | None = None
 
-    def __init__(self, data: DiscreteData, place: Place) -> None:
-        self._data, self.place, cells = data, place, data.cells
-        self.coefficient = data.fields.coefficient.pulled_back(cells, "value")
+    def __init__(self, operator: Operator, place: Place) -> None:
+        self._operator, self.place, cells = operator, place, operator.cells
+        self.coefficient = operator.diffusivity.pulled_back(cells, "value")
         self._known: dict[int, Graphs] = {}
         self._whiten = np.eye(cells.dim)
         on_axis = cells.radii is not None and parallel.anywhere(
@@ -150,14 +150,14 @@ class Singularity(ABC):
 
     def _cut_off(self, fixed: Array, barred: Array | bool = False) -> None:
         """Choose χ, which is 1 at the point and 0 on some facets and at some vertices."""
-        data, cells, place = self._data, self._data.cells, self.place
+        operator, cells, place = self._operator, self._operator.cells, self.place
         distances, on = self.distances(cells.x), Simplices.of_facets(cells, fixed)
         touching, is_point = np.zeros((2, *fixed.shape), bool)
         touching[place.on.cell], is_point[place.on.cell] = True, place.local == 1
         on_fixed = fixed.sum(axis=1, keepdims=True) > fixed
         zero = (cells.at_vertices(on_fixed | barred) > 0) & ~is_point
         # The other side of a crack may be at no distance.
-        sizes, apart = data.metric.size / cells.girth, ~touching & (distances > 0)
+        sizes, apart = operator.metric.size / cells.girth, ~touching & (distances > 0)
         better = sizes > _BETTER * parallel.largest(cells.comm, sizes[place.on.cell])
         limits = [
             distances[(zero & (distances > 0)) | (better[:, None] & apart)].min(initial=np.inf),
@@ -177,7 +177,7 @@ class Singularity(ABC):
 
     def _create_bubble(self) -> Polynomial | None:
         """Return what makes up χ to 1 at a point between Dirichlet vertices."""
-        cells, (on, local, *_) = self._data.cells, self.place
+        cells, (on, local, *_) = self._operator.cells, self.place
         missing = ((1 - self.hats[on.cell]) * local).sum(axis=1)
         if not parallel.anywhere(cells.comm, missing > 0):
             return None
@@ -201,7 +201,7 @@ class Singularity(ABC):
         return self._known[kind]
 
     def _graphs(self, kind: int) -> Graphs:
-        cells, mapping = self._data.cells, Map(self._data.cells, kind // 2)
+        cells, mapping = self._operator.cells, Map(self._operator.cells, kind // 2)
         cutoff = terminal(self.linear, 1)
         if kind % 2 and self._bubble:
             degree = reference.degree_of(cells.dim, self._bubble.modes.shape[1])

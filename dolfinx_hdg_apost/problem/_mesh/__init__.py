@@ -1,7 +1,7 @@
 """A mesh with its tags and shapes, and the ways from it to finer ones."""
 
 from ._comparisons import spread
-from ._keys import PINNED, REST, Key, Region, check_key, label, members
+from ._keys import PINNED, REST, UNSET, Key, Region, check_key, label, members
 from ._layout import Layout
 from ._margins import without_margins
 from ._refinement import Refinement, is_ghosted

@@ -8,7 +8,7 @@ import ufl.classes as uc
 from dolfinx import fem
 from ufl.algorithms.analysis import has_type
 
-from ..._backend import Array, compat, parallel
+from ..._backend import Array, meshes, parallel
 from ..._simplex import EPS, Cells, Curving, Simplices, functions, reference
 from ...data import Field, Piecewise, terminals
 from ._copies import Copy
@@ -51,7 +51,7 @@ def interfaces(cells: Cells, data: list) -> list[Region]:
     """Return the facets across which the Functions in some data jump, if any. Collective."""
     flags = np.zeros(cells.facets.shape, bool)
     for function in functions.in_shared_order(cells.comm, _terminals_in(data)):
-        if compat.is_same_mesh(function.function_space.mesh, cells.mesh) and _is_users(function):
+        if meshes.is_same_mesh(function.function_space.mesh, cells.mesh) and _is_users(function):
             flags |= _jumps(cells, functions.to_modes(function, cells.order))
     return [Region("interfaces", flags)] * parallel.anywhere(cells.comm, flags)
 

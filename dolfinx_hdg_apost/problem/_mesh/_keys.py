@@ -5,16 +5,17 @@ import numbers
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Final
 
 from ..._backend import Array
 from ...data import Part
 
 
-class Rest(enum.Enum):
-    """The key `REST`: the boundary facets, or the cells, that no other key names."""
+class Sentinel(enum.Enum):
+    """Values that stand for no tag and no datum."""
 
     REST = "REST"
+    UNSET = "<unset>"
 
     def __repr__(self) -> str:
         return self.value
@@ -22,9 +23,12 @@ class Rest(enum.Enum):
     __str__ = __repr__
 
 
-REST = Rest.REST
+REST: Final = Sentinel.REST
+"""The key of the boundary facets, or the cells, that no other key names."""
+UNSET: Any = Sentinel.UNSET
+"""The argument `dirichlet` if it was left out."""
 
-Key = int | str | Callable[[Array], Array] | tuple | Rest
+Key = int | str | Callable[[Array], Array] | tuple | Sentinel
 """A tag, a group's name, a marker function as for `locate_entities`, a tuple of these, or REST."""
 
 

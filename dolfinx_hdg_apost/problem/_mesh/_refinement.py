@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from ..._backend import Array, Fetcher, collective, compat, parallel, stage
+from ..._backend import Array, Fetcher, collective, compat, meshes, parallel, stage
 from ..._simplex import Cells, geometry, reference
 from ...shapes import bisect
 from ._transfer import Transfer
@@ -79,7 +79,7 @@ class Refinement(Transfer):
             touched = ends[marked][:, reference.entities(dim, 1)].any(axis=2)
             edges = np.unique(cells.entities(1)[0][marked][touched]).astype(np.int32)
         sheared_mesh = compat.moved(cells.straight, cells.straight.geometry.x @ _SHEAR)
-        refine = partial(compat.refine, sheared_mesh, edges, ghosted=is_ghosted(cells))
+        refine = partial(meshes.refine, sheared_mesh, edges, ghosted=is_ghosted(cells))
         # The forecast leaves out the neighbours that are split to keep the mesh conforming.
         balance = _is_uneven(comm, cells.count + (2**dim - 1) * len(marked))
         msh, parents = refine(balance=balance)

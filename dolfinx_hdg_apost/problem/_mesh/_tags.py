@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import mesh
 
-from ..._backend import Array, Fetcher, collective, compat, parallel
+from ..._backend import Array, Fetcher, collective, meshes, parallel
 from ..._simplex import Cells
 from ._keys import Marker, Region, check_key, is_marker, label, members
 from ._lines import check_lines
@@ -87,7 +87,7 @@ class Tags:
         name = f"{self.kind}_tags"
         if not isinstance(given, mesh.MeshTags):
             raise TypeError(f"{name} is a {type(given).__name__}. Give dolfinx.mesh.MeshTags.")
-        if not compat.tags_belong(given, cells.mesh):
+        if not meshes.tags_belong(given, cells.mesh):
             raise ValueError(f"{name} belongs to another mesh. Make it on the problem's mesh.")
         if given.dim != dim:
             raise ValueError(

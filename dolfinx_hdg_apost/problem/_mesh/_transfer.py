@@ -8,7 +8,7 @@ import ufl.classes as uc
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from ..._backend import Array, Fetcher, compat
+from ..._backend import Array, Fetcher, compat, expressions
 from ..._simplex import Bends, Cells, Curving, bent_mesh, functions, reference
 from ...data import Datum, terminals
 from ._copies import Copy, Descent, at_nodes
@@ -160,7 +160,7 @@ class Transfer:
         for terminal in found:
             if isinstance(terminal, uc.GeometricQuantity):
                 changes[terminal] = type(terminal)(self.mesh.ufl_domain())
-        return compat.substitute(value, changes) if changes else value
+        return expressions.substitute(value, changes) if changes else value
 
     def _descent(self, earlier: Descent | None) -> Descent:
         """Return the way from the old mesh, or from the one that it descends from. Collective."""

@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ..._backend import Array, collective, compat, parallel
+from ..._backend import Array, collective, meshes, parallel
 from ..._simplex import Cells, describe, functions
 from ...data import Datum
 from .._mesh import PINNED, REST, UNTAGGED, Layout, Region, Tags
@@ -49,7 +49,7 @@ def locate_unknown(space: fem.FunctionSpace, cells: Cells, flags: Array) -> str:
 def _space(bcs: Sequence[fem.DirichletBC], cells: Cells) -> fem.FunctionSpace:
     """Return the Lagrange space that the conditions share. Collective."""
     with collective(cells.comm):
-        first, *others = (compat.space_of(bc, cells.mesh) for bc in bcs)
+        first, *others = (meshes.space_of(bc, cells.mesh) for bc in bcs)
         element = first.element.basix_element
         if element.family != basix.ElementFamily.P or element.discontinuous:
             raise ValueError(f"A DirichletBC belongs to no continuous Lagrange space. {_WAY_OUT}")

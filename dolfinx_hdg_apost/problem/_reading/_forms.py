@@ -8,7 +8,7 @@ import ufl
 from dolfinx import mesh
 from ufl.classes import Expr
 
-from ..._backend import Array, collective, guarded, parallel, warn
+from ..._backend import Array, collective, parallel, warn
 from ..._simplex import Cells
 from ...data import Datum
 from .._mesh import REST, Layout, Region, Tags
@@ -41,8 +41,7 @@ def _coefficient(factors: dict[Pattern, Expr], size: int) -> Expr | None:
 def _clash(comm: Any, one: mesh.MeshTags, other: mesh.MeshTags) -> bool:
     """Return whether two sets give the same tag to different entities. Collective."""
     first, second = (
-        set().union(*guarded(comm).allgather(np.unique(tags.values).tolist()))
-        for tags in (one, other)
+        set().union(*comm.allgather(np.unique(tags.values).tolist())) for tags in (one, other)
     )
     differs = any(not np.array_equal(one.find(tag), other.find(tag)) for tag in first & second)
     return parallel.anywhere(comm, differs)

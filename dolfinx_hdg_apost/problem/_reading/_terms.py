@@ -11,7 +11,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from ..._backend import compat
+from ..._backend import expressions
 from ...data import terminals
 
 Pattern = tuple[tuple[int, tuple[int, ...]], ...]
@@ -202,7 +202,7 @@ def terms_of(
         for tag in where if isinstance(where, tuple) else [where]:
             tag = None if isinstance(tag, str) else int(tag)
             for summand in _summands(integral.integrand()):
-                with compat.deep_recursion():
+                with expressions.deep_recursion():
                     text = " ".join(str(summand).split())
                     text = text if len(text) <= _LONGEST else text[:_LONGEST] + " …"
                     text = f"`{text} * {measure}{'' if tag is None else f'({tag})'}`"

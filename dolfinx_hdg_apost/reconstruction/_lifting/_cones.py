@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, collective
-from ..._simplex import Points, dense, reference
-from ...data import Leaves
-from ...problem import DiscreteData
+from ..._simplex import Cells, Metric, Points, dense, reference
+from ...data import Field, Leaves
 
 
 class Profiles(NamedTuple):
@@ -36,17 +35,17 @@ class Cones(NamedTuple):
     size: Array  # The L² norm of the cones themselves, (n,).
 
 
-def measure_profiles(data: DiscreteData, leaves: Leaves) -> tuple[Profiles, Array]:
+def measure_profiles(g: Field, leaves: Leaves, p: int) -> tuple[Profiles, Array]:
     """Return the profiles of Dirichlet facets or their edges, and the round-off in g. Collective.
 
     The leaves hold g and its derivatives along the edges from vertex 0.
     """
-    on, p = leaves.signal.on, data.degree
+    on = leaves.signal.on
     dim, v, count = on.dim, on.dim + 1, len(on)
     products, modes = np.zeros((count, v, v)), np.zeros((count, v, reference.size(dim, p)))
     square, error, noise = np.zeros((3, count))
     with collective(on.cells.comm):
-        nodal = data.fields.dirichlet.evaluate(Points(on, reference.nodes(dim, p)))
+        nodal = g.evaluate(Points(on, reference.nodes(dim, p)))
         interpolant = reference.from_nodes(nodal - nodal[:, :1], dim)
         slopes = np.einsum("na,iam->nim", interpolant, reference.derivative(dim, p))
         interpolant = np.concatenate([interpolant[:, None], slopes], axis=1)
@@ -89,16 +88,19 @@ def _cone_modes(dim: int, corners: tuple[int, ...], degree: int) -> Array:
     return (mu_weights * reference.basis(degree, mu).T) @ along
 
 
-def create_cones(data: DiscreteData, cell: Array, corners: Array, profiles: Profiles) -> Cones:
+def create_cones(
+    cells: Cells, metric: Metric, cell: Array, corners: Array, profiles: Profiles
+) -> Cones:
     """Return the cone over the given vertices of each cell."""
-    cells, p, count = data.cells, data.degree, corners.shape[1]
-    gradients = data.metric.dual[cell] @ reference.hat_gradients(cells.dim)[corners].swapaxes(1, 2)
-    metric, volume = gradients.swapaxes(1, 2) @ gradients, cells.volume[cell]
+    count = corners.shape[1]
+    p = reference.degree_of(count - 1, profiles.modes.shape[2])
+    gradients = metric.dual[cell] @ reference.hat_gradients(cells.dim)[corners].swapaxes(1, 2)
+    gram, volume = gradients.swapaxes(1, 2) @ gradients, cells.volume[cell]
     # The means of t^(2p) and t^(2m) over the cell.
     decay, mass = (
         prod((count + i) / (cells.dim + 1 + i) for i in range(2 * power)) for power in (p, p + 1)
     )
-    energy = decay * volume * np.einsum("nij,nij->n", metric, profiles.products).clip(0)
+    energy = decay * volume * np.einsum("nij,nij->n", gram, profiles.products).clip(0)
     projection = np.empty((len(cell), cells.dim, reference.size(cells.dim, p)))
     for entity in reference.entities(cells.dim, count - 1):
         rows = (corners == entity).all(axis=1)

@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._backend import Array, parallel
-from ..._simplex import Points, Simplices, dense, describe, reference
-from ...data import Leaves, Need, boundary, projection
-from ...problem import DiscreteData
+from ..._simplex import Cells, Points, Simplices, dense, describe, reference
+from ...data import Field, Leaves, Need, boundary, projection
 
 # Two formulas are compared along an edge by their projections of this degree.
 _DEGREE = 14
@@ -25,11 +24,11 @@ class Continuity:
         unresolved: Where the derivative does not seem to be square integrable.
     """
 
-    def __init__(self, data: DiscreteData, noise: float) -> None:
+    def __init__(self, cells: Cells, g: Field, noise: float) -> None:
         """Differences up to the `noise` are round-off."""
-        self._field, self._cells, self._noise = data.fields.dirichlet, data.cells, noise
-        self.height = np.zeros(data.fixed.shape)
-        self.sampled, self.unproven, self.unresolved = np.zeros((3, *data.fixed.shape), bool)
+        self._field, self._cells, self._noise = g, cells, noise
+        self.height = np.zeros(cells.facets.shape)
+        self.sampled, self.unproven, self.unresolved = np.zeros((3, *cells.facets.shape), bool)
         self._largest: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
 
     def _note(self, on: Simplices, heights: Array, places: Array) -> None:

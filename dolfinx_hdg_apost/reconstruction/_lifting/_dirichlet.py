@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._backend import Array, collective, parallel
 from ..._simplex import Numbering, Points, Simplices, reference
-from ...data import boundary
-from ...problem import DiscreteData
+from ...data import Field, boundary
+from ...equation import Mass, Operator
 from ._cones import Cones, Profiles, create_cones, measure_profiles
 from ._continuity import Continuity
 
@@ -19,7 +19,7 @@ class Lifting(NamedTuple):
     """The extension w of g − u* from the Dirichlet boundary."""
 
     cones: Cones  # ∇w on each cell. Its projection is empty if w = 0.
-    on_robin: Array  # ‖c^(1/2) w‖ on each natural facet.
+    in_masses: dict[str, Array | float]  # The norm of w in each mass, on each cell.
     # How far u* may be from g at the nodes of each cell, by round-off or by a jump, (n,).
     disagreement: Array
     continuity: Continuity  # What is known of g on each Dirichlet facet.
@@ -34,15 +34,26 @@ def _edges(facets: Simplices) -> tuple[Simplices, Array]:
     return Simplices(facets.cells, cell.repeat(3), facet.repeat(3), ends[edge]), edge
 
 
-def _robin_trace(data: DiscreteData, edges: Profiles) -> Array:
-    """Return ‖c^(1/2) w‖ on each natural facet, from the profiles of its edges, (·, 3, ...)."""
+def _norm_in(mass: Mass, sizes: Array, profiles: Profiles | None, p: int) -> Array | float:
+    """Return the norm of w in a mass, on each cell.
+
+    `sizes` are the L² norms of w in the cells. w reaches other facets only by the cones over edges,
+    whose `profiles` have a row for each edge of the mesh.
+    """
+    if mass.on.facet is None and not mass.is_zero:
+        return np.sqrt(mass.most) * sizes
+    if mass.is_zero or profiles is None:
+        return 0.0
+    beside, which = _edges(mass.on)
+    around = mass.on.cells.entities(1)[0][beside.cell, which].reshape(-1, 3)
+    edges = Profiles(*(part[around] for part in profiles))
     along = np.einsum("neij,i,j->ne", edges.products, [1, -1], [1, -1]).clip(0) + 2 * edges.error
     squares = edges.square
     # e vanishes at both ends of an edge, so e² ≤ ‖e‖ ‖e'‖. The mean of t^(2m) is 1/(m + 1).
     height = np.sqrt(np.sqrt(squares) * np.sqrt(along))
-    size = np.sqrt(data.natural.measure[:, None] * squares / (data.degree + 2))
-    mass = np.abs(data.robin.mean[:, None]) * size + data.robin.deviation[:, None] * height
-    return np.sqrt(mass * size).sum(axis=1)
+    size = np.sqrt(mass.on.measure[:, None] * squares / (p + 2))
+    weighed = np.abs(mass.mean[:, None]) * size + mass.deviation[:, None] * height
+    return mass.on.norm_by_cell(np.sqrt(weighed * size).sum(axis=1))
 
 
 def _add(total: Cones, cell: Array, cones: Cones, times: Array) -> None:
@@ -51,14 +62,14 @@ def _add(total: Cones, cell: Array, cones: Cones, times: Array) -> None:
         np.add.at(target, cell, np.abs(times) * energy)
 
 
-def _add_edges(data: DiscreteData, continuity: Continuity, total: Cones) -> Array:
-    """Add the cones over edges to `total`, check g there, and return their Robin norm.
+def _add_edges(operator: Operator, g: Field, continuity: Continuity, total: Cones) -> Profiles:
+    """Add the cones over edges to `total`, check g there, and return the edges' profiles.
 
     Collective. The cone over a facet holds the extensions of its three edges. So an edge that
     lies in j Dirichlet facets of a cell needs its own extension 1 − j times.
     """
-    cells = data.cells
-    on, edge = _edges(data.dirichlet)
+    cells = operator.cells
+    on, edge = _edges(operator.dirichlet)
     numbers, edge_map = cells.entities(1)
 
     def shared(values: Array) -> Array:
@@ -68,35 +79,32 @@ def _add_edges(data: DiscreteData, continuity: Continuity, total: Cones) -> Arra
 
     counts = parallel.assemble(edge_map, numbers[on.cell, edge], np.ones(len(on)))
     continuity.compare_on_edges(on, lambda values: shared(values)[numbers[on.cell, edge]])
-    leaves = boundary.with_derivatives(data.fields.dirichlet, on, data.degree, data.hardness)
+    leaves = boundary.with_derivatives(g, on, operator.degree, operator.hardness)
     continuity.examine(leaves)
-    profiles = measure_profiles(data, leaves)[0]
-    profiles = Profiles(*map(shared, profiles))
-    beside, which = _edges(data.natural)
-    around = numbers[beside.cell, which].reshape(-1, 3)
-    on_robin = _robin_trace(data, Profiles(*(part[around] for part in profiles)))
+    profiles = Profiles(*map(shared, measure_profiles(g, leaves, operator.degree)[0]))
     times = np.ones(numbers.shape)
     np.subtract.at(times, (on.cell, edge), 1)
     cell, edge = np.nonzero(times * counts[numbers])
     chosen = Profiles(*(part[numbers[cell, edge]] for part in profiles))
-    cones = create_cones(data, cell, reference.entities(3, 1)[edge], chosen)
+    cones = create_cones(cells, operator.metric, cell, reference.entities(3, 1)[edge], chosen)
     _add(total, cell, cones, times[cell, edge])
-    return on_robin
+    return profiles
 
 
-def impose_dirichlet(data: DiscreteData, numbering: Numbering, u: Array, size: float) -> Lifting:
+def impose_dirichlet(
+    operator: Operator, g: Field, numbering: Numbering, u: Array, size: float
+) -> Lifting:
     """Give the nodal values `u` those of g, and return the lifting of the rest. Collective.
 
     Round-off is judged against `size`, which the solution's values reach.
     """
-    cells, on, field = data.cells, data.dirichlet, data.fields.dirichlet
-    d, p = cells.dim, data.degree
+    cells, on, d, p = operator.cells, operator.dirichlet, operator.cells.dim, operator.degree
     nodes = reference.nodes(d, p)
     on_facet = np.array([np.flatnonzero(nodes[:, f] == 0) for f in range(d + 1)])
     local = nodes[on_facet[:, :, None], reference.entities(d, d - 1)[:, None]]
     cell, facet = on.index
     with collective(cells.comm):
-        values = field.evaluate(Points(on, local[facet]))
+        values = g.evaluate(Points(on, local[facet]))
     index = numbering.index[cell[:, None], on_facet[facet]]
     counts = numbering.assemble(np.ones(index.shape), index)
     np.divide(numbering.assemble(values, index), counts, out=u, where=counts > 0)
@@ -105,21 +113,24 @@ def impose_dirichlet(data: DiscreteData, numbering: Numbering, u: Array, size: f
     level = parallel.mean(cells.comm, values[:, 0], on.measure)
     variation = parallel.largest(cells.comm, np.abs(values - level))
     noise = _NOISE * size + 32 * reference.EPS * variation * np.abs(cells.low).max() / cells.extent
-    noise += 2 * max((part.rounding for part in field.parts), default=0)
-    continuity, gaps = Continuity(data, noise), np.abs(values - u[index])
+    noise += 2 * max((part.rounding for part in g.parts), default=0)
+    continuity, gaps = Continuity(cells, g, noise), np.abs(values - u[index])
     continuity.compare(Points(on, local[facet]), gaps)
-    errors = np.array([part.rounding for part in field.parts])[field.choice[on.index]]
-    errors, on_robin = errors + gaps.max(axis=1), np.zeros(len(data.natural))
-    modes = np.zeros((cells.count, d, len(nodes)) if field.degree > p else 0)
+    errors = np.array([part.rounding for part in g.parts])[g.choice[on.index]]
+    errors, edges = errors + gaps.max(axis=1), None
+    modes = np.zeros((cells.count, d, len(nodes)) if g.degree > p else 0)
     extension = Cones(modes, *np.zeros((4, cells.count)))
-    if field.degree > p:
-        continuity.examine(leaves := boundary.with_derivatives(field, on, p, data.hardness))
-        profiles, rounded = measure_profiles(data, leaves)
-        cones = create_cones(data, cell, reference.entities(d, d - 1)[facet], profiles)
+    if g.degree > p:
+        continuity.examine(leaves := boundary.with_derivatives(g, on, p, operator.hardness))
+        profiles, rounded = measure_profiles(g, leaves, p)
+        cones = create_cones(
+            cells, operator.metric, cell, reference.entities(d, d - 1)[facet], profiles
+        )
         _add(extension, cell, cones, np.ones(len(on)))
         errors += rounded
         if d == 3:
-            on_robin = _add_edges(data, continuity, extension)
+            edges = _add_edges(operator, g, continuity, extension)
     disagreement = np.zeros(cells.count)
     np.maximum.at(disagreement, cell, errors)
-    return Lifting(extension, on_robin, disagreement, continuity)
+    in_masses = {mass.name: _norm_in(mass, extension.size, edges, p) for mass in operator.masses}
+    return Lifting(extension, in_masses, disagreement, continuity)

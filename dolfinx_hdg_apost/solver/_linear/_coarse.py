@@ -18,7 +18,7 @@ def _hats(dim: int, m: int) -> Array:
 
 def _number_vertices(scaled: Scaled) -> Array:
     """Return each vertex's global number, or −1 on the Dirichlet boundary. Collective."""
-    cells, on = scaled.data.cells, scaled.data.dirichlet
+    cells, on = scaled.operator.cells, scaled.operator.dirichlet
     vertices, vertex_map = cells.entities(0)
     touched = vertices[on.cell[:, None], on.corners]
     free = parallel.assemble(vertex_map, touched, np.ones(touched.shape)) == 0
@@ -27,16 +27,16 @@ def _number_vertices(scaled: Scaled) -> Array:
 
 def _matrix(scope: Scope, scaled: Scaled, numbers: Array) -> PETSc.Mat:
     """Return the Galerkin product, cell by cell. Collective."""
-    cells, schur, m = scaled.data.cells, scaled.schur, scaled.width
+    cells, schur, m = scaled.operator.cells, scaled.schur, scaled.width
     d, hats = cells.dim, _hats(cells.dim, m)
     traces = np.zeros((d + 1, m, d + 1))
     traces[:, : len(hats)] = hats @ np.eye(d + 1)[reference.entities(d, d - 1)]
     # Constants have no energy. Taking them out keeps round-off from giving them any.
     whole = traces.reshape(-1, d + 1)
     blocks = schur.projected(whole @ (np.eye(d + 1) - 1 / (d + 1)))
-    if reaction := scaled.data.reaction:
-        # A reaction gives them some, which is taken from r itself where round-off would hide it.
-        mass = reaction.mean * cells.volume
+    if not scaled.operator.cell_mass.is_zero:
+        # A mass gives constants some energy, which is taken from its weight where round-off hides it.
+        mass = scaled.operator.cell_mass.mean * cells.volume
         is_strong = mass > 1e-6 * schur.take(slice(None), schur.positions[0, 0])
         blocks += mass[:, None, None] / (d + 1) ** 2
         blocks[is_strong] = schur.projected(whole)[is_strong]
@@ -94,7 +94,7 @@ class _Coarse:
     """The level. Its values are the owned ones, those of other ranks, and one for all held ones."""
 
     def __init__(self, scope: Scope, scaled: Scaled, numbers: Array) -> None:
-        cells, m, matrix = scaled.data.cells, scaled.width, _matrix(scope, scaled, numbers)
+        cells, m, matrix = scaled.operator.cells, scaled.width, _matrix(scope, scaled, numbers)
         self._scaling, options = laplacian.prepare(scope, matrix)
         self._solver = petsc.create_solver(scope, matrix, {"ksp_type": "preonly"} | options)
         self._solver.setUp()
@@ -133,5 +133,5 @@ class _Coarse:
 def coarse_level(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None:
     """Return a function that adds the correction for a residual to x, or None. Collective."""
     numbers = _number_vertices(scaled)
-    is_needed = parallel.anywhere(scaled.data.cells.comm, numbers >= 0)
+    is_needed = parallel.anywhere(scaled.operator.cells.comm, numbers >= 0)
     return _Coarse(scope, scaled, numbers) if is_needed else None

@@ -19,18 +19,20 @@ _WEAK = 0.2
 
 def lines(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None:
     """Return a function that adds the correction for a residual to x, or None. Collective."""
-    data, cells, m = scaled.data, scaled.data.cells, scaled.width
-    stretched = data.metric.stretch > _PLANE_STRETCH if cells.dim == 2 else data.metric.stretched
+    operator, cells, m = scaled.operator, scaled.operator.cells, scaled.width
+    stretched = (
+        operator.metric.stretch > _PLANE_STRETCH if cells.dim == 2 else operator.metric.stretched
+    )
     if not petsc.direct_options(cells.comm.size) or not parallel.anywhere(cells.comm, stretched):
         return None
-    heights = cells.dim * cells.volume[:, None] / cells.area / np.sqrt(data.metric.normal)
-    weak = (heights > _WEAK * data.metric.diameter[:, None])[stretched]
+    heights = cells.dim * cells.volume[:, None] / cells.area / np.sqrt(operator.metric.normal)
+    weak = (heights > _WEAK * operator.metric.diameter[:, None])[stretched]
     # The coarse level joins the lines only if no cell crosses them, or has two weak facets.
     weak &= not parallel.anywhere(cells.comm, weak.sum(axis=1) != 1)
-    strong = 1.0 * (~weak & ~data.fixed[stretched])
+    strong = 1.0 * (~weak & ~operator.fixed[stretched])
     chosen = parallel.assemble(cells.facet_map, cells.facets[stretched], strong) > 0
     chosen = chosen[: cells.facet_map.size_local]
-    if not data.metric.is_worth_factoring(m * int(chosen.sum())):
+    if not operator.metric.is_worth_factoring(m * int(chosen.sum())):
         return None
     solve = petsc.factored(scope, scaled.submatrix(scope, chosen))
     rows = np.flatnonzero(chosen.repeat(m))

@@ -19,7 +19,9 @@ class Multigrid:
     def __init__(self, scope: Scope, scaled: Scaled, matrix: BlockMatrix, is_whole: bool) -> None:
         """Build the corrections, if the cycle `is_whole`."""
         self._matrix, self._residual = matrix, scope.own(matrix.matrix.createVecLeft())
-        self._sweeps = matrix.sweeps(*(_SWEEPS[scaled.data.cells.dim] if is_whole else (1, 1.0)))
+        self._sweeps = matrix.sweeps(
+            *(_SWEEPS[scaled.operator.cells.dim] if is_whole else (1, 1.0))
+        )
         found = [coarse_level(scope, scaled), lines(scope, scaled)] if is_whole else []
         self._corrections = [correct for correct in found if correct]
 

@@ -78,22 +78,24 @@ class Scaled:
     """The scaled trace matrix, as blocks. Dirichlet facets have rows of the identity.
 
     Attributes:
-        data: The discretized problem.
+        operator: The operator.
         schur: The trace matrix of each cell.
         extra: The cell, the facet and the block of each term that lies on one facet.
         width: The number m of unknowns on a facet.
         inverse: L⁻¹ on each owned and ghost facet, (·, m, m).
     """
 
-    def __init__(self, data: Discretization, schur: lanes.Stack, robin: Array) -> None:
+    def __init__(self, operator: Discretization, schur: lanes.Stack, on_boundary: Array) -> None:
         """Sum and factor the diagonal blocks. The arrays are those of `Condensed`. Collective."""
-        self.data, self.schur, self.width = data, schur, robin.shape[1]
-        cells, m = data.cells, self.width
+        self.operator, self.schur, self.width = operator, schur, on_boundary.shape[1]
+        cells, m = operator.cells, self.width
         # A spring on one trace holds each floating body. Balanced data leave it slack.
-        roots = np.flatnonzero(data.bodies.root)
+        roots = np.flatnonzero(operator.bodies.root)
         springs = np.zeros((len(roots), m, m))
         springs[:, 0, 0] = schur.take(roots, schur.positions[0, 0])
-        terms = zip((*data.natural.index, robin), (roots, 0 * roots, springs), strict=True)
+        terms = zip(
+            (*operator.natural.index, on_boundary), (roots, 0 * roots, springs), strict=True
+        )
         self.extra: tuple[Array, ...] = tuple(map(np.concatenate, terms))
         cell, facet, extra = self.extra
 
@@ -108,28 +110,28 @@ class Scaled:
     @property
     def free(self) -> Array:
         """The facets of each cell, with −1 on the Dirichlet boundary, (n, dim + 1)."""
-        return np.where(self.data.fixed, -1, self.data.cells.facets)
+        return np.where(self.operator.fixed, -1, self.operator.cells.facets)
 
     @property
     def rows(self) -> int:
         """The number of owned unknowns."""
-        return self.data.cells.facet_map.size_local * self.width
+        return self.operator.cells.facet_map.size_local * self.width
 
     def to_vector(self, residual: Array, vector: PETSc.Vec) -> None:
         """Sum and scale the cells' parts of a residual, (n, dim + 1, m). Collective."""
-        cells = self.data.cells
+        cells = self.operator.cells
         values = parallel.assemble(cells.facet_map, cells.facets, residual)
         m = values.shape[1]
         _multiply(constant(m), self.inverse, values, vector.array_w.reshape(-1, m), False)
 
     def from_vector(self, vector: PETSc.Vec) -> Array:
         """Return the traces on each cell, with 0 on the Dirichlet boundary. Collective."""
-        cells, values = self.data.cells, np.zeros(self.inverse.shape[:2])
+        cells, values = self.operator.cells, np.zeros(self.inverse.shape[:2])
         owned = values[: cells.facet_map.size_local]
         owned[:] = vector.array_r.reshape(owned.shape)
         _multiply(constant(owned.shape[1]), self.inverse, owned.copy(), owned, True)
         trace = parallel.synchronize(cells.facet_map, values, add=False).take(cells.facets, 0)
-        trace[self.data.dirichlet.index] = 0
+        trace[self.operator.dirichlet.index] = 0
         return trace
 
     def blocks(self, rows: Array | slice, places: Array, count: int) -> Array:
@@ -139,30 +141,30 @@ class Scaled:
         """
         m, (packed, positions, slots) = self.width, self.schur
         result, schur = np.empty((count, m, m)), (packed, positions, slots[rows])
-        _scale(constant(m), schur, self.inverse, self.data.cells.facets[rows], places, result)
+        _scale(constant(m), schur, self.inverse, self.operator.cells.facets[rows], places, result)
         return result
 
     def pairs(self, rows: Array, flags: Array) -> tuple[Array, Array, Array]:
         """Return the two facets and the block of each flagged pair in some cells."""
         places, (cell, f, g) = np.full(flags.shape, -1, np.int32), np.nonzero(flags)
-        places[flags], facets = np.arange(len(cell)), self.data.cells.facets[rows]
+        places[flags], facets = np.arange(len(cell)), self.operator.cells.facets[rows]
         return facets[cell, f], facets[cell, g], self.blocks(rows, places, len(cell))
 
     def submatrix(self, scope: Scope, chosen: Array) -> PETSc.Mat:
         """Return the matrix of some flagged owned facets, as PETSc's AIJ. Collective."""
-        data, cells, m = self.data, self.data.cells, self.width
+        operator, cells, m = self.operator, self.operator.cells, self.width
         numbers = parallel.numbered(cells.facet_map, chosen)
         matrix = petsc.create_square(scope, cells.comm, np.full(chosen.sum(), 2 * cells.dim + 1), m)
 
         def add(one: Array, other: Array, blocks: Array) -> None:
             petsc.add_blocks(matrix, numbers[one, None], numbers[other, None], blocks)
 
-        used = (numbers >= 0)[cells.facets] & ~data.fixed
+        used = (numbers >= 0)[cells.facets] & ~operator.fixed
         rows = np.flatnonzero(used.any(axis=1))
         for part in dense.batches(len(rows), self.schur.positions.size):
             add(*self.pairs(rows[part], used[rows[part], None] & used[rows[part], :, None]))
         cell, facet, extra = self.extra
-        facets, fixed = cells.facets[cell, facet], data.fixed & (cells.boundary | cells.leads)
+        facets, fixed = cells.facets[cell, facet], operator.fixed & (cells.boundary | cells.leads)
         add(facets, facets, self.inverse[facets] @ extra @ self.inverse[facets].swapaxes(1, 2))
         add(cells.facets[fixed], cells.facets[fixed], np.tile(np.eye(m), (fixed.sum(), 1, 1)))
         matrix.assemble()
@@ -170,7 +172,7 @@ class Scaled:
 
     def assemble(self, scope: Scope) -> PETSc.Mat:
         """Return the whole matrix in the format that all of PETSc's solvers take. Collective."""
-        owned, m = self.data.cells.facet_map.size_local, self.width
+        owned, m = self.operator.cells.facet_map.size_local, self.width
         matrix, one = self.submatrix(scope, np.ones(owned, bool)), np.zeros((owned, m))
         one[:, 0] = 1 / self.inverse[:owned, 0, 0]
         petsc.declare_elliptic(scope, matrix, one.ravel())

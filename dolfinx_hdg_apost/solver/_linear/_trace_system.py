@@ -62,22 +62,22 @@ class TraceSystem:
 
     def __init__(
         self,
-        data: Discretization,
+        operator: Discretization,
         schur: lanes.Stack,
-        robin: Array,
+        on_boundary: Array,
         options: Mapping[str, Any],
         loads: float = np.inf,
         has_coarse_level: bool = True,
     ) -> None:
         """Assemble the matrix from the arrays of `Condensed`, and choose a solver for the loads."""
-        self._options, self._comm, self._unchecked = options, data.cells.comm, list(options)
+        self._options, self._comm, self._unchecked = options, operator.cells.comm, list(options)
         self._has_coarse_level = has_coarse_level
         with stage("assemble"):
-            self.scaled = Scaled(data, schur, robin)
+            self.scaled = Scaled(operator, schur, on_boundary)
         self.controlled, self.iterations = not _ACCURACY_OPTIONS & set(options), 0
         self._fallback = None if options else petsc.direct_options(self._comm.size)
         self._size, self._chosen = self._comm.allreduce(self.scaled.rows), options
-        if self._fallback and self._size <= _DIRECT_LIMIT[data.cells.dim] * min(loads / 20, 1):
+        if self._fallback and self._size <= _DIRECT_LIMIT[operator.cells.dim] * min(loads / 20, 1):
             self._chosen, self._fallback = self._fallback, None
         elif self._fallback:
             self._chosen = {"ksp_max_it": _PATIENCE}

@@ -1,0 +1,49 @@
+"""Floating bodies: connected sets of cells on which u is known up to a constant only."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._backend import Array, parallel
+from .._simplex import Cells
+from ..problem import body_labels
+
+
+class Bodies:
+    """The bodies with no Dirichlet facet, on which no mass is positive.
+
+    Attributes:
+        count: The number of bodies on all ranks.
+        number: The body of each owned cell, or −1.
+        root: Flags one cell in each body, on one rank.
+    """
+
+    def __init__(self, cells: Cells, anchored: Array, stiffness: Array) -> None:
+        """Find the bodies with no `anchored` cell. The stiffest cell is the root. Collective."""
+        self._comm = cells.comm
+        self.count, self.number = 0, np.full(cells.count, -1)
+        self.root = np.zeros(cells.count, bool)
+        if not parallel.anywhere(cells.comm, cells.boundary[~anchored]):
+            return
+        label = body_labels(cells, anchored)
+        index = np.arange(*cells.index_map.local_range)
+        labels = np.concatenate(cells.comm.allgather(index[label == index]))
+        self.count, self.root = len(labels), label >= 0
+        self.number[self.root] = np.searchsorted(labels, label[self.root])
+        for key in (stiffness * cells.tie_breaker, index):
+            best = np.full(self.count, -np.inf)
+            np.maximum.at(best, self.number[self.root], key[self.root])
+            self.root &= key == self.spread(parallel.reduced(self._comm, best, MPI.MAX))
+
+    def sum(self, values: Array) -> Array:
+        """Return the sum of a cell quantity over each body. Collective."""
+        sums = np.bincount(self.number + 1, values, self.count + 1)[1:]
+        return parallel.reduced(self._comm, sums)
+
+    def spread(self, values: Array) -> Array:
+        """Return each body's value on its cells, and 0 on the others."""
+        return np.append(values, 0)[self.number]
+
+    def mean(self, values: Array, volume: Array) -> Array:
+        """Return the mean over each cell's floating body, or 0. Collective."""
+        return self.spread(self.sum(volume * values) / self.sum(volume))

@@ -1,0 +1,141 @@
+"""The left side of the equation: the diffusion and the masses, frozen and projected."""
+
+import copy
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple, Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._backend import Array, parallel
+from .._simplex import Cells, Simplices, reference
+from ..coefficient import Coefficient
+from ..data import Field, Need, Part, Projection, projection
+from ._bodies import Bodies
+from ._masses import BoundaryMass, CellMass, Mass
+from ._network import Network
+
+
+class Degrees(NamedTuple):
+    """The polynomial degrees of u_h, of its trace, and of the reconstructions σ* and u*."""
+
+    cell: int
+    trace: int
+    reconstruction: int
+
+    def rule(self, coefficient: int) -> int:
+        """Return the degree of the rules with which a scheme integrates a_h of some degree."""
+        return 2 * self.cell + coefficient
+
+
+class Approximation(NamedTuple):
+    """The discrete solution that a bound judges. Fields are whitened, in modes of degree p."""
+
+    flux: Array  # τ, or nearly its projection.
+    gradient: Array  # a⁻¹τ, likewise.
+    is_gradient: bool  # Whether `gradient` is the exact one of the two.
+    values: dict[str, Array]  # u_h or û on the simplices of each mass, by the mass's name.
+    jump: Array | float = 0.0  # The root of each cell's further term in the HDG norm.
+
+
+class Operator:
+    """−div(a∇·) and the masses, with all that depends on them alone. Methods are collective.
+
+    Attributes:
+        cells: The mesh.
+        degrees: The scheme's degrees.
+        degree: p, the degree of the reconstructions.
+        diffusivity: a, frozen.
+        coefficient: a, projected.
+        metric: The metric of the cell means ā.
+        softest: The least size of ā on any cell.
+        softness: The energy that a load causes in each cell, over the largest.
+        hardness: The energy that Dirichlet values cause in each cell, over the largest.
+        fixed: Flags the Dirichlet facets, on the boundary or inside, (n, dim + 1).
+        dirichlet: The Dirichlet facets.
+        natural: The other boundary facets.
+        cell_mass: The mass in the cells.
+        boundary_mass: The mass on the natural facets.
+        bodies: The floating bodies.
+        may_absorb: Flags the floating cells on which some mass may be positive after all.
+    """
+
+    def __init__(self, cells: Cells, fields: Mapping[str, Field], degrees: Degrees) -> None:
+        """Freeze and project the `fields` of a `Statement`."""
+        cells.check_unmoved()
+        self.cells, self.degrees, self.degree = cells, degrees, degrees.reconstruction
+        self._densities: dict[int, Projection] = {}
+        self.diffusivity = fields["coefficient"].frozen(cells)
+        rule = degrees.rule(self.degree + (cells.weights is not None))
+        self.coefficient = Coefficient(cells, self.diffusivity, self.degree, rule)
+        self.metric = metric = self.coefficient.metric
+        self.softest = parallel.over_ranks(cells.comm, metric.size.min(initial=np.inf), MPI.MIN)
+        self.softness = np.sqrt(self.softest / metric.size)
+        self.hardness = np.sqrt(metric.size / parallel.largest(cells.comm, metric.size))
+        self.fixed = fields["dirichlet"].choice >= 0
+        self.dirichlet = Simplices.of_facets(cells, self.fixed)
+        self.natural = Simplices.of_facets(cells, cells.boundary & ~self.fixed)
+
+        need = Need(max(2 * degrees.cell, self.degree), self.degree)
+        self.cell_mass = cell_mass = CellMass(Simplices.of_cells(cells), fields, need)
+        if not cell_mass.is_zero and parallel.anywhere(cells.comm, cell_mass.strength(metric) > 1):
+            # A continuous u* of the degree of u_h is too far from u_h in the mass's norm.
+            self.degree = max(self.degree, degrees.cell + 1)
+        self.boundary_mass = BoundaryMass(self.natural, fields, Need(2 * self.degree, self.degree))
+
+        anchored, may_absorb = self.fixed.any(axis=1), np.zeros(cells.count, bool)
+        for mass in self.masses:
+            anchored[mass.on.cell[mass.inverse_mean > 0]] = True
+            may_absorb[mass.on.cell[mass.most > 0]] = True
+        self.bodies = Bodies(cells, anchored, metric.size * cells.volume / cells.diameter**2)
+        self.may_absorb = may_absorb & (self.bodies.number >= 0)
+
+    @property
+    def masses(self) -> tuple[Mass, ...]:
+        """All masses, also those that are zero."""
+        return self.cell_mass, self.boundary_mass
+
+    @property
+    def fields(self) -> list[Field]:
+        """The frozen data of the operator."""
+        return [self.diffusivity, *(mass.weight for mass in self.masses)]
+
+    @cached_property
+    def network(self) -> Network:
+        """The network that routes imbalances, which all loads and degrees share."""
+        return Network(self.cells, self.metric, self.fixed, self.masses, self.bodies.root)
+
+    def with_degree(self, degree: int) -> Self:
+        """Return a copy for improved reconstructions of another degree."""
+        other = copy.copy(self)
+        other.degree, other.network = degree, self.network
+        other.boundary_mass = self.boundary_mass.with_range(Need(2 * degree, degree))
+        return other
+
+    def values_of(self, u: Array) -> dict[str, Array]:
+        """Return a polynomial of the cells on each mass. It does not communicate."""
+        return {mass.name: mass.on.restrict(u) for mass in self.masses}
+
+    def approximation_of(self, u: Array) -> Approximation:
+        """Return some polynomials on the cells in the form that a bound judges."""
+        u = reference.resized(u, reference.size(self.cells.dim, self.degree))
+        gradient = self.metric.gradient(u)
+        return Approximation(self.coefficient.times(gradient), gradient, True, self.values_of(u))
+
+    def density(self, size: int) -> Projection:
+        """Return so many modes of the true volume per volume of the straight cells."""
+        cells, degree = self.cells, reference.degree_of(self.cells.dim, size)
+        if degree not in self._densities:
+            parts, on = [Part("volume", 1, cells)], Simplices.of_cells(cells)
+            field = Field("volume", parts, np.zeros(cells.count, int), "volume").frozen(cells)
+            need = Need(degree, self.degree)
+            self._densities[degree] = projection.project(on, field, field.evaluate, need)
+        return self._densities[degree]
+
+    def floating_mean(self, modes: Array) -> Array:
+        """Return the mean of a polynomial over each cell's floating body, or 0."""
+        density, volume = self.density(modes.shape[1]).modes, self.cells.volume
+        means = np.einsum("nm,nm->n", density, modes) / density[:, 0]
+        return self.bodies.mean(means, volume * density[:, 0])

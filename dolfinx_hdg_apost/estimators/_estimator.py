@@ -1,0 +1,82 @@
+"""All bounds for one discrete solution, from reconstructions that are made once."""
+
+import math
+from functools import cached_property
+
+from .._backend import stage
+from ..equation import Approximation
+from ..problem import Statement
+from ..reconstruction import Improver, Reconstruction, reconstruct
+from ..solver import Solved
+from ._bound import Bound, judge, sharpened
+from ._certificate import Certificate
+
+# Functions whose misfit is above this share of the bound do not solve their scheme.
+_MISFIT = 0.1
+
+
+class Estimator:
+    """Bounds the error of one solution. All methods and properties are collective.
+
+    Attributes:
+        statement: The problem.
+        solved: The solution.
+        quick: As for `Improver`.
+    """
+
+    def __init__(
+        self, statement: Statement, solved: Solved, weighted: bool = True, *, quick: bool = False
+    ) -> None:
+        self.statement, self.solved, self.quick, self._weighted = statement, solved, quick, weighted
+        self._certificates: dict[bool, Certificate] = {}
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """The reasons why the solved problem may not be the one that is meant."""
+        fields = self.solved.state.operator.fields + self.solved.state.loads.forcing.fields
+        return [*self.statement.notes] + [
+            f"{item.name} has changed since the solve. It cannot be traced, so the solution holds "
+            "no copy of it: solve again, or restore it."
+            for field in fields
+            for item in field.fingerprints
+            if item.has_changed()
+        ]
+
+    @cached_property
+    def _default(self) -> tuple[Reconstruction, Approximation]:
+        return reconstruct(self.solved.state, self._weighted)
+
+    @cached_property
+    def _improver(self) -> Improver:
+        return Improver(self.solved.state, self._weighted, quick=self.quick)
+
+    def _with_misfit(self, found: Bound) -> Bound:
+        """Add a note if the solution is made of Functions that miss their scheme."""
+        if self.solved.misfit is None:
+            return found
+        misfit = math.hypot(self.solved.misfit, found.contributions["algebraic"])
+        if not misfit > _MISFIT * found.bound + 1e3 * found.contributions["rounding"]:
+            return found
+        note = (
+            f"The Functions do not solve {self.solved.state.operator.scheme} for this problem: they "
+            f"miss it by {misfit:.2g} in energy. The bound holds for them as they are."
+        )
+        return found._replace(notes=tuple(dict.fromkeys([*found.notes, note])))
+
+    @stage("estimate")
+    def bound(self) -> Bound:
+        """Return the default bound."""
+        return self._with_misfit(judge(*self._default, self.notes)[0])
+
+    @stage("sharpen")
+    def sharpen(self, default: Bound) -> Bound:
+        """Return the better of the default bound and an improved one, with a lower bound."""
+        found = sharpened(default, self._improver)
+        return found if found.bound == default.bound else self._with_misfit(found)
+
+    def certificate(self, sharp: bool = False) -> Certificate:
+        """Return the default or the improved reconstruction, measured for an interval."""
+        if sharp not in self._certificates:
+            star = self._improver.approach_each_other() if sharp else self._default[0]
+            self._certificates[sharp] = Certificate(star)
+        return self._certificates[sharp]

@@ -1,0 +1,43 @@
+"""The energy of u."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._simplex import dense, reference
+from ..equation import AdjointLoads, Loads, Operator
+from ..estimators import Certificate
+from ..problem import Statement
+from ._goal import Functional, Goal
+
+
+@dataclass(frozen=True)
+class Energy(Goal):
+    """The output ∫ a∇u·∇u, which is twice the stored energy, or the power that is dissipated."""
+
+    sees_constants, needs_finite_energy = False, True
+
+    def functional(
+        self, statement: Statement, operator: Operator, loads: Loads, primal: Certificate | None
+    ) -> Functional:
+        """Return ‖σ‖² = 2 (σ*, ∇u) − ‖σ*‖² + ‖σ* − σ‖², with norms in a⁻¹."""
+        if primal is None:
+            return Functional()
+        cells, flux, pair = (
+            operator.cells,
+            primal.star.flux,
+            (primal.star.flux, primal.star.gradient),
+        )
+        # The value is ‖σ* − a v‖²/2 − (a v, v), and ‖σ*‖² = ‖σ* − a v‖² + 2 (σ*, v) − (a v, v).
+        value, error = operator.coefficient.products(pair, pair)
+        value = primal.error**2 / 2 - primal.gap**2 / 4 - 2 * operator.metric.inner(*pair) - value
+        error += primal.error**2 / 2 + primal.gap**2 / 4
+
+        def adjoint_loads(adjoint: Operator) -> AdjointLoads:
+            field = 2 * dense.product(operator.metric.root, flux)
+            field = reference.resized(field, reference.size(cells.dim, adjoint.degree))
+            return AdjointLoads.of_field(cells, np.arange(cells.count), field)
+
+        # The load 2 σ* is integrated by parts, which magnifies round-off as a gradient does.
+        rounding = 2 * primal.terms.rounding * primal.energy(flux)
+        return Functional(loads=adjoint_loads, offset=np.array([value, error]), rounding=rounding)

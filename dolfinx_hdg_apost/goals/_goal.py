@@ -1,0 +1,156 @@
+"""The interface of a goal, and the form in which an interval takes one."""
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._backend import Array, parallel
+from .._simplex import Cells
+from ..data import Datum, Field, Node, Part, Projection, Scaling, apply
+from ..equation import AdjointLoads, Forcing, Loads, Operator
+from ..estimators import Certificate
+from ..problem import Layout, Statement, Transfer
+
+
+@dataclass(frozen=True, kw_only=True)
+class Functional:
+    """A goal as sign × (∫ w u + the further loads at u − ∫ σ·n over some facets) + offset.
+
+    Attributes:
+        weight: w.
+        facets: Flags the facets of the flux, (n, dim + 1), or is None.
+        loads: Returns the further loads for the degree of an operator. Collective.
+        boundary: Changes the adjoint's Dirichlet data, or is None.
+        junctions: Flags the facets beside which g must be continuous for that change.
+        offset: Each cell's part of the offset, and of its error, (2, n).
+        relative: Each cell's part of a further error, as a share of the value.
+        rounding: Each cell's part of a further error through round-off.
+        is_offset: Whether the offset is all there is, so that no adjoint is needed.
+        notes: Why the goal cannot be enclosed. The offset is then a guess at its value.
+        assumptions: On data that were sampled for the offset.
+    """
+
+    weight: Datum = 0
+    facets: Array | None = None
+    sign: int = 1
+    loads: Callable[[Operator], AdjointLoads] | None = None
+    boundary: Callable[[Node], Node] | None = None
+    junctions: Array | bool = False
+    offset: Array | None = None
+    relative: Array | float = 0.0
+    rounding: Array | float = 0.0
+    is_offset: bool = False
+    notes: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
+
+    @property
+    def may_change_sign(self) -> bool:
+        """Whether the weight may have negative values."""
+        weights = list(self.weight.values()) if isinstance(self.weight, Mapping) else [self.weight]
+        return not all(isinstance(w, numbers.Real) and float(w) >= 0 for w in weights)
+
+    def flags(self, cells: Cells) -> Array:
+        """Return `facets`, or flags of which none is set."""
+        return np.zeros(cells.facets.shape, bool) if self.facets is None else self.facets
+
+    def forcing(
+        self, statement: Statement, operator: Operator, *, absolute: bool = False
+    ) -> Forcing:
+        """Return the data of the adjoint problem. Collective.
+
+        The source is the weight, or the `absolute` one. The facets of a flux have z = 1 or
+        σ·n + c z = c.
+        """
+        cells, c, flags = operator.cells, operator.boundary_mass.weight, self.flags(operator.cells)
+        source = statement.weight(self.weight).frozen(cells)
+        parts, choice = (
+            [Part("goal", z, cells) for z in (0, 1)],
+            np.where(operator.fixed, flags, -1),
+        )
+        dirichlet = Field("goal", parts, choice).frozen(cells)
+        return Forcing(
+            source=source.changed(partial(apply, np.absolute)) if absolute else source,
+            dirichlet=dirichlet.changed(self.boundary) if self.boundary else dirichlet,
+            natural=replace(c, choice=np.where(flags, c.choice, -1)),
+            sheet=Field("goal", [], np.full(flags.shape, -1)),
+            adjoint_loads=self.loads,
+        )
+
+
+class Goal(ABC):
+    """An output of the solution. Its arguments are public, and its methods are the package's own.
+
+    Attributes:
+        sees_constants: Whether the output changes if u gains a constant.
+        needs_finite_energy: Whether the output is infinite if the Dirichlet data jump.
+    """
+
+    sees_constants: ClassVar[bool] = True
+    needs_finite_energy: ClassVar[bool] = False
+
+    @abstractmethod
+    def functional(
+        self, statement: Statement, operator: Operator, loads: Loads, primal: Certificate | None
+    ) -> Functional:
+        """Return the goal as a functional. Collective.
+
+        The parts that depend on the solution are left out if there is no `primal` yet.
+        """
+
+    def check(self, statement: Statement) -> None:
+        """Refuse a problem that the goal does not suit. Collective."""
+        if statement.is_pinned and self.sees_constants:
+            raise ValueError(
+                f"{self} depends on the constant that a DirichletBC fixes at one node. State the "
+                "problem without it, for the solution with mean zero, and subtract a PointValue there."
+            )
+
+    def keys(self) -> dict[str, Any]:
+        """Return the goal's keys, as those of dicts by the name of their argument."""
+        return {}
+
+    def on(self, transfer: Transfer) -> Self:
+        """Return the goal for another mesh. Collective."""
+        return self
+
+    @property
+    def identity(self) -> str:
+        """The text by which a checkpoint tells the goal from others, besides its probe."""
+        return type(self).__name__
+
+    @property
+    def probed_weight(self) -> Datum | None:
+        """A weight in the cells that stands for the goal in a checkpoint, or None."""
+        return None
+
+
+def named_goals(goal: Any) -> dict[str | None, Goal]:
+    """Return the argument `goal` as a dict, in which a single goal has the name None."""
+    goals = dict(goal) if isinstance(goal, Mapping) else {None: goal}
+    if not goals:
+        raise ValueError("goal is an empty dict. Give one that maps names to goals.")
+    for name, item in goals.items():
+        if isinstance(goal, Mapping) and not isinstance(name, str):
+            raise TypeError(f"goal has the name {name!r}. Give strings as names.")
+        if not isinstance(item, Goal):
+            raise TypeError(
+                f"goal{'' if name is None else [name]} is {item!r}. Give Integral(weight), "
+                "BoundaryFlux(tag), Mean(), Energy() or PointValue(x), or a dict of these by name."
+            )
+    return goals
+
+
+def indicator_of(layout: Layout, cells: Cells, scaling: Scaling) -> Field:
+    """Return the field that is 1 where a goal's key holds."""
+    return layout.field("goal", {len(layout.keys) - 1: Part("goal", 1, cells)}, scaling)
+
+
+def sampled(cells: Cells, found: Projection) -> tuple[str, ...]:
+    """Return the assumption if a part of a goal was sampled. Collective."""
+    is_sampled = parallel.anywhere(cells.comm, found.sampled)
+    return ("goal was sampled, so a narrow feature may be missed.",) * is_sampled

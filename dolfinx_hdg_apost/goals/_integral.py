@@ -1,0 +1,146 @@
+"""Integrals and means of u."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+from .._backend import Array, parallel
+from .._simplex import Cells, Simplices, reference
+from ..data import Datum, Field, Need, Projection, projection
+from ..equation import AdjointLoads, Load, Loads, Operator
+from ..estimators import Certificate
+from ..problem import Entries, Key, Statement, Transfer, check_key, copied
+from ._goal import Functional, Goal, indicator_of, sampled
+
+
+@dataclass(frozen=True, eq=False)
+class Integral(Goal):
+    """The output ∫ w u.
+
+    Args:
+        weight: w, any datum. With a dict from key to datum, it is zero on the other cells.
+    """
+
+    weight: Datum = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weight", copied(self.weight))
+
+    def functional(
+        self, statement: Statement, operator: Operator, loads: Loads, primal: Certificate | None
+    ) -> Functional:
+        return Functional(weight=self.weight)
+
+    def check(self, statement: Statement) -> None:
+        super().check(statement)
+        Entries({"weight": self.weight}, statement.cell_tags).layout.check()
+        statement.weight(self.weight)
+
+    def keys(self) -> dict[str, Any]:
+        return {"weight": self.weight}
+
+    def on(self, transfer: Transfer) -> Self:
+        return type(self)(transfer.datum(self.weight))
+
+    @property
+    def probed_weight(self) -> Datum:
+        return self.weight
+
+
+def _mean_facets(statement: Statement, key: Key) -> Field:
+    cells = statement.cells
+    field = indicator_of(statement.layout("facet", key), cells, "surface")
+    if not parallel.anywhere(cells.comm, flags := (field.choice >= 0) & ~cells.axis):
+        raise ValueError(
+            "goal asks for a mean over the axis or over no facet, and that has no area. Name "
+            "other facets, or ask for a PointValue."
+        )
+    return replace(field, choice=np.where(flags, field.choice, -1))
+
+
+def _relative(cells: Cells, errors: Array, measure: float) -> Array:
+    """Return each cell's part of the relative error in the inverse of a measure. Collective."""
+    return errors / max(measure - parallel.total(cells.comm, errors), 1e-300)
+
+
+def _mean_over_cells(statement: Statement, key: Key | None, operator: Operator) -> Functional:
+    cells, density = (
+        operator.cells,
+        operator.density(reference.size(operator.cells.dim, operator.degree)),
+    )
+    if key is not None:
+        layout = statement.layout("cell", key)
+        density = density.times(1.0 * (layout.choice == 0))
+        if layout.blends:
+            field, on = (
+                indicator_of(layout, cells, "volume").frozen(cells),
+                Simplices.of_cells(cells),
+            )
+            density = projection.project(on, field, field.evaluate, Need(0, operator.degree))
+    volume = parallel.total(cells.comm, cells.volume * density.modes[:, 0])
+    weight = 1 / volume if key is None else {key: 1 / volume}
+    return Functional(weight=weight, relative=_relative(cells, density.integral_error, volume))
+
+
+def _mean_over_facets(indicator: Field, operator: Operator) -> Functional:
+    cells = operator.cells
+    on, field = Simplices.of_facets(cells, indicator.choice >= 0), indicator.frozen(cells)
+
+    @cache
+    def density(degree: int) -> Projection:
+        need = Need(degree, degree)
+        return Load.shared(on, projection.project(on, field, field.evaluate, need)).projection
+
+    area = parallel.total(cells.comm, on.measure * (own := density(operator.degree)).modes[:, 0])
+
+    def loads(adjoint: Operator) -> AdjointLoads:
+        return AdjointLoads(
+            sheets=(Load(on, density(adjoint.degree).times(np.full(len(on), 1 / area))),)
+        )
+
+    relative = _relative(cells, on.onto_cells(own.integral_error), area)
+    return Functional(loads=loads, relative=relative, assumptions=sampled(cells, own))
+
+
+@dataclass(frozen=True)
+class Mean(Goal):
+    """The mean of u over some cells or facets, or with no argument over the whole domain.
+
+    Args:
+        cells: The key of the cells.
+        facets: The key of the facets, on the boundary or inside.
+    """
+
+    _: KW_ONLY
+    cells: Key | None = None
+    facets: Key | None = None
+
+    def __post_init__(self) -> None:
+        if self.cells is not None and self.facets is not None:
+            raise ValueError("Mean has both cells and facets. Give one of them.")
+        if (key := self.facets if self.cells is None else self.cells) is not None:
+            check_key("Mean", key)
+
+    def functional(
+        self, statement: Statement, operator: Operator, loads: Loads, primal: Certificate | None
+    ) -> Functional:
+        if self.facets is None:
+            return _mean_over_cells(statement, self.cells, operator)
+        return _mean_over_facets(_mean_facets(statement, self.facets), operator)
+
+    def check(self, statement: Statement) -> None:
+        super().check(statement)
+        if self.facets is not None:
+            _mean_facets(statement, self.facets)
+        elif self.cells is not None:
+            statement.layout("cell", self.cells)
+
+    def keys(self) -> dict[str, Any]:
+        return {name: {key: None} for name, key in vars(self).items() if key is not None}
+
+    @property
+    def probed_weight(self) -> Datum | None:
+        """The true weight holds a volume, which is only as good as the quadrature."""
+        return None if self.facets is not None else 1 if self.cells is None else {self.cells: 1}

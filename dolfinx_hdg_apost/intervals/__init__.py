@@ -1,0 +1,4 @@
+"""Guaranteed intervals for outputs, from the reconstructions of a problem and of its adjoint."""
+
+from ._encloser import Encloser, Interval
+from ._enclosure import Enclosure, enclose, enclosure_of

@@ -1,0 +1,193 @@
+"""The intervals of any number of goals, for one solution."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, parallel, stage
+from .._simplex import Cells, accurate_total
+from ..equation import Forcing, project_loads
+from ..estimators import Certificate, Estimator, out_of_range
+from ..goals import Functional, Goal
+from ..reconstruction import Improver
+from ..schemes import State
+from ..solver import Solved
+from ._duality import ROUND_OFF, Width, centre_and_width
+from ._ramp import Ramp
+
+
+class Interval(NamedTuple):
+    """The content of an `Enclosure`."""
+
+    cells: Cells
+    value: float
+    half_width: float
+    width: Width  # The parts of the half-width.
+    notes: tuple[str, ...]
+    assumptions: tuple[str, ...]
+    unresolved: Array  # Flags the cells of unresolved data.
+    adjoint: State | None = None  # The solution of the adjoint problem, if one was needed.
+    potential: Array | None = None  # z*.
+
+
+class Encloser:
+    """Encloses the outputs of the solution that an `Estimator` has. All methods are collective."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self._own, self._statement, self._solved = estimator, estimator.statement, estimator.solved
+        self._operator, self._loads = self._solved.state.operator, self._solved.state.loads
+        self._cells = self._operator.cells
+
+    @contextmanager
+    def solving(self) -> Iterator[None]:
+        """Keep one matrix for all solves inside a `with` block."""
+        with self._solved.opened() as system:
+            self._solved = self._solved._replace(system=system)
+            yield
+
+    @stage("enclose")
+    def enclose(self, goal: Goal, guess: Array | None = None) -> Interval:
+        """Solve the adjoint problem, starting from a guess in modes, and return the interval."""
+        return self._interval(goal, None, guess)
+
+    @stage("sharpen")
+    def narrow(self, goal: Goal, default: Interval) -> Interval:
+        """Return the narrower of the default interval and one from improved reconstructions."""
+        if default.notes or default.adjoint is None:
+            return default
+        improved = self._interval(goal, default.adjoint)
+        is_wider = not improved.notes and improved.half_width > default.half_width
+        return default if is_wider else improved
+
+    def _interval(self, goal: Goal, solved: State | None, guess: Array | None = None) -> Interval:
+        """Return the default interval, or the sharp one if the adjoint is `solved` already."""
+        cells, sharp = self._cells, solved is not None
+        ramp, own, margin = (not goal.needs_finite_energy and self._bracket) or (
+            None,
+            self._own,
+            None,
+        )
+        primal, ramped = own.certificate(sharp), ramp.cells if ramp else np.zeros(cells.count, bool)
+        functional = goal.functional(self._statement, self._operator, self._loads, primal)
+        if functional.is_offset:
+            return self._finished(functional, [], 0.0, Width(np.zeros(cells.count), 0.0))
+
+        forcing, flags = (
+            functional.forcing(self._statement, self._operator),
+            functional.flags(cells),
+        )
+        if solved is None:
+            adjoint = (estimator := self._solve(forcing, guess)).certificate()
+            solved = estimator.solved.state
+        else:
+            improver = Improver(solved, quick=self._own.quick, forcing=forcing)
+            adjoint = Certificate(improver.approach_each_other())
+        centre, width = centre_and_width(primal, adjoint, flags, ramped)
+        value, used = functional.sign * centre, [primal, adjoint]
+
+        if ramp and margin:
+            used += [margin.certificate(sharp), adjoint]
+            if functional.may_change_sign:
+                absolute = functional.forcing(self._statement, self._operator, absolute=True)
+                used[3] = self._solve(absolute).certificate(sharp)
+            width = width._replace(shares=width.shares + _margin(ramp, used[2], used[3], flags))
+        if cause := _unbounded(goal, functional, adjoint, ramp):
+            value = parallel.total(cells.comm, self._solved.state.numerical_flux[flags][:, 0])
+            functional = replace(functional, notes=(cause,))
+        found = self._finished(functional, used, value, width)
+        if goal.needs_finite_energy and parallel.anywhere(cells.comm, primal.terms.findings.jumps):
+            found = found._replace(half_width=math.inf)
+        return found._replace(adjoint=solved, potential=adjoint.star.potential)
+
+    def _solve(self, forcing: Forcing, guess: Array | None = None) -> Estimator:
+        with self._solved.opened() as system:
+            state = system.solve(self._operator, project_loads(self._operator, forcing), guess)
+        return Estimator(self._statement, Solved(state, None), quick=self._own.quick)
+
+    @cached_property
+    def _bracket(self) -> tuple[Ramp, Estimator, Estimator] | None:
+        """If bounded Dirichlet data jump, two problems without jumps: |u − middle| ≤ margin."""
+        flags, forcing = (
+            self._own.certificate().star.lifting.continuity.height > 0,
+            self._loads.forcing,
+        )
+        if not parallel.anywhere(self._cells.comm, flags):
+            return None
+        if not (ramp := Ramp(self._operator, forcing.dirichlet, flags)).is_bounded:
+            return None
+        zero = Functional().forcing(self._statement, self._operator)
+        return ramp, self._solve(ramp.middle(forcing)), self._solve(ramp.margin(zero))
+
+    def _finished(
+        self, functional: Functional, used: list[Certificate], value: float, width: Width
+    ) -> Interval:
+        """Return an interval with the functional's offset, and the findings of all it has `used`."""
+        comm, unresolved = self._cells.comm, np.zeros(self._cells.count, bool)
+        shares = width.shares + functional.rounding
+        rounding = width.rounding + parallel.total(comm, functional.rounding)
+        if functional.offset is not None:
+            sizes = ROUND_OFF * np.abs(functional.offset[0])
+            value += accurate_total(comm, functional.offset[0])
+            shares += functional.offset[1] + sizes
+            rounding += parallel.total(comm, sizes if used else shares)
+        shares += functional.relative * (abs(value) + parallel.total(comm, shares))
+        causes, assumptions, notes = (
+            [*functional.notes],
+            [*functional.assumptions],
+            [*self._own.notes],
+        )
+        for one in used:
+            causes += one.loads.adjoint_loads.notes
+            notes += one.terms.findings.notes(but_jumps=one is used[1])
+            notes += out_of_range(one.star, parallel.norm(comm, one.gap + one.defect))
+            assumptions += [*one.terms.findings.assumptions(), *one.loads.adjoint_loads.assumptions]
+            unresolved |= one.terms.findings.unresolved
+        if not math.isfinite(value + (half_width := parallel.total(comm, shares))):
+            causes.append("The interval overflows: rescale the data.")
+        return Interval(
+            cells=self._cells,
+            value=value,
+            half_width=math.inf if causes else half_width,
+            width=width._replace(shares=shares, rounding=rounding),
+            notes=tuple(dict.fromkeys(notes + causes)),
+            assumptions=tuple(dict.fromkeys(assumptions)),
+            unresolved=unresolved,
+        )
+
+
+def _margin(ramp: Ramp, margin: Certificate, adjoint: Certificate, flags: Array) -> Array:
+    """Return each cell's part of the most that the ramps change an output by. Collective."""
+    value, width = centre_and_width(margin, adjoint, flags, ramp.cells)
+    # Each jump's part is guessed from the flux that the margin draws there.
+    drawn = (np.abs(adjoint.star.flux).sum(axis=(1, 2)) + 1e-300) * ramp.sizes
+    return width.shares + abs(value) * drawn / parallel.total(margin.operator.cells.comm, drawn)
+
+
+def _unbounded(goal: Goal, functional: Functional, adjoint: Certificate, ramp: Ramp | None) -> str:
+    """Return why a flux has no finite interval, if it has none. Collective."""
+    flags = functional.flags(cells := adjoint.operator.cells)
+    ramps = ramp.facets if ramp else flags & False
+    if place := cells.locate(ramps & functional.junctions):
+        return (
+            f"{goal} cannot be enclosed, since the Dirichlet data jump at the end of its "
+            f"facets, as near {place}, where the flux is infinite. Put a Neumann or Robin "
+            "strip there."
+        )
+    if place := cells.locate(adjoint.terms.findings.jumps):
+        return (
+            f"{goal} is not bounded in the energy norm: its facets touch the rest of the "
+            f"Dirichlet boundary, as near {place}. That is covered in 2D only, a cell away "
+            "from any axis. Ask for a whole connected part of that boundary, or put a "
+            "Neumann or Robin strip between the two."
+        )
+    if (place := cells.locate(ramps & flags)) and cells.locate(ramps & ~flags):
+        return (
+            f"{goal} cannot be enclosed, since the Dirichlet data jump both on its facets, as "
+            f"near {place}, and on others. Make them continuous on one of the two."
+        )
+    return ""
