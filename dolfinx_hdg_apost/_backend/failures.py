@@ -90,7 +90,7 @@ def _catch_up(comm: MPI.Comm | None) -> None:
 
 @contextmanager
 def communicating(comm: MPI.Comm) -> Iterator[None]:
-    """Like `collective`, for a block that may communicate.
+    """Raise a block's exception on all ranks, as `collective` does, though it may communicate.
 
     If the others are waiting inside it for a rank that failed, that rank raises alone.
     """

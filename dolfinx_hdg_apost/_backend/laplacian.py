@@ -75,8 +75,8 @@ def assemble(
 
     Args:
         scope: Owns the result.
-        index_map: That of the vertices.
-        vertices: Those of each cell, (n, dim + 1).
+        index_map: The index map of the vertices.
+        vertices: The vertices of each cell, (n, dim + 1).
         numbers: The row of each owned and ghost vertex, or −1 to leave it out.
         blocks: (n, dim + 1, dim + 1).
     """

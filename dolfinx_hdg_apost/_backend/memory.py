@@ -39,12 +39,12 @@ def peak() -> int:
 
 
 def held() -> int:
-    """Return what it holds now, or its `peak` if the system does not tell."""
+    """Return the memory that the process holds, or its `peak` if the system does not tell."""
     return _entry(_text(_PROC / "self/status"), "VmRSS") or peak()
 
 
 def _limits() -> Iterator[tuple[str, int]]:
-    """Yield what is free under each limit, with a name that the ranks under it share."""
+    """Yield the free memory under each limit, with a name that the ranks under it share."""
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     yield "machine", _entry(_text(_PROC / "meminfo"), "MemAvailable") or machine // 2
     for controller, group in re.findall(r"\d+:(memory|):/(.*)", _text(_PROC / "self/cgroup")):
@@ -61,7 +61,7 @@ def _limits() -> Iterator[tuple[str, int]]:
 
 
 def room(comm: MPI.Comm, reusable: int) -> float:
-    """Return what the ranks can have together, in equal shares. Collective.
+    """Return the memory that the ranks can have together, in equal shares. Collective.
 
     Each is going to give back `reusable` of what it holds now.
     """

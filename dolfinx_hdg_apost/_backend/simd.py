@@ -28,7 +28,7 @@ class _Vector(numba.types.Type):
         super().__init__(f"Vector{rows}x{length}")
 
     def addresses(self, builder: Any, start: Any) -> list:
-        """Return those of the pieces, from that of the first entry."""
+        """Return the pieces' addresses, from the first entry's."""
         offsets = (_WORD(sum(self.widths[:i])) for i in range(len(self.widths)))
         pairs = zip(offsets, self.llvm.elements, strict=True)
         return [builder.bitcast(builder.gep(start, [at]), kind.as_pointer()) for at, kind in pairs]
@@ -43,10 +43,7 @@ class _Vector(numba.types.Type):
         return pieces
 
 
-@register_model(_Vector)
-class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, kind.llvm)
+register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.llvm))
 
 
 def _split(builder: Any, vector: Any) -> list:
@@ -171,7 +168,7 @@ def transposed_product(typing: Any, blocks: Any, number: Any, vector: Any) -> An
     """Return `vector @ blocks[number]`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        block, result = _block(context, builder, signature, arguments), []
+        block, result = _block(context, builder, signature, arguments), list[Any]()
         for piece in _split(builder, arguments[2]):
             for entry in range(piece.type.count):
                 factor = _repeated(builder, vector, piece, entry)

@@ -1,4 +1,4 @@
-"""What surrounds each stage of the work: a timer, and a limit on threads."""
+"""A timer and a limit on threads, around each stage of the work."""
 
 import os
 from collections.abc import Iterator

@@ -56,10 +56,10 @@ class Cells:
 
     Attributes:
         mesh: The mesh that users see, and on which Functions live.
-        straight: The one of straight cells, which is the same or shares its topology.
-        curving: The map from those onto the true cells, or None if it is the identity on all ranks.
+        straight: The mesh of straight cells, which is the same or shares its topology.
+        curving: The map from the straight onto the true cells, or None for the identity.
         radii: For a body of revolution, the radius at each vertex, (n, 3). Otherwise None.
-        weights: Those over their mean in the cell, which are the values of the weight ω.
+        weights: The weight ω at each vertex, which is the radius over its mean in the cell.
         order: For each sorted vertex, its position in the DOLFINx cell, (n, dim + 1).
         x: Vertex coordinates, (n, dim + 1, 3).
         frame: Orthonormal axes, (3, dim), of the space or plane that the mesh fills. All
@@ -70,8 +70,8 @@ class Cells:
         diameter: The longest edge, (n,).
         reach: The largest coordinate, (n,). Positions in the cell are known to EPS times this.
         low: The lowest corner of the mesh's bounding box.
-        high: Its highest.
-        extent: Its diagonal.
+        high: The highest corner of the box.
+        extent: The length of the box's diagonal.
         facets: The facets' local numbers, (n, dim + 1).
         boundary: Which facets are on the boundary, (n, dim + 1).
         leads: Set for exactly one of the two cells at an interior facet, (n, dim + 1).
@@ -143,13 +143,13 @@ class Cells:
         return (self.radii[:, reference.entities(2, 1)] == 0).all(axis=2)
 
     @property
-    def girth(self) -> Array:
+    def circumference(self) -> Array:
         """2π times the mean of each cell's `radii`, or 1 if there are none."""
         return np.ones(self.count) if self.radii is None else 2 * np.pi * self.radii.mean(axis=1)
 
     @property
     def kinds(self) -> Array:
-        """Those of `curving`: 0 for the straight cells."""
+        """The kind of each cell's curving, which is 0 for a straight cell."""
         return np.zeros(self.count, np.int64) if self.curving is None else self.curving.kinds
 
     @property
@@ -229,7 +229,7 @@ class Cells:
         return self._entities[dim]
 
     def across(self, values: Array) -> Array:
-        """Return what the cell beyond each facet holds there, or 0 on the boundary.
+        """Return the value that the cell beyond each facet holds there, or 0 on the boundary.
 
         Collective. `values` and the result are (n, dim + 1, ...).
         """

@@ -11,18 +11,14 @@ from .._backend import Array, compat, parallel
 from . import dense, reference
 
 
-class Terms(NamedTuple):
-    """∇F = plain + Σ (s − 1) arms + s³ dyads with s = (1 − gaps)^(−1/2), at some points."""
+def summed_jacobian(plain: Array, arms: Array, dyads: Array, gaps: Array) -> Array:
+    """Return ∇F = plain + Σ (s − 1) arms + s³ dyads, with s = (1 − gaps)^(−1/2), (n, q, dim, dim).
 
-    plain: Array  # (n, q, dim, dim).
-    arms: Array  # Their gradient, which is constant, (n, shapes, q, dim, dim).
-    dyads: Array  # arm ⊗ ∇gap/2, likewise.
-    gaps: Array  # (n, shapes, q).
-
-    def jacobian(self) -> Array:
-        """Return ∇F, (n, q, dim, dim)."""
-        stretch = (1 - self.gaps[..., None, None]) ** -0.5
-        return self.plain + ((stretch - 1) * self.arms + stretch**3 * self.dyads).sum(axis=1)
+    The sum is over the shapes, which are the second axis of the last three arrays. `arms` is the
+    gradient of each arm, and `dyads` is arm ⊗ ∇gap/2.
+    """
+    stretch = (1 - gaps[..., None, None]) ** -0.5
+    return plain + ((stretch - 1) * arms + stretch**3 * dyads).sum(axis=1)
 
 
 class Bends(NamedTuple):
@@ -80,7 +76,7 @@ class Bends(NamedTuple):
         result[rows] = size(offset, of_slope=True)[:, 0] + terms.sum(axis=1)
         return result
 
-    def terms(self, local: Array, gradients: Array) -> Terms:
+    def terms(self, local: Array, gradients: Array) -> tuple[Array, Array, Array, Array]:
         """Return the polynomials in ∇F at points, on cells with these barycentric `gradients`."""
         n, _, d = gradients.shape
 
@@ -95,11 +91,11 @@ class Bends(NamedTuple):
         arms, gaps = (reference.evaluate(modes, local) for modes in self[1:])
         dyads = arms.swapaxes(2, 3)[..., None] * slopes(self.gaps)[..., None, :] / 2
         plain = np.eye(d) + slopes(self.offset).swapaxes(1, 2)
-        return Terms(plain, slopes(self.arms).swapaxes(2, 3), dyads, gaps)
+        return plain, slopes(self.arms).swapaxes(2, 3), dyads, gaps
 
     def jacobian(self, local: Array, gradients: Array) -> Array:
-        """Return ∇F, (n, q, dim, dim). The arguments are those of `terms`."""
-        return self.terms(local, gradients).jacobian()
+        """Return ∇F, (n, q, dim, dim). `terms` describes the arguments."""
+        return summed_jacobian(*self.terms(local, gradients))
 
 
 def straightened(msh: mesh.Mesh) -> mesh.Mesh:
@@ -121,7 +117,7 @@ def bent_mesh(
 
     Args:
         straight: The mesh of straight cells.
-        degree: That of the new geometry.
+        degree: The degree of the new geometry.
         frame: The axes of the displacement.
         flags: The cells that move, among the owned ones or among all.
         displace: Takes barycentric points, and returns their displacement on the flagged cells.
@@ -142,9 +138,9 @@ class Curving:
 
     Attributes:
         kinds: For each cell, twice the number of its shapes, plus 1 if it has an offset.
-        row: Its row in `bends`, or −1 if it is straight.
+        row: Each cell's row in `bends`, or −1 if it is straight.
         bends: The displacement of the curved cells.
-        has_shapes: Whether it is other than the mesh's own, on any rank.
+        has_shapes: Whether the displacement is other than the mesh's own, on any rank.
     """
 
     def __init__(self, flags: Array, bends: Bends, has_shapes: bool) -> None:

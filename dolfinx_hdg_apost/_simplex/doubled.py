@@ -92,7 +92,7 @@ class Doubled:
         return Doubled(root, (self - Doubled(root) * root).high / (2 * root))
 
     def inverse(self) -> "Doubled":
-        """Return that of a matrix whose condition number is below 1e9, by Newton's method."""
+        """Return the inverse, for a condition number below 1e9, by Newton's method."""
         result, unit = Doubled(np.linalg.inv(self.high)), np.eye(len(self.high))
         for _ in range(2):
             result -= result.high @ (self @ result - unit).high

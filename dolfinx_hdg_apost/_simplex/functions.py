@@ -1,6 +1,6 @@
 """Conversions between arrays of modes and DOLFINx Functions."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -30,9 +30,18 @@ _shaped: WeakKeyDictionary[fem.Function, Cells] = WeakKeyDictionary()
 class Derived(fem.Function):
     """A Function whose values `to_modes` takes anew from elsewhere, whenever it reads them."""
 
+    def __init__(
+        self, space: fem.FunctionSpace, name: str, setters: Iterable[Callable] = ()
+    ) -> None:
+        """Each of the `setters` writes some of the values into an array."""
+        super().__init__(space, name=name)
+        self._setters = tuple(setters)
+
     def update(self) -> None:
         """Take the values anew. Collective."""
-        raise NotImplementedError
+        for setter in self._setters:
+            setter(self.x.array)
+        self.x.scatter_forward()
 
 
 def from_nodes(
@@ -44,7 +53,7 @@ def from_nodes(
         msh: The mesh.
         values: (n, *shape, nodes), on the owned cells or on more.
         name: The Function's.
-        order: That of the vertices, if the nodes refer to sorted ones.
+        order: The order of the vertices, if the nodes refer to sorted ones.
         spaces: Keeps the space for the next call.
     """
     dim, shape, spaces = msh.topology.dim, values.shape[1:-1], {} if spaces is None else spaces

@@ -1,7 +1,7 @@
 """Kernels that sort the vertices of simplices and measure them."""
 
 from math import factorial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
@@ -30,17 +30,6 @@ def sort_vertices(x: Array, nodes: Array) -> tuple[Array, Array]:
     order, corners = np.empty(nodes.shape, np.int64), np.empty((*nodes.shape, 3))
     _sort(np.array(x), np.array(nodes, np.int32), order, corners)
     return order, corners
-
-
-class Measures(NamedTuple):
-    """What `Cells` documents under the same names, and the Jacobian's determinant."""
-
-    jacobian: Array
-    gradients: Array
-    area: Array
-    determinant: Array
-    diameter: Array
-    reach: Array
 
 
 @numba.extending.intrinsic
@@ -107,12 +96,17 @@ def _measure(size: tuple, x: Array, frame: Array, out: tuple, scale: float) -> N
             area[c, v] = np.sqrt(square) * scale
 
 
-def measure(x: Array, frame: Array) -> Measures:
-    """Measure simplices with the vertices `x`, (n, dim + 1, 3), in the axes `frame`, (3, dim)."""
+def measure(x: Array, frame: Array) -> tuple[Array, ...]:
+    """Measure simplices with the vertices `x`, (n, dim + 1, 3), in the axes `frame`, (3, dim).
+
+    Returns:
+        The `jacobian`, `gradients` and `area` of `Cells`, the Jacobian's determinant, and the
+        `diameter` and `reach` of `Cells`.
+    """
     n, d = len(x), frame.shape[1]
     shapes = (n, d, d), (n, d + 1, d), (n, d + 1), (n,), (n,), (n,)
-    result = Measures(*map(np.zeros, shapes))
-    _measure(constant(d), x, np.ascontiguousarray(frame), tuple(result), 1 / factorial(d - 1))
+    result = tuple(map(np.zeros, shapes))
+    _measure(constant(d), x, np.ascontiguousarray(frame), result, 1 / factorial(d - 1))
     return result
 
 
@@ -147,7 +141,7 @@ def snap(x: Array, nodes: Array, parents: Array, shear: Array) -> Array:
 
     Args:
         x: The sheared nodes. Each is moved onto its vertex or edge midpoint of a parent.
-        nodes: Those of each cell, (n, dim + 1).
+        nodes: The nodes of each cell, (n, dim + 1).
         parents: The unsheared vertices of each cell's parent, (n, dim + 1, 3).
         shear: The matrix that multiplied positions from the right.
     """

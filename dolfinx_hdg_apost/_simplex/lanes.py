@@ -55,8 +55,8 @@ def _sum_entries(lanes: tuple, a: Array, entries: Array, weights: Array, out: Ar
 class Stack(NamedTuple):
     """One symmetric matrix for each cell."""
 
-    packed: Array  # It may hold other entries too.
-    positions: Array  # Those of the matrix's entries, (size, size).
+    packed: Array  # The entries, among which there may be others.
+    positions: Array  # The places of the matrix's entries, (size, size).
     slots: Array  # The place of each cell among the lanes of all groups.
 
     def take(self, rows: Array | slice, positions: Array | None = None) -> Array:
@@ -189,7 +189,7 @@ class Span:
 
         Args:
             gram: The inner product's matrix on each cell, (n, dim²).
-            targets: That matrix times each target, (n, dim, modes).
+            targets: `gram` times each target, (n, dim, modes).
         """
         n, count, systems = len(gram), len(self.fields), combine(gram, self._tensors)
         places = positions(count, count + self._targets)

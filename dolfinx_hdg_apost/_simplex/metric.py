@@ -101,7 +101,7 @@ class Metric:
 
     @cached_property
     def cancellation(self) -> Array | float:
-        """How far the terms of `dual` exceed it, as on a mesh that follows such an anisotropy."""
+        """The factor by which the terms of `dual` exceed their sum, under a tilted anisotropy."""
         if self._is_diagonal:
             return 1.0
         terms = np.abs(self._cells.gradients[:, 1:]) @ np.abs(self.root)

@@ -17,7 +17,7 @@ class Simplices:
     cells: Cells  # The mesh.
     cell: Array  # The cell of each simplex, (n,).
     facet: Array | None = None  # The local facet that holds it, (n,), or None for whole cells.
-    # Its vertices among those of the cell, (n, dim + 1), or None for whole cells.
+    # The simplex's vertices among the cell's, (n, dim + 1), or None for whole cells.
     corners: Array | None = None
     is_all_cells: bool = False  # Whether the rows are known to be those of the owned cells.
 

@@ -129,7 +129,7 @@ def _rule(dim: int, degree: int) -> tuple[Doubled, Doubled]:
         return jacobi.rule(dim, degree)
     points, weights = basix.make_quadrature(CELL_TYPES[dim], degree, rule_type(dim, degree))
     points, weights = np.asarray(points), factorial(dim) * np.asarray(weights)
-    # Those are some units off in their last place, which one step of Newton's method mends.
+    # The values are some units off in their last place, which one step of Newton's method mends.
     exact = _barycentric(points)
     misses = (jacobi.basis(degree, exact) @ weights[:, None] - np.eye(size(dim, degree), 1)).high
     kind = basix.PolysetType.standard

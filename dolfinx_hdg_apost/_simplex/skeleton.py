@@ -28,22 +28,15 @@ def owned_facets(
     return facets, np.square(wanted[:, :, None] - mine[:, None]).sum(axis=3).argmin(axis=2)
 
 
-class Skeleton:
-    """The submesh of all facets. All methods are collective.
+def create_skeleton(cells: Cells) -> tuple[mesh.Mesh, mesh.EntityMap]:
+    """Return the submesh of all facets, and the map from it to the mesh. Collective."""
+    everything = np.arange(parallel.local_size(cells.facet_map), dtype=np.int32)
+    return mesh.create_submesh(cells.mesh, cells.dim - 1, everything)[:2]
 
-    Attributes:
-        mesh: The submesh.
-        entity_map: From it to the mesh.
-    """
 
-    def __init__(self, cells: Cells) -> None:
-        self._cells = cells
-        everything = np.arange(parallel.local_size(cells.facet_map), dtype=np.int32)
-        self.mesh, self.entity_map, *_ = mesh.create_submesh(cells.mesh, cells.dim - 1, everything)
-
-    def function(self, modes: Array, name: str) -> fem.Function:
-        """Return the DG Function that sums the modes, (n, dim + 1, m), of each facet's cells."""
-        cells, (facets, order) = self._cells, owned_facets(self._cells, self.mesh, self.entity_map)
-        summed = parallel.assemble(cells.facet_map, cells.facets, modes)[facets]
-        values = reference.to_nodes(summed, cells.dim - 1)
-        return functions.from_nodes(self.mesh, values, name, order)
+def on_skeleton(cells: Cells, skeleton: tuple, modes: Array, name: str) -> fem.Function:
+    """Return the DG Function with the mean of each facet's modes, (n, dim + 1, m). Collective."""
+    facets, order = owned_facets(cells, *skeleton)
+    shares = np.where(cells.boundary, 1.0, 0.5)[..., None] * modes
+    means = parallel.assemble(cells.facet_map, cells.facets, shares)[facets]
+    return functions.from_nodes(skeleton[0], reference.to_nodes(means, cells.dim - 1), name, order)

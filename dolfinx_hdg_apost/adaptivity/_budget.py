@@ -1,4 +1,4 @@
-"""How many cells a run can solve on before it outgrows the memory."""
+"""The most cells that a run can solve on within the memory."""
 
 from mpi4py import MPI
 
@@ -36,7 +36,7 @@ class Budget:
         self.room = memory.room(comm, 0)
 
     def learn(self, task: Task, is_sharp: bool) -> None:
-        """Note what a step took beyond the usual, as for a direct solver. Collective."""
+        """Note the memory that a step took beyond the usual, as for a direct solver. Collective."""
         held, peak, count = memory.held(), memory.peak(), task.cells.index_map.size_global
         most = peak if peak > self._earlier_peak else held
         taken = parallel.total(self._comm, max(most - self._start, 0))

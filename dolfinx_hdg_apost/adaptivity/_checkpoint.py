@@ -15,7 +15,7 @@ from ..equation import present_loads
 from ..problem import REST, Transfer, is_ghosted, members, statement_of
 from ..schemes import discretize
 from ._history import Step
-from ._marking import Forecast, Plan
+from ._marking import Plan
 from ._migration import changed_sums
 from ._probes import OTHER_RANKS, SAME_RANKS, cell_keys, probes_of
 from ._store import Store
@@ -47,7 +47,7 @@ def stored_degree(comm: MPI.Comm, folder: Any) -> int | None:
 
 
 def _identity(task: Task) -> dict[str, Any]:
-    """Return what must be equal for two runs to be the same."""
+    """Return the traits that must be equal for two runs to be the same."""
     statement, cells = statement_of(task.problem), task.cells
     goals = {name: goal.identity for name, goal in task.goals.items()}
     return {
@@ -72,27 +72,28 @@ def _tag_arrays(task: Task) -> dict[str, Array]:
     return {f"{tags.kind}_tags": tags.values for tags in both if tags.given is not None}
 
 
-class _Restoration(Transfer):
-    """A stored mesh, whose cells have their parents in the first mesh.
+def _restored(
+    first: Cells, store: Store, arrays: dict[str, Array]
+) -> tuple[Transfer, dict[str, Array]]:
+    """Return the way from the first mesh to a stored one, and the stored rows of its owned cells.
 
-    Data and tags thus come from the problem that is given now, never from the folder.
-
-    Attributes:
-        stored: Returns the stored row of each owned and ghost cell. Collective.
+    Collective. Data and tags thus come from the problem that is given now, never from the folder.
     """
-
-    def __init__(self, first: Cells, store: Store, arrays: dict[str, Array]) -> None:
-        comm, ghosted = first.comm, is_ghosted(first)
-        msh = meshes.create_mesh(first.straight, arrays["points"], arrays["cells"], ghosted=ghosted)
-        rows = Fetcher(comm, len(arrays["cells"]), msh.topology.original_cell_index)
-        self.stored = lambda name: rows.deliver(arrays[name][rows.rows])
-        parents = parallel.look_up(comm, cell_keys(first), self.stored("origin"))
-        if parallel.anywhere(comm, parents < 0):
-            raise store.refuse("belongs to a run with another mesh")
-        fetcher = Fetcher(comm, first.count, parents)
-        super().__init__(first, msh, fetcher, fetcher.rows)
-        order, _ = sorted_vertices(msh, len(parents))
-        self._corners = np.eye(first.dim + 1)[order].transpose(0, 2, 1) @ self.stored("corners")
+    comm, ghosted = first.comm, is_ghosted(first)
+    msh = meshes.create_mesh(first.straight, arrays["points"], arrays["cells"], ghosted=ghosted)
+    rows = Fetcher(comm, len(arrays["cells"]), msh.topology.original_cell_index)
+    names = sorted(
+        arrays.keys() & {"origin", "corners", "cell_tags", "facet_tags", "marked", "forecast"}
+    )
+    stored = {name: rows.deliver(arrays[name][rows.rows]) for name in names}
+    parents = parallel.look_up(comm, cell_keys(first), stored["origin"])
+    if parallel.anywhere(comm, parents < 0):
+        raise store.refuse("belongs to a run with another mesh")
+    fetcher, (order, _) = Fetcher(comm, first.count, parents), sorted_vertices(msh, len(parents))
+    corners = np.eye(first.dim + 1)[order].transpose(0, 2, 1) @ stored["corners"]
+    count = msh.topology.index_map(first.dim).size_local
+    owned = {name: array[:count] for name, array in stored.items()}
+    return Transfer(first, msh, fetcher, fetcher.rows, corners), owned
 
 
 class Checkpoint:
@@ -167,18 +168,14 @@ class Checkpoint:
         arrays = self._store.load()
         if changed := next(self._changes(task, record, arrays), None):
             raise self._store.refuse(f"belongs to a run with another {changed}")
-        restoration = _Restoration(first, self._store, arrays)
-        task, plan = task.on(restoration), None
-        count = task.cells.count
+        transfer, stored = _restored(first, self._store, arrays)
+        task, plan = task.on(transfer), None
         for name, values in _tag_arrays(task).items():
-            if parallel.anywhere(first.comm, restoration.stored(name)[:count] != values):
+            if parallel.anywhere(first.comm, stored[name] != values):
                 raise self._store.refuse(f"belongs to a run with other {name}")
-        if "marked" in arrays:
-            marked = np.flatnonzero(restoration.stored("marked")[:count]).astype(np.int32)
-            plan = Plan(marked)
-            if "forecast" in arrays:
-                forecast = Forecast(*restoration.stored("forecast")[:count].swapaxes(0, 1))
-                plan = Plan(marked, forecast, record["gain"])
+        if "marked" in stored:
+            marked = np.flatnonzero(stored["marked"]).astype(np.int32)
+            plan = Plan(marked, stored.get("forecast"), record.get("gain"))
         order = list(task.goals).index
         for step in record["history"]:
             step["outputs"] = tuple(sorted(map(tuple, step["outputs"]), key=lambda o: order(o[0])))
@@ -199,5 +196,5 @@ class Checkpoint:
             arrays["marked"] = np.bincount(plan.marked, minlength=cells.count).astype(np.int8)
         record = self._run | {"history": [asdict(step) for step in history]}
         if plan is not None and plan.forecast is not None:
-            arrays["forecast"], record["gain"] = np.stack(plan.forecast, axis=1), plan.gain
+            arrays["forecast"], record["gain"] = plan.forecast, plan.gain
         self._store.save(record, arrays | self._arrays)

@@ -20,10 +20,10 @@ class Step(Rated):
         trace_dofs: The latter alone, which make up the global system.
         bound: η.
         hdg_bound: η_HDG.
-        status: The weakest of the intervals, or else that of the bounds.
+        status: The weakest status of the intervals, or without a goal the bound's.
         iterations: Of the linear solver.
         seconds: Wall time of the solve and the estimate, on the slowest rank.
-        lower_bound: That of a sharp estimate, or None.
+        lower_bound: The lower bound of a sharp estimate, or None.
         value: The midpoint of the goal's interval, or None.
         half_width: Half of its width, or None.
         outputs: For a dict of goals, the name, the midpoint and the half-width of each.

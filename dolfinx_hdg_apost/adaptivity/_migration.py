@@ -58,7 +58,7 @@ def changed_sums(
 def _sums(
     statement: Statement, operator: Discretization, loads: Loads, goals: dict[Any, Goal]
 ) -> dict[str, Array]:
-    """Return the sums of each datum, its size, its part that samples may miss, and its inexact part."""
+    """Return four sums for each datum: of values, sizes, rough parts and inexact parts."""
     cells, everywhere = operator.cells, np.arange(operator.cells.count)
     x = cells.x.mean(axis=1)
     weights = 1.5 + np.sin((x - cells.low) @ [5.1, 7.3, 9.7] / cells.extent + 0.4)

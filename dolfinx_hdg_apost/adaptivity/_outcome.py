@@ -23,9 +23,9 @@ class Outcome:
 
     Attributes:
         bound: The bound.
-        intervals: Those of the goals, by name.
-        indicators: Those of the default bounds by goal, so that `sharp` changes no mesh.
-        parts: Likewise, the part of their squares that follows the adjoint, and the `balance`.
+        intervals: The goals' intervals, by name.
+        indicators: The default indicators of each goal, so that `sharp` changes no mesh.
+        parts: The `dual` and the `balance` of each goal's default `Width`.
         guesses: u* and each z*, or None, to start the next solves from.
         is_sharp: Whether the bounds have been sharpened.
     """
@@ -97,7 +97,7 @@ class Outcome:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Those of the goals, or else of the bound."""
+        """The notes of the goals, or without a goal the bound's."""
         results = self.intervals.values() or [self.bound]
         return tuple(dict.fromkeys(note for result in results for note in result.notes))
 

@@ -56,12 +56,12 @@ class Planner:
         return self._limits.is_in_reach(step, reach)
 
     def learn(self, before: Step, after: Step, names: Sequence[str | None]) -> None:
-        """Note what sharpening gained for some goals."""
+        """Note the gain of sharpening for some goals."""
         gains = [sizes(before)[n] / size for n in names if 0 < (size := sizes(after)[n]) < np.inf]
         self.gain = min(gains, default=self.gain)
 
     def plan(self, outcome: Outcome, default: Step, last: Step, leap: Leap | None) -> Plan:
-        """Return what to refine, from a step before and after any sharpening, and the way there."""
+        """Return the plan, from a step before and after any sharpening, and the last leap."""
         operator, limits, indicators = outcome.bound.operator, self._limits, outcome.indicators
         if not (names := limits.hopeful(last, outcome.bound, outcome.intervals)):
             return Plan(np.flatnonzero(outcome.unresolved).astype(np.int32))

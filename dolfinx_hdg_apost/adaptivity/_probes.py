@@ -14,13 +14,13 @@ import numpy as np
 from .._backend import Array, Fetcher, collective, parallel
 from .._simplex import EPS, Cells, Points, Simplices, reference
 from ..data import (
+    Datum,
     Field,
     Formula,
-    Need,
-    Part,
+    Integrand,
+    Moments,
     Pieces,
     Projection,
-    Signal,
     Spline,
     number,
     projection,
@@ -41,8 +41,8 @@ class Leeway:
 
     roundings: float  # As a multiple of a formula's own round-off.
     share: float  # For what no formula gives, as a share of the values in a cell.
-    floor: float  # Likewise, of the largest value anywhere, if they vary in that cell.
-    flat_floor: float  # The same, if they do not.
+    floor: float  # As a share of the largest value anywhere, in a cell where they vary.
+    flat_floor: float  # That share in a cell where the values are constant.
 
 
 # On other ranks, a script's own sums and solves come out differently too.
@@ -75,7 +75,7 @@ class Probe:
     graph: tuple[str, list[float]] = ("", [])
 
     def arrays(self, keys: Array) -> dict[str, Array]:
-        """Return what is stored, for the `cell_keys` of the mesh."""
+        """Return the arrays to store, for the `cell_keys` of the mesh."""
         keys, facet = keys[self.on.cell], self.on.facet
         keys = keys if facet is None else _hashed(keys, facet.astype(np.uint64))
         return {"keys": keys, "values": self.values, "errors": self.errors}
@@ -139,11 +139,11 @@ def _graph(field: Field) -> tuple[str, list[float]]:
     return digest, [value for _, value in entries]
 
 
-def _signal(field: Field, on: Simplices) -> Signal:
+def _integrand(field: Field, on: Simplices) -> Integrand:
     """Return a field with as many components everywhere. Parts that have fewer repeat theirs."""
     width = max((part.width for part in field.parts), default=1)
 
-    def widened(part: Part, points: Points, values: Array) -> Array:
+    def widened(part: Datum, points: Points, values: Array) -> Array:
         return values.reshape(*points.shape, part.width)[..., np.arange(width) % part.width]
 
     def sample(pieces: Pieces, local: Array) -> Array:
@@ -151,20 +151,22 @@ def _signal(field: Field, on: Simplices) -> Signal:
 
     outputs = [(number(0),), *map(field.outputs, range(len(field.parts)))]
     formulas = [nodes and Formula((nodes * width)[:width]) for nodes in outputs]
-    return Signal(on, width, [f or None for f in formulas], field.choice[on.index] + 1, sample)
+    return Integrand(on, width, [f or None for f in formulas], field.choice[on.index] + 1, sample)
 
 
-def _at_points(signal: Signal) -> tuple[Array, Array]:
+def _at_points(integrand: Integrand) -> tuple[Array, Array]:
     """Return the values at fixed points, and their round-off if it is known. Collective."""
-    on, whole = signal.on, Pieces.whole(signal.on)
+    on, whole = integrand.on, Pieces.whole(integrand.on)
     local = _scattered(on.dim, max(_POINTS // int(parallel.total(on.cells.comm, len(on)) or 1), 2))
     pieces = whole[np.arange(len(on)).repeat(len(local))]
     corners = np.tile(local[:, None], (len(on), on.dim + 1, 1))
     with collective(on.cells.comm), np.errstate(invalid="ignore"):
-        values = signal.sample(whole, local).swapaxes(1, 2)
+        values = integrand.sample(whole, local).swapaxes(1, 2)
         pieces = replace(pieces, corners=corners, share=0 * pieces.share)
-        widths = [u.high - u.low for u in signal.ranges(pieces, reading="closed", depth=0).outputs]
-    errors = np.reshape(widths, (signal.width, len(on), len(local))).swapaxes(0, 1)
+        widths = [
+            u.high - u.low for u in integrand.ranges(pieces, reading="closed", depth=0).outputs
+        ]
+    errors = np.reshape(widths, (integrand.width, len(on), len(local))).swapaxes(0, 1)
     return values, np.where(np.isfinite(errors), errors, 0)
 
 
@@ -197,14 +199,14 @@ def _inherited(field: Field, on: Simplices, values: Array, leeway: Leeway) -> Ar
 
 def _of_field(field: Field, on: Simplices, leeway: Leeway) -> Probe:
     """Return the probe of a frozen field, with one column if it is constant on each simplex."""
-    signal = _signal(field, on)
+    integrand = _integrand(field, on)
     if field.degree == 0:
         with collective(on.cells.comm):
-            values = signal.sample(Pieces.whole(on), _scattered(on.dim, 1)).swapaxes(1, 2)
+            values = integrand.sample(Pieces.whole(on), _scattered(on.dim, 1)).swapaxes(1, 2)
         errors, noise = np.zeros(values.shape), EPS * np.abs(values)
     else:
-        samples, rounding = _at_points(signal)
-        components = projection.on_leaves(resolve(signal, Need(1, 2)), 1)
+        samples, rounding = _at_points(integrand)
+        components = projection.on_leaves(resolve(integrand, Moments(1, 2)), 1)
         means, bounds = np.stack([_means(found, on) for found in components], axis=2)
         values, errors = np.dstack([samples, means]), np.dstack([rounding, bounds])
         noise = EPS * np.abs(values) + np.dstack([rounding, 0 * means])

@@ -1,4 +1,4 @@
-"""What an adaptive run returns, and its table for a report."""
+"""The result of an adaptive run, and its table for a report."""
 
 import html
 import os
@@ -14,11 +14,11 @@ from ._tables import Rows, format_html, format_table, printable, write_csv
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """What `adapt` returns. It prints as a table of intervals, and shows as one in Jupyter.
+    """The result of `adapt`, which prints as a table of intervals, and shows as one in Jupyter.
 
     Attributes:
         solution: The last solution. Its `problem` holds the last mesh.
-        estimate: Its bound.
+        estimate: The bound on the last solution's error.
         enclosure: The interval of a single goal, or None.
         converged: Whether that bound, or each half-width, is guaranteed and meets its tolerance.
         reason: Why the loop stopped, as a sentence.

@@ -12,7 +12,7 @@ import numpy as np
 from .._backend import Array, collective, communicating, parallel
 from ..equation import present_loads
 from ..estimators import Estimate
-from ..problem import Refinement, statement_of
+from ..problem import refined, statement_of
 from ..schemes import count_unknowns, discretize, fastest_scheme
 from ..solver import CondensedSystem, Solution, is_worth_a_guess
 from ._budget import Budget
@@ -42,7 +42,7 @@ class Run:
     picks_degree: bool  # Whether the next solve serves to choose the degree.
     history: list[Step] = field(default_factory=list)
     guesses: list[Array | None] = field(default_factory=list)
-    leap: Leap | None = None  # The one that led to the present mesh.
+    leap: Leap | None = None  # The leap that led to the present mesh.
     start: float = 0.0
 
     def resume(self, checkpoint: Checkpoint) -> None:
@@ -75,13 +75,13 @@ class Run:
         children = (2**cells.dim - 1) * parallel.total(cells.comm, len(plan.marked))
         if obstacle := self._obstacle(self.task, children):
             return obstacle
-        if self.planner.hurries and plan.forecast:
+        if self.planner.hurries and plan.forecast is not None:
             room = (self.limits.max_dofs or np.inf) / count_unknowns(self.task.problem, scheme)[0]
             most = min(room * cells.index_map.size_global, self.budget.most_cells(self.task))
             leap = Leap(cells, scheme.degree, plan.forecast)
             refinement = leap.take(self.planner.theta, most)
         else:
-            refinement = Refinement(cells, plan.marked)
+            refinement = refined(cells, plan.marked)
         if obstacle := self._obstacle(task := self.task.on(refinement)):
             return self._refine(Plan(plan.marked), guesses) if leap else obstacle
         # After a leap, the last solution is too far off to start from.

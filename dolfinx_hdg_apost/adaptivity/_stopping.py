@@ -69,7 +69,7 @@ class Limits:
     """The arguments of `adapt` that end a run.
 
     Attributes:
-        names: Those of the goals that are refined for, or None for a single goal or for the bound.
+        names: The goals that are refined for. A single goal, or the bound, has the name None.
         energy: A number that the energy norm of u is at least.
     """
 
@@ -109,7 +109,7 @@ class Limits:
         return float(np.fmax(self._tol.get(name, -1), self._rtol.get(name, np.nan) * least))
 
     def learn(self, step: Step, bound: Bound) -> None:
-        """Note what a step shows of the energy. Collective."""
+        """Note a step's lower bound on the energy. Collective."""
         self.energy = max(self._proven_energy, bound.is_covered * bound.energy)
         self._proven_energy = self._proven_energy if bound.assumptions else self.energy
         if step.value is None and not step.outputs and self._may_be_zero(step):
@@ -165,7 +165,7 @@ class Limits:
         return step.status != "NOT guaranteed" and not self.unmet(step)
 
     def may_be_met(self, step: Step) -> bool:
-        """Return the same for a stored step, of which the energy is not known."""
+        """Return whether a stored step, whose energy is not known, may meet all tolerances."""
         return self.is_met(step) or (bool(self._rtol) and step.value is None and not step.outputs)
 
     def hopeful(

@@ -3,7 +3,7 @@
 from ._coefficient import Coefficient, coefficient_at, coefficient_formula
 from ._expression import coefficient_expression, coefficient_function
 from ._flux import (
-    Chart,
+    chart_jacobian,
     flux_expression,
     straight_position,
     true_flux,

@@ -9,13 +9,13 @@ from .._backend import Array, collective, parallel
 from .._simplex import Cells, Metric, Points, Simplices, dense, reference
 from ..data import (
     COMPARISONS,
+    Datum,
     Field,
     Formula,
+    Integrand,
     Node,
-    Part,
     Pieces,
-    PulledPart,
-    Signal,
+    PulledBack,
     Spline,
     number,
 )
@@ -29,7 +29,7 @@ def coefficient_at(field: Field, points: Points) -> Array:
     """Return checked values of a in the axes of the mesh's frame: (n, q) if all of it is scalar."""
     cells, matrices = points.on.cells, field.has_matrices
 
-    def convert(part: Part, some: Points, values: Array) -> Array:
+    def convert(part: Datum, some: Points, values: Array) -> Array:
         if not part.shape:
             part.require(values > 0, some, values, "positive")
             return values[..., None, None] * np.eye(cells.dim) if matrices else values
@@ -46,7 +46,7 @@ def coefficient_at(field: Field, points: Points) -> Array:
     return field.evaluate(points, (cells.dim,) * 2 if matrices else (), convert)
 
 
-def coefficient_formula(cells: Cells, field: Field, part: Part) -> Formula | None:
+def coefficient_formula(cells: Cells, field: Field, part: Datum) -> Formula | None:
     """Return the graph of what `coefficient_at` gives for a part."""
     if part.formula is None or not field.has_matrices:
         return part.formula
@@ -82,11 +82,11 @@ def _is_scaled(formula: Formula) -> bool:
     return len(set(map(_varying_factors, formula.outputs)) - {None}) == 1
 
 
-def _keeps_its_shape(part: Part) -> bool:
+def _keeps_its_shape(part: Datum) -> bool:
     return not part.shape or (part.formula is not None and _is_scaled(part.formula))
 
 
-def _signal(field: Field, on: Simplices, side: int) -> Signal:
+def _integrand(field: Field, on: Simplices, side: int) -> Integrand:
     """Return a, or with a `side` of 1 its first entry."""
 
     def sample(pieces: Pieces, local: Array) -> Array:
@@ -97,18 +97,18 @@ def _signal(field: Field, on: Simplices, side: int) -> Signal:
     whole = (coefficient_formula(on.cells, field, part) for part in field.parts)
     formulas = [formula and Formula(formula.outputs[: side**2]) for formula in whole]
     diagonal = tuple(range(0, side**2, side + 1))
-    return Signal(on, side**2, formulas, field.choice[on.cell], sample, positive=diagonal)
+    return Integrand(on, side**2, formulas, field.choice[on.cell], sample, positive=diagonal)
 
 
-def _scalar(field: Field, on: Simplices) -> Signal:
+def _scalar(field: Field, on: Simplices) -> Integrand:
     """Return the scalar in a on curved cells, where a keeps its shape."""
     formulas = [
         Formula([part.true.outputs[0] * part.mapping.widening])
-        if isinstance(part, PulledPart) and part.formula and _is_scaled(part.true)
+        if isinstance(part, PulledBack) and part.formula and _is_scaled(part.true)
         else None
         for part in field.parts
     ]
-    return Signal(on, 1, formulas, field.choice[on.cell], lambda *_: np.empty(0))
+    return Integrand(on, 1, formulas, field.choice[on.cell], lambda *_: np.empty(0))
 
 
 def _side(cells: Cells, field: Field) -> int:
@@ -125,11 +125,11 @@ def _may_vary(cells: Cells, field: Field, side: int) -> Array:
     steps = *COMPARISONS, np.floor
     if any(node.operation in steps or isinstance(node.operation, Spline) for node in nodes):
         on = Simplices(cells, np.flatnonzero(flags))
-        signal, whole = _signal(field, on, side), Pieces.whole(on)
-        found = signal.ranges(whole, depth=0)
+        integrand, whole = _integrand(field, on, side), Pieces.whole(on)
+        found = integrand.ranges(whole, depth=0)
         flags[on.cell] = ~found.are_constant
         moved = whole[found.are_constant & whole.have_slivers(found.snapped)]
-        flags[on.cell[moved.owner]] = ~signal.ranges(moved, reading="exact").are_constant
+        flags[on.cell[moved.owner]] = ~integrand.ranges(moved, reading="exact").are_constant
     return flags
 
 
@@ -138,16 +138,16 @@ class Coefficient:
 
     Attributes:
         at: Returns the values at points. It does not communicate.
-        groups: Those that have a cell on any rank.
+        groups: The groups that have a cell on any rank.
         is_constant: Flags the straight cells in which a is, but for the weight ω.
         varies: Whether a may vary inside any cell of the mesh, if only by the weight ω.
         degree: The highest of a_h.
-        variation: That of each cell in its group.
-        metric: That of the cell means ā.
+        variation: Each cell's `CellGroup.variation`.
+        metric: The metric of the cell means ā.
     """
 
     def __init__(self, cells: Cells, field: Field, degree: int, rule_degree: int) -> None:
-        """Sort the cells into groups. The degrees are those of `VaryingCells`."""
+        """Sort the cells into groups. `VaryingCells` describes the degrees."""
         self._cells, self.at, self.groups = cells, partial(coefficient_at, field), list[CellGroup]()
         straight, rough, degrees = field.straight, cells.kinds > 0, (degree, rule_degree)
         varying = _may_vary(cells, straight, side := _side(cells, straight))
@@ -164,8 +164,8 @@ class Coefficient:
             rough &= ~mild
         for flags, own, width in ((varying, straight, side), (rough, field, cells.dim)):
             if parallel.anywhere(cells.comm, flags):
-                signal = _signal(own, Simplices(cells, np.flatnonzero(flags)), width)
-                both = partial(coefficient_at, own), partial(by_ranges, signal)
+                integrand = _integrand(own, Simplices(cells, np.flatnonzero(flags)), width)
+                both = partial(coefficient_at, own), partial(by_ranges, integrand)
                 self.groups.append(VaryingCells(cells, flags, *both, degrees))
         self.varies = cells.weights is not None or isinstance(self.groups[-1], VaryingCells)
         self.degree = max(group.degree for group in self.groups)

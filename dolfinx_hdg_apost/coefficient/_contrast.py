@@ -1,4 +1,4 @@
-"""How far the coefficient is from a constant and from polynomials, on pieces of cells.
+"""The coefficient's distance from a constant and from polynomials, on pieces of cells.
 
 b is a in the whitened axes of its cell, so that its mean is about the identity.
 """
@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend import Array, collective
 from .._simplex import dense, reference
-from ..data import Leaves, Need, Pieces, Ranges, Rule, Signal, Sizes, Survey, resolve
+from ..data import Integrand, Leaves, Moments, PieceBounds, Pieces, Ranges, Rule, Sizes, resolve
 from ._factors import Factors
 
 # The share by which the square of a distance may be overestimated, by dimension.
@@ -24,10 +24,10 @@ class Contrast(NamedTuple):
     lowest: Array  # On its eigenvalues.
     highest: Array
     ratio: Array  # b(x) ≤ ratio b(y).
-    bend: Array  # Relative, as in a `Survey`.
+    bend: Array  # Relative, as in a `PieceBounds`.
     near: Array
     far: Array
-    sampled: Array  # Where all these are estimates.
+    sampled: Array  # Flags the pieces whose bounds are estimates.
     # The share of the piece in which only `lowest` and `highest` hold, times 1 − lowest/highest.
     sliver: Array | float = 0.0
     # On curved cells: `bend` for the divisor of the integrands, and `near` for the flux's factor.
@@ -45,16 +45,15 @@ class Contrast(NamedTuple):
 
     @property
     def is_rough(self) -> Array:
-        """Where samples tell so little that a constant between the extremes serves better."""
+        """Flags the pieces where a constant between the extremes serves better than samples."""
         return self.near > 0.5
 
 
-class Rules(NamedTuple):
-    """Pieces that tile some cells, on which rules integrate energies."""
+Rules = tuple[Sequence[tuple[Pieces, int, Contrast, Callable[[Array], Factors]]], Array]
+"""Batches of pieces that tile some cells, and the flags of the cells on which a is unresolved.
 
-    # Some pieces, the degree of their rule, the bounds on b, and its factors at local points.
-    batches: Sequence[tuple[Pieces, int, Contrast, Callable[[Array], Factors]]]
-    unresolved: Array  # The cells on which a does not seem to stay away from 0 and infinity.
+A batch has its pieces, the degree of their rule, the bounds on b, and b's factors at local points.
+"""
 
 
 def whitened(whiten: Array, matrices: Array) -> Array:
@@ -77,7 +76,7 @@ def _norm(matrices: Array) -> Array:
     return np.abs(matrices).sum(axis=-1).max(axis=-1)
 
 
-def _of_scalars(found: Survey, whiten: Array) -> Contrast:
+def _of_scalars(found: PieceBounds, whiten: Array) -> Contrast:
     low, high, unit = found.low[:, 0], found.high[:, 0], whiten[:, 0, 0] ** 2
     bend, near, far = (array[:, 0] / low for array in (found.bend, found.near, found.far))
     return Contrast(unit * low, unit * high, high / low, bend, near, far, found.sampled)
@@ -102,7 +101,7 @@ def _by_intervals(found: Ranges, whiten: Array) -> tuple[Array, Array]:
     return lowest, highest
 
 
-def _of_matrices(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Contrast:
+def _of_matrices(leaves: Leaves, found: PieceBounds, rule: Rule, whiten: Array) -> Contrast:
     """Bound the polynomial through some samples, as ranges miss how the entries are linked."""
     d, n = whiten.shape[1], rule.fit
     points, weights = reference.rule(d, 2 * n)
@@ -126,11 +125,11 @@ def _of_matrices(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Co
     sampled = found.sampled.copy()
     ratio, bend, near, far = (array / least for array in (1 + spread, bend, near, far))
     if len(rows := np.flatnonzero(~is_known)):
-        intervals = leaves.signal.ranges(found.pieces[rows])
+        intervals = leaves.integrand.ranges(found.pieces[rows])
         lowest[rows], highest[rows] = _by_intervals(intervals, whiten[rows])
         failed = rows[~(lowest[rows] > 0)]
         spectra = np.linalg.eigvalsh(
-            whitened(whiten[failed], leaves.signal.sample(found.pieces[failed], points))
+            whitened(whiten[failed], leaves.integrand.sample(found.pieces[failed], points))
         )
         lowest[failed], highest[failed] = spectra.min(axis=(1, 2)) / 2, 2 * spectra.max(axis=(1, 2))
         ratio[rows], sampled[failed] = highest[rows] / lowest[rows], True
@@ -138,12 +137,14 @@ def _of_matrices(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Co
     return Contrast(lowest, highest, ratio, bend, near, far, sampled)
 
 
-def _with_slivers(bounds: Contrast, signal: Signal, found: Survey, whiten: Array) -> Contrast:
+def _with_slivers(
+    bounds: Contrast, integrand: Integrand, found: PieceBounds, whiten: Array
+) -> Contrast:
     """Let the extremes hold in the slivers too, in which a is not what the rules see."""
     rows = np.flatnonzero(found.snapped * ~bounds.sampled)
     if not len(rows := rows[found.pieces[rows].have_slivers(found.snapped[rows])]):
         return bounds
-    low, high = _by_intervals(signal.ranges(found.pieces[rows], reading="exact"), whiten[rows])
+    low, high = _by_intervals(integrand.ranges(found.pieces[rows], reading="exact"), whiten[rows])
     is_known, sampled = (low > 0) & (high < 1e150), bounds.sampled.copy()
     sampled[rows], rows = ~is_known, rows[is_known]
     lowest, highest, sliver = bounds.lowest, bounds.highest, np.zeros(len(found))
@@ -154,23 +155,23 @@ def _with_slivers(bounds: Contrast, signal: Signal, found: Survey, whiten: Array
     return bounds._replace(ratio=ratio, sampled=sampled, sliver=sliver)
 
 
-def _contrast(leaves: Leaves, found: Survey, rule: Rule, whiten: Array) -> Contrast:
+def _contrast(leaves: Leaves, found: PieceBounds, rule: Rule, whiten: Array) -> Contrast:
     """Return the bounds on some pieces, whose cells have the given W."""
-    is_scalar = leaves.signal.width == 1
+    is_scalar = leaves.integrand.width == 1
     bounds = _of_scalars(found, whiten) if is_scalar else _of_matrices(leaves, found, rule, whiten)
-    return _with_slivers(bounds, leaves.signal, found, whiten)
+    return _with_slivers(bounds, leaves.integrand, found, whiten)
 
 
-def _relative_sizes(signal: Signal, whiten: Array, found: Survey) -> Sizes:
+def _relative_sizes(integrand: Integrand, whiten: Array, found: PieceBounds) -> Sizes:
     """Return the errors by their effect on energies, for cells with the given W."""
-    whiten, d = whiten[found.pieces.owner], signal.on.dim
+    whiten, d = whiten[found.pieces.owner], integrand.on.dim
     errors = (np.stack([found.near, found.far], axis=1) - 2 * found.noise[:, None]).clip(0)
-    if signal.width == 1:
+    if integrand.width == 1:
         lowest, highest, ratio, bend, *_ = _of_scalars(found, whiten)
         near, far = errors[..., 0].T / found.low[:, 0]
     else:
         corners = 0.9 * np.eye(d + 1) + 0.1 / (d + 1)
-        values = signal.sample(found.pieces, corners)
+        values = integrand.sample(found.pieces, corners)
         own = dense.cholesky(values.mean(axis=1).reshape(-1, d, d))[1]
         spread = np.minimum(_norm(whitened(own, values) - np.eye(d)).max(axis=1), 0.9)
         size = _norm(whitened(whiten, values)).max(axis=1)
@@ -192,17 +193,17 @@ def _relative_sizes(signal: Signal, whiten: Array, found: Survey) -> Sizes:
     return Sizes(near, far, value, slope, peak, rough, (loss > _LOSS[d]) & ~rough)
 
 
-def by_ranges(signal: Signal, p: int, whiten: Array) -> Rules:
+def by_ranges(integrand: Integrand, p: int, whiten: Array) -> Rules:
     """Return rules for fields of degree p, from the ranges of a's entries. Collective."""
     # u has half a wave at least, so its relative error is some 3ᵖ times that of plain data.
-    need = Need(p, p, factor=p, weight=1, floor=3.0**p, bounded=True)
-    leaves, batches = resolve(signal, need, partial(_relative_sizes, signal, whiten)), []
+    wanted = Moments(p, p, factor=p, weight=1, floor=3.0**p, bounded=True)
+    leaves, batches = resolve(integrand, wanted, partial(_relative_sizes, integrand, whiten)), []
 
-    def factors(found: Survey, local: Array) -> Factors:
+    def factors(found: PieceBounds, local: Array) -> Factors:
         return Factors.of(relative(whiten[found.pieces.owner], leaves.values(found, local)))
 
-    with collective(signal.on.cells.comm):
-        for found, rule in leaves.batches(signal.on.dim):
+    with collective(integrand.on.cells.comm):
+        for found, rule in leaves.batches(integrand.on.dim):
             bounds = _contrast(leaves, found, rule, whiten[found.pieces.owner])
             batches.append((found.pieces, rule.degree, bounds, partial(factors, found)))
-    return Rules(batches, leaves.unresolved)
+    return batches, leaves.unresolved

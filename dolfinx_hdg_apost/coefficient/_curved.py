@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend import Array, collective
 from .._simplex import dense, reference
-from ..data import Pieces, Sampler, Signal, values_at
+from ..data import Integrand, Pieces, Sampler, values_at
 from ._contrast import Contrast, Rules
 from ._factors import Factors, of_map
 from ._majorants import HIGHEST, Majorants, majorants
@@ -38,10 +38,10 @@ class Cover:
     """Pieces of some curved cells, with their `Majorants`.
 
     Attributes:
-        is_served: Flags the cells that it covers, which are those that have only mild pieces.
+        is_served: Flags the cells that are covered, which have only mild pieces.
     """
 
-    def __init__(self, scalar: Signal, sample: Sampler) -> None:
+    def __init__(self, scalar: Integrand, sample: Sampler) -> None:
         """Take the arguments of `majorants`."""
         on, pieces, parts = scalar.on, Pieces.whole(scalar.on)[~scalar.is_opaque], []
         served = self.is_served = ~scalar.is_opaque
@@ -122,4 +122,4 @@ class Cover:
                     bounds = _contrast(found, fit, weight, whiten[pieces.owner])
                     degrees = 2 * (p + fit) + weight
                     batches += self._batches(pieces, degrees, bounds, found.root, whiten)
-        return Rules(batches, np.zeros(len(whiten), bool))
+        return batches, np.zeros(len(whiten), bool)

@@ -10,7 +10,7 @@ from ufl.classes import Expr
 
 from .._backend import Array, collective, expressions, parallel
 from .._simplex import Cells, Simplices, functions
-from ..data import Field, Part, to_ufl
+from ..data import Datum, Field, to_ufl
 from ._coefficient import Coefficient, coefficient_at
 from ._groups import project_matrices
 
@@ -26,8 +26,8 @@ def coefficient_function(cells: Cells, field: Field, modes: Array) -> fem.Functi
     return functions.from_modes(cells, modes, "coefficient")
 
 
-def _as_given(cells: Cells, part: Part, copies: dict, x: Expr) -> Expr | None:
-    """Return a part at x as it was when it was frozen, or None if UFL cannot hold it."""
+def _as_given(cells: Cells, part: Datum, copies: dict, x: Expr) -> Expr | None:
+    """Return a datum at x with its frozen values, or None if UFL cannot express the datum."""
     if not part.is_callable:
         if not isinstance(x, ufl.SpatialCoordinate):
             if has_type(part.value, ufl.classes.Derivative):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, kernel
-from .._simplex import dense, reference
+from .._simplex import dense, reference, summed_jacobian
 from ..data import Pieces
 
 
@@ -27,7 +27,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, b: Array) -> "Factors":
-        """Return those of some values, (m, q, ...)."""
+        """Return the factors of some values, (m, q, ...)."""
         if b.ndim == 2:
             return cls(1 / (root := np.sqrt(b)), root)
         lower, inverse = dense.cholesky(b)
@@ -85,7 +85,7 @@ def of_map(pieces: Pieces, local: Array, root: Array, whiten: Array, w: Array) -
     """Return the factors on curved cells, where a is a scalar times a constant matrix.
 
     Args:
-        pieces: Where.
+        pieces: The pieces on which the points lie.
         local: The points on each.
         root: The Cholesky factor of what stands for a at each centroid.
         whiten: The W of each one's cell.
@@ -98,7 +98,7 @@ def of_map(pieces: Pieces, local: Array, root: Array, whiten: Array, w: Array) -
     bends = bends._replace(arms=bends.arms[:, :shapes], gaps=bends.gaps[:, :shapes])
     nodes = np.vstack([reference.nodes(d, 0), reference.nodes(d, bends.slope_degree)])
     plain, arms, dyads, gaps = found = bends.terms(pieces.points(nodes).in_cell, gradients)
-    left = dense.invert(found.jacobian()[:, 0] @ root)[0][:, None]
+    left = dense.invert(summed_jacobian(*found)[:, 0] @ root)[0][:, None]
     right, volume = dense.invert(whiten)[0][:, None], dense.invert(whiten @ root)[1]
     columns = [(left @ plain @ right).reshape(n, len(nodes), -1)]
     for slot in range(shapes):

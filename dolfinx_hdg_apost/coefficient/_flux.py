@@ -1,7 +1,5 @@
 """Fluxes in the true coordinates, from those on the straight cells."""
 
-from typing import NamedTuple
-
 import numpy as np
 import ufl
 from ufl.classes import Expr
@@ -13,7 +11,7 @@ from .._simplex import Cells, Metric, Points, Simplices, dense, functions, refer
 def true_flux(cells: Cells, metric: Metric, flux: Array) -> Array:
     """Return the modes of a whitened flux in the true domain, nearly projected to its degree."""
     modes = dense.product(metric.root, metric.unweighed(flux))
-    modes /= cells.girth[:, None, None]
+    modes /= cells.circumference[:, None, None]
     if cells.curving is None:
         return modes
     degree, curved = reference.degree_of(cells.dim, flux.shape[2]), np.flatnonzero(cells.kinds)
@@ -31,22 +29,12 @@ def true_flux(cells: Cells, metric: Metric, flux: Array) -> Array:
     return modes
 
 
-class Chart(NamedTuple):
-    """Other coordinates for the points of the users' mesh, in UFL. Vectors have its axes."""
-
-    position: Expr
-    jacobian: Expr  # Their gradient on that mesh. Across an embedded plane it is the identity.
-
-    @classmethod
-    def of(cls, cells: Cells, position: Expr) -> "Chart":
-        """Return the chart for some coordinates."""
-        axes = cells.frame[: cells.mesh.geometry.dim]
-        across = np.eye(len(axes)) - axes @ axes.T
-        jacobian = ufl.grad(position)
-        return cls(
-            position,
-            jacobian + ufl.as_matrix(across.tolist()) if len(axes) > cells.dim else jacobian,
-        )
+def chart_jacobian(cells: Cells, position: Expr) -> Expr:
+    """Return the gradient of other coordinates, which is the identity across an embedded plane."""
+    axes = cells.frame[: cells.mesh.geometry.dim]
+    if len(axes) == cells.dim:
+        return ufl.grad(position)
+    return ufl.grad(position) + ufl.as_matrix((np.eye(len(axes)) - axes @ axes.T).tolist())
 
 
 def straight_position(cells: Cells) -> Expr:
@@ -73,19 +61,15 @@ def true_gradient(cells: Cells, u: Expr, position: Expr) -> Expr:
     """Return the gradient of a scalar by the true `position`."""
     if isinstance(position, ufl.SpatialCoordinate):
         return ufl.grad(u)
-    return ufl.inv(Chart.of(cells, position).jacobian).T * ufl.grad(u)
+    return ufl.inv(chart_jacobian(cells, position)).T * ufl.grad(u)
 
 
 def flux_expression(cells: Cells, flux: Expr) -> Expr:
     """Return the true flux, for one of the straight cells without the weight ω. Collective."""
     if cells.curving is not None:
-        straight, true = (
-            Chart.of(cells, find(cells)) for find in (straight_position, true_position)
-        )
-        jacobian = true.jacobian * ufl.inv(straight.jacobian)
+        straight, true = straight_position(cells), true_position(cells)
+        jacobian = chart_jacobian(cells, true) * ufl.inv(chart_jacobian(cells, straight))
         flux = jacobian * flux / ufl.det(jacobian)
         if cells.radii is not None:
-            flux *= ufl.conditional(
-                true.position[0] > 0, straight.position[0] / true.position[0], 1
-            )
+            flux *= ufl.conditional(true[0] > 0, straight[0] / true[0], 1)
     return flux

@@ -18,14 +18,14 @@ from ._products import Pair, Products
 
 
 class Distances(NamedTuple):
-    """How far a flux τ is from σ and from a∇s, on each cell."""
+    """The distances of a flux τ from σ and from a∇s, on each cell."""
 
     flux: Array  # ‖a^(−1/2) (σ − τ)‖.
     potential: Array  # ‖a^(−1/2) (τ − a∇s)‖.
     kappa_minus: Array  # A κ with a⁻¹ ≤ κ ā⁻¹.
     kappa_plus: Array  # A κ with a ≤ κ ā.
-    sampled: Array  # Where those four are estimates, and no bounds.
-    unresolved: Array  # Where a does not seem to stay away from 0 and infinity.
+    sampled: Array  # Flags the cells on which these numbers are mere estimates.
+    unresolved: Array  # Flags where a does not seem to stay away from 0 and infinity.
 
 
 def project_matrices(on: Simplices, sample: Sampler, degree: int) -> tuple[Array, bool]:
@@ -53,7 +53,7 @@ class CellGroup(ABC):
 
     Attributes:
         on: The cells.
-        rows: Their index into an array for all owned cells.
+        rows: The cells' index into an array for all owned cells.
         modes: The polynomial a_h that the schemes use for a, (n, dim, dim, modes).
         variation: κ₊²κ₋ for a_h at the schemes' quadrature points, (n,).
     """
@@ -179,7 +179,7 @@ class VaryingCells(CellGroup):
 
     def _integrate(self, field: Array, means: Callable[[Products], list[Array]]) -> Array:
         """Return two integrals over each cell, from their means over the pieces."""
-        batches, totals = self._rules(field).batches, np.zeros((len(self.on), 2))
+        batches, totals = self._rules(field)[0], np.zeros((len(self.on), 2))
         with collective(self.on.cells.comm):
             for pieces, exactness, bounds, factors in batches:
                 degree = exactness + (self._weights is not None)
@@ -196,18 +196,16 @@ class VaryingCells(CellGroup):
             return [np.add(*batch.product(r, r)) for r in map(batch.residual, pairs)]
 
         flux, potential = np.sqrt(self._integrate(sigma, squares).clip(0))
-        rules, extremes = self._rules(sigma), np.zeros((3, len(self.on)))
-        for pieces, _, bounds, _ in rules.batches:
+        (batches, unresolved), extremes = self._rules(sigma), np.zeros((3, len(self.on)))
+        for pieces, _, bounds, _ in batches:
             for row, values in zip(
                 extremes, (1 / bounds.lowest, bounds.highest, bounds.sampled), strict=True
             ):
                 np.maximum.at(row, pieces.owner, values)
-        return Distances(
-            flux, potential, extremes[0], extremes[1], extremes[2] > 0, rules.unresolved
-        )
+        return Distances(flux, potential, extremes[0], extremes[1], extremes[2] > 0, unresolved)
 
     def products(self, one: tuple[Array, Array], two: tuple[Array, Array]) -> tuple[Array, Array]:
-        owners = [np.zeros(0, int), *(batch[0].owner for batch in self._rules(one[0]).batches)]
+        owners = [np.zeros(0, int), *(batch[0].owner for batch in self._rules(one[0])[0])]
         summing = reference.EPS * (np.bincount(np.concatenate(owners)) - 1)
 
         def both(batch: Products) -> list[Array]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backend import Array, kernel
 from .._simplex import EPS, dense, reference
-from ..data import RADII, Pieces, Range, Sampler, Signal
+from ..data import RADII, Integrand, Pieces, Range, Sampler
 
 HIGHEST = {2: 30, 3: 20}
 """By dimension, the degree up to which terms are told apart."""
@@ -103,7 +103,7 @@ def _of_scalar(w: Range, dim: int) -> Array:
 
 
 class Majorants(NamedTuple):
-    """What is known of b on some pieces.
+    """Bounds on b on some pieces.
 
     With r = σ − b v, the integrand r·b⁻¹r is |P σ − w C v|²/(w det P). The three tables hold
     relative distances from polynomials of each degree, (m, degrees).
@@ -116,10 +116,10 @@ class Majorants(NamedTuple):
     far: Array  # For b.
     bend: Array  # The size of P's linear part.
     noise: Array  # The relative round-off in b.
-    is_mild: Array  # Where all these are of use.
+    is_mild: Array  # Flags the pieces on which the bounds are of use.
 
     def take(self, rows: Array | slice) -> "Majorants":
-        """Return those of some pieces."""
+        """Return the bounds on some pieces."""
         return Majorants(*(array[rows] for array in self))
 
 
@@ -152,8 +152,8 @@ def _of_map(pieces: Pieces, root: Array, whiten: Array) -> tuple[Array, Array, A
     return _of_polynomial(polynomial, d) + rest, trace, noise
 
 
-def majorants(scalar: Signal, sample: Sampler, pieces: Pieces) -> Majorants:
-    """Return the bounds, from the signal w and the values of what stands for a."""
+def majorants(scalar: Integrand, sample: Sampler, pieces: Pieces) -> Majorants:
+    """Return the bounds, from the integrand w and the values of what stands for a."""
     d, (w,) = pieces.of.dim, scalar.ranges(pieces, reading="closed", depth=0).outputs
     root, whiten = dense.cholesky(sample(pieces.points(reference.nodes(d, 0))).reshape(-1, d, d))
     with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ Pair = tuple[Array | None, Array | None]
 """A flux σ and a gradient v, which stand for σ − a v. None is zero."""
 
 
-class _Residual(NamedTuple):
+class _Gap(NamedTuple):
     """A field r = σ − b v on some pieces, with bounds on the roots of some mean squares."""
 
     values: Array  # b^(−1/2) r at the points.
@@ -43,7 +43,7 @@ class Products:
         # The most by which b or b⁻¹ differs from these values, relative to its largest.
         self._crude = 1 - bounds.ratio ** np.where(rough, -0.5, -1)
 
-    def residual(self, pair: Pair) -> _Residual:
+    def residual(self, pair: Pair) -> _Gap:
         """Return the field for a pair that is given on all cells of the group."""
         values, sizes, height = [np.zeros(())] * 2, np.zeros((2, len(self.pieces))), 1
         for i, field in enumerate(pair):
@@ -58,13 +58,13 @@ class Products:
         flux_size, gradient_size = np.sqrt(
             self._densest * sizes * [1 / self.bounds.lowest, self.bounds.highest]
         )
-        return _Residual(r, values[1], flux_size, gradient_size, height)
+        return _Gap(r, values[1], flux_size, gradient_size, height)
 
     def _mean(self, one: Array, two: Array) -> Array:
         return (np.einsum("niq,niq->nq", one, two) * self._density) @ self._weights
 
-    def product(self, one: _Residual, two: _Residual) -> tuple[Array, Array]:
-        """Return that of r·b⁻¹r'."""
+    def product(self, one: _Gap, two: _Gap) -> tuple[Array, Array]:
+        """Return the integral of r·b⁻¹r'."""
         bounds, value = self.bounds, self._mean(one.values, two.values)
         crude = one.flux_size * two.flux_size + one.gradient_size * two.gradient_size
         squares = (value if one is two else self._mean(r.values, r.values) for r in (one, two))
@@ -78,8 +78,8 @@ class Products:
         error = np.minimum(self._crude * crude, np.where(bounds.is_rough, np.inf, refined))
         return value, error + bounds.sliver * one.height * two.height * crude
 
-    def energy(self, one: _Residual, two: _Residual) -> tuple[Array, Array]:
-        """Return that of v·b v'."""
+    def energy(self, one: _Gap, two: _Gap) -> tuple[Array, Array]:
+        """Return the integral of v·b v'."""
         error = np.where(
             self.bounds.is_rough, self._crude, np.minimum(self._crude, 2 * self.bounds.far)
         )

@@ -58,7 +58,7 @@ class RevolvedMetric(Metric):
         return self.diameter / np.sqrt(inverse)
 
     def trace_constant(self, on: Simplices) -> Array:
-        """It is 0 on the axis, where nothing is tested."""
+        """The constant is 0 on the axis, where nothing is tested."""
         ends, volume = self._ends[on.index], on.cells.volume[on.cell]
         inverse = np.maximum(ends.min(axis=1) / _TRACE, ends.max(axis=1) / _TRACE_TO_AXIS)
         inverse[inverse == 0] = np.inf

@@ -1,6 +1,7 @@
 """Data of every kind: their values, ranges and integrals. Nothing here is public."""
 
 from . import boundary, projection
+from ._datum import Datum, DatumLike, PulledBack, Sample, scalar_datum, with_samples
 from ._field import Field, traced
 from ._graph import (
     COMPARISONS,
@@ -18,16 +19,15 @@ from ._graph import (
     to_ufl,
 )
 from ._map import Map, Scaling, dot
-from ._part import Datum, Part, PulledPart, Sample, scalar_part, with_samples
 from ._piecewise import Case, Piecewise
 from ._quadrature import (
+    Integrand,
     Leaves,
-    Need,
+    Moments,
+    PieceBounds,
     Pieces,
     Rule,
-    Signal,
     Sizes,
-    Survey,
     resolve,
     too_small,
     weighted,

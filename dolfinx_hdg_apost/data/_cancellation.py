@@ -1,7 +1,7 @@
-"""Where the terms of a polynomial are so far above its values that their round-off counts."""
+"""The round-off in a polynomial whose terms are far larger than its values."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,39 +15,35 @@ CANCELLING = 256
 _CHORD = 2.0**20
 
 
-class _Sized(NamedTuple):
-    """A node's values, with a bound on them on the whole simplex and one on their round-off."""
-
-    value: Array
-    size: Array
-    error: Array | float
+_Sized = tuple[Array, Array, Array | float]
+"""A node's values, a bound on them on the whole simplex, and a bound on their round-off."""
 
 
 def _terminal(item: Any, points: Points) -> _Sized:
     value = values_of(item, points)
     if isinstance(item, Coordinate):
         size = dense.row_max(np.abs(points.on.vertices(item.axis) - item.shift))[:, None]
-        return _Sized(value, size, 2 * EPS * size)
+        return value, size, 2 * EPS * size
     # The round-off in a Function follows its size on the whole cell, or on an ancestor.
     error = error_of(item, points)
     size = np.maximum(np.abs(value), 0 if error is None else error / (4 * EPS))
-    return _Sized(value, size, 2 * EPS * size * (value.shape[1] > 1) if error is None else error)
+    return value, size, 2 * EPS * size * (value.shape[1] > 1) if error is None else error
 
 
 def _visit(points: Points, node: Node, *operands: _Sized) -> _Sized:
     if node.is_number:
-        return _Sized(node.terminal, np.abs(node.terminal), 0.0)
+        return node.terminal, np.abs(node.terminal), 0.0
     if node.operation is None:
         return _terminal(node.terminal, points)
     values, sizes, errors = zip(*operands, strict=True)
     value = 1.0 * node.operation(*values)
     if node.degree == 0:
-        return _Sized(value, np.abs(value), 0.0)
+        return value, np.abs(value), 0.0
     operation = np.add if node.operation is np.subtract else node.operation
     size = np.abs(operation(*sizes))
     # On sizes, each operation of a polynomial is monotone and convex. So a chord bounds its slope.
     wider = np.abs(operation(*(s + _CHORD * e for s, e in zip(sizes, errors, strict=True))))
-    return _Sized(value, size, np.abs(wider - size) / _CHORD + EPS / 2 * size)
+    return value, size, np.abs(wider - size) / _CHORD + EPS / 2 * size
 
 
 @np.errstate(all="ignore")

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from .._simplex import Simplices
+from ._datum import Datum
 from ._graph import Formula, Node, Spline, absolute
-from ._part import Part
-from ._quadrature import Pieces, Signal
+from ._quadrature import Integrand, Pieces
 from ._snapshot import scattered
 from ._terminals import values_at
 
@@ -42,16 +42,18 @@ def may_have_gaps(formula: Formula) -> bool:
     return False
 
 
-def require_values(part: Part, on: Simplices) -> None:
+def require_values(part: Datum, on: Simplices) -> None:
     """Raise a ValueError if a point is found at which a part's formula has no value."""
     if (formula := part.formula) is None or not len(on):
         return
     vertices, pieces = np.eye(on.dim + 1), Pieces.whole(on)
-    signal = Signal(on, len(formula.outputs), [formula], 0 * pieces.owner, lambda *_: np.empty(0))
+    integrand = Integrand(
+        on, len(formula.outputs), [formula], 0 * pieces.owner, lambda *_: np.empty(0)
+    )
     inward = vertices + _MARGIN * (scattered(on.dim, 1) - vertices)
     pieces = replace(pieces, corners=pieces.corners @ inward)
     for _ in range(_SPLITS):
-        outputs = signal.ranges(pieces, depth=0).outputs
+        outputs = integrand.ranges(pieces, depth=0).outputs
         pieces = pieces[np.any([u.undefined > 0 for u in outputs], axis=0)]
         if not len(pieces):
             return

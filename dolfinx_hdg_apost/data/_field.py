@@ -10,12 +10,12 @@ import numpy as np
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Cells, Points, Simplices, dense
 from ._cancellation import CANCELLING, sizes
+from ._datum import Datum, PulledBack, Transformed
 from ._domain import may_have_gaps, require_values
 from ._graph import Node, number
 from ._map import Map, Scaling
-from ._part import ChangedPart, Part, PulledPart
 from ._piecewise import Piecewise, with_members
-from ._snapshot import Fingerprint, frozen
+from ._snapshot import fingerprint, frozen
 from ._terminals import Inputs
 
 
@@ -24,18 +24,18 @@ class Field:
     """Data on the whole mesh or its boundary, made of parts."""
 
     name: str  # The argument it came from.
-    parts: Sequence[Part]  # The data.
+    parts: Sequence[Datum]  # The data.
     # The part on each cell, (n,), or on each of its facets, (n, dim + 1). Where it is −1 the field
     # is zero.
     choice: Array
-    scaling: Scaling = "value"  # How it is pulled back to the straight cells.
+    scaling: Scaling = "value"  # How the field is pulled back to the straight cells.
     # Once it is `frozen`: the parts as they were given, the values of their Constants and
     # Functions, and those of the callables that have no graph. `parts` then has one for each of
     # the `plain` ones and each kind of cell, with the straight cells' first.
-    given: Sequence[Part] = ()
-    plain: Sequence[Part] = ()
+    given: Sequence[Datum] = ()
+    plain: Sequence[Datum] = ()
     inputs: Inputs | None = None
-    fingerprints: Sequence[Fingerprint] = ()
+    fingerprints: Sequence[tuple[str, Callable[[], bool]]] = ()
     # For each part, the highest polynomial degree on its kind of cells, on any rank.
     highest: Sequence[float] = ()
     check: Callable[["Field"], None] | None = None  # May refuse the field whenever it is frozen.
@@ -72,7 +72,7 @@ class Field:
         return np.array([*degrees, 0.0])[self.choice[on.index]]
 
     def _sizes(self, on: Simplices) -> Array:
-        """Return the size of the field and that of its terms, where it is a varying polynomial."""
+        """Return the sizes of the values and of the terms, where the field is a polynomial."""
         result, choice = np.zeros((2, len(on))), self.choice[on.index]
         for index, (part, highest) in enumerate(zip(self.parts, self.highest, strict=True)):
             if part.formula is not None and part.degree and np.isfinite(highest):
@@ -106,7 +106,7 @@ class Field:
         """
         given, inputs, fingerprints = self.given or self.parts, self._read(cells), []
 
-        def freeze(index: int, part: Part) -> Part:
+        def freeze(index: int, part: Datum) -> Datum:
             if part.formula is not None and (part.formula.degree == 0 or not traced):
                 return part.with_formula(part.formula.substituted(inputs.read))
             if not traced:
@@ -114,7 +114,7 @@ class Field:
             on = Simplices.flagged(cells, self.origin == index)
             result = frozen(part, on, inputs, is_measured=self.scaling == "value")
             if result.formula is None:
-                fingerprints.append(Fingerprint(part, on))
+                fingerprints.append((part.name, fingerprint(part, on)))
             return result
 
         parts = [with_members(part, partial(freeze, i), inputs) for i, part in enumerate(given)]
@@ -132,7 +132,7 @@ class Field:
     def pulled_back(self, cells: Cells, scaling: Scaling) -> "Field":
         """Return the frozen field as the straight cells see it. Collective."""
         assert self.inputs is not None
-        comm, choice, kinds, parts = cells.comm, self.origin, [0], list[Part]()
+        comm, choice, kinds, parts = cells.comm, self.origin, [0], list[Datum]()
         degrees, count = list[float](), len(self.plain)
         if cells.curving is not None:
             each = cells.kinds if choice.ndim == 1 else cells.per_facet(cells.kinds)
@@ -141,7 +141,7 @@ class Field:
         for kind in kinds:
             mine, mapping = self.plain, Map(cells, kind)
             if kind or (cells.radii is not None and scaling != "value"):
-                mine = [PulledPart(part, mapping, scaling, self.inputs) for part in self.plain]
+                mine = [PulledBack(part, mapping, scaling, self.inputs) for part in self.plain]
             used = [
                 part.degree for i, part in enumerate(mine, len(parts)) if not kind or i in choice
             ]
@@ -151,7 +151,7 @@ class Field:
 
     def changed(self, change: Callable[[Node], Node], where: Array | bool = True) -> "Field":
         """Return a frozen scalar field with a function applied to it, where it has a part."""
-        parts = [ChangedPart(part, change) for part in self.parts]
+        parts = [Transformed(part, change) for part in self.parts]
         highest = [max(part.degree, old) for part, old in zip(parts, self.highest, strict=True)]
         choice = self.choice + len(parts) * (where & (self.choice >= 0))
         return replace(
@@ -177,9 +177,9 @@ class Field:
         """Return finite values, (n, q, *shape).
 
         Args:
-            points: Where.
+            points: The points.
             shape: Shape of a value after `convert`.
-            convert: Takes a part, its points and its values, and checks and converts those.
+            convert: Takes a part, its points and its values, and returns checked values.
             singular: Step aside from points that hit a singularity exactly.
         """
         assert self.inputs is not None
@@ -202,8 +202,8 @@ class Field:
         return result
 
 
-def traced(part: Part, on: Simplices) -> Part:
-    """Return a callable's part with the graph that it has now, if it has one. Collective."""
+def traced(part: Datum, on: Simplices) -> Datum:
+    """Return a callable datum with its present graph, if the callable can be traced. Collective."""
     return frozen(part, on, Inputs(on.cells, ()), is_measured=False)
 
 

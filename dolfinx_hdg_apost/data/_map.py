@@ -115,7 +115,7 @@ class Map:
 
     @cached_property
     def determinant(self) -> Node:
-        """That of J."""
+        """The determinant of J."""
         return dot(self.jacobian[0], [row[0] for row in self._adjugate])
 
     @cached_property
@@ -150,14 +150,14 @@ class Map:
         ]
 
     def piola(self, flux: Sequence[Node]) -> list[Node]:
-        """Return what stands for a true flux on the straight cell, without the weight ω."""
+        """Return a true flux, pulled back to the straight cell, without the weight ω."""
         return [dot(row, flux) * self._girth for row in self._adjugate]
 
     @cached_property
     def _girth(self) -> Node:
         if self._cells.radii is None:
             return number(1)
-        return self.widening * terminal(Polynomial(self._cells.girth[:, None]))
+        return self.widening * terminal(Polynomial(self._cells.circumference[:, None]))
 
     def _position(self, axis: int, shift: float = 0.0) -> Node:
         return coordinate(axis, shift) + dot(self._cells.frame[axis], self._displacement)
@@ -179,7 +179,7 @@ class Map:
 
     @cached_property
     def widening(self) -> Node:
-        """The true radius over that of the straight cell, which has a finite range on the axis."""
+        """The true radius over the straight cell's, which has a finite range on the axis."""
         cells, result = self._cells, number(1)
         if cells.curving is None or cells.radii is None:
             return result
@@ -214,7 +214,7 @@ class Map:
         return formula.substituted(replace)
 
     def _tensor(self, values: Sequence[Node]) -> list[Node]:
-        """Return det J J⁻¹ a J⁻ᵀ. Under revolution it has the mean radius of the cell in it."""
+        """Return det J J⁻¹ a J⁻ᵀ. Under revolution the cell's mean radius is a further factor."""
         cells, side, scale = self._cells, math.isqrt(len(values)), self._girth
         if not self._kind:
             return [value * scale for value in values]
@@ -229,7 +229,7 @@ class Map:
         ]
 
     def scaled(self, values: Sequence[Node], scaling: Scaling) -> Formula:
-        """Return what stands for some true values on the straight cell."""
+        """Return some true values, pulled back to the straight cell."""
         if scaling == "tensor":
             return Formula(self._tensor(values))
         if scaling == "value" or values[0].equals(0):

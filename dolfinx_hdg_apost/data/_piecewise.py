@@ -6,26 +6,26 @@ import numpy as np
 
 from .._backend import Array
 from .._simplex import Points
+from ._datum import Datum, Sample, with_samples
 from ._graph import Formula, Node, apply, number, terminal
-from ._part import Call, Part, with_samples
 from ._terminals import Inputs
 
-Case = tuple[Part | None, Part | None]
+Case = tuple[Datum | None, Datum | None]
 """A condition, or None for one that always holds, and a datum, or None for zero."""
 
 
-def _nodes(part: Part | None, shape: tuple[int, ...]) -> Sequence[Node]:
+def _nodes(part: Datum | None, shape: tuple[int, ...]) -> Sequence[Node]:
     """Return the components of a frozen part. A scalar stands for a multiple of the identity."""
     if part is None:
         return [number(0)] * int(np.prod(shape))
-    calls = (terminal(Call(part, i), np.inf) for i in range(part.width))
+    calls = (terminal(Sample(i, part), np.inf) for i in range(part.width))
     nodes = list(calls) if part.unread is None else part.unread.outputs
     if part.shape == shape:
         return nodes
     return [nodes[0] if one else number(0) for one in np.eye(shape[0]).flat]
 
 
-class Piecewise(Part):
+class Piecewise(Datum):
     """The datum of the first of some `cases` whose condition holds, or else zero."""
 
     def __init__(self, cases: Sequence[Case], inputs: Inputs | None = None) -> None:
@@ -55,7 +55,7 @@ class Piecewise(Part):
         return with_samples(self._read, points, np.empty(0)).reshape(*points.shape, *self.shape)
 
 
-def with_members(part: Part, freeze: Callable[[Part], Part], inputs: Inputs) -> Part:
+def with_members(part: Datum, freeze: Callable[[Datum], Datum], inputs: Inputs) -> Datum:
     """Return a frozen part, from a way to freeze those that are not made of others."""
     if not isinstance(part, Piecewise):
         return freeze(part)

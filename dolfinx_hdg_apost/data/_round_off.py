@@ -1,7 +1,7 @@
-"""How far the modes of a Function may be from the datum that the user gave."""
+"""The round-off between the modes of a Function and the datum that the user gave."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import basix
@@ -12,24 +12,19 @@ from dolfinx import fem
 from .._backend import Array, compat
 from .._simplex import EPS, functions, reference
 
-
-class _Origin(NamedTuple):
-    error: Array
-    has_map: bool
-
-
-_origins: WeakKeyDictionary[fem.Function, _Origin] = WeakKeyDictionary()
+# For a copy: the round-off that it has inherited, and whether its original `is_spread`.
+_origins: WeakKeyDictionary[fem.Function, tuple[Array, bool]] = WeakKeyDictionary()
 
 
 def hand_down(original: fem.Function, copy: fem.Function, error: Array) -> None:
     """Record that a copy on another mesh has this `round_off` from the parents of its cells."""
-    _origins[copy] = _Origin(error, is_spread(original))
+    _origins[copy] = error, is_spread(original)
 
 
 def is_spread(function: fem.Function) -> bool:
     """Return whether a Piola map has spread the round-off of each component over the others."""
     if function in _origins:
-        return _origins[function].has_map
+        return _origins[function][1]
     return functions.is_mapped(function.ufl_element())
 
 
@@ -96,4 +91,4 @@ def round_off(function: fem.Function, modes: Array, dim: int) -> Array:
     # DOLFINx crashes if it is asked this of a mixed element.
     elif not element.is_mixed and function.function_space.element.interpolation_ident:
         error *= modes[..., 1:].any(axis=-1)  # Equal values at points make an exact constant.
-    return error + (_origins[function].error[: len(modes)] if function in _origins else 0)
+    return error + (_origins[function][0][: len(modes)] if function in _origins else 0)

@@ -4,10 +4,10 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Points, Simplices, reference
+from ._datum import Datum
 from ._field import Field
-from ._part import Part
 from ._quadrature import Pieces
-from .projection import Sampler, signal_of
+from .projection import Sampler, integrand_of
 
 # Negative values below this share of a datum's size are round-off.
 _NOISE = 1e-12
@@ -18,7 +18,7 @@ _MOST_ROUNDS, _MOST_PIECES = 44, 4096
 def nonnegative_at(field: Field, points: Points) -> Array:
     """Return the values of a field, (n, q), and refuse negative ones."""
 
-    def convert(part: Part, some: Points, values: Array) -> Array:
+    def convert(part: Datum, some: Points, values: Array) -> Array:
         # A Function that vanishes on a facet, but not in its cell, is read with either sign there.
         if not (holds := values >= 0).all():
             holds |= values >= -part.drift(some)
@@ -33,16 +33,16 @@ def may_be_negative(on: Simplices, field: Field, refuse: Sampler, size: float) -
 
     `refuse` is given points with a negative value, and must raise. The field's mean reaches `size`.
     """
-    comm, signal = on.cells.comm, signal_of(on, (field, field.evaluate))
-    pieces = Pieces.whole(on)[(field.degrees(on) > 0) & ~signal.is_opaque]
+    comm, integrand = on.cells.comm, integrand_of(on, (field, field.evaluate))
+    pieces = Pieces.whole(on)[(field.degrees(on) > 0) & ~integrand.is_opaque]
     most, inside = _MOST_PIECES + comm.allreduce(len(on)), reference.rule(on.dim, 2)[0]
     for _ in range(_MOST_ROUNDS):
         if not parallel.anywhere(comm, len(pieces) > 0):
             break
         with collective(comm):
-            (u,) = signal.ranges(pieces).outputs
+            (u,) = integrand.ranges(pieces).outputs
             pieces = pieces[u.low < -_NOISE * size]
-            is_negative = (signal.sample(pieces, inside) < -_NOISE * size).any(axis=(1, 2))
+            is_negative = (integrand.sample(pieces, inside) < -_NOISE * size).any(axis=(1, 2))
             refuse(pieces[is_negative].points(inside))
         if comm.allreduce(len(pieces)) > most:
             break

@@ -1,7 +1,7 @@
 """A datum as it is at one moment: a graph that is checked, or else some of its values."""
 
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 from mpi4py import MPI
 
@@ -10,10 +10,10 @@ import numpy as np
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Points, Simplices, dense
 from ._cancellation import CANCELLING, sizes
+from ._datum import Datum
 from ._graph import POINTS, Coordinate, Formula, Trace, trace
 from ._map import Map
-from ._part import Part
-from ._quadrature import Pieces, Signal
+from ._quadrature import Integrand, Pieces
 from ._ranges import Range, affine, ranges
 from ._terminals import Inputs
 
@@ -33,7 +33,7 @@ def _some_points(on: Simplices) -> Points:
     return Points(on[:: max(len(on) // _CHECKED, 1)], scattered(on.dim))
 
 
-def _agrees(part: Part, formula: Formula, on: Simplices) -> bool:
+def _agrees(part: Datum, formula: Formula, on: Simplices) -> bool:
     """Return whether a trace gives what real calls give, up to the round-off in its terms."""
     points = _some_points(on)
     real, x = part.call(points).reshape(-1, part.width).T, points.x.reshape(3, -1)
@@ -56,26 +56,28 @@ def _broken_limit(found: Trace, on: Simplices) -> str:
     """Return why a trace may not be what NumPy computes somewhere on the simplices, or ""."""
     if not found.limits:
         return ""
-    formula, cells = Formula(limit.node for limit in found.limits), on.cells
+    formula, cells = Formula(node for node, *_ in found.limits), on.cells
     for kind in np.unique(kinds := cells.kinds[on.cell]).tolist():
         moved = Map(cells, kind).moved(formula) if kind else formula
         pieces = Pieces.whole(some := on[kinds == kind])
-        signal = Signal(some, len(found.limits), [moved], 0 * pieces.owner, lambda *_: np.empty(0))
+        integrand = Integrand(
+            some, len(found.limits), [moved], 0 * pieces.owner, lambda *_: np.empty(0)
+        )
         for level in range(_SPLITS + 1):
-            outputs = signal.ranges(pieces).outputs
+            outputs = integrand.ranges(pieces).outputs
             fails = [
-                (u.undefined > 0) | (u.low < limit.low) | (u.high > limit.high)
-                for u, limit in zip(outputs, found.limits, strict=True)
+                (u.undefined > 0) | (u.low < low) | (u.high > high)
+                for u, (_, low, high, _) in zip(outputs, found.limits, strict=True)
             ]
             if not len(pieces := pieces[np.any(fails, axis=0)]):
                 break
             if level == _SPLITS or len(pieces) > _DOUBTFUL:
-                return found.limits[np.any(fails, axis=1).argmax()].otherwise
+                return found.limits[np.any(fails, axis=1).argmax()][3]
             pieces = pieces.split()
     return ""
 
 
-def _checked(part: Part, on: Simplices) -> Formula | str:
+def _checked(part: Datum, on: Simplices) -> Formula | str:
     """Return the trace of a callable, or why it has none."""
     found = trace(part.value, part.width)
     if isinstance(found, str) or not len(on):
@@ -85,7 +87,7 @@ def _checked(part: Part, on: Simplices) -> Formula | str:
     return found if _agrees(part, found, on) else "returns other values than its trace does"
 
 
-def _call_first(part: Part, on: Simplices) -> None:
+def _call_first(part: Datum, on: Simplices) -> None:
     """Call with real points, so that a callable's own errors and set-up come as ever. Collective.
 
     They are as many as the trace has, so that no work array is first made, and kept, by the trace.
@@ -102,10 +104,10 @@ def _call_first(part: Part, on: Simplices) -> None:
             part.value(x)
 
 
-def frozen(part: Part, on: Simplices, inputs: Inputs, *, is_measured: bool) -> Part:
-    """Return a part with the graph that it has now on its simplices, if it has one. Collective.
+def frozen(part: Datum, on: Simplices, inputs: Inputs, *, is_measured: bool) -> Datum:
+    """Return a datum with its present graph on some simplices, if the datum has one. Collective.
 
-    If it `is_measured`, it gets its `Part.rounding`, for a user that takes its values at points.
+    If it `is_measured`, it gets its `Datum.rounding`, for a user that takes its values at points.
     """
     comm = on.cells.comm
     if part.is_callable:
@@ -128,27 +130,19 @@ def frozen(part: Part, on: Simplices, inputs: Inputs, *, is_measured: bool) -> P
     return part
 
 
-class Fingerprint:
-    """Values of a callable that has no graph, which tell whether it has changed since."""
+def fingerprint(part: Datum, on: Simplices) -> Callable[[], bool]:
+    """Return a test of whether a callable with no graph has changed since. Both are collective."""
+    pieces, local = Pieces.cover(on, np.ones(len(on), bool)), scattered(on.dim)
+    weights = np.sqrt(np.arange(2.0, 2 + len(local) * part.width))
 
-    def __init__(self, part: Part, on: Simplices) -> None:
-        """Take the values. Collective."""
-        self.name, self._comm = part.name, on.cells.comm
-        pieces = Pieces.cover(on, np.ones(len(on), bool))
-        self._take = partial(self._sums, part, pieces)
-        self._stored = self._take()
-
-    def _sums(self, part: Part, pieces: Pieces) -> Array:
-        local, sums = scattered(pieces.of.dim), np.empty((2, len(pieces)))
-        weights = np.sqrt(np.arange(2.0, 2 + len(local) * part.width))
-        with collective(self._comm):
+    def sums() -> Array:
+        result = np.empty((2, len(pieces)))
+        with collective(on.cells.comm):
             for rows in dense.batches(len(pieces), len(weights), 1 << 16):
                 values = part.call(pieces[rows].points(local)).reshape(-1, len(weights))
                 values = np.where(np.isfinite(values), values, 0)
-                sums[:, rows] = values @ weights, np.abs(values) @ weights
-        return sums
+                result[:, rows] = values @ weights, np.abs(values) @ weights
+        return result
 
-    def has_changed(self) -> bool:
-        """Return whether the callable gives other values now. Collective."""
-        (before, size), (now, _) = self._stored, self._take()
-        return parallel.anywhere(self._comm, np.abs(now - before) > 16 * EPS * size)
+    before, size = sums()
+    return lambda: parallel.anywhere(on.cells.comm, np.abs(sums()[0] - before) > 16 * EPS * size)

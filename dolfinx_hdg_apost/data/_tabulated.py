@@ -7,14 +7,14 @@ nearly orthogonal to polynomials.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Simplices, dense, reference
 from ._graph import Formula, Node, Spline, apply, number
-from ._quadrature import Need, Pieces, Signal, Survey, resolve, table_moments, weighted
+from ._quadrature import Integrand, Moments, PieceBounds, Pieces, resolve, table_moments, weighted
 from ._ranges import Range
 from ._terminals import values_at
 
@@ -26,12 +26,8 @@ _DEGREE, _ROUGH = 3, 0.02
 _BLURRED = 1e-4
 
 
-class _Split(NamedTuple):
-    """A formula as `rest` + `factor` × `table`."""
-
-    rest: Node
-    factor: Node
-    table: Node
+_Split = tuple[Node, Node, Node]
+"""A formula as a rest, plus a factor times a table."""
 
 
 def _linear_in(table: Node, node: Node, *operands: tuple | None) -> tuple | None:
@@ -62,11 +58,11 @@ def _split(formula: Formula | None) -> _Split | None:
             and sizes[table] > _FEW
             and (pair := formula.walk(partial(_linear_in, table))[0])
         ):
-            return _Split(pair[0], pair[1], table)
+            return pair[0], pair[1], table
     return None
 
 
-def _signal(on: Simplices, formulas: list[Formula], choice: Array, width: int) -> Signal:
+def _integrand(on: Simplices, formulas: list[Formula], choice: Array, width: int) -> Integrand:
     def sample(pieces: Pieces, local: Array) -> Array:
         result, chosen = np.empty((len(pieces), len(local), width)), choice[pieces.owner]
         for index in np.unique(chosen):
@@ -75,12 +71,12 @@ def _signal(on: Simplices, formulas: list[Formula], choice: Array, width: int) -
             )
         return result
 
-    return Signal(on, width, formulas, choice, sample)
+    return Integrand(on, width, formulas, choice, sample)
 
 
 def _ranges(on: Simplices, *nodes: Node, **options: Any) -> tuple[list[Range], Array]:
-    signal = _signal(on, [Formula(nodes)], np.zeros(len(on), np.int64), len(nodes))
-    found = signal.ranges(Pieces.whole(on), depth=0, **options)
+    integrand = _integrand(on, [Formula(nodes)], np.zeros(len(on), np.int64), len(nodes))
+    found = integrand.ranges(Pieces.whole(on), depth=0, **options)
     return found.outputs, found.snapped
 
 
@@ -108,14 +104,15 @@ def _projected(split: _Split, on: Simplices, degree: int, more: int) -> tuple[Ar
 
     Those are on the root mean squares of w (T − T_h) and of its projection, (2, ·).
     """
-    table = split.table.operation
-    (g, w, *arguments), snapped = _ranges(on, split.rest, split.factor, *split.table.operands)
+    rest, factor, node = split
+    table = node.operation
+    (g, w, *arguments), snapped = _ranges(on, rest, factor, *node.operands)
     (blurred, crossed), bend = _blurred(table, arguments), w.distance(max(more, 1))
     is_plain = np.isfinite(g.size + w.size) & (g.undefined + w.undefined == 0)
     rows = np.flatnonzero(
         is_plain & (bend <= _ROUGH * w.size) & (blurred < _BLURRED) & (crossed > 0)
     )
-    (t, closed), _ = _ranges(on[rows], split.table, split.factor, reading="closed")
+    (t, closed), _ = _ranges(on[rows], node, factor, reading="closed")
     is_finite = t.size + closed.size < 1e150
     rows, t, closed = rows[is_finite], Range(t.table[:, is_finite]), closed.size[is_finite]
     at_vertices = [(u.centre + u.linear).clip(u.low, u.high)[:, rows] for u in arguments]
@@ -138,46 +135,46 @@ def _projected(split: _Split, on: Simplices, degree: int, more: int) -> tuple[Ar
     return rows, modes, np.array([whole, projection])
 
 
-def _by_boxes(signal: Signal, need: Need, on_leaves: Callable) -> tuple[Array, Any]:
+def _by_boxes(integrand: Integrand, wanted: Moments, on_leaves: Callable) -> tuple[Array, Any]:
     """Return the simplices on which a table is integrated box by box, and their projection."""
-    on, splits = signal.on, list(map(_split, signal.formulas))
-    degrees = np.array([0, *(split.factor.degree for split in splits if split)])
+    on, splits = integrand.on, list(map(_split, integrand.formulas))
+    degrees = np.array([0, *(split[1].degree for split in splits if split)])
     more = int(min(parallel.largest(on.cells.comm, degrees), _DEGREE))
-    degree, is_served = need.degree + more, np.zeros(len(on), bool)
+    degree, is_served = wanted.degree + more, np.zeros(len(on), bool)
     modes, errors = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((2, len(on)))
     with collective(on.cells.comm):
         for index, split in enumerate(splits):
-            if split and len(mine := np.flatnonzero(signal.choice == index)):
-                rows, *found = _projected(split, on[mine], need.degree, more)
+            if split and len(mine := np.flatnonzero(integrand.choice == index)):
+                rows, *found = _projected(split, on[mine], wanted.degree, more)
                 is_served[mine[rows]], modes[mine[rows]], errors[:, mine[rows]] = True, *found
     on, modes, (whole, projected) = on[is_served], modes[is_served], errors[:, is_served]
     heights = reference.height(on.dim, degree) * np.sqrt(dense.squares(modes[:, 1:]))
     weights = np.c_[np.ones(len(on)), np.abs(modes[:, 0]) + heights]
 
-    def combine(found: Survey, points: Array, values: Array) -> tuple[Array, Array, Array]:
+    def combine(found: PieceBounds, points: Array, values: Array) -> tuple[Array, Array, Array]:
         table = reference.evaluate(found.pieces.restrict(modes[found.pieces.owner]), points)
         near, far = ((e * weights[found.pieces.owner]).sum(axis=1) for e in (found.near, found.far))
         return values[..., 0] + values[..., 1] * table, near, far
 
     formulas = [Formula(split[:2] if split else [number(0)] * 2) for split in splits]
     leaves = resolve(
-        _signal(on, formulas, signal.choice[is_served], 2),
-        need._replace(factor=degree if more else 0),
+        _integrand(on, formulas, integrand.choice[is_served], 2),
+        wanted._replace(factor=degree if more else 0),
         lambda found: weighted(found, weights[found.pieces.owner]),
     )
-    (result,) = on_leaves(leaves, need.degree, combine)
+    (result,) = on_leaves(leaves, wanted.degree, combine)
     result.oscillation[:] += np.sqrt(on.measure) * whole
     result.error[:] += np.sqrt(on.measure) * projected
     result.integral_error[:] += on.measure * projected
     return is_served, result
 
 
-def project_load(signal: Signal, need: Need, on_leaves: Callable) -> Any:
-    """Return the `Projection` of a scalar signal, given `projection.on_leaves`. Collective."""
-    if not parallel.anywhere(signal.on.cells.comm, any(map(_split, signal.formulas))):
-        return on_leaves(resolve(signal, need), need.degree)[0]
-    is_served, found = _by_boxes(signal, need, on_leaves)
-    rest = replace(signal, on=signal.on[~is_served], choice=signal.choice[~is_served])
-    (others,) = on_leaves(resolve(rest, need), need.degree)
+def project_load(integrand: Integrand, wanted: Moments, on_leaves: Callable) -> Any:
+    """Return the `Projection` of a scalar integrand, given `projection.on_leaves`. Collective."""
+    if not parallel.anywhere(integrand.on.cells.comm, any(map(_split, integrand.formulas))):
+        return on_leaves(resolve(integrand, wanted), wanted.degree)[0]
+    is_served, found = _by_boxes(integrand, wanted, on_leaves)
+    rest = replace(integrand, on=integrand.on[~is_served], choice=integrand.choice[~is_served])
+    (others,) = on_leaves(resolve(rest, wanted), wanted.degree)
     order = np.argsort(np.argsort(~is_served, kind="stable"))
     return found._make(np.concatenate(pair)[order] for pair in zip(found, others, strict=True))

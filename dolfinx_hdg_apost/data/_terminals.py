@@ -1,4 +1,4 @@
-"""What a graph reads from the mesh: coordinates, cell geometry, Constants and Functions."""
+"""The terminals of a graph: coordinates, cell geometry, Constants and Functions."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -60,7 +60,7 @@ class Geometry(NamedTuple):
     component: tuple
 
     def on(self, on: Simplices) -> Array:
-        """Return its value on each simplex."""
+        """Return the quantity's value on each simplex."""
         return GEOMETRY[self.kind](on)[(slice(None), *self.component)]
 
 
@@ -71,7 +71,7 @@ class Table:
     values: Array
 
     def on(self, on: Simplices) -> Array:
-        """Return its value on each simplex."""
+        """Return the table's value on each simplex."""
         return self.values[on.index[: self.values.ndim]]
 
 
@@ -82,7 +82,7 @@ class Edge(NamedTuple):
     end: int
 
     def on(self, on: Simplices) -> Array:
-        """Return its value on each simplex."""
+        """Return the derivative on each simplex."""
         vertices = on.vertices(self.axis)
         return vertices[:, self.end] - vertices[:, 0]
 
@@ -93,7 +93,7 @@ class Variable(NamedTuple):
     source: Any
     component: tuple
     axes: tuple
-    degree: int = 0  # That of the source itself.
+    degree: int = 0  # The degree of the source itself.
 
     @property
     def is_rounded(self) -> bool:
@@ -122,7 +122,7 @@ class Polynomial:
 
     modes: Array
     end: int = 0
-    row: Array | None = None  # That of each cell in `modes`, or −1, if some cells have none.
+    row: Array | None = None  # The row of each cell in `modes`, or −1, if some cells have none.
     error: Array | None = None  # A bound on the round-off in its values, unless it is exact.
 
     def along(self, cells: Cells, vectors: Array) -> "Polynomial":
@@ -229,7 +229,7 @@ class Inputs:
         return Polynomial(whole[index], error=self._errors[item.source][index] * is_inexact)
 
     def read(self, node: Node) -> Node | None:
-        """Return what stands for a node that is a `Variable`."""
+        """Return the present value of a node that is a `Variable`."""
         if not isinstance(item := node.terminal, Variable):
             return None
         if isinstance(item.source, fem.Constant):

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,9 +11,9 @@ from .._simplex import Simplices, reference
 from ._field import Field
 from ._graph import Formula, differentiate, gap
 from ._powers import power_bounds
-from ._quadrature import Leaves, Need, Pieces, Signal, Sizes, Survey, resolve, weighted
+from ._quadrature import Integrand, Leaves, Moments, PieceBounds, Pieces, Sizes, resolve, weighted
 from ._terminals import along_edge, values_of
-from .projection import signal_of
+from .projection import integrand_of
 
 # The search for jumps follows so many segments at most.
 _MOST = 1 << 13
@@ -35,7 +34,7 @@ def _interpolated(field: Field, degree: int, pieces: Pieces, local: Array) -> Ar
 
 def with_derivatives(field: Field, on: Simplices, degree: int, impact: Array) -> Leaves:
     """Resolve a field and its derivatives along the edges from vertex 0. Collective."""
-    plain, formulas = signal_of(on, (field, field.evaluate)), list[Formula | None]()
+    plain, formulas = integrand_of(on, (field, field.evaluate)), list[Formula | None]()
     for formula in plain.formulas:
         seeds = (partial(along_edge, end) for end in range(1, on.dim + 1))
         slopes = formula and [differentiate(formula, seed)[0] for seed in seeds]
@@ -61,23 +60,15 @@ def with_derivatives(field: Field, on: Simplices, degree: int, impact: Array) ->
         factor = pieces.blind * (degree + 6) ** 2 / pieces.extent
         return noise + np.outer(factor * noise[:, 0], np.arange(on.dim + 1) > 0)
 
-    def measure(found: Survey) -> Sizes:
+    def measure(found: PieceBounds) -> Sizes:
         lengths = on.cells.diameter[on.cell[found.pieces.owner], None]
         sizes = weighted(found, np.append(degree + 1, np.ones(on.dim)) / lengths)
         value, slope = sizes.value[:, 1:], sizes.slope[:, 1:]
         return sizes._replace(far=np.zeros(len(found)), value=value, slope=slope)
 
-    signal = Signal(on, on.dim + 1, formulas, plain.choice, sample, magnified)
-    need = Need(degree, degree, factor=1, singular="continuous", impact=impact)
-    return resolve(signal, need, measure)
-
-
-class Jumps(NamedTuple):
-    """What a search found inside each simplex."""
-
-    height: Array  # Of the largest jump, or 0.
-    place: Array  # Its coordinates, (n, 3).
-    is_open: Array  # Where continuity was not shown, or was refuted.
+    integrand = Integrand(on, on.dim + 1, formulas, plain.choice, sample, magnified)
+    wanted = Moments(degree, degree, factor=1, singular="continuous", impact=impact)
+    return resolve(integrand, wanted, measure)
 
 
 def _segments(pieces: Pieces, corners: Array) -> Pieces:
@@ -87,42 +78,46 @@ def _segments(pieces: Pieces, corners: Array) -> Pieces:
     return Pieces(pieces.of, owner, 0 * owner, 0.0 * owner, owner < 0, corners)
 
 
-def _may_jump(signal: Signal, pieces: Pieces, tolerance: float) -> Array:
-    (u,) = signal.ranges(pieces, reading="closed", depth=0).outputs
+def _may_jump(integrand: Integrand, pieces: Pieces, tolerance: float) -> Array:
+    (u,) = integrand.ranges(pieces, reading="closed", depth=0).outputs
     return (u.jumps > 0) & ~(u.high - u.low <= tolerance)
 
 
-def _by_powers(signal: Signal, pieces: Pieces, tolerance: float) -> Array:
+def _by_powers(integrand: Integrand, pieces: Pieces, tolerance: float) -> Array:
     """Return where powers show that jumps are damped, and that there are none, (2, m)."""
-    flags, choice = np.zeros((2, len(pieces)), bool), signal.choice[pieces.owner]
+    flags, choice = np.zeros((2, len(pieces)), bool), integrand.choice[pieces.owner]
     for index in np.unique(choice):
-        if (formula := signal.formulas[index]) is not None:
+        if (formula := integrand.formulas[index]) is not None:
             some = pieces[rows := choice == index]
             found = power_bounds(formula, some.of[some.owner], some.corners, tolerance)
             flags[:, rows] = found.is_damped, found.is_continuous
     return flags
 
 
-def _may_break(signal: Signal, pieces: Pieces, tolerance: float) -> Array:
+def _may_break(integrand: Integrand, pieces: Pieces, tolerance: float) -> Array:
     """Flag the pieces that may jump at a switch, or at a pole as arctan(1/x) does."""
-    return ~_by_powers(signal, pieces, tolerance)[1]
+    return ~_by_powers(integrand, pieces, tolerance)[1]
 
 
 def _search(
-    signal: Signal, segments: Pieces, tolerance: float, found: Jumps, test: Callable = _may_jump
+    integrand: Integrand,
+    segments: Pieces,
+    tolerance: float,
+    found: tuple[Array, ...],
+    test: Callable = _may_jump,
 ) -> None:
     """Narrow each switch on some segments down to round-off, and compare the cases there."""
-    narrow = segments[:0]
-    while len(segments := segments[test(signal, segments, tolerance)]):
+    (height, place, is_open), narrow = found, segments[:0]
+    while len(segments := segments[test(integrand, segments, tolerance)]):
         is_narrow = (segments.extent < 2.0**-40) | (segments.blur > 2.0**-12)
         narrow, segments = narrow + segments[is_narrow], segments[~is_narrow]
-        found.is_open[segments.owner[_MOST:]] = True
+        is_open[segments.owner[_MOST:]] = True
         segments, parts = segments[:_MOST], 2 ** max(9 - len(segments).bit_length(), 2)
         t = np.add.outer(np.arange(parts), [0, 1]) / parts
         segments = _segments(segments, np.stack([1 - t, t], axis=2) @ segments.corners[:, None])
     if not len(narrow):
         return
-    (hull,), _, cases, origin, _ = signal.ranges(narrow, reading="closed")
+    (hull,), _, cases, origin, _ = integrand.ranges(narrow, reading="closed")
     low, high, jumps = cases[:, 0].T
     with np.errstate(invalid="ignore"):
         slack = tolerance + np.bincount(origin, np.where(jumps > 0, 0, high - low), len(narrow))
@@ -130,54 +125,61 @@ def _search(
     is_shown &= (test is _may_jump) | (hull.high - hull.low <= tolerance)
     # A jump that falls like a power towards a singular point is due to the round-off in that.
     rest = np.flatnonzero(~is_shown)
-    damped = rest[_by_powers(signal, narrow[rest], tolerance)[0]]
+    damped = rest[_by_powers(integrand, narrow[rest], tolerance)[0]]
     kept = np.delete(np.arange(len(narrow)), damped)
     narrow, slack, is_shown = narrow[kept], slack[kept], is_shown[kept]
-    found.is_open[narrow.owner[~is_shown]] = True
+    is_open[narrow.owner[~is_shown]] = True
     # Cases that cannot occur together may differ too, so a jump must show in real values.
-    change = np.ptp(signal.sample(narrow, np.eye(2))[..., 0], axis=1)
+    change = np.ptp(integrand.sample(narrow, np.eye(2))[..., 0], axis=1)
     if not len(narrow := narrow[change > slack]):
         return
     # Unlike a slope or a root, it keeps its height over a tiny share of the segment. That share is
     # two steps long, as a switch may have a value of its own.
     t = np.linspace(0, 1, 513)
-    values = signal.sample(narrow, np.stack([1 - t, t], axis=1))[..., 0]
+    values = integrand.sample(narrow, np.stack([1 - t, t], axis=1))[..., 0]
     heights = np.abs(values[:, 2:] - values[:, :-2]).max(axis=1)
     rows = np.flatnonzero(heights > 0.75 * np.ptp(values, axis=1))
     rows = rows[np.argsort(heights[rows])]
     owner, places = narrow.owner[rows], narrow.points(np.eye(2)).x[:, rows, 0].T
-    found.height[owner], found.place[owner], found.is_open[owner] = heights[rows], places, True
+    height[owner], place[owner], is_open[owner] = heights[rows], places, True
 
 
-def find_jumps(field: Field, leaves: Leaves, tolerance: float) -> Jumps:
-    """Look for jumps above a tolerance on the leaves that have ranges. Collective."""
-    on = leaves.signal.on
-    signal, whole = signal_of(on, (field, field.evaluate)), Pieces.whole(on)
-    found = Jumps(np.zeros(len(on)), np.zeros((len(on), 3)), np.zeros(len(on), bool))
+def find_jumps(field: Field, leaves: Leaves, tolerance: float) -> tuple[Array, ...]:
+    """Look for jumps above a tolerance on the leaves that have ranges. Collective.
+
+    Returns:
+        For each simplex, the height of its largest jump or 0, the jump's coordinates, and whether
+        continuity was refuted or not shown.
+    """
+    on = leaves.integrand.on
+    integrand, whole = integrand_of(on, (field, field.evaluate)), Pieces.whole(on)
+    found = np.zeros(len(on)), np.zeros((len(on), 3)), (is_open := np.zeros(len(on), bool))
     with collective(on.cells.comm):
-        suspect = _may_jump(signal, whole, tolerance)
+        suspect = _may_jump(integrand, whole, tolerance)
         pieces = sum((group.pieces for group, _ in leaves.groups), whole[:0])
         is_singular = np.concatenate([np.zeros(0, bool), *(g.singular for g, _ in leaves.groups)])
         singular, pieces = pieces[is_singular], pieces[~is_singular]
         pieces = pieces[suspect[pieces.owner] & ~pieces.blind]
         if on.dim == 1:
-            _search(signal, pieces, tolerance, found)
-            _search(signal, singular, tolerance, found, _may_break)
+            _search(integrand, pieces, tolerance, found)
+            _search(integrand, singular, tolerance, found, _may_break)
             return found
         if not len(pieces) + len(singular):
             return found
-        pieces = pieces[_may_jump(signal, pieces, tolerance)]
-        gaps = replace(signal, formulas=[formula and gap(formula) for formula in signal.formulas])
+        pieces = pieces[_may_jump(integrand, pieces, tolerance)]
+        gaps = replace(
+            integrand, formulas=[formula and gap(formula) for formula in integrand.formulas]
+        )
         (bound,) = gaps.ranges(pieces, reading="closed", depth=0).outputs
         pieces = pieces[~(bound.size <= tolerance)] + singular
-        pieces = pieces[_may_break(signal, pieces, tolerance)]
+        pieces = pieces[_may_break(integrand, pieces, tolerance)]
         # Lines from a piece to the rim of its triangle cross the interfaces that touch the piece.
         some = pieces[:: len(pieces) // _SEARCHED + 1]
         rim = np.vstack([np.eye(3), 0.38 * np.eye(3) + 0.62 * np.roll(np.eye(3), 1, axis=1)])
         starts = np.array([0.31, 0.33, 0.36]) @ some.corners
         lines = np.stack(np.broadcast_arrays(starts[:, None], rim), axis=2)
-        _search(signal, _segments(some, lines), tolerance, found)
-        found.is_open[pieces.owner] = True
+        _search(integrand, _segments(some, lines), tolerance, found)
+        is_open[pieces.owner] = True
     return found
 
 

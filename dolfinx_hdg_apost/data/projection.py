@@ -1,4 +1,4 @@
-"""L² projection of data, with bounds on what it leaves out and on its own error."""
+"""L² projection of data, with bounds on the remainder and on the quadrature error."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,12 +10,12 @@ from .._backend import Array, collective, parallel
 from .._simplex import Points, Simplices, dense, reference
 from ._field import Field
 from ._graph import Formula
-from ._quadrature import Leaves, Need, Pieces, Signal, Survey
+from ._quadrature import Integrand, Leaves, Moments, PieceBounds, Pieces
 from ._tabulated import project_load
 
 Sampler = Callable[[Points], Array]
-Combination = Callable[[Survey, Array, Array], tuple[Array, Array, Array]]
-"""Takes pieces, points and a signal's values, and returns a function's values, `near` and `far`."""
+Combination = Callable[[PieceBounds, Array, Array], tuple[Array, Array, Array]]
+"""From pieces, points and an integrand's values to a function's values, `near` and `far`."""
 
 
 class Projection(NamedTuple):
@@ -25,12 +25,12 @@ class Projection(NamedTuple):
     oscillation: Array  # A bound on ‖f − f_h‖.
     error: Array  # One on ‖Πf − f_h‖.
     integral_error: Array  # One on |∫ (f − f_h)|.
-    sampled: Array  # Where those three are estimates.
-    unresolved: Array  # Where f does not seem to be square integrable.
+    sampled: Array  # Flags the simplices on which the three bounds are estimates.
+    unresolved: Array  # Flags the simplices on which f does not seem to be square integrable.
 
     @classmethod
     def exact(cls, modes: Array) -> "Projection":
-        """Return that of polynomials."""
+        """Return the projection of polynomials."""
         return cls(modes, *np.zeros((3, len(modes))), *np.zeros((2, len(modes)), bool))
 
     def take(self, rows: Array) -> "Projection":
@@ -43,12 +43,12 @@ class Projection(NamedTuple):
             target[rows] = source
 
     def times(self, factors: Array) -> "Projection":
-        """Return that of f times a number on each simplex."""
+        """Return the projection of f times a number on each simplex."""
         errors = [np.abs(factors) * error for error in self[1:4]]
         return Projection._make([self.modes * factors[:, None], *errors, *self[4:]])
 
     def plus(self, other: "Projection") -> "Projection":
-        """Return that of a sum, from those of one degree."""
+        """Return the projection of a sum, from two of the same degree."""
         return Projection._make(a + b for a, b in zip(self, other, strict=True))
 
     def distance(self, on: Simplices, modes: Array) -> Array:
@@ -86,14 +86,16 @@ def _fitted(values: Array, dim: int, degree: int, rule_degree: int) -> tuple[Arr
     return modes, remainder
 
 
-def _component(index: int, found: Survey, _: Array, values: Array) -> tuple[Array, Array, Array]:
+def _component(
+    index: int, found: PieceBounds, _: Array, values: Array
+) -> tuple[Array, Array, Array]:
     return values[..., index], found.near[:, index], found.far[:, index]
 
 
 def _errors(leaves: Leaves, degree: int, *means: Array) -> tuple[Array, Array, Array]:
     """Return a projection's three bounds, from the means over the pieces of each simplex."""
     remainder, rms, far, size, sliver = means
-    on = leaves.signal.on
+    on = leaves.integrand.on
     height, rounding = reference.height(on.dim, degree), leaves.rounding * np.sqrt(size)
     # The mean squares do not see the slivers in which a condition was overruled.
     oscillation, rms = np.sqrt([remainder, rms]) + height * sliver
@@ -103,8 +105,8 @@ def _errors(leaves: Leaves, degree: int, *means: Array) -> tuple[Array, Array, A
 
 
 def _assembled(leaves: Leaves, degree: int, fits: list[tuple]) -> Projection:
-    """Return the projection from those on the pieces, and from the means of their errors."""
-    on = leaves.signal.on
+    """Return the projection from fits on the pieces, and from the means of their errors."""
+    on = leaves.integrand.on
     modes, sums = np.zeros((len(on), reference.size(on.dim, degree))), np.zeros((5, len(on)))
     for pieces, local, *_ in fits:
         np.add.at(modes, pieces.owner, pieces.moments(local))
@@ -119,10 +121,10 @@ def _assembled(leaves: Leaves, degree: int, fits: list[tuple]) -> Projection:
 
 
 def on_leaves(leaves: Leaves, degree: int, combine: Combination | None = None) -> list[Projection]:
-    """Return the projection of each of a signal's components, or of one combination. Collective."""
-    on = leaves.signal.on
+    """Return the projection of each component, or of one combination. Collective."""
+    on = leaves.integrand.on
     combinations: list[Combination] = (
-        [combine] if combine else [partial(_component, i) for i in range(leaves.signal.width)]
+        [combine] if combine else [partial(_component, i) for i in range(leaves.integrand.width)]
     )
     fits: list[list[tuple]] = [[] for _ in combinations]
     with collective(on.cells.comm):
@@ -137,8 +139,8 @@ def on_leaves(leaves: Leaves, degree: int, combine: Combination | None = None) -
     return [_assembled(leaves, degree, mine) for mine in fits]
 
 
-def signal_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Signal:
-    """Return some scalar fields as the components of a signal. Each comes with its values."""
+def integrand_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Integrand:
+    """Return some scalar fields as the components of an integrand. Each comes with its values."""
     codes = np.zeros(len(on), np.int64)
     for field, _ in scalars:
         codes = codes * (len(field.parts) + 1) + field.choice[on.index] + 1
@@ -152,13 +154,13 @@ def signal_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Signal:
         points = pieces.points(local)
         return np.stack([values(points) for _, values in scalars], axis=2)
 
-    return Signal(on, len(scalars), formulas, choice, sample)
+    return Integrand(on, len(scalars), formulas, choice, sample)
 
 
-def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Projection:
+def project(on: Simplices, field: Field, sample: Sampler, wanted: Moments) -> Projection:
     """Return the projection of a scalar field, whose values `sample` gives. Collective."""
     # Each simplex is judged by itself, since a contrast in a can give any one all the weight.
-    degree, degrees = need.degree, np.where(field.cancels(on), np.inf, field.degrees(on))
+    degree, degrees = wanted.degree, np.where(field.cancels(on), np.inf, field.degrees(on))
     result = Projection.exact(modes := np.zeros((len(on), reference.size(on.dim, degree))))
     with collective(on.cells.comm):
         for known in map(int, {0, *field.highest} - {np.inf}):
@@ -167,11 +169,11 @@ def project(on: Simplices, field: Field, sample: Sampler, need: Need) -> Project
             modes[rows, : lower.shape[1]] = lower
             result.oscillation[rows] = np.sqrt(on.measure[rows] * square * (known > degree))
     if field.degree > 0 and parallel.anywhere(on.cells.comm, np.isinf(degrees)):
-        rows, need = dense.select(np.isinf(degrees)), need._replace(singular="integrable")
-        result.put(rows, project_load(signal_of(on[rows], (field, sample)), need, on_leaves))
+        rows, wanted = dense.select(np.isinf(degrees)), wanted._replace(singular="integrable")
+        result.put(rows, project_load(integrand_of(on[rows], (field, sample)), wanted, on_leaves))
     return result
 
 
 def means(field: Field, on: Simplices) -> Projection:
     """Return the mean of a frozen scalar field on each simplex, to some four digits. Collective."""
-    return project(on, field, field.evaluate, Need(0, 1, accuracy=0.2))
+    return project(on, field, field.evaluate, Moments(0, 1, accuracy=0.2))

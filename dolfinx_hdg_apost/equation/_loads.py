@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend import Array, collective, parallel, stage
 from .._simplex import EPS, Cells, Simplices, dense, reference
-from ..data import Field, Need, Projection, projection
+from ..data import Field, Moments, Projection, projection
 from ..problem import Statement
 from ._operator import Operator
 
@@ -18,7 +18,7 @@ _COMPATIBLE = 1e-9
 
 
 class Load(NamedTuple):
-    """A term (f, v) on cells or on facets. An interior facet has the sum of its two cells' loads."""
+    """A term (f, v) on cells or on facets. An interior facet sums its two cells' loads."""
 
     on: Simplices
     projection: Projection
@@ -165,8 +165,8 @@ def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) 
         trace, remainder = projection.by_rule(held, forcing.dirichlet.evaluate, q, exactness)
 
     def project(field: Field, on: Simplices, degree: int, floor: float) -> Projection:
-        need = Need(degree, p, floor=floor, impact=operator.softness)
-        return projection.project(on, field, partial(field.evaluate, singular=True), need)
+        wanted = Moments(degree, p, floor=floor, impact=operator.softness)
+        return projection.project(on, field, partial(field.evaluate, singular=True), wanted)
 
     # Data that are all round-off, like the Laplacian of a harmonic function, are judged against the
     # flux that the other data drive.

@@ -15,7 +15,7 @@ from ufl.classes import Expr
 
 from .._backend import Array, collective, parallel
 from .._simplex import Metric, Simplices, dense, reference
-from ..data import Field, Need, Projection, may_be_negative, nonnegative_at, projection, resolve
+from ..data import Field, Moments, Projection, may_be_negative, nonnegative_at, projection, resolve
 
 
 class Mass(ABC):
@@ -30,7 +30,7 @@ class Mass(ABC):
         weight: w, frozen.
         at: Returns checked values of w at points.
         is_zero: Whether w is known to vanish on all ranks.
-        projection: The projection w_h, with its errors. It holds the first mode alone.
+        projection: The first mode of the projection w_h, with the errors of w_h.
         varying: The rows on which w may vary.
         modes: All modes of w_h on the `varying` rows.
         unsigned: Flags the simplices on which only samples show that w ≥ 0.
@@ -46,12 +46,12 @@ class Mass(ABC):
     subject: str
     unknown: str
 
-    def __init__(self, on: Simplices, fields: Mapping[str, Field], need: Need) -> None:
+    def __init__(self, on: Simplices, fields: Mapping[str, Field], wanted: Moments) -> None:
         self.on, self.weight = on, fields[self.name].frozen(on.cells)
         self.at = partial(nonnegative_at, self.weight)
         is_zero = all(p.formula and p.formula.outputs[0].equals(0) for p in self.weight.plain)
         self.is_zero = not parallel.anywhere(on.cells.comm, not is_zero)
-        self._project(need)
+        self._project(wanted)
         self.unsigned = np.zeros(len(on), bool)
         if self.weight.degree > 0:
             size = parallel.largest(on.cells.comm, self.mean)
@@ -59,7 +59,7 @@ class Mass(ABC):
         least = self.mean - self.projection.integral_error / on.measure
         self.inverse_mean = 1 / np.where(least > 1e-300, least, np.inf)
 
-    def _project(self, need: Need) -> None:
+    def _project(self, wanted: Moments) -> None:
         on, is_constant = self.on, self.weight.degrees(self.on) == 0
         self.projection = Projection.exact(np.zeros((len(on), 1)))
         self.mean, self.deviation = self.projection.modes[:, 0], np.zeros(len(on))
@@ -67,10 +67,10 @@ class Mass(ABC):
             with collective(on.cells.comm):
                 self.mean[is_constant] = projection.by_rule(on[is_constant], self.at, 0, 0)[0][:, 0]
         self.least, self.most = self.mean.copy(), self.mean.copy()
-        self.varying, self.modes = on.cell[:0], np.zeros((0, reference.size(on.dim, need.degree)))
+        self.varying, self.modes = on.cell[:0], np.zeros((0, reference.size(on.dim, wanted.degree)))
         if self.weight.degree > 0:
             rows = np.flatnonzero(~is_constant)
-            found, self.least[rows], self.most[rows] = self._resolve(on[rows], need)
+            found, self.least[rows], self.most[rows] = self._resolve(on[rows], wanted)
             self.projection.put(rows, found._replace(modes=found.modes[:, :1]))
             deviation = found.distance(on[rows], found.modes[:, :1])
             varies = (self.least[rows] < self.most[rows]) & (deviation > 0)
@@ -79,7 +79,7 @@ class Mass(ABC):
             self.least[flat] = self.most[flat] = self.mean[flat]
 
     @abstractmethod
-    def _resolve(self, on: Simplices, need: Need) -> tuple[Projection, Array, Array]:
+    def _resolve(self, on: Simplices, wanted: Moments) -> tuple[Projection, Array, Array]:
         """Return w_h, `least` and `most` on simplices where w is no constant. Collective."""
 
     @abstractmethod
@@ -169,7 +169,7 @@ class Mass(ABC):
     def uptake(self, flows: Array) -> tuple[Array, Array]:
         """Return the cost of the flows through the `outlets`: a dual norm and an oscillation.
 
-        A flow q leaves with the profile q w/(w̄ |K|), whose difference from a constant has mean zero.
+        A flow q leaves with the profile q w/(w̄ |K|), which is constant but for an oscillation.
         """
         sizes, measure, inverse = np.abs(flows[self.outlets]), self.on.measure, self.inverse_mean
         return sizes * np.sqrt(inverse / measure), sizes / measure * inverse * self.deviation
@@ -180,10 +180,10 @@ class CellMass(Mass):
 
     name, title, subject, unknown = "reaction", "reaction", "it", "u"
 
-    def _resolve(self, on: Simplices, need: Need) -> tuple[Projection, Array, Array]:
-        leaves = resolve(projection.signal_of(on, (self.weight, self.at)), need)
+    def _resolve(self, on: Simplices, wanted: Moments) -> tuple[Projection, Array, Array]:
+        leaves = resolve(projection.integrand_of(on, (self.weight, self.at)), wanted)
         least, most = np.clip(leaves.extremes(), 0, None)
-        return projection.on_leaves(leaves, need.degree)[0], least, most
+        return projection.on_leaves(leaves, wanted.degree)[0], least, most
 
     def contributions(
         self,
@@ -201,20 +201,20 @@ class BoundaryMass(Mass):
 
     name, title, subject, unknown = "robin", "Robin coefficient", "its coefficient c", "trace"
 
-    def _resolve(self, on: Simplices, need: Need) -> tuple[Projection, Array, Array]:
-        found = projection.project(on, self.weight, self.at, need)
+    def _resolve(self, on: Simplices, wanted: Moments) -> tuple[Projection, Array, Array]:
+        found = projection.project(on, self.weight, self.at, wanted)
         return found, np.zeros(len(on)), np.full(len(on), np.inf)
 
-    def with_range(self, need: Need) -> Self:
+    def with_range(self, wanted: Moments) -> Self:
         """Return a copy that is projected anew, with the range of c where it is proven. Collective.
 
         `inverse_mean` stays, so the operator's network still holds.
         """
         other = copy.copy(self)
         if self.weight.degree > 0:
-            other._project(need)  # noqa: SLF001
+            other._project(wanted)  # noqa: SLF001
             rows = other.varying
-            leaves = resolve(projection.signal_of(self.on[rows], (self.weight, self.at)), need)
+            leaves = resolve(projection.integrand_of(self.on[rows], (self.weight, self.at)), wanted)
             other.least[rows], other.most[rows] = np.clip(leaves.extremes(), 0, None)
             for found, _ in leaves.groups:
                 unproven = rows[found.pieces.owner[found.sampled | (found.snapped > 0)]]

@@ -12,7 +12,7 @@ import numpy as np
 from .._backend import Array, parallel
 from .._simplex import Cells, Simplices, reference
 from ..coefficient import Coefficient
-from ..data import Field, Need, Part, Projection, projection
+from ..data import Datum, Field, Moments, Projection, projection
 from ._bodies import Bodies
 from ._masses import BoundaryMass, CellMass, Mass
 from ._network import Network
@@ -78,12 +78,14 @@ class Operator:
         self.dirichlet = Simplices.of_facets(cells, self.fixed)
         self.natural = Simplices.of_facets(cells, cells.boundary & ~self.fixed)
 
-        need = Need(max(2 * degrees.cell, self.degree), self.degree)
-        self.cell_mass = cell_mass = CellMass(Simplices.of_cells(cells), fields, need)
+        wanted = Moments(max(2 * degrees.cell, self.degree), self.degree)
+        self.cell_mass = cell_mass = CellMass(Simplices.of_cells(cells), fields, wanted)
         if not cell_mass.is_zero and parallel.anywhere(cells.comm, cell_mass.strength(metric) > 1):
             # A continuous u* of the degree of u_h is too far from u_h in the mass's norm.
             self.degree = max(self.degree, degrees.cell + 1)
-        self.boundary_mass = BoundaryMass(self.natural, fields, Need(2 * self.degree, self.degree))
+        self.boundary_mass = BoundaryMass(
+            self.natural, fields, Moments(2 * self.degree, self.degree)
+        )
 
         anchored, may_absorb = self.fixed.any(axis=1), np.zeros(cells.count, bool)
         for mass in self.masses:
@@ -111,7 +113,7 @@ class Operator:
         """Return a copy for improved reconstructions of another degree."""
         other = copy.copy(self)
         other.degree, other.network = degree, self.network
-        other.boundary_mass = self.boundary_mass.with_range(Need(2 * degree, degree))
+        other.boundary_mass = self.boundary_mass.with_range(Moments(2 * degree, degree))
         return other
 
     def values_of(self, u: Array) -> dict[str, Array]:
@@ -128,10 +130,10 @@ class Operator:
         """Return so many modes of the true volume per volume of the straight cells."""
         cells, degree = self.cells, reference.degree_of(self.cells.dim, size)
         if degree not in self._densities:
-            parts, on = [Part("volume", 1, cells)], Simplices.of_cells(cells)
+            parts, on = [Datum("volume", 1, cells)], Simplices.of_cells(cells)
             field = Field("volume", parts, np.zeros(cells.count, int), "volume").frozen(cells)
-            need = Need(degree, self.degree)
-            self._densities[degree] = projection.project(on, field, field.evaluate, need)
+            wanted = Moments(degree, self.degree)
+            self._densities[degree] = projection.project(on, field, field.evaluate, wanted)
         return self._densities[degree]
 
     def floating_mean(self, modes: Array) -> Array:

@@ -37,20 +37,26 @@ class Bound(NamedTuple):
     lower_bound: float | None = None
 
 
-def _contributions(star: Reconstruction, judged: Approximation, t: Terms) -> dict[str, float]:
+def _contributions(
+    reconstruction: Reconstruction, judged: Approximation, t: Terms
+) -> dict[str, float]:
     """Return the norm of each term over the mesh, by the name that users know. Collective."""
-    operator, metric, cones = star.operator, star.operator.metric, star.lifting.cones
-    change = star.flux - judged.flux
+    operator, metric, cones = (
+        reconstruction.operator,
+        reconstruction.operator.metric,
+        reconstruction.lifting.cones,
+    )
+    change = reconstruction.flux - judged.flux
     potential, coefficient, lifting = t.potential_distance, np.zeros(0), cones.energy
     if operator.coefficient.varies:
-        potential = metric.norm(judged.flux - operator.coefficient.times(star.gradient))
+        potential = metric.norm(judged.flux - operator.coefficient.times(reconstruction.gradient))
         excess = t.flux_distance - metric.norm(change), t.potential_distance - potential
         coefficient, lifting = dense.hypot(*excess), t.lifting_remainder
     elif cones.projection.size:
-        potential = metric.norm(judged.flux - star.unlifted_gradient)
-    change -= star.repair
+        potential = metric.norm(judged.flux - reconstruction.unlifted_gradient)
+    change -= reconstruction.repair
     terms = {"flux": metric.norm(change), "potential": potential}
-    for residual in star.residuals:
+    for residual in reconstruction.residuals:
         mass, name = residual.mass, residual.mass.name
         oscillation = t.oscillations[name] + t.sheets * (mass is operator.boundary_mass)
         distances = t.balanced_distances[name], t.mass_distances[name]
@@ -58,14 +64,14 @@ def _contributions(star: Reconstruction, judged: Approximation, t: Terms) -> dic
             oscillation, residual.own_norm(), t.mass_residuals[name], distances
         )
     # Differentiating g magnifies its round-off, and a jump of g is no round-off.
-    dirichlet = dense.hypot(lifting + t.lifting_error, *star.lifting.in_masses.values())
-    jumps = t.findings.jumps | dense.row_max(star.lifting.continuity.unresolved)
+    dirichlet = dense.hypot(lifting + t.lifting_error, *reconstruction.lifting.in_masses.values())
+    jumps = t.findings.jumps | dense.row_max(reconstruction.lifting.continuity.unresolved)
     moved = (~jumps & (dirichlet <= _MAGNIFIED * t.rounding)) * dirichlet - jumps * t.rounding
-    imbalances = (residual.algebraic_norm() for residual in star.residuals)
+    imbalances = (residual.algebraic_norm() for residual in reconstruction.residuals)
     terms |= {
         "dirichlet": dirichlet - moved,
         "coefficient": coefficient,
-        "algebraic": dense.hypot(metric.norm(star.repair), *imbalances),
+        "algebraic": dense.hypot(metric.norm(reconstruction.repair), *imbalances),
         "rounding": t.rounding + t.flux_rounding + moved,
     }
     sizes = {name: parallel.norm(operator.cells.comm, term) for name, term in terms.items()}
@@ -74,39 +80,44 @@ def _contributions(star: Reconstruction, judged: Approximation, t: Terms) -> dic
     return sizes | {"quadrature": t.load_energy - t.load_rounding}
 
 
-def _energy(star: Reconstruction, judged: Approximation, terms: Terms) -> float:
+def _energy(reconstruction: Reconstruction, judged: Approximation, terms: Terms) -> float:
     """Return a lower bound on the energy norm of `judged` inside the cells. Collective."""
-    comm, mass = star.operator.cells.comm, star.operator.cell_mass
-    energy = parallel.norm(comm, star.operator.metric.norm(star.flux) / np.sqrt(terms.kappa_plus))
+    comm, mass = reconstruction.operator.cells.comm, reconstruction.operator.cell_mass
+    energy = parallel.norm(
+        comm, reconstruction.operator.metric.norm(reconstruction.flux) / np.sqrt(terms.kappa_plus)
+    )
     energy = max(energy - parallel.norm(comm, terms.flux_distance), 0.0)
     squares = mass.least * mass.on.measure * dense.squares(judged.values[mass.name])
     return math.hypot(energy, parallel.total(comm, squares) ** 0.5)
 
 
 def judge(
-    star: Reconstruction, judged: Approximation, notes: Sequence[str] = (), sharp: bool = False
+    reconstruction: Reconstruction,
+    judged: Approximation,
+    notes: Sequence[str] = (),
+    sharp: bool = False,
 ) -> tuple[Bound, Terms]:
     """Return the bound and its terms. Any `notes` withhold the guarantee. Collective."""
-    comm, terms = star.operator.cells.comm, Terms(star, judged, sharp)
+    comm, terms = reconstruction.operator.cells.comm, Terms(reconstruction, judged, sharp)
     halves = {"conforming": terms.conforming(), "nonconforming": terms.nonconforming()}
     indicators, jump = dense.hypot(*halves.values()), judged.jump * (1 + terms.relative_rounding)
     bound = parallel.norm(comm, indicators)
     hdg_bound = math.hypot(bound, parallel.norm(comm, jump))
-    notes = (*notes, *terms.findings.notes(), *out_of_range(star, hdg_bound))
+    notes = (*notes, *terms.findings.notes(), *out_of_range(reconstruction, hdg_bound))
     return Bound(
-        operator=star.operator,
-        forcing=star.loads.forcing,
-        flux=star.flux,
-        potential=star.potential,
+        operator=reconstruction.operator,
+        forcing=reconstruction.loads.forcing,
+        flux=reconstruction.flux,
+        potential=reconstruction.potential,
         cellwise={"indicators": indicators, **halves, "jump": jump},
         bound=bound,
         hdg_bound=hdg_bound,
-        contributions=_contributions(star, judged, terms),
+        contributions=_contributions(reconstruction, judged, terms),
         is_covered=not notes,
         notes=notes,
         assumptions=tuple(terms.findings.assumptions()),
         unresolved=terms.findings.unresolved,
-        energy=max(_energy(star, judged, terms) - bound, 0.0),
+        energy=max(_energy(reconstruction, judged, terms) - bound, 0.0),
     ), terms
 
 
@@ -125,13 +136,13 @@ def sharpened(default: Bound, improver: Improver, raises: int = 2) -> Bound:
 
     The improver's degree may be raised so many times.
     """
-    star, judged = improver.approach_solution(), improver.judged
-    improved, terms = judge(star, judged, sharp=True)
+    reconstruction, judged = improver.approach_solution(), improver.judged
+    improved, terms = judge(reconstruction, judged, sharp=True)
     if raises and default.is_covered and _wants_degree(improved, terms):
         better = min(improved, default, key=lambda one: one.bound)
         return sharpened(better, improver.raised(), raises - 1)
     if default.is_covered and improved.is_covered:
-        lower = lower_bound(star, judged, terms, improver, improved.bound)
+        lower = lower_bound(reconstruction, judged, terms, improver, improved.bound)
         better = improved if improved.bound <= default.bound else default
         assumptions = better.assumptions or improved.assumptions
         return better._replace(lower_bound=lower, assumptions=assumptions)

@@ -15,7 +15,7 @@ class Certificate:
     """The reconstruction of a problem or of an adjoint, measured. All of it is collective.
 
     Attributes:
-        star: The reconstruction.
+        reconstruction: The reconstruction.
         operator: The operator of the reconstruction.
         loads: The loads of the reconstruction.
         terms: The terms of the bound on the error of σ* itself.
@@ -24,15 +24,22 @@ class Certificate:
         defect: By how much d may miss the true residual, on each cell, but for the load error.
     """
 
-    def __init__(self, star: Reconstruction) -> None:
-        self.star, self.operator, self.loads = star, star.operator, star.loads
-        self.potential = star.potential.copy()
+    def __init__(self, reconstruction: Reconstruction) -> None:
+        self.reconstruction, self.operator, self.loads = (
+            reconstruction,
+            reconstruction.operator,
+            reconstruction.loads,
+        )
+        self.potential = reconstruction.potential.copy()
         if self.operator.bodies.count:
-            self.potential[:, 0] -= self.operator.floating_mean(star.potential)
-        self.terms = t = Terms(star, Approximation(star.flux, star.flux, False, star.values))
+            self.potential[:, 0] -= self.operator.floating_mean(reconstruction.potential)
+        self.terms = t = Terms(
+            reconstruction,
+            Approximation(reconstruction.flux, reconstruction.flux, False, reconstruction.values),
+        )
         self.gap = dense.hypot(t.potential_distance, *t.mass_distances.values())
         lifting = dense.hypot(
-            t.lifting_remainder + t.lifting_error, *star.lifting.in_masses.values()
+            t.lifting_remainder + t.lifting_error, *reconstruction.lifting.in_masses.values()
         )
         self.defect = t.equilibrium_defect() + lifting + t.rounding
         self.defect += t.relative_rounding * (self.gap + self.defect)
@@ -46,7 +53,7 @@ class Certificate:
     def accuracy(self) -> float:
         """The norm of `error`, roughly, as a share of the energy of u."""
         comm = self.operator.cells.comm
-        size = parallel.norm(comm, self.operator.metric.norm(self.star.flux))
+        size = parallel.norm(comm, self.operator.metric.norm(self.reconstruction.flux))
         return parallel.norm(comm, self.error) / size if size else 0.0
 
     def energy(self, gradient: Array) -> Array:

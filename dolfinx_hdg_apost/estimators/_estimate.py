@@ -30,7 +30,7 @@ class Estimate(Rated):
         lower_bound: With `sharp=True`, a number that the error is at least. Otherwise None.
         status: "proven", "estimated" or "NOT guaranteed". `proven` and `guaranteed` are true for
             the first alone.
-        notes: Why it is not guaranteed, and whether given Functions miss their scheme or the
+        notes: Why the bound is not guaranteed, and whether given Functions miss their scheme or the
             Dirichlet data.
         assumptions: Why it is estimated: one sentence for each datum that was sampled.
         contributions: The size of each term, by name. Their sum is at least `bound`.

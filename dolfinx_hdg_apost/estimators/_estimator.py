@@ -35,11 +35,11 @@ class Estimator:
         """The reasons why the solved problem may not be the one that is meant."""
         fields = self.solved.state.operator.fields + self.solved.state.loads.forcing.fields
         return [*self.statement.notes] + [
-            f"{item.name} has changed since the solve. It cannot be traced, so the solution holds "
+            f"{name} has changed since the solve. It cannot be traced, so the solution holds "
             "no copy of it: solve again, or restore it."
             for field in fields
-            for item in field.fingerprints
-            if item.has_changed()
+            for name, has_changed in field.fingerprints
+            if has_changed()
         ]
 
     @cached_property
@@ -58,8 +58,8 @@ class Estimator:
         if not misfit > _MISFIT * found.bound + 1e3 * found.contributions["rounding"]:
             return found
         note = (
-            f"The Functions do not solve {self.solved.state.operator.scheme} for this problem: they "
-            f"miss it by {misfit:.2g} in energy. The bound holds for them as they are."
+            f"The Functions do not solve {self.solved.state.operator.scheme} for this problem: "
+            f"they miss it by {misfit:.2g} in energy. The bound holds for them as they are."
         )
         return found._replace(notes=tuple(dict.fromkeys([*found.notes, note])))
 
@@ -77,6 +77,6 @@ class Estimator:
     def certificate(self, sharp: bool = False) -> Certificate:
         """Return the default or the improved reconstruction, measured for an interval."""
         if sharp not in self._certificates:
-            star = self._improver.approach_each_other() if sharp else self._default[0]
-            self._certificates[sharp] = Certificate(star)
+            reconstruction = self._improver.approach_each_other() if sharp else self._default[0]
+            self._certificates[sharp] = Certificate(reconstruction)
         return self._certificates[sharp]

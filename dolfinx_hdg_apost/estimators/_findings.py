@@ -36,28 +36,30 @@ class Findings:
         unresolved: Flags the cells on which any datum is unresolved, or jumps.
     """
 
-    def __init__(self, star: Reconstruction, a: Distances) -> None:
+    def __init__(self, reconstruction: Reconstruction, a: Distances) -> None:
         """Collect the flags from the reconstruction, and from the distances in the metric of a."""
-        self._operator, self._g = star.operator, star.loads.forcing.dirichlet
-        self._continuity = g = star.lifting.continuity
+        self._operator, self._g = reconstruction.operator, reconstruction.loads.forcing.dirichlet
+        self._continuity = g = reconstruction.lifting.continuity
         self._sampled_g = g.sampled.copy()
         # Each field, the flags of its samples and its doubts, and the two causes of those.
         self._found: list[tuple[Field, Array, Array, str, str]] = [
-            (star.operator.diffusivity, a.sampled, a.unresolved, *_COEFFICIENT),
+            (reconstruction.operator.diffusivity, a.sampled, a.unresolved, *_COEFFICIENT),
             (self._g, self._sampled_g, g.unresolved, *_DIRICHLET),
         ]
-        for (on, f, field, _), e in zip(star.loads.all, star.residuals, strict=False):
+        for (on, f, field, _), e in zip(
+            reconstruction.loads.all, reconstruction.residuals, strict=False
+        ):
             mass, w = e.mass, e.mass.projection
             sampled = f.sampled | (e.sampled & ~w.sampled)
             self._add(field, on, sampled, f.unresolved | (e.unresolved & ~w.unresolved), *_LOAD)
             if not mass.is_zero:
                 cause = f"{mass.subject} is not square integrable (not in L²)"
                 self._add(mass.weight, on, w.sampled | mass.unsigned, w.unresolved, cause, _WEIGHT)
-        for on, f, field, _ in star.loads.sheets:
+        for on, f, field, _ in reconstruction.loads.sheets:
             self._add(field, on, f.sampled, f.unresolved, *_LOAD)
         self.jumps = dense.row_max(g.height > 0)
         flags = (_cells(unresolved) for _, _, unresolved, *_ in self._found)
-        self.unresolved = np.any([self.jumps, star.operator.may_absorb, *flags], axis=0)
+        self.unresolved = np.any([self.jumps, reconstruction.operator.may_absorb, *flags], axis=0)
 
     def _add(
         self, field: Field | None, on: Simplices, sampled: Array, unresolved: Array, *causes: str
@@ -104,8 +106,9 @@ class Findings:
         for mass in self._operator.masses:
             if place := cells.locate(doubtful & (mass.on.onto_cells(1.0 * (mass.most > 0)) > 0)):
                 notes.append(
-                    f"{mass.name} could not be resolved near {place}: {mass.subject} is not known to "
-                    "be positive anywhere on a body that has no Dirichlet boundary, nor to be zero."
+                    f"{mass.name} could not be resolved near {place}: {mass.subject} is not "
+                    "known to be positive anywhere on a body that has no Dirichlet boundary, nor "
+                    "to be zero."
                 )
         return notes
 
@@ -136,11 +139,18 @@ class Findings:
         return found
 
 
-def out_of_range(star: Reconstruction, size: float) -> list[str]:
+def out_of_range(reconstruction: Reconstruction, size: float) -> list[str]:
     """Return a sentence if the squares behind an energy `size` left the floats. Collective."""
     if not np.isfinite(size):
         return ["The bound overflows: rescale the data."]
-    arrays = star.potential, star.flux, *star.values.values(), *(f.modes for f in star.loads.all)
-    if size < 1e-140 and parallel.anywhere(star.operator.cells.comm, any(map(np.any, arrays))):
+    arrays = (
+        reconstruction.potential,
+        reconstruction.flux,
+        *reconstruction.values.values(),
+        *(f.modes for f in reconstruction.loads.all),
+    )
+    if size < 1e-140 and parallel.anywhere(
+        reconstruction.operator.cells.comm, any(map(np.any, arrays))
+    ):
         return ["The bound underflows: rescale the data."]
     return []

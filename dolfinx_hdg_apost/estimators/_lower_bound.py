@@ -10,15 +10,15 @@ from ._theorem import Terms
 
 
 def lower_bound(
-    star: Reconstruction, judged: Approximation, t: Terms, spaces: Improver, bound: float
+    reconstruction: Reconstruction, judged: Approximation, t: Terms, spaces: Improver, bound: float
 ) -> float:
     """Test the error with one field of each half, from an improver's `spaces`. Collective."""
     coefficient, metric, comm = (
-        star.operator.coefficient,
-        star.operator.metric,
-        star.operator.cells.comm,
+        reconstruction.operator.coefficient,
+        reconstruction.operator.metric,
+        reconstruction.operator.cells.comm,
     )
-    residuals = [residual for residual in star.residuals if not residual.mass.is_zero]
+    residuals = [residual for residual in reconstruction.residuals if not residual.mass.is_zero]
     # One of τ and a⁻¹τ is a polynomial. The other is this far from the one that stands for it.
     inexact = coefficient.distances(judged.flux, judged.gradient, judged.flux, False).potential
 
@@ -30,7 +30,11 @@ def lower_bound(
 
     # The test fields follow the gaps, which are the error's two halves with the other sign. Where a
     # mass's value cannot take up the residual, v follows that too, and their product is computed.
-    one, two, rest = star.flux_gap(judged), star.potential_gap(judged), 1.5 * bound**2
+    one, two, rest = (
+        reconstruction.flux_gap(judged),
+        reconstruction.potential_gap(judged),
+        1.5 * bound**2,
+    )
     fixed = [(residual.mass, residual.fixed[1]) for residual in residuals if residual.fixed]
     wanted = {m.name: one.values[m.name] - m.inverse_mean[:, None] * e.modes for m, e in fixed}
     v = spaces.potentials.project(one._replace(values=one.values | wanted), rest)
@@ -53,7 +57,7 @@ def lower_bound(
     conforming = quotient(v_product, v_size, error, np.sqrt(t.kappa_plus) * v.error)
     conforming -= t.load_energy + t.slab_energy
     # ρ is a polynomial, so it does not see the remainder of ∇w.
-    error = sum(star.lifting.in_masses.values(), t.lifting_error + t.rounding)
+    error = sum(reconstruction.lifting.in_masses.values(), t.lifting_error + t.rounding)
     error += (not judged.is_gradient) * inexact
     nonconforming = quotient(rho_product, rho_size, error, np.sqrt(t.kappa_minus) * rho.error)
     # A product is rounded as the bound's square is, and a norm as the bound.

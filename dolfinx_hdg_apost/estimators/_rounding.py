@@ -16,87 +16,105 @@ def _lagrange_mass(dim: int, degree: int) -> float:
     return reference.size(dim, degree) * float(np.square(reference.interpolator(dim, degree)).sum())
 
 
-def value_rounding(star: Reconstruction, on: Simplices) -> Array:
+def value_rounding(reconstruction: Reconstruction, on: Simplices) -> Array:
     """Return the root mean square of the round-off in u*, on some cells or facets."""
-    return _lagrange_mass(on.dim, star.operator.degree) ** 0.5 * star.nodal_error[on.cell]
+    return (
+        _lagrange_mass(on.dim, reconstruction.operator.degree) ** 0.5
+        * reconstruction.nodal_error[on.cell]
+    )
 
 
-def potential_rounding(star: Reconstruction, kappa_plus: Array) -> Array:
+def potential_rounding(reconstruction: Reconstruction, kappa_plus: Array) -> Array:
     """Return the largest energy of a polynomial whose nodal values are within `nodal_error`.
 
     For N values in [−1, 1], its square is at most N times the trace of the stiffness matrix. The
     round-off in the metric and in any corrections is added.
     """
-    cells, metric, p = star.operator.cells, star.operator.metric, star.operator.degree
+    cells, metric, p = (
+        reconstruction.operator.cells,
+        reconstruction.operator.metric,
+        reconstruction.operator.degree,
+    )
     gradients = reference.lagrange_gradients(cells.dim, p)
     trace = metric.gradient_gram @ np.einsum("iam,jam->ij", gradients, gradients).ravel()
     inside = kappa_plus * gradients.shape[1] * cells.volume * trace * metric.cancellation**2
     in_masses = sum(
         _lagrange_mass(mass.on.dim, p) * mass.on.onto_cells(mass.on.measure * np.abs(mass.mean))
-        for mass in star.operator.masses
+        for mass in reconstruction.operator.masses
         if not mass.is_zero
     )
-    rest = star.potential_error + metric.distortion * metric.norm(star.gradient)
-    return (np.sqrt(inside) + np.sqrt(in_masses)) * star.nodal_error + np.sqrt(kappa_plus) * rest
+    rest = reconstruction.potential_error + metric.distortion * metric.norm(reconstruction.gradient)
+    return (np.sqrt(inside) + np.sqrt(in_masses)) * reconstruction.nodal_error + np.sqrt(
+        kappa_plus
+    ) * rest
 
 
-def relative_rounding(star: Reconstruction) -> Array:
+def relative_rounding(reconstruction: Reconstruction) -> Array:
     """Return the share by which each cell's part in a norm over the mesh may be too small.
 
     A sum of n squares errs by at most n ε/2 of itself, in whatever order it is taken.
     """
-    squares = star.operator.cells.index_map.size_global + np.prod(star.flux.shape[1:])
-    return EPS * squares / 4 + star.operator.metric.distortion
+    squares = reconstruction.operator.cells.index_map.size_global + np.prod(
+        reconstruction.flux.shape[1:]
+    )
+    return EPS * squares / 4 + reconstruction.operator.metric.distortion
 
 
-def _level_noise(star: Reconstruction, noise: list[Array]) -> Array:
+def _level_noise(reconstruction: Reconstruction, noise: list[Array]) -> Array:
     """Return the round-off in the constant that f has lost on floating bodies. Collective.
 
     The constant follows the largest loads of a body, but also acts on its poorest conductors.
     """
-    bodies, volume = star.operator.bodies, star.operator.cells.volume
+    bodies, volume = reconstruction.operator.bodies, reconstruction.operator.cells.volume
     loads, errors = np.zeros((2, len(volume)))
-    for (on, found, *_), sizes in zip(star.loads.all, noise, strict=True):
+    for (on, found, *_), sizes in zip(reconstruction.loads.all, noise, strict=True):
         loads += on.onto_cells(on.measure * found.modes[:, 0])
         errors += on.onto_cells(on.measure * sizes)
     # The mismatch that is left is measured. The loads' leading bits have an exact sum.
     large = bodies.spread(np.ldexp(3.0, np.frexp(bodies.sum(np.abs(loads)))[1]))
     leading = (loads + large) - large
     left = np.abs(bodies.sum(leading) + bodies.sum(loads - leading)) + bodies.sum(errors)
-    density = star.operator.density(star.loads.source.modes.shape[1]).modes
+    density = reconstruction.operator.density(reconstruction.loads.source.modes.shape[1]).modes
     return bodies.spread(left / bodies.sum(volume * density[:, 0])) * dense.norms(density)
 
 
-def load_noise(star: Reconstruction) -> list[Array]:
+def load_noise(reconstruction: Reconstruction) -> list[Array]:
     """Return the root mean square of the round-off in each of `Loads.all`. Collective.
 
     It is that of the data's formulas, and 4 ε of each term, with those that the masses take.
     """
-    noise = [load.evaluation_error + 4 * EPS * dense.norms(load.modes) for load in star.loads.all]
-    for sizes, residual in zip(noise, star.residuals, strict=False):
+    noise = [
+        load.evaluation_error + 4 * EPS * dense.norms(load.modes)
+        for load in reconstruction.loads.all
+    ]
+    for sizes, residual in zip(noise, reconstruction.residuals, strict=False):
         if not (mass := residual.mass).is_zero:
             sizes += (mass.evaluation_error + 4 * EPS * mass.size) * dense.norms(residual.value)
-    if star.operator.bodies.count:
-        noise[0] += _level_noise(star, noise)
+    if reconstruction.operator.bodies.count:
+        noise[0] += _level_noise(reconstruction, noise)
     return noise
 
 
-def net_load_rounding(star: Reconstruction, noise: list[Array]) -> Array:
+def net_load_rounding(reconstruction: Reconstruction, noise: list[Array]) -> Array:
     """Return the round-off in each cell's net load."""
     # A cell's balance takes dim + 3 operations, each of which errs by ε/2.
-    result = (star.operator.cells.dim + 3) / 2 * EPS * star.throughput
-    for (on, *_), sizes in zip(star.loads.all, noise, strict=True):
+    result = (reconstruction.operator.cells.dim + 3) / 2 * EPS * reconstruction.throughput
+    for (on, *_), sizes in zip(reconstruction.loads.all, noise, strict=True):
         result += on.onto_cells(on.measure * sizes)
     return result
 
 
-def flux_rounding(star: Reconstruction, kappa_minus: Array, noise: list[Array]) -> Array:
+def flux_rounding(reconstruction: Reconstruction, kappa_minus: Array, noise: list[Array]) -> Array:
     """Return the energy by which σ* misses equilibrium through round-off, but for the net loads."""
-    operator, metric, root = star.operator, star.operator.metric, np.sqrt(kappa_minus)
+    operator, metric, root = (
+        reconstruction.operator,
+        reconstruction.operator.metric,
+        np.sqrt(kappa_minus),
+    )
     gain = lifting_gain(operator.cells.dim, operator.degree) + operator.cells.dim
-    result = (EPS * gain * metric.condition + metric.distortion) * star.flux_terms
-    result = root * (result + star.flux_error)
-    for (on, *_), sizes, mass in zip_longest(star.loads.all, noise, operator.masses):
+    result = (EPS * gain * metric.condition + metric.distortion) * reconstruction.flux_terms
+    result = root * (result + reconstruction.flux_error)
+    for (on, *_), sizes, mass in zip_longest(reconstruction.loads.all, noise, operator.masses):
         constant = root[on.cell] * metric.oscillation_constant(on)
         if mass and not mass.is_zero:
             weighted = np.where(mass.inverse_mean > 0, mass.inverse_mean, np.inf)

@@ -43,16 +43,16 @@ def _constant(operator: Operator, kappa_minus: Array) -> float:
     return float(np.min(widths * np.sqrt(largest(resistance)))) / np.pi
 
 
-def slab(star: Reconstruction, kappa_minus: Array) -> tuple[Array, float]:
+def slab(reconstruction: Reconstruction, kappa_minus: Array) -> tuple[Array, float]:
     """Take the stretched cells whose own constant is over twice the domain's. Collective.
 
     Returns:
         The squares of the oscillation on the cells that are taken, and the energy of them all.
     """
     operator, cells, squares = (
-        star.operator,
-        star.operator.cells,
-        star.residuals[0].oscillation ** 2,
+        reconstruction.operator,
+        reconstruction.operator.cells,
+        reconstruction.residuals[0].oscillation ** 2,
     )
     squares *= operator.metric.stretched
     if cells.radii is not None or not parallel.anywhere(cells.comm, squares > 0):

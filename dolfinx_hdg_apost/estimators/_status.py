@@ -1,4 +1,4 @@
-"""How sure a result is."""
+"""The status of a result."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -16,20 +16,20 @@ def status_of(is_covered: bool, assumptions: Sequence[str]) -> Status:
 class Rated:
     """A result with a `status`.
 
-    It is "proven" if the result is a theorem, and "estimated" if it rests on samples of some
-    datum, and so can be wrong. It is "NOT guaranteed" if the theory does not cover the data.
+    The status is "proven" for a theorem, "estimated" for a result that rests on samples of some
+    datum and so can be wrong, and "NOT guaranteed" if the theory does not cover the data.
     """
 
     status: Status
 
     @property
     def proven(self) -> bool:
-        """Whether that is the `status`."""
+        """Whether the `status` is "proven"."""
         return self.status == "proven"
 
     @property
     def guaranteed(self) -> bool:
-        """The same as `proven`."""
+        """Whether the result is `proven`."""
         return self.proven
 
     def _verdict(self) -> str:

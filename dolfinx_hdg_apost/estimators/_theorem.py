@@ -47,7 +47,7 @@ def _drained(operator: Operator, kappa_minus: Array, errors: Array) -> float:
 
 
 class Terms:
-    """The terms of the bound, for any reconstruction and any approximation. Making it is collective.
+    """The terms of the bound, for any reconstruction and any approximation. Collective.
 
     Arrays have an entry for each owned cell. Dicts have an array for each mass, by its name.
 
@@ -63,7 +63,7 @@ class Terms:
         lifting_remainder: The energy of ∇w − Π∇w.
         lifting_error: The energy of the error in ∇w.
         rounding: The energy of the round-off in u*.
-        flux_rounding: The same with the round-off in σ* and in the loads added.
+        flux_rounding: `rounding`, plus the round-off in σ* and in the loads.
         relative_rounding: The share by which a norm over the mesh may be too small.
         load_errors: δ_K, the error in each cell's net load.
         load_energy: The most energy that all δ_K together can cause.
@@ -73,11 +73,19 @@ class Terms:
         findings: The gaps between the bound and a proof.
     """
 
-    def __init__(self, star: Reconstruction, judged: Approximation, sharp: bool = False) -> None:
+    def __init__(
+        self, reconstruction: Reconstruction, judged: Approximation, sharp: bool = False
+    ) -> None:
         """If `sharp`, the oscillation of f in stretched cells may go to the slab."""
-        operator, metric, self._star = star.operator, star.operator.metric, star
+        operator, metric, self._reconstruction = (
+            reconstruction.operator,
+            reconstruction.operator.metric,
+            reconstruction,
+        )
         exact = judged.gradient if judged.is_gradient else judged.flux
-        found = operator.coefficient.distances(star.flux, star.gradient, exact, judged.is_gradient)
+        found = operator.coefficient.distances(
+            reconstruction.flux, reconstruction.gradient, exact, judged.is_gradient
+        )
         self.flux_distance, self.potential_distance = found.flux, found.potential
         self.kappa_minus, self.kappa_plus = found.kappa_minus, found.kappa_plus
         softer, stiffer = np.sqrt(self.kappa_minus), np.sqrt(self.kappa_plus)
@@ -85,35 +93,39 @@ class Terms:
         self.oscillations, self.balanced_distances = dict[str, Array](), dict[str, Array]()
         self.mass_residuals, self.mass_distances = dict[str, Array](), dict[str, Array]()
         errors = np.zeros(operator.cells.count)
-        for residual in star.residuals:
+        for residual in reconstruction.residuals:
             mass, on, name = residual.mass, residual.mass.on, residual.mass.name
             constant = metric.oscillation_constant(on)
             self.oscillations[name] = softer * on.onto_cells(constant * residual.oscillation)
             self.balanced_distances[name] = mass.distance(judged.values[name], residual.value)
             self.mass_residuals[name] = residual.added_to(self.balanced_distances[name])
             self.mass_distances[name] = mass.distance(
-                judged.values[name], on.restrict(star.potential)
+                judged.values[name], on.restrict(reconstruction.potential)
             )
             errors += on.onto_cells(residual.load_error)
-        self.sheets = softer * star.sheet_residual
+        self.sheets = softer * reconstruction.sheet_residual
         self.slab_squares, self.slab_energy = np.zeros(operator.cells.count), 0.0
         if sharp:
-            self.slab_squares, self.slab_energy = slab(star, self.kappa_minus)
+            self.slab_squares, self.slab_energy = slab(reconstruction, self.kappa_minus)
             self.oscillations[operator.cell_mass.name][self.slab_squares > 0] = 0
-        self.lifting_remainder = stiffer * star.lifting.cones.remainder
-        self.lifting_error = stiffer * star.lifting.cones.error
+        self.lifting_remainder = stiffer * reconstruction.lifting.cones.remainder
+        self.lifting_error = stiffer * reconstruction.lifting.cones.error
 
-        self.rounding = potential_rounding(star, self.kappa_plus)
-        self.relative_rounding, noise = relative_rounding(star), load_noise(star)
-        # The Function that users get is rounded too, which may show in either half.
-        self.flux_rounding = flux_rounding(star, self.kappa_minus, noise) + self.rounding
-        errors += sum(
-            load.on.onto_cells(load.projection.integral_error) for load in star.loads.sheets
+        self.rounding = potential_rounding(reconstruction, self.kappa_plus)
+        self.relative_rounding, noise = (
+            relative_rounding(reconstruction),
+            load_noise(reconstruction),
         )
-        self.load_errors = errors + (rounded := net_load_rounding(star, noise))
+        # The Function that users get is rounded too, which may show in either half.
+        self.flux_rounding = flux_rounding(reconstruction, self.kappa_minus, noise) + self.rounding
+        errors += sum(
+            load.on.onto_cells(load.projection.integral_error)
+            for load in reconstruction.loads.sheets
+        )
+        self.load_errors = errors + (rounded := net_load_rounding(reconstruction, noise))
         self.load_rounding = _drained(operator, self.kappa_minus, rounded)
         self.load_energy = _drained(operator, self.kappa_minus, errors) + self.load_rounding
-        self.findings = Findings(star, found)
+        self.findings = Findings(reconstruction, found)
 
     @property
     def oscillation(self) -> Array:
@@ -122,25 +134,29 @@ class Terms:
 
     def with_load_error(self, local: Array) -> Array:
         """Return indicators whose norm is larger by `load_energy`. Collective."""
-        return _enlarged(self._star.operator.cells.comm, local, self.load_energy, self.load_errors)
+        return _enlarged(
+            self._reconstruction.operator.cells.comm, local, self.load_energy, self.load_errors
+        )
 
     def equilibrium_defect(self, *, but_fixed: bool = False) -> Array:
         """Return the energy by which σ* misses equilibrium, but for the load error and the slab."""
-        in_masses = (residual.norm(but_fixed=but_fixed) for residual in self._star.residuals)
+        in_masses = (
+            residual.norm(but_fixed=but_fixed) for residual in self._reconstruction.residuals
+        )
         return dense.hypot(self.oscillation, *in_masses) + self.flux_rounding
 
     def conforming(self) -> Array:
         """Return η_CF,K. Collective."""
         local = dense.hypot(self.flux_distance + self.oscillation, *self.mass_residuals.values())
         local = (local + self.flux_rounding) * (1 + self.relative_rounding)
-        comm = self._star.operator.cells.comm
+        comm = self._reconstruction.operator.cells.comm
         return self.with_load_error(_enlarged(comm, local, self.slab_energy, self.slab_squares))
 
     def nonconforming(self) -> Array:
         """Return η_NC,K. The error has a square of at most Σ_K (η_CF,K² + η_NC,K²)."""
         # Where a is constant, the lifting's remainder is orthogonal to polynomials.
-        add = np.add if self._star.operator.coefficient.varies else dense.hypot
+        add = np.add if self._reconstruction.operator.coefficient.varies else dense.hypot
         inside = add(self.potential_distance, self.lifting_remainder) + self.lifting_error
-        lifting = self._star.lifting.in_masses
+        lifting = self._reconstruction.lifting.in_masses
         in_masses = (distance + lifting[name] for name, distance in self.mass_distances.items())
         return (dense.hypot(inside, *in_masses) + self.rounding) * (1 + self.relative_rounding)

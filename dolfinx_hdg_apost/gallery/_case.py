@@ -33,7 +33,7 @@ class Study:
     """An adaptive run, as `Case.study` returns it. The arrays have an entry for each step.
 
     Attributes:
-        result: What `adapt` returned.
+        result: The result of `adapt`.
         errors: The true errors, or NaN where the solution is not known.
     """
 
@@ -87,10 +87,10 @@ class Case:
     """A problem of the gallery.
 
     Attributes:
-        name: Its title.
+        name: The title.
         problem: The problem on its first mesh.
         goals: The outputs that a standard asks for, by name, as `adapt` takes them.
-        published: Their values in that standard, or from a series.
+        published: The goals' values in a standard, or from a series.
     """
 
     name: str

@@ -25,8 +25,8 @@ class Energy(Goal):
             return Functional()
         cells, flux, pair = (
             operator.cells,
-            primal.star.flux,
-            (primal.star.flux, primal.star.gradient),
+            primal.reconstruction.flux,
+            (primal.reconstruction.flux, primal.reconstruction.gradient),
         )
         # The value is ‖σ* − a v‖²/2 − (a v, v), and ‖σ*‖² = ‖σ* − a v‖² + 2 (σ*, v) − (a v, v).
         value, error = operator.coefficient.products(pair, pair)

@@ -8,12 +8,12 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Points, Simplices
-from ..data import Field, Need, Node, Projection, Table, dot, projection, terminal
+from ..data import Field, Moments, Node, Projection, Table, dot, projection, terminal
 from ..equation import AdjointLoads, Load, Loads, Operator
 from ..estimators import Certificate
 from ..problem import Key, Statement, check_key
 from ._goal import Functional, Goal, indicator_of, sampled
-from ._singular import Parts, Sectors, place_of
+from ._singular import Sectors, SingularTerms, place_of
 
 # Each junction has a singular function of its own, so their number is limited.
 _MOST = 64
@@ -44,8 +44,8 @@ def _flux(statement: Statement, key: Key, operator: Operator, loads: Loads) -> F
     on, indicator = Simplices.of_facets(cells, is_cut), indicator.frozen(cells)
 
     def project(field: Field, degree: int) -> Projection:
-        part, need = field.where(indicator, cells), Need(degree, operator.degree)
-        return Load.shared(on, projection.project(on, part, part.evaluate, need)).projection
+        part, wanted = field.where(indicator, cells), Moments(degree, operator.degree)
+        return Load.shared(on, projection.project(on, part, part.evaluate, wanted)).projection
 
     def adjoint_loads(adjoint: Operator) -> AdjointLoads:
         c = project(operator.boundary_mass.weight, adjoint.degree)
@@ -92,7 +92,7 @@ def _with_junctions(plain: Functional, primal: Certificate) -> Functional:
     ]
     if not all(singular.is_found for singular in singulars):
         return plain
-    parts = [Parts(singular, primal) for singular in singulars]
+    parts = [SingularTerms(singular, primal) for singular in singulars]
     offset = np.zeros((2, cells.count)) if plain.offset is None else plain.offset.copy()
     for singular, part in zip(singulars, parts, strict=True):
         level, touching = (

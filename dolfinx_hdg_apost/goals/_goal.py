@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Cells
-from ..data import Datum, Field, Node, Part, Projection, Scaling, apply
+from ..data import Datum, DatumLike, Field, Node, Projection, Scaling, apply
 from ..equation import AdjointLoads, Forcing, Loads, Operator
 from ..estimators import Certificate
 from ..problem import Layout, Statement, Transfer
@@ -35,7 +35,7 @@ class Functional:
         assumptions: On data that were sampled for the offset.
     """
 
-    weight: Datum = 0
+    weight: DatumLike = 0
     facets: Array | None = None
     sign: int = 1
     loads: Callable[[Operator], AdjointLoads] | None = None
@@ -69,7 +69,7 @@ class Functional:
         cells, c, flags = operator.cells, operator.boundary_mass.weight, self.flags(operator.cells)
         source = statement.weight(self.weight).frozen(cells)
         parts, choice = (
-            [Part("goal", z, cells) for z in (0, 1)],
+            [Datum("goal", z, cells) for z in (0, 1)],
             np.where(operator.fixed, flags, -1),
         )
         dirichlet = Field("goal", parts, choice).frozen(cells)
@@ -107,7 +107,8 @@ class Goal(ABC):
         if statement.is_pinned and self.sees_constants:
             raise ValueError(
                 f"{self} depends on the constant that a DirichletBC fixes at one node. State the "
-                "problem without it, for the solution with mean zero, and subtract a PointValue there."
+                "problem without it, for the solution with mean zero, and subtract a PointValue "
+                "there."
             )
 
     def keys(self) -> dict[str, Any]:
@@ -124,7 +125,7 @@ class Goal(ABC):
         return type(self).__name__
 
     @property
-    def probed_weight(self) -> Datum | None:
+    def probed_weight(self) -> DatumLike | None:
         """A weight in the cells that stands for the goal in a checkpoint, or None."""
         return None
 
@@ -147,7 +148,7 @@ def named_goals(goal: Any) -> dict[str | None, Goal]:
 
 def indicator_of(layout: Layout, cells: Cells, scaling: Scaling) -> Field:
     """Return the field that is 1 where a goal's key holds."""
-    return layout.field("goal", {len(layout.keys) - 1: Part("goal", 1, cells)}, scaling)
+    return layout.field("goal", {len(layout.keys) - 1: Datum("goal", 1, cells)}, scaling)
 
 
 def sampled(cells: Cells, found: Projection) -> tuple[str, ...]:

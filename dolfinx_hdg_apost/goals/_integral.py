@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Cells, Simplices, reference
-from ..data import Datum, Field, Need, Projection, projection
+from ..data import DatumLike, Field, Moments, Projection, projection
 from ..equation import AdjointLoads, Load, Loads, Operator
 from ..estimators import Certificate
 from ..problem import Entries, Key, Statement, Transfer, check_key, copied
@@ -23,7 +23,7 @@ class Integral(Goal):
         weight: w, any datum. With a dict from key to datum, it is zero on the other cells.
     """
 
-    weight: Datum = 1
+    weight: DatumLike = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "weight", copied(self.weight))
@@ -45,7 +45,7 @@ class Integral(Goal):
         return type(self)(transfer.datum(self.weight))
 
     @property
-    def probed_weight(self) -> Datum:
+    def probed_weight(self) -> DatumLike:
         return self.weight
 
 
@@ -78,7 +78,7 @@ def _mean_over_cells(statement: Statement, key: Key | None, operator: Operator) 
                 indicator_of(layout, cells, "volume").frozen(cells),
                 Simplices.of_cells(cells),
             )
-            density = projection.project(on, field, field.evaluate, Need(0, operator.degree))
+            density = projection.project(on, field, field.evaluate, Moments(0, operator.degree))
     volume = parallel.total(cells.comm, cells.volume * density.modes[:, 0])
     weight = 1 / volume if key is None else {key: 1 / volume}
     return Functional(weight=weight, relative=_relative(cells, density.integral_error, volume))
@@ -90,8 +90,8 @@ def _mean_over_facets(indicator: Field, operator: Operator) -> Functional:
 
     @cache
     def density(degree: int) -> Projection:
-        need = Need(degree, degree)
-        return Load.shared(on, projection.project(on, field, field.evaluate, need)).projection
+        wanted = Moments(degree, degree)
+        return Load.shared(on, projection.project(on, field, field.evaluate, wanted)).projection
 
     area = parallel.total(cells.comm, on.measure * (own := density(operator.degree)).modes[:, 0])
 
@@ -141,6 +141,6 @@ class Mean(Goal):
         return {name: {key: None} for name, key in vars(self).items() if key is not None}
 
     @property
-    def probed_weight(self) -> Datum | None:
+    def probed_weight(self) -> DatumLike | None:
         """The true weight holds a volume, which is only as good as the quadrature."""
         return None if self.facets is not None else 1 if self.cells is None else {self.cells: 1}

@@ -12,7 +12,7 @@ from ..equation import Loads, Operator
 from ..estimators import Certificate
 from ..problem import Statement
 from ._goal import Functional, Goal
-from ._singular import Green, Parts, Place, Sectors, locate
+from ._singular import Green, Place, Sectors, SingularTerms, locate
 
 
 def _shared(place: Place, value: float, error: float) -> Array:
@@ -45,12 +45,12 @@ def _given_value(place: Place, operator: Operator, loads: Loads) -> Functional:
     local = place.local[np.searchsorted(place.on.cell, on.cell)[:, None], on.corners]
     corners = local[:, None].repeat(on.dim + 1, axis=1)
     pieces = replace(Pieces.whole(on), corners=corners, share=np.zeros(len(on)))
-    signal, ends = projection.signal_of(on, (field, field.evaluate)), np.zeros((2, 0))
+    integrand, ends = projection.integrand_of(on, (field, field.evaluate)), np.zeros((2, 0))
     with collective(cells.comm):
         if len(on):
             around = replace(pieces, corners=_around(on, local))
-            (found,) = signal.ranges(around, reading="closed").outputs
-            values = signal.sample(pieces, np.eye(on.dim + 1)[:1])[:, 0, 0]
+            (found,) = integrand.ranges(around, reading="closed").outputs
+            values = integrand.sample(pieces, np.eye(on.dim + 1)[:1])[:, 0, 0]
             ends = np.where(np.isfinite(found.high - found.low), [found.low, found.high], values)
     low, high = (f(np.concatenate(cells.comm.allgather(ends), axis=1)) for f in (np.min, np.max))
     size = max(high, -low, parallel.largest(cells.comm, np.abs(loads.dirichlet_trace[:, 0])))
@@ -58,7 +58,7 @@ def _given_value(place: Place, operator: Operator, loads: Loads) -> Functional:
     notes *= int(high - low > 1e-6 * size)
     offset = _shared(place, (low + high) / 2, (high - low) / 2)
     sampled = [f"dirichlet was taken to be continuous at {place}: the callable cannot be traced."]
-    sampled *= parallel.anywhere(cells.comm, signal.is_opaque)
+    sampled *= parallel.anywhere(cells.comm, integrand.is_opaque)
     return Functional(offset=offset, is_offset=True, notes=tuple(notes), assumptions=tuple(sampled))
 
 
@@ -94,14 +94,14 @@ class PointValue(Goal):
             values = reference.evaluate(primal.potential[place.on.cell], place.local[:, None])
             note = (
                 f"u at {place} cannot be enclosed, since the matrices of the materials that meet "
-                "there are no multiples of each other, or are tilted against the axis. That is covered "
-                "in 2D only, a cell away from any axis. Move the point into one material."
+                "there are no multiples of each other, or are tilted against the axis. That is "
+                "covered in 2D only, a cell away from any axis. Move the point into one material."
             )
             offset = _shared(
                 place, parallel.mean(cells.comm, values[:, 0], np.ones(len(values))), 0
             )
             return Functional(offset=offset, is_offset=True, notes=(note,))
-        point = Parts(singular, primal)
+        point = SingularTerms(singular, primal)
         offset = point.offset()
         return Functional(loads=point.loads, offset=offset, assumptions=point.assumptions())
 

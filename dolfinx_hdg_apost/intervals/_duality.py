@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import EPS, Simplices, accurate_total, dense, reference
-from ..data import Need, projection
+from ..data import Moments, projection
 from ..equation import Load, Mass
 from ..estimators import Certificate, value_rounding
 
@@ -46,7 +46,9 @@ def _load_integrals(load: Load, tested: Certificate, flags: Array | None = None)
     if on.facet is not None:
         # A value on a facet is summed from the modes of its cell.
         size = np.maximum(size, dense.norms(tested.potential[on.cell]))
-    noise = (ROUND_OFF * own + load.evaluation_error) * size + own * value_rounding(tested.star, on)
+    noise = (ROUND_OFF * own + load.evaluation_error) * size + own * value_rounding(
+        tested.reconstruction, on
+    )
     return on, *load.projection.integral(on, values), on.measure * noise
 
 
@@ -56,17 +58,17 @@ def _mass_integrals(
     """Return (w (y − u*), y_z − z*)/2 − (w u*, z* − χ), for a mass's balanced values y and y_z."""
     on, weight = mass.on, mass.size
     (u, u_size), (test, z_size) = _tested(primal, on, None), _tested(adjoint, on, flags)
-    gap = primal.star.values[mass.name] - u
-    gap_z = adjoint.star.values[mass.name] - on.restrict(adjoint.potential)
+    gap = primal.reconstruction.values[mass.name] - u
+    gap_z = adjoint.reconstruction.values[mass.name] - on.restrict(adjoint.potential)
     noise = (ROUND_OFF * weight + mass.evaluation_error) * u_size * z_size
-    noise += weight * value_rounding(primal.star, on) * z_size
-    noise += weight * u_size * value_rounding(adjoint.star, on)
+    noise += weight * value_rounding(primal.reconstruction, on) * z_size
+    noise += weight * u_size * value_rounding(adjoint.reconstruction, on)
     return on, *mass.product((gap, gap_z / 2), (-u, test)), on.measure * noise
 
 
 def _diffusion_integrals(primal: Certificate, adjoint: Certificate) -> Integrals:
     """Return (d, d_z)/2 + (d_z, Π∇w) − (a∇u*, ∇z*), inside the cells."""
-    one, two, operator = primal.star, adjoint.star, primal.operator
+    one, two, operator = primal.reconstruction, adjoint.reconstruction, primal.operator
     value, error = operator.coefficient.products((one.flux, one.gradient), (two.flux, two.gradient))
     value += operator.metric.inner(one.gradient - one.unlifted_gradient, two.flux)
     size = operator.metric.norm(one.unlifted_gradient) * operator.metric.norm(two.gradient)
@@ -78,7 +80,7 @@ def _field_integrals(primal: Certificate, adjoint: Certificate) -> Integrals:
     operator, loads, field = (
         primal.operator,
         adjoint.loads.adjoint_loads,
-        primal.star.unlifted_gradient,
+        primal.reconstruction.unlifted_gradient,
     )
     zeros = high = np.zeros(operator.cells.count)
     if (weights := operator.cells.weights) is not None:
@@ -95,11 +97,11 @@ def _dirichlet_integrals(primal: Certificate, adjoint: Certificate) -> Integrals
     comm, on, p = operator.cells.comm, operator.dirichlet, operator.degree
     potential, difference = (
         on.restrict(primal.potential),
-        projection.project(on, g, g.evaluate, Need(p, p)),
+        projection.project(on, g, g.evaluate, Moments(p, p)),
     )
     primal.terms.findings.add_sampled_dirichlet(on[difference.sampled])
     difference.modes[:] -= potential
-    flux = dense.product(operator.metric.root[on.cell], adjoint.star.flux[on.cell])
+    flux = dense.product(operator.metric.root[on.cell], adjoint.reconstruction.flux[on.cell])
     traces = reference.trace(on.cells.dim, p, p)[on.facet]
     normal = np.einsum("ni,nim,nmk->nk", on.normals, flux, traces)
     rest = np.zeros(operator.fixed.shape)
@@ -140,21 +142,21 @@ def centre_and_width(
 
     `ramp` flags the cells at which a ramp stands for a jump of the Dirichlet data.
     """
-    comm, unlifted = primal.operator.cells.comm, primal.star.unlifted_gradient
+    comm, unlifted = primal.operator.cells.comm, primal.reconstruction.unlifted_gradient
     terms = (
         on.onto_cells(np.array(arrays).T) for on, *arrays in _integrals(primal, adjoint, flags)
     )
     values, errors, rounding = np.sum(list(terms), axis=0).T
-    rounding += primal.terms.rounding * adjoint.energy(adjoint.star.gradient)
+    rounding += primal.terms.rounding * adjoint.energy(adjoint.reconstruction.gradient)
     rounding += adjoint.terms.rounding * primal.energy(unlifted)
 
     def measured(side: Certificate) -> tuple[float, float, Array]:
-        """Return the defect, the norm of the error, and each cell's share of the latter's square."""
+        """Return the defect, the norm of the error, and each cell's share of its square."""
         defect, whole = parallel.norm(comm, side.defect), parallel.norm(comm, side.error)
         return defect + side.terms.load_energy, whole, side.error**2 / (whole**2 or 1)
 
     (defect, whole, share), (defect_z, whole_z, share_z) = map(measured, (primal, adjoint))
-    lifting = parallel.norm(comm, primal.energy(primal.star.gradient - unlifted))
+    lifting = parallel.norm(comm, primal.energy(primal.reconstruction.gradient - unlifted))
     gap = parallel.norm(comm, primal.gap)
     product = (whole + defect) * whole_z / 2 + defect_z * (gap / 2 + lifting)
     # The error at a ramp does not fall with its cells, so the adjoint must make up for it.

@@ -102,7 +102,7 @@ class Encloser:
         found = self._finished(functional, used, value, width)
         if goal.needs_finite_energy and parallel.anywhere(cells.comm, primal.terms.findings.jumps):
             found = found._replace(half_width=math.inf)
-        return found._replace(adjoint=solved, potential=adjoint.star.potential)
+        return found._replace(adjoint=solved, potential=adjoint.reconstruction.potential)
 
     def _solve(self, forcing: Forcing, guess: Array | None = None) -> Estimator:
         with self._solved.opened() as system:
@@ -113,7 +113,7 @@ class Encloser:
     def _bracket(self) -> tuple[Ramp, Estimator, Estimator] | None:
         """If bounded Dirichlet data jump, two problems without jumps: |u − middle| ≤ margin."""
         flags, forcing = (
-            self._own.certificate().star.lifting.continuity.height > 0,
+            self._own.certificate().reconstruction.lifting.continuity.height > 0,
             self._loads.forcing,
         )
         if not parallel.anywhere(self._cells.comm, flags):
@@ -126,7 +126,7 @@ class Encloser:
     def _finished(
         self, functional: Functional, used: list[Certificate], value: float, width: Width
     ) -> Interval:
-        """Return an interval with the functional's offset, and the findings of all it has `used`."""
+        """Return an interval with the functional's offset, and the findings of the `used`."""
         comm, unresolved = self._cells.comm, np.zeros(self._cells.count, bool)
         shares = width.shares + functional.rounding
         rounding = width.rounding + parallel.total(comm, functional.rounding)
@@ -144,7 +144,7 @@ class Encloser:
         for one in used:
             causes += one.loads.adjoint_loads.notes
             notes += one.terms.findings.notes(but_jumps=one is used[1])
-            notes += out_of_range(one.star, parallel.norm(comm, one.gap + one.defect))
+            notes += out_of_range(one.reconstruction, parallel.norm(comm, one.gap + one.defect))
             assumptions += [*one.terms.findings.assumptions(), *one.loads.adjoint_loads.assumptions]
             unresolved |= one.terms.findings.unresolved
         if not math.isfinite(value + (half_width := parallel.total(comm, shares))):
@@ -164,7 +164,7 @@ def _margin(ramp: Ramp, margin: Certificate, adjoint: Certificate, flags: Array)
     """Return each cell's part of the most that the ramps change an output by. Collective."""
     value, width = centre_and_width(margin, adjoint, flags, ramp.cells)
     # Each jump's part is guessed from the flux that the margin draws there.
-    drawn = (np.abs(adjoint.star.flux).sum(axis=(1, 2)) + 1e-300) * ramp.sizes
+    drawn = (np.abs(adjoint.reconstruction.flux).sum(axis=(1, 2)) + 1e-300) * ramp.sizes
     return width.shares + abs(value) * drawn / parallel.total(margin.operator.cells.comm, drawn)
 
 

@@ -8,11 +8,11 @@ from .._backend import Array, collective, parallel
 from .._simplex import Simplices, reference
 from ..data import (
     Field,
-    Need,
+    Integrand,
+    Moments,
     Node,
     Pieces,
     Polynomial,
-    Signal,
     Table,
     apply,
     projection,
@@ -23,7 +23,7 @@ from ..equation import Forcing, Operator
 
 
 def _mean(on: Simplices, values: Array | float) -> Array:
-    """Return that over some facets at each vertex, or 0, (n, dim + 1). Collective."""
+    """Return the mean over some facets at each vertex, or 0, (n, dim + 1). Collective."""
     return on.onto_vertices(np.reshape(values, (-1, 1))) / on.onto_vertices(1.0).clip(1)
 
 
@@ -48,7 +48,9 @@ class Ramp:
         self._is_flat = self._blend[:, corners].all(axis=2)
         on = Simplices.of_facets(cells, self.facets)
         self.cells = _mean(on, 1.0).any(axis=1)
-        low, high = self._ranges(projection.signal_of(on, (field, field.evaluate)), operator.degree)
+        low, high = self._ranges(
+            projection.integrand_of(on, (field, field.evaluate)), operator.degree
+        )
         self.is_bounded = not parallel.anywhere(cells.comm, ~np.isfinite(high - low))
         low, high = (np.where(self.is_bounded, ends, 0) for ends in (low, high))
         self._level = _mean(on, (low + high) / 2)
@@ -58,19 +60,19 @@ class Ramp:
         self._reach = np.sqrt(on.onto_vertices(reach[:, None] ** 2))
         self.sizes = on.onto_cells(on.measure * reach * jumps[on.index])
 
-    def _ranges(self, signal: Signal, degree: int) -> Array:
+    def _ranges(self, integrand: Integrand, degree: int) -> Array:
         """Return the ends of g's range on each facet, from samples if it has no graph."""
-        on, ends, is_opaque = signal.on, np.zeros((2, len(signal.on))), signal.is_opaque
+        on, ends, is_opaque = integrand.on, np.zeros((2, len(integrand.on))), integrand.is_opaque
         # The samples must resolve g, since nothing else looks at it where ψ is 1.
         start, local = Pieces.cover(on, is_opaque), reference.rule(on.dim, 30)[0]
-        leaves = resolve(signal, Need(degree, degree), start=start[is_opaque[start.owner]])
+        leaves = resolve(integrand, Moments(degree, degree), start=start[is_opaque[start.owner]])
         with collective(on.cells.comm):
             if len(on):
-                (found,) = signal.ranges(Pieces.whole(on), reading="closed").outputs
+                (found,) = integrand.ranges(Pieces.whole(on), reading="closed").outputs
                 ends[:] = found.low, found.high
                 ends[:, is_opaque] = [[np.inf], [-np.inf]]
             for group, _ in leaves.groups:
-                values = signal.sample(group.pieces, local)[..., 0]
+                values = integrand.sample(group.pieces, local)[..., 0]
                 spans = 0.1 * np.ptp(values, axis=1)
                 np.minimum.at(ends[0], group.pieces.owner, values.min(axis=1) - spans)
                 np.maximum.at(ends[1], group.pieces.owner, values.max(axis=1) + spans)

@@ -31,14 +31,14 @@ def round_levels(values: Array, most: int) -> Array:
     return levels[np.abs(levels - (low + high) / 2) < 0.49 * (high - low)]
 
 
-def _isolines(x: Array, values: Array, levels: Array) -> tuple[Array, Array]:
-    """Return the segments on which some triangles take some levels, and the triangle of each."""
+def _isolines(x: Array, values: Array, levels: Array) -> Array:
+    """Return the segments on which some triangles take some levels."""
     above = values[:, None] > levels[:, None]
     crosses = above != np.roll(above, -1, axis=2)
     triangle, level, start = (index.reshape(-1, 2) for index in np.nonzero(crosses))
     first, second = ((x[triangle, i % 3], values[triangle, i % 3]) for i in (start, start + 1))
     share = (levels[level] - first[1]) / (second[1] - first[1])
-    return first[0] + share[..., None] * (second[0] - first[0]), triangle[:, 0]
+    return first[0] + share[..., None] * (second[0] - first[0])
 
 
 def lines(surface: Surface, levels: Array, with_mesh: bool) -> list[tuple[Array, float, float]]:
@@ -48,7 +48,7 @@ def lines(surface: Surface, levels: Array, with_mesh: bool) -> list[tuple[Array,
     width = np.clip(12 / len(surface.x) ** 0.5, 0.1, 0.5)
     return [
         (segments[: len(segments) * with_mesh].reshape(-1, 2, 3), width, 0.6),
-        (_isolines(x, values, levels)[0], 0.4, 0.55),
+        (_isolines(x, values, levels), 0.4, 0.55),
         (segments[surface.outlined].reshape(-1, 2, 3), 0.8, 1),
     ]
 
@@ -79,50 +79,27 @@ def _paper() -> Any:
     return ListedColormap([_PAPER])
 
 
-def _are_seen(triangles: Array, points: Array, size: int = 900) -> Array:
-    """Flag the points that no triangle hides, by an image of the triangles' numbers."""
-    from matplotlib.backends.backend_agg import RendererAgg
-    from matplotlib.collections import PolyCollection
-    from matplotlib.transforms import IdentityTransform
-
-    low, extent = triangles.min(axis=(0, 1)), np.ptp(triangles, axis=(0, 1))[:2].max()
-    numbers = np.arange(1, len(triangles) + 1)[:, None] >> np.array([0, 8, 16]) & 255
-    pixels = [(a - low)[..., :2] * (size - 1) / extent for a in (triangles, points)]
-    image = PolyCollection(pixels[0], facecolors=numbers / 255, linewidths=0, antialiased=False)
-    image.set(transform=IdentityTransform(), snap=False)
-    image.set_figure(_blank_figure())
-    image.draw(renderer := RendererAgg(size, size, 72))
-    column, row = pixels[1].astype(int).clip(0, size - 1).T
-    *rgb, alpha = np.asarray(renderer.buffer_rgba())[::-1][row, column].astype(int).T
-    front = triangles[(np.dot([1, 256, 65536], rgb) - 1).clip(0, len(triangles) - 1)]
-    normals = np.cross(front[:, 1] - front[:, 0], front[:, 2] - front[:, 0])
-    heights = np.einsum("ni,ni->n", normals, points - front[:, 0]) * np.sign(normals[:, 2])
-    return (alpha == 0) | (heights >= -3 * extent / size * np.linalg.norm(normals, axis=1))
-
-
-def _blank_figure() -> Any:
-    from matplotlib.figure import Figure
-
-    return Figure(dpi=72)
-
-
 def draw_solid(ax: Any, surface: Surface, colours: Any, levels: Array, with_mesh: bool) -> None:
-    """Draw the surface of a 3D mesh, from the back to the front."""
-    from matplotlib.collections import LineCollection, PolyCollection
-    from matplotlib.colors import to_rgb
+    """Draw the surface of a 3D mesh. Triangles and lines are painted from the back to the front."""
+    from matplotlib.collections import PolyCollection
+    from matplotlib.colors import to_rgba
 
     x, values = (a[:, surface.triangles].reshape(-1, 3, *a.shape[2:]) for a in surface[:2])
-    order = np.argsort(x[..., 2].mean(axis=1), kind="stable")
-    x, values = x[order], values[order]
     normals = np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
     light = normals @ _LIGHT * np.sign(normals[:, 2]) / np.linalg.norm(normals, axis=1)
-    fill = colours.to_rgba(values.mean(axis=1))[:, :3] if colours else np.array(to_rgb(_PAPER))
-    fill = fill * (0.75 + 0.25 * light[:, None])
-    ax.add_collection(PolyCollection(x[..., :2], facecolors=fill, linewidths=0, antialiased=False))
+    fill = (
+        colours.to_rgba(values.mean(axis=1)) if colours else np.tile(to_rgba(_PAPER), (len(x), 1))
+    )
+    fill[:, :3] *= 0.75 + 0.25 * light[:, None]
+    layers = [(x, x[..., 2].mean(axis=1), fill, np.zeros(len(x)))]
     for segments, width, opacity in lines(surface, levels, with_mesh):
-        seen = segments[_are_seen(x, segments.mean(axis=1))] if len(segments) else segments
-        ax.add_collection(
-            LineCollection(
-                seen[..., :2], colors=_INK, linewidths=width, alpha=opacity, capstyle="round"
-            )
-        )
+        # A line comes after the triangles beside it, which would else cover half of its width.
+        depth = segments[..., 2].max(axis=1) + np.median(np.ptp(x[..., 2], axis=1))
+        ink = np.tile(to_rgba(_INK, opacity), (len(depth), 1))
+        layers.append((segments[:, [0, 1, 1]], depth, ink, np.full(len(depth), width)))
+    corners, depth, paint, widths = map(np.concatenate, zip(*layers, strict=True))
+    order = np.argsort(depth, kind="stable")
+    style = {"linewidths": widths[order], "antialiaseds": widths[order] > 0, "capstyle": "round"}
+    ax.add_collection(
+        PolyCollection(corners[order, :, :2], closed=False, color=paint[order], **style)
+    )

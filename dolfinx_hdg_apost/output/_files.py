@@ -60,7 +60,7 @@ def _require_room(comm: MPI.Comm, draft: Path, written: list[fem.Function]) -> N
 
 
 def _draft_adios(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Function]) -> dict:
-    """Like `_draft_vtk`."""
+    """Write ADIOS2's files, and return the target of each of this rank's."""
     _require_room(comm, draft, written)
     with communicating(comm):
         writer = None

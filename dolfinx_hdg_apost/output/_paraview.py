@@ -72,7 +72,7 @@ def write(path: str | os.PathLike, solution: Solution, estimate: Estimate | None
     Args:
         path: Ends in `.pvd` for VTK's text files, or in `.bp` for ADIOS2's binary ones.
         solution: The solution.
-        estimate: Its estimate, or None.
+        estimate: The solution's estimate, or None.
 
     Raises:
         OSError: If writing fails, or would replace a file that is no earlier output of `write`.

@@ -71,7 +71,7 @@ def convergence(
     """Plot the bound against the unknowns, with the true errors and lower bounds where known.
 
     Args:
-        history: That of a run.
+        history: The history of a run.
         errors: The true error of each step.
         traces: Count the trace unknowns alone.
         label: The run's name in the legend.
@@ -89,7 +89,7 @@ def convergence(
 def effectivity(
     history: Sequence[Step], errors: npt.ArrayLike, *, label: str | None = None, ax: Any = None
 ) -> Any:
-    """Plot the bound over the true error. The arguments are those of `convergence`."""
+    """Plot the bound over the true error. `convergence` describes the arguments."""
     ratios, ax = _column(history, "bound") / _errors(history, errors), _axes(ax)
     ax.semilogx(_column(history, "dofs"), ratios, "o-", markersize=3, label=label)
     ax.axhline(1, color="black", linewidth=1)
@@ -229,7 +229,7 @@ def mesh(
         msh: The mesh, or a problem, whose materials are outlined. Its `shapes` are drawn too, as
             they are for the Functions of its solutions and estimates.
         function: A scalar Function on it for the colour.
-        label: That of the colour bar. The default is the Function's name.
+        label: The label of the colour bar. The default is the Function's name.
         pixels: On a large mesh, cells that are below its size over this are thinned out.
         azimuth: The direction from which a 3D mesh is seen, in degrees from the x axis.
         elevation: The viewer's angle above the xy plane, in degrees.
@@ -258,7 +258,7 @@ def indicators(
     elevation: float = 35,
     ax: Any = None,
 ) -> Any:
-    """Draw the indicators on a logarithmic scale. Collective. The options are those of `mesh`."""
+    """Draw the indicators on a logarithmic scale. Collective. `mesh` describes the options."""
     if not isinstance(estimate, Estimate | Enclosure):
         raise TypeError(f"estimate is a {type(estimate).__name__}. Give the result of estimate.")
     if (function := estimate.indicators) is None:

@@ -7,12 +7,12 @@ from ._mesh import (
     UNTAGGED,
     Key,
     Layout,
-    Refinement,
     Tags,
     Transfer,
     check_key,
     is_ghosted,
     members,
+    refined,
 )
 from ._problem import Problem, knowing, statement_of, transferred
 from ._statement import Statement, copied

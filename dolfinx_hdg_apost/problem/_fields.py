@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Cells
-from ..data import Datum, Field, Part, scalar_part
+from ..data import Datum, DatumLike, Field, scalar_datum
 from ._mesh import REST, UNSET, UNTAGGED, Layout, Tags, label
 
 ON_CELLS = "coefficient", "source", "reaction"
@@ -24,14 +24,14 @@ class Entries:
     """The keys and data of some arguments that share out the cells or the facets.
 
     Attributes:
-        layout: That of the keys. A datum that is no dict has the key `REST`.
+        layout: The layout of the keys. A datum that is no dict has the key `REST`.
         titles: The name of each datum, for messages.
         values: The data.
     """
 
-    def __init__(self, arguments: Mapping[str, Datum], tags: Tags) -> None:
+    def __init__(self, arguments: Mapping[str, DatumLike], tags: Tags) -> None:
         """Read the keys. Collective."""
-        keys, self.titles, self.values = list[tuple](), list[str](), list[Datum]()
+        keys, self.titles, self.values = list[tuple](), list[str](), list[DatumLike]()
         for name, value in arguments.items():
             is_keyed = isinstance(value, Mapping)
             for key, item in value.items() if is_keyed else [(REST, value)]:
@@ -41,16 +41,16 @@ class Entries:
         self.layout, self._cells = Layout(tags, keys), tags.cells
 
     def positions(self, name: str) -> list[int]:
-        """Return those of the keys of one argument."""
+        """Return the positions of one argument's keys."""
         return [position for position, (own, _) in enumerate(self.layout.keys) if own == name]
 
-    def scalars(self, name: str, member: int | None = None, **options: Any) -> dict[int, Part]:
-        """Return the parts of one argument by position, or those of c or g in `robin`."""
+    def scalars(self, name: str, member: int | None = None, **options: Any) -> dict[int, Datum]:
+        """Return one argument's data by position, or the `member` c or g of each pair."""
         prefix = "" if member is None else ("the coefficient c of ", "g of ")[member]
         values = {i: self.values[i] for i in self.positions(name)}
         with collective(self._cells.comm):
             return {
-                i: scalar_part(
+                i: scalar_datum(
                     prefix + self.titles[i],
                     value if member is None else value[member],
                     self._cells,
@@ -62,7 +62,7 @@ class Entries:
 
 def _coefficient(entries: Entries, cells: Cells) -> Field:
     with collective(cells.comm):
-        parts = [Part(*pair, cells) for pair in zip(entries.titles, entries.values, strict=True)]
+        parts = [Datum(*pair, cells) for pair in zip(entries.titles, entries.values, strict=True)]
     sides = {cells.mesh.geometry.dim}
     if np.abs(cells.frame[2]).max() < 1e-9:
         sides.add(2)
@@ -76,7 +76,7 @@ def _coefficient(entries: Entries, cells: Cells) -> Field:
     return entries.layout.field("coefficient", dict(enumerate(parts)), "tensor", is_gapless=True)
 
 
-def _conditions(data: Mapping[str, Datum]) -> dict[str, Datum]:
+def _conditions(data: Mapping[str, DatumLike]) -> dict[str, DatumLike]:
     """Return the arguments for facets, checked."""
     conditions: dict[str, Any] = {
         name: {} if data[name] is None else data[name] for name in CONDITIONS
@@ -102,10 +102,10 @@ class Arguments:
 
     Attributes:
         on_cells: The entries of `coefficient`, `source` and `reaction`, by name.
-        on_facets: Those of all conditions together.
+        on_facets: The entries of all conditions together.
     """
 
-    def __init__(self, data: Mapping[str, Datum], cell_tags: Tags, facet_tags: Tags) -> None:
+    def __init__(self, data: Mapping[str, DatumLike], cell_tags: Tags, facet_tags: Tags) -> None:
         self._cells, self._tags = cell_tags.cells, (cell_tags, facet_tags)
         is_absent = isinstance(r := data["reaction"], int) and r == 0
         given = {name: data[name] for name in ("coefficient", "source")}
@@ -178,7 +178,7 @@ class Arguments:
             for name in ("source", "reaction")
         )
 
-        def field(name: str, parts: dict[int, Part], where: Array) -> Field:
+        def field(name: str, parts: dict[int, Datum], where: Array) -> Field:
             is_held = name == "dirichlet"
             found = layout.field(name, parts, "value" if is_held else "surface", is_gapless=is_held)
             return replace(found, choice=np.where(where & ~cells.axis, found.choice, -1))

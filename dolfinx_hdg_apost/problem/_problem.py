@@ -13,17 +13,18 @@ from ufl.classes import Expr, Form
 from .._backend import compat, stage, warn
 from .._simplex import Cells
 from ..coefficient import true_position
-from ..data import Datum
+from ..data import DatumLike
 from ..shapes import Shape, check_orientation, warn_of_facets
+from ._description import description
 from ._fields import ON_CELLS, Arguments
 from ._mesh import (
     UNSET,
     UNTAGGED,
     Key,
-    Refinement,
     Shaping,
     Tags,
     Transfer,
+    refined,
     shape_numbers,
     shaped,
     tags_on,
@@ -49,7 +50,11 @@ def _tagged(model: Any, given: tuple) -> tuple[Cells, tuple[Tags, Tags]]:
 
 @stage("measure")
 def _stated(
-    cells: Cells, tags: tuple[Tags, Tags], data: dict[str, Datum], shapes: Any, axisymmetric: Any
+    cells: Cells,
+    tags: tuple[Tags, Tags],
+    data: dict[str, DatumLike],
+    shapes: Any,
+    axisymmetric: Any,
 ) -> Statement:
     if not isinstance(axisymmetric, bool | np.bool_):
         raise TypeError(f"axisymmetric is {axisymmetric!r}. Give True or False.")
@@ -93,7 +98,7 @@ def _transferred(old: Statement, transfer: Transfer) -> Statement:
     cells = transfer.cells()
     tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
     shaping = old.shaping.after(transfer, cells)
-    new = Statement(tags, transfer.datum(old.arguments), shaping, old.description)
+    new = Statement(tags, transfer.datum(old.arguments), shaping, old.rows)
     new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
     new.notes = old.notes
     return new
@@ -141,12 +146,12 @@ class Problem:
         self,
         mesh: Mesh | tuple,
         *,
-        source: Datum = 0,
-        coefficient: Datum = 1,
-        reaction: Datum = 0,
-        dirichlet: Datum = UNSET,
-        neumann: Mapping[Key, Datum] | None = None,
-        robin: Mapping[Key, tuple[Datum, Datum]] | None = None,
+        source: DatumLike = 0,
+        coefficient: DatumLike = 1,
+        reaction: DatumLike = 0,
+        dirichlet: DatumLike = UNSET,
+        neumann: Mapping[Key, DatumLike] | None = None,
+        robin: Mapping[Key, tuple[DatumLike, DatumLike]] | None = None,
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
         shapes: Mapping[Key, Shape] | None = None,
@@ -209,7 +214,7 @@ class Problem:
 
     def __str__(self) -> str:
         statement = self._statement
-        return statement.description.text(statement.cells, statement.shaping.fitted)
+        return description(statement.rows, statement.cells, statement.shaping.fitted)
 
     @property
     def mesh(self) -> Mesh:
@@ -234,7 +239,7 @@ class Problem:
         """The facet tags, or None."""
         return self._statement.facet_tags.given
 
-    def replace(self, **data: Datum) -> "Problem":
+    def replace(self, **data: DatumLike) -> "Problem":
         """Return a problem with the same mesh and tags, and some other data. Collective.
 
         Args:
@@ -256,11 +261,11 @@ class Problem:
         Args:
             cells: This rank's cells to refine, as from `mark`. None refines all.
         """
-        return transferred(self, Refinement(self._statement.cells, cells))
+        return transferred(self, refined(self._statement.cells, cells))
 
 
 def statement_of(problem: Any) -> Statement:
-    """Return what the package knows of a problem, and refuse anything else."""
+    """Return the content of a problem, and refuse anything else."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem is a {type(problem).__name__}. Give a Problem.")
     return problem._statement  # noqa: SLF001

@@ -1,4 +1,4 @@
-"""What the package knows of a problem: its measured mesh, its tags and its checked data."""
+"""The content of a problem: the measured mesh, the tags and the checked data."""
 
 import numbers
 from collections.abc import Mapping
@@ -11,8 +11,8 @@ import numpy as np
 from .._backend import Array, collective
 from .._simplex import Points, Simplices, reference
 from ..coefficient import coefficient_at
-from ..data import Datum, Field, nonnegative_at
-from ._description import Description
+from ..data import DatumLike, Field, nonnegative_at
+from ._description import Row, measured_rows
 from ._fields import CONDITIONS, ON_CELLS, WEIGHTS, Arguments, Entries
 from ._joints import unglued
 from ._mesh import PINNED, REST, Layout, Shaping, Tags, Transfer, held_facets, without_margins
@@ -61,7 +61,7 @@ def pinned(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[Tags,
 
 
 def pinned_anew(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[Tags, Tags]:
-    """Return the same for a user's arguments, whose markers may have wide margins. Collective."""
+    """Return `pinned` tags for a user's arguments, whose markers may have margins. Collective."""
     on_cells, on_facets = pinned(tags, arguments)
     keys = {name: list(value) for name, value in arguments.items() if isinstance(value, Mapping)}
     for name in _ON_CELLS:
@@ -75,11 +75,11 @@ class Statement:
 
     Attributes:
         cells: The mesh.
-        cell_tags: Its cell tags.
-        facet_tags: Its facet tags.
+        cell_tags: The cell tags.
+        facet_tags: The facet tags.
         arguments: The data as they were given, by the name of their argument.
-        fields: The same, checked. They are not yet frozen.
-        description: The same, for `print`.
+        fields: The checked data, which are not yet frozen.
+        rows: The data with their measures, for `print`.
         shaping: The argument `shapes`, and what it did to the mesh.
         notes: Why the problem may not be the one that is meant. They withhold the guarantee.
         ancestors: The UFL ids of the meshes that were refined into this one.
@@ -89,24 +89,22 @@ class Statement:
     def __init__(
         self,
         tags: tuple[Tags, Tags],
-        arguments: dict[str, Datum],
+        arguments: dict[str, DatumLike],
         shaping: Shaping,
-        description: Description | None = None,
+        rows: list[Row] | None = None,
     ) -> None:
         """Take the data, and report a wrong sign. Each solve checks again, at all of its points.
 
-        A refined problem has the `description` of the old one, whose keys were checked.
+        A refined problem has the `rows` of the old one, whose keys were checked.
         """
-        self.cell_tags, self.facet_tags = tags = (pinned if description else pinned_anew)(
-            tags, arguments
-        )
+        self.cell_tags, self.facet_tags = tags = (pinned if rows else pinned_anew)(tags, arguments)
         self.cells = cells = self.cell_tags.cells
-        self.arguments: dict[str, Datum] = copied(arguments)
+        self.arguments: dict[str, DatumLike] = copied(arguments)
         self.shaping, read = shaping, Arguments(self.arguments, *tags)
-        if description is None:
+        if rows is None:
             read.check()
         self.fields = {name: self._guarded(field) for name, field in read.fields().items()}
-        self.description = description or Description(read, cells)
+        self.rows = rows or measured_rows(read, cells)
         self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated
         self.notes: tuple[str, ...] = ()
         self.ancestors: tuple[int, ...] = ()
@@ -122,7 +120,7 @@ class Statement:
         moved = self.shaping.displacement
         return replace(field, check=partial(moved.check, self.cells)) if moved else field
 
-    def weight(self, value: Datum) -> Field:
+    def weight(self, value: DatumLike) -> Field:
         """Return the field for the weight of a goal. Collective."""
         entries = Entries({"weight": value}, self.cell_tags)
         parts = entries.scalars("weight", ancestors=self.ancestors)
@@ -151,7 +149,7 @@ class Statement:
             self.cell_tags if kind == "cell" else self.facet_tags, [*others, ("goal", key)]
         )
 
-    def with_arguments(self, changes: dict[str, Datum]) -> "Statement":
+    def with_arguments(self, changes: dict[str, DatumLike]) -> "Statement":
         """Return the statement with some other data."""
         tags = self.cell_tags, self.facet_tags
         data = with_conditions(self.arguments | with_keys_read(changes, tags), self.cells, tags[1])

@@ -1,4 +1,4 @@
-"""How σ* takes up each net load: by its divergence, or by its normal component on the boundary.
+"""The net loads that σ* takes up: by its divergence, and by its normal component.
 
 docs/bound.md derives both, and docs/sharp.md the simplices that are free.
 """

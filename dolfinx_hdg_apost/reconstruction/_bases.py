@@ -22,7 +22,7 @@ _ROUNDINGS = 5 * EPS
 class Basis(NamedTuple):
     """Functions on the reference cell, ordered as `Numbering` orders them."""
 
-    layout: tuple[int, ...]  # How many belong to one entity of each dimension.
+    layout: tuple[int, ...]  # The number that belong to one entity of each dimension.
     on_facet: Array  # Which belong to the closure of each facet, (dim + 1, count).
     fields: Array  # The gradients, or the fluxes themselves, (count, dim, modes).
     values: Array  # The potentials, (count, modes). For fluxes, their divergence or nothing.
@@ -133,6 +133,6 @@ def normal_moments(basis: Basis) -> Array:
     count, dim, modes = basis.fields.shape
     degree = reference.degree_of(dim, modes)
     size = reference.size(dim - 1, degree)
-    normal = flux_tensors(dim, degree).constraints[:, : (dim + 1) * size]
+    normal = flux_tensors(dim, degree)[0][:, : (dim + 1) * size]
     moments = (basis.fields.reshape(count, -1) @ normal).reshape(count, dim + 1, size)
     return moments.swapaxes(0, 1) * basis.on_facet[..., None]

@@ -34,7 +34,7 @@ def _scatter(index: Array, values: Array, vector: Array) -> None:
 class _Space:
     """The span of a basis, less the functions on some facets. All methods are collective."""
 
-    _terms: dict[str, MassTerm]  # Those of the masses that are not zero, by name.
+    _terms: dict[str, MassTerm]  # The terms of the masses that are not zero, by name.
 
     def __init__(
         self, operator: Operator, basis: Basis, mapping: Array, held: Simplices, quick: bool

@@ -4,7 +4,6 @@ On an affine cell the problem is a sum of reference tensors, weighted by the ent
 """
 
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,20 +12,15 @@ from .._backend import Array
 from .._simplex import Cells, Doubled, Metric, dense, lanes, reference
 
 
-class FluxTensors(NamedTuple):
-    """A flux is J s for a reference field s, whose modes are flattened to dim × modes."""
-
-    # From s to its facet moments over |K|, then to the modes of its divergence but for the mean,
-    # which the facet moments decide.
-    constraints: Array
-    inverse: Array  # The pseudo-inverse of the constraints.
-    bubbles: Array  # The fields that the constraints do not see, (count, dim, modes).
-    span: lanes.Span  # The span of the bubbles.
-
-
 @cache
-def flux_tensors(dim: int, degree: int) -> FluxTensors:
-    """Return the reference tensors for fluxes of a degree."""
+def flux_tensors(dim: int, degree: int) -> tuple[Array, Array, Array, lanes.Span]:
+    """Return the reference tensors for fluxes J s of a degree, with s flattened to dim × modes.
+
+    Returns:
+        The *constraints*, which take s to its facet moments over |K| and then to the modes of its
+        divergence but for the mean; their pseudo-inverse; the *bubbles*, (count, dim, modes), which
+        the constraints do not see; and the bubbles' span.
+    """
     restrict = reference.trace(dim, degree, degree)
     normal = -dim * np.einsum("fi,fam->iafm", reference.hat_gradients(dim), restrict)
     divergence = reference.derivative(dim, degree)[:, :, 1 : reference.size(dim, degree - 1)]
@@ -38,7 +32,7 @@ def flux_tensors(dim: int, degree: int) -> FluxTensors:
     fields = np.vstack([inverse, bubbles])
     fields -= (Doubled(fields) @ constraints - np.eye(len(fields), len(inverse))).high @ inverse
     inverse, bubbles = fields[: len(inverse)], fields[len(inverse) :].reshape(-1, dim, modes)
-    return FluxTensors(constraints, inverse, bubbles, lanes.Span(bubbles, 2))
+    return constraints, inverse, bubbles, lanes.Span(bubbles, 2)
 
 
 @cache
@@ -92,7 +86,7 @@ def lift_flux(
 @cache
 def _without_trace(degree: int, facet: int) -> Array:
     """Return the map that adds the least bubble by which a reference field vanishes on a facet."""
-    bubbles = flux_tensors(2, degree).bubbles
+    bubbles = flux_tensors(2, degree)[2]
     trace = np.kron(np.eye(2), reference.trace(2, degree, degree)[facet])
     bubbles = bubbles.reshape(len(bubbles), len(trace))
     return np.eye(len(trace)) - trace @ np.linalg.pinv(bubbles @ trace, 1e-10) @ bubbles

@@ -1,7 +1,5 @@
 """The continuous potential u*."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._backend import Array, parallel
@@ -14,13 +12,8 @@ from ._lifting import Lifting, impose_dirichlet
 _NEGLIGIBLE = 0.05
 
 
-class Potential(NamedTuple):
-    """u*, with its gradient, its lifting and its round-off as a `Reconstruction` has them."""
-
-    modes: Array
-    gradient: Array
-    lifting: Lifting
-    nodal_error: Array
+Potential = tuple[Array, Array, Lifting, Array]
+"""The `potential`, `gradient`, `lifting` and `nodal_error` of a `Reconstruction`."""
 
 
 def average(state: State, broken: Array, weighted: bool) -> Potential:
@@ -41,13 +34,13 @@ def average(state: State, broken: Array, weighted: bool) -> Potential:
     if lifting.cones.projection.size:
         gradient += lifting.cones.projection
     size = dense.row_max(np.maximum(np.abs(values), np.abs(nodal)))
-    return Potential(modes, gradient, lifting, reference.EPS * size + lifting.disagreement)
+    return modes, gradient, lifting, reference.EPS * size + lifting.disagreement
 
 
 def blend(state: State, solution: Approximation, judged: Approximation) -> Potential:
     """Return the u* closest to `judged` between its own average and the solution's. Collective."""
     operator, inside = state.operator, state.operator.cell_mass.name
-    own = average(state, judged.values[inside], True)
+    modes, gradient, _, error = own = average(state, judged.values[inside], True)
 
     def product(one: tuple[Array, Array], two: tuple[Array, Array]) -> float:
         """Return roughly the energy product of two gradients with their values."""
@@ -57,12 +50,13 @@ def blend(state: State, solution: Approximation, judged: Approximation) -> Poten
             result += mass.mean * mass.on.measure @ products
         return parallel.total(operator.cells.comm, result)
 
-    gap = judged.gradient - own.gradient, judged.values[inside] - own.modes
-    error = judged.gradient - solution.gradient, judged.values[inside] - solution.values[inside]
-    if product(gap, gap) <= _NEGLIGIBLE**2 * product(error, error):
+    gap = judged.gradient - gradient, judged.values[inside] - modes
+    miss = judged.gradient - solution.gradient, judged.values[inside] - solution.values[inside]
+    if product(gap, gap) <= _NEGLIGIBLE**2 * product(miss, miss):
         return own
-    other = average(state, state.local_potential(solution.gradient), True)
-    step = other.gradient - own.gradient, other.modes - own.modes
+    other, other_gradient, lifting, more = average(
+        state, state.local_potential(solution.gradient), True
+    )
+    step = other_gradient - gradient, other - modes
     share = float(np.clip(product(gap, step) / (product(step, step) or 1), 0, 1))
-    modes, gradient = own.modes + share * step[1], own.gradient + share * step[0]
-    return Potential(modes, gradient, other.lifting, 2 * (own.nodal_error + other.nodal_error))
+    return modes + share * step[1], gradient + share * step[0], lifting, 2 * (error + more)

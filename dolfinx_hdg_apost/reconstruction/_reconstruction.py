@@ -150,6 +150,7 @@ def reconstruct(
         u = average(state, state.local_potential(solution.gradient), weighted)
     else:
         u = blend(state, solution, judged := operator.approximation_of(other))
+    potential, gradient, lifting, nodal_error = u
 
     in_cells = CellBalance(state)
     floor = state.error_floor(penalties) + metric.poincare_constant * in_cells.oscillation
@@ -157,7 +158,7 @@ def reconstruct(
     def is_negligible(energy: float) -> bool:
         if energy <= share * parallel.norm(comm, floor):
             return True
-        gap = metric.norm((u.gradient if other is None else solution.gradient) - judged.gradient)
+        gap = metric.norm((gradient if other is None else solution.gradient) - judged.gradient)
         return energy <= share * parallel.norm(comm, floor + gap)
 
     *normal, throughput, residuals = equilibrate(state, in_cells, solution, is_negligible, frees)
@@ -174,9 +175,9 @@ def reconstruct(
         repair=repair,
         throughput=throughput,
         flux_terms=metric.norm(flux) + metric.norm(judged.flux),
-        potential=u.modes,
-        gradient=u.gradient,
-        lifting=u.lifting,
-        nodal_error=u.nodal_error + state.value_error,
+        potential=potential,
+        gradient=gradient,
+        lifting=lifting,
+        nodal_error=nodal_error + state.value_error,
         potential_error=state.flux_error,
     ), judged

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, dense, reference
-from ..data import Leaves, Need, Projection, Sizes, Survey, projection, resolve, weighted
+from ..data import Leaves, Moments, PieceBounds, Projection, Sizes, projection, resolve, weighted
 from ..equation import Load, Mass, Operator
 
 
-def _on_pieces(modes: Array, found: Survey, points: Array) -> Array:
+def _on_pieces(modes: Array, found: PieceBounds, points: Array) -> Array:
     """Return the values of the simplices' polynomials at some points of each piece."""
     return reference.evaluate(found.pieces.restrict(modes[found.pieces.owner]), points)
 
@@ -46,7 +46,7 @@ class NetLoad:
             self.projection.put(rows, found.plus(load.added.take(rows)) if load.added else found)
 
     def _resolve(self, operator: Operator, load: Load, spread: float) -> Leaves:
-        def measure(found: Survey) -> Sizes:
+        def measure(found: PieceBounds) -> Sizes:
             sizes = weighted(found, self._factors[found.pieces.owner])
             if spread == np.inf:
                 return sizes
@@ -57,10 +57,12 @@ class NetLoad:
         mass, p = self._mass, operator.degree
         f, w = (load.field, partial(load.field.evaluate, singular=True)), (mass.weight, mass.at)
         degree = reference.degree_of(mass.on.dim, self._y.shape[1])
-        need = Need(p, p, degree, singular="integrable", impact=operator.softness)
-        return resolve(projection.signal_of(mass.on[mass.varying], f, w), need, measure)
+        wanted = Moments(p, p, degree, singular="integrable", impact=operator.softness)
+        return resolve(projection.integrand_of(mass.on[mass.varying], f, w), wanted, measure)
 
-    def _combine(self, found: Survey, points: Array, values: Array) -> tuple[Array, Array, Array]:
+    def _combine(
+        self, found: PieceBounds, points: Array, values: Array
+    ) -> tuple[Array, Array, Array]:
         """Return the net load's values, `near` and `far`, from those of f and w."""
         factors = self._factors[found.pieces.owner]
         near, far = ((errors * factors).sum(axis=1) for errors in (found.near, found.far))
@@ -104,8 +106,10 @@ class Residual:
     sampled: Array  # Flags the simplices on which e could only be sampled.
     unresolved: Array  # Flags the simplices on which e does not seem to be square integrable.
     weighted: Array | float = 0.0  # The weighted norm of the rest, without `imbalance`.
-    overlap: Array | float = 0.0  # That of its part which is not orthogonal to polynomials.
-    imbalance: Array | float = 0.0  # That of the part which is due to an inexact solve.
+    overlap: Array | float = 0.0  # The part of that norm which is not orthogonal to polynomials.
+    imbalance: Array | float = (
+        0.0  # The weighted norm of the part which is due to an inexact solve.
+    )
     absorbed: Array | float = 0.0  # The energy of the imbalance that `value` has taken up.
     # Flags the simplices on which `value` may change, as σ* makes up for it at the `middle` weight.
     free: Array

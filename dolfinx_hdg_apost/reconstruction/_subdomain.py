@@ -55,7 +55,7 @@ def preconditioner(
         numbering: The unknowns.
         scaling: The inverse of the matrix's diagonal, or 0 for an unknown that is held.
         metric: Says which cells are stretched.
-        matrices: Returns those of some cells.
+        matrices: Returns the matrices of some cells.
     """
     comm = cells.comm
     if not petsc.direct_options(comm.size) or not parallel.anywhere(comm, metric.stretched):

@@ -1,8 +1,8 @@
 """The matrix of each cell in u and û, from the kernels that FFCx made of the forms.
 
 Where the coefficient is constant in a cell, the matrix is linear in |K| J⁻¹ a J⁻ᵀ and in α |F|. The
-kernels then run on the reference cell only, and a matrix product does the rest. So it is for a mass whose
-weight is constant.
+kernels then run on the reference cell only, and a matrix product does the rest. So it is for a
+mass whose weight is constant.
 """
 
 from collections.abc import Callable, Iterator

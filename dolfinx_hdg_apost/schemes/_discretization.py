@@ -7,7 +7,7 @@ from ufl.classes import Expr
 
 from .._backend import Array, collective, stage
 from .._simplex import Points, Simplices, dense, reference
-from ..data import Field, scalar_part
+from ..data import Field, scalar_datum
 from ..equation import Approximation, Loads, Operator
 from ..problem import Statement
 from ._scheme import Scheme
@@ -36,7 +36,7 @@ class Discretization(Operator):
 
     def _given_alpha(self, given: Expr, statement: Statement) -> Array:
         cells, options = self.cells, {"on_facets": True, "ancestors": statement.ancestors}
-        part, choice = scalar_part("stabilization", given, cells, **options), 0 * cells.facets
+        part, choice = scalar_datum("stabilization", given, cells, **options), 0 * cells.facets
         self.stabilization = Field(part.name, [part], choice).frozen(cells)
         facets = Simplices.of_facets(cells, choice == 0)
         with collective(cells.comm):
@@ -47,7 +47,7 @@ class Discretization(Operator):
                 f"stabilization is {cells.first(alpha, flags).tolist()} on the facets of the "
                 f"cell at {place}. Give one that is {quality}."
             )
-        return alpha * cells.girth[:, None]
+        return alpha * cells.circumference[:, None]
 
     def arrays(self) -> dict[str, Array]:
         """Return all that the matrix depends on, by the name under which users know it."""
@@ -151,13 +151,17 @@ class State:
         d, facets = cells.dim, Simplices.of_facets(cells, cells.facets >= 0)
         local = reference.rule(d - 1, exactness)[0]
         projector = reference.projector(d - 1, operator.degrees.trace, exactness)
-        jumps, girth, self.numerical_flux = self.jumps(), cells.girth, np.empty(self.trace.shape)
+        jumps, circumference, self.numerical_flux = (
+            self.jumps(),
+            cells.circumference,
+            np.empty(self.trace.shape),
+        )
         with collective(cells.comm):
             for part in dense.batches(len(facets), len(local), 1 << 16):
                 points = Points(on := facets[part], local)
                 alpha = operator.alpha[on.index][:, None]
                 if operator.stabilization is not None:
-                    alpha = operator.stabilization.evaluate(points) * girth[on.cell, None]
+                    alpha = operator.stabilization.evaluate(points) * circumference[on.cell, None]
                 outward = -d * cells.volume[on.cell, None] * cells.gradients[on.index]
                 flux = operator.scheme.flux_at(operator, self.u, self.sigma, points)
                 values = np.einsum("ni,niq->nq", outward, flux)

@@ -68,7 +68,7 @@ def _facet_tensors(kernels: Kernels, d: int) -> tuple[Array, Array]:
 
 
 def _areas(d: int) -> Array:
-    """Return those of the reference cell's facets."""
+    """Return the areas of the reference cell's facets."""
     return np.array([d**0.5, *[1] * d]) / factorial(d - 1)
 
 

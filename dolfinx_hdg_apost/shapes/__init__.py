@@ -3,7 +3,7 @@
 from ._bending import bend
 from ._borders import warn_of_borders
 from ._chords import bisect, find_chords
-from ._declared import check_shapes, declare, written
+from ._declared import check_shapes, declare
 from ._faceted import warn_of_facets
 from ._orientation import check_orientation
 from ._shapes import Circle, Cylinder, Shape, Sphere

@@ -9,7 +9,7 @@ from .._backend import Array, parallel
 from .._simplex import EPS, Bends, Cells, Points, Simplices, reference
 from ._borders import check_rims
 from ._declared import Declared
-from ._fit import Surface, in_frame, vertices_of
+from ._fit import Quadric, in_frame, vertices_of
 
 # A point within this share of the radius lies on a shape.
 _ON_SHAPE = 1e-12
@@ -17,12 +17,12 @@ _ON_SHAPE = 1e-12
 _MOST_PROJECTIONS = 200
 
 
-def _tolerance(cells: Cells, surface: Surface) -> float:
+def _tolerance(cells: Cells, surface: Quadric) -> float:
     return _ON_SHAPE * surface.radius + 8 * EPS * np.abs([cells.low, cells.high]).max()
 
 
 def _vertex_moves(cells: Cells, declared: Sequence[Declared]) -> Array:
-    """Return what takes the vertices onto their shapes, (n, dim + 1, dim). Collective."""
+    """Return the moves that take the vertices onto their shapes, (n, dim + 1, dim). Collective."""
     moves, flags = np.zeros(cells.gradients.shape), [item.entities(0) for item in declared]
     for _ in range(_MOST_PROJECTIONS):
         has_moved = False

@@ -1,15 +1,14 @@
 """From the argument `shapes` to checked surfaces, each with the facets and edges on it."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, parallel
-from .._simplex import EPS, Cells, Simplices, describe, reference
-from ._fit import Surface, fit, vertices_of
-from ._shapes import Circle, Cylinder, Shape, Sphere
+from .._simplex import EPS, Cells, Simplices, reference
+from ._fit import Quadric, vertices_of
+from ._shapes import Shape, shapes_for
 
 # Vertices may miss a shape by this share of its radius, or else by the second of their facet.
 _OF_RADIUS, _OF_FACET = 1e-6, 1e-3
@@ -20,7 +19,7 @@ class Declared(NamedTuple):
 
     name: str  # For messages.
     shape: Shape
-    surface: Surface
+    surface: Quadric
     facets: Simplices
 
     def entities(self, dim: int) -> Array:
@@ -38,31 +37,16 @@ def facets_at(on: Simplices, dim: int) -> Array:
     return parallel.assemble(index_map, numbers[cell[rows], local], shares)[numbers]
 
 
-def misses(on: Simplices, surface: Surface) -> Array:
+def misses(on: Simplices, surface: Quadric) -> Array:
     """Return how far each facet's vertices are off a surface, or 0 if that may be rounding."""
     distance, cells = np.abs(surface.distance(vertices_of(on))).max(axis=1), on.cells
     allowed = np.minimum(_OF_RADIUS * surface.radius, _OF_FACET * cells.diameter[on.cell])
     return distance * ~(distance <= allowed + 8 * EPS * cells.reach[on.cell])
 
 
-def written(cells: Cells, kind: type, surface: Surface) -> str:
-    """Return a surface as users would write it."""
-    centre = (
-        surface.centre - (surface.centre + cells.low @ cells.frame) @ surface.axis * surface.axis
-    )
-    point = (cells.low + cells.frame @ centre)[: cells.mesh.geometry.dim]
-    point, axis = point * (np.abs(point) > 1e-7 * surface.radius), surface.axis.round(9) + 0.0
-    place = (
-        f"point={describe(point + 0.0)}, axis={describe(axis)}"
-        if kind is Cylinder
-        else f"center={describe(point + 0.0)}"
-    )
-    return f"{kind.__name__}({place}, radius={surface.radius:.6g})"
-
-
 def check_shapes(named: Sequence[tuple[str, object]], dim: int) -> None:
     """Refuse anything but shapes for cells of a dimension."""
-    kinds = (Circle,) if dim == 2 else (Sphere, Cylinder)
+    kinds = tuple(shapes_for(dim))
     for name, shape in named:
         if not isinstance(shape, kinds):
             error = ValueError if isinstance(shape, Shape) else TypeError
@@ -71,17 +55,17 @@ def check_shapes(named: Sequence[tuple[str, object]], dim: int) -> None:
 
 
 def _fitted(name: str, shape: Shape, on: Simplices) -> Declared:
-    cells, kind = on.cells, type(shape)
-    if (surface := fit(on, shape)) is None:
+    cells = on.cells
+    if (surface := shape.fit(on)) is None:
         raise ValueError(
             f"{name} cannot be fitted: its facets are flat or too few to determine a "
-            f"{kind.__name__}. Check the tag, or give all the shape's numbers."
+            f"{type(shape).__name__}. Check the tag, or give all the shape's numbers."
         )
     gaps = misses(on, surface)
     if worst := parallel.largest(cells.comm, gaps):
         place = cells.locate(on.onto_cells(gaps == worst) > 0)
         raise ValueError(
-            f"The facets of {name} do not lie on {written(cells, kind, surface)}: a vertex near "
+            f"The facets of {name} do not lie on {shape.written(cells, surface)}: a vertex near "
             f"{place} is {worst:.2g} off it. Check the tag and the numbers, and give each shape a "
             "tag of its own. For other curves, use a mesh of order 2 or 3."
         )
@@ -89,7 +73,7 @@ def _fitted(name: str, shape: Shape, on: Simplices) -> Declared:
 
 
 def _merged(one: Declared, two: Declared) -> Declared | None:
-    """Return both as one, if they are parts of the same shape."""
+    """Return two surfaces as one, if they are parts of the same shape."""
     size, cells = _OF_RADIUS * one.surface.radius, one.facets.cells
     if (
         type(one.shape) is not type(two.shape)
@@ -106,8 +90,8 @@ def _merged(one: Declared, two: Declared) -> Declared | None:
     flags = np.zeros(cells.facets.shape, bool)
     flags[one.facets.index] = flags[two.facets.index] = True
     given = {name: value for name, value in vars(one.shape).items() if value is not None}
-    shape, on = dataclasses.replace(two.shape, **given), Simplices.of_facets(cells, flags)
-    surface = fit(on, shape)
+    shape, on = type(two.shape)(**vars(two.shape) | given), Simplices.of_facets(cells, flags)
+    surface = shape.fit(on)
     # Two shapes that are this close, and yet hold their own vertices far better, are two.
     own = max(
         parallel.largest(cells.comm, np.abs(d.surface.distance(vertices_of(d.facets))))

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._backend import Array, parallel, warn
 from .._simplex import Cells, Simplices, reference
-from ._declared import misses, written
-from ._fit import Surface, fit, vertices_of
-from ._shapes import Circle, Cylinder, Sphere
+from ._declared import misses
+from ._fit import Quadric, vertices_of
+from ._shapes import Shape, shapes_for
 
 # Neighbouring facets of a round surface turn by an angle between these two.
 _FLAT, _CORNER = 1e-4, np.radians(41)
@@ -54,16 +54,16 @@ def _around_seed(on: Simplices, tags: Array) -> Array:
     )
 
 
-def _surface(on: Simplices, near: Array) -> tuple[type, Surface, Array] | None:
+def _surface(on: Simplices, near: Array) -> tuple[Shape, Quadric, Array] | None:
     """Return the shape of some facets, and flag all that lie on it. Collective."""
-    for kind in (Circle,) if on.cells.dim == 2 else (Sphere, Cylinder):
-        if (surface := fit(on[near], kind())) is not None:
+    for kind in shapes_for(on.cells.dim):
+        if (surface := kind().fit(on[near])) is not None:
             flags = misses(on, surface) == 0
             outward = surface.arms(vertices_of(on).mean(axis=1)) / surface.radius
             flags &= np.abs(np.einsum("ni,ni->n", outward, on.normals)) > 0.8
             sides = np.where(on.cells.boundary[on.index], 1, 0.5)
             if parallel.total(on.cells.comm, sides[flags]) >= _LEAST[on.cells.dim]:
-                return kind, surface, flags
+                return kind(), surface, flags
     return None
 
 
@@ -84,9 +84,9 @@ def warn_of_facets(cells: Cells, flags: Array, tags: Array, keys: Mapping[int, s
                 on = on[~near]
                 break
             kind, surface, lying = shape
-            untold = untold or written(cells, kind, surface)
+            untold = untold or kind.written(cells, surface)
             found |= dict.fromkeys(
-                set().union(*comm.allgather(np.unique(mine[lying]).tolist())), kind.__name__
+                set().union(*comm.allgather(np.unique(mine[lying]).tolist())), type(kind).__name__
             )
             on = on[~(lying | near)]
     if not untold:

@@ -1,6 +1,6 @@
 """Fits circles, spheres and cylinders to the vertices of facets on all ranks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -9,7 +9,6 @@ import scipy.linalg
 
 from .._backend import Array, parallel
 from .._simplex import Cells, Simplices
-from ._shapes import Cylinder, Shape
 
 _MOST_STEPS = 30
 # Beyond this condition number of the normal equations, the vertices do not determine a shape.
@@ -26,7 +25,7 @@ def vertices_of(on: Simplices) -> Array:
     return in_frame(on.cells, np.stack([on.vertices(axis) for axis in range(3)], axis=2))
 
 
-class Surface(NamedTuple):
+class Quadric(NamedTuple):
     """A shape with all its numbers, in the coordinates of `in_frame`."""
 
     centre: Array  # Of a cylinder, a point on its axis.
@@ -61,11 +60,11 @@ def _rough_centre(comm: MPI.Comm, x: Array, axis: Array) -> Array | None:
     return None if solved is None else across @ solved[:-1]
 
 
-def _polished(comm: MPI.Comm, x: Array, start: Surface, free: list[bool]) -> Surface | None:
+def _polished(comm: MPI.Comm, x: Array, start: Quadric, free: list[bool]) -> Quadric | None:
     """Return the best surface near another, by Gauss-Newton steps in the parts that are `free`."""
     centre, axis, radius = start
     for _ in range(_MOST_STEPS):
-        surface = Surface(centre, axis, radius)
+        surface = Quadric(centre, axis, radius)
         across = scipy.linalg.null_space(axis[None])
         distance, count = surface.distance(x), across.shape[1]
         outward = surface.arms(x) @ across / (distance + radius).clip(1e-300)[:, None]
@@ -82,27 +81,19 @@ def _polished(comm: MPI.Comm, x: Array, start: Surface, free: list[bool]) -> Sur
         axis = axis / (np.linalg.norm(axis) or 1)
         if np.abs(step).max() < 1e-14 * max(radius, 1):
             break
-    return Surface(centre, axis, float(radius))
+    return Quadric(centre, axis, float(radius))
 
 
-def _given(cells: Cells, shape: Shape) -> tuple[Array | None, Array | None]:
-    """Return a shape's centre and axis as in a `Surface`, or None for those that are left out."""
-    point, axis = (
-        (shape.point, shape.axis)
-        if isinstance(shape, Cylinder)
-        else (shape.center, [0] * cells.dim)
-    )
-    centre = None if point is None else in_frame(cells, np.pad(point, (0, 3 - len(point))))
-    return centre, None if axis is None else np.array(axis) / (np.hypot.reduce(axis) or 1)
+def fit(on: Simplices, centre: Array | None, axis: Any, radius: float | None) -> Quadric | None:
+    """Return the surface closest to the facets' vertices, or None if they decide none. Collective.
 
-
-def fit(on: Simplices, shape: Shape) -> Surface | None:
-    """Return the shape that is closest to the vertices, or None if they decide none. Collective."""
+    The parts of a `Quadric` that are given as None are fitted.
+    """
     cells, comm, x = on.cells, on.cells.comm, vertices_of(on).reshape(-1, on.cells.dim)
-    count, (centre, axis) = comm.allreduce(len(x)), _given(cells, shape)
+    count = comm.allreduce(len(x))
     middle = parallel.reduced(comm, x.sum(axis=0)) / count
     size = parallel.norm(comm, x - middle) / count**0.5
-    x, free = (x - middle) / size, [centre is None, axis is None, shape.radius is None]
+    x, free = (x - middle) / size, [centre is None, axis is None, radius is None]
     normals = cells.gradients[on.index] * cells.volume[on.cell, None]
     axes = (
         [axis]
@@ -114,11 +105,11 @@ def fit(on: Simplices, shape: Shape) -> Surface | None:
         guess = _rough_centre(comm, x, direction) if centre is None else (centre - middle) / size
         if guess is None:
             continue
-        start = Surface(guess, direction, 0)
-        radius = (
-            shape.radius / size if shape.radius else parallel.total(comm, start.distance(x)) / count
+        start = Quadric(guess, direction, 0)
+        start = start._replace(
+            radius=radius / size if radius else parallel.total(comm, start.distance(x)) / count
         )
-        if best := _polished(comm, x, start._replace(radius=radius), free):
+        if best := _polished(comm, x, start, free):
             found.append((parallel.norm(comm, best.distance(x)), best))
             if found[-1][0] < 1e-5 * count**0.5:
                 break
@@ -126,4 +117,4 @@ def fit(on: Simplices, shape: Shape) -> Surface | None:
         return None
     best = min(found, key=lambda pair: pair[0])[1]
     centre = middle + size * best.centre if centre is None else centre
-    return Surface(centre, best.axis, shape.radius or size * best.radius)
+    return Quadric(centre, best.axis, radius or size * best.radius)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Cells, Curving, Points, Simplices, reference
-from ..data import Formula, Map, Pieces, Signal, values_at
+from ..data import Formula, Integrand, Map, Pieces, values_at
 
 # The search ends after so many splits, or if so many pieces are in doubt besides the cells.
 _MOST_ROUNDS, _MOST_PIECES = 20, 20_000
@@ -13,14 +13,14 @@ _MOST_ROUNDS, _MOST_PIECES = 20, 20_000
 def _in_doubt(on: Simplices, formula: Formula) -> Array:
     """Flag the cells on which a formula is not shown to be positive. Collective."""
     comm, vertices = on.cells.comm, np.eye(on.dim + 1)
-    signal = Signal(
+    integrand = Integrand(
         on, 1, [formula], np.zeros(len(on), int), lambda p, x: values_at(formula, p.points(x))
     )
     pieces, most = Pieces.whole(on), _MOST_PIECES + comm.allreduce(len(on))
     for _ in range(_MOST_ROUNDS):
         with collective(comm):
-            pieces = pieces[~(signal.ranges(pieces).outputs[0].low > 0)]
-            refuted = ~(signal.sample(pieces, vertices) > 1e-10).all(axis=(1, 2))
+            pieces = pieces[~(integrand.ranges(pieces).outputs[0].low > 0)]
+            refuted = ~(integrand.sample(pieces, vertices) > 1e-10).all(axis=(1, 2))
         if parallel.anywhere(comm, refuted):
             pieces = pieces[refuted]
             break

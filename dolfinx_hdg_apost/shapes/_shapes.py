@@ -4,9 +4,13 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+
+from .._backend import Array
+from .._simplex import Cells, Simplices, describe
+from ._fit import Quadric, fit, in_frame
 
 
 def _check_vector(shape: Any, name: str, lengths: tuple[int, ...]) -> None:
@@ -37,17 +41,51 @@ def _check_radius(shape: Any) -> None:
     object.__setattr__(shape, "radius", float(radius))
 
 
+def _in_frame(cells: Cells, point: Sequence[float] | None) -> Array | None:
+    return None if point is None else in_frame(cells, np.pad(point, (0, 3 - len(point))))
+
+
+class Shape:
+    """A surface that facets can stand for. Its arguments are public, and its methods are not.
+
+    Attributes:
+        dim: The dimension of the cells whose facets it takes.
+    """
+
+    dim: ClassVar[int]
+    center: Sequence[float] | None
+    radius: float | None
+
+    def fit(self, on: Simplices) -> Quadric | None:
+        """Return the surface closest to some facets, or None if they decide none. Collective."""
+        return fit(on, _in_frame(on.cells, self.center), np.zeros(self.dim), self.radius)
+
+    def written(self, cells: Cells, surface: Quadric) -> str:
+        """Return a fitted surface as users would write it."""
+        along = (surface.centre + cells.low @ cells.frame) @ surface.axis * surface.axis
+        point = (cells.low + cells.frame @ (surface.centre - along))[: cells.mesh.geometry.dim]
+        place = self._place(
+            describe(point * (np.abs(point) > 1e-7 * surface.radius) + 0.0), surface.axis
+        )
+        return f"{type(self).__name__}({place}, radius={surface.radius:.6g})"
+
+    def _place(self, point: str, axis: Array) -> str:
+        return f"center={point}"
+
+
 @dataclass(frozen=True)
-class Circle:
+class Circle(Shape):
     """A circle in a mesh of triangles. What is left out is fitted to the facets' vertices.
 
     Args:
-        center: Its centre.
-        radius: Its radius.
+        center: The centre.
+        radius: The radius.
     """
 
     center: Sequence[float] | None = None
     radius: float | None = None
+
+    dim = 2
 
     def __post_init__(self) -> None:
         _check_vector(self, "center", (2, 3))
@@ -55,16 +93,18 @@ class Circle:
 
 
 @dataclass(frozen=True)
-class Sphere:
+class Sphere(Shape):
     """A sphere in a mesh of tetrahedra. What is left out is fitted to the facets' vertices.
 
     Args:
-        center: Its centre.
-        radius: Its radius.
+        center: The centre.
+        radius: The radius.
     """
 
     center: Sequence[float] | None = None
     radius: float | None = None
+
+    dim = 3
 
     def __post_init__(self) -> None:
         _check_vector(self, "center", (3,))
@@ -72,18 +112,20 @@ class Sphere:
 
 
 @dataclass(frozen=True)
-class Cylinder:
+class Cylinder(Shape):
     """A round cylinder in a mesh of tetrahedra. What is left out is fitted to the facets' vertices.
 
     Args:
         point: Any point on its axis.
         axis: The direction of that.
-        radius: Its radius.
+        radius: The radius.
     """
 
     point: Sequence[float] | None = None
     axis: Sequence[float] | None = None
     radius: float | None = None
+
+    dim = 3
 
     def __post_init__(self) -> None:
         _check_vector(self, "point", (3,))
@@ -94,5 +136,14 @@ class Cylinder:
                 f"axis of Cylinder is {self.axis}. Give a direction, or None to fit it."
             )
 
+    def fit(self, on: Simplices) -> Quadric | None:
+        axis = self.axis and np.array(self.axis) / np.hypot.reduce(self.axis)
+        return fit(on, _in_frame(on.cells, self.point), axis, self.radius)
 
-Shape = Circle | Sphere | Cylinder
+    def _place(self, point: str, axis: Array) -> str:
+        return f"point={point}, axis={describe(axis.round(9) + 0.0)}"
+
+
+def shapes_for(dim: int) -> list[type[Shape]]:
+    """Return the kinds of shape for cells of a dimension."""
+    return [kind for kind in Shape.__subclasses__() if kind.dim == dim]

@@ -52,13 +52,13 @@ class _Patch:
         self.count = d * len(self._unknowns)
 
     def displacement(self, x: Array) -> Array:
-        """Return that at all nodes, for the owned unknowns."""
+        """Return the displacement at all nodes, for the owned unknowns."""
         values = np.zeros((self._numbering.size, self._slopes.shape[2]))
         values[self._unknowns] = x.reshape(-1, values.shape[1]) * self._scale
         return self._numbering.share(values)
 
     def jacobians(self, x: Array) -> Array:
-        """Return those of the cells at their sample points."""
+        """Return the Jacobians of the cells at their sample points."""
         moves = self.displacement(x)[self._index]
         return self._start + np.tensordot(moves, self._slopes, (1, 0)).swapaxes(1, 2) * self._size
 

@@ -82,8 +82,11 @@ def _flux_modes(operator: Discretization, flux: Any) -> Read:
     sigma = axes.T @ given
     if parallel.norm(comm, given - axes @ sigma) > 1e-10 * parallel.norm(comm, given):
         raise ValueError("flux points out of the mesh's plane. Give one that is tangential.")
-    girth, sizes = operator.cells.girth, np.abs(operator.metric.whiten @ axes.T) @ error[..., None]
-    return sigma * girth[:, None, None], girth * operator.metric.norm(sizes)
+    circumference, sizes = (
+        operator.cells.circumference,
+        np.abs(operator.metric.whiten @ axes.T) @ error[..., None],
+    )
+    return sigma * circumference[:, None, None], circumference * operator.metric.norm(sizes)
 
 
 def read_function(statement: Statement, u: Any) -> Read:
@@ -94,7 +97,7 @@ def read_function(statement: Statement, u: Any) -> Read:
         return _modes("u", u, cells.order, degree)
     if (split := statement.split) and meshes.is_same_mesh(u.function_space.mesh, split.old.mesh):
         modes, error = _modes("u", u, split.old.order, degree)
-        # Its values are interpolated once more.
+        # The values are interpolated once more.
         return split.modes(modes, cells), 2 * split.inherit(error)[: cells.count]
     raise ValueError("u is defined on another mesh. Give one on the problem's mesh.")
 

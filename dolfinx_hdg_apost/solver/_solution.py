@@ -4,12 +4,11 @@ import zlib
 from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, NamedTuple
 
-import numpy as np
 from dolfinx import fem, mesh
 from ufl.classes import Expr
 
 from .._backend import collective, stage
-from .._simplex import Skeleton, functions
+from .._simplex import create_skeleton, functions, on_skeleton
 from ..equation import present_loads
 from ..problem import Problem, statement_of
 from ..schemes import Scheme, State, discretize
@@ -26,7 +25,7 @@ class Solved(NamedTuple):
     misfit: float | None = None
 
     def opened(self) -> AbstractContextManager[CondensedSystem]:
-        """Return the matrix for a `with` block. It is rebuilt if it is gone. Collective."""
+        """Return the matrix for a `with` block, rebuilt if the solver was closed. Collective."""
         if self.system and self.system.is_open:
             return nullcontext(self.system)
         return closing(
@@ -93,9 +92,11 @@ class Solution:
 
     def _on_skeleton(self) -> tuple[fem.Function, mesh.EntityMap]:
         if self._traces is None:
-            state, cells = self._solved.state, self._solved.state.operator.cells
-            skeleton, share = Skeleton(cells), np.where(cells.boundary, 1.0, 0.5)[..., None]
-            self._traces = skeleton.function(share * state.trace, "trace"), skeleton.entity_map
+            state, skeleton = self._solved.state, create_skeleton(self._solved.state.operator.cells)
+            self._traces = (
+                on_skeleton(state.operator.cells, skeleton, state.trace, "trace"),
+                skeleton[1],
+            )
             self._watch(trace=self._traces[0])
         return self._traces
 

@@ -113,7 +113,7 @@ class Solver:
 
         Args:
             x: A vector like that of `create_vector`.
-            problem: The one that was given to `create_vector`.
+            problem: The problem that was given to `create_vector`.
         """
         scaled, (problem, operator, loads) = self._system.traces.scaled, self._discretize(problem)
         with collective(operator.cells.comm):

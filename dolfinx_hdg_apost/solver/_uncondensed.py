@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem, mesh
 
 from .._backend import Array, parallel
-from .._simplex import Cells, Simplices, Skeleton, functions, reference
-from ..coefficient import Chart, coefficient_function, straight_position
+from .._simplex import Cells, Simplices, create_skeleton, functions, on_skeleton, reference
+from ..coefficient import chart_jacobian, coefficient_function, straight_position
 from ..equation import present_loads
 from ..problem import Problem, statement_of
 from ..schemes import Discretization, Scheme, create_measure, discretize
@@ -35,11 +35,13 @@ class Forms:
     entity_map: mesh.EntityMap
 
 
-def _condition(skeleton: Skeleton, operator: Discretization, g: fem.Function) -> fem.DirichletBC:
+def _condition(
+    entity_map: mesh.EntityMap, operator: Discretization, g: fem.Function
+) -> fem.DirichletBC:
     cells, on = operator.cells, operator.dirichlet
     fixed = parallel.assemble(cells.facet_map, cells.facets[on.index], np.ones(len(on)))
     facets = np.flatnonzero(fixed).astype(np.int32)
-    facets = skeleton.entity_map.sub_topology_to_topology(facets, True)
+    facets = entity_map.sub_topology_to_topology(facets, True)
     return fem.dirichletbc(g, np.sort(g.function_space.dofmap.list[facets], axis=None))
 
 
@@ -47,7 +49,7 @@ def _from_straight(cells: Cells) -> tuple[Any, Any, Any]:
     """Return the Piola map from the straight cells, and their volume and area per the mesh's."""
     if cells.curving is None or cells.straight is cells.mesh:
         return 1 if cells.curving is None else ufl.Identity(cells.mesh.geometry.dim), 1, 1
-    jacobian = Chart.of(cells, straight_position(cells)).jacobian
+    jacobian = chart_jacobian(cells, straight_position(cells))
     carry = ufl.cofac(jacobian).T
     conormal = carry.T * ufl.FacetNormal(cells.mesh)
     return carry, ufl.det(jacobian), ufl.sqrt(ufl.dot(conormal, conormal))
@@ -60,16 +62,16 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     """
     operator, msh = discretize(problem, scheme), problem.mesh
     loads = present_loads(statement_of(problem), operator)
-    cells, skeleton = operator.cells, Skeleton(operator.cells)
+    cells, skeleton = operator.cells, create_skeleton(operator.cells)
 
-    def on_skeleton(on: Simplices, modes: Array) -> fem.Function:
+    def on_facets(on: Simplices, modes: Array) -> fem.Function:
         values = np.zeros((*operator.fixed.shape, modes.shape[1]))
-        values[on.index] = modes * np.where(cells.boundary[on.index], 1, 0.5)[:, None]
-        return skeleton.function(values, "data")
+        values[on.index] = modes
+        return on_skeleton(cells, skeleton, values, "data")
 
-    values = on_skeleton(operator.dirichlet, loads.dirichlet_trace)
+    values = on_facets(operator.dirichlet, loads.dirichlet_trace)
     spaces = {"u": fem.functionspace(msh, ("DG", scheme.degree)), "trace": values.function_space}
-    spaces |= scheme.more_spaces(msh, skeleton.mesh)
+    spaces |= scheme.more_spaces(msh, skeleton[0])
     space = ufl.MixedFunctionSpace(*spaces.values())
     degree, d = (
         operator.degrees.rule(operator.coefficient.degree + (cells.radii is not None)),
@@ -94,7 +96,9 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     )
     if trial.flux is not None:
         scale = (
-            1 if cells.radii is None else functions.from_modes(cells, cells.girth[:, None], "girth")
+            1
+            if cells.radii is None
+            else functions.from_modes(cells, cells.circumference[:, None], "circumference")
         )
         trial, test = (w._replace(flux=carry * w.flux * scale) for w in (trial, test))
     a += scheme.form(trial, test, a_h, alpha, ufl.FacetNormal(msh), dx, ds, omega)
@@ -103,7 +107,7 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
         modes = reference.resized(modes, reference.size(on.dim, degree))
         if on.facet is None:
             return volume * functions.from_modes(cells, modes, "data")
-        return area * on_skeleton(on, modes)
+        return area * on_facets(on, modes)
 
     for mass in (mass for mass in operator.masses if not mass.is_zero):
         w = weight(mass.on, mass.in_modes(mass.modes.shape[1]), 2 * scheme.degree)
@@ -111,5 +115,5 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
         a += mass.form(w, getattr(trial, mass.unknown), getattr(test, mass.unknown), measure)
     f, *g = (weight(load.on, load.modes, scheme.degree) for load in loads.all)
     L = f * test.u * (ufl.dx(msh) if cells.curving is None else dx) + sum(g) * test.trace * exact
-    bcs = [_condition(skeleton, operator, values)]
-    return Forms(a=a, L=L, spaces=spaces, bcs=bcs, entity_map=skeleton.entity_map)
+    bcs = [_condition(skeleton[1], operator, values)]
+    return Forms(a=a, L=L, spaces=spaces, bcs=bcs, entity_map=skeleton[1])

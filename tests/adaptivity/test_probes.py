@@ -12,7 +12,7 @@ from support import COMM, integrate, side_tags, untraceable
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.adaptivity import _probes, _store
-from dolfinx_hdg_apost.data import Need
+from dolfinx_hdg_apost.data import Moments
 
 pytestmark = pytest.mark.parallel
 
@@ -145,7 +145,7 @@ def test_other_rules_and_graphs_for_the_same_data_resume(shared_path, monkeypatc
         }
 
     run(shared_path, arguments, False)
-    monkeypatch.setattr(_probes, "Need", lambda degree, order: Need(degree, order + 2))
+    monkeypatch.setattr(_probes, "Moments", lambda degree, order: Moments(degree, order + 2))
     run(shared_path, arguments, True)
     assert (shared_path / "state-1").exists()
 

@@ -36,7 +36,7 @@ def test_extremes_and_energies_hold_those_of_a_fine_rule(name, varies, monkeypat
     sigma = data.coefficient.times(v) + 0.03 * sigma
     found = data.coefficient.distances(sigma, 0 * v, v, True)
     value, error = data.coefficient.products((sigma, v), (sigma, v))
-    assert sum(len(batch[0]) for batch in rules[0].batches) >= (cells.kinds > 0).sum() > 0
+    assert sum(len(batch[0]) for batch in rules[0][0]) >= (cells.kinds > 0).sum() > 0
 
     pieces = Pieces.whole(Simplices.of_cells(cells)).split()
     (local, weights), cell = reference.rule(d, 30 if d == 2 else 14), pieces.owner

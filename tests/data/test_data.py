@@ -10,7 +10,7 @@ from support import distorted_mesh, side_tags
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost._simplex import Cells, Points, Simplices
-from dolfinx_hdg_apost.data import Field, Part
+from dolfinx_hdg_apost.data import Datum, Field
 
 
 def interpolated(msh, element, values):
@@ -214,7 +214,7 @@ def test_numpy_evaluation_of_ufl_equals_ffcx(dim):
     points = np.random.default_rng(0).dirichlet(np.ones(dim + 1), 3)
     compiled = fem.Expression(expression, points[:, 1:].copy())
     expected = compiled.eval(msh, owned(msh))
-    part, local = Part("datum", expression, cells), points[:, cells.order].transpose(1, 0, 2)
+    part, local = Datum("datum", expression, cells), points[:, cells.order].transpose(1, 0, 2)
     field = Field("datum", [part], np.zeros(cells.count, int)).frozen(cells)
     actual = field.evaluate(Points(Simplices.of_cells(cells), local), part.shape)
     np.testing.assert_allclose(actual, expected, rtol=1e-9, atol=1e-10)

@@ -12,7 +12,7 @@ from support import COMM, distorted_mesh, side_tags, untraceable
 from true_error import error_between_planes
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost.data._quadrature import _refinement
+from dolfinx_hdg_apost.data._quadrature import _subdivision
 
 PLACES = list(dict.fromkeys(CHOICES["place"]))
 
@@ -269,14 +269,14 @@ def test_narrow_feature_in_an_expression_of_a_function():
 @pytest.mark.parallel
 def test_work_is_capped_and_the_interval_stays_true(monkeypatch):
     """No number of pieces resolves these waves, whose mean is 1/2."""
-    counts, survey = [], _refinement.survey
+    counts, bound_pieces = [], _subdivision.bound_pieces
 
-    def counting(signal, pieces, *rest):
+    def counting(integrand, pieces, *rest):
         counts.append(len(pieces))
-        return survey(signal, pieces, *rest)
+        return bound_pieces(integrand, pieces, *rest)
 
-    monkeypatch.setattr(_refinement, "survey", counting)
-    monkeypatch.setitem(_refinement._MOST_PIECES, 2, 5000)
+    monkeypatch.setattr(_subdivision, "bound_pieces", counting)
+    monkeypatch.setitem(_subdivision._MOST_PIECES, 2, 5000)
     problem = sink(lambda x: np.sin(2**20 * np.pi * x[0]) ** 2 * 3 * x[1] ** 2)
     assert_holds(hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.BoundaryFlux(1)), -0.5)
     assert 2500 < COMM.allreduce(sum(counts)) < 10_000

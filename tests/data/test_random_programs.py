@@ -35,9 +35,9 @@ def check(seed):
         return False
     x = points_in_each_branch(found, rng)
     with np.errstate(all="ignore"):
-        for limit in found.limits:
-            (value,) = values(Formula([limit.node]), x)
-            x = x[:, (value >= limit.low) & (value <= limit.high)]
+        for node, low, high, _ in found.limits:
+            (value,) = values(Formula([node]), x)
+            x = x[:, (value >= low) & (value <= high)]
         try:
             # Guards go one way for all points together, and may go the other for a single one.
             expected, alone = program(x.copy()), [program(p[:, None].copy())[0] for p in x.T[:20]]

@@ -12,7 +12,7 @@ from test_ranges import ranges_on
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost._simplex import Cells, Points, Simplices, reference
-from dolfinx_hdg_apost.data import Field, Need, Part, projection
+from dolfinx_hdg_apost.data import Datum, Field, Moments, projection
 from dolfinx_hdg_apost.data._graph import Formula, differentiate, number, trace
 from dolfinx_hdg_apost.data._tabulated import project_load
 
@@ -325,9 +325,9 @@ NOISY = {
 @pytest.mark.parallel
 def test_noisy_load_is_projected_to_round_off(name, dim):
     (f, grids), cells = NOISY[name], Cells(distorted_mesh(dim, 2))
-    field = Field("f", [Part("f", f, cells)], np.zeros(cells.count, int)).frozen(cells)
-    signal = projection.signal_of(on := Simplices.of_cells(cells), (field, field.evaluate))
-    found = project_load(signal, Need(2, 2), projection.on_leaves)
+    field = Field("f", [Datum("f", f, cells)], np.zeros(cells.count, int)).frozen(cells)
+    integrand = projection.integrand_of(on := Simplices.of_cells(cells), (field, field.evaluate))
+    found = project_load(integrand, Moments(2, 2), projection.on_leaves)
     x = Points(on, reference.nodes(dim, 2)).x
     moment, error = found.integral(on, reference.from_nodes(x[0] * (1 - 2 * x[1]), dim))
     square = on.measure * np.square(found.modes).sum(axis=1) + found.oscillation**2

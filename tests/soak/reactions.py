@@ -94,4 +94,6 @@ def reaction_case(seed, comm=COMM, **fixed):
     case = flat_or_curved_case(seed, comm, **fixed)
     case = with_reaction(case, np.random.default_rng([seed, 4]), **own)
     outputs = case.outputs if seed % 3 != 1 else lambda solution: questions.outputs(case, solution)
-    return SimpleNamespace(draw=case.draw, solve=case.solve, error=case.error, outputs=outputs)
+    return SimpleNamespace(
+        problem=case.problem, draw=case.draw, solve=case.solve, error=case.error, outputs=outputs
+    )

@@ -14,12 +14,12 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import Cells
-from ...problem import Refinement
+from ...problem import Transfer, refined
 from ._mark import largest_share, too_small
 
 # A leap aims no lower than this share of a squared bound, or of a half-width.
 _FARTHEST = 1e-5
-# It has at most so many levels. Those after the first must not lead to more than this many times
+# A leap has at most so many levels. After the first, they must not lead to over this many times
 # the cells and a few more: where the mesh grows faster, a solve for each level costs little more.
 _MOST_LEVELS, _MOST_GROWTH, _FEW_CELLS = 16, 1.6, 500
 # By dimension, about the cells that each marked one adds, with those that conformity asks for.
@@ -28,21 +28,12 @@ _OFFSPRING = {2: 8, 3: 40}
 _EDGE_RATE = 2
 
 
-class Forecast(NamedTuple):
-    """What is known of each owned cell after a solve. The last two are the same on all cells."""
-
-    errors: Array
-    rates: Array
-    targets: Array  # The sums that the next solve's errors are to have.
-    powers: Array  # Those with which the two sums enter a goal. They add up to 1, or are 0.
-
-
 class Plan(NamedTuple):
-    """The cells to refine, and what tells of further levels."""
+    """The cells to refine, and the forecast for further levels."""
 
     marked: Array
-    forecast: Forecast | None = None
-    gain: float | None = None  # What sharpening last gained, or None before the first trial.
+    forecast: Array | None = None
+    gain: float | None = None  # The last gain of sharpening, or None before the first trial.
 
 
 def _cold(cells: Cells, errors: Array, rates: Array) -> Array:
@@ -70,18 +61,19 @@ def _smooth_rate(dim: int, degree: int) -> float:
 class Leap:
     """The way from one solve to the next. All methods are collective."""
 
-    def __init__(self, cells: Cells, degree: int, forecast: Forecast) -> None:
+    def __init__(self, cells: Cells, degree: int, forecast: Array) -> None:
+        errors, rates, targets, powers = forecast.swapaxes(0, 1)
         self._cells, self._smooth = cells, _smooth_rate(cells.dim, degree)
-        volume = np.broadcast_to(cells.volume[:, None, None], forecast.errors.shape)
-        self._past = np.stack([forecast.errors, forecast.rates, volume], axis=1)
-        self._shares = forecast.errors / forecast.targets
-        self._powers = parallel.reduced(cells.comm, forecast.powers.sum(axis=0))
+        volume = np.broadcast_to(cells.volume[:, None, None], errors.shape)
+        self._past = np.stack([errors, rates, volume], axis=1)
+        self._shares = errors / targets
+        self._powers = parallel.reduced(cells.comm, powers.sum(axis=0))
         self._powers /= cells.index_map.size_global
-        self._cold = _cold(cells, self._shares, forecast.rates)
+        self._cold = _cold(cells, self._shares, rates)
         # Where a whole facet is hot, nothing is singular.
         lowest = np.array([0, 0.2, _EDGE_RATE, 0, 0])
         lowest[cells.dim :] = cells.dim + 2
-        self._rates = np.maximum(forecast.rates, lowest[(~self._cold).sum(axis=1)])
+        self._rates = np.maximum(rates, lowest[(~self._cold).sum(axis=1)])
 
     def _ends(self, theta: float) -> Array:
         """Flag the vertices whose edges are to be split: all, or just those at a singularity."""
@@ -96,7 +88,7 @@ class Leap:
             flags[rows] |= ~cold | is_smooth[:, None]
         return flags
 
-    def _follow(self, refinement: Refinement) -> None:
+    def _follow(self, refinement: Transfer) -> None:
         """Go to the cells of a refinement of the present ones."""
         cells = refinement.straight_cells()
 
@@ -111,7 +103,7 @@ class Leap:
         self._shares = inherit(self._shares) * size[:, None, None] ** self._rates
         self._cells, self._past = cells, inherit(self._past)
 
-    def take(self, theta: float, most_cells: float) -> Refinement:
+    def take(self, theta: float, most_cells: float) -> Transfer:
         """Refine level by level until the targets are met, and return the whole way."""
         most = min(most_cells, _MOST_GROWTH * self._cells.index_map.size_global + _FEW_CELLS)
         whole = None
@@ -121,7 +113,7 @@ class Leap:
             more = _OFFSPRING[cells.dim] * parallel.total(cells.comm, len(marked))
             if whole and (not 0 < more <= most - count or too_small(cells, marked)):
                 break
-            self._follow(refinement := Refinement(cells, marked, ends))
+            self._follow(refinement := refined(cells, marked, ends))
             if whole:
                 refinement.start_with(whole)
             whole = refinement
@@ -139,12 +131,16 @@ class Leap:
 
 def forecast(
     cells: Cells, degree: int, shares: Array, scales: Array, wanted: Array, last: Leap | None
-) -> Forecast:
-    """Return the forecast for some goals. The way is split into equal leaps. Collective.
+) -> Array:
+    """Return the forecast for some goals, (n, 4, goals, 2). Collective.
+
+    Each cell has its errors and their rates, and then two rows that all cells share: the sums that
+    the next solve's errors are to have, and the powers with which those enter a goal. The way is
+    split into equal leaps.
 
     Args:
         cells: The mesh.
-        degree: That of the scheme.
+        degree: The scheme's degree.
         shares: Each cell's two parts of each half-width, or of the squared bound.
         scales: Turn those into the squared errors of the two problems, (goals, 2).
         wanted: The factor by which each goal is to fall, or 1.
@@ -158,4 +154,4 @@ def forecast(
     # Guessed rates take one level.
     targets = np.where(sums > 0, sums * scales * (factors[:, None] if last else 0.9), 1)
     powers = sums / sums.sum(axis=1, keepdims=True).clip(1e-300)
-    return Forecast(errors, rates, *(np.broadcast_to(a, errors.shape) for a in (targets, powers)))
+    return np.stack(np.broadcast_arrays(errors, rates, targets, powers), axis=1)

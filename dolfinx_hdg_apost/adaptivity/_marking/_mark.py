@@ -63,7 +63,7 @@ def _threshold(comm: Any, ascending: parallel.Array, tails: parallel.Array, goal
 
 
 def largest_share(comm: Any, values: parallel.Array, theta: float) -> npt.NDArray[np.int32]:
-    """Do the same for the indicators of the owned cells. Collective."""
+    """Return the cells that `mark` picks, from an array of indicators. Collective."""
     top = parallel.largest(comm, values)
     if top == 0 or theta == 1:
         return np.flatnonzero(values).astype(np.int32)

@@ -16,7 +16,6 @@ from ._lookup import is_lookup, looked_up, mapped
 from ._nodes import is_supported, literal
 from ._recording import (
     Entry,
-    Limit,
     Selected,
     combine,
     entry,
@@ -28,7 +27,7 @@ from ._recording import (
 )
 
 FUNCTIONS: dict[Callable, Callable] = {}
-"""What stands in for each NumPy function that is no ufunc."""
+"""The stand-in for each NumPy function that is no ufunc."""
 
 _ON_TRUTHS = {
     np.add: np.logical_or, np.maximum: np.logical_or, np.bitwise_or: np.logical_or,
@@ -81,7 +80,7 @@ def common_type(*values: Any) -> np.dtype:
 
 
 def without_overflow(array: "Traced") -> "Traced":
-    """Return a computed array. If it holds integers, the trace relies on them to fit their type."""
+    """Return a computed array. The trace then relies on any integers to fit their type."""
     if array.dtype.kind in "iu":
         limits = np.iinfo(array.dtype)
         array.require(
@@ -150,7 +149,7 @@ class Traced(NDArrayOperatorsMixin):
 
     @property
     def shape(self) -> tuple:
-        """Its shape, with a `Length` for the axis along which a mask has selected."""
+        """The shape, with a `Length` for the axis along which a mask has selected."""
         if not any(isinstance(getattr(item, "point", 0), Selected) for item in self.entries.flat):
             return self.entries.shape
         lines = (np.moveaxis(self.entries, axis, -1) for axis in range(self.ndim))
@@ -183,7 +182,7 @@ class Traced(NDArrayOperatorsMixin):
 
     def require(self, low: float, high: float, otherwise: str) -> None:
         """Note that the trace is faithful only while the values stay in an interval."""
-        limits = (Limit(item.node, low, high, otherwise) for item in self.items())
+        limits = ((item.node, low, high, otherwise) for item in self.items())
         recording.get().limits.update(dict.fromkeys(limits))
 
     def astype(self, dtype: Any, copy: bool = True) -> "Traced":
@@ -452,6 +451,6 @@ def _call(ufunc: np.ufunc, *inputs: Any) -> Traced:
         if kind.kind == "f" and kind != np.float64:
             refuse(f"computes with {kind} values")
     if ufunc in (np.sign, np.heaviside):
-        # They are written in comparisons, which lose a NaN.
+        # Both functions are written in comparisons, which lose a NaN.
         operands[0].require(-np.inf, np.inf, f"may call {ufunc.__name__} with NaN")
     return without_overflow(each(ufunc, dtype, *operands))

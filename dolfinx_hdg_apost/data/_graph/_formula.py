@@ -15,7 +15,7 @@ class Formula:
     """A graph with some outputs.
 
     Attributes:
-        outputs: Those nodes.
+        outputs: The nodes whose values are wanted.
         nodes: All nodes, each after its operands.
         degree: The highest polynomial degree of an output inside a cell, or infinity.
     """

@@ -17,7 +17,7 @@ from ._spline import Spline
 _ORDERS = {"linear": 2, "slinear": 2, "cubic": 4, "quintic": 6}
 
 Beyond = Literal["raise", "extrapolate"] | tuple[float, float]
-"""What a table does beyond its ends, or its values below and above them."""
+"""A table's rule beyond its ends, or its values below and above them."""
 
 
 def _real(values: Any) -> Array:
@@ -34,7 +34,7 @@ def _increasing(knots: Any) -> Array:
 
 
 def _tables(grid: Sequence[Array], coefficients: Array, beyond: Beyond) -> list[Spline]:
-    """Return one for each of the values that further axes of the coefficients hold."""
+    """Return a spline for each of the values that further axes of the coefficients hold."""
     check_size(*coefficients.shape, arguments=len(grid))
     columns = _real(coefficients).reshape(*coefficients.shape[: 2 * len(grid)], -1)
     origins = [knots[:-1] for knots in grid]

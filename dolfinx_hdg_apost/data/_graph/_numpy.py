@@ -22,7 +22,7 @@ from ._nodes import number, terminal
 from ._recording import Entry, recording, refuse
 
 UNSET = terminal("unset")
-"""What `np.empty` holds, unless it can hold NaN."""
+"""The entry of `np.empty`, unless its type can hold NaN."""
 
 _JOINING: set[Callable] = {np.stack, np.concatenate, np.vstack, np.hstack, np.column_stack}
 _ARRANGING: set[Callable] = {np.transpose, np.squeeze, np.expand_dims, np.tile, np.repeat, np.roll}
@@ -47,7 +47,7 @@ def _arrange(function: Callable, array: Traced, *args: Any, **kwargs: Any) -> Tr
 
 
 def _maybe_a_view(array: Traced, entries: Any) -> Traced:
-    """Return what NumPy copies or not, by an order in memory that the entries need not share."""
+    """Return an array that NumPy may or may not copy, depending on its order in memory."""
     if sum(length > 1 for length in array.entries.shape) > 1:
         recording.get().ambiguous.extend([array.entries, entries])
     return Traced(entries, array.dtype)
@@ -230,7 +230,7 @@ def _convert(function: Callable, a: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 UNDISPATCHED: dict[Callable, Callable] = {f: partial(_create, f) for f in _CREATING}
-"""What stands in for the functions of which NumPy does not tell a traced array."""
+"""The stand-ins for the functions of which NumPy does not tell a traced array."""
 UNDISPATCHED |= {
     f: partial(_convert, f) for f in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 }

@@ -104,7 +104,7 @@ SLOPES: dict[Callable, Callable] = {
 PLAIN = {np.add, np.subtract, np.negative, np.multiply, np.square, np.divide, np.power, np.where}
 PLAIN |= {np.floor, quotient, absolute, maximum, minimum, angle, chain, direction, radial}
 PLAIN |= {*COMPARISONS, *SLOPES}
-"""Those that a node may hold."""
+"""The operations that a node may hold."""
 
 
 def degree_of(operation: Callable, degrees: list[float]) -> float:

@@ -57,6 +57,11 @@ class _StandIn:
     def __getattr__(self, name: str) -> Any:
         return self._copier(getattr(self.__wrapped__, name))
 
+    def __getitem__(self, key: Any) -> Any:
+        if self.__wrapped__ is not np.c_:
+            raise TypeError("Only np.c_ has a stand-in for its items.")
+        return np.column_stack(key) if type(key) is tuple and holds_traced(key) else np.c_[key]
+
     def __instancecheck__(self, item: Any) -> bool:
         return isinstance(_real(item), self.__wrapped__)
 
@@ -77,13 +82,6 @@ class _StandIn:
         if type(result) is np.ndarray:
             return result.view(Stored)
         return self._copier(result) if is_interpolant(type(result)) else result
-
-
-class _Columns:
-    """`np.c_`, as the copy sees it."""
-
-    def __getitem__(self, key: Any) -> Any:
-        return np.column_stack(key) if type(key) is tuple and holds_traced(key) else np.c_[key]
 
 
 def _real(item: Any) -> Any:
@@ -108,8 +106,8 @@ class Copier:
     """Makes the private copies of objects, one for each.
 
     Attributes:
-        builtins: Those of the copied functions.
-        codes: Their code.
+        builtins: The builtins of the copied functions.
+        codes: The code of the copied functions.
     """
 
     def __init__(self) -> None:
@@ -145,7 +143,7 @@ class Copier:
         )()
 
     def __call__(self, item: Any) -> Any:
-        """Return the copy of an object, which is the object itself if it is left as it is."""
+        """Return the copy of an object, which is the object itself if no copy is needed."""
         if type(item) in (float, int, str, Traced, _StandIn):
             return item
         if id(item) not in self._copies:
@@ -162,7 +160,7 @@ class Copier:
             (view := item.view(Stored)).flags.writeable = False
             return view
         if item is np.c_:
-            return _Columns()
+            return _StandIn(item, self)
         if kind is list:
             self._keep(item, entries := list[Any]()).extend(map(self, item))
             return entries

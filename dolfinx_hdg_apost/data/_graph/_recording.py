@@ -1,6 +1,6 @@
 """One call of a callable with symbolic points: its entries, and what else it relies on."""
 
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Iterable, Set
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import reduce
@@ -11,27 +11,32 @@ import numpy as np
 from ..._backend import Array
 from ._nodes import Node, literal, number
 
-
-class Limit(NamedTuple):
-    """A node that must have a value in an interval, if the trace is to be what NumPy computes."""
-
-    node: Node
-    low: float
-    high: float
-    otherwise: str  # Completes the sentence "It ...".
+Limit = tuple[Node, float, float, str]
+"""A node, the interval that it must lie in if the trace is to be what NumPy computes, and the end
+of the sentence "It ..." for when it does not."""
 
 
 @dataclass
 class Recording:
-    """What one call has shown, besides its result."""
+    """One call of a callable, along one way through its guards."""
 
     points: list[object]  # One for each column of x.
-    denied: Container[Node]  # The masks of which it is told that they hold at no point.
-    refusals: list[str] = field(default_factory=list)  # It may catch their exceptions.
-    guards: list[Node] = field(default_factory=list)  # The masks of which it asked that.
+    denied: Set[Node] | None  # The masks that are said to hold at no point, or None for all.
+    outputs: tuple[Node, ...] | None = None  # The result, or None if the callable raised.
+    refusals: list[str] = field(default_factory=list)  # The callable may catch their errors.
+    guards: list[Node] = field(default_factory=list)  # The masks that the callable asked about.
     limits: dict[Limit, None] = field(default_factory=dict)
     # Entries that NumPy may or may not share with another array, by their order in memory.
     ambiguous: list[Array] = field(default_factory=list)
+
+    @property
+    def reason(self) -> str:
+        """The first refusal, or ""."""
+        return self.refusals[0] if self.refusals else ""
+
+    def denies(self, guard: Node) -> bool:
+        """Return whether a mask is said to hold at no point."""
+        return self.denied is None or guard in self.denied
 
 
 recording: ContextVar[Recording] = ContextVar("recording")
@@ -113,4 +118,4 @@ def holds_anywhere(truths: Iterable[Entry]) -> bool:
     if guard.is_number:
         return not guard.equals(0)
     current.guards.append(guard)
-    return guard not in current.denied
+    return not current.denies(guard)

@@ -51,7 +51,7 @@ class Spline:
 
     @classmethod
     def steps(cls, edges: Sequence[Array], values: Array) -> "Spline":
-        """Return the one with a constant on each box."""
+        """Return the spline with a constant on each box."""
         origins = [np.zeros(len(ends) - 1) for ends in edges]
         return cls(edges, origins, values.reshape(values.shape + (1,) * len(edges)))
 
@@ -68,13 +68,13 @@ class Spline:
 
     @property
     def has_gaps(self) -> bool:
-        """Whether it has no value for some arguments."""
+        """Whether the spline has no value for some arguments."""
         ends = [edges[[0, -1]] for edges in self.edges]
         return bool(np.isfinite(ends).any() or np.isnan(self.coefficients).any())
 
     @property
     def blocks(self) -> Array:
-        """The coefficients as if it had three arguments, of which its own are the last."""
+        """The coefficients as for three arguments, of which the spline's own are the last."""
         missing = (1,) * (3 - len(self.shape))
         return self.coefficients.reshape(*missing, *self.shape, *missing, *self.orders)
 
@@ -114,7 +114,7 @@ class Spline:
         return self._derivatives[axis]
 
     def trimmed(self) -> "Spline":
-        """Return it without the intervals at its ends in which its polynomials are all NaN."""
+        """Return the spline without the outer intervals in which all polynomials are NaN."""
         if self.is_steps or (has_value := ~np.isnan(self.coefficients)).all():
             return self
         edges, origins, window = [], [], []
@@ -127,7 +127,7 @@ class Spline:
         return Spline(edges, origins, self.coefficients[*window])
 
     def padded(self, axis: int, below: float, above: float) -> "Spline":
-        """Return it with a constant beyond each end of an argument's intervals."""
+        """Return the spline with a constant beyond each end of an argument's intervals."""
         count, edges, origins = len(self.shape), list(self.edges), list(self.origins)
         widths = [(int(i == axis),) * 2 for i in range(2 * count)]
         coefficients = np.pad(self.coefficients, widths)

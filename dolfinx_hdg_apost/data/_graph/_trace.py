@@ -1,7 +1,7 @@
 """Callables as graphs, by calls with a symbolic x."""
 
-from collections.abc import Callable, Collection, Container, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Iterable, Set
+from typing import Any
 
 import numpy as np
 
@@ -33,26 +33,10 @@ class Trace(Formula):
     """The formula of a callable, which is what NumPy computes wherever its `limits` hold."""
 
     def __init__(self, outputs: Collection[Node], limits: Collection[Limit]) -> None:
-        nodes = lowered([*outputs, *(limit.node for limit in limits)]).outputs
+        nodes = lowered([*outputs, *(node for node, *_ in limits)]).outputs
         super().__init__(nodes[: len(outputs)])
         pairs = zip(nodes[len(outputs) :], limits, strict=True)
-        self.limits = [limit._replace(node=node) for node, limit in pairs]
-
-
-class _Path(NamedTuple):
-    """One way through a callable's guards."""
-
-    outputs: tuple[Node, ...] | None  # None if it raises.
-    found: Recording
-
-    @property
-    def reason(self) -> str:
-        return self.found.refusals[0] if self.found.refusals else ""
-
-
-class _Everything:
-    def __contains__(self, item: Any) -> bool:
-        return True
+        self.limits = [(node, *limit[1:]) for node, limit in pairs]
 
 
 def _outputs(result: Traced, width: int, points: list) -> tuple[Node, ...]:
@@ -70,7 +54,7 @@ def _outputs(result: Traced, width: int, points: list) -> tuple[Node, ...]:
     return tuple(item.node for item in items[::count])
 
 
-def _follow(function: Callable, width: int, denied: Container[Node], count: int = POINTS) -> _Path:
+def _follow(function: Callable, width: int, denied: Set[Node] | None, count: int) -> Recording:
     found = Recording([object() for _ in range(count)], denied)
     x = Traced(
         [[Entry(coordinate(axis), point) for point in found.points] for axis in range(3)], float
@@ -78,12 +62,12 @@ def _follow(function: Callable, width: int, denied: Container[Node], count: int 
     token = recording.set(found)
     try:
         with np.errstate(all="ignore"):
-            return _Path(_outputs(traced(function(x)), width, found.points), found)
+            found.outputs = _outputs(traced(function(x)), width, found.points)
     except Exception as error:
         found.refusals.append(f"raises {type(error).__name__} for symbolic points")
-        return _Path(None, found)
     finally:
         recording.reset(token)
+    return found
 
 
 def _where_none_holds(outputs: Iterable[Node], masks: Iterable[Node]) -> list[Node]:
@@ -109,22 +93,22 @@ def _where_none_holds(outputs: Iterable[Node], masks: Iterable[Node]) -> list[No
     return Formula(outputs).walk(visit)
 
 
-def _other_paths(follow: Callable[[Container[Node]], _Path], main: _Path, denied: set) -> str:
+def _other_paths(follow: Callable[[Any], Recording], main: Recording, denied: set) -> str:
     """Return why the guards are more than short cuts, or ""."""
     assert main.outputs is not None
-    guards = dict.fromkeys(guard for guard in main.found.guards if guard not in denied)
+    guards = dict.fromkeys(guard for guard in main.guards if guard not in denied)
     if len(guards) > _MOST_GUARDS:
         return f"has over {_MOST_GUARDS} guards"
     pending: list[Any] = [frozenset({*denied, guard}) for guard in guards]
-    pending += [_Everything()] * (len(guards) > 1)
+    pending += [None] * (len(guards) > 1)
     for masks in pending:
         if (path := follow(masks)).reason or path.outputs is None:
             return path.reason
-        false = [guard for guard in path.found.guards if guard in masks]
+        false = [guard for guard in path.guards if path.denies(guard)]
         if _where_none_holds(path.outputs, false) != _where_none_holds(main.outputs, false):
             return "returns other values for a point if a guard finds no other"
-        for guard in path.found.guards if len(guards) <= _FEW_GUARDS else ():
-            if guard not in masks and masks | {guard} not in pending:
+        for guard in path.guards if len(guards) <= _FEW_GUARDS else ():
+            if not path.denies(guard) and masks | {guard} not in pending:
                 pending.append(masks | {guard})
         if len(pending) > 2 * _MOST_GUARDS:
             return f"has over {2 * _MOST_GUARDS} ways through its guards"
@@ -138,14 +122,14 @@ def trace(function: Callable, width: int) -> Trace | str:
     """
     copier, denied = Copier(), set[Node]()
 
-    def follow(masks: Container[Node], count: int = POINTS) -> _Path:
+    def follow(masks: Set[Node] | None, count: int = POINTS) -> Recording:
         return _follow(lambda x: copier(function)(x), width, masks, count)
 
     # A guard behind which it raises is a check of its input, and must hold at no point.
-    while (main := follow(denied)).outputs is None and len(main.found.refusals) == 1:
-        if not set(main.found.guards[-1:]) - denied or len(denied) == _MOST_GUARDS:
+    while (main := follow(denied)).outputs is None and len(main.refusals) == 1:
+        if not set(main.guards[-1:]) - denied or len(denied) == _MOST_GUARDS:
             break
-        denied.add(main.found.guards[-1])
+        denied.add(main.guards[-1])
     if main.reason or main.outputs is None:
         return main.reason
     if (again := follow(denied, _OTHER_POINTS)).reason or again.outputs != main.outputs:
@@ -155,8 +139,8 @@ def trace(function: Callable, width: int) -> Trace | str:
     # Symbolic points raise where real ones do not, and the other way round.
     if copier.catches:
         return "may catch an error, in a try statement or by suppress"
-    checks = (Limit(mask, 0, 0, "may raise behind a guard") for mask in denied)
-    result = Trace(main.outputs, [*main.found.limits, *checks])
-    if UNSET in Formula([*result.outputs, *(limit.node for limit in result.limits)]).nodes:
+    checks = ((mask, 0, 0, "may raise behind a guard") for mask in denied)
+    result = Trace(main.outputs, [*main.limits, *checks])
+    if UNSET in Formula([*result.outputs, *(node for node, *_ in result.limits)]).nodes:
         return "may read an array before it is filled"
     return result

@@ -8,10 +8,10 @@ import numpy as np
 from ..._backend import Array
 from ..._simplex import Simplices, dense
 from .._graph import Formula, Node
-from ._evaluate import Cut, Evaluator
+from ._evaluate import Evaluator, cut_of
 from ._factors import Neighbourhood
 from ._power import Power
-from ._sectors import Sectors, count_sectors
+from ._sectors import SignSectors, count_sectors
 
 _MOST_FACTORS = 3
 # The tries: whether the deepest factors are taken, and into how many parts their ratios are split.
@@ -21,15 +21,15 @@ _GRADING, _SHARP = 1 / 4, 2.0**6
 
 
 class PowerBounds(NamedTuple):
-    """What is proven of a formula on each of m pieces."""
+    """Proven bounds on a formula on each of m pieces."""
 
     low: Array  # Each output is at least this, (m, outputs).
-    high: Array  # It is at most this.
+    high: Array  # Each output is at most this.
     mean: Array  # A bound on the mean of its absolute value, or infinity.
     rms: Array  # One on the root of its mean square.
     # Whether the first output's jumps, if any, fall like a power where all factors vanish, (m,).
     is_damped: Array
-    is_continuous: Array  # Whether it has none on the closed piece, (m,).
+    is_continuous: Array  # Whether the first output has no jump on the closed piece, (m,).
     # If the singularity lies along a line or a plane, an affine function whose zeros are a cut
     # beside it, at the vertices, (m, dim + 1). It is NaN where round-off allows no closer cut.
     levels: Array
@@ -51,7 +51,7 @@ def _levels(near: Neighbourhood, rows: Array, factors: list[Node]) -> Array:
     return result
 
 
-def _improve(best: PowerBounds, rows: Array, sectors: Sectors, outputs: list[Power]) -> None:
+def _improve(best: PowerBounds, rows: Array, sectors: SignSectors, outputs: list[Power]) -> None:
     """Improve the bounds on some pieces by those on their sectors."""
 
     def summed(values: Array) -> Array:
@@ -89,13 +89,13 @@ def _groups(factors: dict[Node, Array], wanted: Array, parts: int) -> Iterator[t
 
 def _bound(near: Neighbourhood, best: PowerBounds, tolerance: float | None) -> None:
     """Improve the bounds on all pieces of a neighbourhood, by one try after the other."""
-    cut = Cut.of(near, tolerance)
+    cut = cut_of(near, tolerance)
     for deepest, parts in _TRIES:
         wanted = np.isinf(best.rms).any(axis=1) | (~best.is_continuous & (tolerance is not None))
         if not wanted.any():
             return
         for rows, factors in _groups(near.factors(deepest), wanted, parts):
-            sectors = Sectors(near, rows, factors, parts)
+            sectors = SignSectors(near, rows, factors, parts)
             _improve(best, rows, sectors, Evaluator(near, rows, sectors, cut).outputs())
             is_extended = (sectors.rank < near.on.dim)[:, None]
             best.levels[rows] = _levels(near, rows, factors) * is_extended

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +25,7 @@ from .._graph import (
 from . import _power
 from ._factors import BESSEL, ODD, Neighbourhood
 from ._power import Power, negative
-from ._sectors import Sectors
+from ._sectors import SignSectors
 
 
 def _if_fixed(parameter: Power, result: Power) -> Power:
@@ -66,33 +65,27 @@ def _is_negated(node: Node) -> bool:
     return isinstance(inner.terminal, Coordinate) and node in (-inner, inner * -1)
 
 
-class Cut(NamedTuple):
-    """The half-plane y = 0, x < 0 across which an `angle` jumps by 2π."""
+def cut_of(near: Neighbourhood, tolerance: float | None) -> tuple[Node | None, Array]:
+    """Return the first output's only `angle`, and flag the pieces that do not jump at its cut.
 
-    angle: Node | None
-    is_closed: Array  # Flags the pieces on which the first output does not jump there.
-
-    @classmethod
-    def of(cls, near: Neighbourhood, tolerance: float | None) -> "Cut":
-        """Return that of the first output's only angle. A jump within the tolerance is none."""
-        formula = Formula(near.formula.outputs[:1])
-        angles = [node for node in formula.nodes if node.operation is angle]
-        if len(angles) != 1 or tolerance is None:
-            return cls(None, np.zeros(len(near.on), bool))
-        (theta,) = angles
-        sides = (
-            formula.substituted({theta: number(end)}.get).outputs[0] for end in (-np.pi, np.pi)
-        )
-        (jump,) = near.ranges(gap(Formula([apply(np.where, theta.operands[0], *sides)])).outputs)
-        return cls(theta, jump.size <= tolerance)
+    The cut is the half-plane y = 0, x < 0. A jump within the tolerance is none.
+    """
+    formula = Formula(near.formula.outputs[:1])
+    angles = [node for node in formula.nodes if node.operation is angle]
+    if len(angles) != 1 or tolerance is None:
+        return None, np.zeros(len(near.on), bool)
+    (theta,) = angles
+    sides = (formula.substituted({theta: number(end)}.get).outputs[0] for end in (-np.pi, np.pi))
+    (jump,) = near.ranges(gap(Formula([apply(np.where, theta.operands[0], *sides)])).outputs)
+    return theta, jump.size <= tolerance
 
 
 class Evaluator:
     """Bounds a formula on the sectors of the pieces in some rows of a neighbourhood."""
 
-    def __init__(self, near: Neighbourhood, rows: Array, sectors: Sectors, cut: Cut) -> None:
+    def __init__(self, near: Neighbourhood, rows: Array, sectors: SignSectors, cut: tuple) -> None:
         self._near, self._rows, self._is_open = near, rows[sectors.piece], sectors.is_open
-        self._angle, self._is_closed = cut.angle, cut.is_closed[self._rows]
+        self._angle, self._is_closed = cut[0], cut[1][self._rows]
         self._found, self._shape = dict(sectors.powers), (len(sectors.powers) + 1, len(self._rows))
         self._special = set(self._found)  # The nodes that have more than their plain ranges.
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -26,6 +26,7 @@ from .._graph import (
     terminal,
 )
 from .._ranges import Range, range_of, ranges
+from .._terminals import Edge
 
 BESSEL = special.jv, special.iv, special.kv
 ODD = np.sin, np.sinh, np.tanh, np.arcsin, np.arctan, np.arcsinh, np.arctanh, special.erf
@@ -49,20 +50,10 @@ def has_poles(formula: Formula) -> bool:
     return any(operand.degree > 0 for operands in poles for operand in operands)
 
 
-class _Rise(NamedTuple):
-    """The change in a coordinate from vertex 0 of a simplex to another."""
-
-    axis: int
-    end: int
-
-    def on(self, on: Simplices) -> Array:
-        return on.vertices(self.axis)[:, self.end] - on.vertices(self.axis)[:, 0]
-
-
 def _seed(end: int, item: Any, degree: float) -> Node:
     """Return a terminal's derivative along an edge. A polynomial's `end` asks for that."""
     if isinstance(item, Coordinate):
-        return terminal(_Rise(item.axis, end))
+        return terminal(Edge(item.axis, end))
     is_plain = getattr(item, "end", None) == 0
     return terminal(replace(item, end=end), degree - 1) if is_plain else number(np.nan)
 

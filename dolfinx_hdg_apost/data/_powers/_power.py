@@ -30,7 +30,7 @@ class Power(NamedTuple):
 
     @classmethod
     def between(cls, low: Array, high: Array, breaks: Array) -> "Power":
-        """Return that of a function in an interval. If that is one number, it is the offset."""
+        """Return the bound on a function in an interval. A single number becomes the offset."""
         offset = np.where((low == high) & np.isfinite(low), low, 0)
         return cls(offset, np.zeros(breaks[1:].shape), low - offset, high - offset, breaks)
 
@@ -42,17 +42,17 @@ class Power(NamedTuple):
 
     @property
     def is_constant(self) -> Array:
-        """Where the function is its offset."""
+        """Flags the sectors on which the function is its offset."""
         return (self.low == 0) & (self.high == 0)
 
     @property
     def is_known(self) -> Array:
-        """Where the interval is finite."""
+        """Flags the sectors on which the interval is finite."""
         return np.isfinite(self.high - self.low)
 
     @property
     def is_signed(self) -> Array:
-        """Where the interval keeps clear of 0."""
+        """Flags the sectors on which the interval keeps clear of 0."""
         return (self.low > 0) | (self.high < 0)
 
     @property
@@ -62,18 +62,18 @@ class Power(NamedTuple):
 
     @property
     def settles(self) -> Array:
-        """Flags, as `breaks` does, where it tends to its offset."""
+        """Flags, as `breaks` does, where the function tends to its offset."""
         tends = self.faces & (self.exponents >= 0).all(axis=0) & self.is_known
         tends[:-1] |= self.is_constant
         return tends
 
     def only(self, flags: Array) -> "Power":
-        """Return it on the flagged sectors. Elsewhere nothing is known."""
+        """Return the bound on the flagged sectors. Elsewhere nothing is known."""
         ends = np.full(len(self.low), np.inf)
         return self.where(~flags, Power.between(-ends, ends, np.ones(self.breaks.shape, bool)))
 
     def term(self) -> "Power":
-        """Return it without the offset."""
+        """Return the bound without the offset."""
         return self._replace(offset=0 * self.offset)
 
     def folded(self) -> "Power":

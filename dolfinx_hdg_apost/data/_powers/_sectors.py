@@ -1,4 +1,4 @@
-"""Sectors: the parts of a piece on which some factors keep their signs and their order by size."""
+"""SignSectors: the parts of a piece on which some factors keep their signs and their order by size."""
 
 from collections.abc import Iterator
 from itertools import combinations, pairwise, permutations, product
@@ -19,7 +19,7 @@ _BOUNDED = 2.0**-10
 
 
 def _determinant(centres: Array, radii: Array) -> Array:
-    """Return what |det| is at least for all matrices in some intervals, (m, n, n), or NaN."""
+    """Return a lower bound on |det| for all matrices in some intervals, (m, n, n), or NaN."""
     rows, error, value = np.arange(centres.shape[1]), 0, 0
     for columns in permutations(rows.tolist()):
         entries, widths = (a[:, rows, list(columns)] for a in (centres, radii))
@@ -72,14 +72,14 @@ def _choices(k: int, parts: int) -> Array:
     return np.array([(*a, *b, *c) for a, b, c in choices], np.int64)
 
 
-class Sectors:
+class SignSectors:
     """The k factors u, by falling size, are u_j = ±c_j t₁ ⋯ t_j with each t in [0, 1].
 
     Attributes:
         piece: The row of each sector's piece, (n,).
-        is_open: Where no factor is 0 but on a null set, (n,).
+        is_open: Flags the sectors on which no factor is 0 but on a null set, (n,).
         powers: The bound of each factor.
-        rank: How many of the factors are known to be independent on each piece, (m,).
+        rank: The number of factors that are known to be independent on each piece, (m,).
         has_zero: Flags the pieces on which all factors are as near to 0 as they vary, (m,).
     """
 

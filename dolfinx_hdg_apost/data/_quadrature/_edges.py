@@ -4,9 +4,9 @@ import numpy as np
 
 from ..._backend import Array
 from ..._simplex import EPS
+from ._integrand import Integrand
+from ._piece_bounds import PieceBounds
 from ._pieces import Pieces
-from ._signal import Signal
-from ._survey import Survey
 
 # A table with no more edges along an axis is cut at all of them, whatever the errors are.
 _SMALL = 32
@@ -16,22 +16,22 @@ class Crossings:
     """The edges that the subject of each piece's switch crosses, if that is one of a table.
 
     Attributes:
-        count: How many they are.
-        is_urgent: Where a cut costs so little that it is due whatever the error is.
+        count: The number of edges that cross each piece.
+        is_urgent: Flags the pieces whose cut is so cheap that no error is needed to ask for it.
     """
 
-    def __init__(self, signal: Signal, found: Survey) -> None:
+    def __init__(self, integrand: Integrand, found: PieceBounds) -> None:
         self._found, self._edges = found, np.zeros(1)
         self.count, self._first = np.zeros((2, len(found)), np.int64)
         self.is_urgent = np.ones(len(found), bool)
-        for (index, subject), edges in signal.edges.items():
-            is_mine = (signal.choice[found.pieces.owner] == index) & (found.subject == subject)
+        for (index, subject), edges in integrand.edges.items():
+            is_mine = (integrand.choice[found.pieces.owner] == index) & (found.subject == subject)
             rows = np.flatnonzero(is_mine & ~found.singular & np.isin(found.threshold, edges))
             values, margin = found.levels[rows] + found.threshold[rows, None], self._margin(rows)
             first = np.searchsorted(edges, values.min(axis=1) + margin)
             last = np.searchsorted(edges, values.max(axis=1) - margin)
             self.count[rows], self._first[rows] = (last - first).clip(1), first + len(self._edges)
-            self.is_urgent[rows] = signal.on.dim == 1 or len(edges) <= _SMALL
+            self.is_urgent[rows] = integrand.on.dim == 1 or len(edges) <= _SMALL
             self._edges = np.concatenate([self._edges, edges])
 
     def _margin(self, rows: Array) -> Array:

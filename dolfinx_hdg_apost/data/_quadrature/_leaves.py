@@ -8,27 +8,27 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import EPS, dense, reference
+from ._integrand import Integrand
+from ._piece_bounds import PieceBounds, Rule, Singular, sliver_widths
 from ._pieces import Pieces
-from ._refinement import Refinement
-from ._signal import Signal
 from ._steering import Measure, Tolerance, weighted
-from ._survey import Rule, Singular, Survey, sliver_widths
+from ._subdivision import Subdivision
 
 # Dirichlet values that differ by under this share of their size are the same but for round-off.
 _NO_JUMP = 1e-12
 
 
-class Need(NamedTuple):
+class Moments(NamedTuple):
     """The integrals that are wanted of a function f."""
 
-    degree: int  # That of the polynomials against which f q is integrated.
-    order: int  # That of the discretization, which sets the accuracy.
+    degree: int  # The degree of the polynomials against which f q is integrated.
+    order: int  # The degree of the discretization, which sets the accuracy.
     factor: int = 0  # The degree of q. The square of f q is integrated too.
     weight: int = 0  # The degree of a further factor of that square.
     floor: float = 0.0  # The size of other data, against which f may be negligible.
     bounded: bool = False  # Whether f must be bounded, and not just square integrable.
     accuracy: float | None = None  # The relative error of the discretization, if it is known.
-    singular: Singular = "bounded"  # What must be proven of f where it has no finite range.
+    singular: Singular = "bounded"  # The property to prove where f has no finite range.
     impact: Array | float = 1.0  # The energy that an error causes in each cell, over the largest.
 
     def rule(self, fit: int) -> Rule:
@@ -47,10 +47,10 @@ class Need(NamedTuple):
 class Leaves:
     """Pieces that tile some simplices, with what is known of a function on each."""
 
-    signal: Signal
-    groups: list[tuple[Survey, Rule]]  # The pieces, by the rule that serves them.
+    integrand: Integrand
+    groups: list[tuple[PieceBounds, Rule]]  # The pieces, by the rule that serves them.
     sampled: Array  # The simplices with a piece of which only samples are known.
-    unresolved: Array  # Those where the samples speak against the theory's assumptions.
+    unresolved: Array  # Flags the simplices whose samples speak against the theory's assumptions.
 
     @property
     def rounding(self) -> Array:
@@ -64,20 +64,20 @@ class Leaves:
         for found, _ in self.groups:
             low, high = found.low[:, 0].copy(), found.high[:, 0].copy()
             if (rows := found.pieces.have_slivers(found.snapped * ~found.sampled)).any():
-                exact = self.signal.ranges(found.pieces[rows], reading="exact").outputs[0]
+                exact = self.integrand.ranges(found.pieces[rows], reading="exact").outputs[0]
                 low[rows], high[rows] = exact.low, exact.high
             np.minimum.at(least, found.pieces.owner, low)
             np.maximum.at(most, found.pieces.owner, high)
         return least, most
 
-    def batches(self, width: int = 1) -> Iterator[tuple[Survey, Rule]]:
+    def batches(self, width: int = 1) -> Iterator[tuple[PieceBounds, Rule]]:
         """Yield the pieces a few at a time, for work on `width` numbers at each point."""
         for found, rule in self.groups:
-            points = len(reference.rule(self.signal.on.dim, rule.degree)[1])
+            points = len(reference.rule(self.integrand.on.dim, rule.degree)[1])
             for rows in dense.batches(len(found), points * width, 1 << 16):
                 yield found[rows], rule
 
-    def values(self, found: Survey, local: Array) -> Array:
+    def values(self, found: PieceBounds, local: Array) -> Array:
         """Return values, (m, q, width), that lie in the proven intervals, or that stand in."""
         if found.singular.any():
             values = found.low[:, None].repeat(len(local), axis=1)
@@ -85,45 +85,49 @@ class Leaves:
                 values[rest] = self.values(found[rest], local)
             return values
         if (found.low == found.high).all() and not found.sampled.any():
-            self.signal.sample(found.pieces, local[:1])
+            self.integrand.sample(found.pieces, local[:1])
             return found.low[:, None].repeat(len(local), axis=1)
         if not found.sampled.any():
-            values = self.signal.sample(found.pieces, local)
+            values = self.integrand.sample(found.pieces, local)
             return values.clip(found.low[:, None], found.high[:, None], out=values)
-        values = self.signal.sample(replace(found.pieces, blind=found.sampled), local)
+        values = self.integrand.sample(replace(found.pieces, blind=found.sampled), local)
         clipped = values.clip(found.low[:, None], found.high[:, None])
         return np.where(found.sampled[:, None, None], values, clipped)
 
 
-def _rules(signal: Signal, need: Need) -> list[Rule]:
+def _rules(integrand: Integrand, wanted: Moments) -> list[Rule]:
     """Return the rules to choose from, of which the last serves divided simplices. Collective."""
-    on, comm = signal.on, signal.on.cells.comm
-    least = max(need.degree - need.factor, 1)
-    if parallel.anywhere(comm, signal.is_opaque):
-        return [need.rule(need.sampled)]
-    degree = parallel.largest(comm, np.array([f.degree for f in signal.formulas if f is not None]))
+    on, comm = integrand.on, integrand.on.cells.comm
+    least = max(wanted.degree - wanted.factor, 1)
+    if parallel.anywhere(comm, integrand.is_opaque):
+        return [wanted.rule(wanted.sampled)]
+    degree = parallel.largest(
+        comm, np.array([f.degree for f in integrand.formulas if f is not None])
+    )
     # In 3D the rules above degree 14 have several times as many points.
-    most = max(need.degree, need.order) + {1: 8, 2: 4, 3: 2}[on.dim]
-    most = max(most, (14 - need.weight) // 2 - need.factor if on.dim == 3 else 0)
+    most = max(wanted.degree, wanted.order) + {1: 8, 2: 4, 3: 2}[on.dim]
+    most = max(most, (14 - wanted.weight) // 2 - wanted.factor if on.dim == 3 else 0)
     is_large = comm.allreduce(len(on)) > 1000
-    if need.weight and not is_large:
+    if wanted.weight and not is_large:
         # On few cells the weight bends much, and at high degrees the cap allows few pieces.
-        need = need._replace(weight=max(need.weight, need.factor))
+        wanted = wanted._replace(weight=max(wanted.weight, wanted.factor))
     if degree <= most + 2:
-        return [need.rule(max(int(degree), least if is_large else min(most, least + 3)))]
-    return [need.rule(fit) for fit in range(max(least, most - 4) if is_large else most, most + 1)]
+        return [wanted.rule(max(int(degree), least if is_large else min(most, least + 3)))]
+    return [wanted.rule(fit) for fit in range(max(least, most - 4) if is_large else most, most + 1)]
 
 
-def _count_slivers(signal: Signal, found: Survey, need: Need, size: float | None) -> None:
+def _count_slivers(
+    integrand: Integrand, found: PieceBounds, wanted: Moments, size: float | None
+) -> None:
     """Add to the errors the most that conditions can have changed where they were overruled.
 
     Dirichlet values come with their derivatives, and with their largest `size`.
     """
     if len(rows := np.flatnonzero(found.snapped * ~found.sampled)):
-        widths = sliver_widths(signal, pieces := found.pieces[rows])
+        widths = sliver_widths(integrand, pieces := found.pieces[rows])
         widths, share = np.where(np.isfinite(widths), widths, 0), found.snapped[rows, None]
         found.far[rows] += share * widths
-        if need.singular == "integrable":
+        if wanted.singular == "integrable":
             # Beside a strong mass a load counts by its root mean square.
             is_wide = pieces.have_slivers(share[:, 0])[:, None]
             found.near[rows] += is_wide * np.sqrt(share) * widths / 2
@@ -136,24 +140,24 @@ def _count_slivers(signal: Signal, found: Survey, need: Need, size: float | None
 
 
 def resolve(
-    signal: Signal, need: Need, measure: Measure = weighted, start: Pieces | None = None
+    integrand: Integrand, wanted: Moments, measure: Measure = weighted, start: Pieces | None = None
 ) -> Leaves:
     """Return pieces on which the wanted integrals are known well enough. Collective.
 
     They tile the simplices, or the pieces to `start` from.
     """
-    tolerance = Tolerance(signal.on, need.order, need.floor, need.accuracy, need.impact)
-    start = Pieces.cover(signal.on, signal.is_opaque) if start is None else start
-    work = Refinement(signal, start, _rules(signal, need), tolerance, measure)
+    tolerance = Tolerance(integrand.on, wanted.order, wanted.floor, wanted.accuracy, wanted.impact)
+    start = Pieces.cover(integrand.on, integrand.is_opaque) if start is None else start
+    work = Subdivision(integrand, start, _rules(integrand, wanted), tolerance, measure)
     work.run()
     found, whole = work.found, work.found.pieces.share == 1
     groups = [*work.served, (found[whole], work.rule), (found[~whole], work.rule)]
     groups = [(group, rule) for group, rule in groups if len(group)]
     size = None
-    if need.singular == "continuous":
+    if wanted.singular == "continuous":
         values = [np.abs(group.value[:, 0]).max() for group, _ in groups]
-        size = parallel.largest(signal.on.cells.comm, np.array(values))
+        size = parallel.largest(integrand.on.cells.comm, np.array(values))
     for group, _ in groups:
-        _count_slivers(signal, group, need, size)
-    sampled = np.bincount(found.pieces.owner[found.sampled], minlength=len(signal.on)) > 0
-    return Leaves(signal, groups, sampled, work.unresolved(need.bounded))
+        _count_slivers(integrand, group, wanted, size)
+    sampled = np.bincount(found.pieces.owner[found.sampled], minlength=len(integrand.on)) > 0
+    return Leaves(integrand, groups, sampled, work.unresolved(wanted.bounded))

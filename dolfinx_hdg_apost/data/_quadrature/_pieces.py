@@ -36,10 +36,10 @@ class Pieces:
 
     of: Simplices  # The whole set of simplices.
     owner: Array  # The simplex of each piece, (m,).
-    level: Array  # How many regular splits made it, (m,).
-    share: Array  # Its part of the owner's measure, (m,).
-    blind: Array  # Whether it is to be sampled, without a try at its ranges, (m,).
-    # Its vertices in the barycentric coordinates of the owner, (m, dim + 1, dim + 1).
+    level: Array  # The number of regular splits that made each piece, (m,).
+    share: Array  # Each piece's part of the owner's measure, (m,).
+    blind: Array  # Flags the pieces to sample without a try at their ranges, (m,).
+    # Each piece's vertices in the barycentric coordinates of the owner, (m, dim + 1, dim + 1).
     corners: Array
 
     @classmethod
@@ -91,7 +91,7 @@ class Pieces:
         return EPS * cells.reach[cell] / cells.diameter[cell] / self.extent
 
     def have_slivers(self, snapped: Array) -> Array:
-        """Flag those in which moving an interface across that share is more than round-off."""
+        """Flag the pieces in which moving an interface across a share is more than round-off."""
         cells, cell = self.of.cells, self.of.cell[self.owner]
         face = cells.area[cell].max(axis=1) * self.extent ** (self.of.dim - 1)
         return snapped * self.share * cells.volume[cell] > _ON_FACE * cells.extent * face
@@ -142,7 +142,7 @@ class Pieces:
         return result
 
     def moments(self, modes: Array) -> Array:
-        """Return what polynomials on the pieces, (m, ..., modes), add to the owners' modes."""
+        """Return the owners' modes of polynomials on the pieces, (m, ..., modes)."""
         if self.are_whole:
             return modes
         dim, degree = self.of.dim, reference.degree_of(self.of.dim, modes.shape[-1])

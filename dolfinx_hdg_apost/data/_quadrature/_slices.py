@@ -19,7 +19,7 @@ _BLOCK = 256
 
 @kernel
 def _clip(parts: Array, count: int, vertices: int, column: int, level: float, sign: float) -> int:
-    """Keep what lies on one side of a level of an argument, and return the number of parts."""
+    """Keep the parts on one side of a level of an argument, and return the number of parts."""
     i = 0
     while i < count:
         inside = outside = -1
@@ -62,7 +62,7 @@ def _reached(parts: Array, count: int, vertices: int, axis: int, inner: Array) -
 def _slice(
     parts: Array, count: int, vertices: int, axis: int, inner: Array, i: int, reached: tuple
 ) -> int:
-    """Write what the parts of one axis have in an interval as those of the next."""
+    """Write the slices of one axis's parts in an interval as the next axis's parts."""
     result = parts[axis + 1]
     for n in range(count):
         for c in range(_SHARE + 1):
@@ -74,7 +74,7 @@ def _slice(
 
 @kernel
 def _add(points: Array, count: int, powers: Array, work: Array, sums: Array) -> None:
-    """Add the moments of the values at some points, and then those of degree 1 of their squares."""
+    """Add the moments of the values at some points, and the linear moments of their squares."""
     for v in range(4):
         for k in range(1, work.shape[1]):
             for q in range(count):
@@ -128,12 +128,12 @@ def _integrate(
     """Find the means of `_add` for a table less a `base`, and last the number of blocks summed.
 
     Args:
-        table: Its coefficients, with three axes of intervals and three of powers.
-        grid: That of `Spline`.
-        arguments: Their values at the vertices of each simplex, (m, vertices, 3).
+        table: The coefficients, with three axes of intervals and three of powers.
+        grid: As in `Spline`.
+        arguments: The arguments' values at the vertices of each simplex, (m, vertices, 3).
         base: A number for each simplex.
         rule: Four barycentric coordinates and a weight, (q, 5).
-        powers: Those of the four coordinates in each moment, (·, 4).
+        powers: The powers of the four coordinates in each moment, (·, 4).
         sums: Zeros, (m, moments + 5).
     """
     n, parts = arguments.shape[1], np.zeros((4, _MOST_PARTS, _SHARE + 1))

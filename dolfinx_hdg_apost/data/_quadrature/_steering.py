@@ -8,28 +8,28 @@ import numpy as np
 
 from ..._backend import Array, add_rows, parallel
 from ..._simplex import Simplices
-from ._survey import Survey
+from ._piece_bounds import PieceBounds
 
 # Impacts that differ by less than this factor count as equal.
 _EVEN = 0.3
 
 
 class Sizes(NamedTuple):
-    """A `Survey` in the units that matter to its user, with the round-off left out."""
+    """A `PieceBounds` in the units that matter to its user, with the round-off left out."""
 
     near: Array  # (m,).
     far: Array  # (m,).
     value: Array  # (m, ·).
     slope: Array  # (m, ·).
-    peak: Array  # What grows without bound at a singularity, (m,).
+    peak: Array  # A size that grows without bound at a singularity, (m,).
     rough: Array  # Flags the pieces on which the function is not smooth, (m,).
     coarse: Array  # Flags the pieces that are too large whatever their errors are, (m,).
 
 
-Measure = Callable[[Survey], Sizes]
+Measure = Callable[[PieceBounds], Sizes]
 
 
-def weighted(found: Survey, weights: Array | float = 1.0) -> Sizes:
+def weighted(found: PieceBounds, weights: Array | float = 1.0) -> Sizes:
     """Return the sizes for a weighted sum of the components."""
     near, far = (((e - 2 * found.noise).clip(0) * weights).sum(1) for e in (found.near, found.far))
     peak = (np.maximum(found.high - found.value, found.value - found.low) * weights).max(axis=1)
@@ -38,8 +38,8 @@ def weighted(found: Survey, weights: Array | float = 1.0) -> Sizes:
     )
 
 
-def gain(found: Survey) -> Array:
-    """Return the share of each piece that stays undecided if it is cut along its interface."""
+def gain(found: PieceBounds) -> Array:
+    """Return the share of each piece that stays undecided after a cut along its interface."""
     width = np.ptp(found.levels, axis=1)
     thin = (found.thickness > 0) & (8 * found.thickness < width)
     return np.divide(3 * found.thickness, width, out=np.ones(len(found)), where=thin)
@@ -61,7 +61,7 @@ class Tolerance:
     def __init__(
         self, on: Simplices, order: int, floor: float, error: float | None, impact: Array | float
     ) -> None:
-        """The arguments are as in `Need`."""
+        """The arguments are as in `Moments`."""
         cells, self._floor, self._measure = on.cells, floor, on.measure
         self._impact, self._gain = np.broadcast_to(impact, cells.count)[on.cell], 1.0
         self._is_even = not parallel.anywhere(cells.comm, self._impact < _EVEN)
@@ -72,11 +72,11 @@ class Tolerance:
         self._loose = 1e-3 * self._fineness * (10 if on.dim == 3 else 1)
         self._loose = min(self._loose, 1e-2 * error**2) if error else self._loose
 
-    def weights(self, found: Survey) -> Array:
+    def weights(self, found: PieceBounds) -> Array:
         """Return each piece's share of the whole set. It does not communicate."""
         return self._measure[found.pieces.owner] * found.pieces.share / self._total
 
-    def strictness(self, found: Survey) -> Array:
+    def strictness(self, found: PieceBounds) -> Array:
         """Return the factor by which each piece must stay below `near`. It does not communicate."""
         return np.maximum(self._impact[found.pieces.owner] * self._gain, 1)
 
@@ -99,7 +99,7 @@ class Tolerance:
         self.far = max(1e-3 * self._error**2 * min(share, 1), 1e-14) * (mean + self._floor)
         self._gain = min(1 / square_share, relative / 1e-14)
 
-    def scores(self, found: Survey, sizes: Sizes, deep: Array) -> Array:
+    def scores(self, found: PieceBounds, sizes: Sizes, deep: Array) -> Array:
         """Return each piece's share of the errors that all pieces may have together.
 
         A simplex with `deep` pieces does not resolve the function. Its oscillation is then of the

@@ -88,7 +88,7 @@ def compose(
 
     Args:
         u: The argument.
-        interval: That of the result, rounded outward.
+        interval: The interval of the result, rounded outward.
         tangent: φ and φ' at the centre c.
         curvature: Takes c and M, and bounds |φ''| on that disc. It gives infinity or NaN unless φ
             is holomorphic there.

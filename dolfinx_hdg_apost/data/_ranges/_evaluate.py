@@ -53,7 +53,7 @@ _RULES: dict[Callable, Callable[..., Range]] = _functions.RULES | {
 
 
 class Ranges(NamedTuple):
-    """What is known of a formula's outputs on each simplex."""
+    """The ranges of a formula's outputs on each simplex."""
 
     outputs: list[Range]
     switch: Switch  # The first undecided switch.
@@ -64,7 +64,7 @@ class Ranges(NamedTuple):
 
     @property
     def are_constant(self) -> Array:
-        """Where all outputs are."""
+        """Flags the simplices on which all outputs are constant."""
         return np.all([u.is_constant for u in self.outputs], axis=0)
 
 
@@ -149,9 +149,9 @@ def ranges(
         formula: The formula.
         read: Gives the ranges of its terminals.
         shape: The number of simplices, and of the vertices of each.
-        case: What is known to hold on each.
+        case: The conditions that are known to hold on each simplex.
         reading: Which values count.
-        depth: How many switches to take case by case.
+        depth: The number of switches to take case by case.
     """
     rows, vertices = np.arange(shape[0]), shape[1]
     case = case or Restriction(*np.zeros((3, len(rows), 0)))

@@ -38,7 +38,7 @@ class Front(NamedTuple):
         return np.copysign(np.sqrt(near * far), low + high), far > 3 * near
 
     def curved_cut(self, u: Range) -> tuple[Array, Array]:
-        """Return the same for the tangent of another subject.
+        """Return the result of `straight_cut` for the tangent of another subject.
 
         Slices grow with their distance from the front, and none is thinner than the front bends.
         """

@@ -1,4 +1,4 @@
-"""What is known of a function on each of many simplices. docs/proof.md has the derivations."""
+"""Bounds on a function on each of many simplices. docs/proof.md has the derivations."""
 
 from functools import cached_property
 from typing import Any
@@ -36,14 +36,14 @@ class Range:
 
     Attributes:
         low: The function is at least this on T.
-        high: It is at most this.
+        high: The function is at most this.
         centre: The form's constant part.
-        linear: Its linear part at the vertices of T, (vertices, m).
+        linear: The function's linear part at the vertices of T, (vertices, m).
         remainder: One for each of the `RADII`, (radii, m).
         noise: A bound on the round-off in a value that is computed in T.
-        blur: The same, if the point itself is only known to the round-off in its coordinates.
+        blur: The noise if the point itself is only known to the round-off in its coordinates.
         slack: The noise, and how far the function is from its stand-in.
-        errors: Those three, (3, m).
+        errors: The last three together, (3, m).
         degree: The polynomial degree on T, or infinity.
         cause: The number of a switch that is undecided on T and that matters, or 0.
         undefined: 1 if the function may have no value somewhere, else 0.
@@ -76,9 +76,9 @@ class Range:
         """Return the range for the results of one operation, and allow for its round-off.
 
         Args:
-            interval: Its ends. NaN stands for no bound.
+            interval: The ends of the interval. NaN stands for no bound.
             form: The centre, the linear part and the remainders.
-            errors: Those that the operands cause. The slack may be left out, if it is the noise.
+            errors: The errors that the operands cause. The slack defaults to the noise.
             marks: As in the table.
             accuracy: The relative error of the operation. The interval must allow for it already.
         """
@@ -114,12 +114,12 @@ class Range:
 
     @property
     def is_constant(self) -> Array:
-        """Where the function has one value."""
+        """Flags the simplices on which the function has one value."""
         return self.table[LOW] == self.table[HIGH]
 
     @property
     def has_stand_in(self) -> Array:
-        """Where the form is not the function's own."""
+        """Flags the simplices on which the form is not the function's own."""
         return self.slack > self.noise
 
     @cached_property

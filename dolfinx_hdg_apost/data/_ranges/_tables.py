@@ -27,7 +27,7 @@ class Window(NamedTuple):
     last: Array
     low: Array  # The argument's values within them.
     high: Array
-    leaves: Array  # Whether it may also lie beyond all intervals.
+    leaves: Array  # Whether the argument may also lie beyond all intervals.
 
 
 @kernel

@@ -23,9 +23,9 @@ def affine(values: Array, corners: Array, shift: float) -> Range:
     """Return the range of x − shift on pieces of simplices.
 
     Args:
-        values: Its rounded values at the vertices of the whole simplices, (m, vertices).
+        values: The function's rounded values at the vertices of the whole simplices, (m, vertices).
         corners: Each piece's vertices, in the barycentric coordinates of the whole.
-        shift: What was taken off x. It tells how well a position is known.
+        shift: The number that was taken off x, which tells how well a position is known.
     """
     whole = np.ascontiguousarray(values.T)
     # NumPy reduces over the vertices far faster if they are the slow axis.

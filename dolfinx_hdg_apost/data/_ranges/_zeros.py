@@ -26,7 +26,7 @@ class Zeros:
         self._rests: dict[Node, Array] = {}
 
     def _signs(self, node: Node, u: Range) -> Array:
-        """Return whether a node may have each sign, be it that of a zero."""
+        """Return whether a node may have each sign, even as the sign of a zero."""
         return self._rests[node] | [u.high > 0, u.low < 0]
 
     def _possible(self, node: Node, operands: tuple[Range, ...], result: Range) -> tuple:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._backend import Array, collective
 from ..._simplex import Simplices, reference
 from ...data import Node, Pieces
-from ._graded import signal_of
+from ._graded import integrand_of
 from ._singularity import Graphs, Near, Singularity
 
 # The measure of the unit ball, by dimension.
@@ -44,13 +44,16 @@ def _near(singular: Singularity, hull: Pieces, radius: Array) -> tuple[Near, Arr
         regular = mapping.widening, graphs.cutoff, *mapping.slopes([graphs.cutoff])
         return [*jacobian, *mapping.slopes(jacobian), *regular, *a, *slopes]
 
-    signal = signal_of(singular, hull.of, singular.coefficient, build, ends[-1])
+    integrand = integrand_of(singular, hull.of, singular.coefficient, build, ends[-1])
     a = slice(*ends[4:6])
-    outputs = signal.ranges(hull, depth=0).outputs
+    outputs = integrand.ranges(hull, depth=0).outputs
     low, high = (np.transpose([getattr(u, end) for u in outputs]) for end in ("low", "high"))
     jumps = np.any([u.jumps > 0 for u in outputs[a]], axis=0)
     if (sampled := ~np.isfinite(high - low).all(axis=1)).any():
-        values, extent = signal.sample(hull[sampled], reference.rule(d, 4)[0]), hull.extent[sampled]
+        values, extent = (
+            integrand.sample(hull[sampled], reference.rule(d, 4)[0]),
+            hull.extent[sampled],
+        )
         spans = np.ptp(values, axis=1)
         low[sampled], high[sampled] = values.min(axis=1) - spans, values.max(axis=1) + spans
         steepness = np.linalg.norm(hull.of.cells.gradients[hull.of.cell[sampled]], axis=2).max(1)
@@ -73,13 +76,13 @@ class Core:
     """Bounds for the simplices that have a core. Making one is collective.
 
     Attributes:
-        rows: Those simplices, among all.
+        rows: The simplices that have a core, among all.
         radius: The largest straight distance r from the point in each core.
-        bounds: Those of the singular function.
+        bounds: The bounds on the singular function.
         value: The factor of its profile ℓ that bounds G.
-        density: The true measure per straight one, with its 2πr. On the axis it is a factor of r.
-        jumps: Where a may not be continuous in the core.
-        sampled: Where a had to be sampled.
+        density: The true measure per straight one, with 2πr. On the axis, the factor of r.
+        jumps: Flags the cores in which a may not be continuous.
+        sampled: Flags the cores in which a had to be sampled.
     """
 
     jumps: Array
@@ -96,8 +99,10 @@ class Core:
             near, self.jumps, self.sampled = _near(singular, hull, self.radius) if len(on) else none
         self.bounds = singular.bounds(near)
         self.value = near.cutoff * self.bounds.fundamental
-        girth = near.most if self._on_axis else singular.ring + near.most * self.radius
-        self.density = near.most**self._dim * (1 if cells.radii is None else 2 * np.pi * girth)
+        circumference = near.most if self._on_axis else singular.ring + near.most * self.radius
+        self.density = near.most**self._dim * (
+            1 if cells.radii is None else 2 * np.pi * circumference
+        )
 
     def integral(self, power: int, radii: int = 0) -> Array:
         """Return a bound on ∫ ℓ^power over each core, on the axis with so many factors r."""

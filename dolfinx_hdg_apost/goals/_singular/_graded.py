@@ -12,14 +12,14 @@ from ...coefficient import coefficient_at, coefficient_formula
 from ...data import (
     Field,
     Formula,
-    Need,
+    Integrand,
+    Moments,
     Node,
+    PieceBounds,
     Pieces,
     Projection,
     Sample,
-    Signal,
     Sizes,
-    Survey,
     number,
     projection,
     resolve,
@@ -39,9 +39,9 @@ Builder = Callable[[Graphs, Sequence[Node]], Sequence[Node]]
 """Takes the graphs of G and the entries of a datum, and returns those of a function."""
 
 
-def signal_of(
+def integrand_of(
     singular: Singularity, on: Simplices, field: Field, build: Builder, width: int
-) -> Signal:
+) -> Integrand:
     """Return a function of G and of one frozen datum, which has its true values."""
     count, is_coefficient = len(field.parts) + 1, field is singular.coefficient
     codes = singular.kinds(on) * count + field.choice[on.index] + 1
@@ -69,16 +69,16 @@ def signal_of(
         return np.nan_to_num(result, posinf=0, neginf=0)
 
     traced = [f if known else None for f, known in zip(formulas, is_traced, strict=True)]
-    return Signal(on, width, traced, choice, sample)
+    return Integrand(on, width, traced, choice, sample)
 
 
-def _graded(singular: Singularity, signal: Signal, least: float) -> tuple[Pieces, Pieces]:
+def _graded(singular: Singularity, integrand: Integrand, least: float) -> tuple[Pieces, Pieces]:
     """Return pieces that keep clear of the point, and the core that they leave. Collective."""
-    on, cells, place = signal.on, signal.on.cells, singular.place
+    on, cells, place = integrand.on, integrand.on.cells, singular.place
     holds = np.isin(on.cell, place.on.cell) if on.facet is None else place.facets[on.index]
     sizes = cells.diameter[on.cell] * 2.0 ** -_HALVINGS[singular.is_spatial][on.dim]
     sizes = holds * np.maximum(sizes, np.maximum(least, 2**10 * EPS * cells.reach[on.cell]))
-    pieces, shift = Pieces.cover(on, signal.is_opaque), cells.frame @ place.move
+    pieces, shift = Pieces.cover(on, integrand.is_opaque), cells.frame @ place.move
     outer, core = pieces[:0], pieces[:0]
     for _ in range(_MOST_ROUNDS):
         if not len(pieces):
@@ -100,35 +100,35 @@ def _graded(singular: Singularity, signal: Signal, least: float) -> tuple[Pieces
     return outer + pieces[~rest], core + pieces[rest]
 
 
-def _for_integrals(found: Survey) -> Sizes:
+def _for_integrals(found: PieceBounds) -> Sizes:
     return weighted(found)._replace(near=np.zeros(len(found)))
 
 
 def project(
-    singular: Singularity, signal: Signal, need: Need, least: float = 0
+    singular: Singularity, integrand: Integrand, wanted: Moments, least: float = 0
 ) -> tuple[list[Projection], Pieces]:
-    """Return the projections of a signal that is taken as 0 in the core, and that. Collective.
+    """Return the projections of an integrand that is taken as 0 in the core, and that. Collective.
 
     The core's radius is the `least` or more. With the degree 0, only the integrals are accurate.
     """
-    on, (pieces, core) = signal.on, _graded(singular, signal, least)
-    leaves = resolve(signal, need, weighted if need.degree else _for_integrals, pieces)
+    on, (pieces, core) = integrand.on, _graded(singular, integrand, least)
+    leaves = resolve(integrand, wanted, weighted if wanted.degree else _for_integrals, pieces)
     inside = np.bincount(core.owner, core.share, len(on)) * on.measure
-    results = projection.on_leaves(leaves, need.degree)
+    results = projection.on_leaves(leaves, wanted.degree)
     for result in results:
-        height = reference.height(on.dim, need.degree) * np.sqrt(dense.squares(result.modes))
+        height = reference.height(on.dim, wanted.degree) * np.sqrt(dense.squares(result.modes))
         result.oscillation[:] += np.sqrt(inside) * height
     return results, core
 
 
-def largest(signal: Signal, pieces: Pieces) -> tuple[Array, Array]:
+def largest(integrand: Integrand, pieces: Pieces) -> tuple[Array, Array]:
     """Return a bound on the size of a scalar on each simplex's pieces, and where it is sampled."""
-    result, sampled = np.zeros(len(signal.on)), np.zeros(len(signal.on), bool)
-    with collective(signal.on.cells.comm):
+    result, sampled = np.zeros(len(integrand.on)), np.zeros(len(integrand.on), bool)
+    with collective(integrand.on.cells.comm):
         if len(pieces):
-            sizes = np.array(signal.ranges(pieces, reading="closed", depth=0).outputs[0].size)
+            sizes = np.array(integrand.ranges(pieces, reading="closed", depth=0).outputs[0].size)
             if len(unknown := pieces[rows := ~np.isfinite(sizes)]):
-                values = signal.sample(unknown, reference.rule(signal.on.dim, 4)[0])
+                values = integrand.sample(unknown, reference.rule(integrand.on.dim, 4)[0])
                 sizes[rows], sampled[unknown.owner] = 4 * np.abs(values).max(axis=(1, 2)), True
             np.maximum.at(result, pieces.owner, sizes)
     return result, sampled

@@ -50,7 +50,7 @@ class Green(Singularity):
             self.source = -4 * np.pi * radial_part / self.ring * self._scale
 
     def _scales(self, limits: Array) -> tuple[Array, Array]:
-        """Return the s for which s A is closest to some matrices, and whether it equals them."""
+        """Return the s for which s A is closest to some matrices, and where the two are equal."""
         if not self.coefficient.has_matrices:
             return limits[:, 0, 0], np.ones(len(limits), bool)
         scales = np.einsum("ij,nij->n", self._matrix, limits) / np.vdot(self._matrix, self._matrix)
@@ -134,7 +134,7 @@ class Green(Singularity):
         if self.ring:
             field += self._scale[near.cell] * high**2 * (high / low + 2) / self.ring
             normal = normal * (1 + near.most * near.radius / self.ring) + 2 * high**2 / self.ring
-        field *= near.most ** (cells.dim - 1) * cells.girth[near.cell] * near.widening
+        field *= near.most ** (cells.dim - 1) * cells.circumference[near.cell] * near.widening
         # Beyond the radius `inner`, a shift of the point changes Σ by at most 4 shift/r of itself.
         shift = 8 * EPS * (cells.reach + cells.diameter)[near.cell] * (near.most + 1)
         inner = near.radius / (4 * cells.dim * fast / slow)

@@ -21,9 +21,9 @@ _NEWTON_STEPS = 30
 class Place(NamedTuple):
     """A point, in the owned cells that touch it."""
 
-    on: Simplices  # Those cells.
-    local: Array  # Its barycentric coordinates in each, with exact zeros, (m, dim + 1).
-    straight: Array  # Its position in the straight mesh, (3,).
+    on: Simplices  # The touching cells.
+    local: Array  # The barycentric coordinates in each, with exact zeros, (m, dim + 1).
+    straight: Array  # The position in the straight mesh, (3,).
     move: Array  # The displacement from there to its true one, in the axes of the frame.
 
     @property
@@ -104,7 +104,7 @@ def _tolerance(cells: Cells, cell: Array) -> Array:
 
 
 def _distance(cells: Cells, x: Array) -> float:
-    """Return that from a point to the domain, by dividing the nearest cells. Collective."""
+    """Return the distance from a point to the domain, by dividing the nearest cells. Collective."""
     pieces, best = Pieces.whole(Simplices.of_cells(cells)), np.inf
     for _ in range(44):
         corners = pieces.points(np.eye(cells.dim + 1)).x

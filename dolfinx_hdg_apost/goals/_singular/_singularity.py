@@ -1,4 +1,4 @@
-"""What all singular functions share: their cut-off, and what their integrals ask of them."""
+"""The base of all singular functions: their cut-off, and the interface for their integrals."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from ._place import Place
 
 # The cut-off falls from 1 to 0 between these shares of its radius.
 _PLATEAU, _RIM = 0.5, 0.99
-# It stays out of materials that conduct so many times better than those at the point.
+# The cut-off stays out of materials that conduct so many times better than the point's.
 _BETTER = 4
 
 SAME = 1e-13
@@ -25,7 +25,7 @@ SAME = 1e-13
 
 
 class Graphs(NamedTuple):
-    """What is the same for all materials, on one kind of cell."""
+    """The graphs that all materials share, on one kind of cell."""
 
     mapping: Map
     cutoff: Node  # χ.
@@ -71,16 +71,16 @@ class Singularity(ABC):
     Attributes:
         place: The point.
         coefficient: a, at its true values.
-        is_found: Whether it suits the materials there. If not, the rest may be unset.
+        is_found: Whether G suits the materials at the point. If not, the rest may be unset.
         is_spatial: Whether Γ is like 1/R, or else at most like −log R.
         ring: The radius of a point off the axis of a body of revolution, or else 0.
-        radius: That at which a logarithm or 1/R in Γ is taken as zero.
+        radius: The distance at which a logarithm or 1/R in Γ is taken as zero.
         hats: χ at the vertices, (n, dim + 1).
-        linear: The same as a polynomial.
+        linear: χ as a polynomial.
         support: Flags the cells on which G is not zero.
         is_exact: Flags the cells on which Σ = a∇G.
         rim: The factor of `outflow` on each facet of each cell, (n, dim + 1).
-        source: That of Γ det J in the source that Σ leaves, on each cell, or None.
+        source: The factor of Γ det J in the source that Σ leaves, on each cell, or None.
     """
 
     is_found: bool
@@ -121,11 +121,11 @@ class Singularity(ABC):
 
     @abstractmethod
     def limits(self, cell: Array) -> Array:
-        """Return their values at the point, (m, entries)."""
+        """Return the values of the `entries` at the point, (m, entries)."""
 
     @abstractmethod
     def bounds(self, near: Near) -> Bounds:
-        """Return those in some cores."""
+        """Return bounds on the function in some cores."""
 
     def _beside(self, field: Field, on: Simplices, local: Array) -> Array:
         """Return a one and two tiny steps inward from a point of each cell. Collective."""
@@ -137,7 +137,7 @@ class Singularity(ABC):
         return values if values.ndim > 2 else values[..., None, None] * np.eye(d)
 
     def _limit(self, field: Field) -> Array:
-        """Return that of a coefficient at the point, from inside each touching cell. Collective."""
+        """Return a coefficient's limit at the point, from inside each touching cell. Collective."""
         return np.tensordot(self._beside(field, self.place.on, self.place.local), [2, -1], (1, 0))
 
     def distances(self, x: Array) -> Array:
@@ -145,7 +145,7 @@ class Singularity(ABC):
         return np.linalg.norm(self.offsets(x), axis=-1)
 
     def offsets(self, x: Array) -> Array:
-        """Return the way to those points, in axes in which R is its length."""
+        """Return the way to some points, in axes in which R is the length."""
         return (x - self.place.straight) @ (self.place.on.cells.frame @ self._whiten.T)
 
     def _cut_off(self, fixed: Array, barred: Array | bool = False) -> None:
@@ -157,7 +157,7 @@ class Singularity(ABC):
         on_fixed = fixed.sum(axis=1, keepdims=True) > fixed
         zero = (cells.at_vertices(on_fixed | barred) > 0) & ~is_point
         # The other side of a crack may be at no distance.
-        sizes, apart = operator.metric.size / cells.girth, ~touching & (distances > 0)
+        sizes, apart = operator.metric.size / cells.circumference, ~touching & (distances > 0)
         better = sizes > _BETTER * parallel.largest(cells.comm, sizes[place.on.cell])
         limits = [
             distances[(zero & (distances > 0)) | (better[:, None] & apart)].min(initial=np.inf),
@@ -176,7 +176,7 @@ class Singularity(ABC):
         self._bubble = self._create_bubble()
 
     def _create_bubble(self) -> Polynomial | None:
-        """Return what makes up χ to 1 at a point between Dirichlet vertices."""
+        """Return the bubble that makes up χ to 1 at a point between Dirichlet vertices."""
         cells, (on, local, *_) = self._operator.cells, self.place
         missing = ((1 - self.hats[on.cell]) * local).sum(axis=1)
         if not parallel.anywhere(cells.comm, missing > 0):
@@ -195,7 +195,7 @@ class Singularity(ABC):
         return 2 * on.cells.kinds[on.cell] + has_bubble
 
     def graphs(self, kind: int) -> Graphs:
-        """Return those for one of the `kinds`. It does not communicate."""
+        """Return the graphs for one of the `kinds`. It does not communicate."""
         if kind not in self._known:
             self._known[kind] = self._graphs(kind)
         return self._known[kind]

@@ -12,7 +12,7 @@ from ._singularity import SAME
 # A vertex is moved onto a ray by at most this angle, and a cell is distorted by at most this share.
 _MOST_TURN, _MOST_STRAIN = 0.01, 0.25
 
-# What lies at the end of a wedge, if not a Dirichlet facet with the value 0 or 1.
+# The neighbours at the end of a wedge, besides a Dirichlet facet with the value 0 or 1.
 CELL, NATURAL = -1, -2
 
 
@@ -22,7 +22,7 @@ class Wedge(NamedTuple):
     start: Array
     end: Array
     matrix: Array
-    before: int  # What lies beyond those two.
+    before: int  # The kind of neighbour beyond `start`, and in `after` beyond `end`.
     after: int
 
     @property
@@ -36,7 +36,7 @@ class Wedge(NamedTuple):
 
     @property
     def weight(self) -> float:
-        """That multiple."""
+        """The multiple of I that `whiten` leaves of the matrix."""
         return np.linalg.det(self.matrix) ** 0.5
 
     @property
@@ -55,7 +55,7 @@ def _turn(one: Array, other: Array) -> float:
 
 
 def fans_of(wedges: list[Wedge]) -> list[list[Wedge]]:
-    """Return the runs of wedges that adjoin, in which those of one matrix are joined."""
+    """Return the runs of wedges that adjoin, with the wedges of one matrix are joined."""
     wedges = sorted(wedges, key=lambda wedge: float(_angle(wedge.start)))
     first = next((i for i, wedge in enumerate(wedges) if wedge.before != CELL), 0)
     fans: list[list[Wedge]] = []
@@ -73,17 +73,16 @@ def fans_of(wedges: list[Wedge]) -> list[list[Wedge]]:
     return fans
 
 
-class Layout(NamedTuple):
-    """The cells, once the vertices that miss a wedge's edge by round-off are moved onto it."""
+def lay_out(wedges: list[Wedge], place: Place, x: Array) -> tuple[Array, ...]:
+    """Place the cells in wedges, from the offsets x of their vertices from the point. Collective.
 
-    wedge: Array  # That which holds each cell, or −1.
-    on_ray: Array  # Flags its edges that each vertex is on, (n, 3, 2).
-    moves: Array  # Of the vertices, (n, 3, 2). They are zero on the touching cells.
-    jacobians: Array  # Of the map that moves them, (n, 2, 2).
+    A vertex that misses a wedge's edge by round-off is moved onto it, unless its cell touches the
+    point.
 
-
-def lay_out(wedges: list[Wedge], place: Place, x: Array) -> Layout:
-    """Return the layout for the offsets of all vertices from the point. Collective."""
+    Returns:
+        The wedge of each cell or −1, the flags of the wedge's edges that each vertex is on,
+        (n, 3, 2), the vertices' moves, (n, 3, 2), and the Jacobians of that map, (n, 2, 2).
+    """
     cells, lengths = place.on.cells, np.linalg.norm(x, axis=2, keepdims=True)
     touches, noise = np.isin(np.arange(cells.count), place.on.cell), 64 * EPS * lengths
     is_free = cells.at_vertices(touches[:, None] + np.zeros(3))[..., None] == 0
@@ -112,4 +111,4 @@ def lay_out(wedges: list[Wedge], place: Place, x: Array) -> Layout:
     strains = moves.transpose(0, 2, 1) @ cells.gradients
     is_lost = is_torn.any(axis=(1, 2)) | (np.linalg.norm(strains, axis=(1, 2)) > _MOST_STRAIN)
     found[is_lost], strains[is_lost] = -1, 0
-    return Layout(found, on_ray, moves, np.eye(2) + strains)
+    return found, on_ray, moves, np.eye(2) + strains

@@ -1,7 +1,7 @@
 """The comparisons in a marker, and the cells or facets on which the mesh settles each."""
 
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +40,7 @@ def comparisons_in(formula: Formula) -> list[Node]:
 
 
 def difference_of(node: Node) -> Node | None:
-    """Return what `==`, `!=` or `isclose` with a default tolerance compares with zero."""
+    """Return the difference that `==`, `!=` or a default `isclose` compares with zero."""
     subject, threshold = node.operands
     if node.operation in (np.equal, np.not_equal):
         return subject - threshold
@@ -83,22 +83,13 @@ def _limits(subject: Node, on: Simplices) -> Array:
     return np.where(np.abs(at - first) <= 10 * np.abs(first - second) + noise, x, near)
 
 
-class Side(NamedTuple):
-    """The facets that a comparison picks by lying along them."""
-
-    depth: float  # That of the slab around them, as a share of the mesh.
-    value: bool  # The comparison's on them.
-    flags: Array
-    nicks: Array  # The other facets that reach into the slab.
-
-
 class Comparison:
     """One comparison on some cells or facets. All methods are collective.
 
     Attributes:
         node: The comparison.
-        settled: Its value where the mesh decides that, and −1 where it counts point by point.
-        is_equality: Whether it stands for a curve or a surface, and so is settled everywhere.
+        settled: The value where the mesh decides it, and −1 where each point counts.
+        is_equality: Whether the comparison is a curve or a surface, and so is settled everywhere.
     """
 
     @np.errstate(invalid="ignore")
@@ -143,12 +134,16 @@ class Comparison:
         return self._slopes(self._x[..., -1:], steps[..., None])[:, 0]
 
     @np.errstate(invalid="ignore")
-    def sides(self) -> list[Side]:
-        """Settle the facets that lie along the comparison, and return those in thin slabs."""
-        on, comm, levels, found = self._on, self._on.cells.comm, self._levels, list[Side]()
+    def sides(self) -> list[tuple[float, bool, Array, Array]]:
+        """Return the sets of facets that the comparison picks by lying along them. Collective.
+
+        Each set has the depth of the slab around it as a share of the mesh, the comparison's value
+        on it, the flags of its facets, and those of the other facets that the slab nicks.
+        """
+        on, comm, levels, found = self._on, self._on.cells.comm, self._levels, list[tuple]()
         if self.is_equality:
             flags = self.settled == (value := self.node.operation is not np.not_equal)
-            return [Side(0.0, value, flags, flags & False)] * self._anywhere(flags)
+            return [(0.0, value, flags, flags & False)] * self._anywhere(flags)
         across, bulge = self._across(), np.abs(self._centre - levels[:, 0])
         is_along = (np.ptp(levels, axis=1) < _PARALLEL * across) & (bulge < across / 2)
         # A facet of a flat face is no chord, even if its vertices lie on a circle.
@@ -165,7 +160,7 @@ class Comparison:
                 nicks = (
                     (self._holds == value).any(axis=1) & ~flags & ~coplanar(on, flags).any(axis=1)
                 )
-                found += [Side(depth, value, flags, nicks)] * (depth <= _REGION)
+                found += [(depth, value, flags, nicks)] * (depth <= _REGION)
         return found
 
     def crossings(self) -> tuple[Simplices, Array]:

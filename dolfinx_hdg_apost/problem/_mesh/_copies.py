@@ -28,18 +28,18 @@ def at_nodes(modes: Array, corners: Array) -> Array:
 
 
 class Descent(NamedTuple):
-    """Where the owned and ghost cells of a mesh lie in a coarser one."""
+    """The places of a mesh's owned and ghost cells in a coarser one."""
 
-    order: Array  # That of the sorted vertices of the coarse cells that this rank owns.
+    order: Array  # The order of the sorted vertices of the coarse cells that this rank owns.
     cell: Array  # The global number of the coarse cell that holds each one.
-    corners: Array  # Its vertices, in the barycentric coordinates of that.
+    corners: Array  # Each cell's vertices, in the coarse cell's barycentric coordinates.
 
 
 class Copy(functions.Derived):
     """A DG Function that equals the `original` whenever it is read, within a known round-off."""
 
     def __init__(self, original: fem.Function, msh: Mesh, descent: Descent) -> None:
-        """Make it on a mesh that was refined from the original's. Collective."""
+        """Make the copy on a mesh that was refined from the original's. Collective."""
         element = "DG", original.ufl_element().embedded_superdegree, original.ufl_shape or None
         super().__init__(fem.functionspace(msh, element), name=original.name)
         self.original, self.descent, self._seen = original, descent, np.full(1, np.inf)

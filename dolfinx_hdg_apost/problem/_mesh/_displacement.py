@@ -65,7 +65,7 @@ class Displacement(NamedTuple):
 
     @classmethod
     def of(cls, cells: Cells, before: Curving | None, held: Array) -> "Displacement":
-        """Compare the map of some cells with the one that they had `before` they were bent."""
+        """Compare the map of some cells with their map `before` the bending."""
         assert cells.curving is not None
         local, rows = reference.nodes(cells.dim, 4), np.flatnonzero(cells.kinds)
         moves = cells.curving.on(rows).at(local) - (before.on(rows).at(local) if before else 0)

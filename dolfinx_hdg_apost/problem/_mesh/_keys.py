@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import Any, Final
 
 from ..._backend import Array
-from ...data import Part
+from ...data import Datum
 
 
 class Sentinel(enum.Enum):
@@ -50,7 +50,7 @@ class Marker:
     """A marker function as it was at one moment. Its `part` has a formula if it can be traced."""
 
     name: str
-    part: Part
+    part: Datum
 
     def __call__(self, x: Array) -> Array:
         """Call the function itself."""

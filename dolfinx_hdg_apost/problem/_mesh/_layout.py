@@ -1,4 +1,4 @@
-"""How several keys share out the cells or the facets, and the fields that follow from that."""
+"""The shares of several keys in the cells or the facets, and the fields that follow."""
 
 from collections.abc import Sequence
 from functools import partial, reduce
@@ -9,13 +9,13 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import Simplices
-from ...data import Case, Field, Part, Pieces, Piecewise, Scaling, apply, means
+from ...data import Case, Datum, Field, Pieces, Piecewise, Scaling, apply, means
 from ._comparisons import MARGIN
 from ._keys import REST, Marker, label, members
 from ._markers import Mark, shared_rows, values_in
 from ._tags import Tags
 
-Blend = list[tuple[Part | None, int]]
+Blend = list[tuple[Datum | None, int]]
 """Conditions, of which None always holds, each with the position of its key. The first counts."""
 
 
@@ -96,7 +96,7 @@ class Layout:
             )
 
     def field(
-        self, name: str, data: dict[int, Part], scaling: Scaling, *, is_gapless: bool = False
+        self, name: str, data: dict[int, Datum], scaling: Scaling, *, is_gapless: bool = False
     ) -> Field:
         """Return the field that has some data by the position of their keys, and else is zero.
 
@@ -141,7 +141,7 @@ class Layout:
                     f"{name} has the key REST, but its markers leave no cell, and only a layer as "
                     f"thin as a margin near {place}. If that is meant, name it by a marker."
                 )
-        one = Part("marker", 1, self._cells)
+        one = Datum("marker", 1, self._cells)
         for index, blend in enumerate(self.blends):
             for (first, i), (second, j) in combinations(blend, 2):
                 if i != j and self.keys[j][1] is not REST:
@@ -151,7 +151,7 @@ class Layout:
 
     def named(self, positions: Sequence[int]) -> Array:
         """Flag the entities of which some keys name more than the margin. −1 stands for no key."""
-        flags, one = np.isin(self.choice, positions), Part("marker", 1, self._cells)
+        flags, one = np.isin(self.choice, positions), Datum("marker", 1, self._cells)
         for index, blend in enumerate(self.blends):
             closed = blend + [(None, -1)] * (blend[-1][0] is not None)
             cases = [(c, one if position in positions else None) for c, position in closed]

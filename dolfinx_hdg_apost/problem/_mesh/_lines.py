@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import Cells, Points, Simplices, reference
-from ...data import COMPARISONS, Formula, Node, Part, Pieces, apply, number
+from ...data import COMPARISONS, Datum, Formula, Node, Pieces, apply, number
 from ._comparisons import difference_of, spread, value_at
 from ._markers import Mark, holds_at, values_in
 
@@ -19,7 +19,7 @@ def _inner_points(count: int) -> Array:
 
 
 def _periodic_equalities(formula: Formula | None) -> dict[Node, Node]:
-    """Return those like `y % 0.5 == 0`, each with the value that it has off its lines."""
+    """Return the equalities like `y % 0.5 == 0`, each with its value off its lines."""
     return {
         node: number(node.operation is np.not_equal)
         for node in (formula.nodes if formula else ())
@@ -28,8 +28,8 @@ def _periodic_equalities(formula: Formula | None) -> dict[Node, Node]:
     }
 
 
-def _lines(part: Part, cells: Cells, flags: Array) -> Array:
-    """Flag those of some interior facets on which a marker holds, and not beside. Collective."""
+def _lines(part: Datum, cells: Cells, flags: Array) -> Array:
+    """Flag the facets among `flags` on which a marker holds, and not beside. Collective."""
     on = Simplices.of_facets(cells, flags)
     points, apex = Points(on, _inner_points(cells.dim)), np.eye(cells.dim + 1)[on.facet, None]
     near, beside = (
@@ -73,7 +73,7 @@ def _in_cells(formula: Formula, equalities: dict[Node, Node], taken: Simplices) 
     return cells.locate(values_in(on_lines, Pieces.whole(whole)[is_apart])[:, 1] > 0)
 
 
-def check_lines(part: Part, mark: Mark, cells: Cells) -> None:
+def check_lines(part: Datum, mark: Mark, cells: Cells) -> None:
     """Refuse a marker with an interior line that its mark lacks. Collective.
 
     A line that goes on from a marked side, as it does in an L-shape, is not meant.

@@ -11,9 +11,9 @@ import numpy as np
 from ..._backend import Array, collective, parallel
 from ..._simplex import Cells, Points, Simplices, reference
 from ...data import (
+    Datum,
     Field,
     Node,
-    Part,
     Pieces,
     Table,
     absolute,
@@ -43,11 +43,11 @@ _SAMPLES = 20_000
 
 
 class Mark(NamedTuple):
-    """What a marker names."""
+    """The cells or facets that a marker names."""
 
     # For each cell or each of its facets: 0 outside, 1 inside, 2 + k if `conditions[k]` cuts it.
     codes: Array
-    conditions: Sequence[Part] = ()
+    conditions: Sequence[Datum] = ()
 
 
 def marker_of(name: str, function: Callable, kind: str, cells: Cells) -> Marker:
@@ -63,10 +63,10 @@ def marker_of(name: str, function: Callable, kind: str, cells: Cells) -> Marker:
                 f"{title} returned {flags.dtype} values of shape {flags.shape} for "
                 f"{x.shape[1]} points. Return True or False for each column of x."
             )
-    return Marker(label(function), traced(Part(title, function, cells), on))
+    return Marker(label(function), traced(Datum(title, function, cells), on))
 
 
-def holds_at(part: Part, points: Points) -> Array:
+def holds_at(part: Datum, points: Points) -> Array:
     """Return the values of a marker. Collective."""
     if part.formula is not None:
         return value_at(part.formula.outputs[0], points.x) > 0
@@ -86,15 +86,18 @@ def values_in(node: Node, pieces: Pieces, most: int = _MOST_PIECES) -> Array:
     """
     on, found = pieces.of, np.zeros((len(pieces.of), 2))
     choice = spread(on, np.ones(len(on), int)) - 1
-    field = Field("marker", [Part.of_graph("marker", node, on.cells)], choice).frozen(on.cells)
-    signal, centre = projection.signal_of(on, (field, field.evaluate)), reference.nodes(on.dim, 0)
+    field = Field("marker", [Datum.of_graph("marker", node, on.cells)], choice).frozen(on.cells)
+    integrand, centre = (
+        projection.integrand_of(on, (field, field.evaluate)),
+        reference.nodes(on.dim, 0),
+    )
     with collective(on.cells.comm):
         for rounds_left in range(_MOST_ROUNDS, -1, -1):
             if not len(pieces):
                 break
-            (values,), switch, *_ = signal.ranges(pieces)
+            (values,), switch, *_ = integrand.ranges(pieces)
             seen, is_open = values.low > 0, ~values.is_constant
-            seen[is_open] = signal.sample(pieces[is_open], centre)[:, 0, 0] > 0
+            seen[is_open] = integrand.sample(pieces[is_open], centre)[:, 0, 0] > 0
             found[pieces.owner, seen.astype(int)] = 1
             is_lost = np.bincount(pieces.owner, is_open, len(on)) > (most if rounds_left else 0)
             found[is_lost] = found[is_lost].clip(0.5)
@@ -114,7 +117,7 @@ class _Reading:
             the value that it has elsewhere.
     """
 
-    def __init__(self, part: Part, on: Simplices) -> None:
+    def __init__(self, part: Datum, on: Simplices) -> None:
         assert part.formula is not None
         self._name, self._formula, self._on = part.name, part.formula, on
         self._comparisons = [Comparison(node, on) for node in comparisons_in(self._formula)]
@@ -126,18 +129,18 @@ class _Reading:
         """Let each slab that picks facets hold on no others, unless the marker names those too."""
         sides = [(side, item) for item in self._comparisons for side in item.sides()]
         named = np.zeros(len(self._on), bool)
-        for side, item in sorted(sides, key=lambda pair: pair[0].depth):
-            if not (item.is_equality or self._depends_on(item.node, side.flags)):
+        for (depth, value, flags, nicks), item in sorted(sides, key=lambda pair: pair[0][0]):
+            if not (item.is_equality or self._depends_on(item.node, flags)):
                 continue
-            nicks, named = side.nicks & ~named, named | side.flags
-            if side.depth > SIDE and self._depends_on(item.node, nicks):
+            nicks, named = nicks & ~named, named | flags
+            if depth > SIDE and self._depends_on(item.node, nicks):
                 raise ValueError(
                     f"{self._name} holds on a side, and on a strip of the facets beside it, as "
                     f"near {self._on.cells.locate(spread(self._on, nicks))}. Name the side alone "
                     "by np.isclose, or else each face in that way, with the end of the strip."
                 )
-            item.settle(nicks, not side.value)
-            self.sides[item.node] = number(not side.value)
+            item.settle(nicks, not value)
+            self.sides[item.node] = number(not value)
 
     def check_lines(self) -> None:
         """Refuse a line of a marker of interior facets that leaves them, and crosses cells."""
@@ -170,7 +173,7 @@ class _Reading:
         return parallel.anywhere(on.cells.comm, without != within)
 
     def mark(self) -> Mark:
-        """Return what the marker names."""
+        """Return the marker's `Mark`."""
         on, comm = self._on, self._on.cells.comm
         if all(item.is_equality for item in self._comparisons) and self._is_logic():
             x = Points(on, reference.nodes(on.dim, 0)).x
@@ -204,15 +207,15 @@ class _Reading:
         changes = {item.node: number(0) for item in self._comparisons}
         return self._formula.substituted(changes.get).degree == 0
 
-    def _condition(self, settled: Sequence[int]) -> Part:
+    def _condition(self, settled: Sequence[int]) -> Datum:
         pairs = zip(self._comparisons, settled, strict=True)
         changes = {item.node: number(value) for item, value in pairs if value >= 0}
         (node,) = self._formula.substituted(changes.get).outputs
-        return Part.of_graph(self._name, node, self._on.cells)
+        return Datum.of_graph(self._name, node, self._on.cells)
 
 
-def _sampled(part: Part, on: Simplices) -> Mark:
-    """Return what a marker without a trace names, by its values at and between the vertices."""
+def _sampled(part: Datum, on: Simplices) -> Mark:
+    """Return the `Mark` of a marker without a trace, from values at and between the vertices."""
     cells, count = on.cells, on.dim + 1
     inner = 0.7 * reference.nodes(on.dim, 4) + 0.3 / count
     if on.facet is None:
@@ -242,8 +245,8 @@ def _sampled(part: Part, on: Simplices) -> Mark:
     return Mark(spread(on, np.where(is_mixed, 2, near.all(axis=1) | inside & ~is_mixed)), [part])
 
 
-def _read(part: Part, on: Simplices, *, is_inner: bool = False) -> tuple[Mark, dict[Node, Node]]:
-    """Return what a marker names among some simplices, and its `sides`."""
+def _read(part: Datum, on: Simplices, *, is_inner: bool = False) -> tuple[Mark, dict[Node, Node]]:
+    """Return a marker's `Mark` on some simplices, and its `sides`."""
     if part.formula is None:
         return _sampled(part, on), {}
     reading = _Reading(part, on)
@@ -252,7 +255,7 @@ def _read(part: Part, on: Simplices, *, is_inner: bool = False) -> tuple[Mark, d
     return reading.mark(), reading.sides
 
 
-def _are_all(part: Part, sheets: dict[Node, Node], cells: Cells) -> bool:
+def _are_all(part: Datum, sheets: dict[Node, Node], cells: Cells) -> bool:
     """Return whether a marker has some sheets, and no region beside them."""
     if part.formula is None or not sheets:
         return False
@@ -260,12 +263,12 @@ def _are_all(part: Part, sheets: dict[Node, Node], cells: Cells) -> bool:
     return not cells.locate(value_at(part.formula.substituted(sheets.get).outputs[0], x) > 0)
 
 
-def _with_sheets(part: Part, outer: Mark, sides: dict[Node, Node], cells: Cells) -> Mark:
+def _with_sheets(part: Datum, outer: Mark, sides: dict[Node, Node], cells: Cells) -> Mark:
     """Add the interior facets along the comparisons that pick no side of the boundary."""
     assert part.formula is not None
     if (rest := part.formula.substituted(sides.get)).degree == 0:
         return outer
-    others = Part.of_graph(part.name, rest.outputs[0], cells)
+    others = Datum.of_graph(part.name, rest.outputs[0], cells)
     inner, sheets = _read(others, Simplices.of_facets(cells, ~cells.boundary), is_inner=True)
     if not _are_all(others, sheets, cells):
         return outer

@@ -14,7 +14,7 @@ from ...shapes import bisect
 from ._transfer import Transfer
 
 # DOLFINx bisects longest edges and breaks ties by vertex number, which depends on the partition.
-# It is handed a slightly sheared copy of the mesh, in which no two directions tie.
+# So DOLFINx gets a slightly sheared copy of the mesh, in which no two directions tie.
 _SHEAR = np.eye(3) + 1e-4 * np.array([[0.31, 0.47, 0.83], [0.0, 0.97, 0.59], [0.0, 0.0, -0.71]])
 
 _TOLERATED_IMBALANCE = 0.15
@@ -46,47 +46,41 @@ def _is_uneven(comm: MPI.Comm, load: int) -> bool:
     return parallel.anywhere(comm, abs(load - mean) > _TOLERATED_IMBALANCE * mean)
 
 
-class Bisection(Transfer):
-    """A mesh in which some edges are split."""
-
-    def __init__(self, cells: Cells, edges: Array) -> None:
-        """Split the flagged ones among the owned and ghost edges. Collective."""
-        msh, parents, corners, nodes = bisect(cells, edges, ghosted=is_ghosted(cells))
-        fetcher = Fetcher(cells.comm, len(parents), msh.topology.original_cell_index)
-        super().__init__(cells, msh, fetcher, parents[fetcher.rows])
-        corners, nodes = (fetcher.deliver(array[fetcher.rows]) for array in (corners, nodes))
-        now = msh.geometry.input_global_indices[compat.geometry_nodes(msh)]
-        self._corners = (now[:, :, None] == nodes[:, None]) @ corners
+def bisected(cells: Cells, edges: Array) -> Transfer:
+    """Split the flagged ones among the owned and ghost edges, and no others. Collective."""
+    msh, parents, corners, nodes = bisect(cells, edges, ghosted=is_ghosted(cells))
+    fetcher = Fetcher(cells.comm, len(parents), msh.topology.original_cell_index)
+    corners, nodes = (fetcher.deliver(array[fetcher.rows]) for array in (corners, nodes))
+    now = msh.geometry.input_global_indices[compat.geometry_nodes(msh)]
+    corners = (now[:, :, None] == nodes[:, None]) @ corners
+    return Transfer(cells, msh, fetcher, parents[fetcher.rows], corners)
 
 
-class Refinement(Transfer):
-    """A refined and balanced mesh."""
+@stage("refine")
+def refined(cells: Cells, marked: Any, ends: Array | None = None) -> Transfer:
+    """Split every edge of the marked cells, or of all for None, and balance the mesh. Collective.
 
-    @stage("refine")
-    def __init__(self, cells: Cells, marked: Any, ends: Array | None = None) -> None:
-        """Split every edge of the marked cells, or of all cells for None. Collective.
-
-        If `ends` flags vertices of the owned cells, only the edges at those are split.
-        """
-        cells.check_unmoved()
-        comm, topology, dim = cells.comm, cells.mesh.topology, cells.dim
-        cells.entities(1)
-        everything = np.arange(cells.count, dtype=np.int32)
-        marked = _checked(everything if marked is None else marked, cells)
-        if ends is None:
-            edges = mesh.compute_incident_entities(topology, marked, dim, 1)
-        else:
-            touched = ends[marked][:, reference.entities(dim, 1)].any(axis=2)
-            edges = np.unique(cells.entities(1)[0][marked][touched]).astype(np.int32)
-        sheared_mesh = compat.moved(cells.straight, cells.straight.geometry.x @ _SHEAR)
-        refine = partial(meshes.refine, sheared_mesh, edges, ghosted=is_ghosted(cells))
-        # The forecast leaves out the neighbours that are split to keep the mesh conforming.
-        balance = _is_uneven(comm, cells.count + (2**dim - 1) * len(marked))
-        msh, parents = refine(balance=balance)
-        if not balance and _is_uneven(comm, len(parents)):
-            msh, parents = refine(balance=True)
-        fetcher = Fetcher(comm, len(parents), msh.topology.original_cell_index)
-        super().__init__(cells, msh, fetcher, parents[fetcher.rows])
-        x, nodes = msh.geometry.x, compat.geometry_nodes(msh)
-        shear = _SHEAR * (np.arange(3) < msh.geometry.dim)
-        self._corners = geometry.snap(x, nodes, self.inherit(cells.x), shear)
+    If `ends` flags vertices of the owned cells, only the edges at those are split.
+    """
+    cells.check_unmoved()
+    comm, topology, dim = cells.comm, cells.mesh.topology, cells.dim
+    cells.entities(1)
+    everything = np.arange(cells.count, dtype=np.int32)
+    marked = _checked(everything if marked is None else marked, cells)
+    if ends is None:
+        edges = mesh.compute_incident_entities(topology, marked, dim, 1)
+    else:
+        touched = ends[marked][:, reference.entities(dim, 1)].any(axis=2)
+        edges = np.unique(cells.entities(1)[0][marked][touched]).astype(np.int32)
+    sheared_mesh = compat.moved(cells.straight, cells.straight.geometry.x @ _SHEAR)
+    refine = partial(meshes.refine, sheared_mesh, edges, ghosted=is_ghosted(cells))
+    # The forecast leaves out the neighbours that are split to keep the mesh conforming.
+    balance = _is_uneven(comm, cells.count + (2**dim - 1) * len(marked))
+    msh, parents = refine(balance=balance)
+    if not balance and _is_uneven(comm, len(parents)):
+        msh, parents = refine(balance=True)
+    fetcher = Fetcher(comm, len(parents), msh.topology.original_cell_index)
+    parents, shear = parents[fetcher.rows], _SHEAR * (np.arange(3) < msh.geometry.dim)
+    x, nodes = msh.geometry.x, compat.geometry_nodes(msh)
+    corners = geometry.snap(x, nodes, fetcher.deliver(cells.x.take(parents, 0)), shear)
+    return Transfer(cells, msh, fetcher, parents, corners)

@@ -8,33 +8,24 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import Cells, Curving
-from ...shapes import (
-    Shape,
-    bend,
-    check_shapes,
-    declare,
-    find_chords,
-    untangled,
-    warn_of_borders,
-    written,
-)
+from ...shapes import Shape, bend, check_shapes, declare, find_chords, untangled, warn_of_borders
 from ._displacement import Displacement, interfaces
 from ._keys import Key, label
 from ._layout import Layout
-from ._refinement import Bisection
+from ._refinement import bisected
 from ._tags import UNTAGGED, Tags
 from ._transfer import Transfer
 
 
 class Shaping(NamedTuple):
-    """What the argument `shapes` did to a mesh."""
+    """The argument `shapes`, and its effect on a mesh."""
 
     shapes: Mapping[Key, Shape] = MappingProxyType({})
     fitted: Mapping[str, str] = MappingProxyType({})  # Each by name, as users would write it.
     displacement: Displacement | None = None
 
     def after(self, transfer: Transfer, cells: Cells) -> "Shaping":
-        """Return the same for the new `cells` of a transfer. Collective."""
+        """Return the shaping of the new `cells` of a transfer. Collective."""
         return self._replace(
             displacement=self.displacement and self.displacement.after(transfer, cells)
         )
@@ -69,7 +60,7 @@ def shaped(
     tags = tags[0], tags[1].pinned("shapes", interfaces(cells, data))
     declared, transfer = declare(cells, named, shape_numbers(tags[1], shapes)), None
     if parallel.anywhere(cells.comm, chords := find_chords(cells, declared)):
-        cells = (transfer := Bisection(cells, chords)).cells()
+        cells = (transfer := bisected(cells, chords)).cells()
         tags = transfer.tags(tags[0], cells), transfer.tags(tags[1], cells)
         declared = declare(cells, named, shape_numbers(tags[1], shapes))
     held = held_facets(cells, tags)
@@ -77,6 +68,6 @@ def shaped(
     before, cells.curving = cells.curving, Curving(np.ones(cells.count, bool), bends, True)
     if cells.dim == 3:
         warn_of_borders(declared, held, tags[1].groups)
-    fitted = {item.name: written(cells, type(item.shape), item.surface) for item in declared}
+    fitted = {item.name: item.shape.written(cells, item.surface) for item in declared}
     shaping = Shaping(shapes, fitted, Displacement.of(cells, before, held))
     return (tags[0].renewed(), tags[1].renewed()), transfer, shaping

@@ -30,7 +30,7 @@ class Tags:
         given: The user's tags, or None.
         values: The tags, with `UNTAGGED` where there is none.
         names: The tag of each named group.
-        marks: What the markers of the problem name, by their `meaning`.
+        marks: The `Mark` of each of the problem's markers, by their `meaning`.
         cells: The mesh.
         first: The mesh that was refined into it, or None.
         origin: The global position of the entity of that which holds each one here, or −1.
@@ -131,7 +131,7 @@ class Tags:
         return marker_of(name, key, self.kind, self.cells) if is_new else key
 
     def _inherited(self, marker: Marker) -> Mark | None:
-        """Return what a marker names on the first mesh, unless this one can follow it better.
+        """Return a marker's `Mark` from the first mesh, unless this mesh follows it better.
 
         Refinement puts vertices on the chords of a polygon, where a curve's marker does not hold.
         """
@@ -152,7 +152,7 @@ class Tags:
         return Mark(codes, conditions) if is_found and differs else anew
 
     def _mark(self, name: str, item: Any) -> Mark:
-        """Return what a member of a key names."""
+        """Return the `Mark` of a member of a key."""
         if not is_marker(item):
             return Mark(self.values == self._tag(name, item))
         if (known := self.marks.get(item.meaning)) is not None:
@@ -171,7 +171,7 @@ class Tags:
         return found
 
     def marks_of(self, name: str, key: Any) -> list[Mark]:
-        """Return what each member of a key of some argument names. Collective."""
+        """Return the `Mark` of each member of an argument's key. Collective."""
         return [self._mark(name, item) for item in members(self.read(name, key))]
 
     def pinned(self, name: str, keys: Iterable) -> "Tags":

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..._backend import Array, Fetcher, compat, expressions
 from ..._simplex import Bends, Cells, Curving, bent_mesh, functions, reference
-from ...data import Datum, terminals
+from ...data import DatumLike, terminals
 from ._copies import Copy, Descent, at_nodes
 from ._tags import UNTAGGED, Tags
 
@@ -28,12 +28,16 @@ class Transfer:
         old: The mesh of the parents.
     """
 
-    # The vertices of each owned and ghost cell, in the barycentric coordinates of its parent.
-    _corners: Array
+    def __init__(
+        self, old: Cells, msh: Mesh, fetcher: Fetcher, parents: Array, corners: Array
+    ) -> None:
+        """The `fetcher` takes a row for each of this rank's `parents` to the new cells.
 
-    def __init__(self, old: Cells, msh: Mesh, fetcher: Fetcher, parents: Array) -> None:
-        """The `fetcher` takes a row for each of this rank's `parents` to the new cells."""
-        self.old, self._straight, self._fetcher, self._parents = old, msh, fetcher, parents
+        `corners` has the vertices of each owned and ghost cell in its parent's barycentric
+        coordinates.
+        """
+        self.old, self._straight, self._corners = old, msh, corners
+        self._fetcher, self._parents = fetcher, parents
         self._carried: dict[fem.Function, fem.Function] = {}
         self._earlier: Transfer | None = None
         self._within: Array | None = None
@@ -48,7 +52,7 @@ class Transfer:
         self.old, self._earlier = earlier.old, earlier
 
     def inherit(self, values: Array) -> Array:
-        """Return its parent's row for each owned and ghost cell. Collective."""
+        """Return the parent's row for each owned and ghost cell. Collective."""
         values = self._earlier.inherit(values) if self._earlier else values
         return self._fetcher.deliver(values.take(self._parents, 0))
 
@@ -62,7 +66,7 @@ class Transfer:
 
     @cached_property
     def mesh(self) -> Mesh:
-        """The mesh for users. It has the old one's degree, and its nodes at their true places."""
+        """The mesh for users, with the old mesh's degree and all nodes at their true places."""
         degree = compat.geometry_degree(self.old.mesh)
         if self.old.curving is None:
             return self._straight if degree == 1 else compat.with_degree(self._straight, degree)
@@ -147,7 +151,7 @@ class Transfer:
         result.name = tags.given.name
         return result
 
-    def datum(self, value: Datum) -> Datum:
+    def datum(self, value: DatumLike) -> DatumLike:
         """Return the same datum on the new mesh. Collective."""
         if isinstance(value, Mapping):
             return {tag: self.datum(item) for tag, item in value.items()} if value else value

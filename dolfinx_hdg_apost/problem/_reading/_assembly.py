@@ -18,7 +18,7 @@ _SAME, _NOISE = 1e-8, 1e-12
 
 
 def _measures(cells: Cells, regions: list[Region], kind: str) -> dict[Region, ufl.Measure]:
-    """Return one of a kind for each of some regions that do not overlap. Collective."""
+    """Return a measure of a kind for each of some regions that do not overlap. Collective."""
     if not regions:
         return {}
     numbers = sum(number * region.flags for number, region in enumerate(regions, 1))

@@ -11,24 +11,11 @@ from dolfinx import fem
 
 from ..._backend import Array, collective, meshes, parallel
 from ..._simplex import Cells, describe, functions
-from ...data import Datum
+from ...data import DatumLike
 from .._mesh import PINNED, REST, UNTAGGED, Layout, Region, Tags
 from ._corners import without_corners
 
 _WAY_OUT = "Name the Dirichlet facets by dirichlet={key: g}."
-
-
-class _Values(functions.Derived):
-    """The present values of some `DirichletBC`s."""
-
-    def __init__(self, space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> None:
-        super().__init__(space, name="g")
-        self._bcs = tuple(bcs)
-
-    def update(self) -> None:
-        for bc in self._bcs:
-            bc.set(self.x.array)
-        self.x.scatter_forward()
 
 
 def conditions_in(value: Any) -> Sequence[fem.DirichletBC] | None:
@@ -84,7 +71,7 @@ def read_conditions(
     Args:
         bcs: The conditions. Where they overlap, the last prevails.
         cells: The mesh.
-        tags: Its facet tags.
+        tags: The facet tags.
         named: Flags the facets that a natural condition names.
         may_float: Whether u is known up to a constant without them, which one node may then fix.
     """
@@ -134,10 +121,10 @@ def read_conditions(
         )
     if not has_facets:
         return PINNED if count else {}
-    return {Region("bcs", flags): _Values(space, bcs)}
+    return {Region("bcs", flags): functions.Derived(space, "g", (bc.set for bc in bcs))}
 
 
-def with_conditions(data: dict[str, Datum], cells: Cells, tags: Tags) -> dict[str, Datum]:
+def with_conditions(data: dict[str, DatumLike], cells: Cells, tags: Tags) -> dict[str, DatumLike]:
     """Return the data arguments of `Problem` with any `DirichletBC`s read. Collective."""
     r = data["reaction"]
     may_float = not data["robin"] and isinstance(r, int | float | Mapping) and not r

@@ -9,46 +9,35 @@ from ..._simplex import Cells, Simplices, reference
 _CREASE = np.radians(30)
 
 
-class _Creases:
-    """The ridges at which boundary facets meet. All methods are collective."""
-
-    def __init__(self, cells: Cells) -> None:
-        self.on = on = Simplices.of_facets(cells, cells.boundary)
-        d, (numbers, self._map) = cells.dim, cells.entities(cells.dim - 2)
-        ridges = reference.entities(d, d - 2).tolist()
-        facets = reference.entities(d, d - 1).tolist()
-        local = np.array([[ridges.index(f[:i] + f[i + 1 :]) for i in range(d)] for f in facets])
-        self._ridges = numbers[on.cell[:, None], local[on.facet]]
-        lengths = np.linalg.norm(self._sums(on.normals), axis=2)
-        self._is_smooth = lengths > np.cos(_CREASE / 2) * self._sums(np.ones(len(on)))
-
-    def _sums(self, values: Array) -> Array:
-        """Return those over the facets at the ridge opposite each vertex of each facet."""
-        terms = values[:, None].repeat(self._ridges.shape[1], axis=1)
-        return parallel.assemble(self._map, self._ridges, 1.0 * terms)[self._ridges]
-
-    def spread(self, flags: Array, through: Array) -> Array:
-        """Return the flagged facets and those that they lead to, `through` some and no crease."""
-        while True:
-            reached = through & ~flags & (self._is_smooth & (self._sums(flags) > 0)).any(axis=1)
-            if not parallel.anywhere(self.on.cells.comm, reached):
-                return flags
-            flags = flags | reached
-
-    def with_own_vertex(self, flags: Array) -> Array:
-        """Return the flagged facets that have a vertex off the creases between flagged ones."""
-        on, is_crease = self.on, ~self._is_smooth & (self._sums(flags) > 1)
-        counts = on.onto_vertices(is_crease.sum(axis=1)[:, None] - is_crease)
-        return flags & (counts[on.cell[:, None], on.corners] == 0).any(axis=1)
-
-
 def without_corners(cells: Cells, flags: Array) -> tuple[Array, Array]:
     """Drop the facets of degree 1 that only cut the corner of a face between Dirichlet faces.
 
     Collective. Also flag the cells on a side that has no vertex of its own.
     """
-    creases, result = _Creases(cells), np.zeros(flags.shape, bool)
-    held = flags[creases.on.index]
-    sure = creases.spread(creases.with_own_vertex(held), held)
-    result[creases.on.index] = ~creases.spread(~held, held & ~sure)
-    return result, creases.on.onto_cells(result[creases.on.index] & ~sure) > 0
+    on, d = Simplices.of_facets(cells, cells.boundary), cells.dim
+    (numbers, ridge_map), ridges = cells.entities(d - 2), reference.entities(d, d - 2).tolist()
+    facets = reference.entities(d, d - 1).tolist()
+    local = np.array([[ridges.index(f[:i] + f[i + 1 :]) for i in range(d)] for f in facets])
+    opposite = numbers[on.cell[:, None], local[on.facet]]
+
+    def sums(values: Array) -> Array:
+        """Sum values over the facets at the ridge opposite each vertex of each facet."""
+        return parallel.assemble(ridge_map, opposite, 1.0 * values[:, None].repeat(d, 1))[opposite]
+
+    def spread(start: Array, through: Array) -> Array:
+        """Flag the facets that are reached from the `start`, `through` some and over no crease."""
+        while True:
+            reached = through & ~start & (is_smooth & (sums(start) > 0)).any(axis=1)
+            if not parallel.anywhere(cells.comm, reached):
+                return start
+            start = start | reached
+
+    lengths, held = np.linalg.norm(sums(on.normals), axis=2), flags[on.index]
+    is_smooth = lengths > np.cos(_CREASE / 2) * sums(np.ones(len(on)))
+    # A facet is surely held if it has a vertex off the creases between held facets.
+    is_crease = ~is_smooth & (sums(held) > 1)
+    counts = on.onto_vertices(is_crease.sum(axis=1)[:, None] - is_crease)
+    sure = spread(held & (counts[on.cell[:, None], on.corners] == 0).any(axis=1), held)
+    result = np.zeros(flags.shape, bool)
+    result[on.index] = ~spread(~held, held & ~sure)
+    return result, on.onto_cells(result[on.index] & ~sure) > 0

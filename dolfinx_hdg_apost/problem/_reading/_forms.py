@@ -10,7 +10,7 @@ from ufl.classes import Expr
 
 from ..._backend import Array, collective, parallel, warn
 from ..._simplex import Cells
-from ...data import Datum
+from ...data import DatumLike
 from .._mesh import REST, Layout, Region, Tags
 from ._assembly import check_by_assembly
 from ._conditions import conditions_in, read_conditions
@@ -140,8 +140,8 @@ class Reading:
         return data
 
     def _dirichlet(
-        self, cells: Cells, tags: Tags, places: list[Array], bcs: Any, given: Datum
-    ) -> tuple[Datum, Array | bool]:
+        self, cells: Cells, tags: Tags, places: list[Array], bcs: Any, given: DatumLike
+    ) -> tuple[DatumLike, Array | bool]:
         """Return the argument `dirichlet`, and the facets on which it overrules the forms."""
         if isinstance(given, Mapping):
             layout = Layout(tags, [("dirichlet", key) for key in given if key is not REST])
@@ -162,7 +162,9 @@ class Reading:
             found = dict.fromkeys(found, given)
         return found, next((region.flags for region in found), False)
 
-    def data(self, cells: Cells, tags: Tags, bcs: Any, dirichlet: Datum) -> dict[str, Datum]:
+    def data(
+        self, cells: Cells, tags: Tags, bcs: Any, dirichlet: DatumLike
+    ) -> dict[str, DatumLike]:
         """Return the data arguments of `Problem`. `dirichlet` is as for `from_forms`."""
         places = self._places(cells)
         data: dict[str, Any] = self._in_cells(cells, places)
@@ -190,7 +192,7 @@ class Reading:
 
     @property
     def bilinear_terms(self) -> str:
-        """Those of a, for a message. It does not communicate."""
+        """The terms of a, for a message. Not collective."""
         return _listed([term for term in self._terms if term.factors.keys() - {_LOAD}])
 
 

@@ -34,11 +34,10 @@ class Term(NamedTuple):
     factors: dict[Pattern, uc.Expr]
 
 
-class _Unrestricted(MultiFunction):
-    expr = MultiFunction.reuse_if_untouched
-
-    def restricted(self, _: uc.Expr, operand: uc.Expr) -> uc.Expr:
-        return operand
+def _unrestricted(e: uc.Expr, *operands: uc.Expr) -> uc.Expr:
+    if isinstance(e, uc.Restricted):
+        return operands[0]
+    return MultiFunction.reuse_if_untouched(None, e, *operands)
 
 
 class _Refusal(Exception):
@@ -56,7 +55,7 @@ def added(*many: dict[Pattern, uc.Expr]) -> dict[Pattern, uc.Expr]:
 
 
 def _factors(e: uc.Expr, is_expanded: bool = False) -> dict[Pattern, uc.Expr]:
-    """Return those of a scalar expression that is linear in each of its arguments."""
+    """Return the factors of a scalar expression that is linear in each of its arguments."""
     if not extract_arguments(e):
         return added({(): e})
     inner, axes = e.ufl_operands if isinstance(e, uc.Indexed) else (e, ())
@@ -138,7 +137,7 @@ def _read(summand: uc.Expr, rank: int, measure: str, is_revolved: bool) -> dict[
     if len(arguments) == 2 and measure == "dS":
         raise _Refusal("couples u and v on interior facets, as a penalty term does")
     plain = strip_variables(remove_complex_nodes(expand_derivatives(summand)))
-    factors = _factors(map_expr_dag(_Unrestricted(), plain))
+    factors = _factors(map_expr_dag(_unrestricted, plain))
     for pattern, factor in factors.items():
         _check(rank, measure, pattern, factor)
         if is_revolved:

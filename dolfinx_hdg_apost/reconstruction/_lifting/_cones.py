@@ -28,9 +28,9 @@ class Profiles(NamedTuple):
 class Cones(NamedTuple):
     """The gradients of cones, or of sums of them, in the metric of ā."""
 
-    projection: Array  # Their L² projection of degree p, whitened, (n, dim, modes).
+    projection: Array  # The L² projection of degree p, whitened, (n, dim, modes).
     remainder: Array  # The energy of what that leaves out, (n,).
-    energy: Array  # That of both together, (n,).
+    energy: Array  # The energy of both together, (n,).
     error: Array  # The energy of the error of differentiating and integrating g, (n,).
     size: Array  # The L² norm of the cones themselves, (n,).
 
@@ -40,7 +40,7 @@ def measure_profiles(g: Field, leaves: Leaves, p: int) -> tuple[Profiles, Array]
 
     The leaves hold g and its derivatives along the edges from vertex 0.
     """
-    on = leaves.signal.on
+    on = leaves.integrand.on
     dim, v, count = on.dim, on.dim + 1, len(on)
     products, modes = np.zeros((count, v, v)), np.zeros((count, v, reference.size(dim, p)))
     square, error, noise = np.zeros((3, count))

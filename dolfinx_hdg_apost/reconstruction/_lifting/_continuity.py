@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import Cells, Points, Simplices, dense, describe, reference
-from ...data import Field, Leaves, Need, boundary, projection
+from ...data import Field, Leaves, Moments, boundary, projection
 
 # Two formulas are compared along an edge by their projections of this degree.
 _DEGREE = 14
@@ -18,10 +18,10 @@ class Continuity:
     Its arrays are shaped like the facets of all cells, (n, dim + 1).
 
     Attributes:
-        height: That of the largest jump that was found, or 0.
-        sampled: Where g or its derivative has no finite range.
-        unproven: Where no jump was found, but none was ruled out.
-        unresolved: Where the derivative does not seem to be square integrable.
+        height: The height of the largest jump that was found, or 0.
+        sampled: Flags the facets on which g or its derivative has no finite range.
+        unproven: Flags the facets on which no jump was found, but none was ruled out.
+        unresolved: Flags the facets on which the derivative does not seem to be square integrable.
     """
 
     def __init__(self, cells: Cells, g: Field, noise: float) -> None:
@@ -54,7 +54,7 @@ class Continuity:
         if not parallel.anywhere(on.cells.comm, differs):
             return
         edges, table = on[differs], np.zeros((len(on), _DEGREE + 3))
-        found = projection.project(edges, field, field.evaluate, Need(_DEGREE, _DEGREE // 2))
+        found = projection.project(edges, field, field.evaluate, Moments(_DEGREE, _DEGREE // 2))
         errors = np.transpose([found.error, found.oscillation]) / np.sqrt(edges.measure)[:, None]
         table[differs] = np.hstack([found.modes, errors])
         others = mean(table)[differs]
@@ -67,10 +67,10 @@ class Continuity:
 
     def examine(self, leaves: Leaves) -> None:
         """Look inside the facets or edges on which g and its derivatives were resolved."""
-        on, jumps = leaves.signal.on, boundary.find_jumps(self._field, leaves, self._noise)
-        self._note(on, jumps.height, jumps.place)
+        heights, places, is_open = boundary.find_jumps(self._field, leaves, self._noise)
+        self._note(on := leaves.integrand.on, heights, places)
         self.sampled[on[leaves.sampled].index] = True
-        self.unproven[on[jumps.is_open].index] = True
+        self.unproven[on[is_open].index] = True
         self.unresolved[on[leaves.unresolved].index] = True
 
     def largest_jump(self) -> str:

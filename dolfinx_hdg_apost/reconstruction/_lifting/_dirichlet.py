@@ -22,7 +22,7 @@ class Lifting(NamedTuple):
     in_masses: dict[str, Array | float]  # The norm of w in each mass, on each cell.
     # How far u* may be from g at the nodes of each cell, by round-off or by a jump, (n,).
     disagreement: Array
-    continuity: Continuity  # What is known of g on each Dirichlet facet.
+    continuity: Continuity  # The findings on g on each Dirichlet facet.
 
 
 def _edges(facets: Simplices) -> tuple[Simplices, Array]:
@@ -94,7 +94,7 @@ def _add_edges(operator: Operator, g: Field, continuity: Continuity, total: Cone
 def impose_dirichlet(
     operator: Operator, g: Field, numbering: Numbering, u: Array, size: float
 ) -> Lifting:
-    """Give the nodal values `u` those of g, and return the lifting of the rest. Collective.
+    """Give `u` the values of g at Dirichlet nodes, and return the rest's lifting. Collective.
 
     Round-off is judged against `size`, which the solution's values reach.
     """

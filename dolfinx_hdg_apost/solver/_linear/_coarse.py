@@ -35,7 +35,7 @@ def _matrix(scope: Scope, scaled: Scaled, numbers: Array) -> PETSc.Mat:
     whole = traces.reshape(-1, d + 1)
     blocks = schur.projected(whole @ (np.eye(d + 1) - 1 / (d + 1)))
     if not scaled.operator.cell_mass.is_zero:
-        # A mass gives constants some energy, which is taken from its weight where round-off hides it.
+        # A mass gives constants an energy, which its weight tells where round-off hides it.
         mass = scaled.operator.cell_mass.mean * cells.volume
         is_strong = mass > 1e-6 * schur.take(slice(None), schur.positions[0, 0])
         blocks += mass[:, None, None] / (d + 1) ** 2
@@ -90,48 +90,46 @@ def _prolong(sizes: tuple, weights: Array, corners: Array, values: Array, traces
             traces[facet * m + k] += value
 
 
-class _Coarse:
-    """The level. Its values are the owned ones, those of other ranks, and one for all held ones."""
-
-    def __init__(self, scope: Scope, scaled: Scaled, numbers: Array) -> None:
-        cells, m, matrix = scaled.operator.cells, scaled.width, _matrix(scope, scaled, numbers)
-        self._scaling, options = laplacian.prepare(scope, matrix)
-        self._solver = petsc.create_solver(scope, matrix, {"ksp_type": "preonly"} | options)
-        self._solver.setUp()
-
-        count, hats = cells.facet_map.size_local, _hats(cells.dim, m)
-        corners = np.zeros((len(scaled.inverse), cells.dim))
-        vertices = numbers[cells.entities(0)[0]]
-        _facet_corners(cells.facets, cells.boundary | cells.leads, vertices, corners)
-        corners = parallel.synchronize(cells.facet_map, corners)[:count].astype(np.int64)
-        (first, last), is_held = matrix.getOwnershipRange(), corners < 0
-        is_ghost = ~is_held & ((corners < first) | (corners >= last))
-        ghosts, places = np.unique(corners[is_ghost], return_inverse=True)
-        corners -= first
-        corners[is_ghost], corners[is_held] = last - first + places, last - first + len(ghosts)
-        sizes, weights = tuple(map(constant, (*hats.shape, m))), np.empty((count, *hats.shape))
-        _weigh(sizes[:2], scaled.inverse, hats, weights)
-        self._map = sizes, weights, corners.astype(np.uint32)
-        self._values = np.zeros(last - first + len(ghosts) + 1)
-        layout = ghosts.astype(PETSc.IntType), self._values[:-1], (last - first, PETSc.DETERMINE)
-        self._shared = scope.own(PETSc.Vec().createGhostWithArray(*layout, comm=cells.comm))
-        self._load = scope.own(matrix.createVecLeft())
-
-    def __call__(self, residual: Array, x: Array) -> None:
-        values, owned = self._values, self._values[: len(self._scaling)]
-        values[:] = 0
-        _restrict(*self._map, residual, values)
-        self._shared.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        np.multiply(self._scaling, owned, out=self._load.array_w)
-        self._solver.solve(self._load, self._shared)
-        owned *= self._scaling
-        self._shared.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
-        values[-1] = 0
-        _prolong(*self._map, values, x)
-
-
 def coarse_level(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None:
     """Return a function that adds the correction for a residual to x, or None. Collective."""
-    numbers = _number_vertices(scaled)
-    is_needed = parallel.anywhere(scaled.operator.cells.comm, numbers >= 0)
-    return _Coarse(scope, scaled, numbers) if is_needed else None
+    if not parallel.anywhere(
+        scaled.operator.cells.comm, (numbers := _number_vertices(scaled)) >= 0
+    ):
+        return None
+    cells, m, matrix = scaled.operator.cells, scaled.width, _matrix(scope, scaled, numbers)
+    scaling, options = laplacian.prepare(scope, matrix)
+    solver = petsc.create_solver(scope, matrix, {"ksp_type": "preonly"} | options)
+    solver.setUp()
+
+    count, hats = cells.facet_map.size_local, _hats(cells.dim, m)
+    corners = np.zeros((len(scaled.inverse), cells.dim))
+    vertices = numbers[cells.entities(0)[0]]
+    _facet_corners(cells.facets, cells.boundary | cells.leads, vertices, corners)
+    corners = parallel.synchronize(cells.facet_map, corners)[:count].astype(np.int64)
+    (first, last), is_held = matrix.getOwnershipRange(), corners < 0
+    is_ghost = ~is_held & ((corners < first) | (corners >= last))
+    ghosts, places = np.unique(corners[is_ghost], return_inverse=True)
+    corners -= first
+    corners[is_ghost], corners[is_held] = last - first + places, last - first + len(ghosts)
+    sizes, weights = tuple(map(constant, (*hats.shape, m))), np.empty((count, *hats.shape))
+    _weigh(sizes[:2], scaled.inverse, hats, weights)
+    mapping = sizes, weights, corners.astype(np.uint32)
+    # The values are the owned ones, those of other ranks, and one for all that are held.
+    values = np.zeros(last - first + len(ghosts) + 1)
+    layout = ghosts.astype(PETSc.IntType), values[:-1], (last - first, PETSc.DETERMINE)
+    shared = scope.own(PETSc.Vec().createGhostWithArray(*layout, comm=cells.comm))
+    load = scope.own(matrix.createVecLeft())
+
+    def correct(residual: Array, x: Array) -> None:
+        owned = values[: len(scaling)]
+        values[:] = 0
+        _restrict(*mapping, residual, values)
+        shared.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        np.multiply(scaling, owned, out=load.array_w)
+        solver.solve(load, shared)
+        owned *= scaling
+        shared.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        values[-1] = 0
+        _prolong(*mapping, values, x)
+
+    return correct

@@ -86,7 +86,7 @@ class Scaled:
     """
 
     def __init__(self, operator: Discretization, schur: lanes.Stack, on_boundary: Array) -> None:
-        """Sum and factor the diagonal blocks. The arrays are those of `Condensed`. Collective."""
+        """Sum and factor the diagonal blocks. `Condensed` describes the arrays. Collective."""
         self.operator, self.schur, self.width = operator, schur, on_boundary.shape[1]
         cells, m = operator.cells, self.width
         # A spring on one trace holds each floating body. Balanced data leave it slack.

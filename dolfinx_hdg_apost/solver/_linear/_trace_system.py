@@ -54,7 +54,7 @@ class TraceSystem:
     Attributes:
         scaled: The matrix, and the basis in which PETSc sees it.
         controlled: Whether the accuracy is ours to choose, because the options leave it open.
-        takes_guess: Whether it also iterates, on a system large enough for a guess to pay.
+        takes_guess: Whether the solver also iterates, on a system large enough for a guess to pay.
         iterations: Krylov iterations so far. A factorization counts one for each solve.
     """
 
@@ -97,7 +97,7 @@ class TraceSystem:
             self._solver, cause = None, error
             while isinstance(cause, PETSc.Error) and cause.__cause__:
                 cause = cause.__cause__
-                # Its frames hold vectors, which each rank would let go at another time.
+                # The error's frames hold vectors, which each rank would let go at another time.
                 traceback.clear_frames(cause.__traceback__)
             if isinstance(cause, PETSc.Error) and self._options:
                 raise ValueError(f"PETSc refused petsc_options={self._options}: {error}") from error

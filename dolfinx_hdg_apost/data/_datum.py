@@ -29,7 +29,7 @@ from ._terminals import (
     values_of,
 )
 
-Datum = Any
+DatumLike = Any
 """A number, an array, a Constant, a Function, a UFL expression or a callable."""
 
 # Beyond this degree, exact rules cost more than adaptive ones.
@@ -40,7 +40,7 @@ def _is_real(value: Any) -> bool:
     return np.asarray(value).dtype.kind in "fiub"
 
 
-def _as_expression(name: str, value: Datum) -> uc.Expr:
+def _as_expression(name: str, value: DatumLike) -> uc.Expr:
     if isinstance(value, uc.Expr):
         return value
     if isinstance(value, numbers.Number | np.ndarray | list | tuple):
@@ -93,23 +93,28 @@ def _read(name: str, on_facets: bool, e: uc.Terminal, component: tuple, axes: tu
     return terminal(Geometry(type(e), component)) if type(e) in GEOMETRY and not axes else None
 
 
-class Part:
-    """One datum, checked. It has values once its `Field` is frozen.
+class Datum:
+    """One datum, checked. A datum has values once its `Field` is frozen.
 
     Attributes:
         name: The argument it came from, for messages.
         value: A UFL expression or a callable.
-        shape: () or that of a matrix.
+        shape: (), or the shape of a matrix.
         terminals: The terminals of the expression.
-        formula: Its graph, or None for a callable that is not traced.
-        unread: The same before its Constants and Functions are read.
-        obstacle: Why it is not traced, to complete the sentence "It ...".
-        degree: Its polynomial degree inside a cell, or infinity if no fixed rule will do.
+        formula: The graph, or None for a callable that is not traced.
+        unread: The graph before its Constants and Functions are read.
+        obstacle: Why the callable is not traced, to complete the sentence "It ...".
+        degree: The polynomial degree inside a cell, or infinity if no fixed rule will do.
         rounding: The round-off in the values of a polynomial.
     """
 
     def __init__(
-        self, name: str, value: Datum, cells: Cells, on_facets: bool = False, ancestors: tuple = ()
+        self,
+        name: str,
+        value: DatumLike,
+        cells: Cells,
+        on_facets: bool = False,
+        ancestors: tuple = (),
     ) -> None:
         """Check a datum. Geometry of the meshes with the UFL ids `ancestors` is allowed."""
         self.name, self.obstacle, self.degree, self.rounding = name, "", np.inf, 0.0
@@ -127,7 +132,7 @@ class Part:
         self.unread = self.formula
 
     @classmethod
-    def of_graph(cls, name: str, node: Node, cells: Cells) -> "Part":
+    def of_graph(cls, name: str, node: Node, cells: Cells) -> "Datum":
         """Return the part for a graph that reads no Constants or Functions."""
         part = cls(name, 0, cells)
         part.formula = part.unread = Formula([node])
@@ -140,7 +145,7 @@ class Part:
 
     @property
     def is_callable(self) -> bool:
-        """Whether it was given as a callable."""
+        """Whether the datum was given as a callable."""
         return not isinstance(self.value, uc.Expr)
 
     @property
@@ -149,7 +154,7 @@ class Part:
         cellwise = fem.Function, *GEOMETRY
         return any(isinstance(item, cellwise) for item in self.terminals)
 
-    def with_formula(self, found: Formula | str, is_exact: bool = True) -> "Part":
+    def with_formula(self, found: Formula | str, is_exact: bool = True) -> "Datum":
         """Return a copy with a graph that reads no variables, or with the reason for none."""
         other = copy.copy(self)
         if isinstance(found, str):
@@ -221,39 +226,30 @@ class Sample(NamedTuple):
     """A component of a datum that has no graph."""
 
     component: int
-
-
-class Call(NamedTuple):
-    """A component of a callable that has no graph, inside the graph of another part."""
-
-    part: Part
-    component: int
+    part: Datum | None = None  # The callable, unless its values are given with the formula.
 
 
 def with_samples(formula: Formula, points: Points, samples: Array) -> Array:
-    """Return the values of a formula, (n, q, outputs), with those of its `Sample` terminals."""
+    """Return the values of a formula, (n, q, outputs), given the samples that it reads."""
 
     def read(item: Any) -> Array:
         if isinstance(item, Sample):
-            return samples.reshape(*points.shape, math.prod(samples.shape[2:]))[..., item.component]
-        if isinstance(item, Call):
-            return item.part.call(points).reshape(*points.shape, item.part.width)[
-                ..., item.component
-            ]
+            values = item.part.call(points) if item.part else samples
+            return values.reshape(*points.shape, math.prod(values.shape[2:]))[..., item.component]
         return values_of(item, points)
 
     return stacked(formula.evaluate(read), points)
 
 
-class PulledPart(Part):
-    """What stands for a frozen part on the straight cells of one kind.
+class PulledBack(Datum):
+    """A frozen datum, pulled back to the straight cells of one kind.
 
     Attributes:
         mapping: The map of those cells.
         true: The graph of the datum at the true position.
     """
 
-    def __init__(self, plain: Part, mapping: Map, scaling: Scaling, inputs: Inputs) -> None:
+    def __init__(self, plain: Datum, mapping: Map, scaling: Scaling, inputs: Inputs) -> None:
         """Pull back a frozen part."""
         vars(self).update(vars(plain))
         self.mapping = mapping
@@ -281,10 +277,10 @@ class PulledPart(Part):
             super().require(holds, points, given, quality)
 
 
-class ChangedPart(Part):
+class Transformed(Datum):
     """A function of a frozen scalar part."""
 
-    def __init__(self, part: Part, change: Callable[[Node], Node]) -> None:
+    def __init__(self, part: Datum, change: Callable[[Node], Node]) -> None:
         vars(self).update(vars(part))
         self._part, self._changed = part, Formula([change(terminal(Sample(0), np.inf))])
         if part.formula is not None:
@@ -297,9 +293,9 @@ class ChangedPart(Part):
         return with_samples(self._changed, points, self._part.evaluate(points))[..., 0]
 
 
-def scalar_part(name: str, value: Datum, cells: Cells, **options: Any) -> Part:
+def scalar_datum(name: str, value: DatumLike, cells: Cells, **options: Any) -> Datum:
     """Return the part for a datum that must be a scalar."""
-    part = Part(name, value, cells, **options)
+    part = Datum(name, value, cells, **options)
     if part.shape:
         raise ValueError(f"{name} has the shape {part.shape}. Give a scalar.")
     return part

@@ -17,13 +17,13 @@ _BATCH = 2048
 
 
 @dataclass(frozen=True)
-class Signal:
+class Integrand:
     """A function with `width` components."""
 
-    on: Simplices  # Where it is wanted.
+    on: Simplices  # The simplices on which the function is wanted.
     width: int
-    formulas: Sequence[Formula | None]  # Its graphs, or None where there is none.
-    choice: Array  # The one that holds on each simplex.
+    formulas: Sequence[Formula | None]  # The graphs, or None where there is none.
+    choice: Array  # The graph that holds on each simplex.
     # Takes pieces and barycentric points, and returns checked values, (m, q, width).
     sample: Callable[[Pieces, Array], Array]
     # Takes pieces and the round-off that the sizes of samples suggest, and returns the true one.
@@ -37,7 +37,7 @@ class Signal:
 
     @property
     def is_opaque(self) -> Array:
-        """Where it has no graph."""
+        """Flags the simplices on which the function has no graph."""
         return np.array([formula is None for formula in self.formulas], bool)[self.choice]
 
     @cached_property
@@ -53,7 +53,7 @@ class Signal:
         return found
 
     def ranges(self, pieces: Pieces, case: Restriction | None = None, **options: object) -> Ranges:
-        """Return the ranges on some pieces. The options are those of `ranges`."""
+        """Return the ranges on some pieces. The function `ranges` describes the options."""
         count, vertices = pieces.corners.shape[:2]
         unknown = Range.constant(np.nan, vertices).table
         tables, switch = np.empty((self.width, len(unknown), count)), Switch.none(count, vertices)

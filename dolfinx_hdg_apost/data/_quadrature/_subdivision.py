@@ -8,11 +8,11 @@ from ..._backend import Array, collective, parallel
 from ..._simplex import dense, reference
 from .._ranges import Restriction
 from ._edges import Crossings
+from ._integrand import Integrand
+from ._piece_bounds import PieceBounds, Rule, bound_pieces
 from ._pieces import Pieces
-from ._signal import Signal
 from ._steering import Measure, Sizes, Tolerance, gain
-from ._survey import Rule, Survey, survey
-from ._verdict import BLURRED, Record
+from ._verdict import BLURRED, evidence, unresolved
 
 # The cap on the work: the pieces that all ranks may add, besides one for each simplex, by their
 # dimension; the points of their rules; the nodes of their graphs; and the rounds.
@@ -32,42 +32,42 @@ _FOLLOWED, _RANGED = 24, {1: 12, 2: 6, 3: 4}
 _MANY, _PROBED, _STALLED = 3, 16, 0.2
 
 
-class Refinement:
-    """The pieces of a signal's simplices. All methods are collective.
+class Subdivision:
+    """The pieces of an integrand's simplices. All methods are collective.
 
     Attributes:
         served: The simplices that stay whole, by the cheapest rule that serves them.
         found: The other pieces.
-        rule: The one for those.
+        rule: The rule for those pieces.
     """
 
     def __init__(
         self,
-        signal: Signal,
+        integrand: Integrand,
         pieces: Pieces,
         rules: list[Rule],
         tolerance: Tolerance,
         measure: Measure,
     ) -> None:
-        """Survey the first pieces."""
-        on, comm = signal.on, signal.on.cells.comm
-        self._signal, self._comm, self._dim, self.rule = signal, comm, on.dim, rules[-1]
+        """PieceBounds the first pieces."""
+        on, comm = integrand.on, integrand.on.cells.comm
+        self._integrand, self._comm, self._dim, self.rule = integrand, comm, on.dim, rules[-1]
         self._tolerance, self._measure = tolerance, measure
-        points = len(reference.rule(on.dim, self.rule.degree)[1]) * signal.width**0.5
-        count, nodes = comm.allreduce(len(on)), parallel.largest(comm, signal.nodes + 1)
+        points = len(reference.rule(on.dim, self.rule.degree)[1]) * integrand.width**0.5
+        count, nodes = comm.allreduce(len(on)), parallel.largest(comm, integrand.nodes + 1)
         growth = min(max(count / _SMALL, 1), _MOST_GROWTH)
         self._most = growth * min(_MOST_PIECES[on.dim], _MOST_NODES / nodes)
         self._left = min(self._most, growth * _MOST_POINTS / points) + count
         self._start = np.zeros(len(on), np.int64)
         self._start[pieces.owner] = pieces.level
         with collective(comm):
-            surveys = survey(signal, pieces, rules)
+            surveys = bound_pieces(integrand, pieces, rules)
             measured = list(map(measure, surveys))
-        found, sizes, self._record = surveys[-1], measured[-1], Record(on, self._start)
-        self._record.add(found, sizes)
+        found, sizes = surveys[-1], measured[-1]
+        self._seen = [evidence(found, sizes)]
         tolerance.update(*(values := self._values(found, sizes)))
 
-        self.served: list[tuple[Survey, Rule]] = []
+        self.served: list[tuple[PieceBounds, Rule]] = []
         plain = ~(found.sampled | sizes.rough | sizes.coarse) & (found.subject < 0)
         rest, near = np.ones(len(found), bool), tolerance.near / 2 / tolerance.strictness(found)
         for trial, errors, rule in zip(surveys, measured, rules, strict=True):
@@ -78,7 +78,7 @@ class Refinement:
         self.found, self._sizes = found[rest], Sizes(*(array[rest] for array in sizes))
         self._is_left = np.zeros(len(self.found), bool)  # Where no affordable division helps.
 
-    def _values(self, found: Survey, sizes: Sizes) -> tuple[Array, Array, Array, Array]:
+    def _values(self, found: PieceBounds, sizes: Sizes) -> tuple[Array, Array, Array, Array]:
         """Return the arguments of `Tolerance.update`. It does not communicate."""
         return found.pieces.owner, self._tolerance.weights(found), sizes.value, sizes.slope
 
@@ -148,7 +148,7 @@ class Refinement:
             pieces, corners=centres + scale[:, None, None] * (pieces.corners - centres)
         )
         with collective(self._comm):
-            (found,) = survey(self._signal, probes, [self.rule])
+            (found,) = bound_pieces(self._integrand, probes, [self.rule])
             sizes = self._measure(found)
         errors = np.array([(self._sizes.near + self._sizes.far)[flags], sizes.near + sizes.far])
         now, then = parallel.reduced(self._comm, errors @ self._tolerance.weights(found))
@@ -190,9 +190,9 @@ class Refinement:
 
     def _replace(self, rows: Array, pieces: Pieces, case: Restriction | None = None) -> None:
         with collective(self._comm):
-            (new,) = survey(self._signal, pieces, [self.rule], case)
+            (new,) = bound_pieces(self._integrand, pieces, [self.rule], case)
             sizes = self._measure(new)
-        self._record.add(new, sizes)
+        self._seen.append(evidence(new, sizes))
         self._left -= self._comm.allreduce(len(new) - int(rows.sum()))
         self.found = self.found[~rows] + new
         self._is_left = np.pad(self._is_left[~rows], (0, len(new)))
@@ -219,7 +219,7 @@ class Refinement:
         if not parallel.anywhere(self._comm, len(self.found) > 0):
             return
         for _ in range(_MOST_ROUNDS):
-            chosen, given_up = self._choose(edges := Crossings(self._signal, self.found))
+            chosen, given_up = self._choose(edges := Crossings(self._integrand, self.found))
             if not parallel.anywhere(self._comm, chosen):
                 break
             flat = self._to_cut(chosen, edges)
@@ -230,6 +230,6 @@ class Refinement:
     def unresolved(self, bounded: bool) -> Array:
         """Return the simplices whose samples speak against the theory's assumptions."""
         if not parallel.anywhere(self._comm, self._doubtful):
-            return np.zeros(len(self._signal.on), bool)
+            return np.zeros(len(self._integrand.on), bool)
         left = self.found.pieces[self._doubtful], self._sizes.near[self._doubtful]
-        return self._record.unresolved(*left, self._tolerance, bounded)
+        return unresolved(self._seen, self._start, *left, self._tolerance, bounded)

@@ -9,13 +9,13 @@ from ..._backend import Array, parallel
 from ..._simplex import EPS, Simplices, dense, reference
 from ...data import (
     Field,
-    Need,
+    Integrand,
+    Moments,
     Node,
     Pieces,
     Projection,
     Sample,
     Scaling,
-    Signal,
     Table,
     apply,
     dot,
@@ -26,7 +26,7 @@ from ...data import (
 from ...equation import AdjointLoads, Load, Operator
 from ...estimators import Certificate
 from ._core import Core
-from ._graded import largest, project, signal_of
+from ._graded import integrand_of, largest, project
 from ._singularity import Graphs, Singularity
 
 # ∫ |v − v̄_K|/r over a plane disc of the radius ε is at most this times √ε (h³/|K|) ‖∇v‖_K. The
@@ -51,12 +51,12 @@ def _on_all_cells(found: Projection, on: Simplices) -> Projection:
     return result
 
 
-class Parts:
+class SingularTerms:
     """The parts of the functional. All methods are collective.
 
     Attributes:
         sampled: Flags the cells on which some part was merely sampled.
-        jumps: Flags those in which a may jump at the point.
+        jumps: Flags the cells in which a may jump at the point.
     """
 
     def __init__(self, singular: Singularity, primal: Certificate) -> None:
@@ -69,11 +69,11 @@ class Parts:
         self.sampled, self.jumps = np.zeros((2, self._cells.count), bool)
 
     def _project(
-        self, signal: Signal, degree: int, order: int, least: float = 0
+        self, integrand: Integrand, degree: int, order: int, least: float = 0
     ) -> tuple[list[Projection], Pieces, Core]:
-        need = Need(degree, order, accuracy=self._accuracy, singular="integrable")
-        results, pieces = project(self._singular, signal, need, least)
-        core, on = Core(self._singular, pieces), signal.on
+        wanted = Moments(degree, order, accuracy=self._accuracy, singular="integrable")
+        results, pieces = project(self._singular, integrand, wanted, least)
+        core, on = Core(self._singular, pieces), integrand.on
         self.sampled[on.cell[results[0].sampled]] = True
         self.sampled[on.cell[core.rows[core.sampled]]] = True
         self.jumps[on.cell[core.rows[core.jumps]]] = True
@@ -87,7 +87,7 @@ class Parts:
         def build(graphs: Graphs, datum: Sequence[Node]) -> Sequence[Node]:
             return graphs.mapping.scaled(datum, scaling).outputs
 
-        sizes, sampled = largest(signal_of(self._singular, on, field, build, 1), pieces)
+        sizes, sampled = largest(integrand_of(self._singular, on, field, build, 1), pieces)
         self.sampled[on.cell[sampled]] = True
         return sizes[core.rows]
 
@@ -109,8 +109,8 @@ class Parts:
                 for i in range(d)
             ]
 
-        signal = signal_of(singular, on, singular.coefficient, build, d)
-        parts, _, core = self._project(signal, p - (cells.weights is not None), p)
+        integrand = integrand_of(singular, on, singular.coefficient, build, d)
+        parts, _, core = self._project(integrand, p - (cells.weights is not None), p)
         size = core.bounds.field * np.linalg.norm(metric.whiten[on.cell[core.rows]], axis=(1, 2))
         remainder, error, defect = np.zeros((3, cells.count))
         remainder[on.cell], error[on.cell] = (
@@ -125,7 +125,7 @@ class Parts:
         if cells.weights is not None:
             # On the axis ω is at most r over the mean radius.
             heaviest = cells.weights.max(axis=1)
-            defect *= np.sqrt(2 * np.pi / cells.girth if singular.is_spatial else heaviest)
+            defect *= np.sqrt(2 * np.pi / cells.circumference if singular.is_spatial else heaviest)
             modes = reference.weighed(modes, cells.weights[on.cell])
             defect += np.sqrt(heaviest) * remainder
         else:
@@ -146,7 +146,9 @@ class Parts:
         def build(graphs: Graphs, _: Sequence[Node]) -> list[Node]:
             return [terminal(Table(factors)) * graphs.fundamental * graphs.mapping.determinant]
 
-        (found,), _, core = self._project(signal_of(singular, on, self._zero(on), build, 1), p, p)
+        (found,), _, core = self._project(
+            integrand_of(singular, on, self._zero(on), build, 1), p, p
+        )
         size = np.abs(factors[on.cell[core.rows]]) * core.bounds.fundamental
         size *= core.density / (2 * np.pi * singular.ring)
         _with_core(found, on, core, size * core.integral(1), size * np.sqrt(core.integral(2)))
@@ -161,7 +163,7 @@ class Parts:
         def build(graphs: Graphs, rate: Sequence[Node]) -> list[Node]:
             return [*graphs.mapping.scaled([-dot(rate, [graphs.value])], "volume").outputs]
 
-        (found,), pieces, core = self._project(signal_of(singular, on, r, build, 1), p, p)
+        (found,), pieces, core = self._project(integrand_of(singular, on, r, build, 1), p, p)
         size = self._largest(r, on, pieces, core) * core.value * core.density
         _with_core(found, on, core, size * core.integral(1, 1), size * np.sqrt(core.integral(2, 2)))
         return _on_all_cells(found, on)
@@ -185,7 +187,7 @@ class Parts:
         bent = (steps > 0) & singular.place.facets & cells.per_facet(cells.kinds > 0)
         reach = parallel.largest(cells.comm, cells.reach[bent.any(axis=1)])
         least = math.sqrt(EPS * reach * singular.radius)
-        (found,), pieces, core = self._project(signal_of(singular, on, c, build, 1), p, p, least)
+        (found,), pieces, core = self._project(integrand_of(singular, on, c, build, 1), p, p, least)
         inner, defect = on[core.rows], np.zeros(cells.count)
         size = (
             steps[inner.index] * core.bounds.normal
@@ -240,8 +242,8 @@ class Parts:
             value = apply(np.absolute, graphs.value) if sizes else datum[0] * graphs.value
             return [*graphs.mapping.scaled([value], scaling).outputs]
 
-        signal = signal_of(self._singular, on, field, build, 1)
-        (found,), pieces, core = self._project(signal, 0, self._operator.degree)
+        integrand = integrand_of(self._singular, on, field, build, 1)
+        (found,), pieces, core = self._project(integrand, 0, self._operator.degree)
         is_pulled = on.facet is None and not sizes
         size = (
             1
@@ -267,9 +269,9 @@ class Parts:
             return [sum(map(np.absolute, graphs.mapping.slopes(g)), number(0))]
 
         (found,), pieces, core = self._project(
-            signal_of(self._singular, on, field, build, 1), 0, self._operator.degree
+            integrand_of(self._singular, on, field, build, 1), 0, self._operator.degree
         )
-        slopes, sampled = largest(signal_of(self._singular, on, field, steepness, 1), pieces)
+        slopes, sampled = largest(integrand_of(self._singular, on, field, steepness, 1), pieces)
         self.sampled[on.cell[sampled]] = True
         sizes = np.abs(factors[on.index]) * slopes
         found.integral_error[core.rows] += sizes[core.rows] * core.radius

@@ -1,4 +1,4 @@
-"""How close a function is to polynomials on each piece: proven by ranges, or else sampled."""
+"""A function's distance from polynomials on each piece: proven by ranges, or else sampled."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -12,11 +12,11 @@ from ..._simplex import EPS, dense, reference
 from .._graph import Formula
 from .._powers import has_poles, power_bounds
 from .._ranges import Restriction
+from ._integrand import Integrand
 from ._pieces import Pieces
-from ._signal import Signal
 
 Singular = Literal["bounded", "integrable", "continuous"]
-"""What a function must be at a singularity: bounded, in L², or continuous in component 0 too."""
+"""The demand at a singularity: bounded, in L², or continuous in component 0 too."""
 
 # A rough piece may be beside a singularity if its range reaches this many times its middle value.
 _PEAK = 30
@@ -27,7 +27,7 @@ _THINNEST = 2.0**-60
 class Rule(NamedTuple):
     """A quadrature rule, and the degrees of the polynomials that stand in for a function."""
 
-    degree: int  # That to which it is exact.
+    degree: int  # The degree to which the rule is exact.
     fit: int  # For the integrals of squares.
     close: int  # For the integrals against polynomials.
     sampled: int  # For both, where there are only samples.
@@ -36,8 +36,8 @@ class Rule(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What is known on some pieces. The first eight arrays have a column for each component.
+class PieceBounds:
+    """Bounds on a function on some pieces. Bounds on values are (m, components).
 
     Where `sampled` is set they are estimates, and `near` and `far` are means in place of maxima.
     Where `singular` is set, `low` and `high` are one constant that stands for the function, and
@@ -47,15 +47,15 @@ class Survey:
     low: Array
     high: Array
     bend: Array  # The distance from a polynomial of the degree `Rule.weight`.
-    near: Array  # That from a polynomial of the degree `Rule.fit`.
-    far: Array  # That from one of the degree `Rule.close`.
+    near: Array  # The distance from a polynomial of the degree `Rule.fit`.
+    far: Array  # The distance from a polynomial of the degree `Rule.close`.
     noise: Array  # The part of those two that is round-off.
     value: Array  # A typical value.
     slope: Array  # A typical deviation from it.
     pieces: Pieces
-    sampled: Array  # Where the range is not finite.
-    singular: Array  # Where only means are known, by powers.
-    rough: Array  # Where the function is not smooth.
+    sampled: Array  # Flags the pieces whose range is not finite.
+    singular: Array  # Flags the pieces on which only means are known, by powers.
+    rough: Array  # Flags the pieces on which the function is not smooth.
     snapped: Array  # As in `Ranges`.
     # An undecided `Switch`.
     subject: Array
@@ -66,17 +66,17 @@ class Survey:
     def __len__(self) -> int:
         return len(self.pieces)
 
-    def __getitem__(self, rows: Array | slice) -> "Survey":
-        return Survey(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def __getitem__(self, rows: Array | slice) -> "PieceBounds":
+        return PieceBounds(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def __add__(self, other: "Survey") -> "Survey":
+    def __add__(self, other: "PieceBounds") -> "PieceBounds":
         if not len(other):
             return self
         pairs = ((getattr(self, field.name), getattr(other, field.name)) for field in fields(self))
         joined: list = [
             a + b if isinstance(a, Pieces) else np.concatenate([a, b]) for a, b in pairs
         ]
-        return Survey(*joined)
+        return PieceBounds(*joined)
 
 
 @cache
@@ -88,11 +88,11 @@ def _fitting(dim: int, degree: int) -> tuple[Array, Array, Array, Array]:
     return points, weights, weights[:, None] * basis, basis.T
 
 
-def _estimate(signal: Signal, pieces: Pieces, degree: int) -> tuple[Array, Array]:
-    """Return the first eight arrays of a `Survey` from samples, and which pieces are rough."""
-    dim, pieces = signal.on.dim, replace(pieces, blind=np.ones(len(pieces), bool))
+def _estimate(integrand: Integrand, pieces: Pieces, degree: int) -> tuple[Array, Array]:
+    """Return the first eight arrays of a `PieceBounds` from samples, and which pieces are rough."""
+    dim, pieces = integrand.on.dim, replace(pieces, blind=np.ones(len(pieces), bool))
     points, weights, projector, basis = _fitting(dim, degree)
-    values = np.ascontiguousarray(signal.sample(pieces, points).swapaxes(1, 2))
+    values = np.ascontiguousarray(integrand.sample(pieces, points).swapaxes(1, 2))
     low, high, varying = values.min(axis=2), values.max(axis=2), values - values[..., :1]
     modes = reference.apply(varying, projector)
     misfit = np.abs(varying - reference.apply(modes, basis))
@@ -101,7 +101,7 @@ def _estimate(signal: Signal, pieces: Pieces, degree: int) -> tuple[Array, Array
     blind, corner = 0.1**dim, misfit[..., -dim - 1 :].max(axis=2)
     near = np.sqrt(np.square(misfit) @ weights + blind * corner**2)
     noise = 32 * EPS * np.maximum(high, -low) + 2 * (high - low) * pieces.blur[:, None]
-    noise = signal.noise(pieces, noise) if signal.noise else noise
+    noise = integrand.noise(pieces, noise) if integrand.noise else noise
     last = np.linalg.norm(modes[..., reference.size(dim, degree - 2) :], axis=2)
     rough = (near > 0.2 * last + 4 * noise).any(axis=1)
     # The extremes at the points fall short of the true ones.
@@ -111,11 +111,11 @@ def _estimate(signal: Signal, pieces: Pieces, degree: int) -> tuple[Array, Array
     return np.array([*ends, bend, near, misfit @ weights + blind * corner, noise, *typical]), rough
 
 
-def sliver_widths(signal: Signal, pieces: Pieces) -> Array:
+def sliver_widths(integrand: Integrand, pieces: Pieces) -> Array:
     """Return the width of each component's range if no condition is overruled, (m, width)."""
 
     def widths(rows: Array | slice, **options: Any) -> Array:
-        outputs = signal.ranges(pieces[rows], reading="closed", **options).outputs
+        outputs = integrand.ranges(pieces[rows], reading="closed", **options).outputs
         return np.transpose([u.high - u.low for u in outputs])
 
     result = widths(slice(None), depth=0)
@@ -125,16 +125,16 @@ def sliver_widths(signal: Signal, pieces: Pieces) -> Array:
     return result
 
 
-def _has_wide_slivers(signal: Signal, found: Survey, rows: Array) -> Array:
-    """Flag those of some pieces that have no finite range where a condition was overruled."""
+def _has_wide_slivers(integrand: Integrand, found: PieceBounds, rows: Array) -> Array:
+    """Flag the pieces among `rows` that have no finite range where a condition was overruled."""
     flags = np.zeros(len(found), bool)
     if (rows := rows & (found.snapped > 0)).any():
-        flags[rows] = ~(sliver_widths(signal, found.pieces[rows]) < 1e150).all(axis=1)
+        flags[rows] = ~(sliver_widths(integrand, found.pieces[rows]) < 1e150).all(axis=1)
     return flags
 
 
 def _by_powers(
-    signal: Signal, found: Survey, rows: Array, formula: Formula, kind: Singular
+    integrand: Integrand, found: PieceBounds, rows: Array, formula: Formula, kind: Singular
 ) -> Array:
     """Bound a formula on some pieces by powers. Enter that where it is better, and return where."""
     pieces = found.pieces[rows]
@@ -144,7 +144,7 @@ def _by_powers(
         near = far = half = (high - low) / 2 + EPS * np.maximum(high, -low) * (low < high)
         # The ends may be far too wide, so their middle is no typical value.
         value, middle, noise = np.clip(0, low, high), (low + high) / 2, np.zeros(low.shape)
-    is_known = (low[:, list(signal.positive)] > 0).all(axis=1)
+    is_known = (low[:, list(integrand.positive)] > 0).all(axis=1)
     is_known &= bounds.is_damped | (kind != "continuous")
     if kind == "bounded":
         levels = np.zeros(levels.shape)
@@ -169,25 +169,27 @@ def _by_powers(
     return rows
 
 
-def _bound_singularities(signal: Signal, found: Survey, peaks: Array, kind: Singular) -> Array:
+def _bound_singularities(
+    integrand: Integrand, found: PieceBounds, peaks: Array, kind: Singular
+) -> Array:
     """Bound the pieces that have no finite range, or `peaks`, by powers. Flag where that worked."""
-    flags, choice = np.zeros(len(found), bool), signal.choice[found.pieces.owner]
+    flags, choice = np.zeros(len(found), bool), integrand.choice[found.pieces.owner]
     suspect = (found.sampled | peaks | (found.snapped > 0)) & ~found.pieces.blind
     for index in np.unique(choice[suspect]):
-        if (formula := signal.formulas[index]) is not None:
+        if (formula := integrand.formulas[index]) is not None:
             mine = suspect & (choice == index)
             if kind != "bounded":
-                found.sampled[_has_wide_slivers(signal, found, mine & ~found.sampled)] = True
+                found.sampled[_has_wide_slivers(integrand, found, mine & ~found.sampled)] = True
             if len(rows := np.flatnonzero(mine & (found.sampled | peaks))) and has_poles(formula):
-                flags[_by_powers(signal, found, rows, formula, kind)] = True
+                flags[_by_powers(integrand, found, rows, formula, kind)] = True
     return flags
 
 
-def survey(
-    signal: Signal, pieces: Pieces, rules: Sequence[Rule], case: Restriction | None = None
-) -> list[Survey]:
-    """Return what is known on the pieces, for rules of one weight. Samples serve the last."""
-    outputs, switch, *_, snapped = signal.ranges(pieces, case)
+def bound_pieces(
+    integrand: Integrand, pieces: Pieces, rules: Sequence[Rule], case: Restriction | None = None
+) -> list[PieceBounds]:
+    """Return the bounds on the pieces, for rules of one weight. Samples serve the last."""
+    outputs, switch, *_, snapped = integrand.ranges(pieces, case)
 
     def columns(arrays: Iterable[Array]) -> Array:
         return np.array(list(arrays)).T
@@ -207,22 +209,22 @@ def survey(
         noise = np.where(np.transpose(fits), columns(u.noise for u in outputs), 0)
         noise = np.fmin(noise + 16 * EPS * np.abs(value) * (half > 0), half)
     # The squares of a range must be finite too.
-    sampled = ~(half < 1e150).all(axis=1) | (low[:, list(signal.positive)] <= 0).any(axis=1)
+    sampled = ~(half < 1e150).all(axis=1) | (low[:, list(integrand.positive)] <= 0).any(axis=1)
     rough = columns(np.isinf(u.remainder[0]) for u in outputs) & (half > noise)
     rough = rough.any(axis=1)
     flags = sampled, np.zeros(len(pieces), bool), rough, snapped
     undecided = switch.subject, switch.threshold, switch.levels, switch.thickness
-    found = Survey(
+    found = PieceBounds(
         low, high, bend, near[-1], far[-1], noise, value, slope, pieces, *flags, *undecided
     )
     peaks = columns((u.size / _PEAK > np.abs(u.centre)) & np.isinf(u.remainder[1]) for u in outputs)
     peaks = (peaks & (half > noise)).any(axis=1) & (switch.subject < 0)
-    if (done := _bound_singularities(signal, found, peaks, rules[-1].singular)).any():
+    if (done := _bound_singularities(integrand, found, peaks, rules[-1].singular)).any():
         for a, b in zip(near, far, strict=True):
             a[done], b[done] = found.near[done], found.far[done]
     rows, degree = np.flatnonzero(sampled), rules[-1].sampled
-    for part in dense.batches(len(rows), len(_fitting(signal.on.dim, degree)[0]), 1 << 16):
-        arrays, rough[rows[part]] = _estimate(signal, pieces[rows[part]], degree)
+    for part in dense.batches(len(rows), len(_fitting(integrand.on.dim, degree)[0]), 1 << 16):
+        arrays, rough[rows[part]] = _estimate(integrand, pieces[rows[part]], degree)
         for field, array in zip(fields(found), arrays, strict=False):
             getattr(found, field.name)[rows[part]] = array
     return [replace(found, near=a, far=b) for a, b in zip(near, far, strict=True)]
