@@ -19,7 +19,7 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
-.PHONY: demo test test-all test-binary test-0.10 soak lint benchmark clean always
+.PHONY: demo test test-all test-binary test-0.10 soak lint lint-workflow docs benchmark clean always
 .NOTPARALLEL:
 
 demo: $(VENV)/has-demos
@@ -56,12 +56,22 @@ lint: $(VENV)/has-lint
 	$(VENV)/bin/python -m ruff format --check .
 	$(VENV)/bin/python -m mypy
 
+lint-workflow: CONDA = $(shell command -v micromamba || command -v mamba || command -v conda)
+lint-workflow:
+	[ -x $(VENV)-actionlint/bin/actionlint ] || $(CONDA) create --yes --quiet \
+	    --prefix $(abspath $(VENV))-actionlint --override-channels --channel conda-forge actionlint
+	$(VENV)-actionlint/bin/actionlint .github/workflows/*.yml
+
+# Any warning, such as that of a broken link, fails the build.
+docs: $(VENV)/has-docs
+	$(VENV)/bin/python -m sphinx --quiet --fresh-env --fail-on-warning docs out/docs
+
 benchmark: $(VENV)/has-benchmark
 	for name in time_to_answer against_dolfinx against_ngsolve; do \
 	    env -u MPIR_CVAR_CH4_PROGRESS_THROTTLE $(VENV)/bin/python benchmarks/$$name.py || exit; done
 
 clean:
-	rm -rf $(VENV) $(VENV)-binary $(VENV)-0.10 out build *.egg-info
+	rm -rf $(VENV) $(VENV)-binary $(VENV)-0.10 $(VENV)-actionlint out build *.egg-info
 
 # The script returns within seconds if the environment is complete and still works.
 $(VENV)/has-%: always

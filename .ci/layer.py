@@ -23,7 +23,9 @@ COMPILED = ("gmsh", "h5py", "llvmlite", "mpi4py", "numba", "numpy", "petsc4py", 
 
 
 def check() -> None:
-    """Exit with an error unless DOLFINx is recent, real and in double precision."""
+    """Exit with an error unless Python and DOLFINx are recent, and the latter real and double."""
+    if sys.version_info[:2] < (3, 12):  # noqa: UP036
+        sys.exit("This Python is older than 3.12.")
     from mpi4py import MPI  # noqa: F401
     from petsc4py import PETSc
 

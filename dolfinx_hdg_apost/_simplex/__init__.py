@@ -4,8 +4,8 @@ from . import dense, functions, geometry, lanes, reference
 from .cells import Cells, describe, sorted_vertices
 from .curving import Bends, Curving, bent_mesh, summed_jacobian
 from .doubled import Doubled, accurate_total
+from .functions import create_skeleton, on_skeleton, owned_facets
 from .metric import Metric
 from .numbering import Numbering, lagrange_layout
 from .points import Points, Simplices
 from .reference import EPS
-from .skeleton import create_skeleton, on_skeleton, owned_facets

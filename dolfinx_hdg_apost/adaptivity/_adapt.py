@@ -50,8 +50,8 @@ def adapt(
         scheme: The scheme, or None for the quickest way to the tolerance, which may sharpen and
             refine several times in a step. A UFL stabilization is carried to each new mesh.
         tol: The energy error to reach. With no tolerance, the run goes on until another limit.
-        rtol: That error as a share of ‖a^(1/2) ∇u‖. If both are given, either suffices. A run
-            with `rtol` alone gives up on what it cannot tell from zero.
+        rtol: That error as a share of u's energy norm in the cells. With `tol` too, either
+            suffices. A run with `rtol` alone gives up on what it cannot tell from zero.
         theta: As for `mark`.
         max_steps: The most steps, with one solve each.
         max_dofs: No refined mesh with more unknowns than this is solved.

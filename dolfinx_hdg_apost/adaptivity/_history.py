@@ -20,7 +20,8 @@ class Step(Rated):
         trace_dofs: The latter alone, which make up the global system.
         bound: η.
         hdg_bound: η_HDG.
-        status: The weakest status of the intervals, or without a goal the bound's.
+        status: The weakest status of the intervals, or without a goal the bound's. `proven`
+            and `guaranteed` say whether it is "proven".
         iterations: Of the linear solver.
         seconds: Wall time of the solve and the estimate, on the slowest rank.
         lower_bound: The lower bound of a sharp estimate, or None.

@@ -1,7 +1,7 @@
 """Values of a run's data on its first mesh, which tell it from any other run.
 
 Each comes with a bound on its error. So those of one run agree, whatever rules, round-off and
-graphs a release has. docs/checkpoints.md gives the points and the tolerances.
+graphs a release has. docs/format.md gives the points and the tolerances.
 """
 
 import hashlib

@@ -1,4 +1,4 @@
-"""A folder of arrays that is replaced atomically. docs/checkpoints.md gives the format."""
+"""A folder of arrays that is replaced atomically. docs/format.md gives the format."""
 
 import errno
 import hashlib

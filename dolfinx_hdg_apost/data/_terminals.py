@@ -12,7 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._backend import Array
 from .._simplex import Cells, Points, Simplices, functions, reference
-from ._graph import Coordinate, Formula, Node, number, terminal
+from ._graph import Coordinate, Edge, Formula, Node, number, terminal
 from ._round_off import is_spread, round_off
 
 
@@ -73,18 +73,6 @@ class Table:
     def on(self, on: Simplices) -> Array:
         """Return the table's value on each simplex."""
         return self.values[on.index[: self.values.ndim]]
-
-
-class Edge(NamedTuple):
-    """The derivative of a coordinate along the edge of a facet from its vertex 0 to another."""
-
-    axis: int
-    end: int
-
-    def on(self, on: Simplices) -> Array:
-        """Return the derivative on each simplex."""
-        vertices = on.vertices(self.axis)
-        return vertices[:, self.end] - vertices[:, 0]
 
 
 class Variable(NamedTuple):

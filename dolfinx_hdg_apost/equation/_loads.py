@@ -193,9 +193,7 @@ def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) 
         dirichlet_remainder=remainder,
         adjoint_loads=further,
     )
-    return (
-        replace(loads, shift=_balance(operator, loads, check)) if operator.bodies.count else loads
-    )
+    return replace(loads, shift=_balance(operator, loads, check) if operator.bodies.count else 0.0)
 
 
 @stage("discretize")

@@ -5,6 +5,5 @@ from ._certificate import Certificate
 from ._certify import certify
 from ._estimate import Estimate, check_sharp, estimate, reconstructed_fields
 from ._estimator import Estimator
-from ._findings import out_of_range
+from ._findings import Rated, Status, out_of_range, status_of
 from ._rounding import value_rounding
-from ._status import Rated, Status, status_of

@@ -41,18 +41,18 @@ def _contributions(
     reconstruction: Reconstruction, judged: Approximation, t: Terms
 ) -> dict[str, float]:
     """Return the norm of each term over the mesh, by the name that users know. Collective."""
-    operator, metric, cones = (
+    operator, metric, w = (
         reconstruction.operator,
         reconstruction.operator.metric,
-        reconstruction.lifting.cones,
+        reconstruction.lifting,
     )
     change = reconstruction.flux - judged.flux
-    potential, coefficient, lifting = t.potential_distance, np.zeros(0), cones.energy
+    potential, coefficient, lifting = t.potential_distance, np.zeros(0), w.energy
     if operator.coefficient.varies:
         potential = metric.norm(judged.flux - operator.coefficient.times(reconstruction.gradient))
         excess = t.flux_distance - metric.norm(change), t.potential_distance - potential
         coefficient, lifting = dense.hypot(*excess), t.lifting_remainder
-    elif cones.projection.size:
+    elif w.projection.size:
         potential = metric.norm(judged.flux - reconstruction.unlifted_gradient)
     change -= reconstruction.repair
     terms = {"flux": metric.norm(change), "potential": potential}
@@ -64,8 +64,8 @@ def _contributions(
             oscillation, residual.own_norm(), t.mass_residuals[name], distances
         )
     # Differentiating g magnifies its round-off, and a jump of g is no round-off.
-    dirichlet = dense.hypot(lifting + t.lifting_error, *reconstruction.lifting.in_masses.values())
-    jumps = t.findings.jumps | dense.row_max(reconstruction.lifting.continuity.unresolved)
+    dirichlet = dense.hypot(lifting + t.lifting_error, *w.in_masses.values())
+    jumps = t.findings.jumps | dense.row_max(w.continuity.unresolved)
     moved = (~jumps & (dirichlet <= _MAGNIFIED * t.rounding)) * dirichlet - jumps * t.rounding
     imbalances = (residual.algebraic_norm() for residual in reconstruction.residuals)
     terms |= {
@@ -82,7 +82,7 @@ def _contributions(
 
 def _energy(reconstruction: Reconstruction, judged: Approximation, terms: Terms) -> float:
     """Return a lower bound on the energy norm of `judged` inside the cells. Collective."""
-    comm, mass = reconstruction.operator.cells.comm, reconstruction.operator.cell_mass
+    comm, mass = reconstruction.cells.comm, reconstruction.operator.cell_mass
     energy = parallel.norm(
         comm, reconstruction.operator.metric.norm(reconstruction.flux) / np.sqrt(terms.kappa_plus)
     )
@@ -98,7 +98,7 @@ def judge(
     sharp: bool = False,
 ) -> tuple[Bound, Terms]:
     """Return the bound and its terms. Any `notes` withhold the guarantee. Collective."""
-    comm, terms = reconstruction.operator.cells.comm, Terms(reconstruction, judged, sharp)
+    comm, terms = reconstruction.cells.comm, Terms(reconstruction, judged, sharp)
     halves = {"conforming": terms.conforming(), "nonconforming": terms.nonconforming()}
     indicators, jump = dense.hypot(*halves.values()), judged.jump * (1 + terms.relative_rounding)
     bound = parallel.norm(comm, indicators)

@@ -16,7 +16,7 @@ from ..schemes import State
 from ..solver import Solution, solved_of
 from ._bound import Bound
 from ._estimator import Estimator
-from ._status import Rated, status_of
+from ._findings import Rated, status_of
 
 
 class Estimate(Rated):

@@ -1,4 +1,7 @@
-"""The gaps between a bound and a proof, and the sentences that name them."""
+"""The status of a result, the gaps between it and a proof, and the sentences that name them."""
+
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
@@ -22,6 +25,37 @@ _DIRICHLET = (
     "its derivative has no finite range there, as at a singularity",
 )
 _WEIGHT = "its range there could not be kept finite and free of negative values"
+Status = Literal["proven", "estimated", "NOT guaranteed"]
+
+
+def status_of(is_covered: bool, assumptions: Sequence[str]) -> Status:
+    """Return the status of a result that the theory covers or not, with its samples."""
+    if not is_covered:
+        return "NOT guaranteed"
+    return "estimated" if assumptions else "proven"
+
+
+class Rated:
+    """A result with a `status`.
+
+    The status is "proven" for a theorem, "estimated" for a result that rests on samples of some
+    datum and so can be wrong, and "NOT guaranteed" if the theory does not cover the data.
+    """
+
+    status: Status
+
+    @property
+    def proven(self) -> bool:
+        """Whether the `status` is "proven"."""
+        return self.status == "proven"
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the result is `proven`."""
+        return self.proven
+
+    def _verdict(self) -> str:
+        return "guaranteed, proven" if self.proven else self.status
 
 
 def _cells(flags: Array) -> Array:
@@ -149,8 +183,6 @@ def out_of_range(reconstruction: Reconstruction, size: float) -> list[str]:
         *reconstruction.values.values(),
         *(f.modes for f in reconstruction.loads.all),
     )
-    if size < 1e-140 and parallel.anywhere(
-        reconstruction.operator.cells.comm, any(map(np.any, arrays))
-    ):
+    if size < 1e-140 and parallel.anywhere(reconstruction.cells.comm, any(map(np.any, arrays))):
         return ["The bound underflows: rescale the data."]
     return []

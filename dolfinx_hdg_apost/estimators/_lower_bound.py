@@ -16,7 +16,7 @@ def lower_bound(
     coefficient, metric, comm = (
         reconstruction.operator.coefficient,
         reconstruction.operator.metric,
-        reconstruction.operator.cells.comm,
+        reconstruction.cells.comm,
     )
     residuals = [residual for residual in reconstruction.residuals if not residual.mass.is_zero]
     # One of τ and a⁻¹τ is a polynomial. The other is this far from the one that stands for it.

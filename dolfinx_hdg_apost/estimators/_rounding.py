@@ -31,7 +31,7 @@ def potential_rounding(reconstruction: Reconstruction, kappa_plus: Array) -> Arr
     round-off in the metric and in any corrections is added.
     """
     cells, metric, p = (
-        reconstruction.operator.cells,
+        reconstruction.cells,
         reconstruction.operator.metric,
         reconstruction.operator.degree,
     )
@@ -54,9 +54,7 @@ def relative_rounding(reconstruction: Reconstruction) -> Array:
 
     A sum of n squares errs by at most n ε/2 of itself, in whatever order it is taken.
     """
-    squares = reconstruction.operator.cells.index_map.size_global + np.prod(
-        reconstruction.flux.shape[1:]
-    )
+    squares = reconstruction.cells.index_map.size_global + np.prod(reconstruction.flux.shape[1:])
     return EPS * squares / 4 + reconstruction.operator.metric.distortion
 
 
@@ -65,7 +63,7 @@ def _level_noise(reconstruction: Reconstruction, noise: list[Array]) -> Array:
 
     The constant follows the largest loads of a body, but also acts on its poorest conductors.
     """
-    bodies, volume = reconstruction.operator.bodies, reconstruction.operator.cells.volume
+    bodies, volume = reconstruction.operator.bodies, reconstruction.cells.volume
     loads, errors = np.zeros((2, len(volume)))
     for (on, found, *_), sizes in zip(reconstruction.loads.all, noise, strict=True):
         loads += on.onto_cells(on.measure * found.modes[:, 0])
@@ -98,7 +96,7 @@ def load_noise(reconstruction: Reconstruction) -> list[Array]:
 def net_load_rounding(reconstruction: Reconstruction, noise: list[Array]) -> Array:
     """Return the round-off in each cell's net load."""
     # A cell's balance takes dim + 3 operations, each of which errs by ε/2.
-    result = (reconstruction.operator.cells.dim + 3) / 2 * EPS * reconstruction.throughput
+    result = (reconstruction.cells.dim + 3) / 2 * EPS * reconstruction.throughput
     for (on, *_), sizes in zip(reconstruction.loads.all, noise, strict=True):
         result += on.onto_cells(on.measure * sizes)
     return result

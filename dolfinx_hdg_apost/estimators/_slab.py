@@ -51,7 +51,7 @@ def slab(reconstruction: Reconstruction, kappa_minus: Array) -> tuple[Array, flo
     """
     operator, cells, squares = (
         reconstruction.operator,
-        reconstruction.operator.cells,
+        reconstruction.cells,
         reconstruction.residuals[0].oscillation ** 2,
     )
     squares *= operator.metric.stretched

@@ -108,8 +108,8 @@ class Terms:
         if sharp:
             self.slab_squares, self.slab_energy = slab(reconstruction, self.kappa_minus)
             self.oscillations[operator.cell_mass.name][self.slab_squares > 0] = 0
-        self.lifting_remainder = stiffer * reconstruction.lifting.cones.remainder
-        self.lifting_error = stiffer * reconstruction.lifting.cones.error
+        self.lifting_remainder = stiffer * reconstruction.lifting.remainder
+        self.lifting_error = stiffer * reconstruction.lifting.error
 
         self.rounding = potential_rounding(reconstruction, self.kappa_plus)
         self.relative_rounding, noise = (
@@ -134,9 +134,7 @@ class Terms:
 
     def with_load_error(self, local: Array) -> Array:
         """Return indicators whose norm is larger by `load_energy`. Collective."""
-        return _enlarged(
-            self._reconstruction.operator.cells.comm, local, self.load_energy, self.load_errors
-        )
+        return _enlarged(self._reconstruction.cells.comm, local, self.load_energy, self.load_errors)
 
     def equilibrium_defect(self, *, but_fixed: bool = False) -> Array:
         """Return the energy by which σ* misses equilibrium, but for the load error and the slab."""
@@ -149,7 +147,7 @@ class Terms:
         """Return η_CF,K. Collective."""
         local = dense.hypot(self.flux_distance + self.oscillation, *self.mass_residuals.values())
         local = (local + self.flux_rounding) * (1 + self.relative_rounding)
-        comm = self._reconstruction.operator.cells.comm
+        comm = self._reconstruction.cells.comm
         return self.with_load_error(_enlarged(comm, local, self.slab_energy, self.slab_squares))
 
     def nonconforming(self) -> Array:

@@ -31,7 +31,7 @@ _BATTERY_CONDUCTIVITY = {1: (25, 25), 2: (7, 0.8), 3: (5, 1e-4), 4: (0.2, 0.2), 
 
 
 def peak(comm: MPI.Comm) -> Case:
-    """Return the peak u = exp(−1000 |x − (1/2, 1/2)|²) on the unit square. Collective.
+    """Return the peak `u = exp(−1000 |x − (1/2, 1/2)|²)` on the unit square. Collective.
 
     The first mesh, of 2×2 squares, is far too coarse for the source.
     """
@@ -55,7 +55,7 @@ def peak(comm: MPI.Comm) -> Case:
 
 
 def wave_front(comm: MPI.Comm, alpha: float = 20) -> Case:
-    """Return the front u = atan(α (|x + (0.05, 0.05)| − 0.7)) on the unit square. Collective.
+    """Return the front `u = atan(α (|x + (0.05, 0.05)| − 0.7))` on the unit square. Collective.
 
     The first mesh has 4×4 squares.
 

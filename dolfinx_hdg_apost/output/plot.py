@@ -18,8 +18,14 @@ from ..estimators import Estimate
 from ..intervals import Enclosure
 from ..problem import Problem, statement_of
 from ..solver import Solution
-from ._drawing import colour_scale, draw_plane, draw_solid, round_levels
-from ._scene import add_surface, create_plotter
+from ._drawing import (
+    add_surface,
+    colour_scale,
+    create_plotter,
+    draw_plane,
+    draw_solid,
+    round_levels,
+)
 from ._surface import surface_of, view_of
 
 __all__ = ["convergence", "effectivity", "enclosure", "indicators", "mesh", "scene", "solution"]

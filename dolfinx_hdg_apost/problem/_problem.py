@@ -121,7 +121,7 @@ class Problem:
         reaction: r ≥ 0. With a dict, it is zero on the cells that the dict does not name.
         dirichlet: The value of u. If it is no dict, it holds wherever `neumann` and `robin`
             name no boundary facet. A dict may name interior facets too, and leaves boundary facets
-            that nothing names insulated. So does a list of `DirichletBC`s of a Lagrange space,
+            that nothing names insulated. So does a list of `DirichletBC` on a Lagrange space,
             which gives their interpolated values. It may be left out if the other two name the
             whole boundary, or if there is no condition at all, which means u = 0.
         neumann: `{key: g}` for σ·n = g, with n outward. On interior facets, g is a surface source:
@@ -169,7 +169,7 @@ class Problem:
     def from_forms(
         cls, a: Form, L: Form, bcs: Sequence[DirichletBC] = (), **more: Any
     ) -> "Problem":
-        """Return the problem that some UFL forms and `DirichletBC`s state. Collective.
+        """Return the problem that some UFL forms and Dirichlet conditions state. Collective.
 
         Its data are the forms' own Constants and Functions, which each solve reads anew. Its tags
         are those of their measures. A term that `Problem` cannot state is refused.
@@ -256,7 +256,7 @@ class Problem:
         """Return the same problem on a refined mesh, balanced over the ranks. Collective.
 
         Tags and data are carried along exactly. Each solve still reads the present values of the
-        Constants, Functions and `DirichletBC`s that were given.
+        Constants, Functions and Dirichlet conditions that were given.
 
         Args:
             cells: This rank's cells to refine, as from `mark`. None refines all.

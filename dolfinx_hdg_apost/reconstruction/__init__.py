@@ -3,4 +3,3 @@
 from ._flux import lifting_gain
 from ._improvement import Improver
 from ._reconstruction import Reconstruction, reconstruct
-from ._residual import Residual

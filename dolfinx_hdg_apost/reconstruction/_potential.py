@@ -31,8 +31,8 @@ def average(state: State, broken: Array, weighted: bool) -> Potential:
     lifting = impose_dirichlet(operator, g, numbering, means, height)
     modes = reference.from_nodes(nodal := means.take(numbering.index), cells.dim)
     gradient = operator.metric.gradient(modes)
-    if lifting.cones.projection.size:
-        gradient += lifting.cones.projection
+    if lifting.projection.size:
+        gradient += lifting.projection
     size = dense.row_max(np.maximum(np.abs(values), np.abs(nodal)))
     return modes, gradient, lifting, reference.EPS * size + lifting.disagreement
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, parallel
-from .._simplex import Simplices, dense, reference
+from .._simplex import Cells, Simplices, dense, reference
 from ..equation import Approximation, Loads, Operator
 from ..schemes import State
 from ._balances import BoundaryBalance, CellBalance
@@ -49,6 +49,11 @@ class Reconstruction:
     flux_error: Array | float = 0.0
 
     @property
+    def cells(self) -> Cells:
+        """The mesh."""
+        return self.operator.cells
+
+    @property
     def values(self) -> dict[str, Array]:
         """The values for which σ* is balanced, by the name of their mass."""
         return {residual.mass.name: residual.value for residual in self.residuals}
@@ -56,7 +61,7 @@ class Reconstruction:
     @property
     def unlifted_gradient(self) -> Array:
         """∇u*."""
-        projected = self.lifting.cones.projection
+        projected = self.lifting.projection
         return self.gradient - projected if projected.size else self.gradient
 
     def flux_gap(self, judged: Approximation) -> Change:

@@ -107,9 +107,7 @@ class Residual:
     unresolved: Array  # Flags the simplices on which e does not seem to be square integrable.
     weighted: Array | float = 0.0  # The weighted norm of the rest, without `imbalance`.
     overlap: Array | float = 0.0  # The part of that norm which is not orthogonal to polynomials.
-    imbalance: Array | float = (
-        0.0  # The weighted norm of the part which is due to an inexact solve.
-    )
+    imbalance: Array | float = 0.0  # The weighted norm of the part from an inexact solve.
     absorbed: Array | float = 0.0  # The energy of the imbalance that `value` has taken up.
     # Flags the simplices on which `value` may change, as σ* makes up for it at the `middle` weight.
     free: Array

@@ -35,7 +35,7 @@ class Primal(Scheme):
     Args:
         degree: The polynomial degree k ≥ 1 of u_h.
         reduced: Use traces of degree k − 1, with the projection P_M in the penalty.
-        stabilization: None for α = (γ/|F|) Σ_F' (n·a n) |F'|²/|K| with γ = 2k(k + d − 1)/d, a
+        stabilization: None for `α = (γ/|F|) Σ_F' (n·a n) |F'|²/|K|` with γ = 2k(k + d − 1)/d, a
             number for another γ above k(k + d − 1)/d, or a UFL expression for α itself.
     """
 

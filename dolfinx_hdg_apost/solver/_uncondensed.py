@@ -109,7 +109,8 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
             return volume * functions.from_modes(cells, modes, "data")
         return area * on_facets(on, modes)
 
-    for mass in (mass for mass in operator.masses if not mass.is_zero):
+    # The Dirichlet condition needs a block for the trace, even one of zeros.
+    for mass in (mass for mass in operator.masses if not mass.is_zero or mass.unknown == "trace"):
         w = weight(mass.on, mass.in_modes(mass.modes.shape[1]), 2 * scheme.degree)
         measure = exact if mass.on.dim < d else create_measure("dx", msh, d, 4 * scheme.degree)
         a += mass.form(w, getattr(trial, mass.unknown), getattr(test, mass.unknown), measure)

@@ -165,7 +165,7 @@ def test_full_disk_loses_only_the_step_under_way(name, straight, shared_path, mo
 
 KILLED = """
 import os, signal, sys
-sys.path[:0] = [sys.argv[1]]
+sys.path[:0] = sys.argv[1].split(os.pathsep)
 import test_checkpoint
 calls, real = [], os.fsync
 def fsync(descriptor):
@@ -180,7 +180,7 @@ test_checkpoint.run(sys.argv[2], 5)
 @serial_only
 @pytest.mark.parametrize(("syncs", "finished"), [(2, 0), (6, 1), (9, 1), (10, 2)])
 def test_killed_run_loses_only_the_step_under_way(syncs, finished, straight, tmp_path):
-    command = [sys.executable, "-c", KILLED, str(FIXTURES.parent), str(tmp_path), str(syncs)]
+    command = [sys.executable, "-c", KILLED, os.pathsep.join(sys.path), str(tmp_path), str(syncs)]
     assert subprocess.run(command).returncode == -9
     resumed = run(tmp_path, 5, callback=cut_after(5 - finished))
     assert numbers(resumed) == pytest.approx(numbers(straight), rel=1e-9)

@@ -79,7 +79,7 @@ def test_dirichlet_error_on_an_edge_extends_into_every_cell_and_robin_facet_arou
     x, _, z = (local @ np.array(points)[[0, 1, 3, 4]]).T
     energy = np.sqrt(weights @ ((1 - 2 * x - z) ** 2 + x**2) / 6)
     beside = ~star.operator.fixed.any(axis=1)
-    assert COMM.allreduce(lifting.cones.energy[beside].sum()) == pytest.approx(energy, rel=1e-6)
+    assert COMM.allreduce(lifting.energy[beside].sum()) == pytest.approx(energy, rel=1e-6)
     assert COMM.allreduce(lifting.in_masses["robin"].sum()) == pytest.approx(
         np.sqrt(7 / 180), rel=1e-6
     )

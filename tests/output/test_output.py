@@ -1,6 +1,7 @@
 """Files for ParaView, the history's tables, and the pictures."""
 
 import csv
+import io
 import json
 import re
 import subprocess
@@ -16,7 +17,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from ranks import box, raises_everywhere, tag_cells
-from support import COMM, FIXTURES, distorted_mesh, pixels, side_tags, untraceable
+from support import COMM, FIXTURES, create_mesh, distorted_mesh, pixels, side_tags, untraceable
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost import gallery
@@ -185,11 +186,17 @@ def test_solution_has_its_isolines_and_the_outlines_of_its_materials():
     assert np.linalg.norm(np.diff(outlines, axis=1), axis=2).sum() == pytest.approx(6)
 
 
-def test_lines_behind_a_solid_are_hidden():
-    outlines = hdg.plot.mesh(box(3, 2), azimuth=-45, elevation=np.degrees(np.arctan(0.5**0.5)))
-    lengths = np.linalg.norm(np.diff(outlines.collections[-1].get_segments(), axis=1), axis=2)
-    # Three faces show, and each edge is foreshortened alike.
-    assert lengths.sum() == pytest.approx(12 * (2 / 3) ** 0.5, rel=0.02)
+def test_lines_behind_a_solid_are_hidden_and_those_on_it_are_not():
+    def picture(points, cells):
+        ax = hdg.plot.mesh(create_mesh(points, cells), azimuth=45, elevation=35)
+        ax.figure.savefig(buffer := io.BytesIO(), format="raw")
+        return np.frombuffer(buffer.getvalue(), np.uint8).reshape(-1, 4)[:, 0] < 120
+
+    front = np.vstack([np.eye(3), [0, 0, 0]])
+    alone = picture(front, [[0, 1, 2, 3]])
+    both = picture(np.vstack([front, front / 2 - 1]), [[0, 1, 2, 3], [4, 5, 6, 7]])
+    assert alone.sum() > 1000
+    assert (alone != both).sum() < 0.02 * alone.sum()
 
 
 def test_scene_has_the_whole_surface_with_its_values():

@@ -49,7 +49,7 @@ def setting(degree=1, dim=2, n=4, family="P"):
 
 def dirichlet_area(problem):
     statement = statement_of(problem)
-    return COMM.allreduce(statement.cells.area[statement.fields.dirichlet.choice >= 0].sum())
+    return COMM.allreduce(statement.cells.area[statement.fields["dirichlet"].choice >= 0].sum())
 
 
 def bound(problem):

@@ -39,7 +39,7 @@ def test_links_lead_to_files_and_headings(page):
 
 def test_interface_page_names_everything_public():
     text = (ROOT / "docs" / "interface.md").read_text()
-    assert [name for name in hdg.__all__ if f"`{name}" not in text] == []
+    assert [name for name in hdg.__all__ if not re.search(rf"(`|:: |\.){name}\b", text)] == []
 
 
 def test_table_of_the_paper_names_real_code():

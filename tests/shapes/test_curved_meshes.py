@@ -272,7 +272,7 @@ def test_run_with_geometry_goes_on_with_other_numbers_of_ranks(shared_path):
                 found = stored_run(shared_path, steps, comm)
             COMM.barrier()
     assert found == pytest.approx(stored_run(None, 4), rel=1e-7)
-    assert json.loads((shared_path / "checkpoint.json").read_text())["version"] == 2
+    assert json.loads((shared_path / "checkpoint.json").read_text())["version"] == 3
 
 
 @pytest.mark.parametrize(

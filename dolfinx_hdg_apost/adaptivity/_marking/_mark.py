@@ -37,7 +37,7 @@ def _owned_values(indicators: Any) -> parallel.Array:
 def mark(indicators: fem.Function, theta: float = 0.5) -> npt.NDArray[np.int32]:
     """Return this rank's owned cells of the smallest set that holds `theta` of Σ η_K².
 
-    Cells tied with the last one are marked too. Collective; the ranks exchange sums only.
+    Cells tied with the last one, to a relative 1e-7, are marked too. Collective.
 
     Args:
         indicators: η_K, a DG0 Function such as `Estimate.indicators`.

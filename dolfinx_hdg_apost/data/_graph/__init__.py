@@ -4,7 +4,7 @@ from ._derivative import differentiate
 from ._formula import Formula
 from ._from_ufl import from_ufl
 from ._gaps import gap
-from ._nodes import Coordinate, Node, apply, coordinate, number, terminal
+from ._nodes import Coordinate, Edge, Node, apply, coordinate, number, terminal
 from ._operations import (
     COMPARISONS,
     SLOPES,

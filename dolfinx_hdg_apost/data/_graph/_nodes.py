@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from ..._backend import Array
+from ..._simplex import Simplices
 from ._operations import (
     COMPARISONS,
     PLAIN,
@@ -29,6 +31,18 @@ class Coordinate(NamedTuple):
 
     axis: int
     shift: float = 0.0
+
+
+class Edge(NamedTuple):
+    """The derivative of a coordinate along the edge of a facet from its vertex 0 to another."""
+
+    axis: int
+    end: int
+
+    def on(self, on: Simplices) -> Array:
+        """Return the derivative on each simplex."""
+        vertices = on.vertices(self.axis)
+        return vertices[:, self.end] - vertices[:, 0]
 
 
 class Node:

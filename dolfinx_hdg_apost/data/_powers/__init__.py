@@ -1,4 +1,4 @@
 """Bounds by powers, which hold a formula at its singularities. docs/proof.md derives them."""
 
-from ._bounds import PowerBounds, power_bounds
+from ._bounds import power_bounds
 from ._factors import has_poles

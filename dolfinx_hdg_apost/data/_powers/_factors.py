@@ -13,6 +13,7 @@ from ..._backend import Array
 from ..._simplex import EPS, Simplices
 from .._graph import (
     Coordinate,
+    Edge,
     Formula,
     Node,
     Verbatim,
@@ -26,7 +27,6 @@ from .._graph import (
     terminal,
 )
 from .._ranges import Range, range_of, ranges
-from .._terminals import Edge
 
 BESSEL = special.jv, special.iv, special.kv
 ODD = np.sin, np.sinh, np.tanh, np.arcsin, np.arctan, np.arcsinh, np.arctanh, special.erf

@@ -1,4 +1,4 @@
-"""SignSectors: the parts of a piece on which some factors keep their signs and their order by size."""
+"""Sectors: the parts of a piece on which some factors keep their signs and their order by size."""
 
 from collections.abc import Iterator
 from itertools import combinations, pairwise, permutations, product

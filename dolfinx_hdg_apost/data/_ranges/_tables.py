@@ -1,4 +1,4 @@
-"""The ranges of piecewise polynomials. docs/callables.md has the derivation."""
+"""The ranges of piecewise polynomials. docs/proof.md has the derivation."""
 
 from functools import cache, reduce
 from math import comb

@@ -2,8 +2,7 @@
 
 from ._comparisons import spread
 from ._keys import PINNED, REST, UNSET, Key, Region, check_key, label, members
-from ._layout import Layout
-from ._margins import without_margins
+from ._layout import Layout, without_margins
 from ._refinement import is_ghosted, refined
 from ._shaping import Shaping, held_facets, shape_numbers, shaped
 from ._tags import UNTAGGED, Tags, tags_on

@@ -25,16 +25,6 @@ class Profiles(NamedTuple):
     error: Array  # Of the square of the distance of G from a field with those means, (n,).
 
 
-class Cones(NamedTuple):
-    """The gradients of cones, or of sums of them, in the metric of ā."""
-
-    projection: Array  # The L² projection of degree p, whitened, (n, dim, modes).
-    remainder: Array  # The energy of what that leaves out, (n,).
-    energy: Array  # The energy of both together, (n,).
-    error: Array  # The energy of the error of differentiating and integrating g, (n,).
-    size: Array  # The L² norm of the cones themselves, (n,).
-
-
 def measure_profiles(g: Field, leaves: Leaves, p: int) -> tuple[Profiles, Array]:
     """Return the profiles of Dirichlet facets or their edges, and the round-off in g. Collective.
 
@@ -90,8 +80,11 @@ def _cone_modes(dim: int, corners: tuple[int, ...], degree: int) -> Array:
 
 def create_cones(
     cells: Cells, metric: Metric, cell: Array, corners: Array, profiles: Profiles
-) -> Cones:
-    """Return the cone over the given vertices of each cell."""
+) -> tuple[Array, ...]:
+    """Return the cone over some vertices of each cell.
+
+    It comes as the `projection`, `remainder`, `energy` and `error` of a `Lifting`, and its L² norm.
+    """
     count = corners.shape[1]
     p = reference.degree_of(count - 1, profiles.modes.shape[2])
     gradients = metric.dual[cell] @ reference.hat_gradients(cells.dim)[corners].swapaxes(1, 2)
@@ -108,6 +101,4 @@ def create_cones(
         projection[rows] = gradients[rows] @ reference.apply(profiles.modes[rows], table)
     remainder = np.sqrt((energy - volume * dense.squares(projection)).clip(0))
     error = np.sqrt(decay * volume * dense.squares(gradients) * profiles.error)
-    return Cones(
-        projection, remainder, np.sqrt(energy), error, np.sqrt(mass * volume * profiles.square)
-    )
+    return projection, remainder, np.sqrt(energy), error, np.sqrt(mass * volume * profiles.square)

@@ -8,7 +8,7 @@ from ..._backend import Array, collective, parallel
 from ..._simplex import Numbering, Points, Simplices, reference
 from ...data import Field, boundary
 from ...equation import Mass, Operator
-from ._cones import Cones, Profiles, create_cones, measure_profiles
+from ._cones import Profiles, create_cones, measure_profiles
 from ._continuity import Continuity
 
 # Differences in g below this share of the solution's size are round-off, not jumps.
@@ -16,9 +16,12 @@ _NOISE = 1e-12
 
 
 class Lifting(NamedTuple):
-    """The extension w of g − u* from the Dirichlet boundary."""
+    """The extension w of g − u* from the Dirichlet boundary. Energies are in the metric of ā."""
 
-    cones: Cones  # ∇w on each cell. Its projection is empty if w = 0.
+    projection: Array  # Π∇w, whitened, (n, dim, modes). It is empty if w = 0.
+    remainder: Array  # The energy of ∇w − Π∇w, (n,).
+    energy: Array  # The energy of ∇w, (n,).
+    error: Array  # The energy of the error of differentiating and integrating g, (n,).
     in_masses: dict[str, Array | float]  # The norm of w in each mass, on each cell.
     # How far u* may be from g at the nodes of each cell, by round-off or by a jump, (n,).
     disagreement: Array
@@ -56,13 +59,15 @@ def _norm_in(mass: Mass, sizes: Array, profiles: Profiles | None, p: int) -> Arr
     return mass.on.norm_by_cell(np.sqrt(weighed * size).sum(axis=1))
 
 
-def _add(total: Cones, cell: Array, cones: Cones, times: Array) -> None:
-    np.add.at(total.projection, cell, times[:, None, None] * cones.projection)
+def _add(total: list[Array], cell: Array, cones: tuple, times: Array) -> None:
+    np.add.at(total[0], cell, times[:, None, None] * cones[0])
     for target, energy in zip(total[1:], cones[1:], strict=True):
         np.add.at(target, cell, np.abs(times) * energy)
 
 
-def _add_edges(operator: Operator, g: Field, continuity: Continuity, total: Cones) -> Profiles:
+def _add_edges(
+    operator: Operator, g: Field, continuity: Continuity, total: list[Array]
+) -> Profiles:
     """Add the cones over edges to `total`, check g there, and return the edges' profiles.
 
     Collective. The cone over a facet holds the extensions of its three edges. So an edge that
@@ -119,7 +124,7 @@ def impose_dirichlet(
     errors = np.array([part.rounding for part in g.parts])[g.choice[on.index]]
     errors, edges = errors + gaps.max(axis=1), None
     modes = np.zeros((cells.count, d, len(nodes)) if g.degree > p else 0)
-    extension = Cones(modes, *np.zeros((4, cells.count)))
+    extension = [modes, *np.zeros((4, cells.count))]
     if g.degree > p:
         continuity.examine(leaves := boundary.with_derivatives(g, on, p, operator.hardness))
         profiles, rounded = measure_profiles(g, leaves, p)
@@ -132,5 +137,6 @@ def impose_dirichlet(
             edges = _add_edges(operator, g, continuity, extension)
     disagreement = np.zeros(cells.count)
     np.maximum.at(disagreement, cell, errors)
-    in_masses = {mass.name: _norm_in(mass, extension.size, edges, p) for mass in operator.masses}
-    return Lifting(extension, in_masses, disagreement, continuity)
+    projected, remainder, energy, error, sizes = extension
+    in_masses = {mass.name: _norm_in(mass, sizes, edges, p) for mass in operator.masses}
+    return Lifting(projected, remainder, energy, error, in_masses, disagreement, continuity)
