@@ -4,6 +4,7 @@ import pytest
 from dolfinx import jit, mesh
 
 collect_ignore = ["helpers", "soak"]
+pytest.register_assert_rewrite("checks")
 # Under MPI, --quick runs these modules, and of the others the tests marked `parallel`.
 PARALLEL = ["adapt", "bad_input", "bodies", "bound_terms", "checkpoint", "job_endings"]
 PARALLEL += ["mesh_files", "output", "parallel", "petsc_options", "rank_order", "reconstruction"]

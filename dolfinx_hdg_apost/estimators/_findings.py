@@ -132,7 +132,7 @@ class Findings:
                 if not but_jumps:
                     notes.append(
                         f"{opening(field, self.jumps)}: it has {jump}, so the solution has no "
-                        "finite energy. Make it continuous, or put a Neumann or Robin strip there."
+                        "finite energy. Make it continuous, or leave a strip there without it."
                     )
             elif place := cells.locate(flags):
                 cause = self._cause(field, flags, cause)

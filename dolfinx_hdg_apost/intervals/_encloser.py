@@ -175,15 +175,15 @@ def _unbounded(goal: Goal, functional: Functional, adjoint: Certificate, ramp: R
     if place := cells.locate(ramps & functional.junctions):
         return (
             f"{goal} cannot be enclosed, since the Dirichlet data jump at the end of its "
-            f"facets, as near {place}, where the flux is infinite. Put a Neumann or Robin "
-            "strip there."
+            f"facets, as near {place}, where the flux is infinite. Leave a strip there "
+            "without Dirichlet data."
         )
     if place := cells.locate(adjoint.terms.findings.jumps):
         return (
             f"{goal} is not bounded in the energy norm: its facets touch the rest of the "
             f"Dirichlet boundary, as near {place}. That is covered in 2D only, a cell away "
-            "from any axis. Ask for a whole connected part of that boundary, or put a "
-            "Neumann or Robin strip between the two."
+            "from any axis. Ask for a whole connected part of that boundary, or leave a "
+            "strip without Dirichlet data between the two."
         )
     if (place := cells.locate(ramps & flags)) and cells.locate(ramps & ~flags):
         return (

@@ -72,6 +72,20 @@ def test_caches_survive_an_interrupt_a_race_and_a_read_only_install(read_only):
     assert compiled() == before and {path.suffix for path in before} == {".so", ".nbc"}
 
 
+def test_name_of_a_cached_kernel_follows_all_that_it_inlines(tmp_path, monkeypatch):
+    def name(factor):
+        scope = {"FACTOR": factor}
+        exec("def scaled(x): return FACTOR * x", scope)
+        return jit.cache_name(scope["scaled"], ())
+
+    monkeypatch.setattr(jit, "__file__", str(tmp_path / "jit.py"))
+    (tmp_path / "simd.py").write_text("LANES = 16")
+    first = name(1)
+    assert name(1) == first != name(2)
+    (tmp_path / "simd.py").write_text("LANES = 8")
+    assert name(1) != first
+
+
 def test_cached_folder_that_fails_to_build_is_replaced(tmp_path, monkeypatch):
     monkeypatch.setattr(dolfinx.jit, "get_options", lambda: {"cache_dir": tmp_path})
 

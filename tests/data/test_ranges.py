@@ -3,13 +3,14 @@
 import numpy as np
 import precise
 import pytest
+from checks import ranges_on
 from precise import MP
 from scipy import special
 
 from dolfinx_hdg_apost._simplex import reference
 from dolfinx_hdg_apost.data import _graph
 from dolfinx_hdg_apost.data._graph import Formula, coordinate, differentiate, number
-from dolfinx_hdg_apost.data._ranges import RADII, affine, polynomial, ranges
+from dolfinx_hdg_apost.data._ranges import RADII, polynomial
 
 X, Y = coordinate(0), coordinate(1)
 
@@ -66,14 +67,6 @@ def triangles(rng, count, edges=EDGES):
     steps[:, 0] *= rng.random((count, 1)) < 0.5
     steps = np.where(rng.random((count, 1, 1)) < 0.3, np.abs(steps), steps)
     return places + steps * 10.0 ** (-8 * (rng.random((count, 1, 1)) < 0.15))
-
-
-def ranges_on(formula, vertices, **options):
-    def read(item, rows):
-        corners = np.broadcast_to(np.eye(3), (len(rows), 3, 3))
-        return affine(vertices[rows, :, item.axis] - item.shift, corners, item.shift)
-
-    return ranges(formula, read, vertices.shape[:2], **options)
 
 
 def check(node, vertices, rng):

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 import pytest
+from checks import ranges_on
 from dolfinx import mesh
 from round_models import layers, shapes_of
 from scipy import interpolate as si
 from support import COMM, distorted_mesh, side_tags
-from test_ranges import ranges_on
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost._simplex import Cells, Points, Simplices, reference

@@ -7,16 +7,13 @@ the functional to many digits with one solve.
 import numpy as np
 import pytest
 import ufl
+from checks import check_points, quadratic
 from dolfinx import mesh
 from ranks import box, raises_everywhere
 from round_models import layers, shapes_of
 from support import COMM, SCHEMES, create_mesh, distorted_mesh, side_tags, untraceable
 
 import dolfinx_hdg_apost as hdg
-
-
-def quadratic(x):
-    return 1 + x[0] ** 2 - 2 * x[0] * x[1] + 0.5 * x[1] + x[len(x) - 1] ** 2
 
 
 def stated(msh, a=1.0, u=quadratic, c=3.0, revolved=False, **more):
@@ -34,27 +31,20 @@ def stated(msh, a=1.0, u=quadratic, c=3.0, revolved=False, **more):
     return hdg.Problem(msh, facet_tags=side_tags(msh), axisymmetric=revolved, **data | more)
 
 
-def check(problem, points, u, width, scheme=hdg.Primal(2), proven=True, **options):  # noqa: B008
-    goals = {str(x): hdg.PointValue(x) for x in points}
-    for name, found in hdg.enclose(hdg.solve(problem, scheme), goals, **options).items():
-        assert found.status == ("proven" if proven else "estimated"), found
-        assert u(np.array(goals[name].x)) in found and found.half_width < width, (name, found)
-
-
 # Inside, on a facet, on a vertex, on each kind of side, in corners, and beside Dirichlet vertices.
 PLACES = [(0.3, 0.4), (0.5, 0.6), (0.5, 0.5), (0, 0.7), (1, 0.6), (0.4, 0), (1, 1), (0, 1), (1, 0)]
 PLACES += [(0.3, 0.01), (0, 0.05), (0.5 + 1e-7, 0.7)]
 
 
 def test_every_kind_of_place_in_2d():
-    check(stated(box(2, 4)), PLACES, quadratic, 1e-7)
+    check_points(stated(box(2, 4)), PLACES, quadratic, 1e-7)
 
 
 @pytest.mark.parametrize(("scheme", "sharp"), [(name, i % 3 > 0) for i, name in enumerate(SCHEMES)])
 @pytest.mark.parallel
 def test_every_scheme_on_a_distorted_mesh(scheme, sharp):
     problem = stated(distorted_mesh(2, 3), ufl.as_matrix([[2.0, 0.7], [0.7, 0.5]]))
-    check(problem, [(0.3, 0.4), (1, 1)], quadratic, 1e-7, SCHEMES[scheme](3), sharp=sharp)
+    check_points(problem, [(0.3, 0.4), (1, 1)], quadratic, 1e-7, SCHEMES[scheme](3), sharp=sharp)
 
 
 IN_3D = [(0, 0.6, 0.5), (1, 0.7, 0), (0.5, 0.5, 0.5), (0.7, 1, 0.2)]
@@ -67,7 +57,7 @@ IN_3D = [(0, 0.6, 0.5), (1, 0.7, 0), (0.5, 0.5, 0.5), (0.7, 1, 0.2)]
 )
 def test_every_kind_of_place_in_3d(point):
     a = ufl.as_matrix([[2.0, 0.5, 0], [0.5, 1.0, 0.2], [0, 0.2, 1.5]])
-    check(stated(box(3, 2), a), [point], quadratic, 1e-3)
+    check_points(stated(box(3, 2), a), [point], quadratic, 1e-3)
 
 
 @pytest.mark.parametrize("dim", [2, pytest.param(3, marks=pytest.mark.long)])
@@ -75,7 +65,7 @@ def test_coefficients_that_vary(dim):
     x = ufl.SpatialCoordinate(msh := box(dim, 2))
     problem = stated(msh, 1 + x[0] + 2 * x[1], c=1 + x[0] * x[1])
     points = [(0.5, 0.5), (0.3, 0.7), (1, 0.9)] if dim == 2 else [(0.5, 0.7, 0.5)]
-    check(problem, points, quadratic, {2: 1e-7, 3: 1e-2}[dim])
+    check_points(problem, points, quadratic, {2: 1e-7, 3: 1e-2}[dim])
 
 
 @pytest.mark.parametrize("by_tags", [True, False])
@@ -102,7 +92,7 @@ def test_points_where_materials_meet(by_tags):
     problem = hdg.Problem(
         msh, coefficient=coefficient, dirichlet=u, neumann=slopes, facet_tags=side_tags(msh)
     )
-    check(problem, [(0.5, 0.5), (0.5, 0.8), (0.5, 1), (0.6, 0.7), (0.45, 0.3)], u, 1e-7)
+    check_points(problem, [(0.5, 0.5), (0.5, 0.8), (0.5, 1), (0.6, 0.7), (0.45, 0.3)], u, 1e-7)
 
 
 def test_body_of_revolution_on_its_axis_and_off_it():
@@ -112,7 +102,7 @@ def test_body_of_revolution_on_its_axis_and_off_it():
     x = ufl.SpatialCoordinate(msh := box(2, 4))
     points = [(0, 0.6), (0, 0.5), (0, 1), (0.1, 0.6), (0.6, 0.4), (1, 1), (0.5, 1)]
     for part, a in enumerate([ufl.as_matrix([[3.0, 0], [0, 0.5]]), 1 + x[1]]):
-        check(stated(msh, a, u, revolved=True), points[part::2], u, 1e-4, hdg.Primal(3))
+        check_points(stated(msh, a, u, revolved=True), points[part::2], u, 1e-4, hdg.Primal(3))
 
 
 @pytest.mark.parallel
@@ -124,7 +114,7 @@ def test_floating_body_has_the_mean_zero():
     problem = hdg.Problem(
         msh, source=-2.0, dirichlet={}, neumann={2: 2, 3: 1, 4: -1}, facet_tags=side_tags(msh)
     )
-    check(problem, [(0.2, 0.7), (1, 0)], u, 1e-7)
+    check_points(problem, [(0.2, 0.7), (1, 0)], u, 1e-7)
 
 
 @pytest.mark.parametrize("revolved", [False, True])
@@ -146,7 +136,7 @@ def test_points_on_and_between_exact_circles(revolved):
         axisymmetric=revolved,
     )
     points = [r * np.array([np.cos(0.4), np.sin(0.4)]) for r in (1, 1.45, 1.5, 2)]
-    check(problem, [*map(tuple, points), (0, 2), (0, 1.5)], u, 2e-3, hdg.Primal(5))
+    check_points(problem, [*map(tuple, points), (0, 2), (0, 1.5)], u, 2e-3, hdg.Primal(5))
 
 
 def test_far_origin_and_small_units():
@@ -154,13 +144,13 @@ def test_far_origin_and_small_units():
         return quadratic([(x[0] - 4e5) / 50, (x[1] - 6e6) / 50])
 
     msh = mesh.create_rectangle(COMM, [(4e5, 6e6), (4e5 + 50, 6e6 + 50)], (4, 4))
-    check(stated(msh, 1e-9, u, 1e-10), [(4e5 + 13, 6e6 + 22), (4e5 + 50, 6e6 + 31)], u, 1e-4)
+    check_points(stated(msh, 1e-9, u, 1e-10), [(4e5 + 13, 6e6 + 22), (4e5 + 50, 6e6 + 31)], u, 1e-4)
 
 
 def test_data_that_are_sampled_give_an_estimate():
     x = ufl.SpatialCoordinate(msh := box(2, 2))
     problem = stated(msh, 1 + x[0], coefficient=untraceable(lambda x: 1 + x[0]))
-    check(problem, [(0.4, 0.7)], quadratic, 1e-5, proven=False)
+    check_points(problem, [(0.4, 0.7)], quadratic, 1e-5, proven=False)
 
 
 def test_narrow_source_beside_the_point_is_seen():
@@ -215,9 +205,9 @@ def test_point_beside_a_crack_is_refused_or_right(height):
     problem = hdg.Problem(msh, dirichlet={lambda x: x[1] - x[0] > 0.99: 1.0})
     if abs(height) < 1e-11:
         with raises_everywhere(ValueError, "parts of the mesh touch"):
-            check(problem, [(0.6, height)], lambda x: 1, 1e-6)
+            check_points(problem, [(0.6, height)], lambda x: 1, 1e-6)
     else:
-        check(problem, [(0.6, height)], lambda x: 1, 1e-2)
+        check_points(problem, [(0.6, height)], lambda x: 1, 1e-2)
 
 
 def test_interface_inside_the_cells_around_the_point():
@@ -226,7 +216,7 @@ def test_interface_inside_the_cells_around_the_point():
         coefficient=lambda x: np.where(x[0] + x[1] < 0.9, 1.0, 10.0),
         dirichlet={lambda x: np.isclose(x[1], 1): 1.0},
     )
-    check(problem, [(0.97, 0.04)], lambda x: 1, 1e-8, hdg.Primal(1))
+    check_points(problem, [(0.97, 0.04)], lambda x: 1, 1e-8, hdg.Primal(1))
 
 
 @pytest.mark.parametrize(

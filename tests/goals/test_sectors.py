@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import ufl
+from checks import check_points, quadratic
 from ranks import box
 from round_models import layers
 from support import COMM, SCHEMES, create_mesh, distorted_mesh, integrate, side_tags, untraceable
-from test_point_values import check, quadratic
 
 import dolfinx_hdg_apost as hdg
 
@@ -54,7 +54,7 @@ def quarters(msh, revolved=False, varies=False, **data):
 @pytest.mark.parametrize("varies", [False, True])
 def test_points_between_unlike_matrices(varies):
     points = [(0.5, 0.5), (0.5, 0.6), (0.5, 1), (0.75, 0.5), (0.5, 0.05)]
-    check(
+    check_points(
         quarters(box(2, 4), varies=varies),
         points[varies::2],
         quadratic,
@@ -99,7 +99,7 @@ def test_flux_where_unlike_materials_and_two_parts_meet(revolved):
             1: (0, ufl.conditional(x[1] > 0.5, high, g))
         }
         problem = problem.replace(robin=robin)
-        check(problem, [(0.5, 0.5), (0.5, 1)], quadratic, 1e-4, hdg.Primal(3))
+        check_points(problem, [(0.5, 0.5), (0.5, 1)], quadratic, 1e-4, hdg.Primal(3))
     goal = hdg.BoundaryFlux(lambda x: (x[1] == 0) & (x[0] <= 0.5))
     found = hdg.enclose(hdg.solve(problem, hdg.Primal(3)), goal)
     dx = ufl.Measure("ds", msh, subdomain_data=problem.facet_tags)(3)
@@ -197,4 +197,4 @@ def test_points_near_a_vertex_of_a_slanted_interface(origin, steps):
         lambda x: TURN[:, 0] @ (x[:2] - origin) > 0.49: 10 * MATRICES[1],
     }
     points = [tuple(TURN @ [0.5, 0.5 + step] + origin) for step in steps]
-    check(hdg.Problem(msh, coefficient=halves, dirichlet=1.0), points, lambda x: 1.0, 1e-9)
+    check_points(hdg.Problem(msh, coefficient=halves, dirichlet=1.0), points, lambda x: 1.0, 1e-9)

@@ -82,6 +82,19 @@ def test_nothing_outside_schemes_asks_which_scheme_it_has():
     assert found == set()
 
 
+def test_nothing_outside_goals_and_shapes_asks_which_one_it_has():
+    kinds = "BoundaryFlux|Energy|Integral|Mean|PointValue|Circle|Cylinder|Sphere"
+    question = re.compile(rf"(isinstance\([^,]*,|case|type\(.*\) is)[^:\n]*(?<![.\w])({kinds})\b")
+    assert question.search("if isinstance(goal, Mean | Integral):")
+    assert [path.name for path in MODULES if question.search(path.read_text())] == []
+
+
+def test_few_files_know_the_single_terms_of_the_equation():
+    inner = [path for path in MODULES if room(path) != "gallery"]
+    knowing = [path.name for path in inner if re.search("reaction|robin", path.read_text(), re.I)]
+    assert "_masses.py" in knowing and len(knowing) <= 10, knowing
+
+
 def test_all_that_the_manual_has_shown_is_still_offered():
     released = (FIXTURES / "surface.txt").read_text().splitlines()
     assert len(released) > 250

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
+from checks import check_run
 from curved import curved_case
 from dolfinx import fem, mesh
 from mapped import TrueDomain
@@ -11,7 +12,6 @@ from ranks import box, raises_everywhere, serial_only
 from round_models import layers, shapes_of
 from scipy import special
 from support import COMM, SCHEMES, create_mesh, distorted_mesh, side_tags
-from test_shapes import certify
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost._simplex import Cells, Simplices, reference
@@ -23,14 +23,16 @@ from dolfinx_hdg_apost.solver import solved_of
 def test_integral_over_a_heated_solid_cylinder():
     zeros = special.jn_zeros(0, 20000)
     value = np.pi / 8 - np.sum(8 * np.pi * np.tanh(zeros / 2) / zeros**5)
-    certify(hdg.Problem(box(2, 2), source=1.0, axisymmetric=True), value, 1e-9, goal=hdg.Integral())
+    check_run(
+        hdg.Problem(box(2, 2), source=1.0, axisymmetric=True), value, 1e-9, goal=hdg.Integral()
+    )
 
 
 @pytest.mark.parallel
 def test_half_circles_are_spheres():
     model, shapes = layers("disc", [1, 2], 0.8, half=True), shapes_of("disc", 2)
     problem = hdg.Problem(**model, dirichlet={1: 0, 2: 1}, shapes=shapes, axisymmetric=True)
-    certify(problem, 8 * np.pi, 1e-6, hdg.Mixed(3))
+    check_run(problem, 8 * np.pi, 1e-6, hdg.Mixed(3))
 
 
 @pytest.mark.parametrize("bore", [1e-3, 1, 1e4])
@@ -38,7 +40,7 @@ def test_wall_of_a_pipe_away_from_the_axis(bore):
     msh = mesh.create_rectangle(COMM, [(bore, 0), (bore + 1, 0.1)], (4, 1))
     problem = hdg.Problem(msh, dirichlet={1: 0, 2: 1}, facet_tags=side_tags(msh), axisymmetric=True)
     value = 0.2 * np.pi / np.log1p(1 / bore)
-    certify(problem, value, 1e-3 * value)
+    check_run(problem, value, 1e-3 * value)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

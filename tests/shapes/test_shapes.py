@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import ufl
+from checks import check_run
 from dolfinx import mesh
 from mapped import TrueDomain
 from ranks import box, raises_everywhere, tag_facets
@@ -16,14 +17,6 @@ import dolfinx_hdg_apost as hdg
 GAP = {"dirichlet": {1: 0, 2: 1}}
 
 
-def certify(problem, value, tol, scheme=hdg.Primal(4), goal=hdg.BoundaryFlux(2)):  # noqa: B008
-    result = hdg.adapt(problem, scheme, goal=goal, tol=tol, max_steps=12)
-    assert result.converged and result.enclosure.proven, result.reason
-    for step in result.history:
-        assert abs(step.value - value) <= step.half_width
-    return result
-
-
 def volume(problem):
     domain = TrueDomain(problem)
     return domain.total(domain.rule[1])
@@ -32,7 +25,7 @@ def volume(problem):
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_flux_between_concentric_circles(order):
     problem = hdg.Problem(**layers("disc", [1, 2], 0.8, order), **GAP, shapes=shapes_of("disc", 2))
-    certify(problem, 2 * np.pi / np.log(2), 1e-8 if order == 1 else 1e-6)
+    check_run(problem, 2 * np.pi / np.log(2), 1e-8 if order == 1 else 1e-6)
 
 
 def test_flux_between_circles_off_centre_and_far_from_the_origin():
@@ -43,7 +36,7 @@ def test_flux_between_circles_off_centre_and_far_from_the_origin():
     model = meshed(build, 2, 0.5)
     model["mesh"].geometry.x[:, :2] += 1e4
     shapes = {1: hdg.Circle(radius=1), 2: hdg.Circle((1e4, 1e4))}
-    certify(
+    check_run(
         hdg.Problem(**model, **GAP, shapes=shapes), 2 * np.pi / np.arccosh((5 - 0.45) / 4), 1e-8
     )
 
@@ -57,7 +50,7 @@ def test_layered_pipe_in_a_tilted_plane_loses_its_heat_to_the_air():
     data = {"coefficient": a, "dirichlet": {1: 363.15}, "robin": {3: (c, c * 263.15)}}
     resistance = np.log(1.1) / 50 + np.log(0.1 / 0.055) / 0.04 + 1 / (c * 0.1)
     problem = hdg.Problem(**model, **data, shapes=shapes_of("disc", 3))
-    result = certify(problem, 200 * np.pi / resistance, 1e-5, hdg.Mixed(3), hdg.BoundaryFlux(1))
+    result = check_run(problem, 200 * np.pi / resistance, 1e-5, hdg.Mixed(3), hdg.BoundaryFlux(1))
     assert result.solution.flux.ufl_shape == (3,)
 
 
@@ -87,7 +80,7 @@ def test_cells_with_two_edges_on_the_circle_are_split():
         msh, source=16 * ufl.dot(x, x), facet_tags=tags, shapes=shapes_of("disc", 2)
     )
     assert problem.mesh.topology.index_map(2).size_global == 10
-    certify(problem, 2 * np.pi / 3, 1e-5, goal=hdg.Integral(1 + x[1]))
+    check_run(problem, 2 * np.pi / 3, 1e-5, goal=hdg.Integral(1 + x[1]))
 
 
 @pytest.mark.parametrize(
@@ -106,7 +99,7 @@ def test_slivers_in_a_spherical_shell_are_mended(size, order, solid):
 @pytest.mark.long
 def test_flux_between_spheres():
     problem = hdg.Problem(**layers("ball", [1, 2], 2 / 3), **GAP, shapes=shapes_of("ball", 2))
-    certify(problem, 8 * np.pi, 1e-3)
+    check_run(problem, 8 * np.pi, 1e-3)
 
 
 @pytest.mark.parallel
@@ -118,7 +111,7 @@ def test_flux_through_a_tilted_pipe_that_ends_on_planes():
         **model, **GAP, shapes={1: hdg.Cylinder(), 2: hdg.Cylinder(axis=2 * turn[2])}
     )
     assert volume(problem) == pytest.approx(1.5 * np.pi, 1e-12)
-    certify(problem, np.pi / np.log(2), 1e-2, hdg.Mixed(1))
+    check_run(problem, np.pi / np.log(2), 1e-2, hdg.Mixed(1))
 
 
 def tank(cap):
