@@ -78,8 +78,13 @@ class Network:
             with np.errstate(over="ignore"):
                 resistance = mass.inverse_mean / mass.on.measure
             self._resistance[mass.outlets] += np.where(resistance > 0, resistance, np.inf)
+        if place := cells.locate(((drain := self._find_tree()) < 0) & ~roots):
+            raise ValueError(
+                f"The body at {place} is held or cooled so weakly that its resistance overflows. "
+                "Rescale the data, or leave out a term that is so small."
+            )
         # The cells that drain, and the flat position in the flows through which each does.
-        self._draining = np.flatnonzero((drain := self._find_tree()) >= 0)
+        self._draining = np.flatnonzero(drain >= 0)
         self._drains = (d + 2) * self._draining + drain[self._draining]
 
     def _across(self, values: Array) -> Array:

@@ -77,11 +77,7 @@ class Terms:
         self, reconstruction: Reconstruction, judged: Approximation, sharp: bool = False
     ) -> None:
         """If `sharp`, the oscillation of f in stretched cells may go to the slab."""
-        operator, metric, self._reconstruction = (
-            reconstruction.operator,
-            reconstruction.operator.metric,
-            reconstruction,
-        )
+        self._reconstruction, operator = reconstruction, reconstruction.operator
         exact = judged.gradient if judged.is_gradient else judged.flux
         found = operator.coefficient.distances(
             reconstruction.flux, reconstruction.gradient, exact, judged.is_gradient
@@ -93,9 +89,9 @@ class Terms:
         self.oscillations, self.balanced_distances = dict[str, Array](), dict[str, Array]()
         self.mass_residuals, self.mass_distances = dict[str, Array](), dict[str, Array]()
         errors = np.zeros(operator.cells.count)
-        for residual in reconstruction.residuals:
-            mass, on, name = residual.mass, residual.mass.on, residual.mass.name
-            constant = metric.oscillation_constant(on)
+        for mass, residual in zip(operator.masses, reconstruction.residuals, strict=True):
+            on, name = mass.on, mass.name
+            constant = operator.metric.oscillation_constant(on)
             self.oscillations[name] = softer * on.onto_cells(constant * residual.oscillation)
             self.balanced_distances[name] = mass.distance(judged.values[name], residual.value)
             self.mass_residuals[name] = residual.added_to(self.balanced_distances[name])

@@ -107,9 +107,9 @@ class Arguments:
 
     def __init__(self, data: Mapping[str, DatumLike], cell_tags: Tags, facet_tags: Tags) -> None:
         self._cells, self._tags = cell_tags.cells, (cell_tags, facet_tags)
-        is_absent = isinstance(r := data["reaction"], int) and r == 0
-        given = {name: data[name] for name in ("coefficient", "source")}
-        given["reaction"] = {} if is_absent else r
+        given = {name: data[name] for name in ON_CELLS}
+        if isinstance(given["reaction"], int) and given["reaction"] == 0:
+            given["reaction"] = {}
         self.on_cells = {name: Entries({name: value}, cell_tags) for name, value in given.items()}
         self.on_facets = Entries(_conditions(data), facet_tags)
         self._is_unset = data["dirichlet"] is UNSET

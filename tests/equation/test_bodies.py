@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from manufactured import random_case
+from ranks import box, raises_everywhere
 from support import COMM, SCHEMES, create_mesh, distorted_box, distorted_mesh, side_tags
 from true_error import gauss_rule, sample
 
@@ -86,3 +87,13 @@ def test_bodies_that_touch_at_a_vertex_are_solved_apart_but_bounded_as_one(ghost
     assert np.abs(u - (x[0] > 1)).max() < 1e-12
     estimate = hdg.estimate(solution)
     assert estimate.guaranteed and 0.1 < estimate.bound < 2
+
+
+def test_body_whose_only_outlet_overflows_is_refused():
+    (msh := box(2, 3)).geometry.x[:] *= 1e-6
+    problem = hdg.Problem(msh, reaction=1e-298, source=1e-100, dirichlet={})
+    with hdg.Solver(problem, hdg.Primal(1)) as solver:
+        (start := solver.create_vector()).set(0)
+        with raises_everywhere(ValueError, "so weakly"):
+            hdg.estimate(solver.recover(start))
+        start.destroy()

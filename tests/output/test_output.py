@@ -188,7 +188,7 @@ def test_solution_has_its_isolines_and_the_outlines_of_its_materials():
 
 def test_lines_behind_a_solid_are_hidden_and_those_on_it_are_not():
     def picture(points, cells):
-        ax = hdg.plot.mesh(create_mesh(points, cells), azimuth=45, elevation=35)
+        ax = hdg.plot.mesh(create_mesh(points, cells, comm=MPI.COMM_SELF), azimuth=45, elevation=35)
         ax.figure.savefig(buffer := io.BytesIO(), format="raw")
         return np.frombuffer(buffer.getvalue(), np.uint8).reshape(-1, 4)[:, 0] < 120
 
