@@ -1,3 +1,6 @@
+import math
+from itertools import groupby
+
 from mpi4py import MPI
 
 import pytest
@@ -21,25 +24,25 @@ def pytest_configure(config):
         jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
 
 
-def is_quick(item, seen):
-    """Under MPI, each value of a parameter runs once, and not each combination of them."""
-    if item.get_closest_marker("long"):
-        return False
-    if MPI.COMM_WORLD.size == 1:
-        return True
-    if item.path.stem[5:] not in PARALLEL and not item.get_closest_marker("parallel"):
-        return False
-    choices = item.callspec.params.items() if hasattr(item, "callspec") else ()
-    values = {(item.nodeid.partition("[")[0], repr(choice)) for choice in choices}
-    is_new = not (values and values <= seen)
-    seen |= values
-    return is_new
+def quick_cases(cases):
+    """Return the cases of one test that --quick runs: in parallel, only the first."""
+    if MPI.COMM_WORLD.size > 1:
+        everywhere = cases[0].path.stem[5:] in PARALLEL
+        chosen = [case for case in cases if everywhere or case.get_closest_marker("parallel")]
+        return [case for case in chosen if not is_long(case)][:1]
+    cases = [case for case in cases if not is_long(case)]
+    mark = cases and cases[0].get_closest_marker("long")
+    return cases[:: math.ceil(len(cases) / mark.kwargs["but"])] if mark else cases
+
+
+def is_long(case):
+    return any("but" not in mark.kwargs for mark in case.iter_markers("long"))
 
 
 def pytest_collection_modifyitems(config, items):
     if config.getoption("quick"):
-        seen = set()
-        kept = [item for item in items if is_quick(item, seen)]
+        tests = groupby(items, key=lambda item: item.nodeid.partition("[")[0])
+        kept = [case for _, cases in tests for case in quick_cases(list(cases))]
         config.hook.pytest_deselected(items=list(set(items) - set(kept)))
         items[:] = kept
 

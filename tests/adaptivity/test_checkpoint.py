@@ -83,6 +83,7 @@ def test_run_goes_on_without_solving_a_finished_step_again(straight, shared_path
         )
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_run_goes_on_with_other_numbers_of_ranks(dim, shared_path):
     for steps, size in enumerate((2, 1, COMM.size), 1):
@@ -177,6 +178,7 @@ test_checkpoint.run(sys.argv[2], 5)
 """
 
 
+@pytest.mark.long(but=1)
 @serial_only
 @pytest.mark.parametrize(("syncs", "finished"), [(2, 0), (6, 1), (9, 1), (10, 2)])
 def test_killed_run_loses_only_the_step_under_way(syncs, finished, straight, tmp_path):

@@ -35,6 +35,7 @@ def test_a_corner_is_resolved_in_few_solves_on_any_partition():
     assert sizes(mine) == sizes(alone)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("create", "rtol", "most"), [(hdg.gallery.kellogg, 3e-2, 8), (hdg.gallery.l_shape_2d, 1e-4, 5)]
 )
@@ -113,6 +114,7 @@ def test_tags_and_functions_come_through_several_levels(ghost_mode):
     assert result.enclosures["out"].value == pytest.approx(-integrate(f * ufl.dx), rel=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 def test_a_circle_stays_exact_through_several_levels():
     problem = hdg.Problem(**layers("disc", [1], 0.7), source=1.0, shapes=shapes_of("disc", 1))

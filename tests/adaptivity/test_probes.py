@@ -106,6 +106,7 @@ def run(folder, arguments, t=1.0, comm=COMM, n=2):
     return hdg.adapt(problem, scheme, goal=goal, max_steps=1, checkpoint=folder)
 
 
+@pytest.mark.long(but=10)
 @pytest.mark.parametrize("kind", CHANGES | CHOICES)
 def test_a_change_in_the_ninth_digit_is_refused(kind, shared_path):
     name, arguments = (CHANGES | CHOICES)[kind]

@@ -51,6 +51,7 @@ def read_only(tmp_path):
     return tmp_path
 
 
+@pytest.mark.long
 @serial_only
 def test_caches_survive_an_interrupt_a_race_and_a_read_only_install(read_only):
     cache = read_only / "cache"
@@ -100,6 +101,7 @@ def test_cached_folder_that_fails_to_build_is_replaced(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("hdg-*/module"))) == 1
 
 
+@pytest.mark.long
 @serial_only
 def test_no_writable_cache_at_all_costs_only_time(read_only):
     finish(start(read_only, XDG_CACHE_HOME=str(Path(__file__) / "cache")), read_only)

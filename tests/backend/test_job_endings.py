@@ -52,6 +52,7 @@ def run(script):
     return launch(2, "-c", PRELUDE + textwrap.dedent(script), seconds=120)
 
 
+@pytest.mark.long(but=1)
 @serial_only
 @pytest.mark.parametrize("where", FAILURES)
 def test_exception_on_one_rank_ends_the_job(where):

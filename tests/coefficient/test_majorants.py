@@ -20,6 +20,7 @@ MODELS = {
 }
 
 
+@pytest.mark.long(but=4)
 @pytest.mark.parametrize("varies", [False, True])
 @pytest.mark.parametrize("name", MODELS)
 def test_extremes_and_energies_hold_those_of_a_fine_rule(name, varies, monkeypatch):

@@ -76,6 +76,7 @@ def assert_holds(solution, exact, rule, largest):
     assert 1 <= estimate.bound / true_error(solution, exact, rule) < largest
 
 
+@pytest.mark.long(but=7)
 @pytest.mark.parametrize("name", OUTSIDE)
 @pytest.mark.parallel
 def test_data_outside_the_theory_lose_the_guarantee_with_the_reason(name):

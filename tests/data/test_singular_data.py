@@ -48,6 +48,7 @@ SOURCES = {
 CENTRES = [(0, 0), (0.37, 0.41), (0.37, 0), (0.5, 0.5), (0.3, 0.3)]
 
 
+@pytest.mark.long(but=5)
 @pytest.mark.parametrize("name", SOURCES)
 @pytest.mark.parametrize(
     "turn", [0, *(pytest.param(i, marks=pytest.mark.long) for i in (1, 2, 3, 4))]
@@ -89,6 +90,7 @@ def holds(case):
         assert found.proven and value in found, (case.draw, goal, value, found)
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parallel
 @pytest.mark.parametrize("seed", [0, 5, 10, 22, 31])
 def test_random_problem_in_2d(seed):

@@ -25,6 +25,7 @@ def two_squares(shift, ghost_mode):
     return create_mesh(points, number[np.vstack([cells, cells + cells.max() + 1])], ghost_mode)
 
 
+@pytest.mark.long(but=4)
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("shape", ["box", "hole", "bodies"])
 def test_pure_neumann_solution_has_mean_zero_on_each_body(shape, scheme):

@@ -23,6 +23,7 @@ def left(x):
     return np.isclose(x[0], 0)
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(
     ("dim", "degree"), [(2, 1), (2, 2), (3, 1), pytest.param(3, 2, marks=pytest.mark.long)]
@@ -79,6 +80,7 @@ def test_flux_into_a_fin(r):
     assert r**0.5 * np.tanh(r**0.5) in result.enclosure
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_every_goal_on_a_fin(dim):
@@ -136,6 +138,7 @@ def test_multigrid_copes_with_a_stiff_body_that_a_weak_reaction_holds():
 SEEDS = [pytest.param(seed, marks=[pytest.mark.parallel] * (seed < 5)) for seed in range(14)]
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_bounds_hold_on_a_random_problem(seed):
     case = reaction_case(seed, **({"body": "plane"} if seed % 4 == 3 else {"dim": 2}), order=2)

@@ -27,6 +27,7 @@ def poisson(msh, degree):
     return (dot(grad(u), grad(v)) * dx, -div(grad(exact)) * v * dx(degree=10), [bc]), exact
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("dim", "degree"),
@@ -43,6 +44,7 @@ def test_bound_is_within_a_tenth_of_the_error_of_lagrange_elements(dim, degree):
     assert squares == pytest.approx(estimate.bound**2) and (uh.x.array == values).all()
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_bound_stays_sharp_on_the_adaptive_meshes_of_the_l_shape(degree):
     case = hdg.gallery.l_shape_2d(COMM)
@@ -107,6 +109,7 @@ def test_the_sharp_bound_is_at_most_the_default_one_of_a_large_problem():
     assert case.error(u) <= case.estimate(u, sharp=True).bound <= case.estimate(u).bound
 
 
+@pytest.mark.long(but=3)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_bound_exceeds_the_error_of_a_random_function(seed):
     case = foreign_case(seed, **({"body": "plane"} if seed % 4 == 3 else {"dim": 2}))

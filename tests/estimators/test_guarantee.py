@@ -17,6 +17,7 @@ MARKS |= dict.fromkeys([5, 10, 12, 14, 18, 19, 33, 41], pytest.mark.parallel)
 SEEDS = [pytest.param(seed, marks=MARKS.get(seed, ())) for seed in range(48)]
 
 
+@pytest.mark.long(but=4)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_bound_exceeds_the_error_of_a_random_problem(seed):
     # Each degree and each kind of coefficient is compiled anew, so 3D keeps to few of them.
@@ -63,6 +64,7 @@ def test_true_error_does_not_depend_on_the_rule(dim):
     assert case.error(solution) == pytest.approx(finer, rel=1e-4)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_bound_scales_exactly_with_the_units(scheme):
     def scaled(length, conductivity):
@@ -86,6 +88,7 @@ def test_bound_scales_with_the_root_of_the_length_in_3d():
     assert large == pytest.approx(1e6 * small, 1e-7, 0)
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize("varying", [False, True])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_bound_is_sharp_for_any_size_of_robin_coefficient(scheme, varying):

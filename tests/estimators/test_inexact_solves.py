@@ -20,6 +20,7 @@ def graded_mesh(corner):
     return create_mesh(np.vstack([points, [0, 0]]) + corner, np.vstack([cells, tip]))
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("boundary", ["DNR", "N"])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_bound_holds_at_any_tolerance(scheme, boundary):

@@ -186,6 +186,7 @@ def test_branches_that_agree_are_proven_continuous(dim):
     assert hdg.estimate(solution).proven
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("power", [0.1, 0.5])
 def test_root_along_an_edge_is_not_taken_for_a_jump(power):
     def g(x):
@@ -233,6 +234,7 @@ BOUNDED = {
 }
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize("name", BOUNDED)
 def test_bounded_coefficient_is_proven_or_estimated(name):
     a, is_provable = BOUNDED[name]

@@ -19,6 +19,7 @@ def ratios(solution, error):
     return sharp.lower_bound / error, sharp.bound / error
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize("degree", [1, 4])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_example_1_is_pinned_at_every_step(scheme, degree):
@@ -31,6 +32,7 @@ def test_example_1_is_pinned_at_every_step(scheme, degree):
     hdg.adapt(case.problem, SCHEMES[scheme](degree), max_steps=4, callback=check)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_example_2_is_pinned(scheme):
     case = hdg.gallery.l_shape_3d(COMM)
@@ -52,6 +54,7 @@ def test_smooth_problems_are_pinned_closely_at_any_degree(scheme, dim, degree):
     assert 0.9 <= lower <= 1 <= upper <= 1.05
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("varying", [False, True])
 @pytest.mark.parametrize("boundary", ["DNR", "N"])
 @pytest.mark.parametrize("scheme", ["primal_reduced", "mixed_uniform"])
@@ -64,6 +67,7 @@ def test_natural_conditions_and_varying_coefficients_are_pinned(scheme, boundary
     assert 0.8 <= lower <= 1 <= upper <= 1.1
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize(("dim", "biot"), [(2, 1e6), (3, 3), (3, 1e6)])
 @pytest.mark.parallel
 def test_the_lower_bound_sees_the_residual_where_a_large_c_varies_within_facets(dim, biot):

@@ -53,6 +53,7 @@ def pinned(problem, scheme, u, a, c=0):
     return estimate.lower_bound / error, estimate.bound / error
 
 
+@pytest.mark.long(but=5)
 @pytest.mark.parametrize("scheme", ["primal", "mixed_uniform"])
 @pytest.mark.parametrize(
     ("dim", "ratio", "angle"), [(2, 1e5, 0), (2, 1e-5, 0), (2, 1e5, 0.5), (3, 1e5, 0), (3, 1e-5, 0)]
@@ -68,6 +69,7 @@ def test_sharp_bounds_pin_the_error_with_strong_anisotropy(dim, ratio, angle, sc
     assert 0.75 <= lower <= 1 <= upper <= 1.25
 
 
+@pytest.mark.long(but=4)
 @pytest.mark.parametrize("scheme", ["primal_reduced", "mixed_single"])
 @pytest.mark.parametrize("faces", ["held", "insulated"])
 @pytest.mark.parametrize("dim", [2, 3])
@@ -172,6 +174,7 @@ def test_a_source_that_no_flux_sees_is_bounded_across_the_plate(free):
     assert estimate.lower_bound <= least <= estimate.bound <= 20 * least
 
 
+@pytest.mark.long(but=3)
 @pytest.mark.parametrize("scheme", ["primal", "mixed_uniform"])
 @pytest.mark.parametrize(
     ("dim", "ratio", "angle"), [(2, 1e5, 0), (2, 1e5, 0.5), (3, 1e5, 0), (3, 1e-5, 0)]

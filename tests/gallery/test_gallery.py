@@ -114,6 +114,7 @@ def test_error_at_the_checkerboard_singularity_agrees_with_greens_formula():
     assert case.error(solution) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.long(but=3)
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("name", gallery.SCHEMES)
 def test_example_1_is_bounded_closely_and_converges_optimally(name, degree):
@@ -122,6 +123,7 @@ def test_example_1_is_bounded_closely_and_converges_optimally(name, degree):
     assert study.rate > 0.95 * (degree + name.startswith("mixed")) / 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", gallery.SCHEMES)
 def test_example_2_is_bounded_closely(name):
     # With the default γ = 2, the first step of `primal` is above 3: see docs/results.md.
@@ -131,6 +133,7 @@ def test_example_2_is_bounded_closely(name):
     assert study.errors[-1] < 0.7 * study.errors[0]
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("scheme", [hdg.Primal(2), hdg.Mixed(1)], ids=["primal", "mixed"])
 def test_peak_does_not_stop_early(scheme):
     study = run(gallery.peak(COMM), scheme, tol=0.05)
@@ -139,6 +142,7 @@ def test_peak_does_not_stop_early(scheme):
     assert study.effectivities.min() > 1 and study.effectivities[-1] < 3
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("scheme", [hdg.Primal(2), hdg.Mixed(1)], ids=["primal", "mixed"])
 @pytest.mark.parametrize(
     ("create", "steps", "gain"),

@@ -117,6 +117,7 @@ def test_floating_body_has_the_mean_zero():
     check_points(problem, [(0.2, 0.7), (1, 0)], u, 1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("revolved", [False, True])
 def test_points_on_and_between_exact_circles(revolved):
     def resistance(r):

@@ -50,6 +50,7 @@ def quarters(msh, revolved=False, varies=False, **data):
     )
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parallel
 @pytest.mark.parametrize("varies", [False, True])
 def test_points_between_unlike_matrices(varies):
@@ -68,6 +69,7 @@ def sides(problem, scheme=hdg.Primal(2), tags=(1, 2, 3, 4), **options):  # noqa:
     return hdg.enclose(hdg.solve(problem, scheme), goals, **options).values()
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parallel
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_flux_through_each_side_of_a_square(scheme):
@@ -84,6 +86,7 @@ def test_flux_through_each_side_of_a_square(scheme):
         assert interval.proven and value in interval and interval.half_width < 1e-6
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("revolved", [False, True])
 def test_flux_where_unlike_materials_and_two_parts_meet(revolved):
     x = ufl.SpatialCoordinate(msh := box(2, 4))
@@ -117,6 +120,7 @@ def test_torsion_sends_a_quarter_through_each_side():
     )
 
 
+@pytest.mark.long
 def test_electrode_that_meets_the_wall_and_the_tip_of_a_slit():
     def wall(x):
         return np.isfinite(x[0])
@@ -139,6 +143,7 @@ def test_electrode_that_meets_the_wall_and_the_tip_of_a_slit():
     assert 0 in found and found.half_width < 1e-6
 
 
+@pytest.mark.long
 def test_half_of_an_exact_circle_with_sampled_data():
     def g(x):
         return 2 + x[0] ** 2 - x[1] ** 2 + x[1]
@@ -186,6 +191,7 @@ def test_tiny_cells_at_a_junction_on_a_slanted_side(levels, origin):
     assert found.proven and origin - points[-3, 0] in found and found.half_width < 1e-6, found
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("origin", "steps"), [(0, [1e-7, 1e-9, -1e-9, 1e-11]), (1e3, [1e-6]), (5e6, [0.1, 0.003])]
 )

@@ -28,6 +28,7 @@ def holds(result, values):
     )
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parallel
 def test_point_mean_and_signed_integral_under_a_heated_lid(scheme):

@@ -129,6 +129,7 @@ def test_run_without_a_scheme_resumes_with_the_one_that_it_had(shared_path):
         )
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("seed", [6003, 6009, 6012, 6019, 6025])
 def test_random_points_means_and_energies(seed):
     case = questions.question_case(seed)

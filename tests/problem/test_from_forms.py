@@ -76,6 +76,7 @@ def spellings(s):
     }
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize(
     "name", ["inner", "swapped", "split", "parts", "indices", "matrix", "axes"]
 )
@@ -87,6 +88,7 @@ def test_any_spelling_gives_the_same_problem(name):
     assert bound(problem) == pytest.approx(bound(stated), rel=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("degree", [1, 2])
 def test_materials_matrices_sheets_and_all_conditions(degree):
     s = setting(degree)
@@ -136,6 +138,7 @@ def test_later_condition_prevails_at_a_corner_so_that_the_data_are_continuous():
         )
 
 
+@pytest.mark.long(but=3)
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("dim", [2, 3])
 def test_facets_that_cut_a_corner_are_not_dirichlet(dim, degree):
@@ -378,6 +381,7 @@ def test_forms_of_a_body_of_revolution():
     assert estimate.proven and 1 <= estimate.bound / energy_error(a, exact - uh) < 1.25
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("kind", ["disc", "ball"])
 def test_shapes_put_a_function_of_the_polygon_onto_the_round_domain(kind):
     model = layers(kind, [1], 0.4 if kind == "disc" else 0.7, solid=True)

@@ -41,6 +41,7 @@ def test_l_shape_2d_converges_optimally_and_draws_its_figures(shared_path, capsy
     assert drawn(shared_path) == {f"l_shape_2d_{kind}" for kind in kinds}
 
 
+@pytest.mark.long
 def test_l_shape_3d_is_bounded_within_three_times_the_error(shared_path):
     demo = run("l_shape_3d", ["--degree", "1", "--max-dofs", "3000"], shared_path)
     study = demo.studies["primal", 1]

@@ -32,6 +32,7 @@ def error_at_least(a, L, uh, held):
     return energy_error(a, galerkin(*forms, [bc], **DIRECT) - uh)
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("name", HELD)
 def test_one_added_line_gives_a_proven_and_sharp_bound(name, monkeypatch):
     text, forms, found = (DEMOS / f"{name}.py").read_text(), [], []

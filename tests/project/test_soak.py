@@ -110,6 +110,7 @@ def test_an_undecided_case_neither_holds_nor_fails(soak):
     assert found.status == 0 and "4 hold, and 0 failed" in found.text
 
 
+@pytest.mark.long
 def test_a_real_case_passes_unless_its_interval_is_wrong_or_withheld(monkeypatch):
     row = json.loads(json.dumps(random_problems.run(103, outputs=True)))
     assert random_problems.passed(row) and len(row["misses"]) == 2

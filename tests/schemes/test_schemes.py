@@ -43,6 +43,7 @@ def layered(msh):
     return a, 1 + 5 * x[0] * x[1]
 
 
+@pytest.mark.long(but=3)
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("name", [*SCHEMES, "30k²/h"])
 def test_condensed_and_uncondensed_solves_agree(name, dim):

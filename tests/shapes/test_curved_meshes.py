@@ -55,6 +55,7 @@ def check(case):
     return sharp.bound / error
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("geometry", ["order 2", "order 3", "shapes", "both"])
 @pytest.mark.parametrize("body", ["plane", "revolved"])
 def test_bounds_and_intervals_hold_and_are_sharp(body, geometry):
@@ -63,6 +64,7 @@ def test_bounds_and_intervals_hold_and_are_sharp(body, geometry):
     assert check(curved_case(seed, body=body, geometry=geometry, **fixed)) < 1.2
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("body", ["plane", "revolved"])
 def test_floating_bodies_with_varying_matrices(body, scheme):
@@ -72,6 +74,7 @@ def test_floating_bodies_with_varying_matrices(body, scheme):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("geometry", ["order 2", pytest.param("shapes", marks=pytest.mark.long)])
 def test_bounds_hold_on_tetrahedra(geometry):
     fixed = {"model": "ball", "order": 1, "profile": "cubic", "size": 0.5, "boundary": "R"}
@@ -93,6 +96,7 @@ def test_error_and_bound_fall_at_the_optimal_rate(scheme):
     assert errors[1] > 3.6 * errors[2] and bounds[1] > 3.6 * bounds[2]
 
 
+@pytest.mark.long(but=4)
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("degree", [2, 3])
 @pytest.mark.parallel
@@ -152,6 +156,7 @@ def test_interval_on_a_mesh_from_xdmf_holds_the_value_of_its_own_geometry(shared
     )
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("axisymmetric", [False, True])
 @pytest.mark.parametrize("has_shapes", [False, True])
 def test_derivatives_of_functions_and_sampled_callables_are_in_true_coordinates(
@@ -188,6 +193,7 @@ def test_equilibrated_flux_is_in_h_div_of_the_curved_mesh():
     assert 0 < integrate((estimate.flux - solution.flux) ** 2 * dx) ** 0.5 < estimate.bound
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("body", ["plane", "revolved"])
 def test_uncondensed_forms_have_the_same_solution(body, scheme):
@@ -264,6 +270,7 @@ def stored_run(folder, steps, comm=COMM, lift=0.0, **changes):
     return np.array([(step.cells, step.bound) for step in result.history])
 
 
+@pytest.mark.long
 @pytest.mark.parallel
 def test_run_with_geometry_goes_on_with_other_numbers_of_ranks(shared_path):
     for steps, size in enumerate((2, 1, COMM.size), 2):

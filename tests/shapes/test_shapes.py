@@ -83,6 +83,7 @@ def test_cells_with_two_edges_on_the_circle_are_split():
     check_run(problem, 2 * np.pi / 3, 1e-5, goal=hdg.Integral(1 + x[1]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("size", "order", "solid"), [(2 / 3, 1, False), (0.4, 1, False), (2 / 3, 2, True)]
 )

@@ -68,6 +68,7 @@ def foreign(dim, k, variant):
 VARIANTS = basix.LagrangeVariant
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize(
     ("dim", "k", "variant"),
     [(3, 3, VARIANTS.gll_warped), (2, 3, VARIANTS.equispaced), (2, 2, VARIANTS.legendre)],
@@ -117,6 +118,7 @@ def distance(one, other):
     return integrate(((one.u - other.u) ** 2 + (one.flux - other.flux) ** 2) * ufl.dx) ** 0.5
 
 
+@pytest.mark.long(but=2)
 @pytest.mark.parametrize(("name", "dim"), [*((name, 2) for name in SCHEMES), ("primal_reduced", 3)])
 def test_forms_alone_give_the_same_solution_and_bound(name, dim):
     problem, scheme = general_problem(dim), SCHEMES[name](2 - ("mixed" in name))

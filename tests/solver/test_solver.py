@@ -17,6 +17,7 @@ from dolfinx_hdg_apost.solver._linear import _trace_system
 TIGHT = {"ksp_rtol": 1e-10}
 
 
+@pytest.mark.long(but=1)
 @pytest.mark.parametrize("boundary", ["DNR", "N", "R"])
 @pytest.mark.parametrize("seed", range(4))
 def test_multigrid_agrees_with_the_factorization(seed, boundary):
