@@ -76,7 +76,6 @@ def run(seed: int, outputs: bool) -> Row:
     # Only the workers load DOLFINx, and they do so under WORKER_SETTINGS.
     import dolfinx_hdg_apost as hdg
 
-    gc.collect()  # Meshes hold MPI communicators until they are collected.
     name = {"manufactured": "random", "questions": "question", "reactions": "reaction"}
     make = getattr(import_module(kind := kind_of(seed)), f"{name.get(kind, kind)}_case")
     # Every fifth case has a higher degree than the test suite compiles.
@@ -176,6 +175,9 @@ def serve(check: Callable[[int], Row], pipe: Connection) -> None:
             except Exception:
                 row = {"seed": seed, "error": traceback.format_exc()}
             pipe.send(row)
+            # Meshes hold MPI communicators until they are collected. What is left is mostly code.
+            gc.collect()
+            gc.freeze()
     except (EOFError, ConnectionError):
         return
 
