@@ -57,10 +57,8 @@ def basis(degree: int, points: Doubled) -> Doubled:
     values, rest = Doubled(np.ones((1, len(points.high)))), points[:, 0]
     for d in range(1, dim + 1):
         own, parents, _ = _modes(d, degree)
-        lower, table = (
-            degrees(d - 1, degree)[parents],
-            _polynomials(d - 1, degree, rest, points[:, d]),
-        )
+        lower = degrees(d - 1, degree)[parents]
+        table = _polynomials(d - 1, degree, rest, points[:, d])
         values, rest = values[parents] * table[own - lower, lower], rest + points[:, d]
     return values * _modes(dim, degree)[2]
 

@@ -48,10 +48,8 @@ class Budget:
 
     def most_cells(self, task: Task) -> float:
         """Return how many a mesh for this scheme and these goals may have."""
-        usual, room = (
-            _bytes_per_cell(task, self._sharpens),
-            _SHARE * max(self.room - self._fixed, 0),
-        )
+        usual = _bytes_per_cell(task, self._sharpens)
+        room = _SHARE * max(self.room - self._fixed, 0)
         cells = room / usual
         for _ in range(5):
             # The surplus may grow as the fill of a direct solver does, like the cells to the 1.5.

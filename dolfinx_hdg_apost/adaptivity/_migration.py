@@ -44,10 +44,8 @@ def changed_sums(
     goals: dict[Any, Goal],
 ) -> Iterator[str]:
     """Yield the data whose stored sums differ by more than a `share` of their size. Collective."""
-    sums, is_sampled = (
-        _sums(statement, operator, loads, goals),
-        not all(record.get("proven", [False])),
-    )
+    sums = _sums(statement, operator, loads, goals)
+    is_sampled = not all(record.get("proven", [False]))
     yield from ["reaction"] * (("reaction" in sums) != ("reaction" in record["sums"]))
     for name, (value, size, rough, inexact) in sums.items():
         slack = max(share, _ROUND_OFF) * size + min(_QUADRATURE * size, rough + inexact)

@@ -117,11 +117,9 @@ def _projected(split: _Split, on: Simplices, degree: int, more: int) -> tuple[Ar
     rows, t, closed = rows[is_finite], Range(t.table[:, is_finite]), closed.size[is_finite]
     at_vertices = [(u.centre + u.linear).clip(u.low, u.high)[:, rows] for u in arguments]
     values = np.transpose(at_vertices, (2, 1, 0))
-    base, width, height = (
-        (t.low + t.high) / 2,
-        t.high - t.low,
-        reference.height(on.dim, degree + more),
-    )
+    base = (t.low + t.high) / 2
+    width = t.high - t.low
+    height = reference.height(on.dim, degree + more)
     modes, square, rounding = table_moments(table, on[rows], values, base, degree + more)
 
     noise, moved = 32 * EPS * t.size, blurred[rows] * width

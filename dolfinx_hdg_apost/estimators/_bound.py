@@ -41,11 +41,9 @@ def _contributions(
     reconstruction: Reconstruction, judged: Approximation, t: Terms
 ) -> dict[str, float]:
     """Return the norm of each term over the mesh, by the name that users know. Collective."""
-    operator, metric, w = (
-        reconstruction.operator,
-        reconstruction.operator.metric,
-        reconstruction.lifting,
-    )
+    operator = reconstruction.operator
+    metric = operator.metric
+    w = reconstruction.lifting
     change = reconstruction.flux - judged.flux
     potential, coefficient, lifting = t.potential_distance, np.zeros(0), w.energy
     if operator.coefficient.varies:

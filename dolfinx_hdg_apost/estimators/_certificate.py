@@ -25,11 +25,9 @@ class Certificate:
     """
 
     def __init__(self, reconstruction: Reconstruction) -> None:
-        self.reconstruction, self.operator, self.loads = (
-            reconstruction,
-            reconstruction.operator,
-            reconstruction.loads,
-        )
+        self.reconstruction = reconstruction
+        self.operator = reconstruction.operator
+        self.loads = reconstruction.loads
         self.potential = reconstruction.potential.copy()
         if self.operator.bodies.count:
             self.potential[:, 0] -= self.operator.floating_mean(reconstruction.potential)

@@ -13,11 +13,9 @@ def lower_bound(
     reconstruction: Reconstruction, judged: Approximation, t: Terms, spaces: Improver, bound: float
 ) -> float:
     """Test the error with one field of each half, from an improver's `spaces`. Collective."""
-    coefficient, metric, comm = (
-        reconstruction.operator.coefficient,
-        reconstruction.operator.metric,
-        reconstruction.cells.comm,
-    )
+    coefficient = reconstruction.operator.coefficient
+    metric = reconstruction.operator.metric
+    comm = reconstruction.cells.comm
     residuals = [residual for residual in reconstruction.residuals if not residual.mass.is_zero]
     # One of τ and a⁻¹τ is a polynomial. The other is this far from the one that stands for it.
     inexact = coefficient.distances(judged.flux, judged.gradient, judged.flux, False).potential
@@ -30,11 +28,9 @@ def lower_bound(
 
     # The test fields follow the gaps, which are the error's two halves with the other sign. Where a
     # mass's value cannot take up the residual, v follows that too, and their product is computed.
-    one, two, rest = (
-        reconstruction.flux_gap(judged),
-        reconstruction.potential_gap(judged),
-        1.5 * bound**2,
-    )
+    one = reconstruction.flux_gap(judged)
+    two = reconstruction.potential_gap(judged)
+    rest = 1.5 * bound**2
     fixed = [(residual.mass, residual.fixed[1]) for residual in residuals if residual.fixed]
     wanted = {m.name: one.values[m.name] - m.inverse_mean[:, None] * e.modes for m, e in fixed}
     v = spaces.potentials.project(one._replace(values=one.values | wanted), rest)

@@ -30,11 +30,9 @@ def potential_rounding(reconstruction: Reconstruction, kappa_plus: Array) -> Arr
     For N values in [−1, 1], its square is at most N times the trace of the stiffness matrix. The
     round-off in the metric and in any corrections is added.
     """
-    cells, metric, p = (
-        reconstruction.cells,
-        reconstruction.operator.metric,
-        reconstruction.operator.degree,
-    )
+    cells = reconstruction.cells
+    metric = reconstruction.operator.metric
+    p = reconstruction.operator.degree
     gradients = reference.lagrange_gradients(cells.dim, p)
     trace = metric.gradient_gram @ np.einsum("iam,jam->ij", gradients, gradients).ravel()
     inside = kappa_plus * gradients.shape[1] * cells.volume * trace * metric.cancellation**2
@@ -104,11 +102,9 @@ def net_load_rounding(reconstruction: Reconstruction, noise: list[Array]) -> Arr
 
 def flux_rounding(reconstruction: Reconstruction, kappa_minus: Array, noise: list[Array]) -> Array:
     """Return the energy by which σ* misses equilibrium through round-off, but for the net loads."""
-    operator, metric, root = (
-        reconstruction.operator,
-        reconstruction.operator.metric,
-        np.sqrt(kappa_minus),
-    )
+    operator = reconstruction.operator
+    metric = operator.metric
+    root = np.sqrt(kappa_minus)
     gain = lifting_gain(operator.cells.dim, operator.degree) + operator.cells.dim
     result = (EPS * gain * metric.condition + metric.distortion) * reconstruction.flux_terms
     result = root * (result + reconstruction.flux_error)

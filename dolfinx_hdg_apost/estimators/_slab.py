@@ -49,11 +49,9 @@ def slab(reconstruction: Reconstruction, kappa_minus: Array) -> tuple[Array, flo
     Returns:
         The squares of the oscillation on the cells that are taken, and the energy of them all.
     """
-    operator, cells, squares = (
-        reconstruction.operator,
-        reconstruction.cells,
-        reconstruction.residuals[0].oscillation ** 2,
-    )
+    operator = reconstruction.operator
+    cells = reconstruction.cells
+    squares = reconstruction.residuals[0].oscillation ** 2
     squares *= operator.metric.stretched
     if cells.radii is not None or not parallel.anywhere(cells.comm, squares > 0):
         return np.zeros(cells.count), 0.0

@@ -108,10 +108,8 @@ class Terms:
         self.lifting_error = stiffer * reconstruction.lifting.error
 
         self.rounding = potential_rounding(reconstruction, self.kappa_plus)
-        self.relative_rounding, noise = (
-            relative_rounding(reconstruction),
-            load_noise(reconstruction),
-        )
+        self.relative_rounding = relative_rounding(reconstruction)
+        noise = load_noise(reconstruction)
         # The Function that users get is rounded too, which may show in either half.
         self.flux_rounding = flux_rounding(reconstruction, self.kappa_minus, noise) + self.rounding
         errors += sum(

@@ -23,11 +23,9 @@ class Energy(Goal):
         """Return ‖σ‖² = 2 (σ*, ∇u) − ‖σ*‖² + ‖σ* − σ‖², with norms in a⁻¹."""
         if primal is None:
             return Functional()
-        cells, flux, pair = (
-            operator.cells,
-            primal.reconstruction.flux,
-            (primal.reconstruction.flux, primal.reconstruction.gradient),
-        )
+        cells = operator.cells
+        flux = primal.reconstruction.flux
+        pair = flux, primal.reconstruction.gradient
         # The value is ‖σ* − a v‖²/2 − (a v, v), and ‖σ*‖² = ‖σ* − a v‖² + 2 (σ*, v) − (a v, v).
         value, error = operator.coefficient.products(pair, pair)
         value = primal.error**2 / 2 - primal.gap**2 / 4 - 2 * operator.metric.inner(*pair) - value

@@ -79,11 +79,9 @@ def _level(operator: Operator, g: Field, singular: Sectors) -> float:
 
 def _with_junctions(plain: Functional, primal: Certificate) -> Functional:
     """Take an angle function out of the adjoint of a flux, at each junction. Collective."""
-    operator, cells, flags = (
-        primal.operator,
-        primal.operator.cells,
-        plain.flags(primal.operator.cells),
-    )
+    operator = primal.operator
+    cells = operator.cells
+    flags = plain.flags(operator.cells)
     numbers = _junctions(operator, flags) if cells.dim == 2 else np.zeros(0)
     if not 0 < len(numbers) <= _MOST:
         return plain
@@ -95,10 +93,8 @@ def _with_junctions(plain: Functional, primal: Certificate) -> Functional:
     parts = [SingularTerms(singular, primal) for singular in singulars]
     offset = np.zeros((2, cells.count)) if plain.offset is None else plain.offset.copy()
     for singular, part in zip(singulars, parts, strict=True):
-        level, touching = (
-            _level(operator, primal.loads.forcing.dirichlet, singular),
-            singular.place.on.cell,
-        )
+        level = _level(operator, primal.loads.forcing.dirichlet, singular)
+        touching = singular.place.on.cell
         offset += part.crossing(singular.crossing, singular.offset, level)
         offset += part.offset() * [[-1], [1]]
         offset[0, touching] -= level * singular.escape / cells.comm.allreduce(len(touching))

@@ -68,10 +68,8 @@ class Functional:
         """
         cells, c, flags = operator.cells, operator.boundary_mass.weight, self.flags(operator.cells)
         source = statement.weight(self.weight).frozen(cells)
-        parts, choice = (
-            [Datum("goal", z, cells) for z in (0, 1)],
-            np.where(operator.fixed, flags, -1),
-        )
+        parts = [Datum("goal", z, cells) for z in (0, 1)]
+        choice = np.where(operator.fixed, flags, -1)
         dirichlet = Field("goal", parts, choice).frozen(cells)
         return Forcing(
             source=source.changed(partial(apply, np.absolute)) if absolute else source,

@@ -66,18 +66,14 @@ def _relative(cells: Cells, errors: Array, measure: float) -> Array:
 
 
 def _mean_over_cells(statement: Statement, key: Key | None, operator: Operator) -> Functional:
-    cells, density = (
-        operator.cells,
-        operator.density(reference.size(operator.cells.dim, operator.degree)),
-    )
+    cells = operator.cells
+    density = operator.density(reference.size(operator.cells.dim, operator.degree))
     if key is not None:
         layout = statement.layout("cell", key)
         density = density.times(1.0 * (layout.choice == 0))
         if layout.blends:
-            field, on = (
-                indicator_of(layout, cells, "volume").frozen(cells),
-                Simplices.of_cells(cells),
-            )
+            field = indicator_of(layout, cells, "volume").frozen(cells)
+            on = Simplices.of_cells(cells)
             density = projection.project(on, field, field.evaluate, Moments(0, operator.degree))
     volume = parallel.total(cells.comm, cells.volume * density.modes[:, 0])
     weight = 1 / volume if key is None else {key: 1 / volume}

@@ -77,11 +77,9 @@ def _diffusion_integrals(primal: Certificate, adjoint: Certificate) -> Integrals
 
 def _field_integrals(primal: Certificate, adjoint: Certificate) -> Integrals:
     """Return the error that φ_h leaves in (φ, ∇u*), which sees ω∇u* up to the degree of φ_h/ω."""
-    operator, loads, field = (
-        primal.operator,
-        adjoint.loads.adjoint_loads,
-        primal.reconstruction.unlifted_gradient,
-    )
+    operator = primal.operator
+    loads = adjoint.loads.adjoint_loads
+    field = primal.reconstruction.unlifted_gradient
     zeros = high = np.zeros(operator.cells.count)
     if (weights := operator.cells.weights) is not None:
         low = reference.size(2, operator.degree - 1)
@@ -95,10 +93,8 @@ def _dirichlet_integrals(primal: Certificate, adjoint: Certificate) -> Integrals
     """Return <ψ − σ*_z·n, g − u*>. Collective."""
     operator, g = primal.operator, primal.loads.forcing.dirichlet
     comm, on, p = operator.cells.comm, operator.dirichlet, operator.degree
-    potential, difference = (
-        on.restrict(primal.potential),
-        projection.project(on, g, g.evaluate, Moments(p, p)),
-    )
+    potential = on.restrict(primal.potential)
+    difference = projection.project(on, g, g.evaluate, Moments(p, p))
     primal.terms.findings.add_sampled_dirichlet(on[difference.sampled])
     difference.modes[:] -= potential
     flux = dense.product(operator.metric.root[on.cell], adjoint.reconstruction.flux[on.cell])

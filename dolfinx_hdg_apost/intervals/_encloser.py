@@ -77,10 +77,8 @@ class Encloser:
         if functional.is_offset:
             return self._finished(functional, [], 0.0, Width(np.zeros(cells.count), 0.0))
 
-        forcing, flags = (
-            functional.forcing(self._statement, self._operator),
-            functional.flags(cells),
-        )
+        forcing = functional.forcing(self._statement, self._operator)
+        flags = functional.flags(cells)
         if solved is None:
             adjoint = (estimator := self._solve(forcing, guess)).certificate()
             solved = estimator.solved.state
@@ -112,10 +110,8 @@ class Encloser:
     @cached_property
     def _bracket(self) -> tuple[Ramp, Estimator, Estimator] | None:
         """If bounded Dirichlet data jump, two problems without jumps: |u − middle| ≤ margin."""
-        flags, forcing = (
-            self._own.certificate().reconstruction.lifting.continuity.height > 0,
-            self._loads.forcing,
-        )
+        flags = self._own.certificate().reconstruction.lifting.continuity.height > 0
+        forcing = self._loads.forcing
         if not parallel.anywhere(self._cells.comm, flags):
             return None
         if not (ramp := Ramp(self._operator, forcing.dirichlet, flags)).is_bounded:
@@ -136,11 +132,9 @@ class Encloser:
             shares += functional.offset[1] + sizes
             rounding += parallel.total(comm, sizes if used else shares)
         shares += functional.relative * (abs(value) + parallel.total(comm, shares))
-        causes, assumptions, notes = (
-            [*functional.notes],
-            [*functional.assumptions],
-            [*self._own.notes],
-        )
+        causes = [*functional.notes]
+        assumptions = [*functional.assumptions]
+        notes = [*self._own.notes]
         for one in used:
             causes += one.loads.adjoint_loads.notes
             notes += one.terms.findings.notes(but_jumps=one is used[1])

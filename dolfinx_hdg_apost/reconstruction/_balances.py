@@ -83,11 +83,8 @@ class BoundaryBalance:
 
     def __init__(self, state: State, numerical_flux: Array) -> None:
         """`numerical_flux` is the state's, less any sheets."""
-        self._operator, operator, mass = (
-            state.operator,
-            state.operator,
-            state.operator.boundary_mass,
-        )
+        self._operator = operator = state.operator
+        mass = operator.boundary_mass
         on, area, inverse = mass.on, mass.on.measure, mass.inverse_mean
         flux, trace = numerical_flux[on.index] / area[:, None], state.trace[on.index]
         net = NetLoad(operator, state.loads.natural, mass, trace, _SPREAD[on.dim])
@@ -109,11 +106,9 @@ class BoundaryBalance:
         moments[on.index] = on.measure[:, None] * self._net.modes[~self._is_stiff]
 
     def _free(self) -> Array:
-        mass, metric, cells = (
-            self._operator.boundary_mass,
-            self._operator.metric,
-            self._operator.cells,
-        )
+        mass = self._operator.boundary_mass
+        metric = self._operator.metric
+        cells = self._operator.cells
         ratio = np.where(metric.stretched[mass.on.cell], _UNEVEN_IF_STRETCHED, _UNEVEN_FACET)
         free = (mass.most < ratio * mass.least) & (mass.strength(metric) > _WEAK_FACET)
         if cells.radii is not None:

@@ -89,12 +89,10 @@ def equilibrate(
         The integrals of σ*·n against the facet basis of degree p, (n, dim + 1, ·), the part of them
         that an exact solve would not need, the size of each cell's flows, and the residuals.
     """
-    operator, loads, cells, m = (
-        state.operator,
-        state.loads,
-        state.operator.cells,
-        state.trace.shape[2],
-    )
+    operator = state.operator
+    loads = state.loads
+    cells = operator.cells
+    m = state.trace.shape[2]
     size, network = loads.natural.modes.shape[1], operator.network
     # Each cell's own load on a facet is taken off its flux here, and put back below.
     sheets = loads.sheet_moments(size) if loads.sheets else np.zeros((1, 1, 1))

@@ -143,19 +143,15 @@ class State:
 
     def integrate_numerical_flux(self) -> None:
         """Set `numerical_flux` to σ̂·n = τ·n − α j, with a and α as forms see them. Collective."""
-        operator, cells, exactness = (
-            self.operator,
-            self.operator.cells,
-            2 * self.operator.degrees.cell + 4,
-        )
+        operator = self.operator
+        cells = operator.cells
+        exactness = 2 * operator.degrees.cell + 4
         d, facets = cells.dim, Simplices.of_facets(cells, cells.facets >= 0)
         local = reference.rule(d - 1, exactness)[0]
         projector = reference.projector(d - 1, operator.degrees.trace, exactness)
-        jumps, circumference, self.numerical_flux = (
-            self.jumps(),
-            cells.circumference,
-            np.empty(self.trace.shape),
-        )
+        jumps = self.jumps()
+        circumference = cells.circumference
+        self.numerical_flux = np.empty(self.trace.shape)
         with collective(cells.comm):
             for part in dense.batches(len(facets), len(local), 1 << 16):
                 points = Points(on := facets[part], local)

@@ -82,10 +82,8 @@ def _flux_modes(operator: Discretization, flux: Any) -> Read:
     sigma = axes.T @ given
     if parallel.norm(comm, given - axes @ sigma) > 1e-10 * parallel.norm(comm, given):
         raise ValueError("flux points out of the mesh's plane. Give one that is tangential.")
-    circumference, sizes = (
-        operator.cells.circumference,
-        np.abs(operator.metric.whiten @ axes.T) @ error[..., None],
-    )
+    circumference = operator.cells.circumference
+    sizes = np.abs(operator.metric.whiten @ axes.T) @ error[..., None]
     return sigma * circumference[:, None, None], circumference * operator.metric.norm(sizes)
 
 

@@ -125,10 +125,8 @@ class CondensedSystem:
         traces.iterations, guess = 0, guess if traces.takes_guess else None
         trace = initial_trace(operator, loads, guess)
         if guess is not None:
-            state, tolerances = (
-                condensed.recover(operator, loads, trace),
-                (_REDUCTION * _isotropy(operator), 0.0),
-            )
+            state = condensed.recover(operator, loads, trace)
+            tolerances = (_REDUCTION * _isotropy(operator), 0.0)
             condensed.correct(state, traces.solve(condensed.residual(state), tolerances)[0])
         else:
             residual = condensed.residual(condensed.recover(operator, loads, trace))

@@ -73,10 +73,8 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     spaces = {"u": fem.functionspace(msh, ("DG", scheme.degree)), "trace": values.function_space}
     spaces |= scheme.more_spaces(msh, skeleton[0])
     space = ufl.MixedFunctionSpace(*spaces.values())
-    degree, d = (
-        operator.degrees.rule(operator.coefficient.degree + (cells.radii is not None)),
-        cells.dim,
-    )
+    degree = operator.degrees.rule(operator.coefficient.degree + (cells.radii is not None))
+    d = cells.dim
     sides = np.argwhere(np.ones(cells.facets.shape)).astype(np.int32).ravel()
     dx, ds = create_measure("dx", msh, d, degree), create_measure("ds", msh, d - 1, degree)
     ds = ds.reconstruct(subdomain_id=1, subdomain_data=[(1, sides)])

@@ -429,10 +429,8 @@ def _on_tables(function: Callable, *inputs: Any) -> Traced | None:
         return Entry(table(*(item.node for item in items)), point)
 
     dtypes = [array.dtype for array in arrays]
-    table, dtype = (
-        cache(partial(mapped, change, dtypes)),
-        change(*(np.ones(1, d) for d in dtypes)).dtype,
-    )
+    table = cache(partial(mapped, change, dtypes))
+    dtype = change(*(np.ones(1, d) for d in dtypes)).dtype
     return entrywise(visit, dtype, *arrays) if dtype.kind in "biuf" else None
 
 

@@ -67,11 +67,9 @@ def _interp(
         x, order = traced(x).astype(float) % period, np.argsort(xp % period)
         xp, fp = (xp % period)[order], fp[order]
         xp, fp = np.r_[xp[-1] - period, xp, xp[0] + period], np.r_[fp[-1], fp, fp[0]]
-    xp, left, right = (
-        _increasing(xp),
-        fp[0] if left is None else left,
-        fp[-1] if right is None else right,
-    )
+    xp = _increasing(xp)
+    left = fp[0] if left is None else left
+    right = fp[-1] if right is None else right
     # The last point has an interval of its own, unless its value goes on beyond it.
     last = np.inf if right == fp[-1] else np.nextafter(xp[-1], np.inf)
     values, slopes = np.r_[left, fp, right], np.r_[0, np.diff(fp) / np.diff(xp), 0, 0]

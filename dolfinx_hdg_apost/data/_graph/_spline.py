@@ -154,10 +154,8 @@ class Spline:
         constants, found = np.abs(terms).reshape(*self.shape, -1)[..., 0], []
         powers = tuple(range(count - 1, 2 * count - 2))
         for axis, (left, right) in enumerate(scaled_ends):
-            own, level = (
-                np.moveaxis(terms, (count + axis, axis), (0, -1)),
-                np.moveaxis(constants, axis, -1),
-            )
+            own = np.moveaxis(terms, (count + axis, axis), (0, -1))
+            level = np.moveaxis(constants, axis, -1)
             sides = (left[1:], own[..., 1:]), (right[:-1], own[..., :-1])
             gaps = np.abs(np.subtract(*(polyval(t, c, False) for t, c in sides))).sum(axis=powers)
             size = np.add(*(polyval(np.abs(t), np.abs(c), False) for t, c in sides)).sum(powers)

@@ -169,10 +169,8 @@ def _moments(table: Spline, arguments: Array, base: Array, degree: int) -> tuple
     dim, own = arguments.shape[1] - 1, sum(table.orders) - len(table.orders)
     points, weights = reference.rule(dim, max(degree + own, 2 * own + 1))
     powers, matrix = reference.bernstein(dim, degree)
-    rule, sums = (
-        np.c_[np.pad(points, [(0, 0), (0, 3 - dim)]), weights],
-        np.zeros((len(base), len(powers) + 5)),
-    )
+    rule = np.c_[np.pad(points, [(0, 0), (0, 3 - dim)]), weights]
+    sums = np.zeros((len(base), len(powers) + 5))
     arguments = np.pad(arguments, [(0, 0), (0, 0), (3 - arguments.shape[2], 0)])
     padded = np.pad(powers, [(0, 0), (0, 3 - dim)])
     _integrate(table.blocks, table.grid, np.ascontiguousarray(arguments), base, rule, padded, sums)

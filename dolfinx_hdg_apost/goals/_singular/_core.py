@@ -50,10 +50,8 @@ def _near(singular: Singularity, hull: Pieces, radius: Array) -> tuple[Near, Arr
     low, high = (np.transpose([getattr(u, end) for u in outputs]) for end in ("low", "high"))
     jumps = np.any([u.jumps > 0 for u in outputs[a]], axis=0)
     if (sampled := ~np.isfinite(high - low).all(axis=1)).any():
-        values, extent = (
-            integrand.sample(hull[sampled], reference.rule(d, 4)[0]),
-            hull.extent[sampled],
-        )
+        values = integrand.sample(hull[sampled], reference.rule(d, 4)[0])
+        extent = hull.extent[sampled]
         spans = np.ptp(values, axis=1)
         low[sampled], high[sampled] = values.min(axis=1) - spans, values.max(axis=1) + spans
         steepness = np.linalg.norm(hull.of.cells.gradients[hull.of.cell[sampled]], axis=2).max(1)

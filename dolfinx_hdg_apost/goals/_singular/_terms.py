@@ -60,11 +60,9 @@ class SingularTerms:
     """
 
     def __init__(self, singular: Singularity, primal: Certificate) -> None:
-        self._singular, self._operator, self._cells = (
-            singular,
-            primal.operator,
-            primal.operator.cells,
-        )
+        self._singular = singular
+        self._operator = primal.operator
+        self._cells = primal.operator.cells
         self._loads, self._accuracy = primal.loads, min(max(8 * primal.accuracy, 1e-7), 2)
         self.sampled, self.jumps = np.zeros((2, self._cells.count), bool)
 
@@ -93,12 +91,10 @@ class SingularTerms:
 
     def _field(self, p: int) -> AdjointLoads:
         """Return (φ, ∇v), for φ = Σ − a∇G."""
-        singular, cells, metric, d = (
-            self._singular,
-            self._cells,
-            self._operator.metric,
-            self._cells.dim,
-        )
+        singular = self._singular
+        cells = self._cells
+        metric = self._operator.metric
+        d = self._cells.dim
         on = Simplices(cells, np.flatnonzero(singular.support & ~singular.is_exact))
         whiten = np.ascontiguousarray(metric.whiten.transpose(1, 2, 0))
 

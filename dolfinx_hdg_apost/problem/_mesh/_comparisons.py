@@ -176,10 +176,8 @@ class Comparison:
         margin = 1e-2 * np.ptp(levels, axis=1, keepdims=True)
         signs = (levels > margin) * 1 - (levels < -margin)
         cell, edge = np.nonzero(signs[:, ends].prod(axis=2) < 0)
-        (low, high), sign = (
-            (x[:, cell, ends[edge, i], None] for i in (0, 1)),
-            signs[cell, ends[edge, 0]],
-        )
+        low, high = (x[:, cell, ends[edge, i], None] for i in (0, 1))
+        sign = signs[cell, ends[edge, 0]]
         for _ in range(50):
             values = sign[:, None] * value_at(signed, middle := (low + high) / 2)
             low, high = np.where(values > 0, middle, low), np.where(values > 0, high, middle)
@@ -205,10 +203,8 @@ class Comparison:
     def _at_polygon(self, on_border: Array, is_above: Array, margin: Array) -> Array:
         """Flag the simplices that touch a polygon of the mesh which stands for a curved border."""
         on, cells, ends = self._on, self._on.cells, reference.entities(self._on.dim, 1)
-        x, length = (
-            self._x[..., ends].mean(axis=3),
-            np.linalg.norm(np.diff(self._x[..., ends])[..., 0], axis=0),
-        )
+        x = self._x[..., ends].mean(axis=3)
+        length = np.linalg.norm(np.diff(self._x[..., ends])[..., 0], axis=0)
         bulge = np.abs(value_at(self._subject, x) - self._levels[:, ends].mean(axis=2))
         slopes = [self._slopes(x, np.multiply.outer(axis, length)) for axis in cells.frame.T]
         is_chord = (1e-5 * margin < bulge) & (bulge < _SAGITTA * np.linalg.norm(slopes, axis=0))
@@ -239,10 +235,8 @@ def coplanar(on: Simplices, flags: Array) -> Array:
         return on.onto_vertices((values * flags)[:, None])[on.cell[:, None], on.corners]
 
     pairs = product(on.normals.T, repeat=2)
-    squared_cosines, counts = (
-        sum((a * b)[:, None] * summed(a * b) for a, b in pairs),
-        summed(np.ones(len(on))),
-    )
+    squared_cosines = sum((a * b)[:, None] * summed(a * b) for a, b in pairs)
+    counts = summed(np.ones(len(on)))
     return (counts > 0) & (squared_cosines > (1 - 1e-9) * counts)
 
 

@@ -93,10 +93,8 @@ class Displacement(NamedTuple):
                 if is_trace:
                     degree = reference.degree_of(cells.dim, modes.shape[-1])
                     table = reference.trace(cells.dim, degree, degree)[on.facet]
-                    values, is_moved = (
-                        np.einsum("n...m,nmk->n...k", values, table),
-                        self.facets[on.index],
-                    )
+                    values = np.einsum("n...m,nmk->n...k", values, table)
+                    is_moved = self.facets[on.index]
                 varies = _largest(values[..., 1:]) > _SAME * _largest(modes[on.cell])
                 if place := cells.locate(on.onto_cells(1.0 * (varies & is_moved)) > 0):
                     raise ValueError(

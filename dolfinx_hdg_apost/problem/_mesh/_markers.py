@@ -87,10 +87,8 @@ def values_in(node: Node, pieces: Pieces, most: int = _MOST_PIECES) -> Array:
     on, found = pieces.of, np.zeros((len(pieces.of), 2))
     choice = spread(on, np.ones(len(on), int)) - 1
     field = Field("marker", [Datum.of_graph("marker", node, on.cells)], choice).frozen(on.cells)
-    integrand, centre = (
-        projection.integrand_of(on, (field, field.evaluate)),
-        reference.nodes(on.dim, 0),
-    )
+    integrand = projection.integrand_of(on, (field, field.evaluate))
+    centre = reference.nodes(on.dim, 0)
     with collective(on.cells.comm):
         for rounds_left in range(_MOST_ROUNDS, -1, -1):
             if not len(pieces):
