@@ -52,12 +52,17 @@ class Mass(ABC):
         is_zero = all(p.formula and p.formula.outputs[0].equals(0) for p in self.weight.plain)
         self.is_zero = not parallel.anywhere(on.cells.comm, not is_zero)
         self._project(wanted)
-        self.unsigned = np.zeros(len(on), bool)
-        if self.weight.degree > 0:
-            size = parallel.largest(on.cells.comm, self.mean)
-            self.unsigned = may_be_negative(on, self.weight, self.at, size)
+        self.unsigned = self._unsigned() if self.weight.degree > 0 else np.zeros(len(on), bool)
         least = self.mean - self.projection.integral_error / on.measure
         self.inverse_mean = 1 / np.where(least > 1e-300, least, np.inf)
+
+    def _unsigned(self) -> Array:
+        """Judge the sign without the map's factors, whose ranges reach below 0 at an axis."""
+        cells, size = self.on.cells, parallel.largest(self.on.cells.comm, self.mean)
+        if cells.radii is not None:
+            size /= 2 * np.pi * parallel.largest(cells.comm, cells.radii)
+        w = self.weight if cells.is_plain else self.weight.pulled_back(cells, "value")
+        return may_be_negative(self.on, w, partial(nonnegative_at, w), size)
 
     def _project(self, wanted: Moments) -> None:
         on, is_constant = self.on, self.weight.degrees(self.on) == 0

@@ -202,3 +202,17 @@ def test_bad_sections_are_refused():
     model["mesh"].geometry.x[:, 0] += 0.95
     with raises_everywhere(ValueError, r"curved cell at \(.*negative radius"):
         hdg.Problem(**model, shapes={1: hdg.Circle()}, axisymmetric=True)
+
+
+@pytest.mark.parallel
+def test_reaction_in_curved_cells_at_the_axis_is_proven():
+    def arc(x):
+        return np.isclose(np.hypot(x[0], x[1]), 1)
+
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 5)
+    points = np.vstack([[0, 0], np.c_[np.cos(angles), np.sin(angles)]]).round(15)
+    msh = create_mesh(points, [[0, i, i + 1] for i in range(1, 5)])
+    data = {"dirichlet": {arc: 1.0}, "shapes": {arc: hdg.Circle()}, "axisymmetric": True}
+    # u = sinh(R)/(R sinh 1).
+    flux = 4 * np.pi * (1 / np.tanh(1) - 1)
+    check_run(hdg.Problem(msh, reaction=1.0, **data), flux, 1e-5, goal=hdg.BoundaryFlux(arc))
