@@ -167,7 +167,10 @@ class Run:
                 self._report(comm, str(self.history[-1]))
                 return None
             self._sharpen(outcome)
-        converged = self.history[-1].proven and self.limits.is_met(self.history[-1])
+        if is_met := self.limits.is_met(self.history[-1]):
+            # A last sharpening may have met the tolerance after all.
+            verdict = self.limits.reason(self.history, outcome.bound, outcome.intervals) or verdict
+        converged = self.history[-1].proven and is_met
         reason = " ".join([verdict, *self.limits.advice(self.history[-1]), *outcome.notes])
         enclosures = outcome.enclosures()
         self._report(comm, str(self.history[-1]) + ("" if converged else f"  {reason}"))

@@ -122,3 +122,13 @@ def test_progress_may_be_a_function(problem, capsys):
 def test_bad_limits_are_refused(name, value, problem):
     with raises_everywhere((ValueError, TypeError), f"^{name} is {value!r}. Give"):
         hdg.adapt(problem, SCHEME, **{name: value})
+
+
+def test_run_that_converges_by_its_last_sharpening_says_so():
+    problem = hdg.Problem(box(2, 4), source=1.0)
+    solution = hdg.solve(problem, hdg.Primal(2))
+    default, sharp = (hdg.enclose(solution, hdg.Mean(), sharp=s).half_width for s in (False, True))
+    assert default > 100 * sharp
+    options = {"goal": hdg.Mean(), "tol": 1.01 * sharp, "sharp": True, "max_dofs": 400}
+    result = hdg.adapt(problem, hdg.Primal(2), **options)
+    assert result.converged and result.reason == "The half-width is below tol."
