@@ -279,6 +279,14 @@ def nodes(dim: int, degree: int) -> Array:
 
 
 @cache
+def facet_nodes(dim: int, degree: int) -> tuple[Array, Array]:
+    """Return each facet's nodes: their positions among `nodes`, and their coordinates on it."""
+    points = nodes(dim, degree)
+    columns = np.array([np.flatnonzero(points[:, facet] == 0) for facet in range(dim + 1)])
+    return columns, points[columns[:, :, None], entities(dim, dim - 1)[:, None]]
+
+
+@cache
 def _at_nodes(dim: int, degree: int) -> Doubled:
     return jacobi.basis(degree, Doubled(nodes(dim, degree)))
 

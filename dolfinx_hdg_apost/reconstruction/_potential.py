@@ -16,8 +16,28 @@ Potential = tuple[Array, Array, Lifting, Array]
 """The `potential`, `gradient`, `lifting` and `nodal_error` of a `Reconstruction`."""
 
 
-def average(state: State, broken: Array, weighted: bool) -> Potential:
-    """Return the mean of some polynomials at each node, or g at a Dirichlet node. Collective."""
+def _pulls(state: State, numbering: Numbering) -> tuple[Array, Array]:
+    """Return the weighted sums of û at the nodes of stiff facets, and the weights. Collective.
+
+    There a distance from û costs more than one from the cells' polynomials.
+    """
+    operator, mass = state.operator, state.operator.boundary_mass
+    d, p, on = operator.cells.dim, operator.degree, mass.on
+    heights = d * operator.cells.volume[on.cell] / on.measure
+    weights = mass.mean * heights / (4 * p) - operator.metric.size[on.cell]
+    on, weights = on[weights > 0], weights[weights > 0, None]
+    columns, local = (table[on.facet] for table in reference.facet_nodes(d, p))
+    values, index = reference.evaluate(state.trace[on.index], local), numbering.index[on.cell]
+    index = np.take_along_axis(index, columns, 1)
+    sums = numbering.assemble(weights * values, index)
+    return sums, numbering.assemble(np.broadcast_to(weights, index.shape), index)
+
+
+def average(state: State, broken: Array, weighted: bool, *, is_own: bool = True) -> Potential:
+    """Return the mean of some polynomials at each node, or g at a Dirichlet node. Collective.
+
+    If they are the state's own, its traces count in a `weighted` mean too.
+    """
     operator, cells, p = state.operator, state.operator.cells, state.operator.degree
     numbering = Numbering(cells, lagrange_layout(cells.dim, p))
     values = reference.evaluate(broken, reference.nodes(cells.dim, p))
@@ -26,6 +46,8 @@ def average(state: State, broken: Array, weighted: bool) -> Potential:
         weights = weights + operator.cell_mass.mean * (cells.diameter / (4 * p)) ** 2
     weights = weights.repeat(values.shape[1]).reshape(values.shape)
     sums, totals = numbering.assemble(weights * values), numbering.assemble(weights)
+    if weighted and is_own and not operator.boundary_mass.is_zero:
+        sums, totals = map(np.add, (sums, totals), _pulls(state, numbering))
     means, level = sums / np.where(totals > 0, totals, 1), np.abs(broken[:, 0])
     g, height = state.loads.forcing.dirichlet, parallel.largest(cells.comm, level)
     lifting = impose_dirichlet(operator, g, numbering, means, height)
@@ -40,7 +62,7 @@ def average(state: State, broken: Array, weighted: bool) -> Potential:
 def blend(state: State, solution: Approximation, judged: Approximation) -> Potential:
     """Return the u* closest to `judged` between its own average and the solution's. Collective."""
     operator, inside = state.operator, state.operator.cell_mass.name
-    modes, gradient, _, error = own = average(state, judged.values[inside], True)
+    modes, gradient, _, error = own = average(state, judged.values[inside], True, is_own=False)
 
     def product(one: tuple[Array, Array], two: tuple[Array, Array]) -> float:
         """Return roughly the energy product of two gradients with their values."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from manufactured import CHOICES, random_case
+from ranks import box
 from support import SCHEMES
 from true_error import gauss_rule, true_error
 
@@ -97,3 +98,17 @@ def test_bound_is_sharp_for_any_size_of_robin_coefficient(scheme, varying):
         case = random_case(4, **fixed, biot=biot, varying_transfer=varying)
         solution = case.solve()
         assert 1 <= hdg.estimate(solution).bound / case.error(solution) < 4
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_huge_robin_coefficient_gives_the_results_of_a_held_boundary(scheme, dim):
+    held, cooled = (
+        hdg.solve(hdg.Problem(box(dim, 3), source=1.0, **data), SCHEMES[scheme](2))
+        for data in ({}, {"robin": {hdg.REST: (1e12, 0)}})
+    )
+    assert hdg.estimate(cooled).bound == pytest.approx(hdg.estimate(held).bound, rel=1e-3)
+    mean = hdg.enclose(cooled, hdg.Mean())
+    assert {2: 0.035144253738788, 3: 0.0201685003}[dim] in mean
+    assert mean.half_width < 1.01 * hdg.enclose(held, hdg.Mean()).half_width

@@ -104,9 +104,7 @@ def impose_dirichlet(
     Round-off is judged against `size`, which the solution's values reach.
     """
     cells, on, d, p = operator.cells, operator.dirichlet, operator.cells.dim, operator.degree
-    nodes = reference.nodes(d, p)
-    on_facet = np.array([np.flatnonzero(nodes[:, f] == 0) for f in range(d + 1)])
-    local = nodes[on_facet[:, :, None], reference.entities(d, d - 1)[:, None]]
+    on_facet, local = reference.facet_nodes(d, p)
     cell, facet = on.index
     with collective(cells.comm):
         values = g.evaluate(Points(on, local[facet]))
@@ -123,7 +121,7 @@ def impose_dirichlet(
     continuity.compare(Points(on, local[facet]), gaps)
     errors = np.array([part.rounding for part in g.parts])[g.choice[on.index]]
     errors, edges = errors + gaps.max(axis=1), None
-    modes = np.zeros((cells.count, d, len(nodes)) if g.degree > p else 0)
+    modes = np.zeros((cells.count, d, reference.size(d, p)) if g.degree > p else 0)
     extension = [modes, *np.zeros((4, cells.count))]
     if g.degree > p:
         continuity.examine(leaves := boundary.with_derivatives(g, on, p, operator.hardness))
