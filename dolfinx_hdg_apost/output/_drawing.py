@@ -91,12 +91,10 @@ def draw_solid(ax: Any, surface: Surface, colours: Any, levels: Array, with_mesh
         colours.to_rgba(values.mean(axis=1)) if colours else np.tile(to_rgba(_PAPER), (len(x), 1))
     )
     fill[:, :3] *= 0.75 + 0.25 * light[:, None]
-    layers = [(x, x[..., 2].mean(axis=1), fill, np.zeros(len(x)))]
-    # A line must come after the triangles around it, so it is lifted by their extent in depth.
-    extent = np.ptp(x[..., 2], axis=1).reshape(len(surface.x), -1).max(axis=1)
-    lifted = surface._replace(x=surface.x + 1.5 * extent[:, None, None] * [0, 0, 1])
-    for segments, width, opacity in lines(lifted, levels, with_mesh):
-        depth = segments[..., 2].max(axis=1)
+    # A triangle counts at its farthest corner, so the lines on it come later.
+    layers = [(x, x[..., 2].min(axis=1), fill, np.zeros(len(x)))]
+    for segments, width, opacity in lines(surface, levels, with_mesh):
+        depth = segments[..., 2].max(axis=1) + 1e-6 * np.ptp(x[..., 2])
         ink = np.tile(to_rgba(_INK, opacity), (len(depth), 1))
         layers.append((segments[:, [0, 1, 1]], depth, ink, np.full(len(depth), width)))
     corners, depth, paint, widths = map(np.concatenate, zip(*layers, strict=True))
