@@ -10,3 +10,4 @@ default_role = "code"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+add_module_names, python_use_unqualified_type_names = False, True

@@ -25,19 +25,21 @@ class Estimate(Rated):
     The numbers are the same on every rank. The Functions are DG0, with one value a cell.
 
     Attributes:
-        bound: η. If `guaranteed`, the energy norm of the error is at most this.
-        hdg_bound: η_HDG, which bounds the HDG norm of the error.
+        bound: If `guaranteed`, the energy norm of the error is at most this number, η.
+        hdg_bound: A bound on the error in the HDG norm, which also counts the jumps of u_h.
         lower_bound: With `sharp=True`, a number that the error is at least. Otherwise None.
         status: "proven", "estimated" or "NOT guaranteed". `proven` and `guaranteed` are true for
             the first alone.
         notes: Why the bound is not guaranteed, and whether given Functions miss their scheme or the
             Dirichlet data.
         assumptions: Why it is estimated: one sentence for each datum that was sampled.
-        contributions: The size of each term, by name. Their sum is at least `bound`.
-        indicators: η_K, whose squares sum to η².
-        conforming: η_CF,K.
-        nonconforming: η_NC,K.
-        jump: The root of each cell's term in η_HDG² − η².
+        contributions: The size of each term, whose sum is at least `bound`. "flux" and "potential"
+            come from the mesh, "algebraic" from the linear solver, "quadrature" from integrals
+            and "rounding" from round-off. The others are named after a datum.
+        indicators: Each cell's share of the bound. Their squares sum to its square.
+        conforming: The part of each indicator by which the flux misses equilibrium, η_CF.
+        nonconforming: The part by which the flux is no gradient of a continuous function, η_NC.
+        jump: Each cell's share of what `hdg_bound` has beyond `bound`, likewise.
     """
 
     @stage("functions")

@@ -133,8 +133,8 @@ class Arguments:
         layout, (held, loaded, cooled) = entries.layout, map(entries.positions, CONDITIONS)
         if place := cells.locate(inner := layout.touched(cooled) & ~cells.boundary):
             raise ValueError(
-                f"robin names {tags.describe(inner)}, which marks interior facets, as near "
-                f"{place}. It holds on the boundary only: give the interior facets another tag."
+                f"robin names {tags.describe(inner)}, and so takes interior facets, as near "
+                f"{place}. It holds on the boundary only: leave those out of its key."
             )
         for position in held + cooled if cells.radii is not None else ():
             (name, key), flags = layout.keys[position], layout.touched([position])

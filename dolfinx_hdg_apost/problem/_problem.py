@@ -116,7 +116,7 @@ class Problem:
     Args:
         mesh: Triangles or tetrahedra, straight or curved. Triangles with three coordinates lie in
             one plane. Gmsh's `MeshData` gives the mesh, both tags and the groups' names.
-        source: f. With a dict, it is zero on the cells that the dict does not name.
+        source: The load f. With a dict, it is zero on the cells that the dict does not name.
         coefficient: a, a positive scalar or a symmetric positive definite matrix.
         reaction: r ≥ 0. With a dict, it is zero on the cells that the dict does not name.
         dirichlet: The value of u. If it is no dict, it holds wherever `neumann` and `robin`
@@ -180,7 +180,7 @@ class Problem:
             bcs: The conditions, on a Lagrange space. They hold interpolated data, so bounds are for
                 those. One pinned node of a pure Neumann problem only fixes the constant.
             **more: `dirichlet`, `shapes`, `cell_tags`, `facet_tags` or `axisymmetric`, for which
-                each term must have the factor 2π x[0]. A dict for `dirichlet` stands for `bcs`, and
+                each term must have the factor x[0]. A dict for `dirichlet` stands for `bcs`, and
                 a single datum for their values.
 
         Example:
