@@ -7,7 +7,7 @@ from ranks import box, raises_everywhere
 from support import distorted_mesh
 
 import dolfinx_hdg_apost as hdg
-from dolfinx_hdg_apost._backend import compat
+from dolfinx_hdg_apost._backend import expressions
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(2, 100), (3, 40)])
@@ -33,7 +33,7 @@ def test_ufl_sum_of_900_terms_equals_its_callable_also_after_refinement():
 @pytest.mark.long
 def test_far_deeper_sum_is_refused_with_its_name():
     msh = box(2, 2)
-    with compat.deep_recursion():  # UFL itself cannot build it otherwise.
+    with expressions.deep_recursion():  # UFL itself cannot build it otherwise.
         source = series(ufl.SpatialCoordinate(msh), 3000, ufl.sin)
     with raises_everywhere(ValueError, "^source is nested too deeply.* callable"):
         hdg.Problem(msh, source=source)
