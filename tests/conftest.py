@@ -25,11 +25,11 @@ def pytest_configure(config):
 
 
 def quick_cases(cases):
-    """Return the cases of one test that --quick runs: in parallel, only the first."""
+    """Return the cases of one test that --quick runs: in parallel, only the first, unless long."""
     if MPI.COMM_WORLD.size > 1:
         everywhere = cases[0].path.stem[5:] in PARALLEL
         chosen = [case for case in cases if everywhere or case.get_closest_marker("parallel")]
-        return [case for case in chosen if not is_long(case)][:1]
+        return [case for case in chosen if not case.get_closest_marker("long")][:1]
     cases = [case for case in cases if not is_long(case)]
     mark = cases and cases[0].get_closest_marker("long")
     return cases[:: math.ceil(len(cases) / mark.kwargs["but"])] if mark else cases
