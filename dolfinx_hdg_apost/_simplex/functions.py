@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 from ufl.classes import Expr
 
 from .._backend import Array, compat, jit, parallel
-from . import functions, reference
+from . import reference
 from .cells import Cells, sorted_vertices
 
 _QUADRATURE = (
@@ -218,4 +218,4 @@ def on_skeleton(cells: Cells, skeleton: tuple, modes: Array, name: str) -> fem.F
     facets, order = owned_facets(cells, *skeleton)
     shares = np.where(cells.boundary, 1.0, 0.5)[..., None] * modes
     means = parallel.assemble(cells.facet_map, cells.facets, shares)[facets]
-    return functions.from_nodes(skeleton[0], reference.to_nodes(means, cells.dim - 1), name, order)
+    return from_nodes(skeleton[0], reference.to_nodes(means, cells.dim - 1), name, order)

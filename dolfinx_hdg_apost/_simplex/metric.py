@@ -96,7 +96,7 @@ class Metric:
         """
         d, spread = self._cells.dim, np.ones(self._cells.count)
         if not self._is_diagonal:
-            spread += np.sqrt(dense.squares(np.tril(np.abs(self.whiten) @ np.abs(self.root), -1)))
+            spread += dense.norms(np.tril(np.abs(self.whiten) @ np.abs(self.root), -1))
         return (d + 1) * EPS * spread**2
 
     @cached_property

@@ -144,6 +144,11 @@ class Datum:
         return math.prod(self.shape)
 
     @property
+    def is_zero(self) -> bool:
+        """Whether a scalar datum is known to be the number 0."""
+        return self.formula is not None and self.formula.outputs[0].equals(0)
+
+    @property
     def is_callable(self) -> bool:
         """Whether the datum was given as a callable."""
         return not isinstance(self.value, uc.Expr)

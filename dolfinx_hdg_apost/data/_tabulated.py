@@ -123,7 +123,7 @@ def _projected(split: _Split, on: Simplices, degree: int, more: int) -> tuple[Ar
     modes, square, rounding = table_moments(table, on[rows], values, base, degree + more)
 
     noise, moved = 32 * EPS * t.size, blurred[rows] * width
-    error, norm = height * moved + rounding * width + noise, np.sqrt(dense.squares(modes))
+    error, norm = height * moved + rounding * width + noise, dense.norms(modes)
     rest = np.sqrt((square - norm**2 + 2 * error * (norm + 2 * width + error)).clip(0))
     # Where a condition was overruled, neither w nor T is what the rules take it to be.
     peak, size, bend = 2 * closed * (width + height * norm), w.size[rows], bend[rows]
@@ -146,7 +146,7 @@ def _by_boxes(integrand: Integrand, wanted: Moments, on_leaves: Callable) -> tup
                 rows, *found = _projected(split, on[mine], wanted.degree, more)
                 is_served[mine[rows]], modes[mine[rows]], errors[:, mine[rows]] = True, *found
     on, modes, (whole, projected) = on[is_served], modes[is_served], errors[:, is_served]
-    heights = reference.height(on.dim, degree) * np.sqrt(dense.squares(modes[:, 1:]))
+    heights = reference.height(on.dim, degree) * dense.norms(modes[:, 1:])
     weights = np.c_[np.ones(len(on)), np.abs(modes[:, 0]) + heights]
 
     def combine(found: PieceBounds, points: Array, values: Array) -> tuple[Array, Array, Array]:

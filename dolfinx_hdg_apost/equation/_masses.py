@@ -49,7 +49,7 @@ class Mass(ABC):
     def __init__(self, on: Simplices, fields: Mapping[str, Field], wanted: Moments) -> None:
         self.on, self.weight = on, fields[self.name].frozen(on.cells)
         self.at = partial(nonnegative_at, self.weight)
-        is_zero = all(p.formula and p.formula.outputs[0].equals(0) for p in self.weight.plain)
+        is_zero = all(part.is_zero for part in self.weight.plain)
         self.is_zero = not parallel.anywhere(on.cells.comm, not is_zero)
         self._project(wanted)
         self.unsigned = self._unsigned() if self.weight.degree > 0 else np.zeros(len(on), bool)

@@ -100,6 +100,11 @@ class Operator:
         return self.cell_mass, self.boundary_mass
 
     @property
+    def nonzero_masses(self) -> list[Mass]:
+        """The masses that are not known to vanish, which are the same on all ranks."""
+        return [mass for mass in self.masses if not mass.is_zero]
+
+    @property
     def fields(self) -> list[Field]:
         """The frozen data of the operator."""
         return [self.diffusivity, *(mass.weight for mass in self.masses)]

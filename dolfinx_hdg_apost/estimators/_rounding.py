@@ -38,8 +38,7 @@ def potential_rounding(reconstruction: Reconstruction, kappa_plus: Array) -> Arr
     inside = kappa_plus * gradients.shape[1] * cells.volume * trace * metric.cancellation**2
     in_masses = sum(
         _lagrange_mass(mass.on.dim, p) * mass.on.onto_cells(mass.on.measure * np.abs(mass.mean))
-        for mass in reconstruction.operator.masses
-        if not mass.is_zero
+        for mass in reconstruction.operator.nonzero_masses
     )
     rest = reconstruction.potential_error + metric.distortion * metric.norm(reconstruction.gradient)
     return (np.sqrt(inside) + np.sqrt(in_masses)) * reconstruction.nodal_error + np.sqrt(

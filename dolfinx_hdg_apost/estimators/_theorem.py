@@ -39,7 +39,7 @@ def _drained(operator: Operator, kappa_minus: Array, errors: Array) -> float:
         return 0.0
     flows = operator.network.drain(errors)
     inside = dense.row_sum(np.abs(flows[:, :-1]) * metric.flow_constant(operator.network.inner))
-    for mass in (mass for mass in operator.masses if not mass.is_zero):
+    for mass in operator.nonzero_masses:
         uptake, oscillation = mass.uptake(flows)
         inside += mass.on.onto_cells(metric.oscillation_constant(mass.on) * oscillation)
         in_masses.append(parallel.norm(comm, uptake))

@@ -123,7 +123,7 @@ def _integrals(primal: Certificate, adjoint: Certificate, flags: Array) -> Itera
         _load_integrals(load, primal) for load in (adjoint.loads.source, *adjoint.loads.sheets)
     )
     yield _diffusion_integrals(primal, adjoint)
-    for mass in (mass for mass in primal.operator.masses if not mass.is_zero):
+    for mass in primal.operator.nonzero_masses:
         yield _mass_integrals(mass, primal, adjoint, flags)
     if np.ndim(adjoint.loads.adjoint_loads.error):
         yield _field_integrals(primal, adjoint)

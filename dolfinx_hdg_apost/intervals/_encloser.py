@@ -67,11 +67,8 @@ class Encloser:
     def _interval(self, goal: Goal, solved: State | None, guess: Array | None = None) -> Interval:
         """Return the default interval, or the sharp one if the adjoint is `solved` already."""
         cells, sharp = self._cells, solved is not None
-        ramp, own, margin = (not goal.needs_finite_energy and self._bracket) or (
-            None,
-            self._own,
-            None,
-        )
+        bracket = None if goal.needs_finite_energy else self._bracket
+        ramp, own, margin = bracket or (None, self._own, None)
         primal, ramped = own.certificate(sharp), ramp.cells if ramp else np.zeros(cells.count, bool)
         functional = goal.functional(self._statement, self._operator, self._loads, primal)
         if functional.is_offset:

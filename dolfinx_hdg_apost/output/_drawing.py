@@ -57,8 +57,7 @@ def draw_plane(ax: Any, surface: Surface, colours: Any, levels: Array, with_mesh
     """Draw a 2D mesh, in the `colours` of its values if there are any."""
     from matplotlib.collections import LineCollection
 
-    (count, points), (x, y, _) = surface.values.shape, surface.x.reshape(-1, 3).T
-    triangles = (surface.triangles + points * np.arange(count)[:, None, None]).reshape(-1, 3)
+    (x, y, _), triangles = surface.x.reshape(-1, 3).T, surface.all_triangles
     style = {"cmap": colours.cmap, "norm": colours.norm} if colours else {"cmap": _paper()}
     values = surface.values.ravel()
     if np.ptp(surface.values, axis=1).any():
@@ -120,9 +119,7 @@ def add_surface(plotter: Any, surface: Surface, label: str, isolines: int) -> No
     """Add the faces in the colours of their values, with isolines and outlines."""
     import pyvista
 
-    count, points = surface.values.shape
-    triangles = (surface.triangles + points * np.arange(count)[:, None, None]).reshape(-1, 3)
-    faces = pyvista.PolyData.from_regular_faces(surface.x.reshape(-1, 3), triangles)
+    faces = pyvista.PolyData.from_regular_faces(surface.x.reshape(-1, 3), surface.all_triangles)
     faces.point_data["u"] = surface.values.ravel()
     style = {"cmap": "coolwarm", "ambient": 0.55, "diffuse": 0.45}
     actor = plotter.add_mesh(faces, scalars="u", scalar_bar_args={"title": label}, **style)
@@ -132,4 +129,4 @@ def add_surface(plotter: Any, surface: Surface, label: str, isolines: int) -> No
     for segments, width, opacity in lines(surface, round_levels(surface.values, isolines), False):
         if len(segments):
             drawn = pyvista.line_segments_from_points(segments.reshape(-1, 3))
-            plotter.add_mesh(drawn, color="#142145", line_width=2.5 * width, opacity=opacity)
+            plotter.add_mesh(drawn, color=_INK, line_width=2.5 * width, opacity=opacity)

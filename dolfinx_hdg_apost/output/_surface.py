@@ -35,6 +35,12 @@ class Surface(NamedTuple):
         return _lattice(self.parts)[1]
 
     @property
+    def all_triangles(self) -> Array:
+        """The triangles of all faces, as rows of `x.reshape(-1, 3)`."""
+        count, points = self.values.shape
+        return (self.triangles + points * np.arange(count)[:, None, None]).reshape(-1, 3)
+
+    @property
     def edges(self) -> Array:
         """The points along the edge opposite each vertex, (n, 3, parts + 1, 3)."""
         points = _lattice(self.parts)[0]

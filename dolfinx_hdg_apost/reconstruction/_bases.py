@@ -102,7 +102,7 @@ def flux_basis(dim: int, degree: int) -> Basis:
     lifted[: len(ridges), :, 1:] = 0
     fields, layout = np.concatenate([lifted, bubbles]), (0,) * (dim - 2) + (1, m - 1, len(bubbles))
     plain = np.eye(len(ridges), len(fields))
-    noise = _ROUNDINGS * lifting_gain(dim, degree) * np.sqrt(dense.squares(fields))
+    noise = _ROUNDINGS * lifting_gain(dim, degree) * dense.norms(fields)
     return _basis(layout, fields, np.empty((len(fields), 0)), noise, np.eye(dim) + 1, plain)
 
 
@@ -116,7 +116,7 @@ def divergent_basis(dim: int, degree: int) -> Basis:
     count = reference.size(dim, degree - 1) - 1
     gram = np.kron(np.eye(dim) + 1, np.eye(bubbles.shape[2]))
     fields, free = inverse[len(inverse) - count :], bubbles.reshape(len(bubbles), len(gram))
-    noise = _ROUNDINGS * (lifting_gain(dim, degree) * np.sqrt(dense.squares(fields)) + 1)
+    noise = _ROUNDINGS * (lifting_gain(dim, degree) * dense.norms(fields) + 1)
     fields = fields - np.linalg.solve(free @ gram @ free.T, free @ gram @ fields.T).T @ free
     turn = np.linalg.eigh(fields @ gram @ fields.T)[1].T
     return Basis(

@@ -168,7 +168,7 @@ class Potentials(_Space):
     def __init__(self, operator: Operator, quick: bool) -> None:
         self._operator, d, p, self._terms = operator, operator.cells.dim, operator.degree, {}
         basis = potential_basis(d, p)
-        for mass in (mass for mass in operator.masses if not mass.is_zero):
+        for mass in operator.nonzero_masses:
             tables = (
                 basis.values[None] if mass.on.dim == d else basis.values @ reference.trace(d, p, p)
             )

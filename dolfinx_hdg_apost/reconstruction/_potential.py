@@ -67,7 +67,7 @@ def blend(state: State, solution: Approximation, judged: Approximation) -> Poten
     def product(one: tuple[Array, Array], two: tuple[Array, Array]) -> float:
         """Return roughly the energy product of two gradients with their values."""
         result = operator.metric.inner(one[0], two[0]).sum()
-        for mass in (mass for mass in operator.masses if not mass.is_zero):
+        for mass in operator.nonzero_masses:
             products = np.einsum("nm,nm->n", mass.on.restrict(one[1]), mass.on.restrict(two[1]))
             result += mass.mean * mass.on.measure @ products
         return parallel.total(operator.cells.comm, result)

@@ -49,7 +49,7 @@ class Subdivision:
         tolerance: Tolerance,
         measure: Measure,
     ) -> None:
-        """PieceBounds the first pieces."""
+        """Bound the first pieces."""
         on, comm = integrand.on, integrand.on.cells.comm
         self._integrand, self._comm, self._dim, self.rule = integrand, comm, on.dim, rules[-1]
         self._tolerance, self._measure = tolerance, measure

@@ -116,7 +116,7 @@ def project(
     inside = np.bincount(core.owner, core.share, len(on)) * on.measure
     results = projection.on_leaves(leaves, wanted.degree)
     for result in results:
-        height = reference.height(on.dim, wanted.degree) * np.sqrt(dense.squares(result.modes))
+        height = reference.height(on.dim, wanted.degree) * dense.norms(result.modes)
         result.oscillation[:] += np.sqrt(inside) * height
     return results, core
 

@@ -278,7 +278,7 @@ class SingularTerms:
         cells, fields, support = self._cells, self._loads.forcing, self._singular.support
         result = np.zeros((2, cells.count))
         for field in (fields.source, fields.natural, fields.sheet):
-            is_zero = [bool(p.formula and p.formula.outputs[0].equals(0)) for p in field.plain]
+            is_zero = [part.is_zero for part in field.plain]
             flags = (~np.array([*is_zero, True])[field.origin].T & support).T
             if parallel.anywhere(cells.comm, flags):
                 on = Simplices.flagged(cells, flags)

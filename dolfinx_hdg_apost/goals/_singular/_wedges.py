@@ -55,7 +55,7 @@ def _turn(one: Array, other: Array) -> float:
 
 
 def fans_of(wedges: list[Wedge]) -> list[list[Wedge]]:
-    """Return the runs of wedges that adjoin, with the wedges of one matrix are joined."""
+    """Return the runs of wedges that adjoin, with the wedges of one matrix joined."""
     wedges = sorted(wedges, key=lambda wedge: float(_angle(wedge.start)))
     first = next((i for i, wedge in enumerate(wedges) if wedge.before != CELL), 0)
     fans: list[list[Wedge]] = []

@@ -59,7 +59,7 @@ class Continuity:
         table[differs] = np.hstack([found.modes, errors])
         others = mean(table)[differs]
         gaps, errors = found.modes - others[:, :-2], errors + others[:, -2:]
-        is_real = np.sqrt(dense.squares(gaps)) > errors[:, 0] + self._noise
+        is_real = dense.norms(gaps) > errors[:, 0] + self._noise
         local = reference.rule(1, 2 * _DEGREE)[0]
         values = np.abs(reference.evaluate(gaps, local)) * is_real[:, None]
         self.compare(Points(edges, local), values)
