@@ -58,6 +58,13 @@ def test_mean_on_a_held_face_carries_the_round_off_of_a_large_correction():
     assert value in hdg.enclose(case.solve(), goal, sharp=True)
 
 
+def test_smooth_coefficient_far_from_the_origin_has_a_limit_at_a_vertex():
+    case = in_space_case(12349)
+    goal, value, _ = case.outputs()[-1]
+    found = hdg.enclose(case.solve(), goal)
+    assert found.proven and value in found
+
+
 @pytest.mark.parametrize("profile", ["along", "across"])
 @pytest.mark.parametrize("boundary", ["D", "DN"])
 @pytest.mark.parametrize("hardship", [{"thickness": 2**-16}, {"anisotropy": 2**20}], ids=str)

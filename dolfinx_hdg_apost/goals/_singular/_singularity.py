@@ -128,17 +128,18 @@ class Singularity(ABC):
         """Return bounds on the function in some cores."""
 
     def _beside(self, field: Field, on: Simplices, local: Array) -> Array:
-        """Return a one and two tiny steps inward from a point of each cell. Collective."""
+        """Return a at one to three tiny steps inward from a point of each cell. Collective."""
         cells, d = on.cells, on.dim
         step = (4e3 * EPS * cells.reach / cells.diameter)[on.cell].clip(2.0**-27, 0.1)
-        inward = step[:, None, None] * [[1], [2]] * (1 / (d + 1) - local[:, None])
+        inward = step[:, None, None] * [[1], [2], [3]] * (1 / (d + 1) - local[:, None])
         with collective(cells.comm):
             values = coefficient_at(field, Points(on, local[:, None] + inward))
         return values if values.ndim > 2 else values[..., None, None] * np.eye(d)
 
     def _limit(self, field: Field) -> Array:
         """Return a coefficient's limit at the point, from inside each touching cell. Collective."""
-        return np.tensordot(self._beside(field, self.place.on, self.place.local), [2, -1], (1, 0))
+        one, two, three = self._beside(field, self.place.on, self.place.local).swapaxes(0, 1)
+        return three + 3 * (one - two)
 
     def distances(self, x: Array) -> Array:
         """Return R for some points of the straight mesh, (..., 3), as if that were the true one."""
