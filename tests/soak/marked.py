@@ -24,6 +24,8 @@ def random_box(rng, axes, n, follows):
         steps = [sorted(rng.choice(8 * n, 2, False) + rng.uniform(0.1, 0.9, 2)) for _ in axes]
         ends = [[Fraction(step / (8 * n)) for step in pair] for pair in steps]
     margin = rng.choice([0, 1e-14, 1e-9, -1e-9]) * follows
+    # A box that left nothing but its margin to REST would be refused.
+    margin = abs(margin) if ends == [[0, 1]] * len(axes) else margin
     below = (np.less, np.less_equal)[rng.integers(2)]
     limits = [
         (axis, float(a) - margin, float(b) + margin)
