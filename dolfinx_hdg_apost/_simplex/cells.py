@@ -152,6 +152,17 @@ class Cells:
         """The kind of each cell's curving, which is 0 for a straight cell."""
         return np.zeros(self.count, np.int64) if self.curving is None else self.curving.kinds
 
+    @cached_property
+    def bend(self) -> Array:
+        """About the change of ∇F across each cell, which is 0 if that is straight."""
+        result, d = np.zeros(self.count), self.dim
+        if self.curving is not None:
+            moves, rows = self.curving.bends.at(reference.nodes(d, 2)), self.kinds > 0
+            sags = moves[..., d + 1 :] - moves[..., reference.entities(d, 1)].mean(axis=3)
+            steepness = np.linalg.norm(self.gradients[rows], axis=2).max(axis=1)
+            result[rows] = 4 * np.linalg.norm(sags, axis=1).max(axis=1) * steepness
+        return result
+
     @property
     def is_plain(self) -> bool:
         """Whether the straight cells are the true domain."""

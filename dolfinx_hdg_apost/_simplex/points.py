@@ -93,11 +93,12 @@ class Simplices:
 
     def restrict(self, modes: Array) -> Array:
         """Return a scalar polynomial of all cells on these facets, or itself on all cells."""
-        if self.facet is None:
-            return modes
+        return modes if self.facet is None else self.traces(modes[self.cell])
+
+    def traces(self, modes: Array) -> Array:
+        """Return a scalar polynomial of each facet's cell, in the modes of the facet."""
         degree = reference.degree_of(self.cells.dim, modes.shape[1])
-        table = reference.trace(self.cells.dim, degree, degree)
-        return (modes[self.cell, None] @ table[self.facet])[:, 0]
+        return reference.on_facets(modes, self.cells.dim, degree)[np.arange(len(self)), self.facet]
 
 
 @dataclass(frozen=True)
@@ -130,23 +131,22 @@ class Points:
             return self.in_simplex
         return self.in_simplex @ np.eye(self.on.cells.dim + 1)[self.on.corners]
 
-    @cached_property
-    def _tables(self) -> dict[int, tuple[Array, Array]]:
-        return {}
-
     def evaluate(self, modes: Array) -> Array:
         """Return the values, (n, q), of a polynomial on each simplex's cell."""
-        is_whole = self.piece is None and self.on.corners is None
-        if is_whole or self.local.ndim == 3 or len(self.local) < 2 * modes.shape[1]:
-            return reference.evaluate(modes, self.in_cell)
-        # All pieces have the same points, so it is cheaper to go by way of their own nodes.
-        dim, degree = self.on.dim, reference.degree_of(self.on.cells.dim, modes.shape[1])
-        if degree not in self._tables:
-            nodes = replace(self, local=reference.nodes(dim, degree)).in_cell
-            spread = reference.evaluate(reference.interpolator(dim, degree), self.local)
-            self._tables[degree] = reference.basis(degree, nodes)[..., 1:], spread
-        table, spread = self._tables[degree]
-        return np.einsum("nam,nm->na", table, modes[:, 1:]) @ spread + modes[:, :1]
+        on, varying = self.on, modes.copy()
+        varying[:, 0], degree = 0, reference.degree_of(on.cells.dim, modes.shape[1])
+        is_facet = on.facet is not None and on.dim == on.cells.dim - 1
+        varying = on.traces(varying) if is_facet else varying
+        is_shared = self.piece is None and (is_facet or on.corners is None)
+        if is_shared or self.local.ndim == 3 or len(self.local) < 2 * varying.shape[1]:
+            values = reference.evaluate(varying, self.in_simplex if is_facet else self.in_cell)
+        else:
+            # All pieces have the same points, so it is cheaper to go by way of their own nodes.
+            nodes = replace(self, local=reference.nodes(on.dim, degree))
+            values = reference.evaluate(varying, nodes.in_simplex if is_facet else nodes.in_cell)
+            values = reference.evaluate(values @ reference.interpolator(on.dim, degree), self.local)
+        values += modes[:, :1]
+        return values
 
     def coordinate(self, axis: int, shift: float = 0.0) -> Array:
         """Return x[axis] − shift on the straight cells, (n, q)."""

@@ -82,9 +82,6 @@ def basis(degree: int, points: Array) -> Array:
     shape = (*points.shape[:-1], size(dim, degree))
     if degree == 0 or points.size == 0:
         return np.ones(shape)
-    if points.ndim == 3 and not (differs := (points[1:] != points[:-1]).any(axis=(1, 2))).all():
-        # Like pieces of different cells have the same points.
-        return basis(degree, points[np.append(True, differs)])[np.append(0, np.cumsum(differs))]
     flat = np.ascontiguousarray(points.reshape(-1, dim + 1)[:, 1:])
     table = basix.tabulate_polynomials(basix.PolynomialType.legendre, CELL_TYPES[dim], degree, flat)
     return (table.T / factorial(dim) ** 0.5).reshape(shape)
@@ -96,13 +93,37 @@ def apply(modes: Array, matrix: Array) -> Array:
     return (modes.reshape(rows, len(matrix)) @ matrix).reshape(*modes.shape[:-1], matrix.shape[1])
 
 
+def _runs(points: Array) -> Array:
+    """Return the rows at which separate points change. Like pieces of cells have the same ones."""
+    return np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(axis=(1, 2))))[
+        : len(points)
+    ]
+
+
+def _by_tables(rows: Array, points: Array, degree: int, *, transposed: bool) -> Array:
+    """Return each of some rows, (n, *components, ·), times the basis at its own points."""
+    starts = _runs(points)
+    tables = basis(degree, points[starts])
+    tables = tables.swapaxes(1, 2) if transposed else tables
+    if 0 < 8 * len(starts) < len(rows):
+        return np.concatenate(list(map(apply, np.split(rows, starts[1:]), tables)))
+    if len(starts) < len(rows):
+        tables = tables.repeat(np.diff([*starts, len(rows)]), axis=0)
+    flat = rows.reshape(len(rows), prod(rows.shape[1:-1]), rows.shape[-1])
+    return (flat @ tables).reshape(*rows.shape[:-1], tables.shape[2])
+
+
 def evaluate(modes: Array, points: Array) -> Array:
     """Return values, (n, *components, q), at shared (q, ·) or separate (n, q, ·) points."""
-    table = basis(degree_of(points.shape[-1] - 1, modes.shape[-1]), points)
+    degree = degree_of(points.shape[-1] - 1, modes.shape[-1])
     if points.ndim == 2:
-        return apply(modes, table.T)
-    flat = modes.reshape(len(modes), prod(modes.shape[1:-1]), modes.shape[-1])
-    return (flat @ table.transpose(0, 2, 1)).reshape(*modes.shape[:-1], points.shape[1])
+        return apply(modes, basis(degree, points).T)
+    return _by_tables(modes, points, degree, transposed=True)
+
+
+def tested(weights: Array, points: Array, degree: int) -> Array:
+    """Return the sums of weights, (n, *components, q), times the basis at separate points."""
+    return _by_tables(weights, points, degree, transposed=False)
 
 
 def resized(modes: Array, count: int) -> Array:

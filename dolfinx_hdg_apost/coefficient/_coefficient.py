@@ -19,9 +19,8 @@ from ..data import (
     Spline,
     number,
 )
-from ._contrast import by_ranges
-from ._curved import Cover
-from ._groups import CellGroup, ConstantCells, Distances, VaryingCells
+from ._curved import Cover, CurvedCells
+from ._groups import CellGroup, ConstantCells, Distances, RangedCells, VaryingCells
 from ._revolution import RevolvedMetric, mean_square_over
 
 
@@ -160,13 +159,14 @@ class Coefficient:
             mild = np.zeros(cells.count, bool)
             mild[rough] = cover.is_served
             if parallel.anywhere(cells.comm, mild):
-                self.groups.append(VaryingCells(cells, mild, self.at, cover.rules, degrees))
+                self.groups.append(CurvedCells(mild, cover, self.at, degrees))
             rough &= ~mild
         for flags, own, width in ((varying, straight, side), (rough, field, cells.dim)):
             if parallel.anywhere(cells.comm, flags):
                 integrand = _integrand(own, Simplices(cells, np.flatnonzero(flags)), width)
-                both = partial(coefficient_at, own), partial(by_ranges, integrand)
-                self.groups.append(VaryingCells(cells, flags, *both, degrees))
+                self.groups.append(
+                    RangedCells(flags, integrand, partial(coefficient_at, own), degrees)
+                )
         self.varies = cells.weights is not None or isinstance(self.groups[-1], VaryingCells)
         self.degree = max(group.degree for group in self.groups)
         self.variation = self.join([group.variation for group in self.groups])

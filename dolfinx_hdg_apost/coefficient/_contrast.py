@@ -30,9 +30,6 @@ class Contrast(NamedTuple):
     sampled: Array  # Flags the pieces whose bounds are estimates.
     # The share of the piece in which only `lowest` and `highest` hold, times 1 − lowest/highest.
     sliver: Array | float = 0.0
-    # On curved cells: `bend` for the divisor of the integrands, and `near` for the flux's factor.
-    inverse: Array | float = np.inf
-    near_flux: Array | float = 0.0
 
     @property
     def loss(self) -> Array:
@@ -41,7 +38,7 @@ class Contrast(NamedTuple):
         b is within `bend` of one. By convexity, b⁻¹ is close to its chord, which is affine in b.
         """
         by_chord = 2 * self.bend + (np.sqrt(self.ratio) - 1) ** 2
-        return np.minimum(np.minimum(by_chord, 2 * self.inverse), self.ratio - 1)
+        return np.minimum(by_chord, self.ratio - 1)
 
     @property
     def is_rough(self) -> Array:

@@ -12,8 +12,8 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Cells, Points, Simplices, dense, reference
-from ..data import Sampler
-from ._contrast import Rules, relative
+from ..data import Integrand, Sampler
+from ._contrast import Rules, by_ranges, relative
 from ._products import Pair, Products
 
 
@@ -113,18 +113,10 @@ class VaryingCells(CellGroup):
     """Cells on which a may vary. a_h is its projection, and norms take a itself."""
 
     def __init__(
-        self,
-        cells: Cells,
-        flags: Array,
-        sample: Sampler,
-        resolve: Callable[[int, Array], Rules],
-        degrees: tuple[int, int],
+        self, cells: Cells, flags: Array, sample: Sampler, degrees: tuple[int, int]
     ) -> None:
-        """Project a to the first degree, for schemes that integrate it by rules of the second.
-
-        `resolve` takes the degree of some fields and the flagged cells' W. It is collective.
-        """
-        (degree, rule_degree), self._resolve, self._known = degrees, resolve, dict[int, Rules]()
+        """Project a to the first degree, for schemes that integrate it by rules of the second."""
+        degree, rule_degree = degrees
         super().__init__(cells, flags)
         with collective(cells.comm):
             self.modes, varies = project_matrices(self.on, sample, degree)
@@ -172,14 +164,33 @@ class VaryingCells(CellGroup):
                 result[part] = reference.apply(values, projector)
         return result
 
-    def _rules(self, field: Array) -> Rules:
-        if (p := reference.degree_of(self.on.dim, field.shape[2])) not in self._known:
-            self._known[p] = self._resolve(p, self._whiten)
+    def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
+        pairs: list[Pair] = [(sigma, tau), (None, tau - gradient)]
+        pairs = pairs if is_gradient else [(sigma - tau, None), (tau, gradient)]
+        return self._norms(pairs, reference.degree_of(self.on.dim, sigma.shape[2]))
+
+    @abstractmethod
+    def _norms(self, pairs: list[Pair], p: int) -> Distances:
+        """Return the norms of σ − a v for two pairs of a degree."""
+
+
+class RangedCells(VaryingCells):
+    """Cells on which the ranges of a's entries decide the pieces and their rules."""
+
+    def __init__(
+        self, flags: Array, integrand: Integrand, sample: Sampler, degrees: tuple[int, int]
+    ) -> None:
+        self._integrand, self._known = integrand, dict[int, Rules]()
+        super().__init__(integrand.on.cells, flags, sample, degrees)
+
+    def _rules(self, p: int) -> Rules:
+        if p not in self._known:
+            self._known[p] = by_ranges(self._integrand, p, self._whiten)
         return self._known[p]
 
-    def _integrate(self, field: Array, means: Callable[[Products], list[Array]]) -> Array:
+    def _integrate(self, p: int, means: Callable[[Products], list[Array]]) -> Array:
         """Return two integrals over each cell, from their means over the pieces."""
-        batches, totals = self._rules(field)[0], np.zeros((len(self.on), 2))
+        batches, totals = self._rules(p)[0], np.zeros((len(self.on), 2))
         with collective(self.on.cells.comm):
             for pieces, exactness, bounds, factors in batches:
                 degree = exactness + (self._weights is not None)
@@ -188,15 +199,12 @@ class VaryingCells(CellGroup):
                 np.add.at(totals, pieces.owner, np.transpose(pieces.share * parts))
         return self.on.measure * totals.T
 
-    def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
-        pairs: list[Pair] = [(sigma, tau), (None, tau - gradient)]
-        pairs = pairs if is_gradient else [(sigma - tau, None), (tau, gradient)]
-
+    def _norms(self, pairs: list[Pair], p: int) -> Distances:
         def squares(batch: Products) -> list[Array]:
             return [np.add(*batch.product(r, r)) for r in map(batch.residual, pairs)]
 
-        flux, potential = np.sqrt(self._integrate(sigma, squares).clip(0))
-        (batches, unresolved), extremes = self._rules(sigma), np.zeros((3, len(self.on)))
+        flux, potential = np.sqrt(self._integrate(p, squares).clip(0))
+        (batches, unresolved), extremes = self._rules(p), np.zeros((3, len(self.on)))
         for pieces, _, bounds, _ in batches:
             for row, values in zip(
                 extremes, (1 / bounds.lowest, bounds.highest, bounds.sampled), strict=True
@@ -205,7 +213,8 @@ class VaryingCells(CellGroup):
         return Distances(flux, potential, extremes[0], extremes[1], extremes[2] > 0, unresolved)
 
     def products(self, one: tuple[Array, Array], two: tuple[Array, Array]) -> tuple[Array, Array]:
-        owners = [np.zeros(0, int), *(batch[0].owner for batch in self._rules(one[0])[0])]
+        p = reference.degree_of(self.on.dim, one[0].shape[2])
+        owners = [np.zeros(0, int), *(batch[0].owner for batch in self._rules(p)[0])]
         summing = reference.EPS * (np.bincount(np.concatenate(owners)) - 1)
 
         def both(batch: Products) -> list[Array]:
@@ -214,5 +223,5 @@ class VaryingCells(CellGroup):
             value, rounding = product / 2 - energy, summing[batch.pieces.owner]
             return [value, error / 2 + more + rounding * np.abs(value)]
 
-        value, error = self._integrate(one[0], both)
+        value, error = self._integrate(p, both)
         return value, error

@@ -1,155 +1,161 @@
-"""Bounds on the coefficient of curved cells, by power series. docs/geometry.md derives them.
+"""Bounds on the coefficient of curved cells, at complex points. docs/geometry.md derives them.
 
 If a is a scalar w times a constant matrix, what stands for it on a piece is b = w CᵀC/det P. Its
-axes are such that w = 1 and P = ∇F = I at the centroid, and C is the cofactor matrix of P. A
-*series* has a row for each piece. Its entry k bounds a polynomial of degree k, its last bounds any
-function, and the sum of those is the function that it stands for.
+axes are such that w = 1 and P = ∇F = I at the centroid, and C is the cofactor matrix of P.
+
+A *chord* is a line of the collapsed Gauss rule across a piece. A *majorant* has a row for each
+piece and a column for each radius. It bounds a function on Bernstein's ellipse of that radius about
+any chord. The first radius is 1, for the piece itself.
 """
 
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from .._backend import Array, kernel
+from .._backend import Array
 from .._simplex import EPS, dense, reference
 from ..data import RADII, Integrand, Pieces, Range, Sampler
+from ._slopes import Slopes, slopes_of
 
-HIGHEST = {2: 30, 3: 20}
-"""By dimension, the degree up to which terms are told apart."""
+HIGHEST = {2: 40, 3: 24}
+"""By dimension, the highest degree of the polynomials that stand in for b."""
 
-# A piece is mild if b and b⁻¹ are below the first on it, and 1/(w det P) below the second.
-_MILD = 12, 2.5
-
-
-@kernel
-def _multiply(a: Array, b: Array, result: Array) -> None:
-    last = a.shape[1] - 1
-    for c in range(len(a)):
-        rest = 0.0
-        for i in range(last + 1):
-            rest += b[c, last - i]
-            result[c, last] += a[c, i] * rest
-            for j in range(last - i):
-                result[c, i + j] += a[c, i] * b[c, j]
-
-
-@kernel
-def _invert(a: Array, power: float, result: Array) -> None:
-    last = a.shape[1] - 1
-    for c in range(len(a)):
-        rest = 1 - a[c].sum()
-        result[c, 0] = known = (1 - a[c, 0]) ** -power
-        for k in range(1, last):
-            total = 0.0
-            for j in range(1, k + 1):
-                total += (power * j + k - j) * a[c, j] * result[c, k - j]
-            result[c, k] = total / (k * (1 - a[c, 0]))
-            known += result[c, k]
-        result[c, last] = max(rest**-power - known, 0.0) if rest > 0 else np.inf
-
-
-def _product(first: Array, *others: Array) -> Array:
-    for other in others:
-        _multiply(first, other, first := np.zeros(first.shape))
-    return first
-
-
-def _inverse_power(series: Array, power: float) -> Array:
-    """Return the series of (1 − x)^−power."""
-    _invert(series, power, result := np.empty(series.shape))
-    return result
-
-
-def _tails(series: Array) -> Array:
-    """Return the distance from a polynomial of each degree."""
-    return np.cumsum(series[:, :0:-1], axis=1)[:, ::-1]
+_RADII = np.concatenate([[1], np.geomspace(1.5, 12, 20), np.geomspace(16, 2000, 11)])
+# On a mild piece, b and b⁻¹ are below the first number, and within the second of the last degree.
+_MILD = 12, 1e-2, 12
+# Up to this degree, the terms of P enter C and det P as they are, and not by their norms.
+_LOW = 2
+# The round-off in the terms of a polynomial, over that in its values.
+_GAIN = 64
 
 
 @cache
-def _hulls(dim: int, degree: int) -> list[Array]:
-    """Return maps from nodal values to numbers whose convex hull holds the modes of each degree."""
-    modes, tables = reference.interpolator(dim, degree), []
-    for k in range(degree + 1):
-        rows = slice(reference.size(dim, k - 1) if k else 0, reference.size(dim, k))
-        # Bernstein coefficients come closer to the values when their degree is raised.
-        tables.append(modes[:, rows] @ reference.bernstein(dim, k + 3 * (k > 1))[1][rows])
-    return tables
+def _hulls(dim: int, degree: int) -> tuple[Array, Array, Array]:
+    """Return two maps from modes to numbers whose convex hulls hold values, and the T_k(radii).
+
+    The first is for the piece. The second is for the term T_k on the chords of each direction,
+    (modes, directions, k, ·).
+    """
+    # Bernstein coefficients come closer to the values when their degree is raised.
+    raised, unit = degree + 2 * (degree > 1), np.eye(dim + 1)
+    line = chebyshev.chebpts1(degree + 1)
+    t, to_terms = (1 + line[:, None, None]) / 2, np.linalg.inv(chebyshev.chebvander(line, degree))
+    across = reference.interpolator(dim - 1, raised) @ reference.bernstein(dim - 1, raised)[1]
+    chords = []
+    for end in range(1, dim + 1):
+        # The vertices before the chords' end slide towards it, and the others stay.
+        sliding = np.delete(unit + t * (unit[end] - unit) * (np.c_[: dim + 1] < end), end, axis=1)
+        values = reference.basis(degree, reference.nodes(dim - 1, raised) @ sliding)
+        chords.append(np.einsum("kt,tam,ab->mkb", to_terms, values, across))
+    whole = reference.bernstein(dim, raised)[1][: reference.size(dim, degree)]
+    return whole, np.stack(chords, 1), chebyshev.chebvander((_RADII + 1 / _RADII) / 2, degree).T
 
 
-def _norm(matrices: Array) -> Array:
-    return np.sqrt(np.einsum("...ij,...ij->...", matrices, matrices))
+def _of_polynomial(modes: Array, dim: int, noise: Array) -> Array:
+    """Return the majorant of the Frobenius norm, from modes, (m, ..., modes)."""
+    modes = modes.reshape(len(modes), -1, modes.shape[-1])
+    whole, chords, growth = _hulls(dim, reference.degree_of(dim, modes.shape[2]))
+
+    def largest(table: Array) -> Array:
+        hull = reference.apply(modes, np.moveaxis(table, -1, 1).reshape(len(table), -1))
+        squares = np.einsum("nia,nia->na", hull, hull).reshape(len(hull), table.shape[-1], -1)
+        return np.sqrt(squares.max(axis=1)) + noise[:, None]
+
+    result = (largest(chords).reshape(len(modes), dim, -1) @ growth).max(axis=1)
+    result[:, :1] = largest(whole)
+    return result
 
 
-def _of_polynomial(values: Array, dim: int) -> Array:
-    """Return the series of the Frobenius norm, from values at Lagrange nodes, (m, nodes, ...)."""
-    series = np.zeros((len(values), HIGHEST[dim] + 2))
-    values = np.ascontiguousarray(values.reshape(*values.shape[:2], -1).swapaxes(1, 2))
-    for k, table in enumerate(_hulls(dim, reference.degree_of(dim, values.shape[2]))):
-        hull = reference.apply(values, table)
-        series[:, k] = np.sqrt(dense.row_max(np.einsum("nia,nia->na", hull, hull)))
-    return series
+def _geometric(x: Array) -> Array:
+    """Return the majorant of 1/(1 − x)."""
+    return 1 / (1 - x).clip(0)
 
 
-def _of_scalar(w: Range, dim: int) -> Array:
-    """Return the series of w − 1, by Cauchy's estimate."""
-    powers = RADII[1:] ** -np.arange(HIGHEST[dim] + 2.0)
-    powers[:, -1:] *= RADII[1:] / (RADII[1:] - 1)
-    series = np.full((len(w.centre), powers.shape[1]), np.inf)
-    for remainder, decay in zip(w.remainder[1:], powers, strict=True):
-        np.minimum(series, np.outer(remainder, decay), out=series)
-    series[:, 0], series[:, 1] = 0, w.spread
-    return series / np.where(w.centre > 0, w.centre, np.nan)[:, None]
+def _of_scalar(w: Range) -> Array:
+    """Return the majorant of w − 1, by Cauchy's estimate and Bernstein's inequality."""
+    shares, rest = _RADII / RADII[1:], np.full((len(w.centre), len(_RADII)), np.inf)
+    for remainder, tail in zip(w.remainder[1:], shares**2 * _geometric(shares), strict=True):
+        np.fmin(rest, np.outer(remainder, tail), out=rest)
+    change = np.where(w.is_constant[:, None], 0, np.outer(w.spread, _RADII) + rest)
+    return change / np.where(w.centre > 0, w.centre, np.nan)[:, None]
 
 
 class Majorants(NamedTuple):
-    """Bounds on b on some pieces.
-
-    With r = σ − b v, the integrand r·b⁻¹r is |P σ − w C v|²/(w det P). The three tables hold
-    relative distances from polynomials of each degree, (m, degrees).
-    """
+    """Bounds on b⁻¹ and on b, on some pieces."""
 
     root: Array  # The map from each piece's own axes, (m, dim, dim).
-    extremes: Array  # Bounds on the norms of b and of b⁻¹, (m, 2).
-    near: Array  # For P and w C.
-    weight: Array  # For 1/(w det P).
-    far: Array  # For b.
-    bend: Array  # The size of P's linear part.
+    extremes: Array  # On their norms, (m, 2).
+    tails: Array  # On their distances from polynomials of each degree on a chord, (m, 2, ·).
+    bend: Array  # The size of P − I.
     noise: Array  # The relative round-off in b.
     is_mild: Array  # Flags the pieces on which the bounds are of use.
+    # The `Slopes`.
+    terms: Array
+    arms: Array
 
     def take(self, rows: Array | slice) -> "Majorants":
         """Return the bounds on some pieces."""
         return Majorants(*(array[rows] for array in self))
 
 
-def _of_map(pieces: Pieces, root: Array, whiten: Array) -> tuple[Array, Array, Array]:
-    """Return the series of P − I and of its trace, and the round-off in P."""
-    cells, cell, d = pieces.of.cells, pieces.of.cell[pieces.owner], pieces.of.dim
-    assert cells.curving is not None
-    bends, gradients = cells.curving.on(cell), cells.gradients[cell]
-    degree = bends.slope_degree
-    centre = bends.jacobian(pieces.points(reference.nodes(d, 0)).in_cell, gradients)
-    left, right = whiten[:, None] @ dense.invert(centre)[0], root[:, None]
-    polynomial, *terms = bends.terms(pieces.points(reference.nodes(d, degree)).in_cell, gradients)
-    rest = np.zeros((len(pieces), HIGHEST[d] + 2))
-    for arms, dyads, gaps in zip(*(np.moveaxis(array, 1, 0) for array in terms), strict=True):
-        mean = gaps @ reference.interpolator(d, degree)[:, :1]
-        stretch, change = (1 - mean) ** -0.5, _of_polynomial(gaps - mean, d)
-        tangent = stretch - 1 + stretch**3 * (gaps - mean) / 2
-        polynomial = (
-            polynomial + tangent[..., None, None] * arms + stretch[..., None, None] ** 3 * dyads
-        )
-        once, thrice = (_inverse_power(change * stretch**2, power) for power in (0.5, 1.5))
-        once[:, 0] = thrice[:, 0] = 0
-        rest += (
-            _norm(left @ arms[:, :1] @ right) * stretch * (once - change * stretch**2 / 2).clip(0)
-        )
-        rest += stretch**3 * _product(thrice, _of_polynomial(left @ dyads @ right, d))
-    polynomial = left @ polynomial @ right - np.eye(d)
-    trace = _of_polynomial(np.einsum("nqii->nq", polynomial), d) + d**0.5 * rest
-    noise = 16 * EPS * (_norm(left) * _norm(centre) * _norm(right))[:, 0]
-    return _of_polynomial(polynomial, d) + rest, trace, noise
+def _expanded(slopes: Slopes, noise: Array) -> tuple[Array, Array, Array]:
+    """Return the modes of a polynomial close to P − I, and majorants of the rest and its trace."""
+    (m, shapes, d, _), size = slopes.arms.shape, slopes.terms.shape[2]
+    degree = max(reference.degree_of(d, size), 4 * (shapes > 0))
+    values = reference.to_nodes(reference.resized(slopes.terms, reference.size(d, degree)), d)
+    polynomial, (rest, trace) = values[:, : d * d], np.zeros((2, m, len(_RADII)))
+    low = slopes.terms[..., : reference.size(d, 2)]
+    for slot, arms in enumerate(slopes.arms.reshape(m, shapes, d * d).swapaxes(0, 1)):
+        gap = (slot + 2) * (d * d + 1) - 2
+        dyads, mean = slice(gap - d * d, gap), low[:, gap, :1]
+        stretch, x = (1 - mean) ** -0.5, (values[:, gap] - mean) / (1 - mean)
+        polynomial += (stretch * (1 + x / 2 + 3 / 8 * x * x) - 1)[:, None] * arms[..., None]
+        polynomial += (stretch**3 * (1 + 1.5 * x))[:, None] * values[:, dyads]
+        x = _of_polynomial(low[:, gap] * (np.arange(low.shape[2]) > 0), d, noise) / (1 - mean)
+        once = 5 / 16 * stretch * x**3 * _geometric(x) * dense.norms(arms)[:, None]
+        thrice = 15 / 8 * stretch**3 * x**2 * _geometric(7 / 6 * x)
+        rest += once + thrice * _of_polynomial(low[:, dyads], d, noise)
+        diagonal = low[:, dyads][:, :: d + 1].sum(axis=1)
+        trace += d**0.5 * once + thrice * _of_polynomial(diagonal, d, noise)
+    polynomial = polynomial.reshape(m, d, d, -1) - np.eye(d)[..., None]
+    return reference.from_nodes(polynomial, d), rest, trace
+
+
+def _of_map(slopes: Slopes, noise: Array) -> tuple[Array, Array, Array]:
+    """Return the majorants of P − I, of C − I and of det P − 1."""
+    modes, high, trace = _expanded(slopes, noise)
+    d, size = modes.shape[2:]
+    degree = min(reference.degree_of(d, size), _LOW)
+    low = modes[..., : reference.size(d, degree)]
+    if size > low.shape[3]:
+        modes = modes * (np.arange(size) >= low.shape[3])
+        high += _of_polynomial(modes, d, noise)
+        trace += _of_polynomial(np.einsum("niim->nm", modes), d, noise)
+
+    def inverted(times: int) -> tuple[Array, Array]:
+        values = reference.evaluate(low, reference.nodes(d, times * degree))
+        return dense.invert(np.moveaxis(values, 3, 1) + np.eye(d))
+
+    first = _of_polynomial(low, d, noise)
+    change = _of_polynomial(reference.from_nodes(inverted(d)[1] - 1, d), d, noise) + trace
+    if d == 2:
+        return first + high, first + high, change + high * (first + high / 2)
+    inverse, determinant = inverted(2)
+    values = np.moveaxis(inverse * determinant[..., None, None] - np.eye(d), 1, 3)
+    cofactor = _of_polynomial(reference.from_nodes(values, d), d, noise)
+    change += high * (cofactor + high * (1 + (first + high / 3) / 3**0.5))
+    return first + high, cofactor + trace + high * (1 + first + high / 2), change
+
+
+def _tails(majorant: Array, dim: int) -> Array:
+    """Return the distances from polynomials of each degree, by Bernstein's theorem."""
+    decay = 2 * _RADII[1:, None] ** -np.arange(HIGHEST[dim] + 1.0) / (_RADII[1:, None] - 1)
+    result = np.full((*majorant.shape[:-1], decay.shape[1]), np.inf)
+    for size, row in zip(np.moveaxis(majorant, -1, 0)[1:], decay, strict=True):
+        np.fmin(result, size[..., None] * row, out=result)
+    return result
 
 
 def majorants(scalar: Integrand, sample: Sampler, pieces: Pieces) -> Majorants:
@@ -157,27 +163,16 @@ def majorants(scalar: Integrand, sample: Sampler, pieces: Pieces) -> Majorants:
     d, (w,) = pieces.of.dim, scalar.ranges(pieces, reading="closed", depth=0).outputs
     root, whiten = dense.cholesky(sample(pieces.points(reference.nodes(d, 0))).reshape(-1, d, d))
     with np.errstate(all="ignore"):
-        (n, trace, noise), nu = _of_map(pieces, root, whiten), _of_scalar(w, d)
-        one, square = np.eye(1, n.shape[1]), _product(n, n)
-        cofactor = one + n + (d == 3) * (trace + square / 2)
-        change = trace + (square / 2 if d == 2 else square + _product(square, n) / 27**0.5)
-        weight = _inverse_power(nu + change + _product(nu, change), 1)
-        scaled = _product(one + nu, cofactor)
-        far = _product(scaled, cofactor, _inverse_power(change, 1))
-        noise = 4 * (noise + w.noise / w.centre + EPS)
-        longest = 1 + dense.row_sum(n) + noise
-        shortest = (1 - dense.row_sum(n) - noise).clip(0)
-        least = (1 - dense.row_sum(nu)).clip(0)
-        most = 1 + dense.row_sum(nu)
-        highest = np.fmin(dense.row_sum(far), most * longest ** (d - 1) / shortest)
-        inverse = np.fmin(longest**2 * dense.row_sum(weight), longest / shortest ** (d - 1) / least)
-        highest, inverse = highest * (1 + noise), inverse * (1 + noise)
-        sizes = np.sqrt(dense.row_sum(weight) * [highest, inverse])[..., None]
-        tables = (
-            np.maximum(_tails(n) * sizes[0], _tails(scaled) * sizes[1]),
-            _tails(weight) * (dense.row_sum(one + nu) * dense.row_sum(one + change))[:, None],
-            _tails(far) * inverse[:, None],
-        )
-    is_mild = (highest < _MILD[0]) & (inverse < _MILD[0]) & (dense.row_sum(weight) < _MILD[1])
-    extremes = np.column_stack([highest, inverse])
-    return Majorants(root, extremes, *tables, n[:, 1], noise * highest * inverse, is_mild)
+        slopes, noise = slopes_of(pieces, root, whiten)
+        (n, cofactor, change), nu = _of_map(slopes, _GAIN * noise), _of_scalar(w)
+        of_scalar = np.array([_geometric(nu), 1 + nu])
+        both = of_scalar * (1 + np.array([n, cofactor])) ** 2 * _geometric(change)
+        tails = _tails(both.swapaxes(0, 1) - 1, d)
+        longest, inverse = 1 + n[:, 0], _geometric(n[:, 0])
+        by_norms = of_scalar[..., 0] * [longest * inverse ** (d - 1), longest ** (d - 1) * inverse]
+        # Basix's values of the basis are up to some 100 ε off.
+        noise = 4 * (noise + w.noise / w.centre + 64 * EPS)
+        extremes = (np.fmin(both[..., 0], by_norms) * (1 + noise)).T
+        noise *= extremes.prod(axis=1)
+    is_mild = ((extremes < _MILD[0]) & (tails[..., _MILD[2]] < _MILD[1])).all(axis=1)
+    return Majorants(root, extremes, tails, n[:, 0], noise, is_mild, *slopes)

@@ -68,10 +68,7 @@ class Products:
         bounds, value = self.bounds, self._mean(one.values, two.values)
         crude = one.flux_size * two.flux_size + one.gradient_size * two.gradient_size
         squares = (value if one is two else self._mean(r.values, r.values) for r in (one, two))
-        x, y = (
-            np.minimum(bounds.near, 1) * r.gradient_size + bounds.near_flux * r.flux_size
-            for r in (one, two)
-        )
+        x, y = (np.minimum(bounds.near, 1) * r.gradient_size for r in (one, two))
         first, second = np.sqrt(np.abs(list(squares))) + np.array([x, y])
         refined = bounds.loss * first * second + 2 * x * y
         refined += (1 + np.sqrt(1 + bounds.loss)) * (x * second + y * first)

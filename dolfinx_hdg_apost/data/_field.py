@@ -15,7 +15,9 @@ from ._domain import may_have_gaps, require_values
 from ._graph import Node, number
 from ._map import Map, Scaling
 from ._piecewise import Piecewise, with_members
+from ._quadrature import Pieces
 from ._snapshot import fingerprint, frozen
+from ._stretches import stretches_of
 from ._terminals import Inputs
 
 
@@ -39,6 +41,8 @@ class Field:
     # For each part, the highest polynomial degree on its kind of cells, on any rank.
     highest: Sequence[float] = ()
     check: Callable[["Field"], None] | None = None  # May refuse the field whenever it is frozen.
+    # Returns pieces of some simplices that are graded towards a peak, if one is known. Collective.
+    graded: Callable[[Simplices], Pieces] | None = None
 
     @property
     def degree(self) -> float:
@@ -136,6 +140,8 @@ class Field:
         degrees, count = list[float](), len(self.plain)
         if cells.curving is not None:
             each = cells.kinds if choice.ndim == 1 else cells.per_facet(cells.kinds)
+            if scaling == "surface" and (choice >= 0).any():
+                each = stretches_of(cells).facet_kinds
             kinds = sorted({0}.union(*comm.allgather(np.unique(each[choice >= 0]).tolist())))
             choice = choice + count * np.searchsorted(kinds, each) * (choice >= 0)
         for kind in kinds:

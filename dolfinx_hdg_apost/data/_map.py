@@ -21,6 +21,7 @@ from ._graph import (
     number,
     terminal,
 )
+from ._stretches import SIMPLE, stretches_of
 from ._terminals import Geometry, Inputs, Polynomial, Variable
 
 Scaling = Literal["value", "volume", "surface", "tensor"]
@@ -69,6 +70,7 @@ class Map:
     """F on the cells of one kind of `Curving`, and the weight 2πr of a body of revolution."""
 
     def __init__(self, cells: Cells, kind: int) -> None:
+        self._is_simple, kind = divmod(kind, SIMPLE)
         self._cells, self._kind, self._slopes = cells, kind, dict[tuple, Node]()
         self._displacement, self._gaps = [number(0)] * cells.dim, list[Node]()
         if cells.curving is None:
@@ -116,6 +118,8 @@ class Map:
     @cached_property
     def determinant(self) -> Node:
         """The determinant of J."""
+        if self._kind == 2:
+            return stretches_of(self._cells).volume
         return dot(self.jacobian[0], [row[0] for row in self._adjugate])
 
     @cached_property
@@ -237,6 +241,8 @@ class Map:
         (value,) = values
         if self._cells.radii is not None:
             value = 2 * np.pi * _times(value, self._position(0))
-        if self._kind:
-            value *= self.determinant if scaling == "volume" else self._conormal[1]
+        if self._kind and scaling == "volume":
+            value *= self.determinant
+        elif self._kind:
+            value *= stretches_of(self._cells).area if self._is_simple else self._conormal[1]
         return Formula([value])

@@ -66,7 +66,7 @@ def with_derivatives(field: Field, on: Simplices, degree: int, impact: Array) ->
         value, slope = sizes.value[:, 1:], sizes.slope[:, 1:]
         return sizes._replace(far=np.zeros(len(found)), value=value, slope=slope)
 
-    integrand = Integrand(on, on.dim + 1, formulas, plain.choice, sample, magnified)
+    integrand = replace(plain, width=on.dim + 1, formulas=formulas, sample=sample, noise=magnified)
     wanted = Moments(degree, degree, factor=1, singular="continuous", impact=impact)
     return resolve(integrand, wanted, measure)
 

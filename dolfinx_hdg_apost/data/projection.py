@@ -154,7 +154,8 @@ def integrand_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Integrand:
         points = pieces.points(local)
         return np.stack([values(points) for _, values in scalars], axis=2)
 
-    return Integrand(on, len(scalars), formulas, choice, sample)
+    start = next((field.graded(on) for field, _ in scalars if field.graded), None)
+    return Integrand(on, len(scalars), formulas, choice, sample, start=start)
 
 
 def project(on: Simplices, field: Field, sample: Sampler, wanted: Moments) -> Projection:

@@ -67,6 +67,7 @@ class Operator:
         cells.check_unmoved()
         self.cells, self.degrees, self.degree = cells, degrees, degrees.reconstruction
         self._densities: dict[int, Projection] = {}
+        self._raised: dict[int, BoundaryMass] = {}
         self.diffusivity = fields["coefficient"].frozen(cells)
         rule = degrees.rule(self.degree + (cells.weights is not None))
         self.coefficient = Coefficient(cells, self.diffusivity, self.degree, rule)
@@ -116,9 +117,11 @@ class Operator:
 
     def with_degree(self, degree: int) -> Self:
         """Return a copy for improved reconstructions of another degree."""
+        if degree not in self._raised:
+            self._raised[degree] = self.boundary_mass.with_range(Moments(2 * degree, degree))
         other = copy.copy(self)
         other.degree, other.network = degree, self.network
-        other.boundary_mass = self.boundary_mass.with_range(Moments(2 * degree, degree))
+        other.boundary_mass = self._raised[degree]
         return other
 
     def values_of(self, u: Array) -> dict[str, Array]:

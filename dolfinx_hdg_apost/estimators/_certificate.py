@@ -54,6 +54,11 @@ class Certificate:
         size = parallel.norm(comm, self.operator.metric.norm(self.reconstruction.flux))
         return parallel.norm(comm, self.error) / size if size else 0.0
 
+    @property
+    def lifting(self) -> Array:
+        """A bound on the energy of Π∇w, on each cell."""
+        return self.energy(self.reconstruction.gradient - self.reconstruction.unlifted_gradient)
+
     def energy(self, gradient: Array) -> Array:
         """Return a bound on the energy of a whitened gradient, on each cell."""
         return np.sqrt(self.terms.kappa_plus) * self.operator.metric.norm(gradient)

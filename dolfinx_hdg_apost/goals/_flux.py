@@ -103,14 +103,14 @@ def _with_junctions(plain: Functional, primal: Certificate) -> Functional:
         own = [plain.loads(adjoint)] if plain.loads else []
         return functools.reduce(AdjointLoads.plus, [part.loads(adjoint) for part in parts] + own)
 
-    def boundary(z: Node) -> Node:
+    def lowered(z: Node) -> Node:
         traces = [terminal(Table(singular.trace)) for singular in singulars]
         return z - dot(traces, [terminal(singular.linear, 1) for singular in singulars])
 
     return replace(
         plain,
         loads=loads,
-        boundary=boundary,
+        boundary=lambda z: z.changed(lowered),
         junctions=np.any([singular.place.facets for singular in singulars], axis=0),
         offset=offset,
         assumptions=(*plain.assumptions, *(text for part in parts for text in part.assumptions())),

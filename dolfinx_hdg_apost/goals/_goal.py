@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Cells
-from ..data import Datum, DatumLike, Field, Node, Projection, Scaling, apply
+from ..data import Datum, DatumLike, Field, Projection, Scaling, apply
 from ..equation import AdjointLoads, Forcing, Loads, Operator
 from ..estimators import Certificate
 from ..problem import Layout, Statement, Transfer
@@ -39,7 +39,7 @@ class Functional:
     facets: Array | None = None
     sign: int = 1
     loads: Callable[[Operator], AdjointLoads] | None = None
-    boundary: Callable[[Node], Node] | None = None
+    boundary: Callable[[Field], Field] | None = None
     junctions: Array | bool = False
     offset: Array | None = None
     relative: Array | float = 0.0
@@ -73,7 +73,7 @@ class Functional:
         dirichlet = Field("goal", parts, choice).frozen(cells)
         return Forcing(
             source=source.changed(partial(apply, np.absolute)) if absolute else source,
-            dirichlet=dirichlet.changed(self.boundary) if self.boundary else dirichlet,
+            dirichlet=self.boundary(dirichlet) if self.boundary else dirichlet,
             natural=replace(c, choice=np.where(flags, c.choice, -1)),
             sheet=Field("goal", [], np.full(flags.shape, -1)),
             adjoint_loads=self.loads,

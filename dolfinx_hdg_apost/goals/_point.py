@@ -103,7 +103,9 @@ class PointValue(Goal):
             return Functional(offset=offset, is_offset=True, notes=(note,))
         point = SingularTerms(singular, primal)
         offset = point.offset()
-        return Functional(loads=point.loads, offset=offset, assumptions=point.assumptions())
+        return Functional(
+            loads=point.loads, boundary=point.held, offset=offset, assumptions=point.assumptions()
+        )
 
     def check(self, statement: Statement) -> None:
         super().check(statement)

@@ -67,10 +67,12 @@ def _mass_integrals(
 
 
 def _diffusion_integrals(primal: Certificate, adjoint: Certificate) -> Integrals:
-    """Return (d, d_z)/2 + (d_z, Π∇w) − (a∇u*, ∇z*), inside the cells."""
+    """Return (d, d_z)/2 − (a∇u*, ∇z*) and the terms of Π∇w and Π∇w_z, inside the cells."""
     one, two, operator = primal.reconstruction, adjoint.reconstruction, primal.operator
     value, error = operator.coefficient.products((one.flux, one.gradient), (two.flux, two.gradient))
-    value += operator.metric.inner(one.gradient - one.unlifted_gradient, two.flux)
+    for lifted, other in ((one, two), (two, one)):
+        if lifted.lifting.projection.size:
+            value += operator.metric.inner(lifted.lifting.projection, other.flux)
     size = operator.metric.norm(one.unlifted_gradient) * operator.metric.norm(two.gradient)
     return operator.cell_mass.on, value, error, ROUND_OFF * size
 
@@ -90,11 +92,12 @@ def _field_integrals(primal: Certificate, adjoint: Certificate) -> Integrals:
 
 
 def _dirichlet_integrals(primal: Certificate, adjoint: Certificate) -> Integrals:
-    """Return <ψ − σ*_z·n, g − u*>. Collective."""
+    """Return <ψ − σ*_z·n, g − u*>, which holds with the two exchanged as well. Collective."""
     operator, g = primal.operator, primal.loads.forcing.dirichlet
     comm, on, p = operator.cells.comm, operator.dirichlet, operator.degree
     potential = on.restrict(primal.potential)
-    difference = projection.project(on, g, g.evaluate, Moments(p, p))
+    accuracy = np.clip(np.sqrt(primal.accuracy * adjoint.accuracy), 1e-7, 0.1)
+    difference = projection.project(on, g, g.evaluate, Moments(p, p, accuracy=accuracy))
     primal.terms.findings.add_sampled_dirichlet(on[difference.sampled])
     difference.modes[:] -= potential
     flux = dense.product(operator.metric.root[on.cell], adjoint.reconstruction.flux[on.cell])
@@ -127,8 +130,9 @@ def _integrals(primal: Certificate, adjoint: Certificate, flags: Array) -> Itera
         yield _mass_integrals(mass, primal, adjoint, flags)
     if np.ndim(adjoint.loads.adjoint_loads.error):
         yield _field_integrals(primal, adjoint)
-    if primal.loads.forcing.dirichlet.degree > primal.operator.degree:
-        yield _dirichlet_integrals(primal, adjoint)
+    for one, other in ((primal, adjoint), (adjoint, primal)):
+        if one.loads.forcing.dirichlet.degree > one.operator.degree:
+            yield _dirichlet_integrals(one, other)
 
 
 def centre_and_width(
@@ -152,9 +156,9 @@ def centre_and_width(
         return defect + side.terms.load_energy, whole, side.error**2 / (whole**2 or 1)
 
     (defect, whole, share), (defect_z, whole_z, share_z) = map(measured, (primal, adjoint))
-    lifting = parallel.norm(comm, primal.energy(primal.reconstruction.gradient - unlifted))
+    lifting, lifting_z = (parallel.norm(comm, side.lifting) for side in (primal, adjoint))
     gap = parallel.norm(comm, primal.gap)
-    product = (whole + defect) * whole_z / 2 + defect_z * (gap / 2 + lifting)
+    product = (whole + defect) * whole_z / 2 + defect_z * (gap / 2 + lifting) + defect * lifting_z
     # The error at a ramp does not fall with its cells, so the adjoint must make up for it.
     share_z *= 1 + parallel.total(comm, share * ramp)
     shares = product * (share * ~ramp + share_z) / 2 + errors + rounding

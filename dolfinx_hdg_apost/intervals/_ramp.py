@@ -65,7 +65,9 @@ class Ramp:
         on, ends, is_opaque = integrand.on, np.zeros((2, len(integrand.on))), integrand.is_opaque
         # The samples must resolve g, since nothing else looks at it where ψ is 1.
         start, local = Pieces.cover(on, is_opaque), reference.rule(on.dim, 30)[0]
-        leaves = resolve(integrand, Moments(degree, degree), start=start[is_opaque[start.owner]])
+        leaves = resolve(
+            replace(integrand, start=start[is_opaque[start.owner]]), Moments(degree, degree)
+        )
         with collective(on.cells.comm):
             if len(on):
                 (found,) = integrand.ranges(Pieces.whole(on), reading="closed").outputs

@@ -95,6 +95,43 @@ def test_points_where_materials_meet(by_tags):
     check_points(problem, [(0.5, 0.5), (0.5, 0.8), (0.5, 1), (0.6, 0.7), (0.45, 0.3)], u, 1e-7)
 
 
+def torsion(point):
+    """Return u for f = 1 on the unit cube, by a series that converges fast away from z = 0, 1."""
+    k, (x, y, z) = np.pi * np.arange(1, 60, 2), point
+    strip = x * (1 - x) / 2
+    strip -= np.sum(4 * np.sin(k * x) * np.cosh(k * (y - 0.5)) / (k**3 * np.cosh(k / 2)))
+    q, waves = np.hypot.outer(k, k), np.outer(np.sin(k * x) / k, np.sin(k * y) / k)
+    return strip - np.sum(16 * waves * np.cosh(q * (z - 0.5)) / (q**2 * np.cosh(q / 2)))
+
+
+@pytest.mark.parallel
+def test_point_in_a_cube_needs_no_refinement():
+    point, problem = (0.3, 0.4, 0.55), hdg.Problem(box(3, 2), source=1.0)
+    result = hdg.adapt(problem, goal=hdg.PointValue(point), tol=1e-5, progress=False)
+    assert result.converged and torsion(point) in result.enclosure and len(result.history) == 1
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_both_problems_have_dirichlet_data_that_need_a_lifting(dim, degree):
+    def u(x):
+        return np.exp(2 * x[0]) * np.sin(2 * x[1]) + x[2] ** 2
+
+    problem = hdg.Problem(distorted_mesh(dim, 2), source=-2.0 * (dim == 3), dirichlet=u)
+    solution = hdg.solve(problem, hdg.Primal(degree))
+    for point in np.random.default_rng(0).uniform(0.1, 0.9, (3, 3)) * (np.arange(3) < dim):
+        found = hdg.enclose(solution, hdg.PointValue(point[:dim]), sharp=True)
+        assert found.proven and u(point) in found and found.half_width < 5.0 ** (1 - degree)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("held", [True, False])
+def test_point_in_flat_cells(held):
+    msh = mesh.create_box(COMM, [[0, 0, 0], [4, 4, 0.1]], [3, 3, 1])
+    problem = hdg.Problem(msh, source=-4.0, dirichlet=quadratic) if held else stated(msh)
+    check_points(problem, [(1.9, 2.3, 0.04)], quadratic, 1e-7)
+
+
 def test_body_of_revolution_on_its_axis_and_off_it():
     def u(x):
         return 2 + x[0] ** 2 + 3 * x[1] ** 2 - x[1]

@@ -252,7 +252,7 @@ def test_indicators_do_not_depend_on_the_ranks():
         assert indicators(COMM) == pytest.approx(indicators(comm), rel=1e-6)
 
 
-def stored_run(folder, steps, comm=COMM, lift=0.0, **changes):
+def ring_run(folder, steps, comm=COMM, lift=0.0, **changes):
     """Adapt on a half ring with one exact circle, and one that the mesh itself holds."""
 
     def move(x):
@@ -266,8 +266,11 @@ def stored_run(folder, steps, comm=COMM, lift=0.0, **changes):
     facets = mesh.locate_entities_boundary(msh, 1, lambda x: np.hypot(x[0], x[1]) < 1.01)
     options = {"shapes": {1: hdg.Circle()}, "axisymmetric": True} | changes
     problem = hdg.Problem(msh, source=1.0, facet_tags=mesh.meshtags(msh, 1, facets, 1), **options)
-    result = hdg.adapt(problem, hdg.Mixed(1), max_steps=steps, checkpoint=folder)
-    return np.array([(step.cells, step.bound) for step in result.history])
+    return hdg.adapt(problem, hdg.Mixed(1), max_steps=steps, checkpoint=folder)
+
+
+def stored_run(*arguments, **changes):
+    return np.array([(step.cells, step.bound) for step in ring_run(*arguments, **changes).history])
 
 
 @pytest.mark.long
@@ -296,4 +299,15 @@ def test_format_version_2_opens(shared_path):
     if COMM.rank == 0:
         shutil.copytree(FIXTURES / "checkpoint_2", shared_path / "run")
     COMM.barrier()
-    assert stored_run(shared_path / "run", 4) == pytest.approx(stored_run(None, 4), rel=0.02)
+    record = json.loads((FIXTURES / "checkpoint_2/checkpoint.json").read_text())["content"][
+        "record"
+    ]
+    resumed, fresh = ring_run(shared_path / "run", 4), ring_run(None, 4)
+    steps = [(step.cells, step.bound) for step in resumed.history]
+    first, last = ((step["cells"], step["bound"]) for step in record["history"])
+    # The step on which the stored run ended is solved again.
+    assert steps[0] == first and steps[1] == pytest.approx(last, rel=0.02)
+    assert len(steps) == 4 and steps[3][1] < steps[2][1] < steps[1][1]
+    # The meshes differ with the release's bounds, but the body and its data are the same.
+    one, two = (hdg.enclose(run.solution, hdg.Integral(), sharp=True) for run in (resumed, fresh))
+    assert abs(one.value - two.value) <= one.half_width + two.half_width < 1e-3 * one.value

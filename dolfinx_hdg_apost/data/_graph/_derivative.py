@@ -72,6 +72,9 @@ def differentiate(formula: Formula, seed: Callable[[Any, float], Node]) -> tuple
         if operation is operations.angle:
             turn = _times(u[2], du[1]) - _times(u[1], du[2])
             return _chain(1 / (u[1] * u[1] + u[2] * u[2]), turn)
+        if operation is operations.radial:
+            along = sum(map(_times, u[1:], du[1:]), number(0))
+            return _times(-(u[0].terminal or 1) * apply(operation, u[0] + 2, *u[1:]), along)
         if operation is np.sqrt and (vector := _components(u[0])):
             # A length has a bounded derivative, which ranges of its two factors would not show.
             terms = (_times(apply(operations.direction, v, node), found[v]) for v in vector)

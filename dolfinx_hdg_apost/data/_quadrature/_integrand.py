@@ -29,6 +29,7 @@ class Integrand:
     # Takes pieces and the round-off that the sizes of samples suggest, and returns the true one.
     noise: Callable[[Pieces, Array], Array] | None = None
     positive: tuple[int, ...] = ()  # The components whose range must be, to count as finite.
+    start: Pieces | None = None  # The pieces to begin with, which need not tile the simplices.
 
     @property
     def nodes(self) -> int:

@@ -139,14 +139,13 @@ def _count_slivers(
             found.near[rows, 0] += change / 2
 
 
-def resolve(
-    integrand: Integrand, wanted: Moments, measure: Measure = weighted, start: Pieces | None = None
-) -> Leaves:
+def resolve(integrand: Integrand, wanted: Moments, measure: Measure = weighted) -> Leaves:
     """Return pieces on which the wanted integrals are known well enough. Collective.
 
-    They tile the simplices, or the pieces to `start` from.
+    They tile the simplices, or the integrand's `start`.
     """
     tolerance = Tolerance(integrand.on, wanted.order, wanted.floor, wanted.accuracy, wanted.impact)
+    start = integrand.start
     start = Pieces.cover(integrand.on, integrand.is_opaque) if start is None else start
     work = Subdivision(integrand, start, _rules(integrand, wanted), tolerance, measure)
     work.run()

@@ -146,8 +146,7 @@ class Pieces:
         if self.are_whole:
             return modes
         dim, degree = self.of.dim, reference.degree_of(self.of.dim, modes.shape[-1])
-        table = reference.basis(degree, reference.nodes(dim, degree) @ self.corners)
         weights = reference.apply(modes, reference.interpolator(dim, degree).T)
-        result = np.einsum("n,n...q,nqm->n...m", self.share, weights, table)
-        result[..., 0] = (self.share * modes[..., 0].T).T
-        return result
+        result = reference.tested(weights, reference.nodes(dim, degree) @ self.corners, degree)
+        result[..., 0] = modes[..., 0]
+        return (self.share * result.T).T

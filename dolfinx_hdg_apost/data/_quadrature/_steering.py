@@ -45,6 +45,14 @@ def gain(found: PieceBounds) -> Array:
     return np.divide(3 * found.thickness, width, out=np.ones(len(found)), where=thin)
 
 
+def _of_map(on: Simplices, order: int) -> float:
+    """Return about the least error on curved cells, where u is no smoother than F. Collective."""
+    if on.cells.curving is None:
+        return 0.0
+    errors = 0.3 * on.cells.bend[on.cell].clip(max=0.3) ** order
+    return parallel.mean(on.cells.comm, errors**2, on.measure) ** 0.5
+
+
 class Tolerance:
     """The errors that a discretization of some order would not notice. All methods are collective.
 
@@ -68,7 +76,7 @@ class Tolerance:
         self._comm, self._total = cells.comm, parallel.total(cells.comm, on.measure) or 1
         boxes = cells.index_map.size_global / factorial(cells.dim)
         self._fineness = (boxes + 1) ** (-1 / cells.dim)
-        self._error = error or self._fineness**order / factorial(order)
+        self._error = error or max(self._fineness**order / factorial(order), _of_map(on, order))
         self._loose = 1e-3 * self._fineness * (10 if on.dim == 3 else 1)
         self._loose = min(self._loose, 1e-2 * error**2) if error else self._loose
 

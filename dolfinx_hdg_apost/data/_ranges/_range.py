@@ -8,7 +8,7 @@ import numpy as np
 from ..._backend import Array
 from ..._simplex import EPS
 
-RADII = np.array([1.0, 3.0, 9.0, 36.0, 250.0])[:, None]
+RADII = np.array([1.0, 3.0, 5.5, 10.0, 36.0, 250.0])[:, None]
 """The factors ρ by which a simplex is inflated into the complex plane."""
 
 ACCURACY = 8 * EPS

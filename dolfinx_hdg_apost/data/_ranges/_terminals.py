@@ -1,7 +1,7 @@
 """The ranges of terminals: coordinates, and polynomials on cells."""
 
 from functools import cache
-from itertools import product
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -42,24 +42,23 @@ def affine(values: Array, corners: Array, shift: float) -> Range:
 
 
 @cache
-def _taylor(dim: int, degree: int) -> tuple[Array, Array, Array, Array]:
-    """Return the matrix from nodal values to the coefficients of monomials about the centroid.
+def _taylor(dim: int, degree: int) -> tuple[Array, Array, Array]:
+    """Return a matrix from nodal values to Bernstein's coefficients of Taylor's terms.
 
-    With it come the size of the terms in each of its rows, the monomials' values at the vertices
-    if they are linear, and their sizes at each radius.
+    The terms are about the centroid. With it come the first row of each term, and the size of what
+    is summed in its rows.
     """
-    ordered = sorted(product(range(degree + 1), repeat=dim), key=sum)[: reference.size(dim, degree)]
-    # The modes are differentiated, since Vandermonde's matrix is too ill-conditioned to invert.
-    rows = {ordered[0]: reference.basis(degree, np.full(dim + 1, 1 / (dim + 1)))}
-    for power in ordered[1:]:
-        i = int(np.argmax(power))
-        lower = (*power[:i], power[i] - 1, *power[i + 1 :])
-        rows[power] = reference.derivative(dim, degree)[i] @ rows[lower] / power[i]
+    vertices = np.eye(dim + 1)[:, 1:] - 1 / (dim + 1)
+    slopes = np.tensordot(vertices, reference.derivative(dim, degree), 1)
+    # Such a coefficient is a derivative towards some vertices, over the factorial of their number.
+    rows: dict[tuple, Array] = {(): reference.basis(degree, np.full(dim + 1, 1 / (dim + 1)))}
+    for k in range(1, degree + 1):
+        for way in combinations_with_replacement(range(dim + 1), k):
+            rows[way] = slopes[way[-1]] @ rows[way[:-1]] / k
     table, modes = np.array(list(rows.values())), reference.interpolator(dim, degree).T
-    powers, vertices = np.array(ordered), np.eye(dim + 1)[:, 1:] - 1 / (dim + 1)
-    total, terms = powers.sum(axis=1), np.abs(table) @ np.abs(modes).sum(axis=1)
-    sizes = np.where(total > 1, (RADII * dim / (dim + 1)) ** total, 0)
-    return table @ modes, terms, np.prod(vertices[:, None] ** powers, axis=2) * (total == 1), sizes
+    starts = np.searchsorted(list(map(len, rows)), range(degree + 2))
+    sizes = np.maximum.reduceat(np.abs(table) @ np.abs(modes).sum(axis=1), starts[:-1])
+    return table @ modes, starts, sizes
 
 
 def polynomial(
@@ -75,12 +74,17 @@ def polynomial(
         error: A bound on any further error in the values, (m,).
     """
     degree = reference.degree_of(dim, values.shape[1])
-    matrix, uncertainty, vertices, sizes = _taylor(dim, degree)
+    matrix, starts, uncertainty = _taylor(dim, degree)
     coefficients, noise = matrix @ values.T, 8 * EPS * (degree + 1) * size + error
-    remainder = sizes @ np.abs(coefficients)
-    remainder += ((sizes @ uncertainty)[:, None] + RADII * uncertainty[: dim + 1].sum()) * noise
+    powers = RADII ** np.arange(degree + 1)
+    remainder = np.outer(powers @ uncertainty, noise)
+    for k in range(2, degree + 1):
+        remainder += powers[:, k, None] * np.abs(coefficients[starts[k] : starts[k + 1]]).max(
+            axis=0
+        )
+    linear = coefficients[1 : dim + 2] if degree else np.zeros((dim + 1, len(mean)))
     unbounded = np.full(1, -np.inf), np.full(1, np.inf)
-    form = mean + coefficients[0], vertices @ coefficients, remainder
+    form = mean + coefficients[0], linear, remainder
     return _form(*form, degree, unbounded, (noise, noise)).where(
         (size == 0) & (error == 0), Range.constant(mean, dim + 1)
     )
@@ -99,8 +103,8 @@ def range_of(item: Any, on: Simplices, corners: Array) -> Range:
         return Range.constant(found.ravel(), corners.shape[1])
     dim, degree = corners.shape[1] - 1, reference.degree_of(on.cells.dim, found.shape[1])
     is_whole = dim == on.dim and (corners == np.eye(dim + 1)).all()
-    nodes = Points(on, reference.nodes(dim, degree), None if is_whole else corners).in_cell
+    nodes = Points(on, reference.nodes(dim, degree), None if is_whole else corners)
     mean, found[:, 0] = found[:, 0].copy(), 0
     size = np.linalg.norm(found, axis=1) * reference.height(on.cells.dim, degree)
-    values = reference.evaluate(found, nodes)
+    values = nodes.evaluate(found)
     return polynomial(mean, values, size, dim, 0 if error is None else error)

@@ -76,6 +76,7 @@ class Core:
     Attributes:
         rows: The simplices that have a core, among all.
         radius: The largest straight distance r from the point in each core.
+        length: A bound on the true distance.
         bounds: The bounds on the singular function.
         value: The factor of its profile ℓ that bounds G.
         density: The true measure per straight one, with 2πr. On the axis, the factor of r.
@@ -95,9 +96,10 @@ class Core:
             hull, self.radius = _hull(singular, core, on)
             none = Near(on.cell, *np.zeros((9, 0))), on.cell < 0, on.cell < 0
             near, self.jumps, self.sampled = _near(singular, hull, self.radius) if len(on) else none
+        self.length = near.most * self.radius
         self.bounds = singular.bounds(near)
         self.value = near.cutoff * self.bounds.fundamental
-        circumference = near.most if self._on_axis else singular.ring + near.most * self.radius
+        circumference = near.most if self._on_axis else singular.ring + self.length
         self.density = near.most**self._dim * (
             1 if cells.radii is None else 2 * np.pi * circumference
         )

@@ -72,14 +72,13 @@ def integrand_of(
     return Integrand(on, width, traced, choice, sample)
 
 
-def _graded(singular: Singularity, integrand: Integrand, least: float) -> tuple[Pieces, Pieces]:
-    """Return pieces that keep clear of the point, and the core that they leave. Collective."""
-    on, cells, place = integrand.on, integrand.on.cells, singular.place
+def graded(singular: Singularity, pieces: Pieces, least: float = 0) -> tuple[Pieces, Pieces]:
+    """Divide pieces until they keep clear of the point. Return those, and the core that is left."""
+    on, cells, place = pieces.of, pieces.of.cells, singular.place
     holds = np.isin(on.cell, place.on.cell) if on.facet is None else place.facets[on.index]
     sizes = cells.diameter[on.cell] * 2.0 ** -_HALVINGS[singular.is_spatial][on.dim]
     sizes = holds * np.maximum(sizes, np.maximum(least, 2**10 * EPS * cells.reach[on.cell]))
-    pieces, shift = Pieces.cover(on, integrand.is_opaque), cells.frame @ place.move
-    outer, core = pieces[:0], pieces[:0]
+    outer, core, shift = pieces[:0], pieces[:0], cells.frame @ place.move
     for _ in range(_MOST_ROUNDS):
         if not len(pieces):
             break
@@ -111,8 +110,10 @@ def project(
 
     The core's radius is the `least` or more. With the degree 0, only the integrals are accurate.
     """
-    on, (pieces, core) = integrand.on, _graded(singular, integrand, least)
-    leaves = resolve(integrand, wanted, weighted if wanted.degree else _for_integrals, pieces)
+    on = integrand.on
+    pieces, core = graded(singular, Pieces.cover(on, integrand.is_opaque), least)
+    measure = weighted if wanted.degree else _for_integrals
+    leaves = resolve(replace(integrand, start=pieces), wanted, measure)
     inside = np.bincount(core.owner, core.share, len(on)) * on.measure
     results = projection.on_leaves(leaves, wanted.degree)
     for result in results:

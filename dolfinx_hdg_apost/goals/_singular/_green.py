@@ -8,8 +8,11 @@ from ..._backend import Array, parallel
 from ..._simplex import EPS, Simplices, dense
 from ...data import Map, Node, Table, apply, dot, number, radial, terminal
 from ...equation import Operator
-from ._place import Place, jacobians, sector_angles
+from ._place import Place, clearance, jacobians, sector_angles
 from ._singularity import SAME, Bounds, Graphs, Near, Singularity
+
+# Closer to a Dirichlet facet than this share of its cell, round-off would spoil Γ as its datum.
+_CLOSE = 1e-3
 
 
 class Green(Singularity):
@@ -33,6 +36,7 @@ class Green(Singularity):
         # Under a tilted anisotropy, round-off leaves the determinant of W far more than ε from 1.
         flux = parallel.total(cells.comm, scales * angles) / np.diagonal(self._whiten).prod()
         self._strength = 1 / ((2 * np.pi * self.ring or 1) * flux)
+        self.is_local = bool(self.ring) or clearance(place, operator.fixed) < _CLOSE
         self._cut_off(operator.fixed)
         on = Simplices.flagged(cells, self.support)
         nearest = np.eye(cells.dim + 1)[self.distances(cells.x[on.cell]).argmin(axis=1)]
@@ -82,6 +86,11 @@ class Green(Singularity):
     def _fundamental(self, mapping: Map) -> Node:
         level = 1 / self.radius if self.is_spatial else -np.log(self.radius)
         return self._power(mapping, 0) - self._strength * level
+
+    def primitive(self, graphs: Graphs) -> Node | None:
+        rest = self._strength / (3 * self.radius if self.is_spatial else 2)
+        height = dot(self._offset(graphs.mapping), graphs.mapping.normal)
+        return None if self.ring else height * ((graphs.fundamental + rest) / 2)
 
     def _flux(self, graphs: Graphs) -> tuple[list[Node], Node, list[Node]]:
         """Return x − x₀, A∇Γ over that, and Σ/s − A∇Γ, which only a ring has."""

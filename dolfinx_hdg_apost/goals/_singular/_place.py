@@ -115,6 +115,16 @@ def _distance(cells: Cells, x: Array) -> float:
     return cells.comm.allreduce(best, MPI.MIN)
 
 
+def clearance(place: Place, flags: Array) -> float:
+    """Return about the least distance to some facets, in diameters of their cells. Collective."""
+    cells, x = place.on.cells, place.straight + place.on.cells.frame @ place.move
+    is_near = np.linalg.norm(x - cells.x[:, 0], axis=1) < 2 * cells.diameter
+    cell, facet = np.nonzero(flags & is_near[:, None])
+    local = _nearest(cells, cell, (1 - np.eye(cells.dim + 1)[facet]) / cells.dim, x)
+    shares = np.linalg.norm(_gaps(cells, cell, local, x), axis=1) / cells.diameter[cell]
+    return cells.comm.allreduce(shares.min(initial=1), MPI.MIN)
+
+
 def _is_connected(place: Place) -> bool:
     """Return whether the touching cells are joined by the facets that hold the point."""
     cells = place.on.cells

@@ -11,14 +11,15 @@ import numpy as np
 from ..._backend import Array, collective, parallel
 from ..._simplex import EPS, Points, Simplices, reference
 from ...coefficient import coefficient_at
-from ...data import Field, Map, Node, Polynomial, terminal
+from ...data import Field, Map, Node, Polynomial, number, terminal
 from ...equation import Operator
 from ._place import Place
 
 # The cut-off falls from 1 to 0 between these shares of its radius.
 _PLATEAU, _RIM = 0.5, 0.99
-# The cut-off stays out of materials that conduct so many times better than the point's.
-_BETTER = 4
+# A ball stays out of materials that conduct so many times better than the point's. Any G stays out
+# of those beyond the second factor, where the adjoint would have to cancel it too closely.
+_BETTER, _FAR_BETTER = 4, 1000
 
 SAME = 1e-13
 """Matrices that differ by less than this share are equal."""
@@ -75,6 +76,7 @@ class Singularity(ABC):
         is_spatial: Whether Γ is like 1/R, or else at most like −log R.
         ring: The radius of a point off the axis of a body of revolution, or else 0.
         radius: The distance at which a logarithm or 1/R in Γ is taken as zero.
+        is_local: Whether χ is 0 beyond a ball, and on the Dirichlet facets.
         hats: χ at the vertices, (n, dim + 1).
         linear: χ as a polynomial.
         support: Flags the cells on which G is not zero.
@@ -84,6 +86,7 @@ class Singularity(ABC):
     """
 
     is_found: bool
+    is_local: bool = True
     is_exact: Array
     rim: Array
     source: Array | None = None
@@ -127,6 +130,13 @@ class Singularity(ABC):
     def bounds(self, near: Near) -> Bounds:
         """Return bounds on the function in some cores."""
 
+    def primitive(self, graphs: Graphs) -> Node | None:
+        """Return the normal part of a field whose divergence is Γ, if one is known.
+
+        It is at most r times the bound on Γ in a core. Unless `is_local`, there is one.
+        """
+        return None
+
     def _beside(self, field: Field, on: Simplices, local: Array) -> Array:
         """Return a at one to three tiny steps inward from a point of each cell. Collective."""
         cells, d = on.cells, on.dim
@@ -150,7 +160,7 @@ class Singularity(ABC):
         return (x - self.place.straight) @ (self.place.on.cells.frame @ self._whiten.T)
 
     def _cut_off(self, fixed: Array, barred: Array | bool = False) -> None:
-        """Choose χ, which is 1 at the point and 0 on some facets and at some vertices."""
+        """Choose χ, which is 1 at the point. A local one is 0 on some facets and vertices."""
         operator, cells, place = self._operator, self._operator.cells, self.place
         distances, on = self.distances(cells.x), Simplices.of_facets(cells, fixed)
         touching, is_point = np.zeros((2, *fixed.shape), bool)
@@ -159,9 +169,11 @@ class Singularity(ABC):
         zero = (cells.at_vertices(on_fixed | barred) > 0) & ~is_point
         # The other side of a crack may be at no distance.
         sizes, apart = operator.metric.size / cells.circumference, ~touching & (distances > 0)
-        better = sizes > _BETTER * parallel.largest(cells.comm, sizes[place.on.cell])
+        contrast = sizes[:, None] / parallel.largest(cells.comm, sizes[place.on.cell])
         limits = [
-            distances[(zero & (distances > 0)) | (better[:, None] & apart)].min(initial=np.inf),
+            distances[(zero & (distances > 0)) | ((contrast > _BETTER) & apart)].min(
+                initial=np.inf
+            ),
             self.ring or np.inf,
         ]
         middles = cells.x[on.cell[:, None], on.corners].mean(axis=1)
@@ -169,8 +181,12 @@ class Singularity(ABC):
         limits += [parallel.largest(cells.comm, distances) / 2]
         radius = cells.comm.allreduce(min(limits), MPI.MIN)
         self.radius = max(radius, parallel.largest(cells.comm, distances[place.on.cell]))
-        ramp = ((_RIM - distances / radius) / (_RIM - _PLATEAU)).clip(0, 1)
-        self.hats = np.where(cells.at_vertices(touching) > 0, 1, ramp) * ~zero
+        if self.is_local:
+            ramp = ((_RIM - distances / radius) / (_RIM - _PLATEAU)).clip(0, 1)
+        else:
+            ramp, zero = cells.at_vertices((contrast > _FAR_BETTER) & apart) == 0, zero & False
+        self.hats = np.where(cells.at_vertices(touching) > 0, 1.0, ramp) * ~zero
+        self._is_cut = parallel.anywhere(cells.comm, self.hats < 1)
         self.support = self.hats.any(axis=1)
         self.support[place.on.cell] = True
         self.linear = Polynomial(reference.from_nodes(self.hats, cells.dim))
@@ -201,9 +217,14 @@ class Singularity(ABC):
             self._known[kind] = self._graphs(kind)
         return self._known[kind]
 
+    @property
+    def unmoved(self) -> Node:
+        """G as a function of the true position, which a `Field` pulls back."""
+        return self.graphs(0).value
+
     def _graphs(self, kind: int) -> Graphs:
         cells, mapping = self._operator.cells, Map(self._operator.cells, kind // 2)
-        cutoff = terminal(self.linear, 1)
+        cutoff = terminal(self.linear, 1) if self._is_cut else number(1)
         if kind % 2 and self._bubble:
             degree = reference.degree_of(cells.dim, self._bubble.modes.shape[1])
             cutoff += terminal(self._bubble, degree)

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ..._backend import Array, parallel
-from ..._simplex import EPS, Simplices, dense, reference
+from ..._backend import Array, collective, parallel
+from ..._simplex import EPS, Points, Simplices, dense, reference
 from ...data import (
+    Datum,
     Field,
     Integrand,
     Moments,
@@ -26,7 +28,7 @@ from ...data import (
 from ...equation import AdjointLoads, Load, Operator
 from ...estimators import Certificate
 from ._core import Core
-from ._graded import integrand_of, largest, project
+from ._graded import graded, integrand_of, largest, project
 from ._singularity import Graphs, Singularity
 
 # ∫ |v − v̄_K|/r over a plane disc of the radius ε is at most this times √ε (h³/|K|) ‖∇v‖_K. The
@@ -67,9 +69,9 @@ class SingularTerms:
         self.sampled, self.jumps = np.zeros((2, self._cells.count), bool)
 
     def _project(
-        self, integrand: Integrand, degree: int, order: int, least: float = 0
+        self, integrand: Integrand, degree: int, order: int, least: float = 0, accuracy: float = 0
     ) -> tuple[list[Projection], Pieces, Core]:
-        wanted = Moments(degree, order, accuracy=self._accuracy, singular="integrable")
+        wanted = Moments(degree, order, accuracy=accuracy or self._accuracy, singular="integrable")
         results, pieces = project(self._singular, integrand, wanted, least)
         core, on = Core(self._singular, pieces), integrand.on
         self.sampled[on.cell[results[0].sampled]] = True
@@ -273,6 +275,41 @@ class SingularTerms:
         found.integral_error[core.rows] += sizes[core.rows] * core.radius
         return on.onto_cells(np.transpose([on.measure * found.modes[:, 0], found.integral_error])).T
 
+    def _by_facets(self, f: Field, flags: Array) -> Array:
+        """Return `_tested` for cells on which f is constant and χ is 1, by Gauss's theorem."""
+        singular, cells, own = self._singular, self._cells, np.zeros(self._cells.count)
+        inside = Simplices.flagged(cells, flags)
+        with collective(cells.comm):
+            own[flags] = f.evaluate(Points(inside, reference.nodes(cells.dim, 0)))[:, 0]
+        steps = cells.per_facet(own) - cells.across(cells.per_facet(own))
+        is_flat = singular.place.facets & cells.per_facet(cells.kinds == 0)
+        on = Simplices.of_facets(cells, np.where(cells.boundary, steps != 0, steps > 0) & ~is_flat)
+
+        def build(graphs: Graphs, _: Sequence[Node]) -> list[Node]:
+            value = terminal(Table(steps)) * singular.primitive(graphs)
+            return [*graphs.mapping.scaled([value], "surface").outputs]
+
+        # The terms of a thin or a far source cancel.
+        reach = np.abs(steps[on.index]) * on.measure * singular.distances(cells.x[on.cell, 0])
+        sums = parallel.reduced(cells.comm, [np.abs(own) @ cells.volume, reach.sum()])
+        accuracy = self._accuracy * math.sqrt(sums[0] / (sums.max() or 1))
+        integrand = integrand_of(singular, on, self._zero(on), build, 1)
+        (found,), _, core = self._project(integrand, 0, self._operator.degree, accuracy=accuracy)
+        size = np.abs(steps[on[core.rows].index]) * core.value * core.length * core.density
+        found.integral_error[core.rows] += size * core.integral(1, 1)
+        values = on.measure * found.modes[:, 0]
+        errors = found.integral_error + 16 * EPS * np.abs(values)
+        return on.onto_cells(np.column_stack([values, errors])).T
+
+    def held(self, z: Field) -> Field:
+        """Return the adjoint's Dirichlet data −G, given those that are 0."""
+        singular, cells = self._singular, self._cells
+        if singular.is_local or not parallel.anywhere(cells.comm, z.choice >= 0):
+            return z
+        part = Datum.of_graph("goal", -singular.unmoved, cells)
+        field = Field("goal", [part], np.minimum(z.choice, 0)).frozen(cells)
+        return replace(field, graded=lambda on: graded(singular, Pieces.whole(on))[0])
+
     def offset(self) -> Array:
         """Return each cell's part of L(G), and of its error."""
         cells, fields, support = self._cells, self._loads.forcing, self._singular.support
@@ -280,6 +317,12 @@ class SingularTerms:
         for field in (fields.source, fields.natural, fields.sheet):
             is_zero = [part.is_zero for part in field.plain]
             flags = (~np.array([*is_zero, True])[field.origin].T & support).T
+            if field is fields.source and not self._singular.is_local:
+                is_even = np.array([*(part.degree == 0 for part in field.plain), False])
+                even = flags & is_even[field.origin] & (self._singular.hats == 1).all(axis=1)
+                if parallel.anywhere(cells.comm, even):
+                    result += self._by_facets(field.pulled_back(cells, "value"), even)
+                flags &= ~even
             if parallel.anywhere(cells.comm, flags):
                 on = Simplices.flagged(cells, flags)
                 result += self._tested(field.pulled_back(cells, "value"), on)
