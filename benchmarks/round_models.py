@@ -15,10 +15,21 @@ FLAT = 9
 """The tag of all flat boundaries, but for a pipe's ends."""
 
 
+def sample(dim: int, entity: int) -> tuple[np.ndarray, bool]:
+    """Return a point on a curve or a surface of the model, and whether that is flat."""
+    low, high = gmsh.model.getParametrizationBounds(dim, entity)
+    x = gmsh.model.getValue(dim, entity, 0.43 * low + 0.57 * high)
+    return np.array(x), gmsh.model.getType(dim, entity) in ("Line", "Plane")
+
+
+def _reach(part: tuple[int, int]) -> list[float]:
+    return np.round(gmsh.model.getBoundingBox(*part)[3:], 4).tolist()
+
+
 def meshed(
     build: Callable,
     dim: int,
-    size: float,
+    size: float | tuple[float, float],
     order: int = 1,
     comm: MPI.Comm = MPI.COMM_WORLD,
     **options: Any,
@@ -26,6 +37,7 @@ def meshed(
     """Return the arguments of `Problem` for a model. `build` returns a function for facet tags.
 
     That takes a point on a surface, and whether the surface is flat. Cell tags follow the parts.
+    The `size` of the cells may be a range.
     """
     gmsh.initialize(interruptible=False)
     try:
@@ -35,20 +47,15 @@ def meshed(
             gmsh.model.occ.synchronize()
             groups = {}
             for _, entity in gmsh.model.getEntities(dim - 1):
-                low, high = gmsh.model.getParametrizationBounds(dim - 1, entity)
-                x = gmsh.model.getValue(dim - 1, entity, 0.43 * low + 0.57 * high)
-                is_flat = gmsh.model.getType(dim - 1, entity) in ("Line", "Plane")
-                groups.setdefault(tag_of(np.array(x), is_flat), []).append(entity)
+                groups.setdefault(tag_of(*sample(dim - 1, entity)), []).append(entity)
             for tag, entities in groups.items():
                 if tag:
                     gmsh.model.addPhysicalGroup(dim - 1, entities, tag)
-            parts = sorted(
-                gmsh.model.getEntities(dim), key=lambda part: gmsh.model.getBoundingBox(*part)[3]
-            )
+            parts = sorted(gmsh.model.getEntities(dim), key=_reach)
             for tag, (_, part) in enumerate(parts, 1):
                 gmsh.model.addPhysicalGroup(dim, [part], tag)
-            gmsh.option.setNumber("Mesh.MeshSizeMin", size)
-            gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+            gmsh.option.setNumber("Mesh.MeshSizeMin", np.min(size))
+            gmsh.option.setNumber("Mesh.MeshSizeMax", np.max(size))
             gmsh.model.mesh.generate(dim)
             gmsh.model.mesh.setOrder(order)
         data = gmsh_io.model_to_mesh(gmsh.model, comm, 0, **({"gdim": dim} | options))

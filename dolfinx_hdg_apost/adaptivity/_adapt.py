@@ -10,12 +10,14 @@ from ..problem import Problem, knowing, statement_of
 from ..schemes import Scheme, check_scheme, fastest_scheme
 from ..solver import Solution, checked_options
 from ._budget import Budget
-from ._checkpoint import Checkpoint, stored_degree
+from ._checkpoint import Checkpoint
 from ._marking import check_theta
 from ._planner import Planner
 from ._result import Result
 from ._run import Run
+from ._start import start_of
 from ._stopping import Limits, Tolerance
+from ._store import Store
 from ._task import Task
 
 
@@ -47,8 +49,9 @@ def adapt(
 
     Args:
         problem: The problem on the first mesh.
-        scheme: The scheme, or None for the quickest way to the tolerance, which may sharpen and
-            refine several times in a step. A UFL stabilization is carried to each new mesh.
+        scheme: The scheme, or None for the quickest way to the tolerance, which may grade a
+            poor first mesh anew, and sharpen and refine several times in a step. A UFL
+            stabilization is carried to each new mesh.
         tol: The energy error to reach. With no tolerance, the run goes on until another limit.
         rtol: That error as a share of u's energy norm in the cells. With `tol` too, either
             suffices. A run with `rtol` alone gives up on what it cannot tell from zero.
@@ -85,12 +88,14 @@ def adapt(
     limits = Limits(list(goals) or [None], tol, rtol, max_steps, max_dofs)
     hurries, dim, degree = scheme is None and limits.has_tolerance, statement.cells.dim, None
     planner = Planner(limits, theta, sharp or scheme is None, hurries)
+    store = None if checkpoint is None else Store(statement.cells.comm, checkpoint)
     if scheme is None:
         # A stored run keeps its degree. One with a tolerance learns from a first solve of degree 2.
-        degree = None if checkpoint is None else stored_degree(statement.cells.comm, checkpoint)
+        degree = store.record["identity"]["scheme"][1] if store and store.record else None
         scheme = fastest_scheme(dim, degree or (2 if hurries else 6 - dim))
-    task = Task(problem, scheme, goals)
-    folder = None if checkpoint is None else Checkpoint(checkpoint, task)
+    start = start_of(problem, goals.values(), store, hurries)
+    task = Task(start.problem, scheme, goals)
+    folder = Checkpoint(store, start, task) if store else None
     run = Run(
         task=task,
         limits=limits,

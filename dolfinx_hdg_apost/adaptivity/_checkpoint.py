@@ -4,8 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from ufl.classes import Expr
 
@@ -18,6 +16,7 @@ from ._history import Step
 from ._marking import Plan
 from ._migration import changed_sums
 from ._probes import OTHER_RANKS, SAME_RANKS, cell_keys, probes_of
+from ._start import Start
 from ._store import Store
 from ._task import Task
 
@@ -38,12 +37,6 @@ def _geometry(task: Task) -> dict[str, Any] | None:
     ]
     order = compat.geometry_degree(cells.mesh)
     return {"order": order, "shapes": shapes, "axisymmetric": cells.radii is not None}
-
-
-def stored_degree(comm: MPI.Comm, folder: Any) -> int | None:
-    """Return the degree of the run in a folder, if there is one. Collective."""
-    record = Store(comm, folder).record
-    return None if record is None else record["identity"]["scheme"][1]
 
 
 def _identity(task: Task) -> dict[str, Any]:
@@ -99,9 +92,9 @@ def _restored(
 class Checkpoint:
     """The folder of one run. All methods are collective."""
 
-    def __init__(self, folder: Any, task: Task) -> None:
-        """Open the folder for the run that starts with `task`."""
-        self._store = Store(task.problem.mesh.comm, folder)
+    def __init__(self, store: Store, start: Start, task: Task) -> None:
+        """Take the folder of the run that starts with `task`."""
+        self._store, self._start = store, start
         self.belong_to(task)
 
     @stage("checkpoint")
@@ -114,10 +107,11 @@ class Checkpoint:
         self._run: dict[str, Any] = {
             "identity": _identity(task),
             "stabilization": _stabilization(task),
+            "graded": self._start.digest,
             "probes": [[name, *probe.graph] for name, probe in self._probes.items()],
         }
         keys = cell_keys(task.cells)
-        self._arrays = {
+        self._arrays = self._start.arrays | {
             f"probe_{number}_{part}": array
             for number, probe in enumerate(self._probes.values())
             for part, array in probe.arrays(keys).items()

@@ -1,6 +1,8 @@
 """The problem as its user states it: mesh, tags and data, and their refinement."""
 
 from ._fields import Entries
+from ._grader import survey_of
+from ._grading import Grading
 from ._joints import body_labels
 from ._mesh import (
     REST,
@@ -14,5 +16,5 @@ from ._mesh import (
     members,
     refined,
 )
-from ._problem import Problem, knowing, statement_of, transferred
+from ._problem import Problem, knowing, regraded, statement_of, transferred
 from ._statement import Statement, copied

@@ -17,6 +17,8 @@ from ..data import DatumLike
 from ..shapes import Shape, check_orientation, warn_of_facets
 from ._description import description
 from ._fields import ON_CELLS, Arguments
+from ._grader import on_graded
+from ._grading import Regrading
 from ._mesh import (
     UNSET,
     UNTAGGED,
@@ -68,7 +70,7 @@ def _stated(
     if shapes:
         first, in_cells = tags, [data[name] for name in ON_CELLS]
         tags, transfer, shaping = shaped(cells, tags, shapes, in_cells)
-        tags = pinned(tags, {"shapes": shapes})
+        tags = pinned((tags[0].renewed(), tags[1].renewed()), {"shapes": shapes})
         if transfer is not None:
             Arguments(data, *first).fields()  # Its errors name the user's own data.
             data, ancestors = transfer.datum(data), (transfer.old.mesh.ufl_domain().ufl_id(),)
@@ -286,3 +288,10 @@ def transferred(problem: Problem, transfer: Transfer) -> Problem:
     child = copy.copy(problem)
     child._statement = _transferred(statement_of(problem), transfer)  # noqa: SLF001
     return child
+
+
+def regraded(problem: Problem, transfer: Regrading) -> Problem:
+    """Return the same problem on a graded mesh. Collective."""
+    other = copy.copy(problem)
+    other._statement = on_graded(statement_of(problem), transfer)  # noqa: SLF001
+    return other

@@ -70,4 +70,4 @@ def shaped(
         warn_of_borders(declared, held, tags[1].groups)
     fitted = {item.name: item.shape.written(cells, item.surface) for item in declared}
     shaping = Shaping(shapes, fitted, Displacement.of(cells, before, held))
-    return (tags[0].renewed(), tags[1].renewed()), transfer, shaping
+    return tags, transfer, shaping

@@ -76,11 +76,16 @@ class Tags:
         start = self.cells.index_map.local_range[0] * math.prod(self.values.shape[1:])
         return start + np.arange(self.values.size).reshape(self.values.shape)
 
-    def renewed(self) -> "Tags":
-        """Return tags for which this is the first mesh, and whose markers are yet to be read."""
+    def as_first(self) -> "Tags":
+        """Return tags for which this is the first mesh."""
         other = copy.copy(self)
-        other.marks = {key: mark for key, mark in self.marks.items() if isinstance(key, Region)}
         other.first, other.origin = None, self._positions()
+        return other
+
+    def renewed(self) -> "Tags":
+        """Return tags `as_first`, whose markers are yet to be read."""
+        other = self.as_first()
+        other.marks = {key: mark for key, mark in self.marks.items() if isinstance(key, Region)}
         return other
 
     def _check(self, given: Any, cells: Cells, dim: int, count: int) -> None:

@@ -1,0 +1,46 @@
+"""Puts a problem on a graded mesh, if its first one joins small features to far vertices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._backend import compat, parallel, stage
+from .._simplex import Simplices
+from ..data import DatumLike
+from ..shapes import check_orientation
+from ._grading import Regrading, Survey, may_gain
+from ._mesh import Shaping, shape_numbers, shaped
+from ._statement import Statement
+
+# A vertex that a shape moves by more than this share of its cell takes flat facets along.
+_MOVED = 1e-11
+
+
+def survey_of(statement: Statement, weights: Sequence[DatumLike]) -> Survey | None:
+    """Return a first mesh's survey, unless the problem or some weights need it. Collective."""
+    cells, tags = statement.cells, (statement.cell_tags, statement.facet_tags)
+    is_bound = statement.notes or tags[0].first or compat.geometry_degree(cells.mesh) > 1
+    if is_bound or not may_gain(cells):
+        return None
+    fields = [*statement.fields.values(), *map(statement.weight, weights)]
+    is_bent = shape_numbers(tags[1], statement.shaping.shapes) >= 0
+    is_bound = any(part.reads_cells for field in fields for part in field.parts)
+    if cells.curving is not None:
+        on = Simplices.of_facets(cells, is_bent)
+        moves = cells.curving.on(on.cell).at(np.eye(cells.dim + 1)[on.corners])
+        is_bound |= bool((np.abs(moves).T / cells.diameter[on.cell] > _MOVED).any())
+    return None if parallel.anywhere(cells.comm, is_bound) else Survey(tags, fields, is_bent)
+
+
+@stage("measure")
+def on_graded(old: Statement, transfer: Regrading) -> Statement:
+    """Return a statement on a graded mesh. Collective."""
+    cells, data, shaping = transfer.cells(), transfer.datum(old.arguments), Shaping()
+    tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
+    if old.shaping.shapes:
+        tags, split, shaping = shaped(cells, tags, old.shaping.shapes, [])
+        data = split.datum(data) if split else data
+        check_orientation(tags[0].cells)
+    new = Statement((tags[0].as_first(), tags[1].as_first()), data, shaping, old.rows)
+    new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
+    return new
