@@ -8,4 +8,4 @@ from .jit import constant, kernel
 from .parallel import Array, Fetcher, add_rows
 from .petsc import Scope
 from .simd import full, load, store
-from .stages import stage
+from .stages import running_stages, stage

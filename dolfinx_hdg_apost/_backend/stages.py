@@ -13,6 +13,12 @@ _THREAD_VARIABLES = {
     "blas": ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
     "openmp": ("OMP_NUM_THREADS",),
 }
+_running: list[str] = []
+
+
+def running_stages() -> list[str]:
+    """Return the names of the stages that have begun and not ended, the outermost first."""
+    return list(dict.fromkeys(_running))
 
 
 @cache
@@ -32,11 +38,13 @@ def stage(name: str) -> Iterator[None]:
         if (count := library.num_threads) != 1
         and os.environ.keys().isdisjoint(_THREAD_VARIABLES.get(library.user_api, ()))
     ]
+    _running.append(name)
     try:
         for library, _ in counts:
             library.set_num_threads(1)
         with dolfinx.common.Timer(f"hdg: {name}"):
             yield
     finally:
+        _running.pop()
         for library, count in counts:
             library.set_num_threads(count)

@@ -143,6 +143,13 @@ class Metric:
         factor = 1 / np.pi**2 + 2 / (self._cells.dim * np.pi)
         return self.diameter[on.cell] * np.sqrt(factor * on.measure / self._cells.volume[on.cell])
 
+    def fine_trace_constant(self, on: Simplices, degree: int) -> Array:
+        """Return the `trace_constant` for v less its projection to some degree."""
+        d, cells = self._cells.dim, self._cells
+        share = 0.5 / np.sqrt((degree + 1) * (degree + 1 + d))
+        factor = share**2 + 2 / d * share
+        return self.diameter[on.cell] * np.sqrt(factor * on.measure / cells.volume[on.cell])
+
     def norm(self, field: Array) -> Array:
         """Return the energy norm of a whitened field on each cell."""
         return np.sqrt(self._cells.volume * dense.squares(field))

@@ -13,6 +13,7 @@ from ._budget import Budget
 from ._checkpoint import Checkpoint
 from ._marking import check_theta
 from ._planner import Planner
+from ._progress import Progress
 from ._result import Result
 from ._run import Run
 from ._start import start_of
@@ -66,7 +67,8 @@ def adapt(
             It may communicate. What it raises on any rank, after that, is raised on all.
         petsc_options: As for `solve`.
         progress: True prints one line a step on rank 0, False nothing, and None prints only if
-            standard output is a terminal. A function is called with the line instead.
+            standard output is a terminal. There a long step also shows its stage and its time. A
+            function is called with each line instead.
         checkpoint: A folder that keeps the last finished step. If it holds one already, the run
             goes on from there, on any number of ranks.
 
@@ -83,8 +85,7 @@ def adapt(
         problem = knowing(problem, item.keys())
         item.check(statement_of(problem))
     check_callback(callback)
-    if not (progress is None or isinstance(progress, bool) or callable(progress)):
-        raise TypeError(f"progress is {progress!r}. Give True, False or a function of one line.")
+    shown = Progress(statement.cells.comm, progress)
     limits = Limits(list(goals) or [None], tol, rtol, max_steps, max_dofs)
     hurries, dim, degree = scheme is None and limits.has_tolerance, statement.cells.dim, None
     planner = Planner(limits, theta, sharp or scheme is None, hurries)
@@ -93,7 +94,8 @@ def adapt(
         # A stored run keeps its degree. One with a tolerance learns from a first solve of degree 2.
         degree = store.record["identity"]["scheme"][1] if store and store.record else None
         scheme = fastest_scheme(dim, degree or (2 if hurries else 6 - dim))
-    start = start_of(problem, goals.values(), store, hurries)
+    with shown.showing("first mesh"):
+        start = start_of(problem, goals.values(), store, hurries)
     task = Task(start.problem, scheme, goals)
     folder = Checkpoint(store, start, task) if store else None
     run = Run(
@@ -104,7 +106,7 @@ def adapt(
         is_sharp=sharp,
         callback=callback,
         options=options,
-        progress=progress,
+        progress=shown,
         checkpoint=folder,
         picks_degree=hurries and not degree,
     )

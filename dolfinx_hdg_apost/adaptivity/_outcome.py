@@ -24,8 +24,8 @@ class Outcome:
     Attributes:
         bound: The bound.
         intervals: The goals' intervals, by name.
-        indicators: The default indicators of each goal, so that `sharp` changes no mesh.
-        parts: The `dual` and the `balance` of each goal's default `Width`.
+        indicators: Those of each goal. Unless it is `quick`, sharpening does not change them.
+        parts: The `dual` and the `balance` of each goal's `Width`, likewise.
         guesses: u* and each z*, or None, to start the next solves from.
         is_sharp: Whether the bounds have been sharpened.
     """
@@ -55,7 +55,8 @@ class Outcome:
             name: np.sqrt(found.width.shares) for name, found in self.intervals.items()
         }
         self.indicators = self.indicators or {None: self.bound.cellwise["indicators"]}
-        self.parts = [found.width[2:] for found in self.intervals.values()] or [(0, 1)]
+        self.parts = {name: found.width[2:] for name, found in self.intervals.items()}
+        self.parts = self.parts or {None: (0.0, 1.0)}
 
     def _solve(self, system: CondensedSystem, loads: Loads, guess: Array | None) -> None:
         self._solved = Solved(system.solve(system.operator, loads, guess), system)
@@ -85,9 +86,13 @@ class Outcome:
             self.bound = self._estimator.sharpen(self.bound)
             vars(self).pop("estimate", None)
         for name in names:
-            self.intervals[name] = self._encloser.narrow(
-                self._task.goals[name], self.intervals[name]
-            )
+            default = self.intervals[name]
+            self.intervals[name] = found = self._encloser.narrow(self._task.goals[name], default)
+            if self._quick and 0 < found.half_width < default.half_width < math.inf:
+                # The forecasts compare the errors of successive steps, so those keep their scale.
+                scale = default.half_width / found.half_width
+                self.indicators[name] = np.sqrt(scale * found.width.shares)
+                self.parts[name] = scale * found.width.dual, default.width.balance
 
     @property
     def unresolved(self) -> Array:

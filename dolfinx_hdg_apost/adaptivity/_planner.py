@@ -1,6 +1,7 @@
 """The choices of an adaptive run: its degree, when to sharpen and what to refine."""
 
 from collections.abc import Sequence
+from statistics import geometric_mean
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from ._stopping import Limits, sizes
 
 # The share of a squared tolerance, or of one for a half-width, at which a leap aims.
 _AIM = 0.8
-# About the median gain of a sharp bound where no cell is stretched. A half-width gains its square.
-_USUAL_GAIN = 1.7
+# By dimension, about the median gain of a sharp bound where no cell is stretched. A half-width
+# gains its square.
+_USUAL_GAIN = {2: 1.7, 3: 2.6}
 
 
 class Planner:
@@ -34,14 +36,15 @@ class Planner:
     def degree(self, outcome: Outcome, step: Step) -> int:
         """Return the degree that suits the way from a step of degree 2 to the tolerance."""
         names = self._limits.hopeful(step, outcome.bound, outcome.intervals)
-        excess = max((self._limits.excess(step, name) for name in names), default=1)
+        excess = geometric_mean([self._limits.excess(step, name) for name in names] or [1])
         # An output's error is the square of the energy error.
-        return fastest_degree(
-            outcome.bound.operator.cells.dim, excess ** (0.5 if outcome.intervals else 1)
-        )
+        excess, dim = excess ** (0.5 if outcome.intervals else 1), outcome.bound.operator.cells.dim
+        return fastest_degree(dim, excess * _USUAL_GAIN[2] / _USUAL_GAIN[dim])
 
     def _expected_gain(self, outcome: Outcome) -> float:
-        return self.gain or _USUAL_GAIN ** (2 if outcome.intervals else 1)
+        return self.gain or _USUAL_GAIN[outcome.bound.operator.cells.dim] ** (
+            2 if outcome.intervals else 1
+        )
 
     def is_worth_sharpening(self, outcome: Outcome, step: Step) -> bool:
         """Return whether that may end the run, or the leaps must learn what it gains."""
@@ -52,7 +55,10 @@ class Planner:
         if self.gain is None and parallel.anywhere(operator.cells.comm, operator.metric.stretched):
             return True
         # The first mesh can gain far less than later ones, and a leap costs more than a trial.
-        reach = max(margin * self._expected_gain(outcome), self.hurries * least)
+        reach = max(
+            margin * (self.gain or _USUAL_GAIN[2] ** (1 + bool(outcome.intervals))),
+            self.hurries * least,
+        )
         return self._limits.is_in_reach(step, reach)
 
     def learn(self, before: Step, after: Step, names: Sequence[str | None]) -> None:
@@ -65,6 +71,10 @@ class Planner:
         operator, limits, indicators = outcome.bound.operator, self._limits, outcome.indicators
         if not (names := limits.hopeful(last, outcome.bound, outcome.intervals)):
             return Plan(np.flatnonzero(outcome.unresolved).astype(np.int32))
+        gain = self._expected_gain(outcome)
+        if self.hurries:
+            # Goals that sharpening should bring to their tolerance wait for the others.
+            names = [name for name in names if limits.excess(default, name) > _AIM * gain] or names
         chosen = [
             largest_share(operator.cells.comm, indicators[name], self.theta) for name in names
         ]
@@ -74,8 +84,8 @@ class Planner:
         count, power = len(indicators), 1 if outcome.intervals else 2
         shares = np.empty((operator.cells.count, count, 2))
         scales = np.empty((count, 2))
-        wanted, gain = np.ones(count), self._expected_gain(outcome)
-        for goal, (name, (dual, balance)) in enumerate(zip(indicators, outcome.parts, strict=True)):
+        wanted = np.ones(count)
+        for goal, (name, (dual, balance)) in enumerate(outcome.parts.items()):
             shares[:, goal, 0], shares[:, goal, 1] = (indicators[name] ** 2 - dual).clip(0), dual
             scales[goal] = balance, 1 / balance
             if name in names:

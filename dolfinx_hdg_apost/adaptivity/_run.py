@@ -1,16 +1,15 @@
 """The adaptive loop."""
 
-import sys
 import time
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, collective, communicating, parallel
-from ..equation import present_loads
+from .._backend import Array, communicating, parallel
+from ..equation import Loads, present_loads
 from ..estimators import Estimate
 from ..problem import refined, statement_of
 from ..schemes import count_unknowns, discretize, fastest_scheme
@@ -21,6 +20,7 @@ from ._history import History, Step
 from ._marking import Leap, Plan, too_small
 from ._outcome import Outcome
 from ._planner import Planner
+from ._progress import Progress
 from ._result import Result
 from ._stopping import Limits
 from ._task import Task
@@ -37,7 +37,7 @@ class Run:
     is_sharp: bool  # Whether the user asked for sharp results, and not just for speed.
     callback: Callable[[Solution, Estimate], Any] | None
     options: Mapping[str, Any]
-    progress: bool | Callable[[str], Any] | None
+    progress: Progress
     checkpoint: Checkpoint | None
     picks_degree: bool  # Whether the next solve serves to choose the degree.
     history: list[Step] = field(default_factory=list)
@@ -132,29 +132,31 @@ class Run:
             return "The cells to refine are as small as round-off in coordinates allows."
         return plan
 
-    def _report(self, comm: Any, line: str) -> None:
-        with collective(comm):
-            on_terminal = hasattr(sys.stdout, "isatty") and sys.stdout.isatty()
-            if comm.rank == 0 and callable(self.progress):
-                self.progress(line)
-            elif comm.rank == 0 and (on_terminal if self.progress is None else self.progress):
-                print(line, flush=True)
+    def _solved(self, system: CondensedSystem, loads: Loads) -> tuple[Outcome, str | Plan] | None:
+        """Return the work on the present mesh with its verdict, or None to take another degree."""
+        is_quick = self.planner.hurries and not self.is_sharp
+        outcome = Outcome(self.task, system, loads, self.guesses, is_quick)
+        self.history.append(outcome.record(len(self.history), self.start))
+        self.limits.learn(self.history[-1], outcome.bound)
+        if self.picks_degree and self._raise_degree(outcome):
+            return None
+        return outcome, self._decide(outcome)
 
     def step(self) -> Result | None:
         """Solve on the present mesh. Return the result, or go to the next mesh."""
         task, self.start, comm = self.task, time.perf_counter(), self.task.cells.comm
-        operator = discretize(task.problem, task.scheme)
-        loads = present_loads(statement_of(task.problem), operator)
+        title = f"step {len(self.history):2}  cells {task.cells.index_map.size_global:8}"
         solves = 1 + len(task.goals) if self.planner.hurries else np.inf
-        with closing(CondensedSystem(operator, self.options, solves)) as system:
-            outcome = Outcome(
-                task, system, loads, self.guesses, self.planner.hurries and not self.is_sharp
-            )
-            self.history.append(outcome.record(len(self.history), self.start))
-            self.limits.learn(self.history[-1], outcome.bound)
-            if self.picks_degree and self._raise_degree(outcome):
-                return None
-            verdict = self._decide(outcome)
+        with ExitStack() as stack:
+            with self.progress.showing(title):
+                operator = discretize(task.problem, task.scheme)
+                loads = present_loads(statement_of(task.problem), operator)
+                system = stack.enter_context(
+                    closing(CondensedSystem(operator, self.options, solves))
+                )
+                if not (found := self._solved(system, loads)):
+                    return None
+            outcome, verdict = found
             if self.callback is not None:
                 arguments = outcome.solution, outcome.estimate
                 with communicating(comm):
@@ -163,17 +165,19 @@ class Run:
         if self.checkpoint is not None:
             self.checkpoint.save(task, self.history, None if isinstance(verdict, str) else verdict)
         if not isinstance(verdict, str):
-            if (verdict := self._refine(verdict, outcome.guesses)) == "":
-                self._report(comm, str(self.history[-1]))
+            with self.progress.showing(title):
+                if obstacle := self._refine(verdict, outcome.guesses):
+                    self._sharpen(outcome)
+            if not (verdict := obstacle):
+                self.progress.report(str(self.history[-1]))
                 return None
-            self._sharpen(outcome)
         if is_met := self.limits.is_met(self.history[-1]):
             # A last sharpening may have met the tolerance after all.
             verdict = self.limits.reason(self.history, outcome.bound, outcome.intervals) or verdict
         converged = self.history[-1].proven and is_met
         reason = " ".join([verdict, *self.limits.advice(self.history[-1]), *outcome.notes])
         enclosures = outcome.enclosures()
-        self._report(comm, str(self.history[-1]) + ("" if converged else f"  {reason}"))
+        self.progress.report(str(self.history[-1]) + ("" if converged else f"  {reason}"))
         return Result(
             solution=outcome.solution,
             estimate=outcome.estimate,

@@ -64,6 +64,10 @@ class RevolvedMetric(Metric):
         inverse[inverse == 0] = np.inf
         return self.diameter[on.cell] * np.sqrt(on.measure / volume / inverse)
 
+    def fine_trace_constant(self, on: Simplices, degree: int) -> Array:
+        """No better constant is known under the weight."""
+        return self.trace_constant(on)
+
     def flow_constant(self, energies: Array) -> Array:
         """As in the other constants, v̄_K is the weighted mean."""
         cells = self._cells

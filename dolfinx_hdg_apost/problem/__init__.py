@@ -15,6 +15,7 @@ from ._mesh import (
     is_ghosted,
     members,
     refined,
+    shrunk,
 )
 from ._problem import Problem, knowing, regraded, statement_of, transferred
 from ._statement import Statement, copied

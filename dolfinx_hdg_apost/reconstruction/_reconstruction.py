@@ -121,13 +121,18 @@ def equilibrate(
 def _sheet_residual(operator: Operator, loads: Loads, changes: Array) -> Array:
     """Return Σ_F C_F ‖e‖_F, for the sheets' oscillations and the `changes` beside the axis."""
     result = np.zeros(operator.cells.count) + loads.adjoint_loads.defect
-    if loads.sheets:
-        norms = changes * ~operator.cells.boundary
-        for load in loads.sheets:
-            norms[load.on.index] += load.projection.oscillation
-        on = Simplices.of_facets(operator.cells, (norms > 0) & ~operator.fixed)
-        result += on.onto_cells(operator.metric.trace_constant(on) * norms[on.index])
-    return result
+    if not loads.sheets:
+        return result
+    cells, metric = operator.cells, operator.metric
+    norms, errors = np.zeros((2, *changes.shape)) + changes * ~cells.boundary
+    for on, found, *_ in loads.sheets:
+        norms[on.index] += found.oscillation
+        errors[on.index] += found.error
+    on = Simplices.of_facets(cells, (norms > 0) & ~operator.fixed)
+    norms, errors, plain = norms[on.index], errors[on.index], metric.trace_constant(on)
+    # All but the errors is orthogonal to polynomials.
+    fine = metric.fine_trace_constant(on, operator.degree) * norms + plain * errors
+    return result + on.onto_cells(np.minimum(plain * norms, fine))
 
 
 def reconstruct(

@@ -26,8 +26,10 @@ def find_chords(cells: Cells, declared: Sequence[Declared]) -> Array:
     return parallel.assemble(edge_map, chords, np.ones(len(chords))) > 0
 
 
-def bisect(cells: Cells, chords: Array, *, ghosted: bool) -> tuple[mesh.Mesh, Array, Array, Array]:
-    """Split some edges and no others. Collective.
+def bisect(
+    cells: Cells, chords: Array, *, ghosted: bool, by_length: bool
+) -> tuple[mesh.Mesh, Array, Array, Array]:
+    """Split some edges and no others, the longest first if `by_length`. Collective.
 
     Returns:
         The new mesh of straight cells. For each cell that was made on this rank, its parent, its
@@ -49,16 +51,18 @@ def bisect(cells: Cells, chords: Array, *, ghosted: bool) -> tuple[mesh.Mesh, Ar
     nodes = numbers[0]
     corners: Array = np.tile(np.eye(cells.dim + 1), (cells.count, 1, 1))
     # The vertices are sorted, so neighbours split the edges of their facet in the same order.
-    for edge in np.lexsort(ends.T):
-        i, j = ends[edge]
-        rows = np.flatnonzero(
-            chords[edges[parents, edge]] & (corners[:, i, i] == 1) & (corners[:, j, j] == 1)
-        )
-        twins = len(parents) + np.arange(len(rows))
+    order, unit = np.lexsort(ends.T), np.eye(cells.dim + 1)
+    ways = np.subtract(*np.moveaxis(cells.x[:, ends[order].T], 1, 0))
+    lengths = by_length * (ways[..., 0] ** 2 + ways[..., 1] ** 2 + ways[..., 2] ** 2)
+    for chosen in order[np.argsort(-lengths, axis=1, kind="stable")].T:
+        every, (i, j) = np.arange(len(parents)), ends[edge := chosen[parents]].T
+        is_whole = (corners[every, i, i] == 1) & (corners[every, j, j] == 1)
+        rows = np.flatnonzero(chords[edges[parents, edge]] & is_whole)
+        twins, i, j = len(parents) + np.arange(len(rows)), i[rows], j[rows]
         parents, nodes, corners = (np.concatenate([a, a[rows]]) for a in (parents, nodes, corners))
         for half, moved in ((rows, i), (twins, j)):
-            corners[half, moved] = np.eye(cells.dim + 1)[[i, j]].mean(axis=0)
-            nodes[half, moved] = numbers[1][parents[half], edge]
+            corners[half, moved] = (unit[i] + unit[j]) / 2
+            nodes[half, moved] = numbers[1][parents[half], edge[rows]]
     x = np.concatenate(points)[:, : cells.mesh.geometry.dim]
     return (
         meshes.create_mesh(cells.straight, np.ascontiguousarray(x), nodes, ghosted=ghosted),

@@ -105,10 +105,10 @@ def torsion(point):
 
 
 @pytest.mark.parallel
-def test_point_in_a_cube_needs_no_refinement():
+def test_point_in_a_cube_takes_few_unknowns():
     point, problem = (0.3, 0.4, 0.55), hdg.Problem(box(3, 2), source=1.0)
-    result = hdg.adapt(problem, goal=hdg.PointValue(point), tol=1e-5, progress=False)
-    assert result.converged and torsion(point) in result.enclosure and len(result.history) == 1
+    result = hdg.adapt(problem, goal=hdg.PointValue(point), tol=1e-5, max_dofs=10_000)
+    assert result.converged and torsion(point) in result.enclosure
 
 
 @pytest.mark.parametrize("degree", [1, 2])

@@ -16,6 +16,7 @@ from ..._backend import Array, parallel
 from ..._simplex import Cells
 from ...problem import Transfer, refined
 from ._mark import largest_share, too_small
+from ._tips import at_clear_tips, with_tips_shrunk
 
 # A leap aims no lower than this share of a squared bound, or of a half-width.
 _FARTHEST = 1e-5
@@ -88,8 +89,8 @@ class Leap:
             flags[rows] |= ~cold | is_smooth[:, None]
         return flags
 
-    def _follow(self, refinement: Transfer) -> None:
-        """Go to the cells of a refinement of the present ones."""
+    def _follow(self, refinement: Transfer, power: float | None = None) -> None:
+        """Go to the cells of a refinement. Errors fall at their rates, or by some `power`."""
         cells = refinement.straight_cells()
 
         def inherit(values: Array) -> Array:
@@ -100,13 +101,19 @@ class Leap:
         flat = cold.reshape(*cold.shape[:2], self._powers.size)
         self._cold = (refinement.corners(cells) @ flat > 0).reshape(cold.shape)
         self._rates = np.where(self._cold.all(axis=1), self._smooth, inherit(self._rates))
-        self._shares = inherit(self._shares) * size[:, None, None] ** self._rates
+        self._shares = inherit(self._shares) * size[:, None, None] ** (power or self._rates)
         self._cells, self._past = cells, inherit(self._past)
 
     def take(self, theta: float, most_cells: float) -> Transfer:
         """Refine level by level until the targets are met, and return the whole way."""
         most = min(most_cells, _MOST_GROWTH * self._cells.index_map.size_global + _FEW_CELLS)
         whole = None
+        if self._cells.dim == 3:
+            rates = np.where(self._rates < _EDGE_RATE, self._rates, np.inf)
+            whole, factors = with_tips_shrunk(self._cells, self._shares, rates)
+            if whole:
+                self._shares *= factors
+                self._follow(whole, 3)
         for _ in range(_MOST_LEVELS):
             cells, ends = self._cells, self._ends(theta)
             marked, count = np.flatnonzero(ends.any(axis=1)), cells.index_map.size_global
@@ -151,6 +158,8 @@ def forecast(
     logs = np.log(wanted.clip(1e-30, 0.9))
     factors = np.exp(logs / np.ceil(logs / np.log(_FARTHEST)))
     rates = last.measure(errors) if last else np.full(errors.shape, _smooth_rate(cells.dim, degree))
+    if not last:
+        rates[at_clear_tips(cells, errors)] = 1
     # Guessed rates take one level.
     targets = np.where(sums > 0, sums * scales * (factors[:, None] if last else 0.9), 1)
     powers = sums / sums.sum(axis=1, keepdims=True).clip(1e-300)

@@ -24,6 +24,8 @@ _SMALL, _MOST_GROWTH = 5000, 8
 _SLICES = {1: 2, 2: 4, 3: 11}
 # A round costs about as much for one piece as for so many.
 _FEW = 512
+# The shares of the worst error down to which pieces may be divided in one round.
+_FACTORS = np.concatenate([np.geomspace(0.9, 1e-2, 20), np.geomspace(3e-3, 1e-9, 14)])
 # An infinite range is followed for so many splits whatever its error is. If samples show a
 # singularity too, they take over after fewer, by dimension.
 _FOLLOWED, _RANGED = 24, {1: 12, 2: 6, 3: 4}
@@ -120,10 +122,12 @@ class Subdivision:
         score, stuck = score * is_divisible, parallel.total(self._comm, score[~is_divisible])
         if parallel.total(self._comm, score) <= max(1, stuck):
             return score < 0
-        limits = parallel.largest(self._comm, score) * np.geomspace(0.9, 1 / 100, 20)
+        limits = parallel.largest(self._comm, score) * _FACTORS
         costs = 2**self._dim - 1 + self._slices * (2 ** (self._dim - 1) - 1)
         needed = parallel.reduced(self._comm, (score >= limits[:, None]) @ costs)
-        return score >= limits[needed <= self._left - spent].min(initial=np.inf)
+        # While they are few, the pieces that a later round would take go along.
+        is_due = (_FACTORS >= 1e-2) | ((needed <= _FEW) & (limits * _FEW > 1))
+        return score >= limits[is_due & (needed <= self._left - spent)].min(initial=np.inf)
 
     def _choose(self, edges: Crossings) -> tuple[Array, Array]:
         """Return the pieces to divide, and those on which ranges are given up."""
@@ -185,6 +189,8 @@ class Subdivision:
             small |= ~children.blind & (children.level == _RANGED[self._dim])
             children = children[small] + children[~small].split()
         children += pieces[chosen & ~flat & ~again].split()
+        if not flat.any():
+            return children
         once = flat & (edges.count < 2)
         return children + pieces[once].cut(found.levels[once])[0] + edges.strips(flat & ~once)
 

@@ -31,7 +31,7 @@ from ._singularity import Graphs, Singularity
 
 # A core is this many halvings smaller than its cell, by the dimension of its simplex, where Γ is
 # like −log R and where it is like 1/R.
-_HALVINGS = {1: 40, 2: 22}, {1: 40, 2: 22, 3: 16}
+_HALVINGS = {1: 40, 2: 22}, {1: 40, 2: 26, 3: 16}
 # No simplex is graded beyond so many rounds, or while so many of its pieces are near the point.
 _MOST_ROUNDS, _MOST_PIECES = 44, 2000
 

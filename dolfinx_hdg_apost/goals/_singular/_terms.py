@@ -65,7 +65,7 @@ class SingularTerms:
         self._singular = singular
         self._operator = primal.operator
         self._cells = primal.operator.cells
-        self._loads, self._accuracy = primal.loads, min(max(8 * primal.accuracy, 1e-7), 2)
+        self._loads, self._accuracy = primal.loads, min(max(4 * primal.accuracy, 1e-7), 0.3)
         self.sampled, self.jumps = np.zeros((2, self._cells.count), bool)
 
     def _project(
@@ -175,7 +175,9 @@ class SingularTerms:
         singular, cells, operator = self._singular, self._cells, self._operator
         c, steps = operator.boundary_mass.weight.pulled_back(cells, "value"), singular.rim
         has_mass = (c.choice >= 0) & cells.per_facet(singular.support)
-        on = Simplices.of_facets(cells, (steps > 0) | has_mass)
+        # On Dirichlet facets ψ only meets g.
+        is_idle = operator.fixed & all(part.is_zero for part in self._loads.forcing.dirichlet.parts)
+        on = Simplices.of_facets(cells, ((steps > 0) | has_mass) & ~is_idle)
 
         def build(graphs: Graphs, rate: Sequence[Node]) -> list[Node]:
             (loss,) = graphs.mapping.scaled([dot(rate, [graphs.value])], "surface").outputs

@@ -145,12 +145,18 @@ class Outline:
         return 16 * EPS * np.abs(self._points).max()
 
     def _feature_sizes(self) -> Array:
-        """Return each vertex's shortest edge, but for those that only cross a gap."""
-        sizes, is_known = np.full(len(self._points), np.inf), np.zeros(len(self._points), bool)
-        for edges in (self._ridges, _faces(self._triangles, 1)[0], _faces(self._cells, 1)[0]):
-            lengths = dense.norms(np.subtract(*self._points[edges.T]))
-            np.minimum.at(sizes, edges.T, np.where(is_known[edges.T], np.inf, lengths))
-            is_known[edges] = True
+        """Return each vertex's second shortest edge, since one short edge may only cross a gap.
+
+        It is a ridge if the vertex lies on any, or else an edge on a patch, or else any.
+        """
+        sizes = np.full(len(self._points), np.inf)
+        for edges in (_faces(self._cells, 1)[0], _faces(self._triangles, 1)[0], self._ridges):
+            lengths = dense.norms(np.subtract(*self._points[edges.T])).repeat(2)
+            order = np.lexsort([lengths, edges.ravel()])
+            ends, first, counts = np.unique(
+                edges.ravel()[order], return_index=True, return_counts=True
+            )
+            sizes[ends] = lengths[order][first + (counts > 1)]
         return sizes
 
     def has_needles(self, diameters: Array) -> bool:

@@ -46,14 +46,24 @@ def _is_uneven(comm: MPI.Comm, load: int) -> bool:
     return parallel.anywhere(comm, abs(load - mean) > _TOLERATED_IMBALANCE * mean)
 
 
-def bisected(cells: Cells, edges: Array) -> Transfer:
+def bisected(cells: Cells, edges: Array, *, by_length: bool = False) -> Transfer:
     """Split the flagged ones among the owned and ghost edges, and no others. Collective."""
-    msh, parents, corners, nodes = bisect(cells, edges, ghosted=is_ghosted(cells))
+    msh, parents, corners, nodes = bisect(
+        cells, edges, ghosted=is_ghosted(cells), by_length=by_length
+    )
     fetcher = Fetcher(cells.comm, len(parents), msh.topology.original_cell_index)
     corners, nodes = (fetcher.deliver(array[fetcher.rows]) for array in (corners, nodes))
     now = msh.geometry.input_global_indices[compat.geometry_nodes(msh)]
     corners = (now[:, :, None] == nodes[:, None]) @ corners
     return Transfer(cells, msh, fetcher, parents[fetcher.rows], corners)
+
+
+@stage("refine")
+def shrunk(cells: Cells, tips: Array) -> Transfer:
+    """Halve the edges at some flagged vertices of the owned cells, and no others. Collective."""
+    numbers, edge_map = cells.entities(1)
+    is_split = (cells.at_vertices(tips) > 0)[:, reference.entities(cells.dim, 1)].any(axis=2)
+    return bisected(cells, parallel.assemble(edge_map, numbers, 1.0 * is_split) > 0, by_length=True)
 
 
 @stage("refine")
