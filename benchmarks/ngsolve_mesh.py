@@ -17,15 +17,31 @@ def box(dim: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     return np.argwhere(np.ones(shape)) / n, cells
 
 
-def create_mesh(points: np.ndarray, cells: np.ndarray) -> ng.Mesh:
-    """Return the mesh, with one region for its cells and one for its boundary."""
-    dim, ordered = points.shape[1], np.sort(cells, axis=1)
+def _boundary(cells: np.ndarray) -> np.ndarray:
+    """Return the facets that only one cell has."""
+    dim, ordered = cells.shape[1] - 1, np.sort(cells, axis=1)
     sides = np.vstack([ordered[:, kept] for kept in itertools.combinations(range(dim + 1), dim)])
-    codes = np.ravel_multi_index(tuple(sides.T), (len(points),) * dim)
+    codes = np.ravel_multi_index(tuple(sides.T), (cells.max() + 1,) * dim)
     _, first, uses = np.unique(codes, return_index=True, return_counts=True)
+    return sides[first[uses == 1]]
+
+
+def create_mesh(
+    points: np.ndarray,
+    cells: np.ndarray,
+    regions: np.ndarray | int = 0,
+    sides: np.ndarray | None = None,
+) -> ng.Mesh:
+    """Return the mesh, whose regions are named by their tags.
+
+    The `sides` are facets with their tags in a last column. They default to the boundary, with 0.
+    """
+    dim = points.shape[1]
+    sides = np.pad(_boundary(cells), [(0, 0), (0, 1)]) if sides is None else sides
     result = netgen.meshing.Mesh(dim=dim)
     result.AddPoints(np.column_stack([points, np.zeros((len(points), 3 - dim))]).copy(order="C"))
-    for size, elements in ((dim, cells), (dim - 1, sides[first[uses == 1]])):
-        region = result.AddRegion(f"dimension {size}", dim=size)
-        result.AddElements(dim=size, index=region, data=elements.astype(np.int32, "C"), base=0)
+    for size, rows in ((dim, np.c_[cells, np.broadcast_to(regions, len(cells))]), (dim - 1, sides)):
+        for tag in np.unique(rows[:, -1]):
+            region, data = result.AddRegion(str(tag), dim=size), rows[rows[:, -1] == tag, :-1]
+            result.AddElements(dim=size, index=region, data=data.astype(np.int32, "C"), base=0)
     return ng.Mesh(result)
