@@ -44,8 +44,8 @@ def l_shape(degree: int) -> Iterator[tuple]:
     """Likewise for f = 1, on the adaptive meshes down to an error of 3e-4 or 20,000 unknowns."""
     msh, error, size = hdg.gallery.l_shape_2d(MPI.COMM_WORLD).problem.mesh, 1.0, 0
     while error > 3e-4 and size < 20_000:
-        *forms, u = solve(msh, degree, "MUMPS")
-        problem, error = hdg.Problem.from_forms(*forms), (RIGIDITY - energy(u)) ** 0.5
+        *_, u = solve(msh, degree, "MUMPS")
+        problem, error = hdg.Problem(msh, source=1.0), (RIGIDITY - energy(u)) ** 0.5
         yield problem, u, error
         size = u.function_space.dofmap.index_map.size_global
         msh = problem.refine(hdg.mark(hdg.certify(problem, u).indicators)).mesh

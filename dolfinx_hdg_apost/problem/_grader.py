@@ -4,16 +4,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import compat, parallel, stage
-from .._simplex import Simplices
+from .._backend import Array, compat, parallel, stage
+from .._simplex import Cells, Simplices, dense, reference
 from ..data import DatumLike
 from ..shapes import check_orientation
 from ._grading import Regrading, Survey, may_gain
-from ._mesh import Shaping, shape_numbers, shaped
+from ._mesh import Shaping, held_facets, shape_numbers, shaped
 from ._statement import Statement
 
-# A vertex that a shape moves by more than this share of its cell takes flat facets along.
+# A facet that a shape moves by more than this share of its cell is no longer that of the flat mesh.
 _MOVED = 1e-11
+
+
+def _is_reshaped(cells: Cells, is_bent: Array, walls: Array) -> bool:
+    """Return whether the shapes move their vertices, or other `walls` out of their planes here."""
+    assert cells.curving is not None
+    on = Simplices.of_facets(cells, is_bent)
+    moves = cells.curving.on(on.cell).at(np.eye(cells.dim + 1)[on.corners])
+    if (np.abs(moves).T / cells.diameter[on.cell] > _MOVED).any():
+        return True
+    on = Simplices.of_facets(cells, walls & ~is_bent)
+    local = reference.nodes(cells.dim - 1, 4) @ np.eye(cells.dim + 1)[on.corners]
+    slopes = cells.gradients[on.cell, on.facet]
+    heights = np.einsum("niq,ni->qn", cells.curving.on(on.cell).at(local), slopes)
+    return bool((np.abs(heights) > _MOVED * cells.diameter[on.cell] * dense.norms(slopes)).any())
 
 
 def survey_of(statement: Statement, weights: Sequence[DatumLike]) -> Survey | None:
@@ -26,9 +40,9 @@ def survey_of(statement: Statement, weights: Sequence[DatumLike]) -> Survey | No
     is_bent = shape_numbers(tags[1], statement.shaping.shapes) >= 0
     is_bound = any(part.reads_cells for field in fields for part in field.parts)
     if cells.curving is not None:
-        on = Simplices.of_facets(cells, is_bent)
-        moves = cells.curving.on(on.cell).at(np.eye(cells.dim + 1)[on.corners])
-        is_bound |= bool((np.abs(moves).T / cells.diameter[on.cell] > _MOVED).any())
+        # The cells that a marker cuts are bent, so the flat ones do not tell what it names.
+        is_bound |= any(mark.conditions for mark in tags[0].marks.values())
+        is_bound |= _is_reshaped(cells, is_bent, held_facets(cells, tags))
     return None if parallel.anywhere(cells.comm, is_bound) else Survey(tags, fields, is_bent)
 
 
@@ -41,6 +55,6 @@ def on_graded(old: Statement, transfer: Regrading) -> Statement:
         tags, split, shaping = shaped(cells, tags, old.shaping.shapes, [])
         data = split.datum(data) if split else data
         check_orientation(tags[0].cells)
-    new = Statement((tags[0].as_first(), tags[1].as_first()), data, shaping, old.rows)
+    new = Statement(tags, data, shaping, old.rows)
     new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
     return new

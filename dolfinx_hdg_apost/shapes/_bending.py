@@ -18,7 +18,7 @@ _MOST_PROJECTIONS = 200
 
 
 def _tolerance(cells: Cells, surface: Quadric) -> float:
-    return _ON_SHAPE * surface.radius + 8 * EPS * np.abs([cells.low, cells.high]).max()
+    return _ON_SHAPE * surface.radius + 8 * EPS * cells.extent
 
 
 def _vertex_moves(cells: Cells, declared: Sequence[Declared]) -> Array:

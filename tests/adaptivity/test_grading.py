@@ -16,6 +16,7 @@ def wire(comm=COMM, shift=3.0):
     """Return a wire of radius 0.02 off the centre of a pipe of radius 10, and its capacitance."""
 
     def build(occ):
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
         occ.cut([(2, occ.addDisk(0, 0, 0, 10, 10))], [(2, occ.addDisk(shift, 0, 0, 0.02, 0.02))])
         return lambda x, _: 1 + (np.linalg.norm(x) > 9)
 
@@ -112,6 +113,7 @@ def run(comm, steps, folder=None, **changes):
 @pytest.mark.parallel
 def test_checkpoint_keeps_the_graded_mesh(shared_path, monkeypatch):
     whole = run(COMM, 2)
+    assert whole[0, 0] != count(wire()[0])
     with groups(1) as comm:
         if COMM.rank == 0:
             run(comm, 1, shared_path)
@@ -127,3 +129,52 @@ def test_run_goes_on_if_gmsh_fails(monkeypatch):
     monkeypatch.setattr("sys.executable", "false")
     problem = hdg.Problem(**wall(2), source=1.0)
     assert first_cells(problem) == count(problem)
+
+
+def speckled_polygon():
+    """Return a polygon in the unit circle, with a small meshed polygon that has no tag."""
+
+    def build(occ):
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        occ.fragment([(2, occ.addDisk(0, 0, 0, 1, 1))], [(2, occ.addDisk(0.8, 0.1, 0, 1e-3, 1e-3))])
+        return lambda x, _: 1
+
+    return meshed(build, 2, (0, 0.7))
+
+
+def speck(x):
+    return np.hypot(x[0] - 0.8, x[1] - 0.1) < 1e-3
+
+
+@pytest.mark.parallel
+def test_later_markers_are_read_on_the_given_mesh():
+    model = speckled_polygon()
+    problem = hdg.Problem(**model, source=1.0, robin={hdg.REST: (1, 0)}, shapes={})
+    solution = hdg.adapt(problem, goal=hdg.Mean(), rtol=1e-4).solution
+    on_given, area = hdg.solve(problem, hdg.Primal(3)), integrate(1 * ufl.dx(model["mesh"]))
+    assert first_cells(problem) != count(problem)
+    for least in (0.99, 1 - 1e-9):
+        rim = hdg.BoundaryFlux(lambda x, least=least: np.hypot(x[0], x[1]) > least)
+        assert hdg.enclose(solution, rim).value == pytest.approx(-area, 1e-11)
+    for marker in (speck, lambda x: x[0] < 0.123):
+        goal = hdg.Integral({marker: 1.0})
+        found, known = hdg.enclose(solution, goal), hdg.enclose(on_given, goal)
+        assert found.proven and abs(found.value - known.value) < found.half_width + known.half_width
+
+
+@pytest.mark.parallel
+def test_later_marker_of_cells_that_are_gone_is_refused():
+    problem = hdg.Problem(speckled_polygon()["mesh"], source=1.0, shapes={})
+    solution = hdg.adapt(problem, goal=hdg.Mean(), rtol=1e-4).solution
+    with raises_everywhere(ValueError, "follows cells of your mesh that are gone"):
+        hdg.enclose(solution, hdg.Mean(cells=speck))
+
+
+def test_marker_that_cuts_bent_cells_keeps_its_region():
+    problem, _ = wire()
+    heated = problem.replace(source={lambda x: x[0] + 0.3 * x[1] < 9: 1.0, hdg.REST: 0.0})
+    angle = 2 * np.arccos(0.9 / np.hypot(1, 0.3))
+    area = np.pi * (100 - 0.02**2) - 50 * (angle - np.sin(angle))
+    result = hdg.adapt(heated.replace(dirichlet=0), goal=hdg.BoundaryFlux((1, 2)), rtol=1e-4)
+    assert -area in result.enclosure
+    assert first_cells(heated) == count(problem) != first_cells(problem)

@@ -177,6 +177,16 @@ def test_points_on_and_between_exact_circles(revolved):
     check_points(problem, [*map(tuple, points), (0, 2), (0, 1.5)], u, 2e-3, hdg.Primal(5))
 
 
+def test_point_is_found_in_cells_that_are_smaller_than_their_displacement():
+    def u(x):
+        return np.exp(2 * x[0]) * np.cos(2 * x[1])
+
+    problem = hdg.Problem(**layers("disc", [1], 0.8), dirichlet=u, shapes=shapes_of("disc", 1))
+    x = 0.9999 * np.array([np.cos(2), np.sin(2)])
+    result = hdg.adapt(problem, goal=hdg.PointValue(x), tol=1e-6)
+    assert result.converged and u(x) in result.enclosure
+
+
 def test_far_origin_and_small_units():
     def u(x):
         return quadratic([(x[0] - 4e5) / 50, (x[1] - 6e6) / 50])

@@ -41,6 +41,15 @@ def test_flux_between_circles_off_centre_and_far_from_the_origin():
     )
 
 
+@pytest.mark.parametrize("radius", [0.002, 0.05])
+def test_small_circle_at_map_coordinates_has_its_true_area(radius):
+    model, centre = layers("disc", [radius], radius / 2), (5e5, 4e6)
+    model["mesh"].geometry.x[:, :2] += centre
+    data = {"source": 1 / (np.pi * radius**2), "robin": {1: (1 / radius, 0)}}
+    problem = hdg.Problem(**model, **data, shapes={1: hdg.Circle(centre, radius)})
+    assert -1 in hdg.adapt(problem, goal=hdg.BoundaryFlux(1), rtol=1e-6).enclosure
+
+
 @pytest.mark.parallel
 def test_layered_pipe_in_a_tilted_plane_loses_its_heat_to_the_air():
     radii, a, c = [0.05, 0.055, 0.1], {1: 50.0, 2: 0.04}, 25

@@ -82,12 +82,17 @@ def _nearest(cells: Cells, cell: Array, local: Array, x: Array) -> Array:
     return local
 
 
+def _remoteness(cells: Cells, x: Array) -> Array:
+    """Return the distance of a point from the true first vertex of each cell, in its diameters."""
+    ways, rows = x - cells.x[:, 0], np.flatnonzero(cells.kinds)
+    ways[rows] = _gaps(cells, rows, np.eye(cells.dim + 1)[0 * rows], x)
+    return dense.norms(ways) / cells.diameter
+
+
 def _inverted(cells: Cells, x: Array) -> tuple[Array, Array, Array]:
     """Return the cells near a point, their closest barycentric points, and the distances."""
-    # A curved cell stays within its diameter of the straight one.
-    cell = np.flatnonzero(
-        dense.squares(x - cells.x[:, 0]) <= (cells.diameter * (1.01 + (cells.kinds > 0))) ** 2
-    )
+    # The map stretches a cell to less than twice its size.
+    cell = np.flatnonzero(_remoteness(cells, x) <= 1.01 + (cells.kinds > 0))
     local = np.full((len(cell), cells.dim + 1), 1 / (cells.dim + 1))
     for _ in range(_NEWTON_STEPS if cells.kinds[cell].any() else 2):
         inverse = dense.invert(jacobians(Points(Simplices(cells, cell), local[:, None])))[0]
@@ -118,8 +123,7 @@ def _distance(cells: Cells, x: Array) -> float:
 def clearance(place: Place, flags: Array) -> float:
     """Return about the least distance to some facets, in diameters of their cells. Collective."""
     cells, x = place.on.cells, place.straight + place.on.cells.frame @ place.move
-    is_near = np.linalg.norm(x - cells.x[:, 0], axis=1) < 2 * cells.diameter
-    cell, facet = np.nonzero(flags & is_near[:, None])
+    cell, facet = np.nonzero(flags & (_remoteness(cells, x) < 2)[:, None])
     local = _nearest(cells, cell, (1 - np.eye(cells.dim + 1)[facet]) / cells.dim, x)
     shares = np.linalg.norm(_gaps(cells, cell, local, x), axis=1) / cells.diameter[cell]
     return cells.comm.allreduce(shares.min(initial=1), MPI.MIN)

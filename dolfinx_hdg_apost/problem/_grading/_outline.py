@@ -101,7 +101,11 @@ def _filled(tasks: list[tuple]) -> list[tuple[Array, Array]]:
 
 
 class Outline:
-    """The model of a mesh."""
+    """The model of a mesh.
+
+    Attributes:
+        lumps: For each cell its region, and then for each of its facets its patch or −1.
+    """
 
     def __init__(self, points: Array, cells: Array, labels: Array, is_bent: Array) -> None:
         """Take a mesh, and two arrays for its cells' facets, (n, dim + 1).
@@ -114,13 +118,15 @@ class Outline:
         is_held = labels.ravel()[rows] >= 0
         self._regions = _components(sides, is_held)
         self._walls, self._rows = facets[is_held], rows[is_held]
-        is_bent = is_bent.ravel()[self._rows]
+        is_bent, pieces = is_bent.ravel()[self._rows], np.full(len(facets), -1)
         if d == 2:
             self._triangles, self._ridges, self._is_fixed = cells, self._walls, is_bent
             self._patches = self._regions
         else:
             self._triangles = self._walls
             self._find_patches(labels.ravel()[self._rows], is_bent)
+        pieces[is_held] = self._patches if d == 3 else np.arange(len(self._walls))
+        self.lumps = np.column_stack([self._regions, pieces[sides]])
         self._sizes = self._feature_sizes()
 
     def _find_patches(self, labels: Array, is_bent: Array) -> None:

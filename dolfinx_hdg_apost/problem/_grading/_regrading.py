@@ -13,14 +13,17 @@ from .._mesh import UNTAGGED, Tags, Transfer
 class Regrading(Transfer):
     """A transfer in which a parent only stands for its material, so that it carries no Function.
 
-    The new cells are straight, and make a first mesh.
+    The new cells are straight.
     """
 
-    def __init__(self, old: Cells, msh: Mesh, parents: Array) -> None:
-        """Take `Grading.parents` for the owned and ghost cells, as global positions."""
+    def __init__(self, old: Cells, msh: Mesh, parents: Array, lumps: Array) -> None:
+        """Take `Grading.parents` for the owned and ghost cells, as global positions.
+
+        `Outline.lumps` are given for the owned old ones.
+        """
         fetcher = Fetcher(old.comm, old.count, parents[:, 0])
         super().__init__(old, msh, fetcher, fetcher.rows, np.empty(0))
-        self._cells = Cells(msh)
+        self._cells, self._lumps = Cells(msh), lumps
         if old.radii is not None:
             self._cells.revolve()
         facets = parents[: self._cells.count, 1:]
@@ -40,6 +43,11 @@ class Regrading(Transfer):
         result = np.zeros(self._is_held.shape, np.int64)
         answers = values.astype(np.int64).ravel()[self._of_facets.rows]
         result[self._is_held] = self._of_facets.deliver(answers)
+        return result
+
+    def tags(self, tags: Tags, cells: Cells) -> Tags:
+        result = super().tags(tags, cells)
+        result.lumps = self._lumps[:, 0] if tags.kind == "cell" else self._lumps[:, 1:]
         return result
 
     def _mesh_tags(self, tags: Tags) -> MeshTags | None:

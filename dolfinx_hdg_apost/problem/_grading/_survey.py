@@ -115,10 +115,11 @@ class Survey:
         )
         codes = np.dstack([codes, is_single * np.cumsum(is_single).reshape(held.shape)])
         labels = np.unique(codes.reshape(held.size, -1), axis=0, return_inverse=True)[1]
-        self._model = points, cells, np.where(held, labels.reshape(held.shape), -1), is_bent
+        model = points, cells, np.where(held, labels.reshape(held.shape), -1), is_bent
+        self._outline = Outline(*model)
         # The two sides of a crack would be joined.
         self._diameters *= len(points) == vertices
-        content = (np.ascontiguousarray(array) for array in (*self._model, materials, codes))
+        content = (np.ascontiguousarray(array) for array in (*model, materials, codes))
         self.digest = hashlib.sha256(b"".join(map(bytes, content))).hexdigest()
 
     @stage("refine")
@@ -127,8 +128,8 @@ class Survey:
         cells, found = self._cells, None
         with collective(cells.comm), suppress(GradingError):
             if cells.comm.rank == 0 and find_spec("gmsh"):
-                outline = Outline(*self._model)
-                found = outline.graded() if outline.has_needles(self._diameters) else None
+                has_needles = self._outline.has_needles(self._diameters)
+                found = self._outline.graded() if has_needles else None
         if not cells.comm.bcast(found is not None):
             return None
         none = (np.zeros((0, cells.dim + more), np.int64) for more in (1, 2))
@@ -139,11 +140,13 @@ class Survey:
         old, parts = self._cells, self._cells.comm.gather(grading.parents)
         x = np.ascontiguousarray(grading.points[:, : old.mesh.geometry.dim])
         msh = meshes.create_mesh(old.straight, x, grading.cells, ghosted=is_ghosted(old))
-        parents = grading.parents[:0]
+        parents = lumps = grading.parents[:0]
         if parts:
             parents, width = np.concatenate(parts), old.dim + 1
             cell, side = np.divmod(parents[:, 1:], width)
             facets = np.where(cell < 0, -1, self._order[cell] * width + side)
             parents = np.column_stack([self._order[parents[:, 0]], facets])
+            lumps = self._outline.lumps[np.argsort(self._order)]
         rows = Fetcher(old.comm, len(parents), msh.topology.original_cell_index)
-        return Regrading(old, msh, rows.deliver(parents[rows.rows]))
+        own = Fetcher(old.comm, len(lumps), np.arange(*old.index_map.local_range))
+        return Regrading(old, msh, rows.deliver(parents[rows.rows]), own.deliver(lumps[own.rows]))

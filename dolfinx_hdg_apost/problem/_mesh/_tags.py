@@ -33,6 +33,8 @@ class Tags:
         marks: The `Mark` of each of the problem's markers, by their `meaning`.
         cells: The mesh.
         first: The mesh that was refined into it, or None.
+        lumps: If that was meshed anew, a number for each of its entities. Those that share one
+            were replaced together, and facets with −1 are gone.
         origin: The global position of the entity of that which holds each one here, or −1.
     """
 
@@ -42,6 +44,7 @@ class Tags:
         self.names: dict[str, int] = {}
         self.marks: dict[Any, Mark] = {}
         self.first: Cells | None = None
+        self.lumps: Array | None = None
         on_cells = kind == "cell"
         entities = np.arange(cells.count) if on_cells else cells.facets
         self.values = np.full(entities.shape, UNTAGGED)
@@ -76,15 +79,10 @@ class Tags:
         start = self.cells.index_map.local_range[0] * math.prod(self.values.shape[1:])
         return start + np.arange(self.values.size).reshape(self.values.shape)
 
-    def as_first(self) -> "Tags":
-        """Return tags for which this is the first mesh."""
-        other = copy.copy(self)
-        other.first, other.origin = None, self._positions()
-        return other
-
     def renewed(self) -> "Tags":
-        """Return tags `as_first`, whose markers are yet to be read."""
-        other = self.as_first()
+        """Return tags for which this is the first mesh, and whose markers are yet to be read."""
+        other = copy.copy(self)
+        other.first, other.lumps, other.origin = None, None, self._positions()
         other.marks = {key: mark for key, mark in self.marks.items() if isinstance(key, Region)}
         return other
 
@@ -135,6 +133,15 @@ class Tags:
         is_new = callable(key) and not isinstance(key, Marker)
         return marker_of(name, key, self.kind, self.cells) if is_new else key
 
+    def _is_parted(self, codes: Array) -> Array:
+        """Flag the first mesh's entities in the `lumps` that a marker takes in part. Collective."""
+        if self.lumps is None:
+            return np.zeros(codes.shape, bool)
+        pairs = np.unique(np.column_stack([self.lumps.ravel(), codes.ravel()]), axis=0)
+        pairs = np.unique(np.vstack([*self.cells.comm.allgather(pairs), [-1, 0]]), axis=0)
+        lumps, counts = np.unique(pairs[:, 0], return_counts=True)
+        return np.isin(self.lumps, lumps[counts > 1])
+
     def _inherited(self, marker: Marker) -> Mark | None:
         """Return a marker's `Mark` from the first mesh, unless this mesh follows it better.
 
@@ -146,14 +153,21 @@ class Tags:
             comm, (codes, conditions) = self.cells.comm, mark_of(marker, self.kind, self.first)
         except ValueError:
             return None
+        is_lost = parallel.anywhere(comm, is_parted := self._is_parted(codes))
+        codes = np.where(is_parted, 2, codes)
         is_old, fetcher = self.origin >= 0, Fetcher(comm, codes.size, self.origin.clip(0).ravel())
         codes = fetcher.deliver(codes.ravel()[fetcher.rows]).reshape(is_old.shape) * is_old
         is_inner = self.kind == "facet" and parallel.anywhere(comm, codes * ~self.cells.boundary)
         is_found = parallel.anywhere(comm, codes)
-        if is_found and not (conditions or is_inner):
+        if is_found and not (conditions or is_inner or is_lost):
             return Mark(codes)
         anew = mark_of(marker, self.kind, self.cells)
         differs = parallel.anywhere(comm, is_old & (codes < 2) & (anew.codes != codes))
+        if is_lost and (differs or not conditions):
+            raise ValueError(
+                f"The marker {label(marker)} follows {self.kind}s of your mesh that are gone, "
+                "since adapt has replaced its needles. Give adapt this goal too, or tag the place."
+            )
         return Mark(codes, conditions) if is_found and differs else anew
 
     def _mark(self, name: str, item: Any) -> Mark:

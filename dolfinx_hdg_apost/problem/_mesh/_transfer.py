@@ -122,7 +122,7 @@ class Transfer:
         """Return the tags on the new `cells`, with their names and markers. Collective."""
         result = Tags(tags.kind, self._mesh_tags(tags), cells)
         result.names = tags.names
-        result.first = tags.first or self.old
+        result.first, result.lumps = tags.first or self.old, tags.lumps
         result.origin = self.passed_on(tags.origin + 1, cells) - 1
         for key, mark in tags.marks.items():
             result.marks[key] = mark._replace(codes=self.passed_on(mark.codes, cells))
