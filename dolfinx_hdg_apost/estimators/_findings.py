@@ -107,6 +107,14 @@ class Findings:
         """Note that the Dirichlet data were sampled on further facets."""
         self._sampled_g[on.index] = True
 
+    def _name(self, field: Field, flags: Array, name: str) -> str:
+        """Return the name of a datum, unless it is a constant coefficient, which the map varies."""
+        if field is not self._operator.diffusivity:
+            return name
+        varies = np.array([part.degree != 0 for part in field.plain])[field.origin[flags]]
+        is_own = parallel.anywhere(self._operator.cells.comm, varies)
+        return name if is_own else "The stretch of the curved cells"
+
     def _cause(self, field: Field, flags: Array, cause: str) -> str:
         cells = self._operator.cells
         is_opaque = np.array([part.formula is None for part in field.parts])[field.choice[flags]]
@@ -125,7 +133,8 @@ class Findings:
 
         def opening(field: Field, flags: Array) -> str:
             count = cells.comm.allreduce(int(_cells(flags).sum()))
-            return f"{field.name} could not be resolved on {count} cell{'s' * (count > 1)}"
+            name = self._name(field, flags, field.name)
+            return f"{name} could not be resolved on {count} cell{'s' * (count > 1)}"
 
         for field, _, flags, cause, _ in self._found:
             if field is self._g and (jump := self._continuity.largest_jump()):
@@ -155,14 +164,15 @@ class Findings:
             return found
         for field, sampled, _, _, cause in self._found:
             for index, part in enumerate(field.plain):
-                place = cells.locate(sampled & (field.origin == index))
+                place = cells.locate(flags := sampled & (field.origin == index))
                 if place and part.obstacle:
                     found.append(
                         f"{part.name} was sampled, so a narrow feature may be missed: the callable "
                         f"cannot be traced, since it {part.obstacle}."
                     )
                 elif place:
-                    found.append(f"{part.name} was sampled on small pieces near {place}: {cause}.")
+                    name = self._name(field, flags, part.name)
+                    found.append(f"{name} was sampled on small pieces near {place}: {cause}.")
                 elif field is self._g and (
                     place := cells.locate(unproven & (field.origin == index))
                 ):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 
 import basix
 import numpy as np
@@ -11,7 +12,7 @@ from curved import curved_case
 from dolfinx import fem, io, mesh
 from lagrange import solve_forms
 from mapped import TrueDomain
-from ranks import box, groups, raises_everywhere
+from ranks import box, groups, raises_everywhere, serial_only
 from round_models import layers, shapes_of
 from support import COMM, FIXTURES, SCHEMES, cell_values, integrate, untraceable
 
@@ -311,3 +312,15 @@ def test_format_version_2_opens(shared_path):
     # The meshes differ with the release's bounds, but the body and its data are the same.
     one, two = (hdg.enclose(run.solution, hdg.Integral(), sharp=True) for run in (resumed, fresh))
     assert abs(one.value - two.value) <= one.half_width + two.half_width < 1e-3 * one.value
+
+
+@serial_only
+@pytest.mark.parametrize(("gap", "status"), [(1e-4, "estimated"), (1e-9, "NOT guaranteed")])
+def test_nearly_tangled_cell_is_blamed_and_not_the_coefficient(gap, status):
+    x = np.array([[0, 0], [1, 0], [0, 1], [0.25 + gap] * 2, [0, 0.5], [0.5, 0]])
+    domain = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
+    problem = hdg.Problem(mesh.create_mesh(COMM, np.arange(6)[None], domain, x), source=1.0)
+    with warnings.catch_warnings(action="ignore"):
+        found = hdg.estimate(hdg.solve(problem, hdg.Primal(2)))
+    assert found.status == status
+    assert all("curved cells" in text for text in found.notes + found.assumptions)

@@ -8,6 +8,7 @@ plane, so the model stays as it is.
 import pickle
 import subprocess
 import sys
+import tempfile
 from math import factorial
 from pathlib import Path
 from typing import NamedTuple
@@ -91,12 +92,16 @@ def _inside(new: Array, cells: Array, walls: Array, old: Array, regions: Array) 
 def _filled(tasks: list[tuple]) -> list[tuple[Array, Array]]:
     """Return what the mesher makes of each task."""
     command = [sys.executable, "-P", str(Path(__file__).with_name("_mesher.py"))]
-    try:
-        done = subprocess.run(
-            command, input=pickle.dumps(tasks), capture_output=True, check=True, timeout=_PATIENCE
-        )
-    except subprocess.SubprocessError as error:
-        raise GradingError from error
+    # No pipe, since PETSc resets SIGPIPE, so that a broken one would kill this process.
+    with tempfile.TemporaryFile() as file:
+        pickle.dump(tasks, file)
+        file.seek(0)
+        try:
+            done = subprocess.run(
+                command, stdin=file, capture_output=True, check=True, timeout=_PATIENCE
+            )
+        except subprocess.SubprocessError as error:
+            raise GradingError from error
     return pickle.loads(done.stdout)
 
 
