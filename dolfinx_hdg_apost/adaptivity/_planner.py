@@ -27,15 +27,18 @@ class Planner:
         sharpens: Whether to use the sharp bounds at all.
         hurries: Whether to refine several times between two solves.
         gain: The factor that sharpening last gained, or None before the first trial.
+        promise: What sharpening may gain on the next step, if no trial of degree 2 tells.
     """
 
     def __init__(self, limits: Limits, theta: float, sharpens: bool, hurries: bool) -> None:
         self._limits, self.theta, self.sharpens, self.hurries = limits, theta, sharpens, hurries
         self.gain: float | None = None
+        self._trial: Step | None = None  # Of degree 2, until the next solve on its mesh.
+        self.promise = 1.0
 
     def degree(self, outcome: Outcome, step: Step) -> int:
         """Return the degree that suits the way from a step of degree 2 to the tolerance."""
-        names = self._limits.hopeful(step, outcome.bound, outcome.intervals)
+        names, self._trial = self._limits.hopeful(step, outcome.bound, outcome.intervals), step
         excess = geometric_mean([self._limits.excess(step, name) for name in names] or [1])
         # An output's error is the square of the energy error.
         excess, dim = excess ** (0.5 if outcome.intervals else 1), outcome.bound.operator.cells.dim
@@ -46,10 +49,18 @@ class Planner:
             2 if outcome.intervals else 1
         )
 
+    def _promise(self, outcome: Outcome, step: Step) -> float:
+        """Return the gain of two more degrees, at the rate since the trial on the same mesh."""
+        trial, promise, self._trial, self.promise = self._trial, self.promise, None, 1.0
+        if trial is None or not (more := outcome.bound.operator.degrees.cell - 2):
+            return promise
+        gains = [sizes(trial)[n] / size for n, size in sizes(step).items() if 0 < size < np.inf]
+        return min(gains, default=1) ** (2 / more)
+
     def is_worth_sharpening(self, outcome: Outcome, step: Step) -> bool:
         """Return whether that may end the run, or the leaps must learn what it gains."""
         first, margin, least = (300, 3, 10) if outcome.intervals else (3, 1.1, 1.5)
-        operator = outcome.bound.operator
+        operator, promise = outcome.bound.operator, self._promise(outcome, step)
         if self.gain is None and not self.hurries:
             return self._limits.is_in_reach(step, first)
         if self.gain is None and parallel.anywhere(operator.cells.comm, operator.metric.stretched):
@@ -58,6 +69,7 @@ class Planner:
         reach = max(
             margin * (self.gain or _USUAL_GAIN[2] ** (1 + bool(outcome.intervals))),
             self.hurries * least,
+            2 * promise,
         )
         return self._limits.is_in_reach(step, reach)
 

@@ -50,6 +50,8 @@ class Run:
         self.task, self.history, plan = checkpoint.resume(self.task)
         if self.planner.hurries and plan:
             self.planner.gain = plan.gain
+        if self.planner.hurries and len(self.history) == 1 and self.limits.is_met(self.history[0]):
+            self.planner.promise = np.inf
         if self.history and (
             plan is None
             or self.limits.may_be_met(self.history[-1])
