@@ -48,7 +48,7 @@ def certify(key: str, progress: bool) -> bool:
         for name, found in result.enclosures.items()
     ]
     if MPI.COMM_WORLD.rank == 0:
-        run = f"{len(result.history)} steps, {last.dofs:,} unknowns, {seconds:.0f} s"
+        run = f"{len(result.history)} steps, {last.dofs:,} unknowns, {seconds:.1f} s"
         print_table(f"{case.name}: {run}. {result.reason}", rows)
     return result.converged and last.proven
 

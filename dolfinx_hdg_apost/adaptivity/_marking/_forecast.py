@@ -27,6 +27,8 @@ _MOST_LEVELS, _MOST_GROWTH, _FEW_CELLS = 16, 1.6, 500
 _OFFSPRING = {2: 8, 3: 40}
 # The least rate of the cells along a singular edge, whose number doubles with each level.
 _EDGE_RATE = 2
+# Measured rates scatter, so only one well below that makes a tip.
+_TIP_RATE = 1.4
 
 
 class Plan(NamedTuple):
@@ -109,7 +111,7 @@ class Leap:
         most = min(most_cells, _MOST_GROWTH * self._cells.index_map.size_global + _FEW_CELLS)
         whole = None
         if self._cells.dim == 3:
-            rates = np.where(self._rates < _EDGE_RATE, self._rates, np.inf)
+            rates = np.where(self._rates < _TIP_RATE, self._rates, np.inf)
             whole, factors = with_tips_shrunk(self._cells, self._shares, rates)
             if whole:
                 self._shares *= factors
