@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -37,8 +37,9 @@ class Outcome:
         loads: Loads,
         guesses: list[Array | None],
         quick: bool,
+        known: Mapping[str | None, Interval],
     ) -> None:
-        """If `quick`, sharpening serves only to end the run sooner."""
+        """If `quick`, sharpening serves only to end the run sooner. `known` intervals are kept."""
         self._task, self._quick, self.is_sharp = task, quick, False
         first, *others = guesses or [None] * (1 + len(task.goals))
         self._solve(system, loads, first)
@@ -49,7 +50,7 @@ class Outcome:
         self.intervals: dict[str | None, Interval] = {}
         self.guesses: list[Array | None] = [self.bound.potential]
         for (name, goal), guess in zip(task.goals.items(), others, strict=True):
-            self.intervals[name] = self._encloser.enclose(goal, guess)
+            self.intervals[name] = known.get(name) or self._encloser.enclose(goal, guess)
         self.guesses += [found.potential for found in self.intervals.values()]
         self.indicators = {
             name: np.sqrt(found.width.shares) for name, found in self.intervals.items()

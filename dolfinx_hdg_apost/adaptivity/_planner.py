@@ -54,7 +54,8 @@ class Planner:
         trial, promise, self._trial, self.promise = self._trial, self.promise, None, 1.0
         if trial is None or not (more := outcome.bound.operator.degrees.cell - 2):
             return promise
-        gains = [sizes(trial)[n] / size for n, size in sizes(step).items() if 0 < size < np.inf]
+        after = sizes(step)
+        gains = [size / after[n] for n, size in sizes(trial).items() if 0 < after[n] < np.inf]
         return min(gains, default=1) ** (2 / more)
 
     def is_worth_sharpening(self, outcome: Outcome, step: Step) -> bool:

@@ -11,12 +11,14 @@ import numpy as np
 from .._backend import Array, communicating, parallel
 from ..equation import Loads, present_loads
 from ..estimators import Estimate
+from ..intervals import Interval
 from ..problem import refined, statement_of
 from ..schemes import count_unknowns, discretize, fastest_scheme
 from ..solver import CondensedSystem, Solution, is_worth_a_guess
 from ._budget import Budget
 from ._checkpoint import Checkpoint
 from ._history import History, Step
+from ._many import FEW, carried, sample
 from ._marking import Leap, Plan, too_small
 from ._outcome import Outcome
 from ._planner import Planner
@@ -43,6 +45,8 @@ class Run:
     history: list[Step] = field(default_factory=list)
     guesses: list[Array | None] = field(default_factory=list)
     leap: Leap | None = None  # The leap that led to the present mesh.
+    # The intervals of goals that an earlier mesh has brought to their tolerance.
+    known: dict[str | None, Interval] = field(default_factory=dict)
     start: float = 0.0
 
     def resume(self, checkpoint: Checkpoint) -> None:
@@ -56,7 +60,7 @@ class Run:
             plan is None
             or self.limits.may_be_met(self.history[-1])
             or len(self.history) >= self.limits.max_steps
-            or self._refine(plan, [])
+            or self._refine(plan)
         ):
             self.history.pop()
 
@@ -70,7 +74,23 @@ class Run:
             return f"The next mesh would outgrow the memory, of which {free:.3g} GB are available."
         return ""
 
-    def _refine(self, plan: Plan, guesses: list[Array | None]) -> str:
+    def _settled(self, outcome: Outcome) -> dict[str | None, Interval]:
+        """Return the intervals that no later step need find again. A callback may change data."""
+        if (
+            len(self.task.goals) <= FEW
+            or self.callback
+            or self.is_sharp
+            or not self.planner.hurries
+        ):
+            return {}
+        met = set(self.limits.names) - set(self.limits.unmet(self.history[-1]))
+        return {
+            name: found
+            for name, found in outcome.intervals.items()
+            if name in met and not (found.notes or found.assumptions)
+        }
+
+    def _refine(self, plan: Plan, outcome: Outcome | None = None) -> str:
         """Go to the next mesh, or return why that is too large."""
         cells, scheme, leap = self.task.cells, self.task.scheme, None
         # Merely making a mesh can take more memory than is left.
@@ -85,10 +105,11 @@ class Run:
         else:
             refinement = refined(cells, plan.marked)
         if obstacle := self._obstacle(task := self.task.on(refinement)):
-            return self._refine(Plan(plan.marked), guesses) if leap else obstacle
+            return self._refine(Plan(plan.marked), outcome) if leap else obstacle
         # After a leap, the last solution is too far off to start from.
         is_wanted = not leap and is_worth_a_guess(count_unknowns(task.problem, scheme)[2])
-        self.task, self.leap = task, leap
+        self.known = carried(self._settled(outcome), refinement, task.cells) if outcome else {}
+        self.task, self.leap, guesses = task, leap, outcome.guesses if outcome else []
         self.guesses = [
             guess if guess is None else refinement.modes(guess, task.cells)
             for guess in guesses * is_wanted
@@ -136,12 +157,17 @@ class Run:
 
     def _solved(self, system: CondensedSystem, loads: Loads) -> tuple[Outcome, str | Plan] | None:
         """Return the work on the present mesh with its verdict, or None to take another degree."""
-        is_quick = self.planner.hurries and not self.is_sharp
-        outcome = Outcome(self.task, system, loads, self.guesses, is_quick)
+        is_quick, task = self.planner.hurries and not self.is_sharp, self.task
+        if self.picks_degree and len(task.goals) > FEW:
+            task = replace(task, goals={n: task.goals[n] for n in sample(self.limits.names)})
+        outcome = Outcome(task, system, loads, self.guesses, is_quick, self.known)
         self.history.append(outcome.record(len(self.history), self.start))
         self.limits.learn(self.history[-1], outcome.bound)
         if self.picks_degree and self._raise_degree(outcome):
             return None
+        if len(task.goals) < len(self.task.goals):
+            self.history = []
+            return self._solved(system, loads)
         return outcome, self._decide(outcome)
 
     def step(self) -> Result | None:
@@ -168,7 +194,7 @@ class Run:
             self.checkpoint.save(task, self.history, None if isinstance(verdict, str) else verdict)
         if not isinstance(verdict, str):
             with self.progress.showing(title):
-                if obstacle := self._refine(verdict, outcome.guesses):
+                if obstacle := self._refine(verdict, outcome):
                     self._sharpen(outcome)
             if not (verdict := obstacle):
                 self.progress.report(str(self.history[-1]))

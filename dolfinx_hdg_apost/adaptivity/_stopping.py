@@ -147,7 +147,7 @@ class Limits:
 
     def unmet(self, step: Step, gain: float = 1) -> list[str | None]:
         """Return the goals that are above their tolerance, even if they were some times smaller."""
-        found = {name: sizes(step)[name] / gain for name in self.names}
+        found = {name: size / gain for name, size in sizes(step).items() if name in self.names}
         return [name for name, size in found.items() if not size <= self._limit(step, name, size)]
 
     def is_in_reach(self, step: Step, gain: float) -> bool:
