@@ -45,6 +45,9 @@ def test_terminal_shows_the_stage_and_erases_it(progress, monkeypatch):
         assert not passing and not last
 
 
-def test_interrupt_inside_the_solver_ends_the_run(monkeypatch):
+def test_interrupt_inside_the_solver_ends_the_run(monkeypatch, request):
+    # A job in the background starts with the signal ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     with pytest.raises(KeyboardInterrupt):
         run_with(lambda: signal.raise_signal(signal.SIGINT), monkeypatch)
