@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import gmsh
 import numpy as np
-from dolfinx import mesh
+from dolfinx_case import create_box
 from round_models import layers, meshed, sample, shapes_of
 
 import dolfinx_hdg_apost as hdg
@@ -16,17 +16,12 @@ COMM = MPI.COMM_WORLD
 Job = dict[str, Any]
 
 
-def box(dim: int) -> hdg.Problem:
-    """Return f = 1 and u = 0 on the unit square or cube, with two cells a side."""
-    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
-    return hdg.Problem(create(COMM, *[2] * dim), source=1.0)
-
-
 def points(dim: int, count: int) -> Job:
-    """Return u at (0.3, 0.4, 0.55) of the `box`, and at further points that are drawn."""
+    """Return u at (0.3, 0.4, 0.55) and at drawn points, for f = 1 on the unit square or cube."""
     places = np.vstack([[0.3, 0.4, 0.55], np.random.default_rng(0).uniform(0.05, 0.95, (99, 3))])
     goals = {str(i): hdg.PointValue(x[:dim]) for i, x in enumerate(places[:count])}
-    return {"problem": box(dim), "goal": goals, "tol": 1e-5 if dim == 3 else 1e-7}
+    problem = hdg.Problem(create_box(dim, 2), source=1.0)
+    return {"problem": problem, "goal": goals, "tol": 1e-5 if dim == 3 else 1e-7}
 
 
 def standard(case: int) -> Job:

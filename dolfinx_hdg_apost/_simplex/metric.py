@@ -138,17 +138,18 @@ class Metric:
         """Return the gradient that is closest to a whitened flux."""
         return field
 
+    def _on_facets(self, on: Simplices, share: float) -> Array:
+        """Return the trace constant of what is at most a `share` of h times its gradient."""
+        factor = share**2 + 2 / self._cells.dim * share
+        return self.diameter[on.cell] * np.sqrt(factor * on.measure / self._cells.volume[on.cell])
+
     def trace_constant(self, on: Simplices) -> Array:
         """Return C with ‖v − v̄_K‖_F ≤ C ‖ā^(1/2) ∇v‖_K on some facets."""
-        factor = 1 / np.pi**2 + 2 / (self._cells.dim * np.pi)
-        return self.diameter[on.cell] * np.sqrt(factor * on.measure / self._cells.volume[on.cell])
+        return self._on_facets(on, 1 / np.pi)
 
     def fine_trace_constant(self, on: Simplices, degree: int) -> Array:
         """Return the `trace_constant` for v less its projection to some degree."""
-        d, cells = self._cells.dim, self._cells
-        share = 0.5 / np.sqrt((degree + 1) * (degree + 1 + d))
-        factor = share**2 + 2 / d * share
-        return self.diameter[on.cell] * np.sqrt(factor * on.measure / cells.volume[on.cell])
+        return self._on_facets(on, 0.5 / np.sqrt((degree + 1) * (degree + 1 + self._cells.dim)))
 
     def norm(self, field: Array) -> Array:
         """Return the energy norm of a whitened field on each cell."""

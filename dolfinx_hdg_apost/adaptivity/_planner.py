@@ -44,10 +44,9 @@ class Planner:
         excess, dim = excess ** (0.5 if outcome.intervals else 1), outcome.bound.operator.cells.dim
         return fastest_degree(dim, excess * _USUAL_GAIN[2] / _USUAL_GAIN[dim])
 
-    def _expected_gain(self, outcome: Outcome) -> float:
-        return self.gain or _USUAL_GAIN[outcome.bound.operator.cells.dim] ** (
-            2 if outcome.intervals else 1
-        )
+    def _expected_gain(self, outcome: Outcome, usual: float) -> float:
+        """Return the last gain, or else what follows from the `usual` one of a bound."""
+        return self.gain or usual ** (2 if outcome.intervals else 1)
 
     def _promise(self, outcome: Outcome, step: Step) -> float:
         """Return the gain of two more degrees, at the rate since the trial on the same mesh."""
@@ -68,9 +67,7 @@ class Planner:
             return True
         # The first mesh can gain far less than later ones, and a leap costs more than a trial.
         reach = max(
-            margin * (self.gain or _USUAL_GAIN[2] ** (1 + bool(outcome.intervals))),
-            self.hurries * least,
-            2 * promise,
+            margin * self._expected_gain(outcome, _USUAL_GAIN[2]), self.hurries * least, 2 * promise
         )
         return self._limits.is_in_reach(step, reach)
 
@@ -84,7 +81,7 @@ class Planner:
         operator, limits, indicators = outcome.bound.operator, self._limits, outcome.indicators
         if not (names := limits.hopeful(last, outcome.bound, outcome.intervals)):
             return Plan(np.flatnonzero(outcome.unresolved).astype(np.int32))
-        gain = self._expected_gain(outcome)
+        gain = self._expected_gain(outcome, _USUAL_GAIN[operator.cells.dim])
         if self.hurries:
             # Goals that sharpening should bring to their tolerance wait for the others.
             names = [name for name in names if limits.excess(default, name) > _AIM * gain] or names

@@ -49,6 +49,11 @@ class Run:
     known: dict[str | None, Interval] = field(default_factory=dict)
     start: float = 0.0
 
+    @property
+    def _is_quick(self) -> bool:
+        """Whether nothing counts but to meet the tolerance soon."""
+        return self.planner.hurries and not self.is_sharp
+
     def resume(self, checkpoint: Checkpoint) -> None:
         """Go to the mesh after the stored one, or to that one if the run ends on it."""
         self.task, self.history, plan = checkpoint.resume(self.task)
@@ -76,12 +81,7 @@ class Run:
 
     def _settled(self, outcome: Outcome) -> dict[str | None, Interval]:
         """Return the intervals that no later step need find again. A callback may change data."""
-        if (
-            len(self.task.goals) <= FEW
-            or self.callback
-            or self.is_sharp
-            or not self.planner.hurries
-        ):
+        if len(self.task.goals) <= FEW or self.callback or not self._is_quick:
             return {}
         met = set(self.limits.names) - set(self.limits.unmet(self.history[-1]))
         return {
@@ -157,10 +157,10 @@ class Run:
 
     def _solved(self, system: CondensedSystem, loads: Loads) -> tuple[Outcome, str | Plan] | None:
         """Return the work on the present mesh with its verdict, or None to take another degree."""
-        is_quick, task = self.planner.hurries and not self.is_sharp, self.task
+        task = self.task
         if self.picks_degree and len(task.goals) > FEW:
             task = replace(task, goals={n: task.goals[n] for n in sample(self.limits.names)})
-        outcome = Outcome(task, system, loads, self.guesses, is_quick, self.known)
+        outcome = Outcome(task, system, loads, self.guesses, self._is_quick, self.known)
         self.history.append(outcome.record(len(self.history), self.start))
         self.limits.learn(self.history[-1], outcome.bound)
         if self.picks_degree and self._raise_degree(outcome):

@@ -87,10 +87,10 @@ class Green(Singularity):
         level = 1 / self.radius if self.is_spatial else -np.log(self.radius)
         return self._power(mapping, 0) - self._strength * level
 
-    def primitive(self, graphs: Graphs) -> Node | None:
+    def primitive(self, graphs: Graphs) -> Node:
         rest = self._strength / (3 * self.radius if self.is_spatial else 2)
         height = dot(self._offset(graphs.mapping), graphs.mapping.normal)
-        return None if self.ring else height * ((graphs.fundamental + rest) / 2)
+        return height * ((graphs.fundamental + rest) / 2)
 
     def _flux(self, graphs: Graphs) -> tuple[list[Node], Node, list[Node]]:
         """Return x − x₀, A∇Γ over that, and Σ/s − A∇Γ, which only a ring has."""

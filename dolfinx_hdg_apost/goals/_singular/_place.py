@@ -27,6 +27,11 @@ class Place(NamedTuple):
     move: Array  # The displacement from there to its true one, in the axes of the frame.
 
     @property
+    def x(self) -> Array:
+        """The true position, (3,)."""
+        return self.straight + self.on.cells.frame @ self.move
+
+    @property
     def points(self) -> Points:
         """The point in each cell."""
         return Points(self.on, self.local[:, None])
@@ -39,8 +44,7 @@ class Place(NamedTuple):
         return flags
 
     def __str__(self) -> str:
-        cells = self.on.cells
-        return describe((self.straight + cells.frame @ self.move)[: cells.mesh.geometry.dim])
+        return describe(self.x[: self.on.cells.mesh.geometry.dim])
 
 
 def jacobians(points: Points) -> Array:
@@ -122,7 +126,7 @@ def _distance(cells: Cells, x: Array) -> float:
 
 def clearance(place: Place, flags: Array) -> float:
     """Return about the least distance to some facets, in diameters of their cells. Collective."""
-    cells, x = place.on.cells, place.straight + place.on.cells.frame @ place.move
+    cells, x = place.on.cells, place.x
     cell, facet = np.nonzero(flags & (_remoteness(cells, x) < 2)[:, None])
     local = _nearest(cells, cell, (1 - np.eye(cells.dim + 1)[facet]) / cells.dim, x)
     shares = np.linalg.norm(_gaps(cells, cell, local, x), axis=1) / cells.diameter[cell]
@@ -181,7 +185,7 @@ def locate(cells: Cells, coordinates: Sequence[float]) -> Place:
     if weights.all() and cells.curving is None and gdim == cells.dim:
         # Across a thin cell, u changes much over the round-off in those weights.
         place.straight[:gdim] = x[:gdim]
-    near, _, gaps = _inverted(cells, place.straight + cells.frame @ place.move)
+    near, _, gaps = _inverted(cells, place.x)
     others = ~np.isin(near, place.on.cell) & (gaps <= _tolerance(cells, near) / 8)
     if parallel.anywhere(comm, others) or not _is_connected(place):
         raise ValueError(

@@ -101,7 +101,7 @@ class Singularity(ABC):
         )
         self.is_spatial = cells.dim == 3 or on_axis
         is_ring = cells.radii is not None and not on_axis
-        self.ring = is_ring * float(place.straight[0] + cells.frame[0] @ place.move)
+        self.ring = is_ring * float(place.x[0])
 
     @abstractmethod
     def _fundamental(self, mapping: Map) -> Node:
@@ -130,12 +130,12 @@ class Singularity(ABC):
     def bounds(self, near: Near) -> Bounds:
         """Return bounds on the function in some cores."""
 
-    def primitive(self, graphs: Graphs) -> Node | None:
-        """Return the normal part of a field whose divergence is Γ, if one is known.
+    def primitive(self, graphs: Graphs) -> Node:
+        """Return the normal part of a field whose divergence is Γ, unless it `is_local`.
 
-        It is at most r times the bound on Γ in a core. Unless `is_local`, there is one.
+        It is at most r times the bound on Γ in a core.
         """
-        return None
+        raise NotImplementedError
 
     def _beside(self, field: Field, on: Simplices, local: Array) -> Array:
         """Return a at one to three tiny steps inward from a point of each cell. Collective."""
