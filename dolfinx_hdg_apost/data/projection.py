@@ -128,7 +128,7 @@ def on_leaves(leaves: Leaves, degree: int, combine: Combination | None = None) -
     )
     fits: list[list[tuple]] = [[] for _ in combinations]
     with collective(on.cells.comm):
-        for found, rule in leaves.batches():
+        for found, rule in (leaves if combine else leaves.for_moments(degree)).batches():
             samples = leaves.values(found, points := reference.rule(on.dim, rule.degree)[0])
             for combination, mine in zip(combinations, fits, strict=True):
                 values, near, far = combination(found, points, samples)

@@ -70,6 +70,18 @@ class Leaves:
             np.maximum.at(most, found.pieces.owner, high)
         return least, most
 
+    def for_moments(self, degree: int) -> "Leaves":
+        """Return the leaves with a low rule where only the distance from a constant is known."""
+        groups = []
+        for found, rule in self.groups:
+            is_flat = (np.minimum(found.near, found.far) >= (found.high - found.low) / 2).all(
+                axis=1
+            )
+            is_flat &= ~found.sampled & (found.snapped == 0)
+            low = rule._replace(degree=min(rule.degree, max(2 * degree, 4)))
+            groups += [(found[dense.select(is_flat)], low), (found[dense.select(~is_flat)], rule)]
+        return replace(self, groups=[(found, rule) for found, rule in groups if len(found)])
+
     def batches(self, width: int = 1) -> Iterator[tuple[PieceBounds, Rule]]:
         """Yield the pieces a few at a time, for work on `width` numbers at each point."""
         for found, rule in self.groups:

@@ -12,6 +12,7 @@ from ..._simplex import EPS, dense, reference
 from .._graph import Formula
 from .._powers import has_poles, power_bounds
 from .._ranges import Restriction
+from ._chords import narrow
 from ._integrand import Integrand
 from ._pieces import Pieces
 
@@ -190,6 +191,8 @@ def bound_pieces(
 ) -> list[PieceBounds]:
     """Return the bounds on the pieces, for rules of one weight. Samples serve the last."""
     outputs, switch, *_, snapped = integrand.ranges(pieces, case)
+    if case is None:
+        narrow(switch, integrand, pieces)
 
     def columns(arrays: Iterable[Array]) -> Array:
         return np.array(list(arrays)).T

@@ -40,7 +40,7 @@ def weighted(found: PieceBounds, weights: Array | float = 1.0) -> Sizes:
 
 def gain(found: PieceBounds) -> Array:
     """Return the share of each piece that stays undecided after a cut along its interface."""
-    width = np.ptp(found.levels, axis=1)
+    width = np.ptp(np.ascontiguousarray(found.levels.T), axis=0)
     thin = (found.thickness > 0) & (8 * found.thickness < width)
     return np.divide(3 * found.thickness, width, out=np.ones(len(found)), where=thin)
 

@@ -194,9 +194,12 @@ class Subdivision:
         once = flat & (edges.count < 2)
         return children + pieces[once].cut(found.levels[once])[0] + edges.strips(flat & ~once)
 
-    def _replace(self, rows: Array, pieces: Pieces, case: Restriction | None = None) -> None:
+    def _bound(self, pieces: Pieces, case: Restriction | None = None) -> PieceBounds:
         with collective(self._comm):
-            (new,) = bound_pieces(self._integrand, pieces, [self.rule], case)
+            return bound_pieces(self._integrand, pieces, [self.rule], case)[0]
+
+    def _replace(self, rows: Array, new: PieceBounds) -> None:
+        with collective(self._comm):
             sizes = self._measure(new)
         self._seen.append(evidence(new, sizes))
         self._left -= self._comm.allreduce(len(new) - int(rows.sum()))
@@ -216,9 +219,21 @@ class Subdivision:
             pieces, parent, within = pieces.cut(levels + sign * found.thickness[origin, None])
             origin, levels = origin[parent], np.einsum("nij,nj->ni", within, levels[parent])
         middle = levels.mean(axis=1)
-        subject = np.where(np.abs(middle) > found.thickness[origin], found.subject[origin], -1)
-        case = subject, found.threshold[origin], np.sign(middle)
-        self._replace(rows, pieces, Restriction(*(array[:, None] for array in case)))
+        side = np.sign(middle).astype(int) * (np.abs(middle) > found.thickness[origin])
+
+        def case(rows: Array, sides: Array) -> Restriction:
+            subject = np.where(sides != 0, found.subject[rows], -1)
+            return Restriction(subject[:, None], found.threshold[rows, None], sides[:, None])
+
+        # A function that is constant on both sides needs no ranges on the slices.
+        twice, sides = np.tile(np.arange(len(found)), 2), np.repeat([1, -1], len(found))
+        cases = found + self._bound(found.pieces[twice], case(twice, sides))
+        is_plain = ~(cases.sampled | cases.singular) & (cases.snapped == 0)
+        is_plain[len(found) :] &= (cases.low == cases.high).all(axis=1)[len(found) :]
+        is_step = is_plain.reshape(3, -1).all(axis=0)[origin]
+        steps = replace(cases[(side % 3 * len(found) + origin)[is_step]], pieces=pieces[is_step])
+        rest = self._bound(pieces[~is_step], case(origin[~is_step], side[~is_step]))
+        self._replace(rows, steps + rest)
 
     def run(self) -> None:
         """Divide pieces for as long as that is worth it."""
@@ -230,7 +245,9 @@ class Subdivision:
                 break
             flat = self._to_cut(chosen, edges)
             chosen &= ~self._is_left
-            self._replace(chosen, self._divided(chosen, flat & chosen, given_up, edges))
+            self._replace(
+                chosen, self._bound(self._divided(chosen, flat & chosen, given_up, edges))
+            )
         self._slice()
 
     def unresolved(self, bounded: bool) -> Array:
