@@ -159,7 +159,7 @@ class Checkpoint:
         task = replace(task, origin=(cell_keys(first), np.tile(vertices, (first.count, 1, 1))))
         if (record := self._store.record) is None:
             return task, [], None
-        arrays = self._store.load()
+        arrays = self._store.arrays
         if changed := next(self._changes(task, record, arrays), None):
             raise self._store.refuse(f"belongs to a run with another {changed}")
         transfer, stored = _restored(first, self._store, arrays)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Collection, Mapping
+from contextlib import closing
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..equation import Loads
 from ..estimators import Estimate, Estimator, status_of
 from ..intervals import Encloser, Enclosure, Interval, enclosure_of
 from ..problem import statement_of
+from ..reconstruction import Effort, Factors
 from ..schemes import count_unknowns
 from ..solver import CondensedSystem, Solution, Solved
 from ._history import Step
@@ -27,7 +29,7 @@ class Outcome:
         indicators: Those of each goal. Unless it is `quick`, sharpening does not change them.
         parts: The `dual` and the `balance` of each goal's `Width`, likewise.
         guesses: u* and each z*, or None, to start the next solves from.
-        is_sharp: Whether the bounds have been sharpened.
+        is_sharp: Whether the bounds have been sharpened by the usual degrees.
     """
 
     def __init__(
@@ -62,7 +64,7 @@ class Outcome:
     def _solve(self, system: CondensedSystem, loads: Loads, guess: Array | None) -> None:
         self._solved = Solved(system.solve(system.operator, loads, guess), system)
         self._iterations, statement = system.traces.iterations, statement_of(self._task.problem)
-        self._estimator = Estimator(statement, self._solved, quick=self._quick)
+        self._estimator = Estimator(statement, self._solved)
         self._encloser = Encloser(self._estimator)
         self.bound = self._estimator.bound()
 
@@ -80,20 +82,27 @@ class Outcome:
         """Return `intervals` for users."""
         return {name: enclosure_of(found) for name, found in self.intervals.items()}
 
-    def sharpen(self, names: Collection[str | None], *, with_bound: bool) -> None:
-        """Improve the intervals of some goals, and the bound too or not."""
-        self.is_sharp = True
-        if with_bound:
-            self.bound = self._estimator.sharpen(self.bound)
-            vars(self).pop("estimate", None)
-        for name in names:
-            default = self.intervals[name]
-            self.intervals[name] = found = self._encloser.narrow(self._task.goals[name], default)
-            if self._quick and 0 < found.half_width < default.half_width < math.inf:
-                # The forecasts compare the errors of successive steps, so those keep their scale.
-                scale = default.half_width / found.half_width
-                self.indicators[name] = np.sqrt(scale * found.width.shares)
-                self.parts[name] = scale * found.width.dual, default.width.balance
+    def sharpen(self, names: Collection[str | None], *, with_bound: bool, more: int = 0) -> None:
+        """Improve some goals' intervals, and the bound too or not. `more` is as in `Effort`."""
+        self.is_sharp = not more
+        with closing(Factors(self._task.cells.comm)) as factors:
+            effort = Effort(self._quick, more, factors if names else None)
+            if with_bound:
+                self.bound = self._estimator.sharpen(self.bound, effort)
+                vars(self).pop("estimate", None)
+            for name in names:
+                self._narrow(name, effort)
+
+    def _narrow(self, name: str | None, effort: Effort) -> None:
+        default = self.intervals[name]
+        self.intervals[name] = found = self._encloser.narrow(
+            self._task.goals[name], default, effort
+        )
+        if self._quick and not effort.more and 0 < found.half_width < default.half_width < math.inf:
+            # The forecasts compare the errors of successive steps, so those keep their scale.
+            scale = parallel.total(found.cells.comm, self.indicators[name] ** 2) / found.half_width
+            self.indicators[name] = np.sqrt(scale * found.width.shares)
+            self.parts[name] = scale * found.width.dual, self.parts[name][1]
 
     @property
     def unresolved(self) -> Array:

@@ -27,18 +27,15 @@ class Planner:
         sharpens: Whether to use the sharp bounds at all.
         hurries: Whether to refine several times between two solves.
         gain: The factor that sharpening last gained, or None before the first trial.
-        promise: What sharpening may gain on the next step, if no trial of degree 2 tells.
     """
 
     def __init__(self, limits: Limits, theta: float, sharpens: bool, hurries: bool) -> None:
         self._limits, self.theta, self.sharpens, self.hurries = limits, theta, sharpens, hurries
         self.gain: float | None = None
-        self._trial: Step | None = None  # Of degree 2, until the next solve on its mesh.
-        self.promise = 1.0
 
     def degree(self, outcome: Outcome, step: Step) -> int:
         """Return the degree that suits the way from a step of degree 2 to the tolerance."""
-        names, self._trial = self._limits.hopeful(step, outcome.bound, outcome.intervals), step
+        names = self._limits.hopeful(step, outcome.bound, outcome.intervals)
         excess = geometric_mean([self._limits.excess(step, name) for name in names] or [1])
         # An output's error is the square of the energy error.
         excess, dim = excess ** (0.5 if outcome.intervals else 1), outcome.bound.operator.cells.dim
@@ -48,19 +45,18 @@ class Planner:
         """Return the last gain, or else what follows from the `usual` one of a bound."""
         return self.gain or usual ** (2 if outcome.intervals else 1)
 
-    def _promise(self, outcome: Outcome, step: Step) -> float:
-        """Return the gain of two more degrees, at the rate since the trial on the same mesh."""
-        trial, promise, self._trial, self.promise = self._trial, self.promise, None, 1.0
-        if trial is None or not (more := outcome.bound.operator.degrees.cell - 2):
-            return promise
+    def promise(self, outcome: Outcome, step: Step, trial: Step | None) -> float:
+        """Return the gain of two more degrees, at the rate since a trial on the first mesh."""
+        if trial is None or step.number or not (more := outcome.bound.operator.degrees.cell - 2):
+            return 1.0
         after = sizes(step)
         gains = [size / after[n] for n, size in sizes(trial).items() if 0 < after[n] < np.inf]
         return min(gains, default=1) ** (2 / more)
 
-    def is_worth_sharpening(self, outcome: Outcome, step: Step) -> bool:
+    def is_worth_sharpening(self, outcome: Outcome, step: Step, promise: float) -> bool:
         """Return whether that may end the run, or the leaps must learn what it gains."""
         first, margin, least = (300, 3, 10) if outcome.intervals else (3, 1.1, 1.5)
-        operator, promise = outcome.bound.operator, self._promise(outcome, step)
+        operator = outcome.bound.operator
         if self.gain is None and not self.hurries:
             return self._limits.is_in_reach(step, first)
         if self.gain is None and parallel.anywhere(operator.cells.comm, operator.metric.stretched):

@@ -44,6 +44,7 @@ class Run:
     picks_degree: bool  # Whether the next solve serves to choose the degree.
     history: list[Step] = field(default_factory=list)
     guesses: list[Array | None] = field(default_factory=list)
+    trial: Step | None = None  # The solve of degree 2 on the first mesh.
     leap: Leap | None = None  # The leap that led to the present mesh.
     # The intervals of goals that an earlier mesh has brought to their tolerance.
     known: dict[str | None, Interval] = field(default_factory=dict)
@@ -60,7 +61,7 @@ class Run:
         if self.planner.hurries and plan:
             self.planner.gain = plan.gain
         if self.planner.hurries and len(self.history) == 1 and self.limits.is_met(self.history[0]):
-            self.planner.promise = np.inf
+            self.planner.gain = np.inf  # The trial that told so is not stored.
         if self.history and (
             plan is None
             or self.limits.may_be_met(self.history[-1])
@@ -119,7 +120,7 @@ class Run:
     def _raise_degree(self, outcome: Outcome) -> bool:
         """Take the degree that suits the way to the tolerance. Return whether it is another."""
         cells, self.picks_degree = self.task.cells, False
-        wanted = self.planner.degree(outcome, self.history[-1])
+        wanted, self.trial = self.planner.degree(outcome, self.history[-1]), self.history[-1]
         for degree in range(wanted, self.task.scheme.degree, -1):
             task = replace(self.task, scheme=fastest_scheme(cells.dim, degree))
             if not self._obstacle(task):
@@ -129,29 +130,33 @@ class Run:
                 return True
         return False
 
-    def _sharpen(self, outcome: Outcome) -> None:
+    def _sharpen(self, outcome: Outcome, default: Step, more: int = 0) -> None:
         if not self.planner.sharpens or outcome.is_sharp:
             return
-        before, unmet = self.history[-1], self.limits.unmet(self.history[-1])
+        unmet = self.limits.unmet(self.history[-1])
         if self.is_sharp:
             outcome.sharpen(list(outcome.intervals), with_bound=True)
         elif unmet:
-            outcome.sharpen(unmet if outcome.intervals else [], with_bound=not outcome.intervals)
+            names = unmet if outcome.intervals else []
+            outcome.sharpen(names, with_bound=not names, more=more)
         self.history[-1] = outcome.record(len(self.history) - 1, self.start)
-        self.planner.learn(before, self.history[-1], unmet)
+        self.planner.learn(default, self.history[-1], unmet)
 
     def _decide(self, outcome: Outcome) -> str | Plan:
         """Return why the run ends, or what to refine."""
         limits, history, default = self.limits, self.history, self.history[-1]
-        if self.planner.is_worth_sharpening(outcome, default):
-            self._sharpen(outcome)
+        promise = self.planner.promise(outcome, default, self.trial)
+        if self._is_quick and outcome.intervals and limits.is_in_reach(default, 2 * promise**0.5):
+            self._sharpen(outcome, default, more=1)
+        if self.planner.is_worth_sharpening(outcome, default, promise):
+            self._sharpen(outcome, default)
         limits.find_zeros(history)
         if reason := limits.reason(history, outcome.bound, outcome.intervals):
-            self._sharpen(outcome)
+            self._sharpen(outcome, history[-1])
             return limits.reason(history, outcome.bound, outcome.intervals) or reason
         plan = self.planner.plan(outcome, default, history[-1], self.leap)
         if too_small(self.task.cells, plan.marked):
-            self._sharpen(outcome)
+            self._sharpen(outcome, history[-1])
             return "The cells to refine are as small as round-off in coordinates allows."
         return plan
 
@@ -195,7 +200,7 @@ class Run:
         if not isinstance(verdict, str):
             with self.progress.showing(title):
                 if obstacle := self._refine(verdict, outcome):
-                    self._sharpen(outcome)
+                    self._sharpen(outcome, self.history[-1])
             if not (verdict := obstacle):
                 self.progress.report(str(self.history[-1]))
                 return None

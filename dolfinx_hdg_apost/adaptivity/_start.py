@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._backend import Array
 from ..goals import Goal
-from ..problem import Grading, Problem, regraded, statement_of, survey_of
+from ..problem import Grading, Problem, statement_of, survey_of, transferred
 from ._store import Store
 
 
@@ -34,12 +34,12 @@ def start_of(problem: Problem, goals: Iterable[Goal], store: Store | None, grade
     if store and record:
         if record["graded"] != survey.digest:
             raise store.refuse("belongs to a run with another mesh, or with other tags or markers")
-        arrays = store.load()
+        arrays = store.arrays
         grading: Grading | None = Grading(*(arrays[f"graded_{name}"] for name in Grading._fields))
     else:
         grading = survey.graded()
     # The shapes may fold the new cells.
     with suppress(ValueError):
         if grading:
-            return Start(regraded(problem, survey.transfer(grading)), survey.digest, grading)
+            return Start(transferred(problem, survey.transfer(grading)), survey.digest, grading)
     return Start(problem)

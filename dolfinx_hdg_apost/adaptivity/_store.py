@@ -7,6 +7,7 @@ import json
 import os
 import re
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -137,8 +138,9 @@ class Store:
             manifest["content"]["record"] = migrated(manifest["content"]["record"])
         return manifest["content"]
 
-    def load(self) -> dict[str, Array]:
-        """Return this rank's share of each array. The shares join in the order of the ranks."""
+    @cached_property
+    def arrays(self) -> dict[str, Array]:
+        """This rank's share of each stored array. The shares join in the order of the ranks."""
         assert self._content is not None
         comm, digests, parts = self._comm, self._content["parts"], []
         first, last = (len(digests) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
@@ -158,6 +160,7 @@ class Store:
 
     def save(self, record: dict[str, Any], arrays: dict[str, Any]) -> None:
         """Replace the state. If this fails or is cut short, the old one stays whole."""
+        vars(self).pop("arrays", None)
         comm, old, state, renaming = self._comm, self._content, None, False
         try:
             with collective(comm):

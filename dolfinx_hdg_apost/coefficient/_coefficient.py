@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -204,13 +205,15 @@ class Coefficient:
         field = self.join([group.times(field[group.rows], inverse) for group in self.groups])
         return field if inverse else self.metric.weighed(field)
 
-    def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
-        """Return the distances of τ from σ and a∇s. If `is_gradient`, `tau` is a⁻¹τ."""
+    def distances(
+        self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool, least: float = 0
+    ) -> Distances:
+        """Return the result of `CellGroup.distances` for all cells."""
         if (weights := self._cells.weights) is None:
-            return self._distances(sigma, gradient, tau, is_gradient)
+            return self._distances(sigma, gradient, tau, is_gradient, least)
         sigma, rest = reference.divided(sigma, weights)
         tau, more = (tau, 0 * rest) if is_gradient else reference.divided(tau, weights)
-        found = self._distances(sigma, gradient, tau, is_gradient)
+        found = self._distances(sigma, gradient, tau, is_gradient, least)
         flux, potential = (
             self._with_remainder(distance, self._norm(remainder, found.kappa_minus))
             for distance, remainder in ((found.flux, rest - more), (found.potential, more))
@@ -228,9 +231,9 @@ class Coefficient:
         """Where a is constant but for ω, the remainder is orthogonal to the rest."""
         return np.where(self.is_constant, dense.hypot(distance, norm), distance + norm)
 
-    def _distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
+    def _distances(self, sigma: Array, gradient: Array, tau: Array, *options: Any) -> Distances:
         parts = [
-            group.distances(sigma[group.rows], gradient[group.rows], tau[group.rows], is_gradient)
+            group.distances(sigma[group.rows], gradient[group.rows], tau[group.rows], *options)
             for group in self.groups
         ]
         return Distances._make(map(self.join, zip(*parts, strict=True)))
@@ -242,7 +245,7 @@ class Coefficient:
         pairs, sizes = [], []
         for flux, gradient in (one, two):
             quotient, remainder = reference.divided(flux, weights)
-            found = self._distances(quotient, gradient, gradient, True)
+            found = self._distances(quotient, gradient, gradient, True, 0)
             pairs.append((quotient, gradient))
             sizes.append((found.flux, self._norm(remainder, found.kappa_minus)))
         (value, error), ((gap, rest), (other, more)) = self._products(*pairs), sizes

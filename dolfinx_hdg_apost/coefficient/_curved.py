@@ -194,7 +194,7 @@ class CurvedCells(VaryingCells):
             np.add.at(self._counts, pieces.owner, 1)
 
     def _integrate(
-        self, pairs: Sequence[Pair], wanted: list[tuple[int, int]]
+        self, pairs: Sequence[Pair], wanted: list[tuple[int, int]], least: float = 0
     ) -> tuple[Array, Array]:
         """Return what `_Batch.finish` does, for each cell, (4, n) and (·, n)."""
         comm, parts, batches = self.on.cells.comm, range(len(self._cover.parts)), list[_Batch]()
@@ -209,13 +209,13 @@ class CurvedCells(VaryingCells):
         sums = parallel.reduced(comm, np.append(squares, self._counts.sum()))
         with collective(comm):
             for batch in batches:
-                found = batch.finish(wanted, np.sqrt(sums[:2] / sums[2]))
+                found = batch.finish(wanted, np.sqrt((sums[:2] + least**2) / sums[2]))
                 np.add.at(values, batch.pieces.owner, found[0])
                 np.add.at(errors, batch.pieces.owner, found[1])
         return values.T, errors.T
 
-    def _norms(self, pairs: list[Pair], p: int) -> Distances:
-        (values, errors), none = self._integrate(pairs, [(0, 0), (1, 1)]), self._counts < 0
+    def _norms(self, pairs: list[Pair], p: int, least: float) -> Distances:
+        (values, errors), none = self._integrate(pairs, [(0, 0), (1, 1)], least), self._counts < 0
         (flux, potential), (softer, stiffer) = np.sqrt(values[:2] + errors), self._kappas.T
         return Distances(flux, potential, softer, stiffer, none, none)
 

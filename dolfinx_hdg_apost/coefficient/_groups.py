@@ -75,8 +75,13 @@ class CellGroup(ABC):
         """Return a v or a⁻¹v, nearly projected to the degree of v."""
 
     @abstractmethod
-    def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
-        """Return the distances of τ from σ and a∇s. If `is_gradient`, `tau` is a⁻¹τ."""
+    def distances(
+        self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool, least: float
+    ) -> Distances:
+        """Return the distances of τ from σ and a∇s. If `is_gradient`, `tau` is a⁻¹τ.
+
+        Distances below the `least`, over the whole mesh, need not be accurate.
+        """
 
     @abstractmethod
     def products(self, one: tuple[Array, Array], two: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -99,7 +104,9 @@ class ConstantCells(CellGroup):
     def times(self, field: Array, inverse: bool) -> Array:
         return field
 
-    def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
+    def distances(
+        self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool, least: float
+    ) -> Distances:
         ones, gaps = np.ones(len(self.on)), (v - tau for v in (sigma, gradient))
         flux, potential = (np.sqrt(np.abs(self._inner(gap, gap))) for gap in gaps)
         return Distances(flux, potential, ones, ones, ones < 0, ones < 0)
@@ -164,13 +171,15 @@ class VaryingCells(CellGroup):
                 result[part] = reference.apply(values, projector)
         return result
 
-    def distances(self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool) -> Distances:
+    def distances(
+        self, sigma: Array, gradient: Array, tau: Array, is_gradient: bool, least: float
+    ) -> Distances:
         pairs: list[Pair] = [(sigma, tau), (None, tau - gradient)]
         pairs = pairs if is_gradient else [(sigma - tau, None), (tau, gradient)]
-        return self._norms(pairs, reference.degree_of(self.on.dim, sigma.shape[2]))
+        return self._norms(pairs, reference.degree_of(self.on.dim, sigma.shape[2]), least)
 
     @abstractmethod
-    def _norms(self, pairs: list[Pair], p: int) -> Distances:
+    def _norms(self, pairs: list[Pair], p: int, least: float) -> Distances:
         """Return the norms of σ − a v for two pairs of a degree."""
 
 
@@ -199,7 +208,7 @@ class RangedCells(VaryingCells):
                 np.add.at(totals, pieces.owner, np.transpose(pieces.share * parts))
         return self.on.measure * totals.T
 
-    def _norms(self, pairs: list[Pair], p: int) -> Distances:
+    def _norms(self, pairs: list[Pair], p: int, least: float) -> Distances:
         def squares(batch: Products) -> list[Array]:
             return [np.add(*batch.product(r, r)) for r in map(batch.residual, pairs)]
 

@@ -17,6 +17,7 @@ from ._graph import (
     radial,
     terminal,
     to_ufl,
+    values_at,
 )
 from ._map import Map, Scaling, dot
 from ._piecewise import Case, Piecewise
@@ -35,5 +36,5 @@ from ._quadrature import (
 from ._ranges import RADII, Range, Ranges
 from ._round_off import hand_down, round_off
 from ._sign import may_be_negative, nonnegative_at
-from ._terminals import Polynomial, Table, terminals, values_at
+from ._terminals import Polynomial, Table, terminals
 from .projection import Projection, Sampler, means

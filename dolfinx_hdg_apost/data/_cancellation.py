@@ -7,8 +7,8 @@ import numpy as np
 
 from .._backend import Array
 from .._simplex import EPS, Points, Simplices, dense, reference
-from ._graph import Coordinate, Formula, Node
-from ._terminals import error_of, values_of
+from ._graph import Coordinate, Formula, Node, values_of
+from ._terminals import error_of
 
 CANCELLING = 256
 # A slope is taken over so many times the round-off.

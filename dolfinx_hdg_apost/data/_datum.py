@@ -14,20 +14,9 @@ from dolfinx import fem
 
 from .._backend import Array, collective, meshes
 from .._simplex import Cells, Points, Simplices, functions, reference
-from ._graph import Formula, Node, from_ufl, terminal
+from ._graph import Formula, Node, from_ufl, stacked, terminal, values_at, values_of
 from ._map import Map, Scaling
-from ._terminals import (
-    FACET_QUANTITIES,
-    GEOMETRY,
-    Geometry,
-    Inputs,
-    Variable,
-    error_of,
-    stacked,
-    terminals,
-    values_at,
-    values_of,
-)
+from ._terminals import FACET_QUANTITIES, GEOMETRY, Geometry, Inputs, Variable, error_of, terminals
 
 DatumLike = Any
 """A number, an array, a Constant, a Function, a UFL expression or a callable."""

@@ -10,10 +10,9 @@ from scipy import special
 
 from .._simplex import Simplices
 from ._datum import Datum
-from ._graph import Formula, Node, Spline, absolute
+from ._graph import Formula, Node, Spline, absolute, values_at
 from ._quadrature import Integrand, Pieces
 from ._snapshot import scattered
-from ._terminals import values_at
 
 # Pieces that may hold a gap are split so often, while they are no more.
 _SPLITS, _DOUBTFUL = 16, 4096

@@ -13,10 +13,9 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Simplices, dense, reference
-from ._graph import Formula, Node, Spline, apply, number
+from ._graph import Formula, Node, Spline, apply, number, values_at
 from ._quadrature import Integrand, Moments, PieceBounds, Pieces, resolve, table_moments, weighted
 from ._ranges import Range
-from ._terminals import values_at
 
 # A table with fewer boxes is cut into pieces at no great cost.
 _FEW = 32

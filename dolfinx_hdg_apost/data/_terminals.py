@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .._backend import Array
 from .._simplex import Cells, Points, Simplices, functions, reference
-from ._graph import Coordinate, Edge, Formula, Node, number, terminal
+from ._graph import Coordinate, Edge, Node, number, terminal
 from ._round_off import is_spread, round_off
 
 
@@ -147,32 +147,11 @@ def along_edge(end: int, item: Any, degree: float) -> Node:
     return terminal(replace(item, end=end), degree - 1)
 
 
-def values_of(item: Any, points: Points) -> Array:
-    """Return a terminal's values, in an array that broadcasts to `points.shape`."""
-    if isinstance(item, Coordinate):
-        return points.coordinate(*item)
-    found = item.on(points.on)
-    return points.evaluate(found) if found.shape[1:] > (1,) else found.reshape(-1, 1)
-
-
 def error_of(item: Any, points: Points) -> Array | None:
     """Return a bound on the round-off in `values_of`, if the terminal is a Function with any."""
     if isinstance(item, Polynomial) and item.error is not None:
         return item.error[points.on.cell, None]
     return None
-
-
-def stacked(outputs: list, points: Points) -> Array:
-    """Return the values of a formula's outputs as one array, (n, q, outputs)."""
-    result = np.empty((*points.shape, len(outputs)))
-    for i, values in enumerate(outputs):
-        result[..., i] = values
-    return result
-
-
-def values_at(formula: Formula, points: Points) -> Array:
-    """Return a formula's values, (n, q, outputs)."""
-    return stacked(formula.evaluate(partial(values_of, points=points)), points)
 
 
 class Inputs:

@@ -9,10 +9,10 @@ import numpy as np
 from .._backend import Array, collective
 from .._simplex import Simplices, reference
 from ._field import Field
-from ._graph import Formula, differentiate, gap
+from ._graph import Formula, differentiate, gap, values_of
 from ._powers import power_bounds
 from ._quadrature import Integrand, Leaves, Moments, PieceBounds, Pieces, Sizes, resolve, weighted
-from ._terminals import along_edge, values_of
+from ._terminals import along_edge
 from .projection import integrand_of
 
 # The search for jumps follows so many segments at most.

@@ -12,7 +12,7 @@ from .._backend import Array, parallel, stage
 from .._simplex import reference
 from ..equation import present_loads
 from ..problem import Problem, statement_of
-from ..reconstruction import Improver, reconstruct
+from ..reconstruction import Effort, Improver, reconstruct
 from ..schemes import Mixed, State, discretize
 from ..solver import CondensedSystem, read_function, smoothed
 from ._bound import Bound, judge, sharpened
@@ -96,5 +96,6 @@ def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estima
     notes = _off_dirichlet(state, modes, found.bound)
     if sharp:
         with stage("sharpen"):
-            found = sharpened(found, Improver(replace(state, value_error=error), True, modes))
+            state = replace(state, value_error=error)
+            found = sharpened(found, Improver(state, True, modes, effort=Effort()))
     return Estimate(found._replace(notes=found.notes + notes))

@@ -12,6 +12,7 @@ from .._backend import Array, format_lower, format_upper, meshes, stage
 from .._simplex import dense, functions, reference
 from ..coefficient import true_flux
 from ..problem import statement_of
+from ..reconstruction import Effort
 from ..schemes import State
 from ..solver import Solution, solved_of
 from ._bound import Bound
@@ -156,4 +157,4 @@ def estimate(solution: Solution, *, averaging: str = "weighted", sharp: bool = F
         raise ValueError(f'averaging is {averaging!r}. Give "weighted" or "plain".')
     check_sharp(sharp)
     found = estimator.bound()
-    return Estimate(estimator.sharpen(found) if sharp else found)
+    return Estimate(estimator.sharpen(found, Effort()) if sharp else found)

@@ -6,7 +6,7 @@ from functools import cached_property
 from .._backend import stage
 from ..equation import Approximation
 from ..problem import Statement
-from ..reconstruction import Improver, Reconstruction, reconstruct
+from ..reconstruction import Effort, Improver, Reconstruction, reconstruct
 from ..solver import Solved
 from ._bound import Bound, judge, sharpened
 from ._certificate import Certificate
@@ -21,14 +21,12 @@ class Estimator:
     Attributes:
         statement: The problem.
         solved: The solution.
-        quick: As for `Improver`.
     """
 
-    def __init__(
-        self, statement: Statement, solved: Solved, weighted: bool = True, *, quick: bool = False
-    ) -> None:
-        self.statement, self.solved, self.quick, self._weighted = statement, solved, quick, weighted
-        self._certificates: dict[bool, Certificate] = {}
+    def __init__(self, statement: Statement, solved: Solved, weighted: bool = True) -> None:
+        self.statement, self.solved, self._weighted = statement, solved, weighted
+        self._certificates: dict[Effort | None, Certificate] = {}
+        self._improvers: dict[Effort, Improver] = {}
 
     @cached_property
     def notes(self) -> list[str]:
@@ -46,9 +44,10 @@ class Estimator:
     def _default(self) -> tuple[Reconstruction, Approximation]:
         return reconstruct(self.solved.state, self._weighted)
 
-    @cached_property
-    def _improver(self) -> Improver:
-        return Improver(self.solved.state, self._weighted, quick=self.quick)
+    def _improver(self, effort: Effort) -> Improver:
+        if effort not in self._improvers:
+            self._improvers = {effort: Improver(self.solved.state, self._weighted, effort=effort)}
+        return self._improvers[effort]
 
     def _with_misfit(self, found: Bound) -> Bound:
         """Add a note if the solution is made of Functions that miss their scheme."""
@@ -69,14 +68,14 @@ class Estimator:
         return self._with_misfit(judge(*self._default, self.notes)[0])
 
     @stage("sharpen")
-    def sharpen(self, default: Bound) -> Bound:
+    def sharpen(self, default: Bound, effort: Effort) -> Bound:
         """Return the better of the default bound and an improved one, with a lower bound."""
-        found = sharpened(default, self._improver)
+        found = sharpened(default, self._improver(effort))
         return found if found.bound == default.bound else self._with_misfit(found)
 
-    def certificate(self, sharp: bool = False) -> Certificate:
-        """Return the default or the improved reconstruction, measured for an interval."""
+    def certificate(self, sharp: Effort | None = None) -> Certificate:
+        """Return the default reconstruction or an improved one, measured for an interval."""
         if sharp not in self._certificates:
-            reconstruction = self._improver.approach_each_other() if sharp else self._default[0]
-            self._certificates[sharp] = Certificate(reconstruction)
+            found = self._improver(sharp).approach_each_other() if sharp else self._default[0]
+            self._certificates[sharp] = Certificate(found)
         return self._certificates[sharp]

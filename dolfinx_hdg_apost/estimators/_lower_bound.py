@@ -18,7 +18,8 @@ def lower_bound(
     comm = reconstruction.cells.comm
     residuals = [residual for residual in reconstruction.residuals if not residual.mass.is_zero]
     # One of τ and a⁻¹τ is a polynomial. The other is this far from the one that stands for it.
-    inexact = coefficient.distances(judged.flux, judged.gradient, judged.flux, False).potential
+    pair = judged.flux, judged.gradient
+    inexact = coefficient.distances(*pair, judged.flux, False, 0.03 * bound).potential
 
     def quotient(product: Array, sizes: Array, error: Array, stray: Array) -> float:
         """A test function's `stray` part, outside its space, meets at most twice the bound."""

@@ -14,7 +14,7 @@ from .._simplex import Cells, accurate_total
 from ..equation import Forcing, project_loads
 from ..estimators import Certificate, Estimator, out_of_range
 from ..goals import Functional, Goal
-from ..reconstruction import Improver
+from ..reconstruction import Effort, Improver
 from ..schemes import State
 from ..solver import Solved
 from ._duality import ROUND_OFF, Width, centre_and_width
@@ -53,20 +53,26 @@ class Encloser:
     @stage("enclose")
     def enclose(self, goal: Goal, guess: Array | None = None) -> Interval:
         """Solve the adjoint problem, starting from a guess in modes, and return the interval."""
-        return self._interval(goal, None, guess)
+        return self._interval(goal, guess=guess)
 
     @stage("sharpen")
-    def narrow(self, goal: Goal, default: Interval) -> Interval:
+    def narrow(self, goal: Goal, default: Interval, effort: Effort) -> Interval:
         """Return the narrower of the default interval and one from improved reconstructions."""
         if default.notes or default.adjoint is None:
             return default
-        improved = self._interval(goal, default.adjoint)
+        improved = self._interval(goal, default.adjoint, effort)
         is_wider = not improved.notes and improved.half_width > default.half_width
         return default if is_wider else improved
 
-    def _interval(self, goal: Goal, solved: State | None, guess: Array | None = None) -> Interval:
-        """Return the default interval, or the sharp one if the adjoint is `solved` already."""
-        cells, sharp = self._cells, solved is not None
+    def _interval(
+        self,
+        goal: Goal,
+        solved: State | None = None,
+        sharp: Effort | None = None,
+        guess: Array | None = None,
+    ) -> Interval:
+        """Return the default interval, or a `sharp` one for an adjoint that is `solved`."""
+        cells = self._cells
         bracket = None if goal.needs_finite_energy else self._bracket
         ramp, own, margin = bracket or (None, self._own, None)
         primal, ramped = own.certificate(sharp), ramp.cells if ramp else np.zeros(cells.count, bool)
@@ -76,11 +82,11 @@ class Encloser:
 
         forcing = functional.forcing(self._statement, self._operator)
         flags = functional.flags(cells)
-        if solved is None:
+        if solved is None or sharp is None:
             adjoint = (estimator := self._solve(forcing, guess)).certificate()
             solved = estimator.solved.state
         else:
-            improver = Improver(solved, quick=self._own.quick, forcing=forcing)
+            improver = Improver(solved, effort=sharp, forcing=forcing)
             adjoint = Certificate(improver.approach_each_other())
         centre, width = centre_and_width(primal, adjoint, flags, ramped)
         value, used = functional.sign * centre, [primal, adjoint]
@@ -102,7 +108,7 @@ class Encloser:
     def _solve(self, forcing: Forcing, guess: Array | None = None) -> Estimator:
         with self._solved.opened() as system:
             state = system.solve(self._operator, project_loads(self._operator, forcing), guess)
-        return Estimator(self._statement, Solved(state, None), quick=self._own.quick)
+        return Estimator(self._statement, Solved(state, None))
 
     @cached_property
     def _bracket(self) -> tuple[Ramp, Estimator, Estimator] | None:

@@ -4,6 +4,7 @@ import math
 import numbers
 import operator
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from fractions import Fraction
 from functools import partialmethod
 from typing import overload
@@ -16,6 +17,7 @@ from .._simplex import functions
 from ..estimators import Estimator, Rated, check_sharp, status_of
 from ..goals import Goal, named_goals
 from ..problem import statement_of
+from ..reconstruction import Effort, Factors
 from ..solver import Solution, solved_of
 from ._encloser import Encloser, Interval
 
@@ -161,8 +163,10 @@ def enclose(
     goals, results = named_goals(goal), {}
     for item in goals.values():
         item.check(statement)
-    with (encloser := Encloser(Estimator(statement, solved))).solving():
+    encloser = Encloser(Estimator(statement, solved))
+    with encloser.solving(), closing(Factors(statement.cells.comm)) as factors:
         for name, item in goals.items():
             found = encloser.enclose(item)
-            results[name] = enclosure_of(encloser.narrow(item, found) if sharp else found)
+            found = encloser.narrow(item, found, Effort(factors=factors)) if sharp else found
+            results[name] = enclosure_of(found)
     return results.get(None, results)

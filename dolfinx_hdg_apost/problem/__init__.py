@@ -17,5 +17,5 @@ from ._mesh import (
     refined,
     shrunk,
 )
-from ._problem import Problem, knowing, regraded, statement_of, transferred
+from ._problem import Problem, knowing, statement_of, transferred
 from ._statement import Statement, copied

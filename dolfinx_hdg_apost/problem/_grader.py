@@ -1,15 +1,14 @@
-"""Puts a problem on a graded mesh, if its first one joins small features to far vertices."""
+"""Whether a problem may leave its first mesh for a graded one."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import Array, compat, parallel, stage
+from .._backend import Array, compat, parallel
 from .._simplex import Cells, Simplices, dense, reference
 from ..data import DatumLike
-from ..shapes import check_orientation
-from ._grading import Regrading, Survey, may_gain
-from ._mesh import Shaping, held_facets, shape_numbers, shaped
+from ._grading import Survey, may_gain
+from ._mesh import held_facets, shape_numbers
 from ._statement import Statement
 
 # A facet that a shape moves by more than this share of its cell is no longer that of the flat mesh.
@@ -44,17 +43,3 @@ def survey_of(statement: Statement, weights: Sequence[DatumLike]) -> Survey | No
         is_bound |= any(mark.conditions for mark in tags[0].marks.values())
         is_bound |= _is_reshaped(cells, is_bent, held_facets(cells, tags))
     return None if parallel.anywhere(cells.comm, is_bound) else Survey(tags, fields, is_bent)
-
-
-@stage("measure")
-def on_graded(old: Statement, transfer: Regrading) -> Statement:
-    """Return a statement on a graded mesh. Collective."""
-    cells, data, shaping = transfer.cells(), transfer.datum(old.arguments), Shaping()
-    tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
-    if old.shaping.shapes:
-        tags, split, shaping = shaped(cells, tags, old.shaping.shapes, [])
-        data = split.datum(data) if split else data
-        check_orientation(tags[0].cells)
-    new = Statement(tags, data, shaping, old.rows)
-    new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
-    return new

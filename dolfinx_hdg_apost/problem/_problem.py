@@ -17,8 +17,6 @@ from ..data import DatumLike
 from ..shapes import Shape, check_orientation, warn_of_facets
 from ._description import description
 from ._fields import ON_CELLS, Arguments
-from ._grader import on_graded
-from ._grading import Regrading
 from ._mesh import (
     UNSET,
     UNTAGGED,
@@ -99,8 +97,15 @@ def _warn_of_model(statement: Statement, shapes: Mapping | None) -> None:
 def _transferred(old: Statement, transfer: Transfer) -> Statement:
     cells = transfer.cells()
     tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
-    shaping = old.shaping.after(transfer, cells)
-    new = Statement(tags, transfer.datum(old.arguments), shaping, old.rows)
+    data, shaping = transfer.datum(old.arguments), old.shaping
+    if shaping.shapes and cells.curving is None:
+        # A graded mesh comes with straight cells.
+        tags, split, shaping = shaped(cells, tags, shaping.shapes, [])
+        data = split.datum(data) if split else data
+        check_orientation(tags[0].cells)
+    else:
+        shaping = shaping.after(transfer, cells)
+    new = Statement(tags, data, shaping, old.rows)
     new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
     new.notes = old.notes
     return new
@@ -288,10 +293,3 @@ def transferred(problem: Problem, transfer: Transfer) -> Problem:
     child = copy.copy(problem)
     child._statement = _transferred(statement_of(problem), transfer)  # noqa: SLF001
     return child
-
-
-def regraded(problem: Problem, transfer: Regrading) -> Problem:
-    """Return the same problem on a graded mesh. Collective."""
-    other = copy.copy(problem)
-    other._statement = on_graded(statement_of(problem), transfer)  # noqa: SLF001
-    return other

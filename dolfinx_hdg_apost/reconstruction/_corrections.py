@@ -5,23 +5,32 @@ iteration stops.
 """
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Scope, kernel
+from .._backend import Array, kernel
 from .._simplex import Numbering, Simplices, dense, lanes, reference
 from ..equation import Operator
 from ._bases import Basis, divergent_basis, flux_basis, normal_moments, potential_basis
 from ._flux import vanish_on_axis
 from ._mass_term import MassTerm
 from ._reconstruction import Change, Reconstruction
-from ._subdomain import preconditioner
+from ._subdomain import Factors
 
 _MOST_STEPS = 60
 # The iteration stops when this many steps together gain under this share of what is left.
 _THOROUGH, _QUICK = (3, 4e-3), (1, 2e-2)
+
+
+class Effort(NamedTuple):
+    """How to improve a reconstruction."""
+
+    quick: bool = False  # Whether to leave out the last gains, which refinement has for less.
+    more: int = 0  # The degrees to add, or 0 for the usual number.
+    factors: Factors | None = None  # Keeps the preconditioners for further corrections.
 
 
 @kernel
@@ -37,10 +46,11 @@ class _Space:
     _terms: dict[str, MassTerm]  # The terms of the masses that are not zero, by name.
 
     def __init__(
-        self, operator: Operator, basis: Basis, mapping: Array, held: Simplices, quick: bool
+        self, operator: Operator, basis: Basis, mapping: Array, held: Simplices, effort: Effort
     ) -> None:
         """`mapping` takes the basis's fields to whitened ones, (n, dim, dim)."""
-        self._window, self._share = _QUICK if quick else _THOROUGH
+        self._window, self._share = _QUICK if effort.quick else _THOROUGH
+        self._factors = effort.factors
         self._cells, self._basis, self._mapping = operator.cells, basis, mapping
         self._numbering, self._metric = Numbering(operator.cells, basis.layout), operator.metric
         self._flat = basis.fields.reshape(len(basis.fields), -1)
@@ -102,9 +112,10 @@ class _Space:
 
         `rest` is the squared distance that the correction is to shorten.
         """
-        with closing(Scope(self._cells.comm)) as scope:
-            parts = self._numbering, self._scaling, self._metric, self._matrices
-            return self._iterate(residual, rest, preconditioner(scope, self._cells, *parts))
+        kept, space = self._factors, (type(self).__name__, len(self._flat))
+        with nullcontext(kept) if kept else closing(Factors(self._cells.comm)) as factors:
+            parts = self._cells, self._numbering, self._scaling, self._metric, self._matrices
+            return self._iterate(residual, rest, factors.preconditioner(space, *parts))
 
     def _iterate(self, residual: Array, rest: float, smooth: Callable[[Array], Array]) -> Array:
         dot, x = self._numbering.dot, np.zeros(len(residual))
@@ -135,7 +146,7 @@ class Fluxes(_Space):
     a mass. There the mass's value makes up for it, at the `middle` weight.
     """
 
-    def __init__(self, start: Reconstruction, quick: bool) -> None:
+    def __init__(self, start: Reconstruction, effort: Effort) -> None:
         operator, cells, self._terms = start.operator, start.operator.cells, {}
         sign = np.where(cells.leads[:, 0], 1, -1) / cells.volume
         create = flux_basis if operator.cell_mass.is_zero else divergent_basis
@@ -150,7 +161,7 @@ class Fluxes(_Space):
             scale = factor / np.where(residual.free, mass.middle, np.inf)
             self._terms[mass.name] = MassTerm(on, np.where(residual.free, weight, 0), scale, tables)
         mapping = sign[:, None, None] * operator.metric.primal
-        super().__init__(operator, basis, mapping, operator.natural[~on_boundary.free], quick)
+        super().__init__(operator, basis, mapping, operator.natural[~on_boundary.free], effort)
         self._scaling[self._numbering.index[~in_cells.free][:, basis.values.any(axis=1)]] = 0
 
     def project(self, wanted: Change, rest: float) -> Change:
@@ -165,7 +176,7 @@ class Fluxes(_Space):
 class Potentials(_Space):
     """Continuous functions of degree p that vanish on the Dirichlet boundary."""
 
-    def __init__(self, operator: Operator, quick: bool) -> None:
+    def __init__(self, operator: Operator, effort: Effort) -> None:
         self._operator, d, p, self._terms = operator, operator.cells.dim, operator.degree, {}
         basis = potential_basis(d, p)
         for mass in operator.nonzero_masses:
@@ -173,7 +184,7 @@ class Potentials(_Space):
                 basis.values[None] if mass.on.dim == d else basis.values @ reference.trace(d, p, p)
             )
             self._terms[mass.name] = MassTerm(mass.on, mass.mean, np.ones(len(mass.on)), tables)
-        super().__init__(operator, basis, operator.metric.dual, operator.dirichlet, quick)
+        super().__init__(operator, basis, operator.metric.dual, operator.dirichlet, effort)
 
     def project(self, wanted: Change, rest: float) -> Change:
         """Return a function's gradient and its values on the masses, close to a `wanted` change."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 from .._backend import Array, parallel
 from ..equation import Forcing, project_loads
 from ..schemes import State
-from ._corrections import Fluxes, Potentials
+from ._corrections import Effort, Fluxes, Potentials
 from ._reconstruction import Change, Reconstruction, reconstruct
 
 
@@ -24,27 +24,22 @@ class Improver:
         weighted: bool = True,
         other: Array | None = None,
         *,
-        quick: bool = False,
-        degree: int | None = None,
+        effort: Effort,
         forcing: Forcing | None = None,
     ) -> None:
-        """Start from `reconstruct` in a higher degree, for the state's own or another `forcing`.
-
-        If `quick`, leave out the last gains, which refinement has for less.
-        """
+        """Start from `reconstruct` in a higher degree, for the state's own or another `forcing`."""
         # At a singularity the gain depends on the ratio of the degrees, not on their difference.
         p, self._given = state.operator.degrees.reconstruction, (state, weighted, other)
-        self._operator = operator = state.operator.with_degree(
-            degree or p + 2 + (p > 3 and not quick)
-        )
+        self._more = effort.more or 2 + (p > 3 and not effort.quick)
+        self._operator = operator = state.operator.with_degree(p + self._more)
         loads = project_loads(operator, forcing or state.loads.forcing)
         raised = replace(state, operator=operator, loads=loads)
         self._start, self.judged = reconstruct(raised, weighted, other, frees=True)
-        self.potentials, self.fluxes = Potentials(operator, quick), Fluxes(self._start, quick)
+        self.potentials, self.fluxes = Potentials(operator, effort), Fluxes(self._start, effort)
 
     def raised(self) -> "Improver":
         """Return the improver of the next degree."""
-        return Improver(*self._given, degree=self._operator.degree + 1)
+        return Improver(*self._given, effort=Effort(more=self._more + 1))
 
     def _energy(self, change: Change) -> float:
         energy = self._operator.metric.inner(change.field, change.field)

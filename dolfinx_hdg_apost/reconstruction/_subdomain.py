@@ -5,7 +5,9 @@ its parts. Where the mesh does not follow that direction, no set of lines holds 
 """
 
 from collections.abc import Callable
+from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -39,7 +41,7 @@ def _assemble(
     return matrix
 
 
-def preconditioner(
+def _preconditioner(
     scope: Scope,
     cells: Cells,
     numbering: Numbering,
@@ -75,3 +77,17 @@ def preconditioner(
         return np.where(roots > 0, roots * numbering.share(result), scaling * residual)
 
     return apply
+
+
+class Factors(Scope):
+    """The preconditioners of one operator, which all its right-hand sides share."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        super().__init__(comm)
+        self._known: dict[tuple[str, int], Callable[[Array], Array]] = {}
+
+    def preconditioner(self, space: tuple[str, int], *arguments: Any) -> Callable[[Array], Array]:
+        """Return that of a space, which is made from the arguments at first. Collective."""
+        if space not in self._known:
+            self._known[space] = _preconditioner(self, *arguments)
+        return self._known[space]

@@ -10,6 +10,7 @@ from support import COMM, SCHEMES, create_mesh, distorted_box, integrate
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.estimators import _slab
+from dolfinx_hdg_apost.reconstruction import _subdomain
 from dolfinx_hdg_apost.schemes import discretize
 
 TIGHT = {"ksp_rtol": 1e-10}
@@ -129,6 +130,18 @@ def test_a_sharp_interval_on_a_cooled_plate_is_narrow():
     found = hdg.enclose(hdg.solve(problem, hdg.Mixed(1)), hdg.Integral(ufl.exp(x[0])), sharp=True)
     value = THIN * np.pi * (np.e + 1) / (1 + np.pi**2)
     assert found.proven and found.lower <= value <= found.upper < found.lower + 1e-6 * value
+
+
+@pytest.mark.parallel
+def test_all_goals_share_the_factors(monkeypatch):
+    solution = hdg.solve(hdg.Problem(slab(2, 8, THIN, 2), source=1.0), hdg.Primal(1))
+    goals = {str(k): hdg.Integral(lambda x, k=k: x[0] ** k) for k in range(3)}
+    alone = {name: hdg.enclose(solution, goal, sharp=True) for name, goal in goals.items()}
+    made, assemble = [], _subdomain._assemble
+    monkeypatch.setattr(_subdomain, "_assemble", lambda *a: made.append(1) or assemble(*a))
+    for name, found in hdg.enclose(solution, goals, sharp=True).items():
+        assert found.half_width == pytest.approx(alone[name].half_width, rel=1e-3, abs=0)
+    assert len(made) == 2
 
 
 @pytest.mark.parametrize("angle", [0, 0.7])

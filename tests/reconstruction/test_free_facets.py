@@ -7,12 +7,12 @@ from support import COMM, SCHEMES, distorted_mesh
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost._simplex import Points, reference
-from dolfinx_hdg_apost.reconstruction import Improver
+from dolfinx_hdg_apost.reconstruction import Effort, Improver
 from dolfinx_hdg_apost.solver import solved_of
 
 
 def assert_residuals_are_counted(solution):
-    improver = Improver(solved_of(solution).state, True)
+    improver = Improver(solved_of(solution).state, True, effort=Effort())
     for star in (improver.approach_solution(), improver.approach_each_other()):
         operator, claimed = star.operator, star.residuals[1]
         on, p, free, mass = operator.natural, operator.degree, claimed.free, claimed.mass

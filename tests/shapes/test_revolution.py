@@ -16,7 +16,7 @@ from support import COMM, SCHEMES, create_mesh, distorted_mesh, side_tags
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost._simplex import Cells, Simplices, reference
 from dolfinx_hdg_apost.coefficient._revolution import RevolvedMetric, mean_square_over
-from dolfinx_hdg_apost.reconstruction import Improver, reconstruct
+from dolfinx_hdg_apost.reconstruction import Effort, Improver, reconstruct
 from dolfinx_hdg_apost.solver import solved_of
 
 
@@ -85,7 +85,10 @@ def test_reconstructed_flux_vanishes_on_the_axis_and_is_in_equilibrium(scheme):
         2, body="revolved", model="core", geometry="shapes", scheme=scheme, order=2, rtol=0.1
     )
     state = solved_of(case.solve()).state
-    for star in (reconstruct(state, True)[0], Improver(state, True).approach_each_other()):
+    for star in (
+        reconstruct(state, True)[0],
+        Improver(state, effort=Effort()).approach_each_other(),
+    ):
         cells, p = star.operator.cells, star.operator.degree
         sigma, size = (
             star.operator.metric.root @ star.flux,

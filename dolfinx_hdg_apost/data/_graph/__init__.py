@@ -22,3 +22,4 @@ from ._operations import (
 from ._spline import Spline
 from ._to_ufl import to_ufl
 from ._trace import POINTS, Trace, trace
+from ._values import stacked, values_at, values_of

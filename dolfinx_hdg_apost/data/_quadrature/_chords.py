@@ -6,9 +6,8 @@ import numpy as np
 
 from ..._backend import Array
 from ..._simplex import reference
-from .._graph import Formula, Node
+from .._graph import Formula, Node, values_at
 from .._ranges import Switch
-from .._terminals import values_at
 from ._integrand import Integrand
 from ._pieces import Pieces
 
