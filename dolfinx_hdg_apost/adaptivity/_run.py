@@ -177,18 +177,19 @@ class Run:
 
     def step(self) -> Result | None:
         """Solve on the present mesh. Return the result, or go to the next mesh."""
-        task, self.start, comm = self.task, time.perf_counter(), self.task.cells.comm
+        task, comm = self.task, self.task.cells.comm
         title = f"step {len(self.history):2}  cells {task.cells.index_map.size_global:8}"
         solves = 1 + len(task.goals) if self.planner.hurries else np.inf
         with ExitStack() as stack:
             with self.progress.showing(title):
-                operator = discretize(task.problem, task.scheme)
-                loads = present_loads(statement_of(task.problem), operator)
-                system = stack.enter_context(
-                    closing(CondensedSystem(operator, self.options, solves))
-                )
-                if not (found := self._solved(system, loads)):
-                    return None
+                found, operator = None, None
+                while not found:
+                    stack.close()
+                    task, self.start = self.task, time.perf_counter()
+                    operator = discretize(task.problem, task.scheme, operator)
+                    loads = present_loads(statement_of(task.problem), operator)
+                    system = CondensedSystem(operator, self.options, solves)
+                    found = self._solved(stack.enter_context(closing(system)), loads)
             outcome, verdict = found
             if self.callback is not None:
                 arguments = outcome.solution, outcome.estimate

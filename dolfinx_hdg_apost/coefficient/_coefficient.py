@@ -144,10 +144,18 @@ class Coefficient:
         degree: The highest of a_h.
         variation: Each cell's `CellGroup.variation`.
         metric: The metric of the cell means ā.
+        cover: The pieces of the curved cells, if the mesh has any.
     """
 
-    def __init__(self, cells: Cells, field: Field, degree: int, rule_degree: int) -> None:
-        """Sort the cells into groups. `VaryingCells` describes the degrees."""
+    cover: Cover
+
+    def __init__(
+        self, cells: Cells, field: Field, degree: int, rule_degree: int, like: "Coefficient | None"
+    ) -> None:
+        """Sort the cells into groups. `VaryingCells` describes the degrees.
+
+        A coefficient for other degrees, but else `like` this one, saves work.
+        """
         self._cells, self.at, self.groups = cells, partial(coefficient_at, field), list[CellGroup]()
         straight, rough, degrees = field.straight, cells.kinds > 0, (degree, rule_degree)
         varying = _may_vary(cells, straight, side := _side(cells, straight))
@@ -156,7 +164,8 @@ class Coefficient:
             self.groups.append(ConstantCells(cells, constant, partial(coefficient_at, straight)))
         if cells.curving is not None:
             with collective(cells.comm):
-                cover = Cover(_scalar(field, Simplices(cells, np.flatnonzero(rough))), self.at)
+                on = Simplices.flagged(cells, rough)
+                self.cover = cover = like.cover if like else Cover(_scalar(field, on), self.at)
             mild = np.zeros(cells.count, bool)
             mild[rough] = cover.is_served
             if parallel.anywhere(cells.comm, mild):

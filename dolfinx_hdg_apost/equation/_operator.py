@@ -62,15 +62,26 @@ class Operator:
         may_absorb: Flags the floating cells on which some mass may be positive after all.
     """
 
-    def __init__(self, cells: Cells, fields: Mapping[str, Field], degrees: Degrees) -> None:
-        """Freeze and project the `fields` of a `Statement`."""
+    diffusivity: Field
+    coefficient: Coefficient
+
+    def __init__(
+        self,
+        cells: Cells,
+        fields: Mapping[str, Field],
+        degrees: Degrees,
+        like: "Operator | None" = None,
+    ) -> None:
+        """Freeze and project the `fields` of a `Statement`. One of other degrees lends its a."""
         cells.check_unmoved()
         self.cells, self.degrees, self.degree = cells, degrees, degrees.reconstruction
         self._densities: dict[int, Projection] = {}
         self._raised: dict[int, BoundaryMass] = {}
-        self.diffusivity = fields["coefficient"].frozen(cells)
+        self.diffusivity = like.diffusivity if like else fields["coefficient"].frozen(cells)
         rule = degrees.rule(self.degree + (cells.weights is not None))
-        self.coefficient = Coefficient(cells, self.diffusivity, self.degree, rule)
+        self.coefficient = Coefficient(
+            cells, self.diffusivity, self.degree, rule, like.coefficient if like else None
+        )
         self.metric = metric = self.coefficient.metric
         self.softest = parallel.over_ranks(cells.comm, metric.size.min(initial=np.inf), MPI.MIN)
         self.softness = np.sqrt(self.softest / metric.size)

@@ -52,9 +52,11 @@ def count_unknowns(problem: Problem, scheme: Scheme) -> tuple[int, int, int]:
     return free + cells.index_map.size_global * scheme.cell_size(cells.dim), free, m * facets
 
 
-def discretize(problem: Problem, scheme: Scheme) -> Discretization:
-    """Check both arguments, and return the scheme's operator. Collective."""
+def discretize(
+    problem: Problem, scheme: Scheme, like: Discretization | None = None
+) -> Discretization:
+    """Check the arguments, and return the operator. `like` is as for `Operator`. Collective."""
     compat.require_real_build()
     statement = statement_of(problem)
     check_scheme(scheme, statement.cells.dim)
-    return Discretization(statement, scheme)
+    return Discretization(statement, scheme, like)

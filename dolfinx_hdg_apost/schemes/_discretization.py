@@ -23,8 +23,8 @@ class Discretization(Operator):
     """
 
     @stage("discretize")
-    def __init__(self, statement: Statement, scheme: Scheme) -> None:
-        super().__init__(statement.cells, statement.fields, scheme.degrees)
+    def __init__(self, statement: Statement, scheme: Scheme, like: Operator | None = None) -> None:
+        super().__init__(statement.cells, statement.fields, scheme.degrees, like)
         self.scheme, cells, given = scheme, self.cells, scheme.stabilization
         self.stabilization: Field | None = None
         self.alpha = (
