@@ -53,6 +53,7 @@ class AdjointLoads(NamedTuple):
     defect: Array | float = 0.0  # The dual norm of the loads that w and ψ leave out.
     remainder: Array | float = 0.0  # ‖(φ − φ_h)/ω‖.
     error: Array | float = 0.0  # The norm of its projection to the degree of φ_h/ω.
+    blur: Array | float = 0.0  # The part of the error in each net load that no mesh lowers.
     notes: tuple[str, ...] = ()  # Why the loads do not stand for their goal.
     assumptions: tuple[str, ...] = ()  # On data that were sampled for the loads.
 

@@ -164,6 +164,7 @@ def centre_and_width(
     shares = product * (share * ~ramp + share_z) / 2 + errors + rounding
     # A jump of g is no round-off.
     rounding[primal.terms.findings.jumps] = 0
+    rounding += adjoint.loads.adjoint_loads.blur * np.abs(primal.potential[:, 0])
     balance = whole / whole_z if 0 < whole * whole_z < np.inf else 1.0
     width = Width(shares, parallel.total(comm, rounding), product * share_z / 2, balance)
     return accurate_total(comm, values), width

@@ -149,7 +149,7 @@ class Arguments:
                 f"No condition names {tags.describe(unnamed)}, and dirichlet was left out. Give "
                 "dirichlet={} if such boundary is insulated, or dirichlet=0 if it is held at 0."
             )
-        changes = layout.named(held) & (gaps | layout.touched(loaded + cooled))
+        changes = layout.touched(held) & (gaps | layout.touched(loaded + cooled))
         layout.refuse_cuts(np.where(changes, layout.choice, -1), "dirichlet holds whole facets")
 
     @property

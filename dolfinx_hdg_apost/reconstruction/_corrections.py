@@ -115,7 +115,8 @@ class _Space:
         kept, space = self._factors, (type(self).__name__, len(self._flat))
         with nullcontext(kept) if kept else closing(Factors(self._cells.comm)) as factors:
             parts = self._cells, self._numbering, self._scaling, self._metric, self._matrices
-            return self._iterate(residual, rest, factors.preconditioner(space, *parts))
+            smooth, is_free = factors.preconditioner(space, *parts), self._scaling > 0
+            return self._iterate(residual, rest, lambda load: smooth(load) * is_free)
 
     def _iterate(self, residual: Array, rest: float, smooth: Callable[[Array], Array]) -> Array:
         dot, x = self._numbering.dot, np.zeros(len(residual))

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import mesh
+from scipy.optimize import brentq
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost._simplex import Simplices
@@ -58,3 +59,20 @@ def test_the_volume_of_a_ball_is_enclosed_closely(dim, volume, accuracy):
     value = COMM.allreduce(on.measure @ found.modes[:, 0]) / 0.3**dim
     error = COMM.allreduce(found.integral_error.sum()) / 0.3**dim
     assert abs(value - volume) <= error <= accuracy * volume
+
+
+@pytest.mark.parallel
+def test_an_angle_whose_cut_lies_on_the_rim():
+    def subject(x):
+        return np.arctan2(-x[1], -100.0) + 804 * x[1] ** 2
+
+    def load(x):
+        return 1.0 * (subject(x) < 4) + 2e5 * ((x[1] < -0.75) - 0.5 * (x[1] < -0.5))
+
+    def held(x):
+        return np.isclose(x[0], 0)
+
+    msh = mesh.create_rectangle(COMM, [[-1, -1], [0, 0]], [8, 8])
+    problem = hdg.Problem(msh, dirichlet={held: 0.0}, neumann={lambda x: x[0] == -1: load})
+    flux = hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.BoundaryFlux(held))
+    assert flux.proven and -brentq(lambda t: subject([-1, -t]) - 4, 1e-9, 1, xtol=1e-16) in flux

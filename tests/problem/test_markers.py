@@ -333,3 +333,15 @@ def part_of_left(x):
 def test_markers_that_cannot_be_followed_are_refused(message, data):
     with raises_everywhere(ValueError, message):
         hdg.Problem(square(4), **data)
+
+
+@pytest.mark.parametrize("centre", [0.5, 0.6])
+def test_a_spot_is_kept_on_a_vertex_as_between_two(centre):
+    def spot(x):
+        return TOP(x) & (abs(x[0] - centre) < 1e-5)
+
+    check(measure(square(4), "neumann", spot), 2e-5, 1e-12)
+    check(measure(square(4), "neumann", lambda x: BOTTOM(x) | spot(x)), 1 + 2e-5)
+    check(measure(square(4), "neumann", lambda x: TOP(x) & ~spot(x)), 1 - 2e-5)
+    with raises_everywhere(ValueError, "dirichlet holds whole facets"):
+        hdg.Problem(square(4), dirichlet={lambda x: BOTTOM(x) | spot(x): 0})

@@ -219,3 +219,12 @@ def test_reaction_in_curved_cells_at_the_axis_is_proven():
     # u = sinh(R)/(R sinh 1).
     flux = 4 * np.pi * (1 / np.tanh(1) - 1)
     check_run(hdg.Problem(msh, reaction=1.0, **data), flux, 1e-5, goal=hdg.BoundaryFlux(arc))
+
+
+@pytest.mark.parallel
+def test_a_run_for_the_pole_ends_at_its_round_off():
+    model = layers("disc", [1], 0.5, solid=True, half=True) | {"shapes": shapes_of("disc", 1)}
+    problem = hdg.Problem(**model, source=1.0, robin={1: (2.0, 0.0)}, axisymmetric=True)
+    result = hdg.adapt(problem, goal=hdg.PointValue((0, 1)), tol=1e-10, max_steps=6, progress=False)
+    assert "round-off" in result.reason and result.enclosure.half_width < 3e-6
+    assert result.enclosure.proven and 1 / 6 in result.enclosure

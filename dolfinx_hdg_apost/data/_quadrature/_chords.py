@@ -6,10 +6,18 @@ import numpy as np
 
 from ..._backend import Array
 from ..._simplex import reference
-from .._graph import Formula, Node, values_at
+from .._graph import COMPARISONS, Formula, Node, Spline, absolute, maximum, minimum, values_at
 from .._ranges import Switch
 from ._integrand import Integrand
 from ._pieces import Pieces
+
+
+def _has_steps(formula: Formula) -> bool:
+    """Return whether round-off or the sign of a zero may put a node on another branch."""
+    kinks = absolute, maximum, minimum
+    read = (u for node in formula.nodes for u in node.operands[node.operation in kinks :])
+    is_stepped = any(u.operation in COMPARISONS or u.operation is np.floor for u in read)
+    return is_stepped or any(isinstance(node.operation, Spline) for node in formula.nodes)
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -38,7 +46,8 @@ def narrow(switch: Switch, integrand: Integrand, pieces: Pieces) -> None:
     for code in np.unique(codes):
         mine, formula = rows[codes == code], integrand.formulas[code % count]
         assert formula is not None
-        subject = formula.nodes[code // count]
+        if _has_steps(Formula([subject := formula.nodes[code // count]])):
+            continue
         levels, thickness = _slab(integrand, pieces[mine], subject, switch.threshold[mine])
         before = switch.thickness[mine] * np.ptp(levels, axis=1)
         better = thickness * np.ptp(switch.levels[mine], axis=1) < before

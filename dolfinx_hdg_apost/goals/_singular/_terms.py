@@ -170,8 +170,8 @@ class SingularTerms:
         shape = self._cells.count if on.facet is None else self._cells.facets.shape
         return Field("zero", [], np.full(shape, -1))
 
-    def _sheet(self, p: int) -> tuple[Load, Array]:
-        """Return ψ = −[Σ·n] − c G, and the defect of what its oscillation leaves out."""
+    def _sheet(self, p: int) -> AdjointLoads:
+        """Return ψ = −[Σ·n] − c G, with the defect of what its oscillation leaves out."""
         singular, cells, operator = self._singular, self._cells, self._operator
         c, steps = operator.boundary_mass.weight.pulled_back(cells, "value"), singular.rim
         has_mass = (c.choice >= 0) & cells.per_facet(singular.support)
@@ -186,7 +186,7 @@ class SingularTerms:
         # Round-off in the point's position shows on curved facets, the more so in a small core.
         bent = (steps > 0) & singular.place.facets & cells.per_facet(cells.kinds > 0)
         reach = parallel.largest(cells.comm, cells.reach[bent.any(axis=1)])
-        least = math.sqrt(EPS * reach * singular.radius)
+        least = 16 * math.sqrt(EPS * reach * singular.radius)
         (found,), pieces, core = self._project(integrand_of(singular, on, c, build, 1), p, p, least)
         inner, defect = on[core.rows], np.zeros(cells.count)
         size = (
@@ -194,10 +194,8 @@ class SingularTerms:
             + self._largest(c, on, pieces, core) * core.value
         )
         size *= core.density
-        mass = (
-            size * core.integral(1, 1)
-            + (bent * steps)[inner.index] * core.bounds.misplaced * core.density
-        )
+        misplaced = (bent * steps)[inner.index] * core.bounds.misplaced * core.density
+        mass = size * core.integral(1, 1) + misplaced
         if cells.dim == 2:
             _with_core(found, on, core, mass, size * np.sqrt(core.integral(2, 2)))
         else:
@@ -205,12 +203,12 @@ class SingularTerms:
             shapes = (cells.diameter**3 / cells.volume)[inner.cell]
             softness = np.linalg.norm(operator.metric.whiten[inner.cell], axis=(1, 2))
             defect = inner.onto_cells(_HARDY * size * np.sqrt(core.radius) * shapes * softness)
-        return Load(on, found), defect
+        return AdjointLoads(None, (Load(on, found),), defect, blur=inner.onto_cells(misplaced))
 
     def loads(self, adjoint: Operator) -> AdjointLoads:
         """Return the loads of the adjoint problem."""
         p, cells = adjoint.degree, self._cells
-        loads, (sheet, defect) = self._field(p), self._sheet(p)
+        loads = self._field(p).plus(self._sheet(p))
         assert loads.source is not None
         source, factors = loads.source, self._singular.source
         source = source if factors is None else source.plus(self._source(factors, p))
@@ -219,13 +217,7 @@ class SingularTerms:
             f"The goal cannot be enclosed, since the coefficient may jump inside a cell at "
             f"{self._singular.place}. Put that interface on facets of the mesh."
         ] * parallel.anywhere(cells.comm, self.jumps)
-        return loads._replace(
-            source=source,
-            sheets=(*loads.sheets, sheet),
-            defect=loads.defect + defect,
-            notes=tuple(notes),
-            assumptions=self.assumptions(),
-        )
+        return loads._replace(source=source, notes=tuple(notes), assumptions=self.assumptions())
 
     def assumptions(self) -> tuple[str, ...]:
         """Return a sentence if anything has been sampled."""

@@ -40,6 +40,8 @@ from ._keys import Marker, label
 _MOST_ROUNDS, _FEW_PIECES, _MOST_PIECES = 24, 16, 256
 # A marker without a trace is asked at about so many points, besides some in each cell.
 _SAMPLES = 20_000
+# Below this share of a facet, a spot is the tolerance of a line that ends on it.
+_SPOT = 1e-7
 
 
 class Mark(NamedTuple):
@@ -74,9 +76,9 @@ def holds_at(part: Datum, points: Points) -> Array:
         return part.call(points) > 0 if len(points.on) else np.zeros(points.shape, bool)
 
 
-def _shrunk(on: Simplices) -> Pieces:
+def _shrunk(on: Simplices, margin: float = MARGIN) -> Pieces:
     whole = Pieces.whole(on)
-    return replace(whole, corners=whole.corners * (1 - MARGIN * (on.dim + 1)) + MARGIN)
+    return replace(whole, corners=whole.corners * (1 - margin * (on.dim + 1)) + margin)
 
 
 def values_in(node: Node, pieces: Pieces, most: int = _MOST_PIECES) -> Array:
@@ -177,7 +179,7 @@ class _Reading:
             x = Points(on, reference.nodes(on.dim, 0)).x
             return Mark(spread(on, (value_at(self._node(), x, on)[:, 0] > 0) * 1))
         found = values_in(self._node(), _shrunk(on), _FEW_PIECES)
-        is_layer = on.facet is None and self._has_layer(found[:, 1] > 0)
+        is_layer = self._has_layer(found[:, 1] > 0) if on.facet is None else self._has_spot(found)
         if not is_layer and parallel.anywhere(comm, doubtful := found.all(axis=1)):
             for item in self._comparisons:
                 item.follow((found == 1).all(axis=1))
@@ -199,6 +201,15 @@ class _Reading:
         is_apart = ~flagged_vertices(on, on.cells.per_facet(taken)).any(axis=1)
         found = values_in(self._node(), Pieces.whole(on)[is_apart], _FEW_PIECES)[:, 1]
         return parallel.anywhere(on.cells.comm, found == 1) or not on.cells.locate(taken)
+
+    def _has_spot(self, found: Array) -> bool:
+        """Return whether the marker takes a value on facets that are away from those `found`."""
+        on, spots = self._on, False
+        for value, flags in enumerate(found.T > 0):
+            is_apart = ~flagged_vertices(on, flags[:, None]).any(axis=1)
+            there = values_in(self._node(), _shrunk(on, _SPOT)[is_apart], _FEW_PIECES)[:, value]
+            spots |= parallel.anywhere(on.cells.comm, there == 1)
+        return spots
 
     def _is_logic(self) -> bool:
         """Return whether the marker depends on the point through its comparisons alone."""
