@@ -50,7 +50,7 @@ def brief_errors() -> Iterator[None]:
     """Report bad input in one line, with no traceback. Collective."""
     try:
         yield
-    except (ValueError, RuntimeError) as error:
+    except (ValueError, RuntimeError, OSError) as error:
         fail(str(error))
 
 

@@ -1,4 +1,4 @@
-"""The input of gmsh_file.py: its command line, its sample, and a careful reader of .msh files."""
+"""The input of gmsh_file.py: its command line and its sample."""
 
 import argparse
 import math
@@ -10,16 +10,11 @@ from mpi4py import MPI
 
 import gmsh
 from console import Parser, positive
-from dolfinx.io.gmsh import MeshData, model_to_mesh
-
-from dolfinx_hdg_apost import Circle, Cylinder, Sphere
 
 COMM = MPI.COMM_WORLD
 MATERIALS = {"coefficient": "a, for every material (default: 1)", "source": "f (default: 0)"}
 CONDITIONS = {"dirichlet": "u = g", "neumann": "σ·n = g", "robin": "σ·n + c u = g"}
-SHAPES = {"circle": Circle(), "sphere": Sphere(), "cylinder": Cylinder()}
 SAMPLE = {
-    "shapes": [("channel", Circle())],
     "coefficient": [("plate", 1.0), ("chip", 20.0)],
     "source": [("chip", 100.0)],
     "dirichlet": [("base", 0.0)],
@@ -41,16 +36,6 @@ def assignment(text: str) -> tuple[str, float | tuple[float, ...]]:
     return group, values if len(values) > 1 else values[0]
 
 
-def shape(text: str) -> tuple[str, Circle | Sphere | Cylinder]:
-    """Return the two sides of GROUP=SHAPE."""
-    group, _, name = text.rpartition("=")
-    if not group or name not in SHAPES:
-        raise argparse.ArgumentTypeError(
-            f"cannot read {text!r}. Give GROUP=SHAPE, with one of {', '.join(SHAPES)}."
-        )
-    return group, SHAPES[name]
-
-
 def settings(doc: str, **defaults: Any) -> argparse.Namespace:
     """Return what `console.settings` does, and the file and its data. Collective.
 
@@ -58,30 +43,20 @@ def settings(doc: str, **defaults: Any) -> argparse.Namespace:
     pairs of a group and its value. `tol` is None unless the command line has it.
     """
     parser = Parser(doc, **defaults)
-    parser.add_argument("file", nargs="?", type=Path, help="a .msh file (default: the sample)")
+    parser.add_argument(
+        "file", nargs="?", type=Path, help="a drawing or a mesh (default: the sample)"
+    )
     for name, meaning in (MATERIALS | CONDITIONS).items():
         form = "GROUP=C,G" if name == "robin" else "GROUP=VALUE"
         parser.add_argument(
             f"--{name}", nargs="+", action="extend", type=assignment, metavar=form, help=meaning
         )
     parser.add_argument(
-        "--shapes",
-        nargs="+",
-        action="extend",
-        type=shape,
-        metavar="GROUP=SHAPE",
-        help="round facets",
-    )
-    parser.add_argument(
         "--tol", type=positive, help="energy error to reach (default: 2%% of the first bound)"
     )
     options = parser.settings()
     options.sample = options.file is None
-    given = {
-        name: pairs
-        for name in [*MATERIALS, *CONDITIONS, "shapes"]
-        if (pairs := getattr(options, name))
-    }
+    given = {name: pairs for name in [*MATERIALS, *CONDITIONS] if (pairs := getattr(options, name))}
     if options.sample:
         options.file = options.out / "sample.msh"
         own_boundary = given.keys() & CONDITIONS
@@ -90,8 +65,7 @@ def settings(doc: str, **defaults: Any) -> argparse.Namespace:
     return options
 
 
-def write_sample(path: Path) -> None:
-    """Mesh the sample with Gmsh, and write it to a file."""
+def _draw_sample() -> None:
     model, occ = gmsh.model, gmsh.model.occ
     outline, hole = occ.addRectangle(0, 0, 0, 2, 1), occ.addDisk(1.5, 0.5, 0, 0.2, 0.2)
     plate, _ = occ.cut([(2, outline)], [(2, hole)])
@@ -111,56 +85,27 @@ def write_sample(path: Path) -> None:
         model.addPhysicalGroup(dim, sorted(tags), name=name)
     gmsh.option.setNumber("Mesh.MeshSizeMax", 0.12)
     model.mesh.generate(2)
-    gmsh.write(str(path))
-    gmsh.clear()
 
 
-def read(path: Path, *, sample: bool) -> MeshData:
-    """Read a file on rank 0 and distribute its mesh. Collective.
-
-    `dolfinx.io.gmsh.read_from_msh` does the same, but fails on rank 0 alone if the file is bad.
-    """
-    failure = None
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
+def write_sample(path: Path) -> None:
+    """Mesh the sample with Gmsh, and write it to a file. Collective."""
+    if COMM.rank == 0:
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
-        if COMM.rank == 0:
-            try:
-                if sample:
-                    write_sample(path)
-                # Gmsh would run any other kind of text as a script.
-                with path.open("rb") as file:
-                    if file.read(1) != b"$":
-                        raise ValueError("it is not in Gmsh's MSH format")
-                gmsh.merge(str(path))
-                if not gmsh.model.getPhysicalGroups(2) + gmsh.model.getPhysicalGroups(3):
-                    raise ValueError("it has no physical surface or volume")
-            except Exception as error:  # Gmsh raises no narrower type.
-                failure = str(error)
-        if failure := COMM.bcast(failure):
-            raise ValueError(f"cannot read {path}: {failure}. Give a .msh file with tagged cells.")
-        return model_to_mesh(gmsh.model, COMM, 0)
-    finally:
+        _draw_sample()
+        gmsh.write(str(path))
         gmsh.finalize()
+    COMM.barrier()
 
 
-def by_tag(option: str, pairs: Sequence[tuple[str, Any]], data: MeshData) -> dict[int, Any]:
-    """Return an option's values by tag, with physical names looked up."""
-    dim = data.mesh.topology.dim - (option not in MATERIALS)
-    names = {name: group.tag for name, group in data.physical_groups.items() if group.dim == dim}
-    result = {}
+def by_group(option: str, pairs: Sequence[tuple[str, Any]]) -> dict[int | str, Any]:
+    """Return an option's values by the name or the number of their group."""
+    result: dict[int | str, Any] = {}
     for group, value in pairs:
-        if group not in names and not group.isdecimal():
-            known = ", ".join(f"{name} ({tag})" for name, tag in names.items() if name)
-            raise ValueError(
-                f"--{option} names {group!r}, but the file's named groups of dimension {dim} are: "
-                f"{known or 'none'}. Give one of those, or a physical number."
-            )
         if (len(value) if isinstance(value, tuple) else 1) != (2 if option == "robin" else 1):
             form = "two numbers, as GROUP=C,G" if option == "robin" else "one number"
             raise ValueError(f"--{option} has {value} for {group!r}. Give {form}.")
-        tag = names[group] if group in names else int(group)
-        if tag in result:
+        if (key := int(group) if group.isdecimal() else group) in result:
             raise ValueError(f"--{option} names {group!r} twice. Give it one value.")
-        result[tag] = value
+        result[key] = value
     return result

@@ -1,8 +1,8 @@
 """Certify the heat loss of an insulated pipe, and compare it with the closed form.
 
-Water at 90 °C flows in a steel pipe that is lagged with mineral wool, in air at −10 °C. Gmsh's
-coarse mesh is a polygon. `shapes` says that its three rings are circles, so the interval is for
-the round pipe. The half-width to reach, `tol`, is in W per metre of pipe.
+Water at 90 °C flows in a steel pipe that is lagged with mineral wool, in air at −10 °C. The
+interval is for the round pipe that pipe.geo draws, however coarse its mesh is. The half-width to
+reach, `tol`, is in W per metre of pipe.
 
     mpirun -n 2 python -m mpi4py demos/insulated_pipe.py
 """
@@ -14,7 +14,6 @@ from mpi4py import MPI
 import console
 import figures
 import numpy as np
-from dolfinx.io.gmsh import read_from_msh
 
 import dolfinx_hdg_apost as hdg
 
@@ -24,13 +23,11 @@ RADIUS = {"bore": 0.05, "joint": 0.055, "air": 0.1}  # m, as in pipe.geo
 CONDUCTIVITY = {"steel": 50.0, "wool": 0.04}  # W/(m K)
 WATER, OUTSIDE, FILM = 90.0, -10.0, 25.0  # °C, °C and W/(m² K)
 
-# The centres and the radii are fitted to the mesh's vertices.
 problem = hdg.Problem(
-    read_from_msh(Path(__file__).with_name("pipe.msh"), MPI.COMM_WORLD, gdim=2),
+    hdg.read_model(Path(__file__).with_name("pipe.geo"), MPI.COMM_WORLD),
     coefficient=CONDUCTIVITY,
     dirichlet={"bore": WATER},
     robin={"air": (FILM, FILM * OUTSIDE)},
-    shapes={"bore": hdg.Circle(), "joint": hdg.Circle(), "air": hdg.Circle()},
 )
 result = hdg.adapt(
     problem,

@@ -8,13 +8,14 @@ from . import _requirements  # Loads MPI before DOLFINx, or says how to get them
 # isort: split
 from . import gallery
 from .adaptivity import CheckpointError, History, Result, Step, adapt, mark
+from .drawings import Model, read_model
 from .estimators import Estimate, certify, estimate
 from .goals import BoundaryFlux, Energy, Integral, Mean, PointValue
 from .intervals import Enclosure, enclose
 from .output import plot, write
 from .problem import REST, Problem
 from .schemes import Mixed, Primal
-from .shapes import Circle, Cylinder, Sphere
+from .shapes import Circle, Cone, Cylinder, Ellipse, Sphere, Torus
 from .solver import ConvergenceError, Forms, Solution, Solver, create_forms, solve
 
 __all__ = [
@@ -22,8 +23,10 @@ __all__ = [
     "BoundaryFlux",
     "CheckpointError",
     "Circle",
+    "Cone",
     "ConvergenceError",
     "Cylinder",
+    "Ellipse",
     "Enclosure",
     "Energy",
     "Estimate",
@@ -32,6 +35,7 @@ __all__ = [
     "Integral",
     "Mean",
     "Mixed",
+    "Model",
     "PointValue",
     "Primal",
     "Problem",
@@ -40,6 +44,7 @@ __all__ = [
     "Solver",
     "Sphere",
     "Step",
+    "Torus",
     "adapt",
     "certify",
     "create_forms",
@@ -48,6 +53,7 @@ __all__ = [
     "gallery",
     "mark",
     "plot",
+    "read_model",
     "solve",
     "write",
 ]

@@ -36,11 +36,17 @@ def geometry_degree(msh: mesh.Mesh) -> int:
     return _cmap(msh).degree
 
 
-def geometry_points(msh: mesh.Mesh) -> Array:
-    """Return the barycentric coordinates of a cell's geometry nodes."""
+def geometry_element(msh: mesh.Mesh) -> basix.finite_element.FiniteElement:
+    """Return the scalar element of the cells' coordinate map."""
     cmap, family = _cmap(msh), basix.ElementFamily.P
-    variant = basix.LagrangeVariant(cmap.variant)
-    points = np.asarray(basix.create_element(family, msh.basix_cell(), cmap.degree, variant).points)
+    return basix.create_element(
+        family, msh.basix_cell(), cmap.degree, basix.LagrangeVariant(cmap.variant)
+    )
+
+
+def geometry_points(msh: mesh.Mesh) -> Array:
+    """Return the barycentric coordinates of a simplex's geometry nodes."""
+    points = np.asarray(geometry_element(msh).points)
     return np.column_stack([1 - points.sum(axis=1), points])
 
 

@@ -12,7 +12,19 @@ import ufl
 from dolfinx import fem, mesh
 
 from .compat import geometry_nodes
-from .parallel import Array
+from .parallel import Array, anywhere
+
+
+def check(msh: Any) -> None:
+    """Refuse anything but a mesh with cells and finite doubles. Collective."""
+    if not isinstance(msh, mesh.Mesh):
+        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(msh).__name__}.")
+    if msh.geometry.x.dtype != np.float64:
+        raise ValueError(f"mesh has {msh.geometry.x.dtype} coordinates. Create it with float64.")
+    if msh.topology.index_map(msh.topology.dim).size_global == 0:
+        raise ValueError("mesh has no cells. Check that the reader found its physical groups.")
+    if anywhere(msh.comm, ~np.isfinite(msh.geometry.x)):
+        raise ValueError("mesh has coordinates that are not finite. Repair the mesh.")
 
 
 def tags_belong(tags: mesh.MeshTags, msh: mesh.Mesh) -> bool:
@@ -58,6 +70,30 @@ def create_mesh(like: mesh.Mesh, points: Array, cells: Array, *, ghosted: bool) 
     """Return a balanced mesh of the same kind, from each rank's run of points. Collective."""
     domain = ufl.Mesh(like.ufl_domain().ufl_coordinate_element())
     return mesh.create_mesh(like.comm, cells, domain, points, _partitioner(ghosted))
+
+
+def create_cells(
+    comm: MPI.Comm, kind: str, order: int, points: Array, cells: Array, *, stays: bool = False
+) -> mesh.Mesh:
+    """Return a mesh with evenly spaced nodes. Collective.
+
+    It is balanced, unless each cell `stays` on its rank, with no ghosts.
+    """
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("P", kind, order, variant, shape=points.shape[1:])
+    ranks = dolfinx.graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))
+    partitioner = (lambda *_: ranks._cpp_object) if stays else _partitioner(True)
+    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+
+
+def facets_of(msh: mesh.Mesh) -> Array:
+    """Return the facets of each owned and ghost cell. Collective."""
+    topology, dim = msh.topology, msh.topology.dim
+    topology.create_entities(dim - 1)
+    topology.create_connectivity(dim, dim - 1)
+    topology.create_connectivity(dim - 1, dim)
+    count = len(basix.topology(msh.basix_cell())[dim - 1])
+    return topology.connectivity(dim, dim - 1).array.reshape(-1, count)
 
 
 def refine(msh: mesh.Mesh, edges: Array | None, *, ghosted: bool, balance: bool) -> tuple:

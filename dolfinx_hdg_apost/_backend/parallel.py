@@ -49,6 +49,14 @@ def reduced(comm: MPI.Comm, values: Array | list, op: MPI.Op = MPI.SUM) -> Array
     return result
 
 
+def shared_rows(comm: MPI.Comm, table: Array) -> tuple[list[tuple], Array]:
+    """Return the few distinct rows of all ranks' tables, and which each row here is. Collective."""
+    own, which = np.unique(table, axis=0, return_inverse=True)
+    mine = list(map(tuple, own.tolist()))
+    rows = sorted(set().union(*comm.allgather(mine)))
+    return rows, np.array([rows.index(row) for row in mine], int)[which.ravel()]
+
+
 def local_size(index_map: Any) -> int:
     """Return the number of owned and ghost entries of an index map."""
     return index_map.size_local + index_map.num_ghosts

@@ -1,6 +1,6 @@
 """Cell geometry, polynomials and small dense algebra, which know nothing of HDG."""
 
-from . import dense, functions, geometry, jacobi, lanes, reference
+from . import dense, functions, geometry, jacobi, lanes, polytopes, reference
 from .cells import Cells, describe, sorted_vertices
 from .curving import Bends, Curving, bent_mesh, summed_jacobian
 from .doubled import Doubled, accurate_total

@@ -37,18 +37,11 @@ def describe(point: Array) -> str:
 
 
 def _check_kind(msh: mesh.Mesh) -> None:
-    if not isinstance(msh, mesh.Mesh):
-        raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(msh).__name__}.")
-    name = msh.topology.cell_name()
-    if name not in ("triangle", "tetrahedron"):
+    meshes.check(msh)
+    if (name := msh.topology.cell_name()) not in ("triangle", "tetrahedron"):
         raise ValueError(
-            f"mesh has {name} cells, but the bound is proved on simplices only. "
-            "Use a mesh of triangles or tetrahedra."
+            f"mesh has {name} cells. Read the drawing by read_model, which splits them."
         )
-    if msh.geometry.x.dtype != np.float64:
-        raise ValueError(f"mesh has {msh.geometry.x.dtype} coordinates. Create it with float64.")
-    if msh.topology.index_map(msh.topology.dim).size_global == 0:
-        raise ValueError("mesh has no cells. Check that the reader found its physical groups.")
 
 
 class Cells:
@@ -58,6 +51,7 @@ class Cells:
         mesh: The mesh that users see, and on which Functions live.
         straight: The mesh of straight cells, which is the same or shares its topology.
         curving: The map from the straight onto the true cells, or None for the identity.
+        depth: For a strip that stands for a line, the inverse of its height. Otherwise 0.
         radii: For a body of revolution, the radius at each vertex, (n, 3). Otherwise None.
         weights: The weight ω at each vertex, which is the radius over its mean in the cell.
         order: For each sorted vertex, its position in the DOLFINx cell, (n, dim + 1).
@@ -75,6 +69,7 @@ class Cells:
         facets: The facets' local numbers, (n, dim + 1).
         boundary: Which facets are on the boundary, (n, dim + 1).
         leads: Set for exactly one of the two cells at an interior facet, (n, dim + 1).
+        assumptions: Why the true cells are not known to fill the domain that is meant.
         spaces: The DG spaces made so far, by degree and shape.
     """
 
@@ -89,8 +84,6 @@ class Cells:
         self.index_map = msh.topology.index_map(self.dim)
         self.count: int = self.index_map.size_local
         self._nodes = msh.geometry.x.copy()
-        if parallel.anywhere(self.comm, ~np.isfinite(self._nodes)):
-            raise ValueError("mesh has coordinates that are not finite. Repair the mesh.")
         self.straight = straight or straightened(msh)
         self.order, self.x = sorted_vertices(self.straight, self.count)
         axes = np.ascontiguousarray(self.straight.geometry.x.T)
@@ -101,6 +94,8 @@ class Cells:
         self._entities: dict[int, tuple[Array, Any]] = {}
         self.spaces: dict[tuple, Any] = {}
         self._connect(self._measure())
+        self.assumptions: tuple[str, ...] = ()
+        self.depth = 0.0
         self.radii: Array | None = None
         self.weights: Array | None = None
         self.curving: Curving | None = None
@@ -143,14 +138,30 @@ class Cells:
         return (self.radii[:, reference.entities(2, 1)] == 0).all(axis=2)
 
     @property
+    def idle(self) -> Array:
+        """Flags the facets that take no condition: the `axis`, and the sides of a strip."""
+        if not self.depth:
+            return self.axis
+        return self.axis | self.boundary & (
+            np.ptp(self.x[:, reference.entities(2, 1), 0], axis=2) > 0
+        )
+
+    @property
     def circumference(self) -> Array:
-        """2π times the mean of each cell's `radii`, or 1 if there are none."""
-        return np.ones(self.count) if self.radii is None else 2 * np.pi * self.radii.mean(axis=1)
+        """2π times the mean of each cell's `radii`, or else 1, and times any `depth`."""
+        length = np.ones(self.count) if self.radii is None else 2 * np.pi * self.radii.mean(axis=1)
+        return length * (self.depth or 1)
 
     @property
     def kinds(self) -> Array:
         """The kind of each cell's curving, which is 0 for a straight cell."""
         return np.zeros(self.count, np.int64) if self.curving is None else self.curving.kinds
+
+    def rest(self, cell: Array) -> Array:
+        """Return bounds on what `curving` leaves of F and of ∇F in some cells, (2, n)."""
+        if self.curving is None:
+            return np.zeros((2, len(cell)))
+        return self.curving.rest_on(cell, self.gradients[cell])
 
     @cached_property
     def bend(self) -> Array:
@@ -166,7 +177,7 @@ class Cells:
     @property
     def is_plain(self) -> bool:
         """Whether the straight cells are the true domain."""
-        return self.curving is None and self.radii is None
+        return self.curving is None and self.radii is None and not self.depth
 
     def _find_frame(self) -> Array:
         if self.dim == self.mesh.geometry.dim:

@@ -141,14 +141,27 @@ class Curving:
         row: Each cell's row in `bends`, or −1 if it is straight.
         bends: The displacement of the curved cells.
         has_shapes: Whether the displacement is other than the mesh's own, on any rank.
+        rest: If F is only close to the displacement, on any rank, bounds on the difference and on
+            its slope along the edges of each curved cell, (·, 2). Otherwise None.
     """
 
-    def __init__(self, flags: Array, bends: Bends, has_shapes: bool) -> None:
+    def __init__(
+        self, flags: Array, bends: Bends, has_shapes: bool, rest: Array | None = None
+    ) -> None:
         """Take the displacement of the flagged cells. It may be zero on some."""
         kinds = 2 * bends.gaps.any(axis=2).sum(axis=1) + (dense.squares(bends.offset) > 0)
         self.kinds, self.row = np.zeros(len(flags), np.int64), np.full(len(flags), -1)
         self.kinds[flags], self.bends, self.has_shapes = kinds, bends.take(kinds > 0), has_shapes
         self.row[self.kinds > 0] = np.arange(len(self.bends.offset))
+        self.rest = None if rest is None else rest[kinds > 0]
+
+    def rest_on(self, cell: Array, gradients: Array) -> Array:
+        """Return bounds on the `rest` and on its gradient, (2, n), given the cells' `gradients`."""
+        result, row = np.zeros((2, len(cell))), self.row[cell]
+        if self.rest is not None:
+            result[:, row >= 0] = self.rest[row[row >= 0]].T
+            result[1] *= np.linalg.norm(gradients, axis=2).sum(axis=1) / 2
+        return result
 
     def on(self, cell: Array) -> Bends:
         """Return the displacement of any cells."""

@@ -102,6 +102,19 @@ def moved(function: fem.Function, msh: mesh.Mesh) -> fem.Function:
     return result
 
 
+def sampled(function: fem.Function, space: fem.FunctionSpace, margin: float) -> fem.Function:
+    """Return the interpolant on another mesh, of nodes within a margin of this one. Collective."""
+    msh, result = space.mesh, fem.Function(space, name=function.name)
+    cells = np.arange(len(compat.geometry_nodes(msh)), dtype=np.int32)
+    size = parallel.largest(msh.comm, np.abs(msh.geometry.x))
+    data = fem.create_interpolation_data(
+        space, function.function_space, cells, margin + 1e-12 * size
+    )
+    result.interpolate_nonmatching(function, cells, data)
+    result.x.scatter_forward()
+    return result
+
+
 def by_facet(cells: Cells, values: Array) -> Expr:
     """Return an expression that has a cell's own value, (n, dim + 1), on each of its facets."""
     unsorted = np.empty(values.shape)
@@ -148,27 +161,35 @@ def check_unmapped(name: str, function: fem.Function, cells: Cells) -> None:
         )
 
 
-def to_modes(function: fem.Function, order: Array) -> Array:
-    """Return the modes of a Function on its mesh's first cells. Collective.
+def at_points(function: fem.Function, where: Array, count: int) -> Array:
+    """Return a Function at points of the reference cell, on its mesh's first cells. Collective.
 
-    `order` is that of their sorted vertices. Parts of a mixed Function that are no polynomials
-    come out as zero.
+    Parts of a mixed Function that are no polynomials come out as zero.
     """
     if isinstance(function, Derived):
         function.update()
-    msh, (count, vertices) = function.function_space.mesh, order.shape
-    element, value = function.ufl_element(), function
-    if any(flaws := _flaws(msh.ufl_domain(), element)):
+    msh, element, value = function.function_space.mesh, function.ufl_element(), function
+    if all(flaws := _flaws(msh.ufl_domain(), element)):
+        return np.zeros((count, len(where), *value.ufl_shape))
+    if any(flaws):
         value = ufl.as_vector([0 if flaw else function[i] for i, flaw in enumerate(flaws)])
-    degree = element.embedded_superdegree
-    where = np.ascontiguousarray(reference.nodes(vertices - 1, degree)[:, 1:])
+    where = np.ascontiguousarray(where)
     expression = jit.with_ffcx_cache(
         msh.comm,
-        (element, msh.ufl_domain().ufl_coordinate_element()),
+        (element, msh.ufl_domain().ufl_coordinate_element(), where.tobytes()),
         lambda cache: fem.Expression(value, where, MPI.COMM_SELF, None, cache, np.float64),
     )
     # Ranks without cells evaluate too, since DOLFINx may have to orient the mesh for it.
-    values = expression.eval(msh, np.arange(count)).reshape(count, len(where), *value.ufl_shape)
+    return expression.eval(msh, np.arange(count)).reshape(count, len(where), *value.ufl_shape)
+
+
+def to_modes(function: fem.Function, order: Array) -> Array:
+    """Return the modes of a Function on its mesh's first cells. Collective.
+
+    `order` is that of their sorted vertices.
+    """
+    (count, vertices), degree = order.shape, function.ufl_element().embedded_superdegree
+    values = at_points(function, reference.nodes(vertices - 1, degree)[:, 1:], count)
     local = reference.sorted_nodes(vertices - 1, degree)[reference.encode(order)]
     values = values[np.arange(count)[:, None], local]
     with np.errstate(invalid="ignore"):

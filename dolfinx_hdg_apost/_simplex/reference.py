@@ -105,7 +105,7 @@ def _by_tables(rows: Array, points: Array, degree: int, *, transposed: bool) -> 
     starts = _runs(points)
     tables = basis(degree, points[starts])
     tables = tables.swapaxes(1, 2) if transposed else tables
-    if 0 < 8 * len(starts) < len(rows):
+    if 0 < 8 * len(starts) < len(rows) or tables[:1].size > 4096:
         return np.concatenate(list(map(apply, np.split(rows, starts[1:]), tables)))
     if len(starts) < len(rows):
         tables = tables.repeat(np.diff([*starts, len(rows)]), axis=0)
@@ -329,20 +329,25 @@ def lagrange_values(degree: int, points: Array) -> Array:
 
 
 @cache
-def lebesgue_constant(dim: int, degree: int) -> float:
-    """Return a bound on a polynomial whose nodal values lie in [−1, 1].
+def grid(dim: int, degree: int) -> Array:
+    """Return points at which a polynomial reaches 2^(−dim/2) of its largest size.
 
-    Along each collapsed coordinate, it is at most √2 times its largest value at twice as many
-    points of Chebyshev as its degree, by Ehlich and Zeller's inequality.
+    Along each collapsed coordinate they are twice as many points of Chebyshev as its degree, as in
+    Ehlich and Zeller's inequality. For half that degree, the share is cos(π/8)^dim.
     """
-    if degree < 2:
-        return 1.0
     line = (1 - np.cos(np.pi * (np.arange(2 * degree) + 0.5) / (2 * degree))) / 2
     points = np.ones((1, 1))
     for _ in range(dim):
-        points = np.vstack(
-            [np.column_stack([(1 - t) * points, t + 0 * points[:, 0]]) for t in line]
-        )
+        points = np.vstack([np.c_[(1 - t) * points, t + 0 * points[:, 0]] for t in line])
+    return points
+
+
+@cache
+def lebesgue_constant(dim: int, degree: int) -> float:
+    """Return a bound on a polynomial whose nodal values lie in [−1, 1]."""
+    if degree < 2:
+        return 1.0
+    points = grid(dim, degree)
     parts = dense.batches(len(points), size(dim, degree))
     sums = (np.abs(evaluate(interpolator(dim, degree), points[part])).sum(axis=0) for part in parts)
     return 2 ** (dim / 2) * max(each.max() for each in sums)

@@ -80,7 +80,7 @@ def adapt(
         check_scheme(scheme, statement.cells.dim)
     check_theta(theta)
     check_sharp(sharp)
-    goals = {} if goal is None else named_goals(goal)
+    goals = {} if goal is None else named_goals(goal, statement)
     for item in goals.values():
         problem = knowing(problem, item.keys())
         item.check(statement_of(problem))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from .._backend import format_ends, format_interval
 from ..estimators import Estimate
 from ..intervals import Enclosure
+from ..problem import statement_of
 from ..solver import Solution
 from ._history import History
 from ._tables import Rows, format_html, format_table, printable, write_csv
@@ -33,6 +34,12 @@ class Result:
     reason: str
     history: History
     enclosures: dict[str, Enclosure] = field(default_factory=dict)
+
+    @property
+    def domain(self) -> str:
+        """Which body the result is for, as a sentence. `print(problem)` lists its shapes."""
+        statement = statement_of(self.solution.problem)
+        return statement.shaping.summary(statement.cells.dim)
 
     def _outputs(self) -> dict[str, Enclosure]:
         """Return the goals' intervals, or without a goal that of the energy error."""
@@ -65,6 +72,7 @@ class Result:
         run = f"Degree {self.solution.scheme.degree}, {steps}, {last.dofs:,} unknowns."
         return [
             f"{self.reason} {run}",
+            self.domain,
             *dict.fromkeys(text for e in outputs for text in e.assumptions),
         ]
 

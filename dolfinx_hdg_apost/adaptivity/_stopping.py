@@ -171,9 +171,13 @@ class Limits:
     def hopeful(
         self, step: Step, last: Bound, intervals: Mapping[str | None, Interval]
     ) -> list[str | None]:
-        """Return the goals that are above their tolerance, and that refinement can lower."""
+        """Return the goals above their tolerance that refinement can lower. Collective."""
         rounding = {name: found.width.rounding for name, found in intervals.items()}
         rounding = rounding or {None: last.contributions["rounding"]}
+        cells = last.operator.cells
+        if parallel.anywhere(cells.comm, cells.rest(np.flatnonzero(cells.kinds))[1] > 1e-9):
+            # The rest of the map passes for round-off in the data, but it falls with the cells.
+            rounding = dict.fromkeys(rounding, 0.0)
         unmet = (name for name in self.unmet(step) if name not in self._zeros)
         return [name for name in unmet if rounding[name] < 0.3 * sizes(step)[name] < np.inf]
 

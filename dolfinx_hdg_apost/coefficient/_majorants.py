@@ -89,7 +89,7 @@ class Majorants(NamedTuple):
     extremes: Array  # On their norms, (m, 2).
     tails: Array  # On their distances from polynomials of each degree on a chord, (m, 2, ·).
     bend: Array  # The size of P − I.
-    noise: Array  # The relative round-off in b.
+    noise: Array  # The relative error in b, by round-off and by the rest of the map.
     is_mild: Array  # Flags the pieces on which the bounds are of use.
     # The `Slopes`.
     terms: Array
@@ -163,7 +163,7 @@ def majorants(scalar: Integrand, sample: Sampler, pieces: Pieces) -> Majorants:
     d, (w,) = pieces.of.dim, scalar.ranges(pieces, reading="closed", depth=0).outputs
     root, whiten = dense.cholesky(sample(pieces.points(reference.nodes(d, 0))).reshape(-1, d, d))
     with np.errstate(all="ignore"):
-        slopes, noise = slopes_of(pieces, root, whiten)
+        slopes, noise, rest = slopes_of(pieces, root, whiten)
         (n, cofactor, change), nu = _of_map(slopes, _GAIN * noise), _of_scalar(w)
         of_scalar = np.array([_geometric(nu), 1 + nu])
         both = of_scalar * (1 + np.array([n, cofactor])) ** 2 * _geometric(change)
@@ -172,7 +172,10 @@ def majorants(scalar: Integrand, sample: Sampler, pieces: Pieces) -> Majorants:
         by_norms = of_scalar[..., 0] * [longest * inverse ** (d - 1), longest ** (d - 1) * inverse]
         # Basix's values of the basis are up to some 100 ε off.
         noise = 4 * (noise + w.noise / w.centre + 64 * EPS)
-        extremes = (np.fmin(both[..., 0], by_norms) * (1 + noise)).T
-        noise *= extremes.prod(axis=1)
+        # The true P is this one times I + E, which changes b by a share.
+        size = rest * np.fmin(inverse, (1 + cofactor[:, 0]) * _geometric(change[:, 0]))
+        share = np.where(rest > 0, _geometric(size) ** (d + 2) - 1, 0)
+        extremes = (np.fmin(both[..., 0], by_norms) * (1 + noise) * (1 + share)).T
+        noise = noise * extremes.prod(axis=1) + share
     is_mild = ((extremes < _MILD[0]) & (tails[..., _MILD[2]] < _MILD[1])).all(axis=1)
     return Majorants(root, extremes, tails, n[:, 0], noise, is_mild, *slopes)

@@ -99,8 +99,8 @@ class Slopes(NamedTuple):
         return result
 
 
-def slopes_of(pieces: Pieces, root: Array, whiten: Array) -> tuple[Slopes, Array]:
-    """Return P and its round-off, given the factor of a at each centroid and its inverse."""
+def slopes_of(pieces: Pieces, root: Array, whiten: Array) -> tuple[Slopes, Array, Array]:
+    """Return P, its round-off and its rest, from a's factor at each centroid and its inverse."""
     cells, cell, (n, d, _) = pieces.of.cells, pieces.of.cell[pieces.owner], root.shape
     assert cells.curving is not None
     bends, shapes = cells.curving.on(cell), cells.kinds[cell].max() // 2
@@ -115,4 +115,7 @@ def slopes_of(pieces: Pieces, root: Array, whiten: Array) -> tuple[Slopes, Array
         columns += [gaps[:, slot, :, None]]
     terms = reference.from_nodes(np.concatenate(columns, axis=2)[:, 1:].swapaxes(1, 2), d)
     noise = 16 * EPS * dense.norms(left) * dense.norms(centre) * dense.norms(right)
-    return Slopes(terms, left @ arms[:, :, 0] @ right), noise
+    rest = cells.rest(cell)[1]
+    if rest.any():
+        rest *= np.linalg.norm([left[:, 0], root], 2, axis=(2, 3)).prod(axis=0)
+    return Slopes(terms, left @ arms[:, :, 0] @ right), noise, rest

@@ -46,6 +46,11 @@ def _as_expression(name: str, value: DatumLike) -> uc.Expr:
     )
 
 
+def _on_line(function: Callable) -> Callable:
+    """Return a callable for a strip, which sees x[1] = 0 as on its line."""
+    return lambda x: function(x[[0, 2, 2]])
+
+
 def _check_terminal(name: str, item: uc.Terminal, cells: Cells, ancestors: Collection) -> None:
     if isinstance(item, fem.Function | fem.Constant) and np.dtype(item.dtype).kind == "c":
         raise TypeError(f"{name} is complex, but the problem is real. Give real data.")
@@ -111,7 +116,7 @@ class Datum:
         self.unread: Formula | None = None
         self.shape: tuple[int, ...] = ()
         if callable(value) and not isinstance(value, uc.Expr | ufl.Form):
-            self.value, self.terminals = value, []
+            self.value, self.terminals = _on_line(value) if cells.depth else value, []
             return
         self.value = _as_expression(name, value)
         self.terminals = terminals(self.value)

@@ -22,7 +22,7 @@ from ._graph import (
     terminal,
 )
 from ._stretches import SIMPLE, stretches_of
-from ._terminals import Geometry, Inputs, Polynomial, Variable
+from ._terminals import Approximant, Geometry, Inputs, Polynomial, Variable
 
 Scaling = Literal["value", "volume", "surface", "tensor"]
 """How a datum is pulled back: as it is, as a density in cells or on facets, or as a coefficient."""
@@ -77,7 +77,7 @@ class Map:
             return
         offset, arms, gaps = cells.curving.bends
         if kind % 2:
-            self._displacement = [self._polynomial(modes) for modes in offset.swapaxes(0, 1)]
+            self._displacement = list(map(self._offset, offset.swapaxes(0, 1)))
         for slot in range(kind // 2):
             self._gaps.append(self._polynomial(gaps[:, slot]))
             stretch = apply(np.power, 1 - self._gaps[-1], -0.5) - 1
@@ -88,6 +88,12 @@ class Map:
         assert self._cells.curving is not None
         degree = reference.degree_of(self._cells.dim, modes.shape[1])
         return terminal(Polynomial(modes, row=self._cells.curving.row), degree)
+
+    def _offset(self, modes: Array) -> Node:
+        if (curving := self._cells.curving) is None or curving.rest is None:
+            return self._polynomial(modes)
+        # Only ranges follow the rest, and only data without a degree get them.
+        return terminal(Approximant(modes, row=curving.row, rest=curving.rest), np.inf)
 
     def _seed(self, axis: int, item: Any, degree: float) -> Node:
         if isinstance(item, Coordinate):
@@ -160,7 +166,7 @@ class Map:
     @cached_property
     def _girth(self) -> Node:
         if self._cells.radii is None:
-            return number(1)
+            return number(self._cells.depth or 1)
         return self.widening * terminal(Polynomial(self._cells.circumference[:, None]))
 
     def _position(self, axis: int, shift: float = 0.0) -> Node:
@@ -241,6 +247,8 @@ class Map:
         (value,) = values
         if self._cells.radii is not None:
             value = 2 * np.pi * _times(value, self._position(0))
+        if self._cells.depth:
+            value *= self._cells.depth
         if self._kind and scaling == "volume":
             value *= self.determinant
         elif self._kind:

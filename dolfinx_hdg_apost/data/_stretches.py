@@ -30,14 +30,40 @@ class _OnFacets:
     row: Array  # The row of each facet in the other two, (n, dim + 1).
     modes: Array
     error: Array  # A bound on the round-off in its values.
+    rest: Array  # One on how far it is from the function that it stands for.
 
     def with_error(self, on: Simplices) -> tuple[Array, Array]:
         """Return the modes for each of some facets, and their `error`."""
         return self.modes[self.row[on.index]], self.error[self.row[on.index]]
 
+    def distance(self, on: Simplices) -> Array:
+        """Return the `rest` for each of some facets."""
+        return self.rest[self.row[on.index]]
+
     def on(self, on: Simplices) -> Array:
         """Return the modes for each of some facets."""
         return self.modes[self.row[on.index]]
+
+
+def _squared_ratios(offset: Array, edges: Array, local: Array) -> tuple[Array, Array]:
+    """Return the squared area ratios at points of some facets, and a bound on their stretch.
+
+    The bound holds if the points are a `grid` for the ratios' squares. `offset` has the modes of
+    the displacement on the facets, and `edges` their straight edges from vertex 0 as columns.
+    """
+    dim, count = edges.shape[2], offset.shape[2]
+    slopes = np.einsum(
+        "nim,jmk->njik",
+        offset,
+        reference.derivative(dim, reference.degree_of(dim, count)),
+        optimize=True,
+    )
+    slopes[..., 0] += edges.swapaxes(1, 2)
+    whiten = dense.cholesky(edges.swapaxes(1, 2) @ edges)[1]
+    tangents = reference.evaluate(np.einsum("nlj,njik->nlik", whiten, slopes), local)
+    gram = np.einsum("njiq,nliq->jlnq", tangents, tangents)
+    squares = gram[0, 0] if dim == 1 else gram[0, 0] * gram[1, 1] - gram[0, 1] ** 2
+    return squares, np.sqrt(np.trace(gram).max(axis=1) / np.cos(np.pi / 8) ** dim)
 
 
 class Stretches:
@@ -46,7 +72,7 @@ class Stretches:
     def __init__(self, cells: Cells) -> None:
         assert cells.curving is not None
         self._curving, self._dim, self._gradients = cells.curving, cells.dim, cells.gradients
-        self._boundary, self._diameter = cells.boundary, cells.diameter
+        self._boundary, self._diameter, self._edges = cells.boundary, cells.diameter, cells.jacobian
         gaps = self._curving.bends.gaps.sum(axis=1)
         self._base = 1 - terminal(Polynomial(gaps, row=self._curving.row), 2)
 
@@ -72,9 +98,8 @@ class Stretches:
         d, curving = self._dim, self._curving
         degree = 2 * (d - 1) * (reference.degree_of(d, curving.bends.offset.shape[2]) - 1)
         degree = max(degree, 6 * curving.has_shapes, 2)
-        cell, facet = np.nonzero(
-            self._boundary & (curving.kinds > 0)[:, None] & (degree <= _HIGHEST_DEGREE)
-        )
+        is_known = degree <= _HIGHEST_DEGREE
+        cell, facet = np.nonzero(self._boundary & (curving.kinds > 0)[:, None] & is_known)
         degree, row = min(degree, _HIGHEST_DEGREE), np.full(self._boundary.shape, -1)
         columns = reference.facet_nodes(d, degree)[0]
         values, errors = np.empty((len(cell), reference.size(d, degree))), np.empty(len(cell))
@@ -98,16 +123,51 @@ class Stretches:
                 size = np.square(jacobian).sum(axis=(2, 3)).max(axis=1) ** (d - 1)
                 errors[rows] = 64 * (EPS + others) * size
         row[cell[is_simple], facet[is_simple]] = np.flatnonzero(is_simple)
-        return _OnFacets(row, reference.from_nodes(values, d), errors)
+        return _OnFacets(row, reference.from_nodes(values, d), errors, 0 * errors)
+
+    @cached_property
+    def _ratios(self) -> _OnFacets:
+        """A polynomial close to the area ratio on the boundary facets, for a map with a rest."""
+        d, curving, row = self._dim, self._curving, np.full(self._boundary.shape, -1)
+        cell, facet = np.nonzero(self._boundary & (curving.kinds > 0)[:, None])
+        degree = reference.degree_of(d, curving.bends.offset.shape[2])
+        columns, nodes = reference.facet_nodes(d, degree)
+        grid = reference.grid(d - 1, 2 * max((d - 1) * (degree - 1), degree))
+        values, rests = np.empty((len(cell), reference.size(d, degree))), np.empty(len(cell))
+        for side, corners in enumerate(reference.entities(d, d - 1)):
+            alike = np.flatnonzero(facet == side)
+            for rows in (alike[part] for part in dense.batches(len(alike), len(grid), 1 << 15)):
+                offset = (
+                    curving.bends.offset[curving.row[cell[rows]]]
+                    @ reference.trace(d, degree, degree)[side]
+                )
+                ways = np.eye(d + 1)[corners[1:], 1:] - np.eye(d + 1)[corners[0], 1:]
+                patch = offset, self._edges[cell[rows]] @ ways.T
+                own = np.sqrt(_squared_ratios(*patch, reference.nodes(d - 1, degree))[0])
+                squares, steepest = _squared_ratios(*patch, grid)
+                near = reference.evaluate(modes := reference.from_nodes(own, d - 1), grid)
+                gain, (low, high) = 2 ** ((d - 1) / 2), (near.min(axis=1), near.max(axis=1))
+                least = (low + high) / 2 - (high - low) / 2 / np.cos(np.pi / 8) ** (d - 1)
+                rests[rows] = gain * np.abs(near**2 - squares).max(axis=1) / least.clip(1e-300)
+                slope = curving.rest_on(cell[rows], self._gradients[cell[rows]])[1]
+                rests[rows] += (steepest + slope) ** (d - 1) - steepest ** (d - 1)
+                values[rows] = modes[:, :1]
+                values[rows[:, None], columns[side]] = reference.evaluate(modes, nodes[side])
+        is_close = rests < 1e-2
+        row[cell[is_close], facet[is_close]] = np.flatnonzero(is_close)
+        return _OnFacets(row, reference.from_nodes(values, d), 0 * rests, rests)
 
     @property
     def facet_kinds(self) -> Array:
         """The kind of each facet's cell, plus `SIMPLE` where `area` holds, (n, dim + 1)."""
-        return self._curving.kinds[:, None] + SIMPLE * (self._squares.row >= 0)
+        found = self._squares if self._curving.rest is None else self._ratios
+        return self._curving.kinds[:, None] + SIMPLE * (found.row >= 0)
 
     @cached_property
     def area(self) -> Node:
         """The ratio of the areas."""
+        if self._curving.rest is not None:
+            return terminal(self._ratios, np.inf)
         degree = reference.degree_of(self._dim, self._squares.modes.shape[1])
         root = apply(np.sqrt, terminal(self._squares, degree))
         return root * apply(np.power, self._base, -2.0) if self._curving.has_shapes else root

@@ -140,6 +140,26 @@ class Polynomial:
         return self.along(cells, cells.gradients[rows, 1:, axis])
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Approximant(Polynomial):
+    """A polynomial that stands for a function which is none."""
+
+    # For each row, bounds on the difference, and on its slope along the cell's edges, (·, 2).
+    rest: Array
+
+    def along(self, cells: Cells, vectors: Array) -> "Approximant":
+        """Return the derivative, as for a `Polynomial`."""
+        degree = reference.degree_of(cells.dim, self.modes.shape[-1])
+        slope = self.rest[:, 1] * (np.abs(vectors).sum(axis=1) + np.abs(vectors.sum(axis=1))) / 2
+        rest = np.outer(slope, [1, 2 * _gain(cells.dim, degree)])
+        return replace(self, modes=_derivative(cells, self.modes, vectors), rest=rest)
+
+    def distance(self, on: Simplices) -> Array:
+        """Return a bound on the difference on each simplex."""
+        assert self.row is not None
+        return self.rest[self.row[on.cell], int(self.end > 0)]
+
+
 def along_edge(end: int, item: Any, degree: float) -> Node:
     """Return the derivative of a terminal of a positive degree along an edge, as for `Edge`."""
     if isinstance(item, Coordinate):

@@ -42,9 +42,14 @@ def _off_dirichlet(state: State, u: Array, bound: float) -> tuple[str, ...]:
     )
 
 
-def _judged(problem: Problem, u: Array, error: Array, sharp: bool) -> tuple[State, Bound]:
+def _judged(
+    problem: Problem, degree: int, u: Array, error: Array, sharp: bool
+) -> tuple[State, Bound]:
     """Return the mixed solution of the degree of u, whose flux is more accurate, and the bound."""
-    scheme = Mixed(reference.degree_of(statement_of(problem).cells.dim, u.shape[1]))
+    # On the simplices of other cells u has a higher degree, which the reconstructions must reach.
+    scheme = Mixed(
+        max(degree, reference.degree_of(statement_of(problem).cells.dim, u.shape[1]) - 1)
+    )
     loads = present_loads(statement_of(problem), operator := discretize(problem, scheme))
 
     @stage("estimate")
@@ -71,7 +76,8 @@ def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estima
     """Return a bound on the error of any scalar Function, whatever computed it. Collective.
 
     The error is in the energy norm of `estimate`, taken cell by cell. That norm sees neither jumps
-    nor a constant offset, so the result has a note if u is far off the Dirichlet data.
+    nor a constant offset, so the result has a note if u is far off the Dirichlet data. The
+    indicators have a value for each cell of u's mesh, of whatever kind.
 
     Args:
         problem: The problem, as from `Problem.from_forms`.
@@ -92,10 +98,12 @@ def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estima
     statement = statement_of(problem)
     check_sharp(sharp)
     modes, error = read_function(statement, u)
-    state, found = _judged(problem, modes, error, sharp)
+    state, found = _judged(problem, u.ufl_element().embedded_superdegree, modes, error, sharp)
     notes = _off_dirichlet(state, modes, found.bound)
     if sharp:
         with stage("sharpen"):
             state = replace(state, value_error=error)
             found = sharpened(found, Improver(state, True, modes, effort=Effort()))
-    return Estimate(found._replace(notes=found.notes + notes))
+    splitting, transfers = statement.entry
+    is_given = splitting and not transfers and u.function_space.mesh is not statement.cells.mesh
+    return Estimate(found._replace(notes=found.notes + notes), splitting if is_given else None)

@@ -11,7 +11,7 @@ from dolfinx import fem
 from .._backend import Array, format_lower, format_upper, meshes, stage
 from .._simplex import dense, functions, reference
 from ..coefficient import true_flux
-from ..problem import statement_of
+from ..problem import Splitting, statement_of
 from ..reconstruction import Effort
 from ..schemes import State
 from ..solver import Solution, solved_of
@@ -44,7 +44,7 @@ class Estimate(Rated):
     """
 
     @stage("functions")
-    def __init__(self, found: Bound) -> None:
+    def __init__(self, found: Bound, splitting: Splitting | None = None) -> None:
         self._operator, self._forcing = found.operator, found.forcing
         self._modes = found.flux, found.potential
         self.bound: float = found.bound
@@ -55,7 +55,9 @@ class Estimate(Rated):
         self.assumptions: tuple[str, ...] = found.assumptions
         self.contributions: Mapping[str, float] = MappingProxyType(found.contributions)
         self.indicators, self.conforming, self.nonconforming, self.jump = (
-            functions.from_modes(found.operator.cells, values[:, None], name)
+            splitting.gathered(values, name)
+            if splitting
+            else functions.from_modes(found.operator.cells, values[:, None], name)
             for name, values in found.cellwise.items()
         )
 
@@ -80,7 +82,11 @@ class Estimate(Rated):
         polynomial, and comes projected to one.
         """
         cells = self._operator.cells
-        is_held = cells.radii is None and not (cells.curving and cells.curving.has_shapes)
+        is_held = (
+            cells.radii is None
+            and not cells.depth
+            and not (cells.curving and cells.curving.has_shapes)
+        )
         if cells.mesh.geometry.dim != cells.dim or not is_held:
             return self._function("equilibrated_flux", None)
         if cells.curving is None:

@@ -157,7 +157,7 @@ class Findings:
 
     def assumptions(self) -> list[str]:
         """Return one sentence for each datum that was sampled, with its name and why."""
-        cells, found = self._operator.cells, list[str]()
+        cells, found = self._operator.cells, list(self._operator.cells.assumptions)
         unproven = self._continuity.unproven & (self._continuity.height == 0)
         everything = [unproven, *(sampled for _, sampled, *_ in self._found)]
         if not parallel.anywhere(cells.comm, any(flags.any() for flags in everything)):

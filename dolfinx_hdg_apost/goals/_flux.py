@@ -39,7 +39,7 @@ def _flux_facets(statement: Statement, key: Key) -> tuple[Array, Field]:
 def _flux(statement: Statement, key: Key, operator: Operator, loads: Loads) -> Functional:
     """Return the flux. On the part of a facet that a marker cuts off, σ·n is g − c u."""
     (flags, indicator), cells = _flux_facets(statement, key), operator.cells
-    if not parallel.anywhere(cells.comm, is_cut := (indicator.choice >= 0) & ~cells.axis):
+    if not parallel.anywhere(cells.comm, is_cut := (indicator.choice >= 0) & ~cells.idle):
         return Functional(facets=flags, sign=-1)
     on, indicator = Simplices.of_facets(cells, is_cut), indicator.frozen(cells)
 

@@ -14,7 +14,7 @@ from .._simplex import Cells
 from ..data import Datum, DatumLike, Field, Projection, Scaling, apply
 from ..equation import AdjointLoads, Forcing, Loads, Operator
 from ..estimators import Certificate
-from ..problem import Layout, Statement, Transfer
+from ..problem import Entry, Layout, Statement, Transfer
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +113,7 @@ class Goal(ABC):
         """Return the goal's keys, as those of dicts by the name of their argument."""
         return {}
 
-    def on(self, transfer: Transfer) -> Self:
+    def on(self, transfer: Transfer | Entry) -> Self:
         """Return the goal for another mesh. Collective."""
         return self
 
@@ -128,8 +128,8 @@ class Goal(ABC):
         return None
 
 
-def named_goals(goal: Any) -> dict[str | None, Goal]:
-    """Return the argument `goal` as a dict, in which a single goal has the name None."""
+def named_goals(goal: Any, statement: Statement) -> dict[str | None, Goal]:
+    """Return the argument `goal` as a dict, where a single goal has the name None. Collective."""
     goals = dict(goal) if isinstance(goal, Mapping) else {None: goal}
     if not goals:
         raise ValueError("goal is an empty dict. Give one that maps names to goals.")
@@ -141,7 +141,7 @@ def named_goals(goal: Any) -> dict[str | None, Goal]:
                 f"goal{'' if name is None else [name]} is {item!r}. Give Integral(weight), "
                 "BoundaryFlux(tag), Mean(), Energy() or PointValue(x), or a dict of these by name."
             )
-    return goals
+    return {name: item.on(statement.entry) for name, item in goals.items()}
 
 
 def indicator_of(layout: Layout, cells: Cells, scaling: Scaling) -> Field:

@@ -11,7 +11,7 @@ from .._simplex import Cells, Simplices, reference
 from ..data import DatumLike, Field, Moments, Projection, projection
 from ..equation import AdjointLoads, Load, Loads, Operator
 from ..estimators import Certificate
-from ..problem import Entries, Key, Statement, Transfer, check_key, copied
+from ..problem import Entries, Entry, Key, Statement, Transfer, check_key, copied
 from ._goal import Functional, Goal, indicator_of, sampled
 
 
@@ -41,7 +41,7 @@ class Integral(Goal):
     def keys(self) -> dict[str, Any]:
         return {"weight": self.weight}
 
-    def on(self, transfer: Transfer) -> Self:
+    def on(self, transfer: Transfer | Entry) -> Self:
         return type(self)(transfer.datum(self.weight))
 
     @property
@@ -52,7 +52,7 @@ class Integral(Goal):
 def _mean_facets(statement: Statement, key: Key) -> Field:
     cells = statement.cells
     field = indicator_of(statement.layout("facet", key), cells, "surface")
-    if not parallel.anywhere(cells.comm, flags := (field.choice >= 0) & ~cells.axis):
+    if not parallel.anywhere(cells.comm, flags := (field.choice >= 0) & ~cells.idle):
         raise ValueError(
             "goal asks for a mean over the axis or over no facet, and that has no area. Name "
             "other facets, or ask for a PointValue."

@@ -12,7 +12,7 @@ from ..equation import Loads, Operator
 from ..estimators import Certificate
 from ..problem import Statement
 from ._goal import Functional, Goal
-from ._singular import Green, Place, Sectors, SingularTerms, locate
+from ._singular import Green, Place, Sectors, SingularTerms, angle_errors, locate
 
 
 def _shared(place: Place, value: float, error: float) -> Array:
@@ -73,9 +73,9 @@ class PointValue(Goal):
     x: Sequence[float]
 
     def __post_init__(self) -> None:
-        x = np.array(self.x, dtype=object)
-        if x.shape not in ((2,), (3,)) or np.array(x.tolist()).dtype.kind not in "fiu":
-            raise TypeError(f"x of PointValue is {self.x!r}. Give 2 or 3 coordinates.")
+        x = np.array(self.x, dtype=object, ndmin=1)
+        if x.shape not in ((1,), (2,), (3,)) or np.array(x.tolist()).dtype.kind not in "fiu":
+            raise TypeError(f"x of PointValue is {self.x!r}. Give 1, 2 or 3 coordinates.")
         if not np.isfinite(x := x.astype(float)).all():
             raise ValueError(f"x of PointValue is {self.x!r}. Give finite coordinates.")
         object.__setattr__(self, "x", tuple(x.tolist()))
@@ -104,7 +104,11 @@ class PointValue(Goal):
         point = SingularTerms(singular, primal)
         offset = point.offset()
         return Functional(
-            loads=point.loads, boundary=point.held, offset=offset, assumptions=point.assumptions()
+            loads=point.loads,
+            boundary=point.held,
+            offset=offset,
+            relative=angle_errors(place, singular.condition),
+            assumptions=point.assumptions(),
         )
 
     def check(self, statement: Statement) -> None:

@@ -136,7 +136,7 @@ class Encloser:
             rounding += parallel.total(comm, sizes if used else shares)
         shares += functional.relative * (abs(value) + parallel.total(comm, shares))
         causes = [*functional.notes]
-        assumptions = [*functional.assumptions]
+        assumptions = [*self._cells.assumptions, *functional.assumptions]
         notes = [*self._own.notes]
         for one in used:
             causes += one.loads.adjoint_loads.notes

@@ -160,7 +160,7 @@ def enclose(
     """
     solved, statement = solved_of(solution), statement_of(solution.problem)
     check_sharp(sharp)
-    goals, results = named_goals(goal), {}
+    goals, results = named_goals(goal, statement), {}
     for item in goals.values():
         item.check(statement)
     encloser = Encloser(Estimator(statement, solved))

@@ -7,8 +7,10 @@ from ._joints import body_labels
 from ._mesh import (
     REST,
     UNTAGGED,
+    Entry,
     Key,
     Layout,
+    Splitting,
     Tags,
     Transfer,
     check_key,

@@ -1,7 +1,7 @@
 """A problem as it was read, for `print`."""
 
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from .._backend import Array, compat, expressions, parallel
 from .._simplex import Cells, Simplices
 from ..data import Datum, DatumLike, Field, means, projection
 from ._fields import ON_CELLS, Arguments, Entries
-from ._mesh import REST, Layout, label, spread
+from ._mesh import REST, Entry, Layout, Shaping, label, spread
 
 _WIDEST = 48
 
@@ -81,10 +81,13 @@ def measured_rows(arguments: Arguments, cells: Cells) -> list[Row]:
     return [*rows, *_rows(arguments.on_facets, areas, cells, "insulated")]
 
 
-def description(rows: list[Row], cells: Cells, fitted: Mapping[str, str]) -> str:
-    """Return the table, for the problem on some cells and with some `fitted` shapes."""
+def description(rows: list[Row], cells: Cells, shaping: Shaping, entry: Entry) -> str:
+    """Return the table, for the problem on some cells."""
     kind, order = ("triangles", "tetrahedra")[cells.dim - 2], compat.geometry_degree(cells.mesh)
     title = f"Problem on {cells.index_map.size_global:,} {kind}"
+    if entry.splitting:
+        order = compat.geometry_degree(given := entry.splitting.given)
+        title += f", from {given.topology.cell_name()} cells"
     title += f" of order {order}" * (order > 1)
     title += ", turned around the axis x[0] = 0" * (cells.radii is not None)
     grid = [("argument", "where", "measure", "datum")]
@@ -96,14 +99,7 @@ def description(rows: list[Row], cells: Cells, fitted: Mapping[str, str]) -> str
     lines = [
         f"{a:{widths[0]}}  {b:{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip() for a, b, c, d in grid
     ]
-    shapes = [f"{name} is exact: {shape}" for name, shape in fitted.items()]
+    shapes = [f"{name} is exact: {shape}" for name, shape in shaping.fitted.items()]
     return "\n".join(
-        [
-            title,
-            "",
-            *lines,
-            "",
-            *shapes,
-            f"{'The rest of the' if shapes else 'The'} domain is the mesh as it is.",
-        ]
+        [title, "", *lines, "", *shapes, *cells.assumptions, shaping.summary(cells.dim)]
     )

@@ -6,10 +6,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from ufl.classes import ScalarValue
 
 from .._backend import Array, collective, parallel
 from .._simplex import Cells
 from ..data import Datum, DatumLike, Field, scalar_datum
+from ._conductors import held_cells
 from ._mesh import REST, UNSET, UNTAGGED, Layout, Tags, label
 
 ON_CELLS = "coefficient", "source", "reaction"
@@ -119,7 +121,7 @@ class Arguments:
         cells, tags, layout = self._cells, self._tags[0], self.on_cells["coefficient"].layout
         for entries in (*self.on_cells.values(), self.on_facets):
             entries.layout.check()
-        if place := cells.locate(gaps := layout.named([-1])):
+        if place := cells.locate(gaps := layout.named([-1]) & ~held_cells(tags)):
             tag = cells.first(tags.values, gaps)
             which = "no cell tag" if tag == UNTAGGED else tags.describe(gaps)
             raise ValueError(
@@ -163,7 +165,7 @@ class Arguments:
     @property
     def rim(self) -> Array:
         """Flags the boundary facets that have an area. It does not communicate."""
-        return self._cells.boundary & ~self._cells.axis
+        return self._cells.boundary & ~self._cells.idle
 
     def fields(self) -> dict[str, Field]:
         """Return the data of −div(a∇u) + r u = f by name.
@@ -177,11 +179,17 @@ class Arguments:
             self.on_cells[name].layout.field(name, self.on_cells[name].scalars(name), "volume")
             for name in ("source", "reaction")
         )
+        if parallel.anywhere(cells.comm, is_held := held_cells(self._tags[0])):
+            # In a conductor, u is the same for any coefficient and has no loads.
+            f, r = (replace(load, choice=np.where(is_held, -1, load.choice)) for load in (f, r))
+            plain = (part for part in a.parts if isinstance(part.value, ScalarValue))
+            parts = [*a.parts, next(plain, Datum("coefficient", 1, cells))]
+            a = replace(a, parts=parts, choice=np.where(is_held, len(a.parts), a.choice))
 
         def field(name: str, parts: dict[int, Datum], where: Array) -> Field:
             is_held = name == "dirichlet"
             found = layout.field(name, parts, "value" if is_held else "surface", is_gapless=is_held)
-            return replace(found, choice=np.where(where & ~cells.axis, found.choice, -1))
+            return replace(found, choice=np.where(where & ~cells.idle, found.choice, -1))
 
         held, loads = (entries.scalars(name, on_facets=True) for name in ("dirichlet", "neumann"))
         c, g = (entries.scalars("robin", member, on_facets=True) for member in (0, 1))

@@ -7,8 +7,9 @@ import numpy as np
 from .._backend import Array, compat, parallel
 from .._simplex import Cells, Simplices, dense, reference
 from ..data import DatumLike
+from ..shapes import Drawing
 from ._grading import Survey, may_gain
-from ._mesh import held_facets, shape_numbers
+from ._mesh import held_facets
 from ._statement import Statement
 
 # A facet that a shape moves by more than this share of its cell is no longer that of the flat mesh.
@@ -29,17 +30,31 @@ def _is_reshaped(cells: Cells, is_bent: Array, walls: Array) -> bool:
     return bool((np.abs(heights) > _MOVED * cells.diameter[on.cell] * dense.norms(slopes)).any())
 
 
+def _has_curved_borders(drawing: Drawing) -> bool:
+    """Return whether a curve bounds flat faces alone, on which new vertices would miss it."""
+    kept = {curve for face in drawing.values() if face.is_curved for curve in face.curves}
+    return any(not (c.is_straight or c in kept) for face in drawing.values() for c in face.curves)
+
+
 def survey_of(statement: Statement, weights: Sequence[DatumLike]) -> Survey | None:
     """Return a first mesh's survey, unless the problem or some weights need it. Collective."""
     cells, tags = statement.cells, (statement.cell_tags, statement.facet_tags)
     is_bound = statement.notes or tags[0].first or compat.geometry_degree(cells.mesh) > 1
-    if is_bound or not may_gain(cells):
+    if is_bound or cells.depth or not may_gain(cells):
         return None
     fields = [*statement.fields.values(), *map(statement.weight, weights)]
-    is_bent = shape_numbers(tags[1], statement.shaping.shapes) >= 0
-    is_bound = any(part.reads_cells for field in fields for part in field.parts)
+    shaping = statement.shaping
+    faces = shaping.faces if shaping.drawing else 0 * cells.facets
+    is_bent = shaping.is_bent if shaping.drawing else faces < 0
+    is_bound = _has_curved_borders(shaping.drawing) or any(
+        part.reads_cells for field in fields for part in field.parts
+    )
     if cells.curving is not None:
         # The cells that a marker cuts are bent, so the flat ones do not tell what it names.
         is_bound |= any(mark.conditions for mark in tags[0].marks.values())
         is_bound |= _is_reshaped(cells, is_bent, held_facets(cells, tags))
-    return None if parallel.anywhere(cells.comm, is_bound) else Survey(tags, fields, is_bent)
+    return (
+        None
+        if parallel.anywhere(cells.comm, is_bound)
+        else Survey(tags, fields, is_bent, faces * (not shaping.shapes))
+    )

@@ -4,111 +4,23 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import numpy.typing as npt
 from dolfinx.fem import DirichletBC
 from dolfinx.mesh import Mesh, MeshTags
 from ufl.classes import Expr, Form
 
-from .._backend import compat, stage, warn
-from .._simplex import Cells
+from .._backend import compat
 from ..coefficient import true_position
 from ..data import DatumLike
-from ..shapes import Shape, check_orientation, warn_of_facets
+from ..drawings import Model
+from ..shapes import Shape
 from ._description import description
-from ._fields import ON_CELLS, Arguments
-from ._mesh import (
-    UNSET,
-    UNTAGGED,
-    Key,
-    Shaping,
-    Tags,
-    Transfer,
-    refined,
-    shape_numbers,
-    shaped,
-    tags_on,
-)
-from ._reading import Reading, with_conditions
-from ._statement import Statement, pinned, pinned_anew, with_keys_read
+from ._mesh import UNSET, Key, Transfer, given_mesh, refined
+from ._reading import Reading
+from ._statement import Statement, pinned
+from ._stating import restated, stated
 
 _BESIDE_FORMS = "dirichlet", "shapes", "axisymmetric", "cell_tags", "facet_tags"
-
-
-@stage("measure")
-def _tagged(model: Any, given: tuple) -> tuple[Cells, tuple[Tags, Tags]]:
-    """Measure a mesh, or that of Gmsh's MeshData, whose tags serve unless others are given."""
-    if not hasattr(model, "physical_groups"):
-        return (cells := Cells(model)), tags_on(cells, *given)
-    cells, own = Cells(model.mesh), (model.cell_tags, model.facet_tags)
-    both = tags_on(cells, *(a if b is None else b for a, b in zip(own, given, strict=True)))
-    for tags, mine, dim in zip(both, own, (cells.dim, cells.dim - 1), strict=True):
-        groups = model.physical_groups.items() if tags.given is mine else ()
-        tags.names = {name: group.tag for name, group in groups if name and group.dim == dim}
-    return cells, both
-
-
-@stage("measure")
-def _stated(
-    cells: Cells,
-    tags: tuple[Tags, Tags],
-    data: dict[str, DatumLike],
-    shapes: Any,
-    axisymmetric: Any,
-) -> Statement:
-    if not isinstance(axisymmetric, bool | np.bool_):
-        raise TypeError(f"axisymmetric is {axisymmetric!r}. Give True or False.")
-    if not isinstance(shapes := {} if shapes is None else shapes, Mapping):
-        raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to shape.")
-    data, shapes = with_keys_read(data, tags), with_keys_read({"shapes": shapes}, tags)["shapes"]
-    data, ancestors, transfer = with_conditions(data, cells, tags[1]), tuple[int, ...](), None
-    if axisymmetric:
-        cells.revolve()
-    tags, shaping = pinned_anew(tags, data | {"shapes": shapes}), Shaping()
-    if shapes:
-        first, in_cells = tags, [data[name] for name in ON_CELLS]
-        tags, transfer, shaping = shaped(cells, tags, shapes, in_cells)
-        tags = pinned((tags[0].renewed(), tags[1].renewed()), {"shapes": shapes})
-        if transfer is not None:
-            Arguments(data, *first).fields()  # Its errors name the user's own data.
-            data, ancestors = transfer.datum(data), (transfer.old.mesh.ufl_domain().ufl_id(),)
-    check_orientation(tags[0].cells)
-    statement = Statement(tags, data, shaping)
-    statement.ancestors, statement.split = ancestors, transfer
-    statement.notes = statement.find_joints()
-    return statement
-
-
-def _warn_of_model(statement: Statement, shapes: Mapping | None) -> None:
-    """Warn of what the mesh may not mean."""
-    cells, tags = statement.cells, statement.facet_tags
-    for note in statement.notes:
-        warn(note)
-    if shapes is None or shapes:
-        flags = statement.held & ~cells.axis
-        flags &= shape_numbers(tags, statement.shaping.shapes) < 0
-        if compat.geometry_degree(cells.mesh) > 1:
-            flags &= cells.per_facet(cells.kinds == 0)
-        names = {tag: repr(name) for name, tag in tags.names.items()}
-        warn_of_facets(cells, flags, tags.values, {UNTAGGED: None, **names})
-
-
-@stage("measure")
-def _transferred(old: Statement, transfer: Transfer) -> Statement:
-    cells = transfer.cells()
-    tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
-    data, shaping = transfer.datum(old.arguments), old.shaping
-    if shaping.shapes and cells.curving is None:
-        # A graded mesh comes with straight cells.
-        tags, split, shaping = shaped(cells, tags, shaping.shapes, [])
-        data = split.datum(data) if split else data
-        check_orientation(tags[0].cells)
-    else:
-        shaping = shaping.after(transfer, cells)
-    new = Statement(tags, data, shaping, old.rows)
-    new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
-    new.notes = old.notes
-    return new
 
 
 class Problem:
@@ -121,25 +33,29 @@ class Problem:
     `print` shows it as it was read, and may be called on one rank.
 
     Args:
-        mesh: Triangles or tetrahedra, straight or curved. Triangles with three coordinates lie in
-            one plane. Gmsh's `MeshData` gives the mesh, both tags and the groups' names.
+        mesh: A `Model` from `read_model`, Gmsh's `MeshData`, or a mesh alone. Its cells are
+            intervals, triangles, quadrilaterals, tetrahedra, hexahedra or prisms, straight or
+            curved. A surface with three coordinates lies in one plane.
         source: The load f. With a dict, it is zero on the cells that the dict does not name.
         coefficient: a, a positive scalar or a symmetric positive definite matrix.
         reaction: r ≥ 0. With a dict, it is zero on the cells that the dict does not name.
         dirichlet: The value of u. If it is no dict, it holds wherever `neumann` and `robin`
-            name no boundary facet. A dict may name interior facets too, and leaves boundary facets
-            that nothing names insulated. So does a list of `DirichletBC` on a Lagrange space,
-            which gives their interpolated values. It may be left out if the other two name the
-            whole boundary, or if there is no condition at all, which means u = 0.
+            name no boundary facet. A dict may name interior facets too, or the cells of a
+            conductor, and leaves boundary facets that nothing names insulated. So does a list of
+            `DirichletBC` on a Lagrange space, which gives their interpolated values. It may be
+            left out if the other two name the whole boundary, or if there is no condition at
+            all, which means u = 0.
         neumann: `{key: g}` for σ·n = g, with n outward. On interior facets, g is a surface source:
             the sum of both sides' σ·n.
         robin: `{key: (c, g)}` for σ·n + c u = g, with c ≥ 0.
         cell_tags: The tags that dicts for `source`, `coefficient` and `reaction` refer to.
         facet_tags: The tags that the boundary conditions and `shapes` refer to.
-        shapes: `{key: shape}` for facets that stand for an exact `Circle`, `Sphere` or `Cylinder`,
-            on the boundary or inside. An empty dict says that flat facets are meant.
+        shapes: None stands for a model's own curves and faces, or for the shapes that the facets of
+            a mesh plainly follow. `{key: shape}` says which facets stand for a `Circle`, a `Sphere`
+            and so on, on the boundary or inside. An empty dict means the mesh as it is.
         axisymmetric: Whether the mesh is the section of a body of revolution, with x[0] ≥ 0 the
             radius. Norms and outputs are those of the whole body. The axis needs no condition.
+        domain: The key of the cells in which to solve, or None for all.
 
     Example:
         >>> from mpi4py import MPI
@@ -151,7 +67,7 @@ class Problem:
 
     def __init__(
         self,
-        mesh: Mesh | tuple,
+        mesh: Mesh | Model | tuple,
         *,
         source: DatumLike = 0,
         coefficient: DatumLike = 1,
@@ -163,14 +79,13 @@ class Problem:
         facet_tags: MeshTags | None = None,
         shapes: Mapping[Key, Shape] | None = None,
         axisymmetric: bool = False,
+        domain: Key | None = None,
     ) -> None:
         compat.require_real_build()
         data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
         data |= {"neumann": neumann, "robin": robin, "reaction": reaction}
-        self._statement = _stated(
-            *_tagged(mesh, (cell_tags, facet_tags)), data, shapes, axisymmetric
-        )
-        _warn_of_model(self._statement, shapes)
+        given = given_mesh(mesh, cell_tags, facet_tags)
+        self._statement = stated(given, data, shapes, axisymmetric, domain)
 
     @classmethod
     def from_forms(
@@ -188,7 +103,7 @@ class Problem:
                 those. One pinned node of a pure Neumann problem only fixes the constant.
             **more: `dirichlet`, `shapes`, `cell_tags`, `facet_tags` or `axisymmetric`, for which
                 each term must have the factor x[0]. A dict for `dirichlet` stands for `bcs`, and
-                a single datum for their values.
+                a single datum for their values. Without `shapes`, the mesh is meant as it is.
 
         Example:
             >>> from mpi4py import MPI
@@ -203,36 +118,35 @@ class Problem:
         compat.require_real_build()
         if unknown := sorted(more.keys() - set(_BESIDE_FORMS)):
             raise TypeError(f"from_forms got {unknown[0]}. Give any of {', '.join(_BESIDE_FORMS)}.")
-        shapes, axisymmetric = more.get("shapes"), more.get("axisymmetric", False)
+        shapes, axisymmetric = more.get("shapes", {}), more.get("axisymmetric", False)
         reading = Reading(a, L, bool(axisymmetric))
         own = {"cell_tags": reading.tags("dx"), "facet_tags": reading.tags("ds", "dS")}
-        cells, tags = _tagged(reading.mesh, tuple(more.get(n) or t for n, t in own.items()))
-        data = reading.data(cells, tags[1], bcs, more.get("dirichlet"))
+        given = given_mesh(reading.mesh, *(more.get(name) or tags for name, tags in own.items()))
+        data = reading.data(given, bcs, more.get("dirichlet"))
         try:
-            statement = _stated(cells, tags, data, shapes, axisymmetric)
+            statement = stated(given, data, shapes, axisymmetric)
         except ValueError as error:
             if not str(error).startswith(("coefficient", "reaction", "the coefficient")):
                 raise
             raise ValueError(f"{error} It was read from {reading.bilinear_terms}.") from None
-        _warn_of_model(statement, shapes)
         problem = cls.__new__(cls)
         problem._statement = statement  # noqa: SLF001
         return problem
 
     def __str__(self) -> str:
         statement = self._statement
-        return description(statement.rows, statement.cells, statement.shaping.fitted)
+        return description(statement.rows, statement.cells, statement.shaping, statement.entry)
 
     @property
     def mesh(self) -> Mesh:
-        """The mesh. With `shapes`, it is a copy of the given one if some cells had to be split."""
+        """The mesh of simplices. It is not the given one if cells were split or left out."""
         return self._statement.cells.mesh
 
     @property
     def coordinates(self) -> Expr:
         """The true position of each point of `mesh`, in UFL. Collective.
 
-        It differs from `ufl.SpatialCoordinate(mesh)` only with `shapes`.
+        It differs from `ufl.SpatialCoordinate(mesh)` only where cells are bent onto shapes.
         """
         return true_position(self._statement.cells)
 
@@ -291,5 +205,5 @@ def knowing(problem: Problem, keys: Mapping[str, Mapping]) -> Problem:
 def transferred(problem: Problem, transfer: Transfer) -> Problem:
     """Return the same problem on another mesh. Collective."""
     child = copy.copy(problem)
-    child._statement = _transferred(statement_of(problem), transfer)  # noqa: SLF001
+    child._statement = restated(statement_of(problem), transfer)  # noqa: SLF001
     return child

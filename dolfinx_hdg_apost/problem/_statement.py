@@ -12,14 +12,15 @@ from .._backend import Array, collective
 from .._simplex import Points, Simplices, reference
 from ..coefficient import coefficient_at
 from ..data import DatumLike, Field, nonnegative_at
+from ._conductors import with_conductors
 from ._description import Row, measured_rows
 from ._fields import CONDITIONS, ON_CELLS, WEIGHTS, Arguments, Entries
 from ._joints import unglued
-from ._mesh import PINNED, REST, Layout, Shaping, Tags, Transfer, held_facets, without_margins
+from ._mesh import PINNED, REST, Entry, Layout, Shaping, Tags, held_facets, without_margins
 from ._reading import with_conditions
 
 # Goals have the last two.
-_ON_CELLS = *ON_CELLS, "weight", "cells"
+_ON_CELLS = *ON_CELLS, "weight", "cells", "domain"
 
 
 def _order(key: Any) -> tuple:
@@ -62,7 +63,7 @@ def pinned(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[Tags,
 
 def pinned_anew(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[Tags, Tags]:
     """Return `pinned` tags for a user's arguments, whose markers may have margins. Collective."""
-    on_cells, on_facets = pinned(tags, arguments)
+    on_cells, on_facets = pinned(with_conductors(tags, arguments["dirichlet"]), arguments)
     keys = {name: list(value) for name, value in arguments.items() if isinstance(value, Mapping)}
     for name in _ON_CELLS:
         on_cells = without_margins(on_cells, keys.get(name, []))
@@ -80,10 +81,10 @@ class Statement:
         arguments: The data as they were given, by the name of their argument.
         fields: The checked data, which are not yet frozen.
         rows: The data with their measures, for `print`.
-        shaping: The argument `shapes`, and what it did to the mesh.
+        shaping: The drawing, and what it did to the mesh.
         notes: Why the problem may not be the one that is meant. They withhold the guarantee.
         ancestors: The UFL ids of the meshes that were refined into this one.
-        split: The way from the user's mesh, if `shapes` split some of its cells.
+        entry: The way from the user's mesh to the first one of the problem.
     """
 
     def __init__(
@@ -108,7 +109,7 @@ class Statement:
         self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated
         self.notes: tuple[str, ...] = ()
         self.ancestors: tuple[int, ...] = ()
-        self.split: Transfer | None = None
+        self.entry = Entry()
         for name in ("coefficient", *WEIGHTS):
             values = self.fields[name].frozen(cells, traced=False)
             on = Simplices.flagged(cells, values.origin >= 0)
@@ -152,8 +153,10 @@ class Statement:
     def with_arguments(self, changes: dict[str, DatumLike]) -> "Statement":
         """Return the statement with some other data."""
         tags = self.cell_tags, self.facet_tags
-        data = with_conditions(self.arguments | with_keys_read(changes, tags), self.cells, tags[1])
-        other = Statement(tags, data, self.shaping)
-        other.ancestors, other.split = self.ancestors, self.split
+        is_first = not (self.entry.transfers or self.ancestors)
+        data = self.arguments | with_keys_read(changes, tags)
+        data = with_conditions(data, tags[1], self.entry.splitting if is_first else None)
+        other = Statement(tags, data | self.entry.data({n: data[n] for n in changes}), self.shaping)
+        other.ancestors, other.entry = self.ancestors, self.entry
         other.notes = self.notes and other.find_joints()
         return other

@@ -1,10 +1,12 @@
-"""Exact circles, spheres and cylinders, and the map that bends a mesh onto them."""
+"""Exact curves and surfaces, and the map that bends a mesh onto them."""
 
-from ._bending import bend
 from ._borders import warn_of_borders
-from ._chords import bisect, find_chords
-from ._declared import check_shapes, declare
-from ._faceted import warn_of_facets
+from ._chords import bisect, find_chords, find_flat_corners
+from ._declared import Drawing, Face, check_shapes
+from ._fit import Cloud
+from ._loci import Algebraic, Intersection, Locus, line, plane
+from ._mapping import Mapped, Mapper, Target, bends_of
 from ._orientation import check_orientation
-from ._shapes import Circle, Cylinder, Shape, Sphere
-from ._untangling import untangled
+from ._recognition import Names, drawing_of, warn_of_shapes
+from ._shapes import SHAPES, Circle, Cone, Cylinder, Ellipse, Fitted, Shape, Sphere, Torus
+from ._splines import Parametric

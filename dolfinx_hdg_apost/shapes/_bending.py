@@ -1,4 +1,4 @@
-"""The displacement that takes facets onto their shapes. docs/geometry.md derives it."""
+"""The closed form for circles, spheres and cylinders. docs/geometry.md derives it."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -7,9 +7,8 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import EPS, Bends, Cells, Points, Simplices, reference
-from ._borders import check_rims
-from ._declared import Declared
-from ._fit import Quadric, in_frame, vertices_of
+from ._borders import keeps_rims
+from ._declared import Declared, Quadric, in_frame, vertices_of
 
 # A point within this share of the radius lies on a shape.
 _ON_SHAPE = 1e-12
@@ -26,7 +25,7 @@ def _vertex_moves(cells: Cells, declared: Sequence[Declared]) -> Array:
     moves, flags = np.zeros(cells.gradients.shape), [item.entities(0) for item in declared]
     for _ in range(_MOST_PROJECTIONS):
         has_moved = False
-        for (_, _, surface, _), on in zip(declared, flags, strict=True):
+        for surface, on in zip((item.surface for item in declared), flags, strict=True):
             x = in_frame(cells, cells.x[on]) + moves[on]
             distance = surface.distance(x)
             distance *= np.abs(distance) > _tolerance(cells, surface) / 2
@@ -72,23 +71,18 @@ def _slots(cells: Cells, declared: Sequence[Declared], edges: list[Array]) -> li
     return slots
 
 
-def _check_shapes(cells: Cells, declared: Sequence[Declared], bends: Bends) -> None:
-    local = reference.rule(cells.dim - 1, 4)[0]
-    for name, _, surface, on in declared:
+def _is_on_shapes(cells: Cells, declared: Sequence[Declared], bends: Bends) -> bool:
+    """Return whether no shape's facets are moved off it by another. Collective."""
+    local, misses = reference.rule(cells.dim - 1, 4)[0], False
+    for on, surface in ((item.facets, item.surface) for item in declared):
         moves = bends.take(on.cell).at(Points(on, local).in_cell).swapaxes(1, 2)
-        distance = np.abs(surface.distance(local @ vertices_of(on) + moves)).max(axis=1)
-        if place := cells.locate(on.onto_cells(distance > 10 * _tolerance(cells, surface)) > 0):
-            raise ValueError(
-                f"{name} meets another shape near {place}, in a way that cannot be mapped exactly. "
-                "In 3D, only a cylinder and a sphere of the same radius may share a rim. Use a "
-                "mesh of order 2 or 3 without these shapes."
-            )
+        distance = np.abs(surface.distance(local @ vertices_of(on) + moves))
+        misses |= bool((distance > 10 * _tolerance(cells, surface)).any())
+    return not parallel.anywhere(cells.comm, misses)
 
 
-def _check_planes(
-    cells: Cells, declared: Sequence[Declared], bends: Bends, on: Simplices, slack: float
-) -> None:
-    """Refuse to bend the flat ones among some facets."""
+def _keeps_planes(cells: Cells, bends: Bends, on: Simplices, slack: float) -> bool:
+    """Return whether the flat ones among some facets stay flat. Collective."""
     on = on[bends.gaps[on.cell].any(axis=(1, 2))]
     local = Points(on, reference.rule(cells.dim - 1, 4)[0]).in_cell
 
@@ -99,17 +93,11 @@ def _check_planes(
     bent = leaves_plane(bends.take(on.cell)._replace(offset=0 * bends.offset[on.cell]))
     if cells.curving is not None:
         bent &= ~leaves_plane(cells.curving.on(on.cell))
-    if place := cells.locate(flags := on.onto_cells(bent) > 0):
-        names = [d.name for d in declared if parallel.anywhere(cells.comm, d.entities(1)[flags])]
-        raise ValueError(
-            f"{names[0]} would bend a flat facet near {place}. A shape may end only on planes "
-            "through its centre, or along or across its axis. If that facet is round too, declare "
-            "its shape. Otherwise use a mesh of order 2 or 3 without this one."
-        )
+    return not parallel.anywhere(cells.comm, bent)
 
 
-def bend(cells: Cells, declared: Sequence[Declared], held: Array) -> Bends:
-    """Return the displacement of all owned cells. Collective.
+def bend(cells: Cells, declared: Sequence[Declared], held: Array) -> Bends | None:
+    """Return the displacement of all owned cells, or None if some junction has none. Collective.
 
     The `held` facets, (n, dim + 1), keep their geometry unless they lie on a shape.
     """
@@ -124,8 +112,8 @@ def bend(cells: Cells, declared: Sequence[Declared], held: Array) -> Bends:
     most = int(parallel.largest(cells.comm, sum(flags.any(axis=1) for _, flags, _ in slots)))
     arms = np.zeros((cells.count, most, d, d + 1))
     gaps = np.zeros((cells.count, most, reference.size(d, 2)))
-    for (name, _, surface, _), flags, sign in slots:
-        rows = np.flatnonzero(flags.any(axis=1))
+    for item, flags, sign in slots:
+        name, surface, rows = item.name, item.surface, np.flatnonzero(flags.any(axis=1))
         y = surface.arms(in_frame(cells, cells.x[rows]) + moves[rows])
         middles = (
             np.square(y[:, ends[:, 1]] - y[:, ends[:, 0]]).sum(axis=2) / (2 * surface.radius) ** 2
@@ -149,9 +137,9 @@ def bend(cells: Cells, declared: Sequence[Declared], held: Array) -> Bends:
         arms[rows, used[rows]] = sign * reference.from_nodes(y.swapaxes(1, 2), d)
         gaps[rows, used[rows]] = modes
         used[rows] += 1
-    _check_shapes(cells, declared, bends := Bends(offset, arms, gaps))
-    if d == 3:
-        slack = 10 * parallel.largest(cells.comm, np.abs(moves))
-        _check_planes(cells, declared, bends, Simplices.of_facets(cells, held & ~facets), slack)
-        check_rims(cells, declared, held)
-    return bends
+    serves = _is_on_shapes(cells, declared, bends := Bends(offset, arms, gaps))
+    if serves and d == 3:
+        slack, others = 10 * parallel.largest(cells.comm, np.abs(moves)), held & ~facets
+        serves = _keeps_planes(cells, bends, Simplices.of_facets(cells, others), slack)
+        serves &= keeps_rims(cells, declared, held)
+    return bends if serves else None

@@ -1,6 +1,7 @@
-"""Fits circles, spheres and cylinders to the vertices of facets on all ranks."""
+"""Least squares over the points of all ranks, and first guesses at a shape's numbers."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -8,113 +9,84 @@ import numpy as np
 import scipy.linalg
 
 from .._backend import Array, parallel
-from .._simplex import Cells, Simplices
 
-_MOST_STEPS = 30
-# Beyond this condition number of the normal equations, the vertices do not determine a shape.
-_ILL_POSED = 1e13
+_MOST_STEPS = 40
+# Below this share of the largest singular value, the points do not determine a number.
+_ILL_POSED = 3e-7
 
-
-def in_frame(cells: Cells, x: Array) -> Array:
-    """Return points, (..., 3), in the axes of the frame and from the mesh's lowest corner."""
-    return (x - cells.low) @ cells.frame
+Numbers = dict[str, Array]
 
 
-def vertices_of(on: Simplices) -> Array:
-    """Return the vertices of some facets as `in_frame` does, (n, dim, dim)."""
-    return in_frame(on.cells, np.stack([on.vertices(axis) for axis in range(3)], axis=2))
+class Cloud(NamedTuple):
+    """Points on a surface, with rough normals. Its methods are collective."""
+
+    comm: MPI.Comm
+    x: Array  # (n, dim).
+    normals: Array  # (n, dim).
+
+    def triangle(self, matrix: Array) -> Array:
+        """Return a few rows that have the same Gram matrix as those of all ranks."""
+        own = np.linalg.qr(matrix, mode="r") if len(matrix) else matrix
+        return np.vstack(self.comm.allgather(np.nan_to_num(own, posinf=0, neginf=0)))
+
+    def solve(self, matrix: Array, target: Array) -> tuple[Array, int]:
+        """Return the shortest solution by least squares, and the rank."""
+        rows = self.triangle(np.column_stack([matrix, target]))
+        solution, _, rank, _ = np.linalg.lstsq(rows[:, :-1], rows[:, -1], _ILL_POSED)
+        return solution, int(rank)
+
+    def kernel(self, matrix: Array) -> Array:
+        """Return the right singular vectors, with that of the least value first."""
+        return np.linalg.svd(self.triangle(matrix))[2][::-1]
+
+    def mean(self, values: Array) -> Array:
+        """Return the mean row."""
+        return parallel.reduced(self.comm, values.sum(axis=0)) / self.comm.allreduce(len(values))
+
+    def sphere(self, x: Array) -> tuple[Array, Array]:
+        """Return the centre and the radius for which |x − c|² − r² is least."""
+        centre = self.solve(np.c_[2 * x, np.ones(len(x))], np.square(x).sum(axis=1))[0][:-1]
+        return centre, self.mean(np.linalg.norm(x - centre, axis=1))
+
+    def axes(self, point: Array | None, axis: Array | None) -> Iterator[tuple[Array, Array]]:
+        """Yield points on, and directions of, the lines that the normals most nearly meet."""
+        moments = np.cross(self.x, self.normals)
+        weights = np.transpose([self.solve(self.normals, column)[0] for column in moments.T])
+        for way in self.kernel(moments - self.normals @ weights) if axis is None else [axis]:
+            across = scipy.linalg.null_space(way[None])
+            found = self.solve(np.cross(self.normals, way) @ across, moments @ way)[0]
+            yield across @ found if point is None else point, way
 
 
-class Quadric(NamedTuple):
-    """A shape with all its numbers, in the coordinates of `in_frame`."""
+def polished(
+    cloud: Cloud, distance: Callable[..., Array], start: Numbers, free: Mapping[str, int]
+) -> tuple[float, Numbers] | None:
+    """Return the misfit and the best numbers near some, or None if those are not determined.
 
-    centre: Array  # Of a cylinder, a point on its axis.
-    axis: Array  # A unit vector for a cylinder, and otherwise zero.
-    radius: float
-
-    def arms(self, x: Array) -> Array:
-        """Return the way to some points from the centre, or from the nearest point on the axis."""
-        return (x - self.centre) - ((x - self.centre) @ self.axis)[..., None] * self.axis
-
-    def distance(self, x: Array) -> Array:
-        """Return how far some points lie outside."""
-        return np.linalg.norm(self.arms(x), axis=-1) - self.radius
-
-
-def _least_squares(comm: MPI.Comm, matrix: Array, target: Array) -> Array | None:
-    """Return the solution for the rows of all ranks, or None if they do not determine it."""
-    sums = parallel.reduced(comm, matrix.T @ np.column_stack([matrix, target]))
-    if not len(sums):
-        return np.zeros(0)
-    if not np.isfinite(sums).all() or np.linalg.cond(sums[:, :-1]) > _ILL_POSED:
-        return None
-    return np.linalg.solve(sums[:, :-1], sums[:, -1])
-
-
-def _rough_centre(comm: MPI.Comm, x: Array, axis: Array) -> Array | None:
-    """Return the c for which |x|² − 2 c·x is most nearly constant, across an axis."""
-    flat = x @ (across := scipy.linalg.null_space(axis[None]))
-    solved = _least_squares(
-        comm, np.column_stack([2 * flat, np.ones(len(x))]), np.square(flat).sum(axis=1)
-    )
-    return None if solved is None else across @ solved[:-1]
-
-
-def _polished(comm: MPI.Comm, x: Array, start: Quadric, free: list[bool]) -> Quadric | None:
-    """Return the best surface near another, by Gauss-Newton steps in the parts that are `free`."""
-    centre, axis, radius = start
-    for _ in range(_MOST_STEPS):
-        surface = Quadric(centre, axis, radius)
-        across = scipy.linalg.null_space(axis[None])
-        distance, count = surface.distance(x), across.shape[1]
-        outward = surface.arms(x) @ across / (distance + radius).clip(1e-300)[:, None]
-        columns = np.column_stack(
-            [outward, outward * ((x - centre) @ axis)[:, None], np.ones(len(x))]
-        )
-        used, step = np.repeat(free, [count, count, 1]), np.zeros(2 * count + 1)
-        if (found := _least_squares(comm, columns[:, used], distance)) is None:
-            return None
-        step[used] = found
-        centre = centre + across @ step[:count]
-        axis = axis + across @ step[count:-1]
-        radius = radius + step[-1]
-        axis = axis / (np.linalg.norm(axis) or 1)
-        if np.abs(step).max() < 1e-14 * max(radius, 1):
-            break
-    return Quadric(centre, axis, float(radius))
-
-
-def fit(on: Simplices, centre: Array | None, axis: Any, radius: float | None) -> Quadric | None:
-    """Return the surface closest to the facets' vertices, or None if they decide none. Collective.
-
-    The parts of a `Quadric` that are given as None are fitted.
+    Collective. `free` has the degrees of freedom of those that may change. `distance` must be
+    analytic in them, since a complex step gives its derivatives.
     """
-    cells, comm, x = on.cells, on.cells.comm, vertices_of(on).reshape(-1, on.cells.dim)
-    count = comm.allreduce(len(x))
-    middle = parallel.reduced(comm, x.sum(axis=0)) / count
-    size = parallel.norm(comm, x - middle) / count**0.5
-    x, free = (x - middle) / size, [centre is None, axis is None, radius is None]
-    normals = cells.gradients[on.index] * cells.volume[on.cell, None]
-    axes = (
-        [axis]
-        if axis is not None
-        else np.linalg.eigh(parallel.reduced(comm, normals.T @ normals))[1].T
+    numbers, before = {name: np.array(value, float) for name, value in start.items()}, np.inf
+    entries = [(name, index) for name in free for index in np.ndindex(numbers[name].shape)]
+
+    def slope(name: str, index: tuple) -> Array:
+        stepped = numbers[name].astype(complex)
+        stepped[index] += 1e-30j
+        return distance(cloud.x, **numbers | {name: stepped}).imag * 1e30
+
+    for _ in range(_MOST_STEPS if free else 0):
+        matrix = np.transpose([slope(*entry) for entry in entries])
+        step, rank = cloud.solve(matrix, distance(cloud.x, **numbers))
+        if rank < sum(free.values()):
+            return None
+        for (name, index), change in zip(entries, step, strict=True):
+            numbers[name][index] -= change
+        if "axis" in numbers:
+            numbers["axis"] /= np.linalg.norm(numbers["axis"])
+        if (size := np.abs(step).max()) < 1e-15 or before / 2 < size < 1e-9:
+            break
+        before = size
+    misfit = parallel.largest(
+        cloud.comm, np.nan_to_num(np.abs(distance(cloud.x, **numbers)), nan=9e9)
     )
-    found = []
-    for direction in axes:
-        guess = _rough_centre(comm, x, direction) if centre is None else (centre - middle) / size
-        if guess is None:
-            continue
-        start = Quadric(guess, direction, 0)
-        start = start._replace(
-            radius=radius / size if radius else parallel.total(comm, start.distance(x)) / count
-        )
-        if best := _polished(comm, x, start, free):
-            found.append((parallel.norm(comm, best.distance(x)), best))
-            if found[-1][0] < 1e-5 * count**0.5:
-                break
-    if not found:
-        return None
-    best = min(found, key=lambda pair: pair[0])[1]
-    centre = middle + size * best.centre if centre is None else centre
-    return Quadric(centre, best.axis, radius or size * best.radius)
+    return misfit, numbers

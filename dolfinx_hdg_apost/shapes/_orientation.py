@@ -58,7 +58,7 @@ def check_orientation(cells: Cells) -> None:
                 raise ValueError(
                     f"The mesh is too coarse for shapes near {place}: a cell would be tangled when "
                     "it is bent onto them. Use smaller cells there, and let no two surfaces touch "
-                    "at a zero angle."
+                    "at a zero angle. If the facets are meant as they are, pass shapes={}."
                 )
             raise ValueError(
                 f"mesh has a tangled cell at {place}: its Jacobian determinant reaches zero. Use "

@@ -90,14 +90,10 @@ def _flux_modes(operator: Discretization, flux: Any) -> Read:
 def read_function(statement: Statement, u: Any) -> Read:
     """Return a scalar Function on a problem's mesh. Collective."""
     _check("u", u, (), np.inf)
-    cells, degree = statement.cells, u.ufl_element().embedded_superdegree
-    if meshes.is_same_mesh(u.function_space.mesh, cells.mesh):
-        return _modes("u", u, cells.order, degree)
-    if (split := statement.split) and meshes.is_same_mesh(u.function_space.mesh, split.old.mesh):
-        modes, error = _modes("u", u, split.old.order, degree)
-        # The values are interpolated once more.
-        return split.modes(modes, cells), 2 * split.inherit(error)[: cells.count]
-    raise ValueError("u is defined on another mesh. Give one on the problem's mesh.")
+    own, cells = statement.entry.datum(u, "u"), statement.cells
+    if not meshes.is_same_mesh(own.function_space.mesh, cells.mesh):
+        raise ValueError("u is defined on another mesh. Give one on the problem's mesh.")
+    return _modes("u", own, cells.order, own.ufl_element().embedded_superdegree)
 
 
 def read_state(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from dolfinx import fem, mesh
 from ufl.classes import Expr
 
-from .._backend import collective, stage
+from .._backend import collective, parallel, stage
 from .._simplex import create_skeleton, functions, on_skeleton
 from ..equation import present_loads
 from ..problem import Problem, statement_of
@@ -89,6 +89,19 @@ class Solution:
         operator, given = discretize(problem, scheme), (u, trace, entity_map, flux)
         state = read_state(operator, present_loads(statement_of(problem), operator), *given)
         return cls(problem, Solved(state, None, misfit(state)), given=given)
+
+    def interpolate(self, space: fem.FunctionSpace) -> fem.Function:
+        """Return u_h at the nodes of a scalar space on the mesh that was given. Collective.
+
+        That mesh may have any cells, and may since have been refined. Nodes outside the problem's
+        `domain` get 0. The values are for pictures and further work, and have no bound.
+        """
+        if not isinstance(space, fem.FunctionSpace) or space.value_shape:
+            raise TypeError(f"space is {space!r}. Give a scalar dolfinx.fem.FunctionSpace.")
+        cells = self._checked().state.operator.cells
+        return functions.sampled(
+            self.u, space, 0.25 * parallel.largest(cells.comm, cells.diameter * (cells.kinds > 0))
+        )
 
     def _on_skeleton(self) -> tuple[fem.Function, mesh.EntityMap]:
         if self._traces is None:

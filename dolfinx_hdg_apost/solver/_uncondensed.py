@@ -95,7 +95,7 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     if trial.flux is not None:
         scale = (
             1
-            if cells.radii is None
+            if cells.radii is None and not cells.depth
             else functions.from_modes(cells, cells.circumference[:, None], "circumference")
         )
         trial, test = (w._replace(flux=carry * w.flux * scale) for w in (trial, test))

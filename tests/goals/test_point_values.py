@@ -229,9 +229,7 @@ def test_point_outside_gets_its_distance():
         hdg.adapt(hdg.Problem(box(3, 2)), goal=hdg.PointValue((0.5, 0.5)))
 
 
-@pytest.mark.parametrize(
-    "x", [0.5, (1,), (1, 2, 3, 4), ("0", "1"), (0, np.nan), (0, None), [[0, 1]]]
-)
+@pytest.mark.parametrize("x", [(), (1, 2, 3, 4), ("0", "1"), (0, np.nan), (0, None), [[0, 1]]])
 def test_bad_coordinates_are_refused(x):
     with pytest.raises((TypeError, ValueError), match="x of PointValue is"):
         hdg.PointValue(x)

@@ -202,7 +202,7 @@ def test_table_holds_the_intervals_and_names_stay_text(shared_path):
     result = hdg.adapt(torsion(), goal=dict(zip(names, GOALS.values(), strict=True)), rtol=1e-4)
     lines = str(result).splitlines()
     assert (
-        lines[2].startswith('<b>"θ", in\\nK</b>') and "Each half-width is below rtol" in lines[-1]
+        lines[2].startswith('<b>"θ", in\\nK</b>') and "Each half-width is below rtol" in lines[-2]
     )
     for line, found in zip(lines[1:4], result.enclosures.values(), strict=True):
         *_, value, reach, lower, upper, status = line.split()

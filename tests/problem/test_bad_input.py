@@ -61,9 +61,6 @@ def degenerate():
 
 
 MESHES = {
-    "quadrilateral": lambda: box(2, 3, cell_type=mesh.CellType.quadrilateral),
-    "hexahedron": lambda: box(3, 2, cell_type=mesh.CellType.hexahedron),
-    "interval": lambda: mesh.create_unit_interval(COMM, 8),
     "tangled": tangled,
     "float32": lambda: box(2, 3, dtype=np.float32),
     "degenerate cell": degenerate,

@@ -14,7 +14,7 @@ from support import FIXTURES
 import dolfinx_hdg_apost as hdg
 
 PACKAGE = Path(hdg.__file__).parent
-ORDER = ["_backend", "_simplex", "data", "coefficient", "shapes", "problem", "equation"]
+ORDER = ["_backend", "_simplex", "data", "coefficient", "shapes", "drawings", "problem", "equation"]
 ORDER += ["schemes", "solver", "reconstruction", "estimators", "goals", "intervals", "adaptivity"]
 ORDER += ["output", "gallery"]
 FOLDERS = [marker.parent for marker in PACKAGE.rglob("__init__.py")]

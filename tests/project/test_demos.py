@@ -62,7 +62,7 @@ def test_gmsh_sample_loses_the_heat_that_its_chip_makes(shared_path):
 @pytest.fixture(scope="module")
 def sample(tmp_path_factory):
     path = COMM.bcast(tmp_path_factory.mktemp("gmsh")) / "part.msh"
-    gmsh_input.read(path, sample=True)
+    gmsh_input.write_sample(path)
     return path
 
 
@@ -75,8 +75,6 @@ def test_gmsh_groups_go_by_name_or_number(sample):
         "2=7",
         "--dirichlet",
         "3=4",
-        "--shapes",
-        "channel=circle",
         "--tol",
         "1e-4",
     ]
@@ -88,14 +86,13 @@ def test_gmsh_groups_go_by_name_or_number(sample):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--dirichlet lid=0", "base (3), channel (4), air (5)"),
-        ("--dirichlet chip=0", "names 'chip'"),
+        ("--dirichlet lid=0", "'air', 'base' and 'channel'"),
+        ("--neumann chip=0", "names 'chip'"),
         ("--dirichlet 9=0", "facet tag 9"),
         ("--dirichlet base", "GROUP=NUMBER"),
-        ("--shapes channel=oval", "one of circle, sphere, cylinder"),
-        ("--shapes base=circle", "its facets are flat"),
         ("--dirichlet base=nan", "cannot read 'base=nan'"),
-        ("--dirichlet base=0 3=1", "twice"),
+        ("--dirichlet base=0 base=1", "twice"),
+        ("--dirichlet base=0 3=1", "both name"),
         ("--dirichlet base=0 --neumann base=1", "both name facet tag 3"),
         ("--robin air=1", "two numbers"),
         ("--robin air=-1,0", "never negative"),
@@ -118,7 +115,7 @@ def test_unreadable_gmsh_files_end_all_ranks(shared_path, text, capsys):
         path.write_text(text)
     with pytest.raises(SystemExit, match="2"):
         run("gmsh_file", [str(path)], shared_path)
-    assert (f"cannot read {path}" in capsys.readouterr().err) == (COMM.rank == 0)
+    assert (str(path) in capsys.readouterr().err) == (COMM.rank == 0)
 
 
 def test_thermal_bridge_is_certified_and_balances_its_heat(shared_path):
@@ -143,8 +140,16 @@ def test_insulated_pipe_loses_the_heat_of_its_closed_form(shared_path):
     assert drawn(shared_path) == {"insulated_pipe"}
 
 
+@pytest.mark.long
+def test_step_file_gives_a_flow_between_those_of_two_rods(shared_path):
+    demo = run("step_file", ["--tol", "0.5"], shared_path)
+    found, (least, most) = demo.result.enclosure, demo.rods
+    assert demo.result.converged and found.proven and least < found.lower < found.upper < most
+
+
 @pytest.mark.parametrize(
-    "name", ["l_shape_2d", "l_shape_3d", "gmsh_file", "thermal_bridge", "insulated_pipe"]
+    "name",
+    ["l_shape_2d", "l_shape_3d", "gmsh_file", "thermal_bridge", "insulated_pipe", "step_file"],
 )
 def test_every_demo_explains_itself_and_refuses_bad_settings(name, shared_path, capsys):
     with pytest.raises(SystemExit, match="0"):

@@ -147,7 +147,7 @@ def test_interval_on_a_mesh_from_xdmf_holds_the_value_of_its_own_geometry(shared
         msh = file.read_mesh()
     u = harmonic(x := ufl.SpatialCoordinate(msh))
     result = hdg.adapt(
-        hdg.Problem(msh, dirichlet=u), hdg.Primal(4), goal=hdg.Integral(x[1]), tol=1e-7
+        hdg.Problem(msh, dirichlet=u, shapes={}), hdg.Primal(4), goal=hdg.Integral(x[1]), tol=1e-7
     )
     assert result.converged and result.enclosure.proven
     assert (
@@ -209,7 +209,7 @@ def test_uncondensed_forms_have_the_same_solution(body, scheme):
 
 @pytest.mark.parallel
 def test_own_functions_are_certified_on_a_refined_curved_mesh():
-    problem = hdg.Problem(**layers("disc", [1, 2], 0.8, 3), source=1.0).refine()
+    problem = hdg.Problem(**layers("disc", [1, 2], 0.8, 3), source=1.0, shapes={}).refine()
     solution = hdg.solve(problem, scheme := hdg.Primal(3))
     given = {"u": solution.u, "trace": solution.trace, "entity_map": solution.entity_map}
     estimate = hdg.estimate(hdg.Solution.from_functions(problem, scheme, **given))

@@ -10,7 +10,7 @@ from dolfinx import mesh
 from mapped import TrueDomain
 from ranks import box, raises_everywhere, tag_facets
 from round_models import FLAT, layers, meshed, shapes_of
-from support import COMM, create_mesh, pixels, side_tags
+from support import COMM, create_mesh, pixels
 
 import dolfinx_hdg_apost as hdg
 
@@ -141,14 +141,21 @@ def test_cylinder_and_half_a_sphere_share_their_rim():
     assert volume(problem) == pytest.approx(5 * np.pi / 3, 1e-11)
 
 
+@pytest.mark.parallel
+def test_cylinder_and_a_flatter_dome_share_their_rim():
+    shapes, height = {1: hdg.Cylinder(), 2: hdg.Sphere()}, 1.5 - 1.25**0.5
+    problem = hdg.Problem(**tank(1.5), dirichlet=lambda x: x[0], shapes=shapes)
+    found = hdg.enclose(hdg.solve(problem, hdg.Primal(3)), hdg.Energy())
+    assert found.proven and found.half_width < 1e-4
+    assert np.pi * (1 + height**2 * (1.5 - height / 3)) in found
+
+
 @pytest.mark.parametrize(
     ("shapes", "message"),
     [
-        ({1: hdg.Cylinder(), 2: hdg.Sphere()}, r"shapes\[.\] meets another shape near \(.*order 2"),
-        ({1: hdg.Cylinder()}, r"shapes\[1\] would bend a flat facet near \(.*declare its shape"),
         ({1: hdg.Sphere()}, r"facets of shapes\[1\] do not lie on Sphere\(center=.*near \("),
         ({FLAT: hdg.Sphere()}, r"shapes\[9\] cannot be fitted: its facets are flat"),
-        ({1: hdg.Circle()}, r"shapes\[1\] is Circle.*3D. Give Sphere\(\) or Cylinder\(\)"),
+        ({1: hdg.Circle()}, r"shapes\[1\] is Circle.*3D. Give Cylinder\(\) or Sphere\(\) or Cone"),
         ({5: hdg.Sphere()}, "shapes names facet tag 5, but facet_tags holds only 1, 2 and 9"),
     ],
 )
@@ -206,15 +213,13 @@ def warned(model, **options):
 @pytest.mark.parametrize(
     ("kind", "name"), [("disc", "Circle"), ("ball", "Sphere"), ("pipe", "Cylinder")]
 )
-def test_faceted_shapes_get_one_warning_that_says_what_to_pass(kind, name):
+def test_shapes_that_a_dict_leaves_out_get_one_warning(kind, name):
     model = layers(kind, [1, 2], 0.5, solid=kind == "disc")
-    (message,) = warned(model)
-    assert (
-        f"shapes={{1: hdg.{name}(), 2: hdg.{name}()}}" in message and "not for the round" in message
-    )
     (message,) = warned(model, shapes={2: getattr(hdg, name)()})
-    assert f"shapes={{1: hdg.{name}()}}" in message and "radius=1)" in message
-    assert warned(model, shapes={}) == warned(model, shapes=shapes_of(kind, 2)) == []
+    assert f"add 1: hdg.{name}() to shapes" in message and "radius=1)" in message
+    assert (
+        warned(model) == warned(model, shapes={}) == warned(model, shapes=shapes_of(kind, 2)) == []
+    )
 
 
 @pytest.mark.parametrize(("height", "order"), [(0.8, 1), (0.8, 2), (0, 1)])
@@ -237,29 +242,16 @@ def test_shape_does_not_deform_its_curved_neighbour():
         return lambda x, _: 1 + int(np.linalg.norm(x) < 1 - 1e-7)
 
     model = meshed(bead, 3, 0.4, 2)
-    with raises_everywhere(ValueError, r"shapes\[1\] would deform the curved facets beside it"):
-        hdg.Problem(**model, shapes={1: hdg.Sphere()})
 
-    def gap(shapes):
-        x = TrueDomain(hdg.Problem(**model, shapes=shapes)).on_facets(1)[0]
-        return max(COMM.allgather(np.abs(np.linalg.norm(x, axis=0) - 1).max(initial=0)))
+    def gap(shapes, tag=1):
+        x = TrueDomain(hdg.Problem(**model, shapes=shapes)).on_facets(tag)[0]
+        return max(
+            COMM.allgather(np.abs(np.linalg.norm(x[: 4 - tag], axis=0) - 1 / tag).max(initial=0))
+        )
 
-    # The rim of a cylinder is a circle, so its neighbour moves by about the error of the mesh.
+    # The rim stays on its circle, so the neighbour moves by about the error of the mesh.
     assert gap({2: hdg.Cylinder()}) < 3 * gap({})
-
-
-def test_only_faceted_shapes_get_the_warning():
-    (message,) = warned({"mesh": layers("disc", [1, 2], 0.1)["mesh"]})
-    assert "tag its facets" in message
-    (ellipse := layers("disc", [1], 0.2, solid=True))["mesh"].geometry.x[:, 0] *= 1.3
-    cube = box(3, 3)
-    for model in (
-        ellipse,
-        layers("disc", [1], 1.5, solid=True),
-        layers("disc", [1, 2], 0.4, 2),
-        {"mesh": cube, "facet_tags": side_tags(cube)},
-    ):
-        assert warned(model) == []
+    assert gap({1: hdg.Sphere()}, 2) < 3 * gap({}, 2)
 
 
 @pytest.mark.parallel

@@ -94,7 +94,8 @@ def range_of(item: Any, on: Simplices, corners: Array) -> Range:
     """Return a terminal's range on a piece of each simplex, with barycentric `corners`.
 
     Any but a coordinate has a method `on`, which gives a number or modes for each simplex. A
-    method `with_error` may give them with a bound on the round-off in their values.
+    method `with_error` may give them with a bound on the round-off in their values, and a method
+    `distance` one on how far the terminal is from them.
     """
     if isinstance(item, Coordinate):
         return affine(on.vertices(item.axis) - item.shift, corners, item.shift)
@@ -107,4 +108,9 @@ def range_of(item: Any, on: Simplices, corners: Array) -> Range:
     mean, found[:, 0] = found[:, 0].copy(), 0
     size = np.linalg.norm(found, axis=1) * reference.height(on.cells.dim, degree)
     values = nodes.evaluate(found)
-    return polynomial(mean, values, size, dim, 0 if error is None else error)
+    result = polynomial(mean, values, size, dim, 0 if error is None else error)
+    if hasattr(item, "distance"):
+        result = result.loosened(distance := item.distance(on), distance)
+        result.low[:], result.high[:] = result.low - distance, result.high + distance
+        result.degree[distance > 0] = np.inf
+    return result

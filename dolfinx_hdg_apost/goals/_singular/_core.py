@@ -100,8 +100,10 @@ class Core:
         self.bounds = singular.bounds(near)
         self.value = near.cutoff * self.bounds.fundamental
         circumference = near.most if self._on_axis else singular.ring + self.length
-        self.density = near.most**self._dim * (
-            1 if cells.radii is None else 2 * np.pi * circumference
+        self.density = (
+            near.most**self._dim
+            * (cells.depth or 1)
+            * (1 if cells.radii is None else 2 * np.pi * circumference)
         )
 
     def integral(self, power: int, radii: int = 0) -> Array:

@@ -35,7 +35,7 @@ class Green(Singularity):
         angles = self._cones() if on_axis else sector_angles(place, root)
         # Under a tilted anisotropy, round-off leaves the determinant of W far more than ε from 1.
         flux = parallel.total(cells.comm, scales * angles) / np.diagonal(self._whiten).prod()
-        self._strength = 1 / ((2 * np.pi * self.ring or 1) * flux)
+        self._strength = 1 / (self.girth * flux)
         self.is_local = bool(self.ring) or clearance(place, operator.fixed) < _CLOSE
         self._cut_off(operator.fixed)
         on = Simplices.flagged(cells, self.support)
@@ -51,7 +51,7 @@ class Green(Singularity):
         self.rim *= ~place.facets | cells.per_facet(cells.kinds > 0) | bool(self.ring)
         if self.ring:
             radial_part = cells.frame[0] @ self._matrix @ cells.frame[0]
-            self.source = -4 * np.pi * radial_part / self.ring * self._scale
+            self.source = -2 * self.girth * radial_part / self.ring**2 * self._scale
 
     def _scales(self, limits: Array) -> tuple[Array, Array]:
         """Return the s for which s A is closest to some matrices, and where the two are equal."""
@@ -146,6 +146,7 @@ class Green(Singularity):
         field *= near.most ** (cells.dim - 1) * cells.circumference[near.cell] * near.widening
         # Beyond the radius `inner`, a shift of the point changes Σ by at most 4 shift/r of itself.
         shift = 8 * EPS * (cells.reach + cells.diameter)[near.cell] * (near.most + 1)
+        shift += 2 * cells.rest(near.cell)[0]
         inner = near.radius / (4 * cells.dim * fast / slow)
         misplaced = 8 * np.pi * self._strength * shift / inner / slow ** (2 + self.is_spatial)
         return Bounds(fundamental, fundamental * field, fundamental * normal, misplaced)

@@ -109,7 +109,8 @@ def _inverted(cells: Cells, x: Array) -> tuple[Array, Array, Array]:
 def _tolerance(cells: Cells, cell: Array) -> Array:
     """Return the distance within which a point lies on a facet of each cell."""
     heights = 1 / np.linalg.norm(cells.gradients[cell], axis=2).max(axis=1)
-    return np.minimum(_ON_FACET * cells.extent, 1e-3 * heights) + 8 * EPS * cells.reach[cell]
+    noise = 8 * EPS * cells.reach[cell] + cells.rest(cell)[0]
+    return np.minimum(_ON_FACET * cells.extent, 1e-3 * heights) + noise
 
 
 def _distance(cells: Cells, x: Array) -> float:
@@ -160,10 +161,12 @@ def place_of(cells: Cells, corners: Array, weights: Array) -> Place:
 
 def locate(cells: Cells, coordinates: Sequence[float]) -> Place:
     """Return the place of a point, which is moved onto facets within round-off. Collective."""
-    comm, gdim, x = cells.comm, cells.mesh.geometry.dim, np.append(coordinates, 0)[:3]
-    if len(coordinates) < cells.dim:
-        raise ValueError(f"PointValue has the point {describe(x[:2])}. Give 3 coordinates in 3D.")
-    text = describe(x[: max(len(coordinates), gdim)])
+    comm, gdim, x = cells.comm, cells.mesh.geometry.dim, np.append(coordinates, [0, 0])[:3]
+    text = describe(x[: max(len(coordinates), gdim * (len(coordinates) >= cells.dim))])
+    if len(coordinates) < cells.dim and not cells.depth:
+        raise ValueError(
+            f"PointValue has the point {text}. Give {cells.dim} coordinates in {cells.dim}D."
+        )
     cell, local, gaps = _inverted(cells, x)
     heights = 1 / np.linalg.norm(cells.gradients[cell], axis=2)
     holds = gaps <= 4 * (tolerance := _tolerance(cells, cell))
@@ -210,3 +213,17 @@ def sector_angles(place: Place, root: Array) -> Array:
     return np.choose(
         on_facet.sum(axis=1), [whole, whole / 2, (cells.dim - 1) * between, between - np.pi]
     )
+
+
+def angle_errors(place: Place, condition: float) -> Array:
+    """Return each cell's part of the share by which the rest of the map changes those angles.
+
+    Collective. `condition` is that of the `root`.
+    """
+    cells, result = place.on.cells, np.zeros(place.on.cells.count)
+    inverse = dense.norms(dense.invert(jacobians(place.points))[0])
+    size = cells.rest(place.on.cell)[1] * inverse * condition * ~place.local.all(axis=1)
+    size = parallel.largest(cells.comm, size)
+    share = ((1 + size) / (1 - size)) ** cells.dim - 1 if size < 1 else np.inf
+    result[place.on.cell] = share / cells.comm.allreduce(len(place.on))
+    return result

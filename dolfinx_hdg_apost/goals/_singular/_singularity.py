@@ -102,6 +102,13 @@ class Singularity(ABC):
         self.is_spatial = cells.dim == 3 or on_axis
         is_ring = cells.radii is not None and not on_axis
         self.ring = is_ring * float(place.x[0])
+        # What the point stands for in the body: a circle, a strip's height, or both.
+        self.girth = (2 * np.pi * self.ring or 1) * (cells.depth or 1)
+
+    @property
+    def condition(self) -> float:
+        """The ratio of the longest to the shortest way that have the same R."""
+        return float(np.linalg.cond(self._whiten))
 
     @abstractmethod
     def _fundamental(self, mapping: Map) -> Node:

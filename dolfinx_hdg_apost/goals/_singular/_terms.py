@@ -123,7 +123,8 @@ class SingularTerms:
         if cells.weights is not None:
             # On the axis ω is at most r over the mean radius.
             heaviest = cells.weights.max(axis=1)
-            defect *= np.sqrt(2 * np.pi / cells.circumference if singular.is_spatial else heaviest)
+            mean = cells.circumference / (2 * np.pi * (cells.depth or 1))
+            defect *= np.sqrt(1 / mean if singular.is_spatial else heaviest)
             modes = reference.weighed(modes, cells.weights[on.cell])
             defect += np.sqrt(heaviest) * remainder
         else:
@@ -148,7 +149,7 @@ class SingularTerms:
             integrand_of(singular, on, self._zero(on), build, 1), p, p
         )
         size = np.abs(factors[on.cell[core.rows]]) * core.bounds.fundamental
-        size *= core.density / (2 * np.pi * singular.ring)
+        size *= core.density / singular.girth
         _with_core(found, on, core, size * core.integral(1), size * np.sqrt(core.integral(2)))
         return _on_all_cells(found, on)
 
@@ -186,7 +187,8 @@ class SingularTerms:
         # Round-off in the point's position shows on curved facets, the more so in a small core.
         bent = (steps > 0) & singular.place.facets & cells.per_facet(cells.kinds > 0)
         reach = parallel.largest(cells.comm, cells.reach[bent.any(axis=1)])
-        least = 16 * math.sqrt(EPS * reach * singular.radius)
+        rest = parallel.largest(cells.comm, cells.rest(np.nonzero(bent)[0])[0])
+        least = math.sqrt((256 * EPS * reach + 8 * rest) * singular.radius)
         (found,), pieces, core = self._project(integrand_of(singular, on, c, build, 1), p, p, least)
         inner, defect = on[core.rows], np.zeros(cells.count)
         size = (
@@ -203,7 +205,9 @@ class SingularTerms:
             shapes = (cells.diameter**3 / cells.volume)[inner.cell]
             softness = np.linalg.norm(operator.metric.whiten[inner.cell], axis=(1, 2))
             defect = inner.onto_cells(_HARDY * size * np.sqrt(core.radius) * shapes * softness)
-        return AdjointLoads(None, (Load(on, found),), defect, blur=inner.onto_cells(misplaced))
+        return AdjointLoads(
+            None, (Load(on, found),), defect, blur=inner.onto_cells(misplaced) * (not rest)
+        )
 
     def loads(self, adjoint: Operator) -> AdjointLoads:
         """Return the loads of the adjoint problem."""

@@ -58,7 +58,8 @@ def _jumps(cells: Cells, field: Field) -> Array:
 
 
 def _codes(tags: Tags) -> Array:
-    return np.stack([tags.values, *(mark.codes for mark in tags.marks.values())], axis=-1)
+    more = [tags.entities] * tags.is_model + [mark.codes for mark in tags.marks.values()]
+    return np.stack([tags.values, *more], axis=-1)
 
 
 class Survey:
@@ -70,10 +71,14 @@ class Survey:
         digest: A hash of all that the graded mesh stands for.
     """
 
-    def __init__(self, tags: tuple[Tags, Tags], fields: Sequence[Field], is_bent: Array) -> None:
-        """Take the data whose jumps are to stay on facets, and the facets of the shapes."""
+    def __init__(
+        self, tags: tuple[Tags, Tags], fields: Sequence[Field], is_bent: Array, faces: Array
+    ) -> None:
+        """Take the data whose jumps are to stay on facets, and each facet's face in the drawing."""
         self._cells = cells = tags[0].cells
         materials, labels = _codes(tags[0]), _codes(tags[1])
+        if parallel.anywhere(cells.comm, faces):
+            labels = np.dstack([labels, faces + 1])
         own = np.stack([materials] * (cells.dim + 1), axis=1).astype(float)
         held = (
             held_facets(cells, tags)

@@ -153,7 +153,7 @@ class Comparison:
         span = sum(parallel.largest(comm, np.nan_to_num(sign * levels)) for sign in (1, -1))
         for value in (True, False):
             flags = (self._holds == value).all(axis=1)
-            if self._anywhere(flags & ~on.cells.axis[on.index]) and not self._anywhere(
+            if self._anywhere(flags & ~on.cells.idle[on.index]) and not self._anywhere(
                 flags & ~is_along
             ):
                 depth = parallel.largest(comm, np.abs(levels[flags])) / (span or 1)

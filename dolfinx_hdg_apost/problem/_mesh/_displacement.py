@@ -100,8 +100,8 @@ class Displacement(NamedTuple):
                     raise ValueError(
                         f"{name} holds the Function {function.name!r}, which varies near {place}. "
                         "Its values there belong to the flat mesh, and not to the points of the "
-                        "shape. Give a formula or a callable, or use a mesh of order 2 or 3 "
-                        "without shapes."
+                        "shape. Give a formula or a callable, or pass shapes={} for the mesh as "
+                        "it is."
                     )
                 is_used = cells.per_facet(self.cells & (on.onto_cells(np.ones(len(on))) > 0))
                 if on.facet is None and (

@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import Any, Final
 
 from ..._backend import Array
-from ...data import Datum
+from ...data import Datum, Node
 
 
 class Sentinel(enum.Enum):
@@ -69,6 +69,11 @@ PINNED: Mapping = MappingProxyType({})
 def is_marker(key: Any) -> bool:
     """Return whether a member of a key is a marker function or a `Region`."""
     return callable(key) or isinstance(key, Region)
+
+
+def is_meaning(key: Any) -> bool:
+    """Return whether something is the `meaning` of a marker function."""
+    return isinstance(key, Marker) or (isinstance(key, tuple) and isinstance(key[0], Node))
 
 
 def members(key: Any) -> Iterator[Any]:

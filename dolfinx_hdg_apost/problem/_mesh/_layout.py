@@ -13,7 +13,7 @@ from ..._simplex import Points, Simplices
 from ...data import Case, Datum, Field, Pieces, Piecewise, Scaling, apply, means
 from ._comparisons import MARGIN, flagged_vertices
 from ._keys import REST, Marker, is_marker, label, members
-from ._markers import Mark, holds_at, shared_rows, values_in
+from ._markers import Mark, holds_at, values_in
 from ._tags import Tags
 
 Blend = list[tuple[Datum | None, int]]
@@ -43,7 +43,7 @@ class Layout:
             self.choice[flags] = position
             cutting += [(mark, position) for mark in marks if mark.conditions]
         rest = [position for position, (_, key) in enumerate(keys) if key is REST]
-        is_open = tags.kind == "cell" or self._cells.boundary & ~self._cells.axis
+        is_open = tags.kind == "cell" or self._cells.boundary & ~self._cells.idle
         if rest[1:]:
             names = " and ".join(keys[position][0] for position in rest)
             raise ValueError(f"{names} both have the key REST. Keep it in one of them.")
@@ -54,7 +54,7 @@ class Layout:
     def _blended(self, cutting: list[tuple[Mark, int]]) -> list[Blend]:
         is_cut = np.any([mark.codes > 1 for mark, _ in cutting], axis=0)
         table = np.column_stack([self.choice[is_cut], *(mark.codes[is_cut] for mark, _ in cutting)])
-        rows, which = shared_rows(self._cells.comm, table)
+        rows, which = parallel.shared_rows(self._cells.comm, table)
         self.choice[is_cut] = len(self.keys) + which
         return [
             [
@@ -74,10 +74,12 @@ class Layout:
         if first != second:
             shared = self._tags.describe(flags)
             return ValueError(f"{first} and {second} both name {shared}. Keep it in one of them.")
+        way = "Keep it in one of them"
+        if any(map(callable, (*members(key), *members(other)))):
+            way = "A marker names all of the region where it holds: leave no wide margin"
         return ValueError(
             f"{first} has the keys {label(key)} and {label(other)}, which both name a {kind} near "
-            f"{self._cells.locate(flags)}. A marker names all of the region where it holds: leave "
-            "no wide margin, or name one of the two by REST."
+            f"{self._cells.locate(flags)}. {way}, or name one of the two by REST."
         )
 
     def touched(self, positions: Sequence[int]) -> Array:

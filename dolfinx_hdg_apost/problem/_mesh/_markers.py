@@ -4,8 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..._backend import Array, collective, parallel
@@ -191,7 +189,7 @@ class _Reading:
             [item.settled[is_cut] for item in self._comparisons],
             (len(self._comparisons), is_cut.sum()),
         )
-        rows, which = shared_rows(comm, table.T)
+        rows, which = parallel.shared_rows(comm, table.T)
         codes[is_cut] = 2 + which
         return Mark(spread(on, codes), [self._condition(row) for row in rows])
 
@@ -285,6 +283,25 @@ def _with_sheets(part: Datum, outer: Mark, sides: dict[Node, Node], cells: Cells
     return Mark(codes, [*outer.conditions, *inner.conditions])
 
 
+def _at_points(part: Datum, cells: Cells) -> Mark:
+    """Return the ends of a strip at which a marker holds, or else the single points inside."""
+    is_point = np.ptp(cells.x[:, reference.entities(2, 1), 0], axis=2) == 0
+    on = Simplices.of_facets(cells, is_point)
+    x = Points(on, reference.nodes(1, 0)).x
+    holds = holds_at(part, Points(on, reference.nodes(1, 0)))[:, 0]
+    within = holds_at(part, Points(Simplices(cells, on.cell), reference.nodes(2, 0)))[:, 0]
+    if part.formula is not None:
+        # `isclose` means equal, at any scale.
+        found = [Comparison(node, on) for node in comparisons_in(part.formula)]
+        tables = {
+            c.node: terminal(Table(spread(on, 1.0 * c.settled))) for c in found if c.is_equality
+        }
+        holds = value_at(part.formula.substituted(tables.get).outputs[0], x, on)[:, 0] > 0
+        within &= not tables
+    within = spread(on, within)
+    return Mark(1 * (spread(on, holds) & (cells.boundary | ~(within | (cells.across(within) > 0)))))
+
+
 def mark_of(marker: Marker, kind: str, cells: Cells) -> Mark:
     """Return the cells or facets that a marker names. Collective.
 
@@ -292,6 +309,9 @@ def mark_of(marker: Marker, kind: str, cells: Cells) -> Mark:
     """
     if kind == "cell":
         return _read(marker.part, Simplices.of_cells(cells))[0]
+    if cells.depth:
+        # The facets of a line are points, which a marker takes or leaves.
+        return _at_points(marker.part, cells)
     outer, sides = _read(marker.part, Simplices.of_facets(cells, cells.boundary))
     if sides and parallel.anywhere(cells.comm, outer.codes):
         return _with_sheets(marker.part, outer, sides, cells)
@@ -311,11 +331,3 @@ def _is_sliver(mark: Mark, cells: Cells) -> bool:
     field = Field("marker", mark.conditions, np.maximum(mark.codes - 2, -1)).frozen(cells)
     found = means(field, Simplices.of_facets(cells, mark.codes > 1))
     return parallel.largest(cells.comm, found.modes) < MARGIN
-
-
-def shared_rows(comm: MPI.Comm, table: Array) -> tuple[list[tuple], Array]:
-    """Return the few distinct rows of all ranks' tables, and which each row here is. Collective."""
-    own, which = np.unique(table, axis=0, return_inverse=True)
-    mine = list(map(tuple, own.tolist()))
-    rows = sorted(set().union(*comm.allgather(mine)))
-    return rows, np.array([rows.index(row) for row in mine], int)[which.ravel()]

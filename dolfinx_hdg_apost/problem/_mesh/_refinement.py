@@ -46,16 +46,23 @@ def _is_uneven(comm: MPI.Comm, load: int) -> bool:
     return parallel.anywhere(comm, abs(load - mean) > _TOLERATED_IMBALANCE * mean)
 
 
-def bisected(cells: Cells, edges: Array, *, by_length: bool = False) -> Transfer:
+def bisected(
+    cells: Cells, edges: Array, *, by_length: bool = False, kept: Array | None = None
+) -> Transfer:
     """Split the flagged ones among the owned and ghost edges, and no others. Collective."""
     msh, parents, corners, nodes = bisect(
-        cells, edges, ghosted=is_ghosted(cells), by_length=by_length
+        cells, edges, ghosted=is_ghosted(cells), by_length=by_length, kept=kept
     )
     fetcher = Fetcher(cells.comm, len(parents), msh.topology.original_cell_index)
     corners, nodes = (fetcher.deliver(array[fetcher.rows]) for array in (corners, nodes))
     now = msh.geometry.input_global_indices[compat.geometry_nodes(msh)]
     corners = (now[:, :, None] == nodes[:, None]) @ corners
     return Transfer(cells, msh, fetcher, parents[fetcher.rows], corners)
+
+
+def part_of(cells: Cells, flags: Array) -> Transfer:
+    """Return the way to the mesh of the flagged cells. Collective."""
+    return bisected(cells, np.zeros(parallel.local_size(cells.entities(1)[1]), bool), kept=flags)
 
 
 @stage("refine")

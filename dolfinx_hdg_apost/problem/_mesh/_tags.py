@@ -2,6 +2,7 @@
 
 import copy
 import math
+import numbers
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +11,8 @@ from dolfinx import mesh
 
 from ..._backend import Array, Fetcher, collective, meshes, parallel
 from ..._simplex import Cells
-from ._keys import Marker, Region, check_key, is_marker, label, members
+from ...drawings import Groups
+from ._keys import Marker, Region, check_key, is_marker, is_meaning, label, members
 from ._lines import check_lines
 from ._markers import Mark, mark_of, marker_of
 
@@ -22,6 +24,44 @@ def _listed(values: list, most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def _check(kind: str, given: Any, msh: mesh.Mesh, dim: int) -> None:
+    name = f"{kind}_tags"
+    if not isinstance(given, mesh.MeshTags):
+        raise TypeError(f"{name} is a {type(given).__name__}. Give dolfinx.mesh.MeshTags.")
+    if not meshes.tags_belong(given, msh):
+        raise ValueError(f"{name} belongs to another mesh. Make it on the problem's mesh.")
+    if given.dim != dim:
+        raise ValueError(
+            f"{name} marks entities of dimension {given.dim}. Give tags of dimension {dim}."
+        )
+    if (given.values != np.rint(given.values)).any():
+        raise ValueError(f"{name} holds values that are not whole numbers. Use integers.")
+    count = parallel.local_size(msh.topology.index_map(dim))
+    if ((given.indices < 0) | (given.indices >= count)).any():
+        raise ValueError(f"{name} marks a {kind} that does not exist. Use local indices.")
+
+
+def shared_tags(kind: str, given: Any, msh: mesh.Mesh) -> Array:
+    """Return the tag of each owned and ghost cell or facet, or `UNTAGGED`. Collective."""
+    msh.topology.create_entities(dim := msh.topology.dim - (kind != "cell"))
+    with collective(msh.comm):
+        _check(kind, given, msh, dim)
+    # Any rank that knows an entity may tag it. As in DOLFINx's measures, the owner prevails.
+    index_map, ones = msh.topology.index_map(dim), np.ones(len(given.values))
+    owned = given.indices < index_map.size_local
+    heard = owned | (parallel.assemble(index_map, given.indices, owned * ones) == 0)[given.indices]
+    indices, values = given.indices[heard], given.values[heard]
+    sums, counts = parallel.assemble(index_map, indices, np.column_stack([values, ones[heard]])).T
+    means = sums / np.maximum(counts, 1)
+    with collective(msh.comm):
+        if (clash := means[indices] != values).any():
+            raise ValueError(
+                f"{kind}_tags gives one {kind} the tag {values[clash][0]} and another "
+                f"tag as well. Give each {kind} one tag."
+            )
+    return np.where(counts > 0, means.astype(np.int64), UNTAGGED)
+
+
 class Tags:
     """The tag of each owned cell, (n,), or of each of its facets, (n, dim + 1).
 
@@ -30,6 +70,10 @@ class Tags:
         given: The user's tags, or None.
         values: The tags, with `UNTAGGED` where there is none.
         names: The tag of each named group.
+        present: The tags that some rank has.
+        is_model: Whether they come from `read_model`.
+        members: For a model, the entities of each group by its tag and its name. They may overlap.
+        entities: For a model, the tag of Gmsh's entity that holds each cell or facet, or else 0.
         marks: The `Mark` of each of the problem's markers, by their `meaning`.
         cells: The mesh.
         first: The mesh that was refined into it, or None.
@@ -42,38 +86,46 @@ class Tags:
         """Check the tags and share them between ranks. Collective."""
         self.kind, self.given, self.cells = kind, given, cells
         self.names: dict[str, int] = {}
+        self.members: dict[int | str, list[int]] = {}
         self.marks: dict[Any, Mark] = {}
+        self.is_model = False
         self.first: Cells | None = None
         self.lumps: Array | None = None
         on_cells = kind == "cell"
         entities = np.arange(cells.count) if on_cells else cells.facets
         self.values = np.full(entities.shape, UNTAGGED)
+        self.entities: Array = np.zeros(entities.shape, np.int8)
         self.origin = self._positions()
-        self._present: list[int] = []
-        if given is None:
-            return
-        index_map = cells.index_map if on_cells else cells.facet_map
-        with collective(cells.comm):
-            self._check(given, cells, cells.dim - (not on_cells), parallel.local_size(index_map))
-        # Any rank that knows an entity may tag it. As in DOLFINx's measures, the owner prevails.
-        owned, ones = given.indices < index_map.size_local, np.ones(len(given.values))
-        heard = (
-            owned | (parallel.assemble(index_map, given.indices, owned * ones) == 0)[given.indices]
+        self.present: list[int] = []
+        if given is not None:
+            self.values = shared_tags(kind, given, cells.mesh)[entities]
+            mine = np.unique(self.values[self.values != UNTAGGED]).tolist()
+            self.present = sorted(set().union(*cells.comm.allgather(mine)))
+
+    def take_entities(self, entities: Array, groups: Groups | None) -> None:
+        """Take a model's entities, and the groups of those that its own tags stand for."""
+        self.entities, groups = entities, groups or Groups({}, {})
+        self.members = dict([*groups.by_tag.items(), *groups.by_name.items()])
+        self.is_model, self.present = True, sorted({*self.present, *groups.by_tag})
+        tags = {tuple(members): tag for tag, members in groups.by_tag.items()}
+        self.names = {name: tags.get(tuple(own), UNTAGGED) for name, own in groups.by_name.items()}
+
+    def has(self, key: Any) -> bool:
+        """Return whether something is one of the tags or names."""
+        return isinstance(key, numbers.Integral | str) and (
+            key in self.names or key in self.present
         )
-        indices, values = given.indices[heard], given.values[heard]
-        counted = np.column_stack([values, ones[heard]])
-        sums, counts = parallel.assemble(index_map, indices, counted).T
-        means = sums / np.maximum(counts, 1)
-        with collective(cells.comm):
-            if (clash := means[indices] != values).any():
-                raise ValueError(
-                    f"{kind}_tags gives one {kind} the tag {values[clash][0]} and another "
-                    f"tag as well. Give each {kind} one tag."
-                )
-        tagged = counts[entities] > 0
-        self.values[tagged] = means[entities][tagged]
-        mine = np.unique(values).astype(np.int64).tolist()
-        self._present = sorted(set().union(*cells.comm.allgather(mine)))
+
+    def marking(self, key: Any, flags: Array) -> "Tags":
+        """Return tags in which a key that is no marker names some cells or facets."""
+        other = copy.copy(self)
+        other.marks = self.marks | {key: Mark(flags)}
+        return other
+
+    def name_of_entity(self, entity: int) -> str:
+        """Return one of Gmsh's curves or surfaces as it appears in messages. −1 is none."""
+        named = {key: members for key, members in self.members.items() if isinstance(key, str)}
+        return Groups({}, named).name_of(self.cells.dim - 1, entity) if entity > 0 else ""
 
     def _positions(self) -> Array:
         start = self.cells.index_map.local_range[0] * math.prod(self.values.shape[1:])
@@ -83,47 +135,36 @@ class Tags:
         """Return tags for which this is the first mesh, and whose markers are yet to be read."""
         other = copy.copy(self)
         other.first, other.lumps, other.origin = None, None, self._positions()
-        other.marks = {key: mark for key, mark in self.marks.items() if isinstance(key, Region)}
+        other.marks = {key: mark for key, mark in self.marks.items() if not is_meaning(key)}
         return other
 
-    def _check(self, given: Any, cells: Cells, dim: int, count: int) -> None:
-        name = f"{self.kind}_tags"
-        if not isinstance(given, mesh.MeshTags):
-            raise TypeError(f"{name} is a {type(given).__name__}. Give dolfinx.mesh.MeshTags.")
-        if not meshes.tags_belong(given, cells.mesh):
-            raise ValueError(f"{name} belongs to another mesh. Make it on the problem's mesh.")
-        if given.dim != dim:
+    def _group(self, name: str, key: Any) -> Array:
+        """Flag what a tag or a name stands for, if the mesh has it. Collective."""
+        if isinstance(key, str) and key not in self.names:
+            known = _listed([repr(known) for known in sorted(self.names)], 40)
             raise ValueError(
-                f"{name} marks entities of dimension {given.dim}. Give tags of dimension {dim}."
+                f"{name} names {key!r}, but the groups of {self.kind}s are {known}."
+                if self.names
+                else f"{name} names {key!r}, but no group of {self.kind}s has a name. Give "
+                "Problem the whole model from read_model, with named physical groups, or use tags."
             )
-        if (given.values != np.rint(given.values)).any():
-            raise ValueError(f"{name} holds values that are not whole numbers. Use integers.")
-        if ((given.indices < 0) | (given.indices >= count)).any():
-            raise ValueError(f"{name} marks a {self.kind} that does not exist. Use local indices.")
-
-    def _tag(self, name: str, key: Any) -> int:
-        """Return the tag for a tag or a name, if the mesh has it."""
-        if isinstance(key, str):
-            if key not in self.names:
-                known = _listed([repr(known) for known in sorted(self.names)], 40)
-                raise ValueError(
-                    f"{name} names {key!r}, but the groups of {self.kind}s are {known}."
-                    if self.names
-                    else f"{name} names {key!r}, but no group of {self.kind}s has a name. Give "
-                    "Problem the whole MeshData from Gmsh, with named physical groups, or use tags."
-                )
-            key = self.names[key]
+        if key in self.members:
+            flags = np.isin(self.entities, self.members[key])
+            if self.kind == "facet" and not parallel.anywhere(self.cells.comm, flags):
+                raise ValueError(f"{name} names {key!r}, which has no facet in the domain.")
+            return flags
+        key = self.names.get(key, key)
         if self.given is None:
             raise ValueError(
                 f"{name} names {self.kind} tag {key}, but {self.kind}_tags is None. "
                 f"Pass {self.kind}_tags to Problem."
             )
-        if key not in self._present:
-            held = f"only {_listed(self._present)}" if self._present else "no tags"
+        if key not in self.present:
+            held = f"only {_listed(self.present)}" if self.present else "no tags"
             raise ValueError(
                 f"{name} names {self.kind} tag {key}, but {self.kind}_tags holds {held}."
             )
-        return int(key)
+        return self.values == key
 
     def read(self, name: str, key: Any) -> Any:
         """Return a key whose marker functions are fixed as they are now. Collective."""
@@ -173,7 +214,7 @@ class Tags:
     def _mark(self, name: str, item: Any) -> Mark:
         """Return the `Mark` of a member of a key."""
         if not is_marker(item):
-            return Mark(self.values == self._tag(name, item))
+            return self.marks.get(item) or Mark(self._group(name, item))
         if (known := self.marks.get(item.meaning)) is not None:
             return known
         if isinstance(item, Region):
@@ -217,8 +258,3 @@ class Tags:
         for number, mark in enumerate(self.marks.values(), 1):
             result[mark.codes == 1] = -(2**40) - number
         return result
-
-
-def tags_on(cells: Cells, *given: mesh.MeshTags | None) -> tuple[Tags, Tags]:
-    """Return the cell tags and the facet tags, checked. Collective."""
-    return Tags("cell", given[0], cells), Tags("facet", given[1], cells)

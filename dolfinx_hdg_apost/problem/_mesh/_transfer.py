@@ -1,6 +1,6 @@
 """The transfer of tags and data to a mesh whose cells lie in those of another."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ import ufl.classes as uc
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from ..._backend import Array, Fetcher, compat, expressions
+from ..._backend import Array, Fetcher, compat, expressions, meshes
 from ..._simplex import Bends, Cells, Curving, bent_mesh, functions, reference
 from ...data import DatumLike, terminals
 from ._copies import Copy, Descent, at_nodes
@@ -19,6 +19,17 @@ def _within(corners: Array) -> Array:
     """Flag each facet that lies in a facet of the parent, on which that coordinate vanishes."""
     off = corners != 0
     return off.sum(axis=1, keepdims=True) == off
+
+
+def with_expressions(value: DatumLike, change: Callable[[uc.Expr], uc.Expr]) -> DatumLike:
+    """Return a datum, or a container of data, with each of its UFL expressions changed."""
+    if isinstance(value, Mapping):
+        return (
+            {key: with_expressions(item, change) for key, item in value.items()} if value else value
+        )
+    if isinstance(value, tuple | list):
+        return [with_expressions(item, change) for item in value]
+    return change(value) if isinstance(value, uc.Expr) else value
 
 
 class Transfer:
@@ -92,6 +103,7 @@ class Transfer:
             cells.curving = Curving(
                 flags, Bends(turn @ offset, turn @ arms, gaps), old.curving.has_shapes
             )
+        cells.depth = old.depth
         if old.radii is not None:
             cells.revolve()
         return cells
@@ -121,7 +133,10 @@ class Transfer:
     def tags(self, tags: Tags, cells: Cells) -> Tags:
         """Return the tags on the new `cells`, with their names and markers. Collective."""
         result = Tags(tags.kind, self._mesh_tags(tags), cells)
-        result.names = tags.names
+        result.names, result.members, result.present = tags.names, tags.members, tags.present
+        result.is_model = tags.is_model
+        if tags.is_model:
+            result.entities = self.passed_on(tags.entities, cells)
         result.first, result.lumps = tags.first or self.old, tags.lumps
         result.origin = self.passed_on(tags.origin + 1, cells) - 1
         for key, mark in tags.marks.items():
@@ -131,14 +146,10 @@ class Transfer:
     def _mesh_tags(self, tags: Tags) -> MeshTags | None:
         if tags.given is None:
             return None
-        topology, dim = self.mesh.topology, tags.given.dim
-        values = self.inherit(tags.values)
+        dim, values = tags.given.dim, self.inherit(tags.values)
         if tags.kind == "facet":
-            topology.create_entities(dim)
-            topology.create_connectivity(dim + 1, dim)
-            topology.create_connectivity(dim, dim + 1)
             cell, facet, parent_facet = np.nonzero(_within(self._corners))
-            links = topology.connectivity(dim + 1, dim).array.reshape(-1, dim + 2)
+            links = meshes.facets_of(self.mesh)
             entities, first = np.unique(links[cell, facet], return_index=True)
             values = values[cell, parent_facet][first]
         else:
@@ -151,12 +162,9 @@ class Transfer:
 
     def datum(self, value: DatumLike) -> DatumLike:
         """Return the same datum on the new mesh. Collective."""
-        if isinstance(value, Mapping):
-            return {tag: self.datum(item) for tag, item in value.items()} if value else value
-        if isinstance(value, tuple | list):
-            return [self.datum(item) for item in value]
-        if not isinstance(value, uc.Expr):
-            return value
+        return with_expressions(value, self._expression)
+
+    def _expression(self, value: uc.Expr) -> uc.Expr:
         found = terminals(value)
         changes = {f: self._function(f) for f in functions.in_shared_order(self.mesh.comm, found)}
         for terminal in found:

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem, la, mesh
 
 from ..._backend import Array, parallel
-from ..._simplex import Cells, functions
-from .._mesh import Region
+from ..._simplex import functions
+from .._mesh import Given, Region
 from ._conditions import locate_unknown
 from ._terms import tags_of
 
@@ -17,31 +17,37 @@ _RULE, _JIT = {"quadrature_degree": 2}, {"cffi_extra_compile_args": ["-O0", "-g0
 _SAME, _NOISE = 1e-8, 1e-12
 
 
-def _measures(cells: Cells, regions: list[Region], kind: str) -> dict[Region, ufl.Measure]:
+def _measures(given: Given, regions: list[Region], kind: str) -> dict[Region, ufl.Measure]:
     """Return a measure of a kind for each of some regions that do not overlap. Collective."""
+    msh, cells, splitting = given.mesh, given.cells, given.splitting
     if not regions:
         return {}
     numbers = sum(number * region.flags for number, region in enumerate(regions, 1))
-    if kind != "dx":
-        sums = parallel.assemble(cells.facet_map, cells.facets, np.stack([numbers, numbers > 0], 2))
-        numbers = sums[:, 0] / sums[:, 1].clip(1)
-    entities, dim = np.flatnonzero(numbers).astype(np.int32), cells.dim - (kind != "dx")
-    tags = mesh.meshtags(cells.mesh, dim, entities, np.asarray(numbers, np.int32)[entities])
-    measure = ufl.Measure(kind, cells.mesh, subdomain_data=tags)
+    if kind == "dx":
+        entities = splitting.parents if splitting else np.arange(cells.count)
+    else:
+        entities = splitting.facets if splitting else cells.facets
+    index_map = msh.topology.index_map(dim := msh.topology.dim - (kind != "dx"))
+    sums = parallel.assemble(index_map, entities, np.stack([numbers, numbers > 0], -1))
+    entities = np.flatnonzero(sums[:, 1]).astype(np.int32)
+    tags = mesh.meshtags(
+        msh, dim, entities, (sums[entities, 0] / sums[entities, 1]).astype(np.int32)
+    )
+    measure = ufl.Measure(kind, msh, subdomain_data=tags)
     return {region: measure(number) for number, region in enumerate(regions, 1)}
 
 
-def _restated(space: Any, cells: Cells, data: dict[str, Any], weight: Any) -> list[ufl.Form]:
+def _restated(space: Any, given: Given, data: dict[str, Any], weight: Any) -> list[ufl.Form]:
     """Return the bilinear and the linear form of some arguments of `Problem`. Collective."""
     u = ufl.TrialFunction(space)
     v = weight * ufl.TestFunction(space)
     a = ufl.Form([])
     L = ufl.Form([])
-    dx = _measures(cells, list(data["coefficient"] | data["reaction"] | data["source"]), "dx")
+    dx = _measures(given, list(data["coefficient"] | data["reaction"] | data["source"]), "dx")
     loads = data["neumann"] | {region: g for region, (_, g) in data["robin"].items()}
     is_inner = {region: region.name.startswith("dS") for region in loads}
-    ds = _measures(cells, [region for region in loads if not is_inner[region]], "ds")
-    ds |= _measures(cells, [region for region in loads if is_inner[region]], "dS")
+    ds = _measures(given, [region for region in loads if not is_inner[region]], "ds")
+    ds |= _measures(given, [region for region in loads if is_inner[region]], "dS")
     for region, value in data["coefficient"].items():
         a += weight * ufl.dot(value * ufl.grad(u), ufl.grad(ufl.TestFunction(space))) * dx[region]
     a += sum((r * u * v * dx[region] for region, r in data["reaction"].items()), ufl.Form([]))
@@ -53,9 +59,10 @@ def _restated(space: Any, cells: Cells, data: dict[str, Any], weight: Any) -> li
     return [a, L]
 
 
-def _on_facets(space: Any, cells: Cells, flags: Array | bool) -> Array:
+def _on_facets(space: Any, given: Given, flags: Array | bool) -> Array:
     """Flag the owned unknowns of the cells that have a flagged facet. Collective."""
-    dofs = space.dofmap.list[: cells.count][(flags & (cells.facets >= 0)).any(axis=1)]
+    rows = np.flatnonzero((flags & (given.cells.facets >= 0)).any(axis=1))
+    dofs = space.dofmap.list[given.splitting.parents[rows] if given.splitting else rows]
     index_map = space.dofmap.index_map
     return parallel.assemble(index_map, dofs, np.ones(dofs.shape))[: index_map.size_local] > 0
 
@@ -86,13 +93,13 @@ def _assembled(form: ufl.Form, probe: fem.Function, values: list[Array]) -> Arra
     return np.nan_to_num(results, posinf=0, neginf=0)
 
 
-def _with_other_values(forms: list[ufl.Form], cells: Cells) -> list[ufl.Form]:
+def _with_other_values(forms: list[ufl.Form], msh: mesh.Mesh) -> list[ufl.Form]:
     """Return the forms with noise for their Constants and Functions. Collective."""
     rng, changes = np.random.default_rng(0), {}
     for constant in {item for form in forms for item in form.constants()}:
-        changes[constant] = fem.Constant(cells.mesh, np.full(constant.ufl_shape, 0.7))
+        changes[constant] = fem.Constant(msh, np.full(constant.ufl_shape, 0.7))
     found = [item for form in forms for item in form.coefficients()]
-    for function in functions.in_shared_order(cells.comm, found):
+    for function in functions.in_shared_order(msh.comm, found):
         noise = changes[function] = fem.Function(function.function_space)
         noise.x.array[:] = rng.uniform(1, 2, len(noise.x.array))
         noise.x.scatter_forward()
@@ -102,7 +109,7 @@ def _with_other_values(forms: list[ufl.Form], cells: Cells) -> list[ufl.Form]:
 def check_by_assembly(
     forms: tuple[ufl.Form, ufl.Form],
     space: Any,
-    cells: Cells,
+    given: Given,
     data: dict[str, Any],
     held: Array | bool,
     is_revolved: bool,
@@ -111,16 +118,18 @@ def check_by_assembly(
 
     Natural conditions on the `held` facets have no effect, and are left out of the data.
     """
-    weight = 2 * ufl.pi * ufl.SpatialCoordinate(cells.mesh)[0] if is_revolved else 1
-    probe, comm = fem.Function(space), cells.comm
+    weight = 2 * ufl.pi * ufl.SpatialCoordinate(space.mesh)[0] if is_revolved else 1
+    probe, comm = fem.Function(space), space.mesh.comm
     noise = np.random.default_rng(comm.rank).normal(size=len(probe.x.array))
-    matrices, loads = zip(forms, _restated(space, cells, data, weight), strict=True)
+    matrices, loads = zip(forms, _restated(space, given, data, weight), strict=True)
     rows = [[_assembled(a, probe, [noise, 1 + 0 * noise]) for a in matrices]]
     rows.append([_assembled(L, probe, [noise]) for L in loads])
     if forms[1].integrals_by_type("interior_facet"):
         # A load that differs between the two sides may happen to be zero now.
-        rows.append([_assembled(L, probe, [noise]) for L in _with_other_values([*loads], cells)])
-    given, read = np.concatenate(rows, axis=1)
-    sizes = np.array([parallel.largest(comm, np.abs(row)) for row in given])
-    differs = (_SAME * sizes + _NOISE * sizes[0] < np.abs(given - read).T).any(axis=1)
-    return locate_unknown(space, cells, differs & ~_on_facets(space, cells, held))
+        rows.append(
+            [_assembled(L, probe, [noise]) for L in _with_other_values([*loads], space.mesh)]
+        )
+    stated, read = np.concatenate(rows, axis=1)
+    sizes = np.array([parallel.largest(comm, np.abs(row)) for row in stated])
+    differs = (_SAME * sizes + _NOISE * sizes[0] < np.abs(stated - read).T).any(axis=1)
+    return locate_unknown(space, given.cells, differs & ~_on_facets(space, given, held))

@@ -8,11 +8,12 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from ..._backend import Array, collective, meshes, parallel
 from ..._simplex import Cells, Simplices, describe, functions, reference
 from ...data import DatumLike
-from .._mesh import PINNED, REST, UNTAGGED, Layout, Region, Tags
+from .._mesh import PINNED, REST, UNTAGGED, Layout, Region, Splitting, Tags
 
 _WAY_OUT = "Name the Dirichlet facets by dirichlet={key: g}."
 # Two facets whose normals differ by more than this meet at a crease.
@@ -63,15 +64,15 @@ def locate_unknown(space: fem.FunctionSpace, cells: Cells, flags: Array) -> str:
     """Return the position of the first owned unknown with a flag, or "". Collective."""
     if not parallel.anywhere(cells.comm, flags):
         return ""
-    x = space.tabulate_dof_coordinates()[: len(flags), : cells.mesh.geometry.dim]
+    x = space.tabulate_dof_coordinates()[: len(flags), : space.mesh.geometry.dim]
     noise = 1e-14 * np.abs(x).max(initial=0)
     return describe(cells.first(np.where(np.abs(x) > noise, x, 0), flags))
 
 
-def _space(bcs: Sequence[fem.DirichletBC], cells: Cells) -> fem.FunctionSpace:
+def _space(bcs: Sequence[fem.DirichletBC], msh: Mesh) -> fem.FunctionSpace:
     """Return the Lagrange space that the conditions share. Collective."""
-    with collective(cells.comm):
-        first, *others = (meshes.space_of(bc, cells.mesh) for bc in bcs)
+    with collective(msh.comm):
+        first, *others = (meshes.space_of(bc, msh) for bc in bcs)
         element = first.element.basix_element
         if element.family != basix.ElementFamily.P or element.discontinuous:
             raise ValueError(f"A DirichletBC belongs to no continuous Lagrange space. {_WAY_OUT}")
@@ -80,6 +81,18 @@ def _space(bcs: Sequence[fem.DirichletBC], cells: Cells) -> fem.FunctionSpace:
             if not (is_alike and np.array_equal(other.dofmap.list, first.dofmap.list)):
                 raise ValueError("The DirichletBCs belong to different spaces. Give those of one.")
     return first
+
+
+def _on_facets(
+    space: fem.FunctionSpace, cells: Cells, splitting: Splitting | None
+) -> tuple[Array, Array]:
+    """Return the unknowns on each facet, (n, dim + 1, ·), and flag those of the space's mesh."""
+    closures = space.element.basix_element.entity_closure_dofs[space.mesh.topology.dim - 1]
+    table = np.array([np.resize(own, max(map(len, closures))) for own in closures])
+    parents, sides = (
+        (splitting.parents, splitting.sides) if splitting else (np.arange(cells.count), cells.order)
+    )
+    return space.dofmap.list[parents[:, None, None], table[sides]], sides >= 0
 
 
 def _without_corners(cells: Cells, flags: Array) -> Array:
@@ -99,36 +112,46 @@ def _in_whole_tags(tags: Tags, flags: Array, comm: MPI.Comm) -> Array:
 
 
 def read_conditions(
-    bcs: Sequence[fem.DirichletBC], cells: Cells, tags: Tags, named: Array, may_float: bool
+    bcs: Sequence[fem.DirichletBC],
+    tags: Tags,
+    splitting: Splitting | None,
+    named: Array,
+    may_float: bool,
 ) -> Mapping[Region, fem.Function]:
     """Return the argument `dirichlet` for some conditions. Collective.
 
     Args:
         bcs: The conditions. Where they overlap, the last prevails.
-        cells: The mesh.
         tags: The facet tags.
+        splitting: The way from the conditions' mesh, unless that is the tags'.
         named: Flags the facets that a natural condition names.
         may_float: Whether u is known up to a constant without them, which one node may then fix.
     """
     if not bcs:
         return {}
-    space, comm, d = _space(bcs, cells), cells.comm, cells.dim
+    cells, comm = tags.cells, tags.cells.comm
+    space = _space(bcs, splitting.given if splitting else cells.mesh)
     element, index_map = space.element.basix_element, space.dofmap.index_map
-    closures = np.array(element.entity_closure_dofs[d - 1])
-    dofs = np.take_along_axis(space.dofmap.list[: cells.count, closures], cells.order[..., None], 1)
+    dofs, is_facet = _on_facets(space, cells, splitting)
     is_held, in_one = np.zeros(parallel.local_size(index_map), bool), False
     for bc in bcs:
         mine = np.bincount(bc.dof_indices()[0], minlength=len(is_held)).astype(float)
         mine = parallel.synchronize(index_map, mine, add=False) > 0
         is_held, in_one = is_held | mine, in_one | mine[dofs].all(axis=2)
-    flags = is_held[dofs].all(axis=2)
+    flags = is_held[dofs].all(axis=2) & is_facet
+
+    whole = (
+        is_held[space.dofmap.list[splitting.parents]].all(axis=1)
+        if splitting
+        else flags.all(axis=1)
+    )
 
     def left_by(facets: Array) -> Array:
         """Flag the held unknowns that are on none of some facets."""
         ones = np.ones(dofs[facets].shape)
         return is_held & (parallel.assemble(index_map, dofs[facets], ones) == 0)
 
-    if not element.entity_dofs[d - 1][0]:
+    if not all(element.entity_dofs[space.mesh.topology.dim - 1]):
         # Such a facet has no unknown of its own, so its neighbours may hold all that it has.
         flags &= cells.boundary
         flags &= ~named | left_by(flags & ~named)[dofs].any(axis=2)
@@ -140,7 +163,7 @@ def read_conditions(
                 f"A facet near {place} lies between two DirichletBCs, which hold all its unknowns. "
                 f"It may be meant as Dirichlet or as natural. {_WAY_OUT}"
             )
-    elif place := cells.locate(flags.all(axis=1) & ~cells.boundary.all(axis=1)):
+    elif place := cells.locate(whole & ~cells.boundary.all(axis=1) & (not cells.depth)):
         raise ValueError(
             f"A DirichletBC holds whole cells, as near {place}, but only facets can be held. "
             f"Leave those cells out of the mesh. {_WAY_OUT}"
@@ -159,7 +182,9 @@ def read_conditions(
     return {Region("bcs", flags): functions.Derived(space, "g", (bc.set for bc in bcs))}
 
 
-def with_conditions(data: dict[str, DatumLike], cells: Cells, tags: Tags) -> dict[str, DatumLike]:
+def with_conditions(
+    data: dict[str, DatumLike], tags: Tags, splitting: Splitting | None
+) -> dict[str, DatumLike]:
     """Return the data arguments of `Problem` with any `DirichletBC`s read. Collective."""
     r = data["reaction"]
     may_float = not data["robin"] and isinstance(r, int | float | Mapping) and not r
@@ -173,4 +198,4 @@ def with_conditions(data: dict[str, DatumLike], cells: Cells, tags: Tags) -> dic
     natural = (name for name in ("neumann", "robin") if isinstance(data[name], Mapping))
     keys = [(name, key) for name in natural for key in data[name] if key is not REST]
     named = Layout(tags, keys).choice >= 0
-    return data | {"dirichlet": read_conditions(bcs, cells, tags, named, may_float)}
+    return data | {"dirichlet": read_conditions(bcs, tags, splitting, named, may_float)}

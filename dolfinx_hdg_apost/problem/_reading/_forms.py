@@ -11,7 +11,7 @@ from ufl.classes import Expr
 from ..._backend import Array, collective, parallel, warn
 from ..._simplex import Cells
 from ...data import DatumLike
-from .._mesh import REST, Layout, Region, Tags
+from .._mesh import REST, Given, Layout, Region, Tags
 from ._assembly import check_by_assembly
 from ._conditions import conditions_in, read_conditions
 from ._terms import Pattern, Term, added, iterates_of, terms_of
@@ -82,9 +82,14 @@ class Reading:
                 return None if any(clashes) else sets[0]
         return None
 
-    def _places(self, cells: Cells) -> list[Array]:
+    def _places(self, given: Given) -> list[Array]:
         """Flag the cells or the facets of each term."""
-        whole = {"dx": np.ones(cells.count, bool), "ds": cells.boundary, "dS": ~cells.boundary}
+        cells, is_facet = given.cells, given.splitting.sides >= 0 if given.splitting else True
+        whole = {
+            "dx": np.ones(cells.count, bool),
+            "ds": cells.boundary & is_facet,
+            "dS": ~cells.boundary & is_facet,
+        }
         known, places = dict[int, Tags](), []
         for term in self._terms:
             places.append(whole[term.measure])
@@ -97,7 +102,7 @@ class Reading:
                 )
             if id(term.tags) not in known:
                 kind = "cell" if term.measure == "dx" else "facet"
-                known[id(term.tags)] = Tags(kind, term.tags, cells)
+                known[id(term.tags)] = given.read(kind, term.tags)
             places[-1] = places[-1] & (known[id(term.tags)].values == term.tag)
             if not parallel.anywhere(cells.comm, places[-1]):
                 warn(
@@ -140,9 +145,10 @@ class Reading:
         return data
 
     def _dirichlet(
-        self, cells: Cells, tags: Tags, places: list[Array], bcs: Any, given: DatumLike
+        self, msh: Given, places: list[Array], bcs: Any, given: DatumLike
     ) -> tuple[DatumLike, Array | bool]:
         """Return the argument `dirichlet`, and the facets on which it overrules the forms."""
+        cells, tags = msh.cells, msh.tags[1]
         if isinstance(given, Mapping):
             layout = Layout(tags, [("dirichlet", key) for key in given if key is not REST])
             return given, layout.choice >= 0
@@ -157,18 +163,16 @@ class Reading:
             if term.measure == "ds" and term.tag is not None:
                 named |= flags
         may_float = not any(_MASS in term.factors for term in self._terms)
-        found = read_conditions(conditions, cells, tags, named, may_float)
+        found = read_conditions(conditions, tags, msh.splitting, named, may_float)
         if found and given is not None:
             found = dict.fromkeys(found, given)
         return found, next((region.flags for region in found), False)
 
-    def data(
-        self, cells: Cells, tags: Tags, bcs: Any, dirichlet: DatumLike
-    ) -> dict[str, DatumLike]:
+    def data(self, given: Given, bcs: Any, dirichlet: DatumLike) -> dict[str, DatumLike]:
         """Return the data arguments of `Problem`. `dirichlet` is as for `from_forms`."""
-        places = self._places(cells)
+        cells, places = given.cells, self._places(given)
         data: dict[str, Any] = self._in_cells(cells, places)
-        data["dirichlet"], held = self._dirichlet(cells, tags, places, bcs, dirichlet)
+        data["dirichlet"], held = self._dirichlet(given, places, bcs, dirichlet)
         data["neumann"], data["robin"] = {}, {}
         for measure in ("ds", "dS"):
             for region, factors in self._regions(cells, places, measure, held):
@@ -176,7 +180,7 @@ class Reading:
                 name, value = ("robin", (factors[_MASS], g)) if _MASS in factors else ("neumann", g)
                 data[name][region] = value
         if place := check_by_assembly(
-            self._forms, self._space, cells, data, held, self._is_revolved
+            self._forms, self._space, given, data, held, self._is_revolved
         ):
             doubtful = [term for term in self._terms if term.measure == "dS"] or self._terms
             raise ValueError(

@@ -1,0 +1,3 @@
+"""Gmsh's models and CAD files, with their groups and their exact geometry."""
+
+from ._model import Groups, Model, parts_of, read_model

@@ -1,0 +1,42 @@
+"""Cells as keys of `dirichlet`: conductors that are meshed, and held at their facets."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._backend import Array
+from ._mesh import Tags, label, members
+
+_HELD = "the cells of conductors", None
+
+
+def held_cells(tags: Tags) -> Array:
+    """Flag the cells of the conductors."""
+    return tags.marks[_HELD].codes > 0 if _HELD in tags.marks else np.zeros(tags.values.shape, bool)
+
+
+def with_conductors(tags: tuple[Tags, Tags], dirichlet: Any) -> tuple[Tags, Tags]:
+    """Return tags in which each key of cells in `dirichlet` names their surface. Collective."""
+    (on_cells, on_facets), cells = tags, tags[0].cells
+    every = np.zeros(cells.count, bool)
+    for key, value in dirichlet.items() if isinstance(dirichlet, Mapping) else ():
+        names = [item for item in members(key) if on_cells.has(item) and not on_facets.has(item)]
+        if not names:
+            continue
+        if not isinstance(value, numbers.Real | fem.Constant):
+            raise TypeError(
+                f"dirichlet[{label(key)}] names cells, and a conductor has one value. Give a "
+                "number or a Constant, or name the facets around the cells."
+            )
+        inside = {name: on_cells.marks_of("dirichlet", name)[0].codes > 0 for name in names}
+        whole = cells.per_facet(np.any(list(inside.values()), axis=0))
+        surface, every = whole != (cells.across(whole) > 0), every | whole[:, 0]
+        for name, flags in inside.items():
+            own = cells.per_facet(flags)
+            on_facets = on_facets.marking(name, surface & (own | (cells.across(own) > 0)))
+    if on_facets is not tags[1] or _HELD in on_cells.marks:
+        on_cells = on_cells.marking(_HELD, every)
+    return on_cells, on_facets

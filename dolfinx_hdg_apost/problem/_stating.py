@@ -1,0 +1,107 @@
+"""From the arguments of `Problem` to its statement, and from that to one on another mesh."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._backend import compat, parallel, stage, warn
+from ..data import DatumLike
+from ..shapes import check_orientation
+from ._fields import ON_CELLS
+from ._mesh import (
+    Entry,
+    Given,
+    Layout,
+    Region,
+    Shaping,
+    Tags,
+    Transfer,
+    declared_shaping,
+    found_shaping,
+    part_of,
+    shaped,
+    with_interfaces,
+)
+from ._reading import with_conditions
+from ._statement import Statement, pinned, pinned_anew, with_keys_read
+
+
+def _restricted(
+    tags: tuple[Tags, Tags], key: Any, data: dict
+) -> tuple[tuple[Tags, Tags], Transfer]:
+    """Return the tags on the cells of the argument `domain`, and the way there. Collective."""
+    layout = Layout(tags[0], [("domain", key)])
+    layout.refuse_cuts(layout.choice, "the domain takes whole cells")
+    keyed = {name: value for name, value in data.items() if isinstance(value, Mapping)}
+    tags = pinned(
+        tags, {n: {k: None for k in keys if isinstance(k, Region)} for n, keys in keyed.items()}
+    )
+    if not parallel.anywhere(tags[0].cells.comm, layout.choice == 0):
+        raise ValueError(f"domain names {key!r}, which has no cells.")
+    cells = (transfer := part_of(tags[0].cells, layout.choice == 0)).cells()
+    new = transfer.tags(tags[0], cells).renewed(), transfer.tags(tags[1], cells).renewed()
+    # The materials of the other cells may still be named, but a condition must hold somewhere.
+    new[1].present = (
+        new[1].present if new[1].members else Tags("facet", new[1].given, cells).present
+    )
+    return new, transfer
+
+
+@stage("measure")
+def stated(
+    given: Given, data: dict[str, DatumLike], shapes: Any, axisymmetric: Any, domain: Any = None
+) -> Statement:
+    """Return the statement for the arguments of `Problem`. Collective."""
+    if not isinstance(axisymmetric, bool | np.bool_):
+        raise TypeError(f"axisymmetric is {axisymmetric!r}. Give True or False.")
+    if not isinstance(shapes, Mapping | None):
+        raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to shape.")
+    tags, entry = given.tags, Entry(given.splitting)
+    data, keyed = with_keys_read(data, tags), with_keys_read({"shapes": shapes or {}}, tags)
+    data = with_conditions(data, tags[1], given.splitting)
+    if axisymmetric:
+        given.cells.revolve()
+    if domain is not None:
+        tags, transfer = _restricted(tags, domain, data)
+        entry = entry._replace(transfers=(transfer,))
+    tags, data, shaping = pinned_anew(tags, data | keyed), entry.data(data), Shaping()
+    if shapes is None and not given.cells.depth:
+        held = with_interfaces(tags, [data[name] for name in ON_CELLS])
+        shaping = found_shaping(held, given.drawing, compat.geometry_degree(given.mesh))
+    elif shapes:
+        held = with_interfaces(tags, [data[name] for name in ON_CELLS])
+        shaping = declared_shaping(held, keyed["shapes"])
+    if shaping.drawing:
+        tags, splits, shaping = shaped(held, shaping)
+        tags = pinned((tags[0].renewed(), tags[1].renewed()), keyed)
+        data, entry = (
+            Entry(None, splits).data(data),
+            Entry(entry.splitting, entry.transfers + splits),
+        )
+    check_orientation(tags[0].cells)
+    statement = Statement(
+        tags, data, shaping._replace(is_drawn=shapes is None and given.drawing is not None)
+    )
+    statement.entry, statement.notes = entry, statement.find_joints()
+    for note in statement.notes:
+        warn(note)
+    return statement
+
+
+@stage("measure")
+def restated(old: Statement, transfer: Transfer) -> Statement:
+    """Return a statement on another mesh. Collective."""
+    cells, data, shaping = transfer.cells(), transfer.datum(old.arguments), old.shaping
+    tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
+    if shaping.drawing and cells.curving is None:
+        # A graded mesh comes with straight cells.
+        tags, splits, shaping = shaped(tags, shaping.on(transfer, cells))
+        data = Entry(None, splits).data(data)
+        check_orientation(tags[0].cells)
+    else:
+        shaping = shaping.after(transfer, cells)
+    new = Statement(tags, data, shaping, old.rows)
+    new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
+    new.entry, new.notes = old.entry, old.notes
+    return new
