@@ -36,10 +36,13 @@ PEERS: dict[str, tuple[Callable[[], jobs.Job], dict[str, Any]]] = {
         {"a": {"1": 0.1, "2": 50}, "f": {}, "c": {"1|2": 10}, "g": {"2": 10}, "flows": {"2": 0.54}}
         | {"point": [0.5, 0, 0.5], "value": 0.8041, "tol": 1e-3},
     ),
-    "The shell, held": (partial(jobs.shell, None), {"film": None, "value": 8 * np.pi, "tol": 1e-3}),
+    "The shell, held": (
+        partial(jobs.shell, None),
+        {"body": "shell", "film": None, "value": 8 * np.pi, "tol": 1e-3},
+    ),
     "The shell, cooled": (
         partial(jobs.shell, 3),
-        {"film": 3, "value": 48 * np.pi / 7, "tol": 1e-3},
+        {"body": "shell", "film": 3, "value": 48 * np.pi / 7, "tol": 1e-3},
     ),
     "A die on a sink": (
         jobs.die,

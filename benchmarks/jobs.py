@@ -8,6 +8,7 @@ from mpi4py import MPI
 import gmsh
 import numpy as np
 from dolfinx_case import create_box
+from drawn_models import drawn, filleted_block
 from round_models import layers, meshed, sample, shapes_of
 
 import dolfinx_hdg_apost as hdg
@@ -38,6 +39,20 @@ def shell(film: float | None) -> Job:
     )
     problem = hdg.Problem(**layers("ball", [1, 2], 0.7), shapes=shapes_of("ball", 2), **given)
     return {"problem": problem, "goal": hdg.BoundaryFlux(1), "tol": 1e-3}
+
+
+def block() -> Job:
+    """Return the flow from the two hot holes of a filleted block to its cooled skin."""
+
+    def build(occ: Any) -> None:
+        filleted_block(occ)
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(
+            2, [tag for _, tag in gmsh.model.getEntitiesInBoundingBox(0.5, 1, -1, 3.5, 2, 2, 2)], 1
+        )
+
+    problem = hdg.Problem(drawn(build)[0], dirichlet={1: 1.0}, robin={hdg.REST: (1.0, 0.0)})
+    return {"problem": problem, "goal": hdg.BoundaryFlux(1), "rtol": 1e-3}
 
 
 def _graded(build: Callable, is_wanted: bool, least: float, most: float) -> Callable:

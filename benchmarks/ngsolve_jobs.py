@@ -2,7 +2,7 @@
 
     python benchmarks/ngsolve_jobs.py JOB.json [MESH.npz]
 
-prints the least seconds and the best degree as JSON. Without a mesh, the job is the shell.
+prints the least seconds and the best degree as JSON. Without a mesh, the job names its body.
 """
 
 import json
@@ -30,12 +30,27 @@ def solved(space: ng.FESpace, form: Any, load: Any, u: ng.GridFunction) -> ng.Ba
     return matrix
 
 
-def shell(job: Job, degree: int) -> float:
-    """Return the seconds for one solve on curved cells of a degree, if that is close enough."""
+def shell() -> ng.Mesh:
+    """Return the gap between two spheres."""
     inner, outer = (occ.Sphere((0, 0, 0), radius) for radius in (1, 2))
     inner.faces.name, outer.faces.name = "hot", "cold"
-    msh = ng.Mesh(occ.OCCGeometry(outer - inner).GenerateMesh(maxh=0.7))
-    start = time.perf_counter()
+    return ng.Mesh(occ.OCCGeometry(outer - inner).GenerateMesh(maxh=0.7))
+
+
+def block() -> ng.Mesh:
+    """Return a filleted block with two holes, with Netgen's default sizes."""
+    box = occ.Box((0, 0, 0), (4, 3, 1.2))
+    body = box.MakeFillet(box.edges, 0.3)
+    body.faces.name = "cold"
+    for x in (1.1, 2.9):
+        (hole := occ.Cylinder((x, 1.5, -1), occ.Z, 0.4, 3)).faces.name = "hot"
+        body -= hole
+    return ng.Mesh(occ.OCCGeometry(body).GenerateMesh())
+
+
+def curved(job: Job, degree: int) -> float:
+    """Return the seconds for one solve on curved cells of a degree, if that is close enough."""
+    msh, start = {"shell": shell, "block": block}[job["body"]](), time.perf_counter()
     msh.Curve(degree)
     space = ng.H1(msh, order=degree, dirichlet="hot" if job["film"] else "hot|cold")
     (trial, test), u = space.TnT(), ng.GridFunction(space)
@@ -79,6 +94,7 @@ if __name__ == "__main__":
     ng.SetNumThreads(1)
     for degree in (3, 4, 2, 5, 6) * 2:
         best = min(
-            best, (adaptive(job, arrays, degree, best[0]) if arrays else shell(job, degree), degree)
+            best,
+            (adaptive(job, arrays, degree, best[0]) if arrays else curved(job, degree), degree),
         )
     print(json.dumps(best))

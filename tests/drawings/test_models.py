@@ -106,7 +106,7 @@ def test_half_an_ellipse_revolves_into_a_spheroid():
     check(result.enclosure, 16 * np.pi / 3 * 0.4 / 3, 1.01e-7)
 
 
-@pytest.mark.parametrize("kind", ["addSpline", "addBSpline", "addBezier"])
+@pytest.mark.parametrize("kind", ["addSpline", "addBSpline", "addBezier", "addPolyline"])
 def test_curves_of_gmshs_own_kernel(kind):
     with drawing():
         geo = gmsh.model.geo

@@ -50,7 +50,7 @@ WORKER_SETTINGS = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM
 
 # The module and the function that draw each thousand of the seeds, after the first five.
 KINDS = ["curved", "questions", "reactions", "foreign", "marked", "tabulated", "singular"]
-KINDS += ["in_space"]
+KINDS += ["in_space", "drawn"]
 # One case in so many also asks for its first output by a default `adapt`, on a small mesh.
 ADAPTED, MOST_DOFS = 4, 10_000
 
@@ -277,6 +277,7 @@ def report(rows: list[Row]) -> str:
         "tabulated": lambda row: f"Table, {row['table']}",
         "singular": lambda row: f"Singular, {row['singularity']}",
         "in_space": lambda row: "Solution in the space",
+        "drawn": lambda row: f"Drawn {row['body'].replace('_', ' ')}, {row['cells']}",
     }
     for kind, title in titles.items():
         for row in sorted(kinds[kind], key=title):

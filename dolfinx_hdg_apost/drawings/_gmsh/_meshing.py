@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 import gmsh
 import numpy as np
 
+from ._splines import Splines, values
+
 model, option = gmsh.model, gmsh.option
 
 # The facets to a full circle, and how much the cells' size grows with the distance from them.
@@ -86,6 +88,23 @@ def _thinned(sources: np.ndarray, largest: float) -> np.ndarray:
     return np.reshape(kept, (-1, 4))
 
 
+def _put_nodes_on_kinks() -> None:
+    """Mesh each polyline anew, since the cells at a kink that Gmsh cuts off cannot be mended."""
+    for _, tag in model.getEntities(1):
+        if (kinks := Splines().kinks(tag)) is None:
+            continue
+        own = model.mesh.getNodes(1, tag)[2]
+        room = np.diff(np.sort(np.r_[kinks[[0, -1]], own])).min() / 3
+        inner = np.sort(np.r_[kinks[1:-1], own[np.abs(own[:, None] - kinks).min(axis=1) > room]])
+        ends = model.mesh.getElementsByType(1, tag)[1][[0, -1]]
+        model.mesh.clear([(1, tag)])
+        nodes = model.mesh.getMaxNodeTag() + 1 + np.arange(len(inner))
+        model.mesh.addNodes(1, tag, nodes, values(1, tag, inner).ravel(), inner)
+        model.mesh.addElementsByType(
+            tag, 1, [], np.r_[ends[0], nodes.repeat(2), ends[1]].astype(int)
+        )
+
+
 def _generate(dim: int, sources: np.ndarray, largest: float) -> None:
     """Mesh anew, with cells that grow from some sources."""
     field, balls = model.mesh.field, []
@@ -103,6 +122,8 @@ def _generate(dim: int, sources: np.ndarray, largest: float) -> None:
             field.setAsBackgroundMesh(least)
             stack.callback(field.setAsBackgroundMesh, 0)
         model.mesh.clear()
+        model.mesh.generate(1)
+        _put_nodes_on_kinks()
         model.mesh.generate(dim)
     if not all(has_elements(*entity) for entity in model.getEntities(dim)):
         raise ValueError("a part of it got no cells")

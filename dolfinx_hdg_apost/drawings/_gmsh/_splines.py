@@ -123,6 +123,14 @@ class Splines:
                 self._records[0], key=lambda r: np.abs(r.breaks[[0, -1]] - ends).sum()
             )
 
+    def kinks(self, tag: int) -> np.ndarray | None:
+        """Return the parameters of a polyline's points, which Gmsh's own kernel calls a line."""
+        if model.getType(1, tag) != "Line" or model.occ.getEntities():
+            return None
+        ways = model.getDerivative(1, tag, np.linspace(0.01, 0.99, 8)).reshape(-1, 3)
+        is_straight = np.ptp(ways, axis=0).max() <= 1e-3 * np.abs(ways).max()
+        return None if is_straight or not (found := self.of_curve(tag)) else found["breaks"]
+
     @np.errstate(all="ignore")
     def of_curve(self, tag: int) -> Spline | None:
         """Return a curve as a spline, if it is one. Its values then determine its coefficients."""
