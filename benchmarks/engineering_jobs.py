@@ -44,6 +44,7 @@ PEERS: dict[str, tuple[Callable[[], jobs.Job], dict[str, Any]]] = {
         partial(jobs.shell, 3),
         {"body": "shell", "film": 3, "value": 48 * np.pi / 7, "tol": 1e-3},
     ),
+    "A filleted block": (jobs.block, {"body": "block", "film": 1, "value": 11.4643, "tol": 0.0114}),
     "A die on a sink": (
         jobs.die,
         {"a": dict(enumerate(jobs.STACK.values(), 1)), "f": {"1": 6e8}, "c": {"1": 50}}
