@@ -88,7 +88,7 @@ class Geometry:
         self.faces = {
             tag: face
             for tag, face in self.faces.items()
-            if face.is_curved or not all(curve.is_straight for curve in face.curves)
+            if face.is_curved or face.doubt or not all(curve.is_straight for curve in face.curves)
         }
 
     def _conic(self, tag: int) -> Locus | tuple[Fitted, Array, Array] | None:
@@ -111,8 +111,13 @@ class Geometry:
 
     def _surface(self, tag: int, name: str) -> Face:
         entity = self._entities[2, tag]
-        if len(x := self._scale * entity["points"]):
-            middle, axes = _axes(x)
+        points = [entity["points"]]
+        if entity["kind"] == "Surface":
+            # Gmsh's own kernel interpolates it between its curves.
+            curves = (self._entities.get((1, number)) for number in entity["boundary"])
+            points += [curve["points"] for curve in curves if curve]
+        if all(map(len, points)):
+            middle, axes = _axes(x := self._scale * np.vstack(points))
             if entity["kind"] == "Plane" or _is_exact((x - middle) @ axes[:, 2], x):
                 self._surfaces[tag] = plane(middle, axes[:, 2])
                 return Face(name)
@@ -135,10 +140,10 @@ class Geometry:
             if conic is None:
                 continue
             for number in around:
-                face = self.faces[number]
-                # An edge with both ends on a line and on an arc is the line.
-                curves = sorted((*face.curves, conic), key=lambda curve: not curve.is_straight)
-                self.faces[number] = face._replace(curves=tuple(curves))
+                face, middles = self.faces[number], self._scale * self._entities[1, tag]["middles"]
+                self.faces[number] = face._replace(
+                    curves=(*face.curves, conic), middles=(*face.middles, middles)
+                )
 
     def _faces_at_curves(self) -> dict[int, list[int]]:
         around = dict[int, list[int]]()

@@ -12,7 +12,7 @@ from ..equation import Loads, Operator
 from ..estimators import Certificate
 from ..problem import Statement
 from ._goal import Functional, Goal
-from ._singular import Green, Place, Sectors, SingularTerms, angle_errors, locate
+from ._singular import Green, Place, Sectors, SingularTerms, angle_errors, locate, round_off
 
 
 def _shared(place: Place, value: float, error: float) -> Array:
@@ -85,7 +85,21 @@ class PointValue(Goal):
     ) -> Functional:
         if primal is None:
             return Functional()
-        cells, place = operator.cells, locate(operator.cells, self.x)
+        place, x = locate(cells := operator.cells, self.x), np.append(self.x, [0, 0])[:3]
+        found, on = (
+            self._at(place, operator, loads, primal),
+            Simplices.of_facets(cells, place.facets),
+        )
+        if statement.shaping.misses(on, x, place.x, round_off(cells, x)):
+            doubt = (
+                f"{place} was taken to lie on a face, from which these cells cannot tell it apart."
+            )
+            return replace(found, assumptions=(*found.assumptions, doubt))
+        return found
+
+    @staticmethod
+    def _at(place: Place, operator: Operator, loads: Loads, primal: Certificate) -> Functional:
+        cells = operator.cells
         if parallel.anywhere(cells.comm, place.facets & operator.fixed):
             return _given_value(place, operator, loads)
         green = Green(operator, place)

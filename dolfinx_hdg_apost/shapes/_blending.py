@@ -160,6 +160,8 @@ class Blend:
             facets = np.dstack([way, way + slope + rims[..., 1] + 3 * turn * way])
             cones = np.hstack([facets, cones * np.abs(1 - 1 * held @ has_edge)[..., None]])
         bounds, spread = _SECOND_ORDER * cones.sum(axis=1), lengths(cells.gradients).sum(axis=1) / 2
+        for cell in np.flatnonzero(~(bounds[:, 1] * spread <= _STEEPEST))[:1]:
+            doubts.setdefault(self._loci.rows[1][cell].max(), cells.x[cell, 0].tolist())
         found = sorted((x, row) for own in cells.comm.allgather(doubts) for row, x in own.items())
         names, gdim = self._loci.names, cells.mesh.geometry.dim
         places = {names[row]: describe(np.array(x[:gdim])) for x, row in found[::-1]}

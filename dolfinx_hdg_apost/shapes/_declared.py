@@ -24,6 +24,7 @@ class Face(NamedTuple):
     locus: Locus | None = None
     curves: tuple[Locus, ...] = ()  # Those on which its edges may lie, in 3D.
     doubt: str = ""  # Why it is not known to be what was drawn.
+    middles: tuple[Array, ...] = ()  # For the first `curves`, those of their edges in the model.
 
     @property
     def is_curved(self) -> bool:

@@ -5,6 +5,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from .._backend import Array, parallel
 from .._simplex import EPS, Cells, Points, Simplices, reference
@@ -79,12 +80,18 @@ def _surfaces(junction: Junction, drawing: Drawing) -> list[Locus]:
 
 def _choice(junction: Junction, drawing: Drawing) -> tuple[list[Locus], Array]:
     """Return the curves that all faces share, and that of each edge or −1."""
-    first, *others = (drawing.get(number, Face("")).curves for number in junction.faces)
-    curves = [curve for curve in first if all(curve in own for own in others)]
+    first, *others = (drawing.get(number, Face("")) for number in junction.faces)
+    curves = [curve for curve in first.curves if all(curve in own.curves for own in others)]
     size = lengths(np.diff(junction.ends, axis=1))[:, 0]
     gaps = np.nan_to_num([c.distance(junction.ends).max(axis=1) / size for c in curves], nan=1)
     gaps = np.vstack([gaps.reshape(-1, len(size)), np.full(len(size), _NEAR)])
-    best = (gaps <= np.minimum(10 * gaps.min(axis=0) + 1e-9, _NEAR)).argmax(axis=0)
+    # Both ends of an edge may also lie on a curve that is continued beyond its own.
+    ways, known = np.full(gaps.shape, 1e300), dict(zip(first.curves, first.middles, strict=False))
+    for row, curve in enumerate(curves):
+        if curve in known:
+            ways[row] = KDTree(known[curve]).query(junction.ends.mean(axis=1))[0]
+    holds = gaps <= np.minimum(10 * gaps.min(axis=0) + 1e-9, _NEAR)
+    best = np.where(holds, ways, np.inf).argmin(axis=0)
     return curves, np.where(best < len(curves), best, -1)
 
 

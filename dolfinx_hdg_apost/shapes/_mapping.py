@@ -75,6 +75,7 @@ class Mapper:
             number: face._replace(
                 locus=face.locus and moved[face.locus],
                 curves=tuple(map(moved.__getitem__, face.curves)),
+                middles=tuple(x - cells.low for x in face.middles),
             )
             for number, face in drawing.items()
         }

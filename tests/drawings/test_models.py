@@ -96,6 +96,49 @@ def test_a_disc_on_a_flat_face_is_round():
     )
 
 
+def test_an_arc_of_one_edge_is_not_the_line_of_its_neighbours():
+    radius = 0.2 / np.sin(0.2)
+
+    def build(occ):
+        corners = (0.5, 0.5), (1.5, 0.5), (1.5, 1.5), (1.2, 1.5), (0.8, 1.5), (0.5, 1.5)
+        p, centre = (
+            [occ.addPoint(*x, 1) for x in corners],
+            occ.addPoint(1, 1.5 - 0.2 / np.tan(0.2), 1),
+        )
+        sides = [occ.addLine(p[i - 1], p[i]) for i in (5, 0, 1, 2, 3)]
+        patch = occ.addPlaneSurface(
+            [occ.addCurveLoop([*sides, occ.addCircleArc(p[3], centre, p[4])])]
+        )
+        occ.remove([(0, centre)])
+        pieces = occ.fragment([(3, occ.addBox(0, 0, 0, 2, 2, 1))], [(2, patch)])[1]
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [pieces[1][0][1]], 1)
+
+    held = {lambda x: np.isclose(x[2], 0): 0}
+    problem = hdg.Problem(drawn(build)[0], dirichlet=held, neumann={1: 1.0})
+    found = hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.BoundaryFlux(*held))
+    check(found, -1 - radius**2 * (0.4 - np.sin(0.4)) / 2, 1e-5)
+
+
+@pytest.mark.parametrize("kernel", ["geo", "occ"])
+def test_a_swept_spline_with_a_small_bump_is_no_plane(kernel):
+    with drawing():
+        own = getattr(gmsh.model, kernel)
+        p = [own.addPoint(1 + 0.002 * (i == 33), i / 59, 0) for i in range(60)]
+        p += [own.addPoint(0, 1, 0), own.addPoint(0, 0, 0)]
+        sides = [own.addBSpline(p[:60]), *map(own.addLine, p[59:], [*p[60:], p[0]])]
+        own.extrude([(2, own.addPlaneSurface([own.addCurveLoop(sides)]))], 0, 0, 1)
+        own.synchronize()
+        assert measure(hdg.read_model(gmsh.model, COMM), 1).status == "estimated"
+
+
+def test_a_point_just_under_a_face_is_not_proven_to_lie_on_it():
+    data = {"source": 6.0, "dirichlet": {1: 0.0}, "neumann": {hdg.REST: -0.8}}
+    solution = hdg.solve(hdg.Problem(drawn(bodies.cut_sphere)[0], **data), hdg.Primal(1))
+    on, under = (hdg.PointValue(np.array([0, 0.6, -0.8]) * r) for r in (1, 1 - 1e-10))
+    assert hdg.enclose(solution, on).proven and hdg.enclose(solution, under).status == "estimated"
+
+
 def test_half_an_ellipse_revolves_into_a_spheroid():
     def build(occ):
         occ.intersect([(2, occ.addDisk(0, 0, 0, 2, 1))], [(2, occ.addRectangle(0, -2, 0, 3, 4))])

@@ -14,7 +14,7 @@ model = gmsh.model
 
 # These are analytic, so a few points tell what they are. The first of each goes round its axis.
 _ROUND = "Circle", "Ellipse", "Cylinder", "Sphere", "Cone", "Torus"
-_ANALYTIC = *_ROUND, "Plane", "Parabola", "Hyperbola", "Surface", "Bezier surface"
+_ANALYTIC = *_ROUND, "Plane", "Parabola", "Hyperbola", "Surface"
 # By dimension, the points along each parameter from which a free form is interpolated.
 _INTERPOLATED = {1: 1025, 2: 129}
 
@@ -28,6 +28,7 @@ class Entity(TypedDict):
     # Points that lie on a line, a conic, a plane, a quadric or a torus only if it is one.
     points: np.ndarray
     normals: NotRequired[np.ndarray]  # At the first points of a surface.
+    middles: NotRequired[np.ndarray]  # Those of a curve's edges.
     spline: NotRequired[Spline | None]
     table: NotRequired[np.ndarray]  # Its points at evenly spaced parameters.
 
@@ -63,6 +64,9 @@ def _entity(dim: int, tag: int, splines: Splines, rows: np.ndarray) -> Entity:
     found = Entity(kind=kind, boundary=boundary, nodes=nodes, points=points)
     if dim == 2:
         found["normals"] = model.getNormal(tag, few.ravel()).reshape(-1, 3)
+    else:
+        edges = model.mesh.getElementTypes(1, tag)[0]
+        found["middles"] = model.mesh.getBarycenters(edges, tag, False, True).reshape(-1, 3)
     if kind not in _ANALYTIC and not (kind == "Line" and model.occ.getEntities()):
         if (many := splines.parameters(dim, tag, 4)) is None:
             points = points[:0]

@@ -16,6 +16,8 @@ model = gmsh.model
 
 # The highest degree of a curve of Gmsh's own kernel, and the most samples of a surface.
 _HIGHEST, _MOST_SAMPLES = 12, 200_000
+# The highest degree of OpenCASCADE's Bézier surfaces.
+_BEZIER = 25
 
 
 class Spline(TypedDict):
@@ -79,12 +81,11 @@ class Splines:
             if model.occ.getEntities():
                 gmsh.write(str(path := Path(folder) / "model.brep"))
                 text = path.read_text().partition("\nCurves")[2].partition("\nTriangulations")[0]
-        of_curves, _, of_surfaces = text.partition("\nSurfaces")
+        # The records of swept surfaces hold curves too.
+        of_curves, of_surfaces = text.partition("\nSurfaces")[::2]
         for degree in re.findall(r"^6 [01] (\d+) ", of_curves, re.M):
             curves.append(_Knots(np.array([0.0, 1.0]), int(degree)))
-        for periodic, degree, knots in re.findall(
-            r"^7 [01] ([01]) +(\d+) .*\n(.*)", of_curves, re.M
-        ):
+        for periodic, degree, knots in re.findall(r"^7 [01] ([01])  (\d+) .*\n(.*)", text, re.M):
             curves.append(_Knots(np.array(knots.split()[::2], float), int(degree), periodic == "1"))
         for record in re.split(r"^(?=9 [01] [01] [01] [01] )", of_surfaces, flags=re.M)[1:]:
             u_rational, v_rational, *periodic, p, q, rows, columns, m, n = map(
@@ -100,10 +101,13 @@ class Splines:
         lines, (lows, highs) = [], model.getParametrizationBounds(dim, tag)
         for low, high in zip(lows, highs, strict=True):
             records = self._records[dim - 1]
+            if dim == 2 and model.getType(dim, tag) != "BSpline surface":
+                records = records + self._records[0]
             # A curve of Gmsh's own kernel has no more spans than the model has points.
             spans = len(model.getEntities(0)) if dim == 1 and not records else 1
             breaks = [np.linspace(low, high, spans + 1), *(r.within(low, high) for r in records)]
             degree = max((record.degree for record in records), default=3)
+            degree = _BEZIER if model.getType(dim, tag) == "Bezier surface" else degree
             lines.append(
                 _chebyshev(np.unique(np.concatenate(breaks)), count * degree + 1)[1].ravel()
             )

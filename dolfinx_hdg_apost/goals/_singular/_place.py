@@ -106,6 +106,11 @@ def _inverted(cells: Cells, x: Array) -> tuple[Array, Array, Array]:
     return cell, local, np.linalg.norm(_gaps(cells, cell, local, x), axis=1)
 
 
+def round_off(cells: Cells, x: Array) -> float:
+    """Return the distance within which a point lies on an exact face."""
+    return 4 * (_ON_FACET * cells.extent + 8 * EPS * np.abs(x).max())
+
+
 def _tolerance(cells: Cells, cell: Array) -> Array:
     """Return the distance within which a point lies on a facet of each cell."""
     heights = 1 / np.linalg.norm(cells.gradients[cell], axis=2).max(axis=1)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, parallel
-from ..._simplex import Cells
+from ..._simplex import Cells, Simplices
 from ...shapes import (
     Drawing,
     Face,
@@ -60,6 +60,17 @@ class Shaping(NamedTuple):
         if not count:
             return "The domain is the mesh as it is."
         return f"The domain has {exact}, and is otherwise the mesh as it is."
+
+    def misses(self, on: Simplices, x: Array, placed: Array, allowed: float) -> bool:
+        """Return whether a point, `placed` on some facets, is off their faces. Collective."""
+        if self.target is None:
+            return False
+        (drawing, origin), faces = self.target, self.faces[on.index]
+        gaps = np.abs(on.normals @ ((x - placed) @ on.cells.frame)) * (faces >= 0)
+        for number in np.unique(faces):
+            if number in drawing and (locus := drawing[number].locus):
+                gaps[faces == number] = locus.distance(x[None] - origin)[0]
+        return parallel.anywhere(on.cells.comm, gaps > allowed)
 
     def on(self, transfer: Transfer, cells: Cells) -> "Shaping":
         """Return the shaping with the `faces` of a transfer's new `cells`. Collective."""
