@@ -38,18 +38,18 @@ def _points_outside(rim: Simplices) -> Array:
     return middles - distance * inward / steepness
 
 
-def _inside_others(rim: Simplices, points: Array, cell: Array, labels: Array) -> Array:
+def _inside_others(cells: Cells, points: Array, cell: Array, labels: Array) -> Array:
     """Return the points of all ranks that lie in a cell here with another label. Collective."""
-    cells, table = rim.cells, np.column_stack([points, labels[cell]])
-    outer, padding = np.unique(rim.cell).astype(np.int32), 1e-9 * cells.extent
-    corners = cells.x[outer].reshape(-1, 3)
+    table = np.column_stack([points, labels[cell]])
+    corners, padding = cells.x.reshape(-1, 3), 1e-9 * cells.extent
     box = corners.min(0, initial=np.inf) - padding, corners.max(0, initial=-np.inf) + padding
     boxes = cells.comm.allgather(box)
     parcels = [table[((low <= points) & (points <= high)).all(axis=1)] for low, high in boxes]
     table = np.concatenate(cells.comm.alltoall(parcels))
     if not len(table):
         return table[:, :3]
-    tree = geometry.bb_tree(cells.straight, cells.dim, entities=outer, padding=padding)
+    owned = np.arange(cells.count, dtype=np.int32)
+    tree = geometry.bb_tree(cells.straight, cells.dim, entities=owned, padding=padding)
     found = geometry.compute_collisions_points(tree, np.ascontiguousarray(table[:, :3]))
     table, cell = table.repeat(np.diff(found.offsets), axis=0), found.array
     offsets = (table[:, :3] - cells.x[cell, 0]) @ cells.frame
@@ -58,7 +58,7 @@ def _inside_others(rim: Simplices, points: Array, cell: Array, labels: Array) ->
 
 
 def unglued(cells: Cells, insulated: Array) -> str:
-    """Return a note if a facet of one body lies on another body, or else "". Collective.
+    """Return a note if a facet of one body lies on or in another, or else "". Collective.
 
     A slit is fine, and so are the facets that are `insulated` on purpose.
     """
@@ -67,13 +67,12 @@ def unglued(cells: Cells, insulated: Array) -> str:
     within = ((cells.low - margin <= points) & (points <= cells.high + margin)).all(axis=1)
     if not parallel.anywhere(cells.comm, within):
         return ""
-    candidates = rim, points[within], rim.cell[within]
-    found = _inside_others(*candidates, np.arange(*cells.index_map.local_range))
-    if parallel.anywhere(cells.comm, len(found) > 0):
-        found = _inside_others(*candidates, body_labels(cells, np.zeros(cells.count, bool)))
+    if not parallel.anywhere(cells.comm, labels := body_labels(cells, np.zeros(cells.count, bool))):
+        return ""
+    found = _inside_others(cells, points[within], rim.cell[within], labels)
     if places := [*filter(None, cells.comm.allgather(min(found.tolist(), default=None)))]:
         return (
-            "mesh has parts that touch without sharing vertices, as near "
+            "mesh has parts that overlap, or touch without sharing vertices, as near "
             f"{describe(np.array(min(places)[: cells.mesh.geometry.dim]))}. Nothing flows from one "
             "to the other. If it should, glue them before meshing, with Gmsh's occ.fragment. If "
             "not, name both sides of the joint in neumann, with the value 0."

@@ -13,7 +13,7 @@ from .._backend import Array
 from .._simplex import EPS, reference
 from ._fit import Cloud
 from ._loci import lengths, unit
-from ._shapes import SHAPES, Fitted, Shape
+from ._shapes import SHAPES, Cone, Fitted, Shape, Sphere
 
 FLAT = 1e-4
 """Facets that turn by less than this angle are in one plane."""
@@ -172,6 +172,8 @@ class Search:
             grown = rows
             while fitted and len(more := self._grown(fitted, grown)) > len(grown):
                 fitted, grown = self._fit(kind, more), more
+            # Two circles around one axis lie on a sphere, but flat facets between them are a cone.
+            fitted = (kind is Sphere and fitted and self._fit(Cone, grown)) or fitted
             if fitted and self._add(fitted, grown):
                 return True
         return False

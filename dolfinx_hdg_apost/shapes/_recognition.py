@@ -170,8 +170,8 @@ def _unclear(what: str, text: str, way: str = "read the drawing by read_model") 
 def _warn_of_polygon(place: str) -> None:
     warn(
         f"mesh seems to follow a smooth curve or surface near {place}, which is no known shape. "
-        "Bounds and intervals are for its flat facets. To certify the drawing, use read_model. "
-        "If the facets are meant, pass shapes={}."
+        "Bounds and intervals are for its flat facets. To certify the drawing, give that itself "
+        "to read_model. If the facets are meant, pass shapes={}."
     )
 
 

@@ -236,6 +236,22 @@ def test_gmsh_is_left_as_it_was(meshed):
     assert count(True) == count(False)
 
 
+def test_a_model_that_is_meshed_in_part_is_refused():
+    with drawing() as occ:
+        plate(occ)
+        gmsh.model.mesh.generate(2)
+        occ.addDisk(3, 0, 0, 1, 1)
+        occ.synchronize()
+        with raises_everywhere(ValueError, "its part 2 has no cells"):
+            hdg.read_model(gmsh.model, COMM)
+
+
+def test_a_face_inside_another_gets_no_guarantee():
+    model, _ = drawn(lambda occ: [occ.addDisk(0, 0, 0, r, r) for r in (2, 1)], size=0.3)
+    with pytest.warns(UserWarning, match="overlap.*fragment"):
+        assert measure(model, 1).status == "NOT guaranteed"
+
+
 def test_a_run_on_a_drawing_resumes(shared_path):
     def run(steps):
         problem = hdg.Problem(drawn(bodies.spline)[0], source=1.0)

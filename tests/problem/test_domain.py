@@ -40,6 +40,11 @@ def test_only_the_domain_is_solved_in(cable):
     check(problem, hdg.BoundaryFlux("bare"), 2 * np.pi / (np.log(2) / 2 + 1 / 2))
     with raises_everywhere(ValueError, "names 'far', which has no facet in the domain"):
         hdg.Problem(cable, dirichlet={"far": 0}, domain=("core", "sheath"))
+    with raises_everywhere(ValueError, "names 'core', which has no cell in the domain"):
+        hdg.Problem(cable, dirichlet={"core": 1, "skin": 0}, domain="sheath")
+    for goal in (hdg.Mean(cells="air"), hdg.Integral({"air": 1})):
+        with raises_everywhere(ValueError, "names 'air', which has no cell in the domain"):
+            hdg.enclose(hdg.solve(problem, hdg.Primal(1)), goal)
 
 
 def test_a_marker_as_the_domain_carries_functions():

@@ -98,6 +98,17 @@ def test_coarse_fillets_are_not_taken_for_chamfers():
         hdg.Problem(bare(bodies.rounded_rectangle, 2, 0.3)[0])
 
 
+def test_a_chamfer_of_one_facet_is_no_sphere():
+    def build(occ):
+        occ.addCylinder(0, 0, 0, 0, 0, 1, 1)
+        occ.synchronize()
+        occ.chamfer([1], [1], [1], [0.1])
+
+    problem = hdg.Problem(bare(build, 3, 0.3)[0], dirichlet=lambda x: x[0])
+    found = hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.Energy())
+    assert "Cone" in str(problem) and found.proven and np.pi * (0.99 + 0.001 / 3) in found
+
+
 def test_an_interface_is_round_too():
     problem = hdg.Problem(**layers("disc", [1, 2], 0.4, solid=True), source={1: 1.0})
     result = hdg.adapt(problem, goal=hdg.BoundaryFlux(2), rtol=1e-8, progress=False)

@@ -7,7 +7,7 @@ from typing import NotRequired, TypedDict
 import gmsh
 import numpy as np
 
-from ._meshing import meshed, set_option
+from ._meshing import is_drawn, meshed, set_option
 from ._splines import Spline, Splines, values
 
 model = gmsh.model
@@ -96,10 +96,8 @@ def _groups(dim: int, labels: Mapping[tuple[int, int], list[str]]) -> tuple[dict
 
 
 def _has_geometry(dim: int) -> bool:
-    kinds = [model.getType(*entity) for entity in model.getEntities(dim - 1)]
-    return (
-        dim > 1 and bool(kinds) and not any(k.startswith(("Discrete", "Partition")) for k in kinds)
-    )
+    facets = model.getEntities(dim - 1)
+    return dim > 1 and bool(facets) and all(is_drawn(*entity) for entity in facets)
 
 
 def content_of(size: float, labels: Mapping[tuple[int, int], list[str]]) -> Content:

@@ -30,6 +30,11 @@ def has_elements(dim: int, tag: int = -1) -> bool:
     return len(model.mesh.getElementTypes(dim, tag)) > 0
 
 
+def is_drawn(dim: int, tag: int) -> bool:
+    """Return whether an entity has a geometry, and is not a mere set of elements."""
+    return not model.getType(dim, tag).startswith(("Discrete", "Partition"))
+
+
 def _diagonal(dim: int, tag: int) -> float:
     box = np.reshape(model.getBoundingBox(dim, tag), (2, 3))
     return float(np.linalg.norm(box[1] - box[0]))
@@ -179,4 +184,6 @@ def meshed(dim: int, size: float) -> Iterator[None]:
         elif not has_elements(dim):
             stack.callback(model.mesh.clear, [e for e in bare[::-1] if e[0] == dim])
             model.mesh.generate(dim)
+        elif missed := [e[1] for e in bare if e[0] == dim and is_drawn(*e)]:
+            raise ValueError(f"its part {missed[0]} has no cells. Mesh it anew, or clear its mesh")
         yield

@@ -149,10 +149,7 @@ class Tags:
                 "Problem the whole model from read_model, with named physical groups, or use tags."
             )
         if key in self.members:
-            flags = np.isin(self.entities, self.members[key])
-            if self.kind == "facet" and not parallel.anywhere(self.cells.comm, flags):
-                raise ValueError(f"{name} names {key!r}, which has no facet in the domain.")
-            return flags
+            return np.isin(self.entities, self.members[key])
         key = self.names.get(key, key)
         if self.given is None:
             raise ValueError(
@@ -214,7 +211,12 @@ class Tags:
     def _mark(self, name: str, item: Any) -> Mark:
         """Return the `Mark` of a member of a key."""
         if not is_marker(item):
-            return self.marks.get(item) or Mark(self._group(name, item))
+            found = self.marks.get(item) or Mark(self._group(name, item))
+            # Only a material may lie outside the domain.
+            is_needed = self.kind == "facet" or name in ("dirichlet", "goal", "weight")
+            if is_needed and not parallel.anywhere(self.cells.comm, found.codes):
+                raise ValueError(f"{name} names {item!r}, which has no {self.kind} in the domain.")
+            return found
         if (known := self.marks.get(item.meaning)) is not None:
             return known
         if isinstance(item, Region):
