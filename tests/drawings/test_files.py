@@ -81,7 +81,9 @@ def test_msh_file_tells_a_coarse_circle_from_a_polygon(shared_path, version, bin
 
 def energy(path, **options):
     problem = hdg.Problem(hdg.read_model(path, COMM, **options), dirichlet=lambda x: x[0])
-    return hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.Energy())
+    return hdg.enclose(
+        hdg.solve(problem, hdg.Primal(2 if problem.mesh.topology.dim == 3 else 4)), hdg.Energy()
+    )
 
 
 def heptagon(occ):

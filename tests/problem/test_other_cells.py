@@ -10,6 +10,7 @@ from ranks import raises_everywhere
 from support import COMM, integrate
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost._backend import compat
 
 pytestmark = pytest.mark.parallel
 KINDS = "interval", "quadrilateral", "hexahedron", "prism"
@@ -96,7 +97,7 @@ def test_certify_is_sharp_on_distorted_cells(kind, degree, n):
 def test_tags_and_forms(kind):
     """Two layers, with a sheet between them and a flux at the far end."""
     msh, dim = grid(kind, 2, 0), KINDS.index(kind) + 1
-    cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
+    cells = np.arange(len(compat.geometry_nodes(msh)), dtype=np.int32)
     msh.topology.create_connectivity(dim - 1, dim)
     layers = mesh.meshtags(
         msh,
