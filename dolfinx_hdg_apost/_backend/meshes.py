@@ -96,6 +96,12 @@ def facets_of(msh: mesh.Mesh) -> Array:
     return topology.connectivity(dim, dim - 1).array.reshape(-1, count)
 
 
+def tags_from(msh: mesh.Mesh, dim: int, entities: Array, values: Array) -> mesh.MeshTags:
+    """Return the tags of some entities, which may be listed several times and in any order."""
+    entities, first = np.unique(entities, return_index=True)
+    return mesh.meshtags(msh, dim, entities.astype(np.int32), values[first])
+
+
 def refine(msh: mesh.Mesh, edges: Array | None, *, ghosted: bool, balance: bool) -> tuple:
     """Return the refined mesh and the parent of each cell made on this rank. Collective."""
     if balance:

@@ -147,6 +147,11 @@ class Cells:
         )
 
     @property
+    def is_section(self) -> bool:
+        """Whether measures have a `circumference`, as for a body of revolution or a strip."""
+        return self.radii is not None or bool(self.depth)
+
+    @property
     def circumference(self) -> Array:
         """2π times the mean of each cell's `radii`, or else 1, and times any `depth`."""
         length = np.ones(self.count) if self.radii is None else 2 * np.pi * self.radii.mean(axis=1)
@@ -177,7 +182,7 @@ class Cells:
     @property
     def is_plain(self) -> bool:
         """Whether the straight cells are the true domain."""
-        return self.curving is None and self.radii is None and not self.depth
+        return self.curving is None and not self.is_section
 
     def _find_frame(self) -> Array:
         if self.dim == self.mesh.geometry.dim:

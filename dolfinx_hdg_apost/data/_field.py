@@ -146,7 +146,7 @@ class Field:
             choice = choice + count * np.searchsorted(kinds, each) * (choice >= 0)
         for kind in kinds:
             mine, mapping = self.plain, Map(cells, kind)
-            if kind or ((cells.radii is not None or cells.depth) and scaling != "value"):
+            if kind or (cells.is_section and scaling != "value"):
                 mine = [PulledBack(part, mapping, scaling, self.inputs) for part in self.plain]
             used = [
                 part.degree for i, part in enumerate(mine, len(parts)) if not kind or i in choice

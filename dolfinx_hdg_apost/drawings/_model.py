@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh, MeshTags, meshtags
+from dolfinx.mesh import Mesh, MeshTags
 
 from .._backend import Array, Fetcher, collective, meshes, stage
 from .._simplex import EPS
@@ -142,8 +142,7 @@ def _read(source: Any, size: float, scale: float) -> tuple[Elements, tuple, Draw
 def _tags(msh: Mesh, dim: int, values: Array) -> MeshTags:
     """Return the tags for the positive values of all cells, or of all their facets."""
     entities = np.arange(len(values)) if values.ndim == 1 else meshes.facets_of(msh)
-    entities, first = np.unique(entities[values > 0], return_index=True)
-    return meshtags(msh, dim, entities.astype(np.int32), values[values > 0][first].astype(np.int32))
+    return meshes.tags_from(msh, dim, entities[values > 0], values[values > 0].astype(np.int32))
 
 
 @stage("measure")

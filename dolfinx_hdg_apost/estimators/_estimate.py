@@ -82,11 +82,7 @@ class Estimate(Rated):
         polynomial, and comes projected to one.
         """
         cells = self._operator.cells
-        is_held = (
-            cells.radii is None
-            and not cells.depth
-            and not (cells.curving and cells.curving.has_shapes)
-        )
+        is_held = not (cells.is_section or (cells.curving and cells.curving.has_shapes))
         if cells.mesh.geometry.dim != cells.dim or not is_held:
             return self._function("equilibrated_flux", None)
         if cells.curving is None:

@@ -86,10 +86,8 @@ class PointValue(Goal):
         if primal is None:
             return Functional()
         place, x = locate(cells := operator.cells, self.x), np.append(self.x, [0, 0])[:3]
-        found, on = (
-            self._at(place, operator, loads, primal),
-            Simplices.of_facets(cells, place.facets),
-        )
+        found = self._at(place, operator, loads, primal)
+        on = Simplices.of_facets(cells, place.facets)
         if statement.shaping.misses(on, x, place.x, round_off(cells, x)):
             doubt = (
                 f"{place} was taken to lie on a face, from which these cells cannot tell it apart."

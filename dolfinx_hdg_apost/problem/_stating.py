@@ -66,19 +66,17 @@ def stated(
         tags, transfer = _restricted(tags, domain, data)
         entry = entry._replace(transfers=(transfer,))
     tags, data, shaping = pinned_anew(tags, data | keyed), entry.data(data), Shaping()
-    if shapes is None and not given.cells.depth:
+    if shapes or (shapes is None and not given.cells.depth):
         held = with_interfaces(tags, [data[name] for name in ON_CELLS])
-        shaping = found_shaping(held, given.drawing, compat.geometry_degree(given.mesh))
-    elif shapes:
-        held = with_interfaces(tags, [data[name] for name in ON_CELLS])
-        shaping = declared_shaping(held, keyed["shapes"])
-    if shaping.drawing:
-        tags, splits, shaping = shaped(held, shaping)
-        tags = pinned((tags[0].renewed(), tags[1].renewed()), keyed)
-        data, entry = (
-            Entry(None, splits).data(data),
-            Entry(entry.splitting, entry.transfers + splits),
-        )
+        if shapes:
+            shaping = declared_shaping(held, keyed["shapes"])
+        else:
+            shaping = found_shaping(held, given.drawing, compat.geometry_degree(given.mesh))
+        if shaping.drawing:
+            tags, splits, shaping = shaped(held, shaping)
+            tags = pinned((tags[0].renewed(), tags[1].renewed()), keyed)
+            data = Entry(transfers=splits).data(data)
+            entry = entry._replace(transfers=entry.transfers + splits)
     check_orientation(tags[0].cells)
     statement = Statement(
         tags, data, shaping._replace(is_drawn=shapes is None and given.drawing is not None)
@@ -97,7 +95,7 @@ def restated(old: Statement, transfer: Transfer) -> Statement:
     if shaping.drawing and cells.curving is None:
         # A graded mesh comes with straight cells.
         tags, splits, shaping = shaped(tags, shaping.on(transfer, cells))
-        data = Entry(None, splits).data(data)
+        data = Entry(transfers=splits).data(data)
         check_orientation(tags[0].cells)
     else:
         shaping = shaping.after(transfer, cells)

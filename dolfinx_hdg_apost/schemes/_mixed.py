@@ -103,7 +103,7 @@ class Mixed(Scheme):
         cells = operator.cells
         if given is not None:
             return given
-        sigma = sigma if cells.is_plain else sigma / cells.circumference[:, None, None]
+        sigma = sigma / cells.circumference[:, None, None] if cells.is_section else sigma
         return flux_expression(cells, functions.from_modes(cells, sigma, "flux"))
 
     def read_flux(self, given: Any, read: Callable[[Any], Array]) -> Array:

@@ -13,7 +13,7 @@ from .._backend import Array
 from .._simplex import EPS, reference
 from ._fit import Cloud
 from ._loci import lengths, unit
-from ._shapes import SHAPES, Cone, Fitted, Shape, Sphere
+from ._shapes import SHAPES, Circle, Cone, Fitted, Shape, Sphere
 
 FLAT = 1e-4
 """Facets that turn by less than this angle are in one plane."""
@@ -82,8 +82,7 @@ class Search:
         self._is_gentle = self._is_smooth & (self._turns > FLAT)
         self._all, self._failures = graph_of(self._pairs, count), 0
         for number in np.unique(facets.curves[facets.curves >= 0]):
-            if len(rows := np.flatnonzero((facets.curves == number) & self._is_free)):
-                self._try(rows)
+            self._try(np.flatnonzero((facets.curves == number) & self._is_free))
         for rows in self._pieces():
             self._cover(rows)
         if d == 2:
@@ -211,7 +210,7 @@ class Search:
             count = np.isin(pairs, rows := np.flatnonzero(piece == number)).sum(axis=1)
             own, outer = turns[count == 2], turns[(count == 1) & self._is_smooth]
             is_tangent = len(outer) == 2 and np.abs(np.append(own, 2 * outer) - own[0]).max() < 1e-6
-            if is_tangent and (fitted := self._fit(SHAPES[2][0], rows)):
+            if is_tangent and (fitted := self._fit(Circle, rows)):
                 self.patches.append(Patch(fitted, rows, bool(self._facets.curves[rows].min() >= 0)))
                 self._is_free[rows] = False
 
@@ -229,9 +228,8 @@ class Search:
             & ~facets.is_curved[pairs].any(axis=1)
         ]
         fine = fine[(facets.curves[fine] < 0).all(axis=1)].ravel()
-        return bent[facets.curves[bent] >= 0], fine[
-            : len(fine) * (len(fine) >= 8 * self._dim**2 // 2)
-        ]
+        is_enough = len(fine) >= 4 * self._dim**2
+        return bent[facets.curves[bent] >= 0], fine if is_enough else fine[:0]
 
 
 def noise_of(x: Array, reach: float) -> float:

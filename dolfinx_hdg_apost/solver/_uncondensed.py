@@ -94,9 +94,9 @@ def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     )
     if trial.flux is not None:
         scale = (
-            1
-            if cells.radii is None and not cells.depth
-            else functions.from_modes(cells, cells.circumference[:, None], "circumference")
+            functions.from_modes(cells, cells.circumference[:, None], "circumference")
+            if cells.is_section
+            else 1
         )
         trial, test = (w._replace(flux=carry * w.flux * scale) for w in (trial, test))
     a += scheme.form(trial, test, a_h, alpha, ufl.FacetNormal(msh), dx, ds, omega)

@@ -7,7 +7,7 @@ from typing import NotRequired, TypedDict
 import gmsh
 import numpy as np
 
-from ._meshing import is_drawn, meshed, set_option
+from ._meshing import has_elements, is_drawn, meshed, set_option
 from ._splines import Spline, Splines, values
 
 model = gmsh.model
@@ -120,7 +120,7 @@ def content_of(size: float, labels: Mapping[tuple[int, int], list[str]]) -> Cont
         if _has_geometry(dim):
             parts = (entity for d in range(1, dim) for entity in model.getEntities(d))
             # A curve without elements is the pole of a sphere or the tip of a cone.
-            parts = (entity for entity in parts if len(model.mesh.getElementTypes(*entity)))
+            parts = (entity for entity in parts if has_elements(*entity))
             entities = {(d, tag): _entity(d, tag, splines, rows) for d, tag in parts}
     tags, names = zip(*(_groups(d, labels) for d in (dim, dim - 1)), strict=True)
     return Content(

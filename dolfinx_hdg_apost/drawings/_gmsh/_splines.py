@@ -98,16 +98,15 @@ class Splines:
 
     def parameters(self, dim: int, tag: int, count: int) -> np.ndarray | None:
         """Return enough parameters to tell a spline from a surface of degree `count`, if few."""
-        lines, (lows, highs) = [], model.getParametrizationBounds(dim, tag)
-        for low, high in zip(lows, highs, strict=True):
-            records = self._records[dim - 1]
-            if dim == 2 and model.getType(dim, tag) != "BSpline surface":
-                records = records + self._records[0]
-            # A curve of Gmsh's own kernel has no more spans than the model has points.
-            spans = len(model.getEntities(0)) if dim == 1 and not records else 1
+        kind, records, lines = model.getType(dim, tag), self._records[dim - 1], []
+        if dim == 2 and kind != "BSpline surface":
+            records = records + self._records[0]
+        # A curve of Gmsh's own kernel has no more spans than the model has points.
+        spans = len(model.getEntities(0)) if dim == 1 and not records else 1
+        degree = max((record.degree for record in records), default=3)
+        degree = _BEZIER if kind == "Bezier surface" else degree
+        for low, high in zip(*model.getParametrizationBounds(dim, tag), strict=True):
             breaks = [np.linspace(low, high, spans + 1), *(r.within(low, high) for r in records)]
-            degree = max((record.degree for record in records), default=3)
-            degree = _BEZIER if model.getType(dim, tag) == "Bezier surface" else degree
             lines.append(
                 _chebyshev(np.unique(np.concatenate(breaks)), count * degree + 1)[1].ravel()
             )

@@ -37,9 +37,8 @@ class Entry(NamedTuple):
         for transfer in self.transfers:
             if _lives_on(value, transfer.old.mesh):
                 with collective(transfer.old.comm):
-                    Datum(
-                        name, value, transfer.old, on_facets=True
-                    )  # It refuses what no copy holds.
+                    # It refuses what no copy holds.
+                    Datum(name, value, transfer.old, on_facets=True)
                 value = transfer.datum(value)
         return value
 

@@ -287,16 +287,17 @@ def _at_points(part: Datum, cells: Cells) -> Mark:
     """Return the ends of a strip at which a marker holds, or else the single points inside."""
     is_point = np.ptp(cells.x[:, reference.entities(2, 1), 0], axis=2) == 0
     on = Simplices.of_facets(cells, is_point)
-    x = Points(on, reference.nodes(1, 0)).x
-    holds = holds_at(part, Points(on, reference.nodes(1, 0)))[:, 0]
+    middles = Points(on, reference.nodes(1, 0))
     within = holds_at(part, Points(Simplices(cells, on.cell), reference.nodes(2, 0)))[:, 0]
-    if part.formula is not None:
+    if part.formula is None:
+        holds = holds_at(part, middles)[:, 0]
+    else:
         # `isclose` means equal, at any scale.
         found = [Comparison(node, on) for node in comparisons_in(part.formula)]
         tables = {
             c.node: terminal(Table(spread(on, 1.0 * c.settled))) for c in found if c.is_equality
         }
-        holds = value_at(part.formula.substituted(tables.get).outputs[0], x, on)[:, 0] > 0
+        holds = value_at(part.formula.substituted(tables.get).outputs[0], middles.x, on)[:, 0] > 0
         within &= not tables
     within = spread(on, within)
     return Mark(1 * (spread(on, holds) & (cells.boundary | ~(within | (cells.across(within) > 0)))))

@@ -160,11 +160,9 @@ class Splitting:
         else:
             entities, values = cells.facets[self.sides >= 0], values[self.facets][self.sides >= 0]
             cells.mesh.topology.create_connectivity(cells.dim - 1, cells.dim)
-        entities, first = np.unique(entities[values != UNTAGGED], return_index=True)
-        values = values[values != UNTAGGED][first].astype(given.values.dtype)
-        result = mesh.meshtags(
-            cells.mesh, cells.dim - (kind != "cell"), entities.astype(np.int32), values
-        )
+        dim, kept = cells.dim - (kind != "cell"), values != UNTAGGED
+        values = values[kept].astype(given.values.dtype)
+        result = meshes.tags_from(cells.mesh, dim, entities[kept], values)
         result.name = given.name
         return result
 
