@@ -1,11 +1,13 @@
 """From Gmsh's elements to cells of one kind, with the entity of each cell and of its facets."""
 
+from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple
 
 import basix
 import numpy as np
 from dolfinx import mesh
 from dolfinx.io.gmsh import cell_perm_array
+from scipy.sparse import csr_array
 
 from .._backend import Array
 from .._simplex import polytopes
@@ -55,15 +57,29 @@ def _blocks(content: "Content", codim: int, *, as_simplices: bool) -> Array:
     return np.vstack(blocks) if blocks else np.zeros((0, 2), int)
 
 
-def _entities(kind: str, cells: Array, facets: Array) -> Array:
+def _holders(facets: Array, unlisted: dict[int, Array], count: int) -> Array:
+    """Return the entity that holds all vertices of each facet, among so many nodes, or 0."""
+    rows, sizes = np.concatenate(list(unlisted.values())), list(map(len, unlisted.values()))
+    columns = np.repeat(list(unlisted), sizes)
+    holds = csr_array((rows >= 0, (rows, columns)), shape=(count, max(unlisted) + 1))
+    return reduce(csr_array.multiply, (holds[vertices] for vertices in facets.T)).argmax(axis=1)
+
+
+def _entities(kind: str, cells: Array, facets: Array, content: "Content") -> Array:
     """Return `Elements.entities`."""
     sides = np.array(basix.topology(basix.CellType[kind])[-2])
     own = cells[:, sides].reshape(-1, sides.shape[1])
     both = np.sort(np.vstack([own, facets[:, :-1].reshape(-1, sides.shape[1])]))
-    number = np.unique(both, axis=0, return_inverse=True)[1]
-    table = np.zeros(len(both), np.int64)
-    table[number[len(own) :]] = facets[:, -1]
-    return np.c_[cells[:, -1], table[number[: len(own)]].reshape(len(cells), -1)]
+    distinct, number = np.unique(both, axis=0, return_inverse=True)
+    table, number, listed = np.zeros(len(distinct), int), number[: len(own)], number[len(own) :]
+    table[listed] = facets[:, -1]
+    if content["unlisted"]:
+        # A file lists only the facets of groups, but its nodes keep their entities.
+        bodies = cells[:, -1].repeat(len(sides))
+        is_border = np.bincount(number, bodies, len(table))[number] != 2 * bodies
+        rows = np.unique(number[is_border & (table[number] == 0)])
+        table[rows] = _holders(distinct[rows], content["unlisted"], len(content["x"]))
+    return np.c_[cells[:, -1], table[number].reshape(len(cells), -1)]
 
 
 def elements_of(content: "Content", x: Array, splines: dict[int, Parametric]) -> Elements:
@@ -88,4 +104,4 @@ def elements_of(content: "Content", x: Array, splines: dict[int, Parametric]) ->
     if splines:
         x, cells, facets = on_knots(Triangles(x, cells, facets), splines)
     used, nodes = np.unique(cells[:, :-1], return_inverse=True)
-    return Elements(kind, order, x[used], nodes, _entities(kind, cells, facets))
+    return Elements(kind, order, x[used], nodes, _entities(kind, cells, facets, content))

@@ -21,6 +21,8 @@ FLAT = 1e-4
 # Facets of a round surface turn by less than the first angle, which is more than a heptagon's. From
 # the second on, which is less than that of twelve sides, they may be meant as a polygon too.
 _CORNER, _COARSE = np.radians(55), np.radians(29)
+# The facets of one drawn face may be a round one's up to this angle, which is over a pentagon's.
+_DRAWN_CORNER = np.radians(73)
 # The points that a fit needs beyond the shape's degrees of freedom, by dimension.
 _SPARE = {2: 2, 3: 4}
 # The search ends after so many seeds have failed in one piece of surface, or in all.
@@ -186,15 +188,15 @@ class Search:
         ways = len(np.unique(np.abs(normals).round(4))) * (1 + (len(turns) >= len(rows)))
         is_sure = self._spare(fitted.kind, rows) >= _SPARE[self._dim] and (is_curved or ways > 3)
         turn = np.median(turns) if len(turns) else 0.0
-        if not is_curved and (ways < 3 or turn > _CORNER):
+        is_one = is_drawn and not np.ptp(facets.curves[rows])
+        if not is_curved and (ways < 3 or turn > (_DRAWN_CORNER if is_one else _CORNER)):
             return False
         if not is_sure and (
             is_drawn or (self._dim == 2 and np.ptp(self._size[rows]) > 0.01 * self._size[rows[0]])
         ):
             return False
-        self.patches.append(
-            Patch(fitted, rows, is_sure and (is_curved or is_drawn or turn < _COARSE))
-        )
+        is_plain = is_curved or turn < (_CORNER if is_drawn else _COARSE)
+        self.patches.append(Patch(fitted, rows, is_sure and is_plain))
         self._is_free[rows] = False
         return True
 

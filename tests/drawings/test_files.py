@@ -117,8 +117,35 @@ def test_shapes_of_a_msh_file(shared_path, body, size):
     assert found.proven and measure_of(body) in found and found.half_width < 2e-3
 
 
-def test_a_spline_of_a_msh_file_is_estimated(shared_path):
-    found = energy(written(shared_path / "body.msh", bodies.spline, 2))
+def in_a_group(body, dim):
+    """Gmsh then saves the cells alone."""
+
+    def build(occ):
+        body(occ)
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)])
+
+    return build
+
+
+@pytest.mark.parametrize(("body", "dim"), [(bodies.rounded_rectangle, 2), (bodies.cut_sphere, 3)])
+def test_the_nodes_of_a_msh_file_tell_its_faces(shared_path, body, dim):
+    found = energy(written(shared_path / "cells.msh", in_a_group(body, dim), dim))
+    assert found.proven and bodies.drawn(body)[1] in found and found.half_width < 0.01
+
+
+def test_one_curve_with_six_nodes_on_a_circle_is_no_plain_hexagon(shared_path):
+    def disc(occ):
+        occ.addDisk(0, 0, 0, 1, 1)
+
+    path = written(shared_path / "six.msh", disc, 2, MinimumCirclePoints=6, MeshSizeMin=9)
+    with raises_everywhere(ValueError, "a polygon may be meant"):
+        energy(path)
+
+
+@pytest.mark.parametrize("body", [bodies.spline, in_a_group(bodies.spline, 2)])
+def test_a_spline_of_a_msh_file_is_estimated(shared_path, body):
+    found = energy(written(shared_path / "body.msh", body, 2))
     assert found.status == "estimated" and "Curve 1 follows no known shape" in found.assumptions[0]
 
 

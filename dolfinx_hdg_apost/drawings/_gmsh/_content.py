@@ -40,6 +40,7 @@ class Content(TypedDict):
     x: np.ndarray
     # For the cells and then the facets: Gmsh's type, the entity and the rows of the nodes.
     elements: list[list[tuple[int, int, np.ndarray]]]
+    unlisted: dict[int, np.ndarray]  # The rows of the nodes of each facet entity without elements.
     kinds: dict[int, tuple[str, int, int]]  # For each type its name, its order and its vertices.
     tags: list[dict[int, list[int]]]  # For the two dimensions, the entities of each group.
     names: list[dict[str, list[int]]]  # Likewise, by name.
@@ -116,6 +117,11 @@ def content_of(size: float, labels: Mapping[tuple[int, int], list[str]]) -> Cont
                 name, _, order, count, _, vertices = model.mesh.getElementProperties(kind)
                 kinds[int(kind)] = name, order, vertices
                 elements[dim - d].append((int(kind), tag, rows[nodes].reshape(-1, count)))
+        unlisted = {
+            tag: rows[model.mesh.getNodes(d, tag, True, False)[0]]
+            for d, tag in model.getEntities(dim - 1)
+            if not has_elements(d, tag)
+        }
         entities, splines = None, Splines()
         if _has_geometry(dim):
             parts = (entity for d in range(1, dim) for entity in model.getEntities(d))
@@ -127,6 +133,7 @@ def content_of(size: float, labels: Mapping[tuple[int, int], list[str]]) -> Cont
         dim=dim,
         x=x.reshape(-1, 3),
         elements=elements,
+        unlisted=unlisted,
         kinds=kinds,
         tags=[*tags],
         names=[*names],
