@@ -143,13 +143,17 @@ class Curving:
         has_shapes: Whether the displacement is other than the mesh's own, on any rank.
         rest: If F is only close to the displacement, on any rank, bounds on the difference and on
             its slope along the edges of each curved cell, (·, 2). Otherwise None.
+        is_blurred: Whether the rest holds round-off in the shapes, which no refinement lowers.
     """
+
+    is_blurred = False
 
     def __init__(
         self, flags: Array, bends: Bends, has_shapes: bool, rest: Array | None = None
     ) -> None:
         """Take the displacement of the flagged cells. It may be zero on some."""
-        kinds = 2 * bends.gaps.any(axis=2).sum(axis=1) + (dense.squares(bends.offset) > 0)
+        has_offset = dense.squares(bends.offset) + (0 if rest is None else rest[:, 0]) > 0
+        kinds = 2 * bends.gaps.any(axis=2).sum(axis=1) + has_offset
         self.kinds, self.row = np.zeros(len(flags), np.int64), np.full(len(flags), -1)
         self.kinds[flags], self.bends, self.has_shapes = kinds, bends.take(kinds > 0), has_shapes
         self.row[self.kinds > 0] = np.arange(len(self.bends.offset))

@@ -201,6 +201,8 @@ class Limits:
             return f"The {what} is not guaranteed, and refinement does not change that."
         if unmet and unmet[0] in self._zeros:
             return f"The {what} is small, and still too large for rtol."
+        if (curving := last.operator.cells.curving) and curving.is_blurred and history[2:]:
+            hopeful = [n for n in hopeful if sizes(step)[n] < 0.8 * sizes(history[-3])[n]]
         if unmet and not hopeful:
             return f"The {what} is dominated by round-off, which refinement cannot lower."
 

@@ -196,6 +196,12 @@ class Map:
         (offset, arms, gaps), outward = cells.curving.bends, cells.frame[0]
         if self._kind % 2:
             result += self._over_radius(outward @ offset)
+        if self._kind and (rest := cells.curving.rest) is not None:
+            # The rest keeps the axis, so it grows from there no faster than its slope.
+            radii = cells.radii[cells.kinds > 0]
+            shares = rest[:, 1:] / np.where(radii > 0, radii, np.inf).min(axis=1, keepdims=True)
+            unknown = Approximant(0 * radii, row=cells.curving.row, rest=shares * [1, 2])
+            result += terminal(unknown, np.inf)
         for slot, gap in enumerate(self._gaps):
             arm = reference.to_nodes(outward @ arms[:, slot], 2)
             root = apply(np.sqrt, 1 - gap)

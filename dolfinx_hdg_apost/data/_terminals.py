@@ -151,7 +151,8 @@ class Approximant(Polynomial):
         """Return the derivative, as for a `Polynomial`."""
         degree = reference.degree_of(cells.dim, self.modes.shape[-1])
         slope = self.rest[:, 1] * (np.abs(vectors).sum(axis=1) + np.abs(vectors.sum(axis=1))) / 2
-        rest = np.outer(slope, [1, 2 * _gain(cells.dim, degree)])
+        # Markov's inequality, for a surface's equation of degree 4 on the polynomial.
+        rest = np.outer(slope, [1, 8 * (4 * degree) ** 2])
         return replace(self, modes=_derivative(cells, self.modes, vectors), rest=rest)
 
     def distance(self, on: Simplices) -> Array:

@@ -15,8 +15,8 @@ from ._loci import Locus, Patches, lengths
 
 # By dimension, the highest degree of the map.
 _HIGHEST = {2: 16, 3: 8}
-# The bounds hold while the rest has a slope below this, and this factor covers its square.
-_STEEPEST, _SECOND_ORDER = 0.01, 1.1
+# The bounds hold while the rest has a slope below this.
+_STEEPEST = 0.01
 # A point within this share of its cell from a locus lies on it.
 _ON_LOCUS = 1e-11
 _MOST_PROJECTIONS = 200
@@ -49,10 +49,14 @@ class Blend:
         offset: Its modes, in the axes of the frame, (n, dim, modes).
     """
 
-    def __init__(self, cells: Cells, loci: Loci, origin: Array, offset: Array) -> None:
-        """Take loci that are given from an origin, and the displacement to begin with."""
+    def __init__(self, cells: Cells, loci: Loci, origin: Array, offset: Array, blur: float) -> None:
+        """Take loci that are given from an origin, and the displacement to begin with.
+
+        The true loci are within `blur` of those. If that is 0, round-off does not count.
+        """
         self._cells, self._loci, self._origin, self.offset = cells, loci, origin, offset
-        self._noise = 64 * EPS * (cells.extent + cells.reach / 8)
+        self._blur, self._noise = blur, 64 * EPS * (cells.extent + cells.reach / 8 * (not blur))
+        self._ignored = (self._noise + _ON_LOCUS * cells.diameter) * (not blur)
 
     def _groups(self, dim: int, size: int = 4096) -> Iterator[tuple[int, Locus, Array, Array]]:
         """Yield each locus with the cells and the local numbers of its entities of a dimension."""
@@ -124,22 +128,34 @@ class Blend:
             if self._step(degree) and degree > 2:
                 break
 
-    def _misfits(self, dim: int, doubts: dict[int, list[float]]) -> Array:
-        """Return the `Locus.misfit` of all entities, or an estimate for the loci in `doubts`."""
+    def _vertex_gaps(self) -> Array:
+        """Return how far each cell's vertices may be from their true places."""
+        cells, (numbers, vertex_map) = self._cells, self._cells.entities(0)
+        squares = np.zeros((parallel.local_size(vertex_map), 2))
+        for _, locus, cell, local in self._groups(1):
+            gaps = locus.distance(self._nodes(1, cell, local, 1))
+            gaps *= gaps > self._ignored[cell, None]
+            ends = numbers[cell[:, None], reference.entities(cells.dim, 1)[local]]
+            np.add.at(squares, ends, np.dstack([gaps**2, np.ones(gaps.shape)]))
+        gaps, counts = parallel.synchronize(vertex_map, squares).T
+        return (np.sqrt(gaps) + self._blur * (counts > 0))[numbers].max(axis=1)
+
+    def _misfits(self, dim: int, shifts: Array, doubts: dict[int, list[float]]) -> Array:
+        """Return the `Locus.misfit` of all entities, or an estimate for the loci in `doubts`.
+
+        It holds after the `shifts` of the cells too.
+        """
         degree = reference.degree_of(*self.offset.shape[1:])
         result, samples = np.zeros((*self._loci.rows[dim].shape, 3)), reference.rule(dim, 12)[0]
-        noise = self._noise + _ON_LOCUS * self._cells.diameter
         for row, locus, cell, local in self._groups(dim, 4096 // 64 ** (dim - 1)):
             modes = reference.from_nodes(self._nodes(dim, cell, local, degree).swapaxes(1, 2), dim)
-            found = locus.misfit(patches := Patches(modes, dim, noise[cell]))
-            # The bound for bodies of revolution and for sectors needs an exact map in 2D.
-            most = _STEEPEST * self._cells.diameter[cell] * (self._cells.dim == 3)
-            if (unproven := ~(found[:, 1] <= most)).any():
+            found = locus.misfit(patches := Patches(modes, dim, self._ignored[cell]))
+            if (unproven := ~(found[:, 1] <= _STEEPEST * self._cells.diameter[cell])).any():
                 gaps = locus.distance(patches.at(samples)[unproven]).max(axis=1)
                 found[unproven] = np.outer(gaps, [1, 1, 0])
                 places = (self._origin + patches.modes[unproven, :, 0]).round(12).tolist()
                 doubts[row] = min(*places, doubts.get(row, places[0]))
-            result[cell, local] = np.nan_to_num(found)
+            result[cell, local] = np.nan_to_num(found) + np.pad(shifts[cell], [(0, 0), (0, 1)])
         return result
 
     def rest(self) -> tuple[Array, dict[str, str]]:
@@ -148,20 +164,21 @@ class Blend:
         With them come the names of the faces for which they are mere estimates, with a place.
         """
         cells, doubts, held = self._cells, dict[int, list[float]](), self._loci.held
-        way, slope, turn = np.moveaxis(self._misfits(1, doubts), 2, 0)
+        shifts = np.outer(self._vertex_gaps(), [1, 2])
+        way, slope, turn = np.moveaxis(self._misfits(1, shifts, doubts), 2, 0)
         cones = np.dstack([way, way + slope + 3 * turn * way])
         if cells.dim == 3:
             has_edge = (reference.entities(3, 1) != np.arange(4)[:, None, None]).all(axis=2)
             # A surface's own edges are put on it with its facets.
             is_rim = self._loci.on_curves[:, None] | (self._loci.rows[2] < 0)[..., None]
-            rims = (has_edge & is_rim & held[..., None]) @ cones
-            way, slope, turn = np.moveaxis(self._misfits(2, doubts), 2, 0)
+            rims = (has_edge & is_rim & held[..., None]) @ cones / (1 - _STEEPEST)
+            way, slope, turn = np.moveaxis(self._misfits(2, shifts, doubts), 2, 0)
             way = way + rims[..., 0]
             facets = np.dstack([way, way + slope + rims[..., 1] + 3 * turn * way])
             cones = np.hstack([facets, cones * np.abs(1 - 1 * held @ has_edge)[..., None]])
-        bounds, spread = _SECOND_ORDER * cones.sum(axis=1), lengths(cells.gradients).sum(axis=1) / 2
+        bounds, spread = shifts + cones.sum(axis=1), lengths(cells.gradients).sum(axis=1) / 2
         for cell in np.flatnonzero(~(bounds[:, 1] * spread <= _STEEPEST))[:1]:
-            doubts.setdefault(self._loci.rows[1][cell].max(), cells.x[cell, 0].tolist())
+            doubts.setdefault(self._loci.rows[1][cell].max(initial=0), cells.x[cell, 0].tolist())
         found = sorted((x, row) for own in cells.comm.allgather(doubts) for row, x in own.items())
         names, gdim = self._loci.names, cells.mesh.geometry.dim
         places = {names[row]: describe(np.array(x[:gdim])) for x, row in found[::-1]}

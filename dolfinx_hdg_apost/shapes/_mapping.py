@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, parallel
-from .._simplex import Bends, Cells, Curving, reference
+from .._simplex import EPS, Bends, Cells, Curving, reference
 from ._bending import bend
 from ._blending import Blend
 from ._declared import Declared, Drawing, declare
 from ._junctions import Junction, Loci, junctions_of, loci_of, with_curves
 from ._untangling import untangled
+
+# Round-off in positions that may reach this share of a shape's size is counted.
+_SLIGHT = 4e-11
 
 
 class Target(NamedTuple):
@@ -20,6 +23,7 @@ class Target(NamedTuple):
 
     drawing: Drawing
     origin: Array
+    blur: float = 0.0  # The round-off in the loci, if it counts.
 
     def junctions(self, cells: Cells, faces: Array) -> list[Junction]:
         """Return its junctions on a mesh. Collective."""
@@ -30,7 +34,7 @@ class Target(NamedTuple):
         offset = np.zeros((cells.count, cells.dim, cells.dim + 1))
         if cells.curving is not None:
             offset = cells.curving.on(np.arange(cells.count)).offset
-        (blend := Blend(cells, loci, self.origin, offset)).approach()
+        (blend := Blend(cells, loci, self.origin, offset, self.blur)).approach()
         return blend
 
     def refit(self, cells: Cells, faces: Array) -> "Mapped":
@@ -44,6 +48,7 @@ class Target(NamedTuple):
         is_exact = not (parallel.anywhere(cells.comm, rest) or names)
         bends, everywhere = Bends.of_offset(offset), np.ones(cells.count, bool)
         curving = Curving(everywhere, bends, True, None if is_exact else rest)
+        curving.is_blurred = self.blur > 0
         return Mapped(curving, None if is_exact else self, names)
 
 
@@ -82,9 +87,23 @@ class Mapper:
         for item in self.declared:
             locus = item.fitted.equation(cells.frame)
             own |= {number: own[number]._replace(locus=locus) for number in item.numbers}
-        self._target = Target(own, cells.low)
+        self._target = Target(own, cells.low, self._blur(drawing))
         self._junctions = self._target.junctions(cells, faces) if moved else []
         self.loci = loci_of(cells, faces, own, self._junctions)
+
+    def _blur(self, drawing: Drawing) -> float:
+        """Return the round-off in the loci, or 0 if it is slight beside the size of each."""
+        cells, faces = self._cells, self._faces
+        numbers = [number for number, face in drawing.items() if face.is_curved or face.curves]
+        flags = np.isin(faces, numbers)
+        areas = np.bincount(faces[flags], cells.area[flags], max(numbers) + 1)
+        sizes = parallel.reduced(cells.comm, areas) ** (1 / (cells.dim - 1))
+        for item in self.declared:
+            own = item.fitted.size
+            sizes[list(item.numbers)] = own if own < np.inf else sizes[list(item.numbers)].max()
+        blurs = EPS * (cells.reach + cells.extent)[np.nonzero(flags)[0]]
+        counts = parallel.anywhere(cells.comm, blurs > _SLIGHT * sizes[faces[flags]])
+        return parallel.largest(cells.comm, blurs) if counts else 0.0
 
     def _is_on_curves(self, bends: Bends) -> bool:
         """Return whether a displacement takes the edges onto the drawn curves."""
@@ -110,7 +129,7 @@ class Mapper:
     def first(self) -> Bends | Blend:
         """Return a displacement that takes the facets where they belong."""
         cells, target = self._cells, self._target
-        if not self._has_others and all(item.is_round for item in self.declared):
+        if not (self._has_others or target.blur) and all(item.is_round for item in self.declared):
             bends = bend(cells, self.declared, self._held)
             if bends and self._is_on_curves(bends):
                 return bends

@@ -100,11 +100,19 @@ class Parametric(Locus):
     def misfit(self, patches: Patches) -> Array:
         found = np.full((len(patches.modes), 3), np.nan)
         if self.is_exact:
-            # Within one span, the weight times the way is a polynomial.
-            local = reference.grid(1, patches.degree + self.spline.k[0])
+            # Within one span, the weight times the way is a polynomial, and so is its square times
+            # the slope.
+            local = reference.grid(1, patches.degree + 2 * self.spline.k[0])
             ends = self.ends(patches.at(np.eye(2)))
-            u = ends + _AT_END * (ends[:, ::-1] - ends)
-            is_smooth = np.ptp(np.searchsorted(self.breaks[0][1:-1], u), axis=1) == 0
-            ways = lengths(self.at((ends @ local.T)[..., None]) - patches.at(local))
-            found[is_smooth & (ways.max(axis=1) <= patches.noise)] = 0
+            inner = ends + _AT_END * (ends[:, ::-1] - ends)
+            is_smooth = np.ptp(np.searchsorted(self.breaks[0][1:-1], inner), axis=1) == 0
+            u = (ends @ local.T)[..., None]
+            ways = lengths(self.at(u) - patches.at(local)).max(axis=1)
+            slopes = self._slopes(u)[..., 0] * np.diff(ends)[..., None] - patches.tangents(local)[0]
+            weights = self.spline(u)[..., 3]
+            low, high = weights.min(axis=1), weights.max(axis=1)
+            least = (low + high) / 2 - (high - low) / 2 / np.cos(np.pi / 8)
+            ratio = high / np.where(is_smooth & (least > 0), least, np.nan)
+            found = 2**0.5 * np.c_[ratio * ways, ratio**2 * lengths(slopes).max(axis=1), 0 * ways]
+            found[is_smooth & (ways <= patches.noise)] = 0
         return found

@@ -44,6 +44,34 @@ def test_what_the_map_misses_is_in_the_interval(monkeypatch):
     assert abs(found.value - volume) > 1e-7
 
 
+@pytest.mark.parametrize(("centre", "radius"), [((5e5, 5e6), 0.01), ((1e3, 1e3), 0.001)])
+def test_the_digits_that_a_far_wire_has_lost_are_counted(centre, radius):
+    def build(occ):
+        occ.cut(*([(2, occ.addDisk(*centre, 0, r, r))] for r in (2 * radius, radius)))
+
+    problem = hdg.Problem(drawn(build)[0], dirichlet={2: 0.0, hdg.REST: 1.0})
+    result = hdg.adapt(problem, goal=hdg.Energy(), rtol=1e-11)
+    check(result.enclosure, 2 * np.pi / np.log(2), 1e-13 * centre[1] / radius)
+    assert "round-off" in result.reason and len(result.history) < 6
+
+
+def test_a_ball_far_along_its_axis():
+    def build(occ):
+        half = occ.addRectangle(0, 1e6 - 2, 0, 2, 4)
+        occ.intersect([(2, occ.addDisk(0, 1e6, 0, 1, 1))], [(2, half)])
+
+    problem = hdg.Problem(drawn(build)[0], source=6.0, axisymmetric=True)
+    found = hdg.adapt(problem, goal=hdg.Integral(), rtol=1e-11).enclosure
+    check(found, 8 * np.pi / 15, 1e-6)
+
+
+@pytest.mark.parametrize("body", [bodies.ellipse, bodies.rational_spline])
+def test_what_a_plane_map_misses_is_in_the_interval(monkeypatch, body):
+    monkeypatch.setitem(hdg.shapes._blending._HIGHEST, 2, 4)
+    model, area = drawn(body)
+    check(measure(model, 6), area, 1e-1)
+
+
 def test_a_refined_map_comes_closer():
     model, volume = drawn(bodies.frustum)
     problem = hdg.Problem(model, dirichlet=lambda x: x[0])

@@ -33,6 +33,8 @@ class Sectors(Singularity):
         escape: The flux of Σ out of its support, through all other facets.
     """
 
+    bears_rest = False
+
     def __init__(self, operator: Operator, place: Place, values: Array | None = None) -> None:
         super().__init__(operator, place)
         cells, self.is_exact = operator.cells, np.zeros(operator.cells.count, bool)

@@ -73,6 +73,7 @@ class Singularity(ABC):
         place: The point.
         coefficient: a, at its true values.
         is_found: Whether G suits the materials at the point. If not, the rest may be unset.
+        bears_rest: Whether the proof covers a rest of the map at the point.
         is_spatial: Whether Γ is like 1/R, or else at most like −log R.
         ring: The radius of a point off the axis of a body of revolution, or else 0.
         radius: The distance at which a logarithm or 1/R in Γ is taken as zero.
@@ -87,6 +88,7 @@ class Singularity(ABC):
 
     is_found: bool
     is_local: bool = True
+    bears_rest: bool = True
     is_exact: Array
     rim: Array
     source: Array | None = None

@@ -224,10 +224,13 @@ class SingularTerms:
         return loads._replace(source=source, notes=tuple(notes), assumptions=self.assumptions())
 
     def assumptions(self) -> tuple[str, ...]:
-        """Return a sentence if anything has been sampled."""
-        if not parallel.anywhere(self._cells.comm, self.sampled):
+        """Return a sentence if anything is not proven."""
+        place, comm = self._singular.place, self._cells.comm
+        has_rest = parallel.anywhere(comm, self._cells.rest(place.on.cell) > 0)
+        if has_rest and not self._singular.bears_rest:
+            return (f"The angles at {place} were taken from curves that are not quite exact.",)
+        if not parallel.anywhere(comm, self.sampled):
             return ()
-        place = self._singular.place
         return (f"The data were sampled in their products with the singularity at {place}.",)
 
     def _tested(self, field: Field, on: Simplices, sizes: bool = False) -> Array:

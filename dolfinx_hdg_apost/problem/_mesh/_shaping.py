@@ -65,7 +65,7 @@ class Shaping(NamedTuple):
         """Return whether a point, `placed` on some facets, is off their faces. Collective."""
         if self.target is None:
             return False
-        (drawing, origin), faces = self.target, self.faces[on.index]
+        (drawing, origin, _), faces = self.target, self.faces[on.index]
         gaps = np.abs(on.normals @ ((x - placed) @ on.cells.frame)) * (faces >= 0)
         for number in np.unique(faces):
             if number in drawing and (locus := drawing[number].locus):
