@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from dolfinx import mesh
+from numpy.polynomial.polynomial import polyval
 
 from .._backend import Array, compat, parallel
 from . import dense, reference
@@ -19,6 +20,23 @@ def summed_jacobian(plain: Array, arms: Array, dyads: Array, gaps: Array) -> Arr
     """
     stretch = (1 - gaps[..., None, None]) ** -0.5
     return plain + ((stretch - 1) * arms + stretch**3 * dyads).sum(axis=1)
+
+
+def _size(modes: Array, gradients: Array) -> Array:
+    """Bound the norms of some vectors, (n, k, ..., modes), by their Bernstein coefficients."""
+    d = gradients.shape[2]
+    values = reference.apply(
+        modes, reference.bernstein(d, reference.degree_of(d, modes.shape[-1]))[1]
+    )
+    return np.sqrt(np.square(values).sum(axis=tuple(range(2, modes.ndim - 1))).max(axis=2))
+
+
+def _slope(modes: Array, gradients: Array) -> Array:
+    """Bound the norms of their gradients, on cells with these barycentric `gradients`."""
+    d = gradients.shape[2]
+    table = reference.derivative(d, reference.degree_of(d, modes.shape[-1]))
+    slopes = np.einsum("nskim,nij->nskjm", np.tensordot(modes, table, (3, 1)), gradients[:, 1:])
+    return _size(slopes, gradients)
 
 
 class Bends(NamedTuple):
@@ -55,26 +73,32 @@ class Bends(NamedTuple):
 
     def steepness(self, gradients: Array) -> Array:
         """Return a rough bound on ‖∇F − I‖, or NaN, on cells with these barycentric `gradients`."""
-        d, result = gradients.shape[2], np.zeros(len(gradients))
+        result = np.zeros(len(gradients))
         rows = np.flatnonzero(self.offset.any(axis=(1, 2)) | self.gaps.any(axis=(1, 2)))
-
-        def size(modes: Array, *, of_slope: bool = False) -> Array:
-            """Bound the norm of each of some vectors, (n, k, dim, modes), or of its gradient."""
-            degree = reference.degree_of(d, modes.shape[-1])
-            if of_slope:
-                slopes = np.tensordot(modes, reference.derivative(d, degree), (3, 1))
-                modes = np.einsum("nskim,nij->nskjm", slopes, gradients[rows, 1:])
-            squares = np.square(modes).sum(axis=tuple(range(2, modes.ndim - 1)))
-            varying = np.sqrt(squares[..., 1:].sum(axis=2))
-            return np.sqrt(squares[..., 0]) + reference.height(d, degree - of_slope) * varying
-
-        offset, arms, gaps = self.offset[rows, None], self.arms[rows], self.gaps[rows, :, None]
+        (offset, arms, gaps), gradients = self.take(rows), gradients[rows]
         with np.errstate(invalid="ignore", divide="ignore"):
-            stretch = (1 - size(gaps)) ** -0.5
-        terms = (stretch - 1) * size(arms, of_slope=True)
-        terms += stretch**3 / 2 * size(arms) * size(gaps, of_slope=True)
-        result[rows] = size(offset, of_slope=True)[:, 0] + terms.sum(axis=1)
+            stretch = (1 - _size(gaps := gaps[:, :, None], gradients)) ** -0.5
+        terms = (stretch - 1) * _slope(arms, gradients)
+        terms += stretch**3 / 2 * _size(arms, gradients) * _slope(gaps, gradients)
+        result[rows] = _slope(offset[:, None], gradients)[:, 0] + terms.sum(axis=1)
         return result
+
+    def series(self, corners: Array, local: Array, gradients: Array, order: int) -> tuple:
+        """Return `at` on the facet with some `corners`, with a series of an order for each root.
+
+        With it comes a bound on the gradient of what the series leaves out.
+        """
+        offset, arms, gaps = (reference.evaluate(array, local @ corners) for array in self)
+        samples = reference.evaluate(self.gaps, reference.grid(len(corners) - 1, 4) @ corners)
+        left = 1 - (samples.max(axis=2) + samples.min(axis=2)) / 2
+        most = (np.ptp(samples, axis=2) / 2 / left / np.cos(np.pi / 8) ** 2).clip(max=0.999)
+        factors = np.cumprod([1, *(1 - 0.5 / np.arange(1, order + 2))])
+        roots = polyval((gaps - 1) / left[..., None] + 1, factors[:-1]) / np.sqrt(left[..., None])
+        steepest = _slope(self.gaps[:, :, None], gradients) / left / (1 - most)
+        rest = most * _slope(self.arms, gradients)
+        rest += (order + 1) * _size(self.arms, gradients) * steepest
+        rest *= factors[-1] * most**order / (1 - most) / np.sqrt(left)
+        return offset + np.einsum("nsiq,nsq->niq", arms, roots - 1), rest.sum(axis=1)
 
     def terms(self, local: Array, gradients: Array) -> tuple[Array, Array, Array, Array]:
         """Return the polynomials in ∇F at points, on cells with these barycentric `gradients`."""

@@ -70,7 +70,7 @@ class Map:
     """F on the cells of one kind of `Curving`, and the weight 2πr of a body of revolution."""
 
     def __init__(self, cells: Cells, kind: int) -> None:
-        self._is_simple, kind = divmod(kind, SIMPLE)
+        self._form, kind = divmod(kind, SIMPLE)
         self._cells, self._kind, self._slopes = cells, kind, dict[tuple, Node]()
         self._displacement, self._gaps = [number(0)] * cells.dim, list[Node]()
         if cells.curving is None:
@@ -258,5 +258,5 @@ class Map:
         if self._kind and scaling == "volume":
             value *= self.determinant
         elif self._kind:
-            value *= stretches_of(self._cells).area if self._is_simple else self._conormal[1]
+            value *= stretches_of(self._cells).area(self._form) if self._form else self._conormal[1]
         return Formula([value])

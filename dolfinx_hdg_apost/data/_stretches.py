@@ -16,11 +16,13 @@ from ._graph import Node, apply, terminal
 from ._terminals import Polynomial, Table
 
 SIMPLE = 1 << 10
-"""Added to the kind of a cell, for a facet whose area ratio has that form."""
+"""Added to a cell's kind for a facet: once if it has that form, and twice if it has a stand-in."""
 
 # A displacement below this share of a cell is round-off, and is counted as an error.
 _NOISE = 1e-14
 _HIGHEST_DEGREE = 8
+# That of the series for a root in the map.
+_ORDER = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,50 +129,57 @@ class Stretches:
 
     @cached_property
     def _ratios(self) -> _OnFacets:
-        """A polynomial close to the area ratio on the boundary facets, for a map with a rest."""
+        """A polynomial close to the area ratio, on the other boundary facets that allow it."""
         d, curving, row = self._dim, self._curving, np.full(self._boundary.shape, -1)
-        cell, facet = np.nonzero(self._boundary & (curving.kinds > 0)[:, None])
-        degree = reference.degree_of(d, curving.bends.offset.shape[2])
-        columns, nodes = reference.facet_nodes(d, degree)
-        grid = reference.grid(d - 1, 2 * max((d - 1) * (degree - 1), degree))
+        flags = self._boundary & (curving.kinds > 0)[:, None]
+        own = degree = reference.degree_of(d, curving.bends.offset.shape[2])
+        if curving.rest is None:
+            # In 2D the Jacobian's own ranges cost little.
+            flags &= (self._squares.row < 0) & (d == 3)
+            own, degree = max(own, (2 * _ORDER + 1) * curving.has_shapes), _HIGHEST_DEGREE
+        (cell, facet), (columns, nodes) = np.nonzero(flags), reference.facet_nodes(d, degree)
+        grid = reference.grid(d - 1, 2 * max((d - 1) * (own - 1), degree))
         values, rests = np.empty((len(cell), reference.size(d, degree))), np.empty(len(cell))
-        for side, corners in enumerate(reference.entities(d, d - 1)):
-            alike = np.flatnonzero(facet == side)
+        for side, corners in enumerate(np.eye(d + 1)[reference.entities(d, d - 1)]):
+            alike, local = np.flatnonzero(facet == side), reference.nodes(d - 1, own)
             for rows in (alike[part] for part in dense.batches(len(alike), len(grid), 1 << 15)):
-                offset = (
-                    curving.bends.offset[curving.row[cell[rows]]]
-                    @ reference.trace(d, degree, degree)[side]
-                )
-                ways = np.eye(d + 1)[corners[1:], 1:] - np.eye(d + 1)[corners[0], 1:]
-                patch = offset, self._edges[cell[rows]] @ ways.T
-                own = np.sqrt(_squared_ratios(*patch, reference.nodes(d - 1, degree))[0])
+                gradients, ways = self._gradients[cell[rows]], corners[1:, 1:] - corners[0, 1:]
+                moves, slope = curving.on(cell[rows]).series(corners, local, gradients, _ORDER)
+                slope += curving.rest_on(cell[rows], gradients)[1]
+                patch = reference.from_nodes(moves, d - 1), self._edges[cell[rows]] @ ways.T
+                exact = np.sqrt(_squared_ratios(*patch, reference.nodes(d - 1, degree))[0])
                 squares, steepest = _squared_ratios(*patch, grid)
-                near = reference.evaluate(modes := reference.from_nodes(own, d - 1), grid)
+                near = reference.evaluate(modes := reference.from_nodes(exact, d - 1), grid)
                 gain, (low, high) = 2 ** ((d - 1) / 2), (near.min(axis=1), near.max(axis=1))
                 least = (low + high) / 2 - (high - low) / 2 / np.cos(np.pi / 8) ** (d - 1)
                 rests[rows] = gain * np.abs(near**2 - squares).max(axis=1) / least.clip(1e-300)
-                slope = curving.rest_on(cell[rows], self._gradients[cell[rows]])[1]
                 rests[rows] += (steepest + slope) ** (d - 1) - steepest ** (d - 1)
                 values[rows] = modes[:, :1]
                 values[rows[:, None], columns[side]] = reference.evaluate(modes, nodes[side])
-        is_close = rests < 1e-2
+        is_close = rests < (1e-4 if curving.rest is None else 1e-2)
         row[cell[is_close], facet[is_close]] = np.flatnonzero(is_close)
         return _OnFacets(row, reference.from_nodes(values, d), 0 * rests, rests)
 
     @property
     def facet_kinds(self) -> Array:
-        """The kind of each facet's cell, plus `SIMPLE` where `area` holds, (n, dim + 1)."""
-        found = self._squares if self._curving.rest is None else self._ratios
-        return self._curving.kinds[:, None] + SIMPLE * (found.row >= 0)
+        """The kind of each facet's cell, or else a multiple of `SIMPLE` more, (n, dim + 1)."""
+        is_exact = self._curving.rest is None and self._squares.row >= 0
+        forms = is_exact + 2 * (self._ratios.row >= 0)
+        return self._curving.kinds[:, None] + SIMPLE * forms
+
+    def area(self, form: int) -> Node:
+        """Return the ratio of the areas, on the facets with that multiple of `SIMPLE`."""
+        return self._areas[form]
 
     @cached_property
-    def area(self) -> Node:
-        """The ratio of the areas."""
-        if self._curving.rest is not None:
-            return terminal(self._ratios, np.inf)
-        degree = reference.degree_of(self._dim, self._squares.modes.shape[1])
-        root = apply(np.sqrt, terminal(self._squares, degree))
-        return root * apply(np.power, self._base, -2.0) if self._curving.has_shapes else root
+    def _areas(self) -> dict[int, Node]:
+        areas = {2: terminal(self._ratios, np.inf)}
+        if self._curving.rest is None:
+            degree = reference.degree_of(self._dim, self._squares.modes.shape[1])
+            areas[1] = apply(np.sqrt, terminal(self._squares, degree))
+            if self._curving.has_shapes:
+                areas[1] *= apply(np.power, self._base, -2.0)
+        return areas
 
 
 _known: WeakKeyDictionary[Cells, Stretches] = WeakKeyDictionary()
