@@ -2,7 +2,7 @@
 
 from . import dense, functions, geometry, jacobi, lanes, polytopes, reference
 from .cells import Cells, describe, sorted_vertices
-from .curving import Bends, Curving, bent_mesh, summed_jacobian
+from .curving import Bends, Curving, bent_mesh, curving_of, summed_jacobian
 from .doubled import Doubled, accurate_total
 from .functions import create_skeleton, on_skeleton, owned_facets
 from .metric import Metric

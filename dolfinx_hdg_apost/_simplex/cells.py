@@ -16,7 +16,7 @@ from dolfinx import mesh
 
 from .._backend import Array, compat, meshes, parallel
 from . import dense, geometry, reference
-from .curving import Curving, bent_mesh, curving_of, straightened
+from .curving import Curving, bent_mesh, bulges, curving_of, straightened
 from .reference import EPS
 
 # A cell is straight if its nodes are within this share of its size from their places.
@@ -101,7 +101,7 @@ class Cells:
         self.curving: Curving | None = None
         if not straight and self.straight is not msh:
             slack = _STRAIGHT * self.diameter + 8 * EPS * self.reach
-            self.curving = curving_of(msh, self.order, self.frame, slack)
+            self.curving = curving_of(msh, bulges(msh, self.count), self.order, self.frame, slack)
 
     def true_mesh(self, degree: int) -> mesh.Mesh:
         """Return `mesh` if that is the true domain, or else one of a degree that is. Collective."""

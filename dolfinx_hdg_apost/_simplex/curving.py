@@ -200,15 +200,21 @@ class Curving:
         return result
 
 
-def curving_of(msh: mesh.Mesh, order: Array, frame: Array, slack: Array) -> Curving | None:
-    """Return a mesh's own displacement, or None if all its cells are straight. Collective.
+def bulges(msh: mesh.Mesh, count: int) -> Array:
+    """Return the ways of some cells' nodes from their straight places, (n, nodes, 3)."""
+    offsets = msh.geometry.x[compat.geometry_nodes(msh)[:count]]
+    offsets -= offsets[:, :1].copy()
+    return offsets - compat.geometry_points(msh)[:, 1:] @ offsets[:, 1 : msh.topology.dim + 1]
+
+
+def curving_of(
+    msh: mesh.Mesh, offsets: Array, order: Array, frame: Array, slack: Array | float
+) -> Curving | None:
+    """Return the displacement by some `bulges`, or None if all cells are straight. Collective.
 
     `order` and `frame` are those of `Cells`. A straight cell's nodes may be off by its `slack`.
     """
     degree, local, dim = compat.geometry_degree(msh), compat.geometry_points(msh), frame.shape[1]
-    offsets = msh.geometry.x[compat.geometry_nodes(msh)[: len(order)]]
-    offsets -= offsets[:, :1].copy()
-    offsets -= local[:, 1:] @ offsets[:, 1 : dim + 1]
     flags = np.abs(offsets).max(axis=(1, 2), initial=0) > slack
     if not parallel.anywhere(msh.comm, flags):
         return None

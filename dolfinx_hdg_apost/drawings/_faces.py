@@ -57,7 +57,8 @@ def _parametric(entity: "Entity", scale: float) -> Parametric:
         coefficients, degree = spline["coefficients"], spline["coefficients"].shape[1] - 1
         scaled = coefficients.reshape(-1, 4) * [scale, scale, scale, 1]
         found = NdBSpline((spline["breaks"].repeat(degree + 1),), scaled, degree)
-        return Parametric(found, scale * spline["origin"], True)
+        origin = scale * spline["origin"]
+        return Parametric(found, origin, True, 8 * EPS * np.abs(origin).max())
     table, knots = scale * entity["table"], list[Array]()
     origin = table.reshape(-1, 3).mean(axis=0)
     table = np.concatenate([table - origin, 1 + 0 * table[..., :1]], axis=-1)

@@ -23,11 +23,13 @@ class Parametric(Locus):
     Attributes:
         spline: The weight times the way from the origin, and last the weight.
         origin: A point near the spline.
+        noise: The round-off in its points. One that is this close to a knot lies there.
     """
 
     spline: NdBSpline
     origin: Array
     is_exact: bool = True
+    noise: float = 0.0
 
     def shifted(self, way: Array) -> "Parametric":
         return replace(self, origin=self.origin + way)
@@ -77,7 +79,12 @@ class Parametric(Locus):
             if not len(rows):
                 break
         best = lengths(self.at(u) - target).argmin(axis=1)
-        return u[np.arange(len(u)), best].reshape(*x.shape[:-1], len(low))
+        u = u[np.arange(len(u)), best]
+        if self.noise:
+            (knots,) = self.breaks
+            nearest = knots[np.searchsorted((knots[1:] + knots[:-1]) / 2, u)]
+            u = np.where(lengths(self.at(nearest) - self.at(u))[:, None] < self.noise, nearest, u)
+        return u.reshape(*x.shape[:-1], len(low))
 
     def project(self, x: Array) -> Array:
         return self.at(self.parameters(x))

@@ -55,6 +55,13 @@ def test_outputs_of_a_wall(kind):
         check(found[name], exact, 1e-3)
 
 
+def test_far_cells_keep_their_straight_sides():
+    msh = grid("quadrilateral", 5)
+    msh.geometry.x[:, :2] += [2e5, -3e5]
+    problem = hdg.Problem(msh, source=1.0, reaction=1.0, dirichlet={})
+    check(hdg.enclose(hdg.solve(problem, hdg.Primal(3)), hdg.Integral()), 1, 1e-12)
+
+
 @pytest.mark.long(but=3)
 @pytest.mark.parametrize(
     ("kind", "degree", "n"),

@@ -9,6 +9,7 @@ import drawn_models as bodies
 import gmsh
 import numpy as np
 import ufl
+from dolfinx import mesh
 from scipy.integrate import quad
 from support import COMM, SCHEMES
 
@@ -18,9 +19,9 @@ CHOICES = {
     "dim": [2, 2, 3],
     "scheme": list(SCHEMES),
     "order": [1, 2, 2, 3],
-    "cells": ["simplices", "simplices", "products"],
+    "cells": ["simplices", "simplices", "products", "grid"],
     "scale": [1, 1, 1e-3, 50],
-    "origin": [0, 1, 30],
+    "origin": [0, 1, 30, 2e5],
     "boundary": ["D", "D", "R"],
     "curvature": [0, 1],
 }
@@ -77,25 +78,48 @@ def groove(occ, rng):
 BODIES = {2: [oval, spline, rounded], 3: [branch, cut_sphere, frustum, groove]}
 
 
+def _model(draw, rng, origin):
+    """Return a body that is turned and moved, and its volume."""
+    d, body = draw.dim, rng.choice(BODIES[draw.dim])
+    # Gmsh's splitting of tetrahedra leaves too many cells, and `read_model` none on knots.
+    draw.body, draw.cells = body.__name__, "simplices" if d == 3 or body is spline else draw.cells
+    with bodies.drawing(SubdivisionAlgorithm=int(draw.cells == "products")) as occ:
+        volume, axis = body(occ, rng), rng.normal(size=3) if d == 3 else (0, 0, 1)
+        occ.rotate(occ.getEntities(d), 0, 0, 0, *axis, rng.uniform(0, 6))
+        occ.translate(occ.getEntities(d), *origin)
+        occ.synchronize()
+        model = hdg.read_model(gmsh.model, COMM, scale=draw.scale)
+    return model, model.mesh, volume
+
+
+def _grid(draw, rng, origin):
+    """Return a box of distorted cells that are no simplices, and its volume."""
+    kinds = {2: ["interval", "quadrilateral"], 3: ["hexahedron", "prism"]}[draw.dim]
+    draw.body, draw.cells, n = "box", str(rng.choice(kinds)), 7 - draw.dim**2 // 2
+    if draw.cells == "interval":
+        draw.dim, msh = 1, mesh.create_unit_interval(COMM, n)
+    else:
+        create = {2: mesh.create_unit_square, 3: mesh.create_unit_cube}[draw.dim]
+        msh = create(COMM, *[n] * draw.dim, mesh.CellType[draw.cells])
+    x = msh.geometry.x[:, : (d := draw.dim)]
+    waves = np.sin(np.rint(n * x) @ rng.uniform(0, 99, (d, d)))
+    x += rng.uniform(0, 0.18) / n * waves * (np.abs(x - 0.5) < 0.499)
+    x[:] = draw.scale * (origin[:d] + rng.uniform(0.3, 3, d) * x)
+    low, high = COMM.allgather(x.min(axis=0, initial=9e9)), COMM.allgather(x.max(0, initial=-9e9))
+    return msh, msh, np.prod((np.max(high, axis=0) - np.min(low, axis=0)) / draw.scale)
+
+
 class DrawnCase:
     """u = slope·y + curvature |y|²/2, where y is the way from the origin over the scale."""
 
     def __init__(self, draw, rng):
-        self.draw, d, body = draw, draw.dim, rng.choice(BODIES[draw.dim])
-        draw.body, origin = body.__name__, draw.origin * rng.normal(size=3) * (np.arange(3) < d)
-        # Gmsh's splitting of tetrahedra leaves too many cells, and `read_model` none on knots.
-        draw.cells = "simplices" if d == 3 or body is spline else draw.cells
-        with bodies.drawing(SubdivisionAlgorithm=int(draw.cells == "products")) as occ:
-            self._volume = body(occ, rng) * draw.scale**d
-            axis = rng.normal(size=3) if d == 3 else (0, 0, 1)
-            occ.rotate(occ.getEntities(d), 0, 0, 0, *axis, rng.uniform(0, 6))
-            occ.translate(occ.getEntities(d), *origin)
-            occ.synchronize()
-            model = hdg.read_model(gmsh.model, COMM, scale=draw.scale)
+        origin = draw.origin * rng.normal(size=3) * (np.arange(3) < draw.dim)
+        model, msh, volume = (_grid if draw.cells == "grid" else _model)(draw, rng, origin)
+        self.draw, d, self._volume = draw, draw.dim, volume * draw.scale**draw.dim
         self._origin, self._slope = draw.scale * origin[:d], rng.normal(size=d)
-        self._x = COMM.bcast(model.mesh.geometry.x[:, :d])[rng.integers(4)]
-        u, c = self._u(ufl.SpatialCoordinate(model.mesh)), 2 / draw.scale
-        flux = ufl.dot(ufl.grad(u), ufl.FacetNormal(model.mesh))
+        self._x = COMM.bcast(msh.geometry.x[:, :d])[rng.integers(2)]
+        u, c = self._u(ufl.SpatialCoordinate(msh)), 2 / draw.scale
+        flux = ufl.dot(ufl.grad(u), ufl.FacetNormal(msh))
         given = {"D": {"dirichlet": u}, "R": {"robin": {hdg.REST: (c, flux + c * u)}}}
         self._source = -d * draw.curvature / draw.scale**2
         self.problem = hdg.Problem(model, source=self._source, **given[draw.boundary])
@@ -119,8 +143,8 @@ class DrawnCase:
             found = [(hdg.BoundaryFlux(lambda x: x[0] < np.inf), -self._source * self._volume)]
         else:
             found = [(hdg.Energy(), self._slope @ self._slope * self._volume / self.draw.scale**2)]
-        found += [(hdg.PointValue(self._x), self._u(self._x))] * (self.draw.dim == 2)
-        return [(goal, value, 1e-12 * abs(value)) for goal, value in found]
+        found += [(hdg.PointValue(self._x), self._u(self._x))] * (self.draw.dim < 3)
+        return [(goal, value, 1e-12 * abs(value) + 1e-14) for goal, value in found]
 
 
 def drawn_case(seed, **fixed):

@@ -277,7 +277,7 @@ def report(rows: list[Row]) -> str:
         "tabulated": lambda row: f"Table, {row['table']}",
         "singular": lambda row: f"Singular, {row['singularity']}",
         "in_space": lambda row: "Solution in the space",
-        "drawn": lambda row: f"Drawn {row['body'].replace('_', ' ')}, {row['cells']}",
+        "drawn": lambda row: f"Drawn in {row['dim']}D, {row['cells']}",
     }
     for kind, title in titles.items():
         for row in sorted(kinds[kind], key=title):

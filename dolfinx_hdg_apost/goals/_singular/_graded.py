@@ -77,7 +77,12 @@ def graded(singular: Singularity, pieces: Pieces, least: float = 0) -> tuple[Pie
     on, cells, place = pieces.of, pieces.of.cells, singular.place
     holds = np.isin(on.cell, place.on.cell) if on.facet is None else place.facets[on.index]
     sizes = cells.diameter[on.cell] * 2.0 ** -_HALVINGS[singular.is_spatial][on.dim]
-    sizes = holds * np.maximum(sizes, np.maximum(least, 2**10 * EPS * cells.reach[on.cell]))
+    # Outside the core, the ranges of positions must keep clear of the point.
+    blur = 2**10 * EPS * cells.reach[on.cell] + 64 * cells.rest(on.cell)[0]
+    if cells.curving is not None:
+        loss = 2 ** (8 + 1.3 * cells.curving.bends.slope_degree)
+        blur += loss * EPS * (cells.diameter * (cells.kinds > 0))[on.cell]
+    sizes = holds * np.maximum(sizes, np.maximum(least, blur))
     outer, core, shift = pieces[:0], pieces[:0], cells.frame @ place.move
     for _ in range(_MOST_ROUNDS):
         if not len(pieces):

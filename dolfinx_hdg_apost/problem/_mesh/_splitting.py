@@ -17,7 +17,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..._backend import Array, compat, expressions, meshes, parallel
-from ..._simplex import EPS, Cells, bent_mesh, functions, polytopes, reference
+from ..._simplex import EPS, Cells, bent_mesh, curving_of, functions, polytopes, reference
 from ...data import hand_down, terminals
 from ._tags import UNTAGGED, shared_tags
 
@@ -108,7 +108,7 @@ class Splitting:
         straight = meshes.create_cells(comm, kind, 1, points, nodes, stays=True)
         rows = straight.topology.original_cell_index - (comm.exscan(len(nodes)) or 0)
         self.parents, self._corners = parents[rows], corners[local[rows]]
-        self.cells = Cells(self._bent(straight))
+        self.cells = self._bent(straight)
         if height:
             self.cells.depth = 1 / height
         local = np.take_along_axis(local[rows], self.cells.order, 1)
@@ -129,8 +129,8 @@ class Splitting:
             result[which == index] = own[:, :1] + change
         return result
 
-    def _bent(self, straight: mesh.Mesh) -> mesh.Mesh:
-        """Return the mesh of simplices that has the given cells' geometry."""
+    def _bent(self, straight: mesh.Mesh) -> Cells:
+        """Return the simplices with the given cells' geometry."""
         given, degree = self.given, self.degree(compat.geometry_degree(self.given))
         element, x = compat.geometry_element(given), given.geometry.x[compat.geometry_nodes(given)]
 
@@ -140,11 +140,14 @@ class Splitting:
             noise = 32 * EPS * np.abs(x[self.parents]).max(axis=(1, 2))
             return moves.swapaxes(1, 2) * (np.abs(moves).max(axis=(1, 2)) > noise)[:, None, None]
 
-        if not parallel.anywhere(
-            given.comm, displace(reference.nodes(straight.topology.dim, degree))
-        ):
-            return straight
-        return bent_mesh(straight, degree, np.eye(3), np.ones(len(self.parents), bool), displace)
+        nodes = reference.nodes(straight.topology.dim, degree)
+        if not parallel.anywhere(given.comm, displace(nodes)):
+            return Cells(straight)
+        msh = bent_mesh(straight, degree, np.eye(3), np.ones(len(self.parents), bool), displace)
+        # Far from the origin, the mesh's nodes have fewer digits than the moves.
+        cells, moves = Cells(msh, straight), displace(compat.geometry_points(msh)).swapaxes(1, 2)
+        cells.curving = curving_of(msh, moves, cells.order, cells.frame, 0)
+        return cells
 
     def degree(self, own: int) -> int:
         """Return the degree on the simplices of a polynomial that has its `own` on the cells."""
