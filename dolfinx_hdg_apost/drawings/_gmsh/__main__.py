@@ -39,7 +39,12 @@ def _read(path: str, size: float) -> Content:
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.logger.start()
-    gmsh.open(path)
+    if path.lower().endswith(".brep"):
+        # Gmsh knows that ending in small letters only.
+        gmsh.model.occ.importShapes(path, highestDimOnly=False, format="brep")
+        gmsh.model.occ.synchronize()
+    else:
+        gmsh.open(path)
     if errors := [text for text in gmsh.logger.get() if text.startswith("Error")]:
         raise ValueError(errors[0].removeprefix("Error: "))
     return content_of(size, _glued() if Path(path).suffix.lower() in _CAD else {})
