@@ -1,3 +1,3 @@
 """Gmsh's models and CAD files, with their groups and their exact geometry."""
 
-from ._model import Groups, Model, parts_of, read_model
+from ._model import Groups, Model, Parts, parts_of, read_model

@@ -65,8 +65,10 @@ def _holders(facets: Array, unlisted: dict[int, Array], count: int) -> Array:
     return reduce(csr_array.multiply, (holds[vertices] for vertices in facets.T)).argmax(axis=1)
 
 
-def _entities(kind: str, cells: Array, facets: Array, content: "Content") -> Array:
-    """Return `Elements.entities`."""
+def _entities(
+    kind: str, cells: Array, facets: Array, content: "Content"
+) -> tuple[Array, frozenset]:
+    """Return `Elements.entities`, and the entities with facets that no cell has."""
     sides = np.array(basix.topology(basix.CellType[kind])[-2])
     own = cells[:, sides].reshape(-1, sides.shape[1])
     both = np.sort(np.vstack([own, facets[:, :-1].reshape(-1, sides.shape[1])]))
@@ -79,13 +81,17 @@ def _entities(kind: str, cells: Array, facets: Array, content: "Content") -> Arr
         is_border = np.bincount(number, bodies, len(table))[number] != 2 * bodies
         rows = np.unique(number[is_border & (table[number] == 0)])
         table[rows] = _holders(distinct[rows], content["unlisted"], len(content["x"]))
-    return np.c_[cells[:, -1], table[number].reshape(len(cells), -1)]
+    stray = frozenset(facets[~np.isin(listed, number), -1].tolist())
+    return np.c_[cells[:, -1], table[number].reshape(len(cells), -1)], stray
 
 
-def elements_of(content: "Content", x: Array, splines: dict[int, Parametric]) -> Elements:
+def elements_of(
+    content: "Content", x: Array, splines: dict[int, Parametric]
+) -> tuple[Elements, frozenset]:
     """Return the mesh with some nodes, and with vertices on the knots of a plane model's splines.
 
     Cells that DOLFINx cannot tag or mix, and those of such a model, become straight simplices.
+    With the mesh come the `stray` entities of `Groups`.
     """
     (first, *others), dim = {number for number, *_ in content["elements"][0]}, content["dim"]
     name, order, _ = content["kinds"][first]
@@ -104,4 +110,5 @@ def elements_of(content: "Content", x: Array, splines: dict[int, Parametric]) ->
     if splines:
         x, cells, facets = on_knots(Triangles(x, cells, facets), splines)
     used, nodes = np.unique(cells[:, :-1], return_inverse=True)
-    return Elements(kind, order, x[used], nodes, _entities(kind, cells, facets, content))
+    entities, stray = _entities(kind, cells, facets, content)
+    return Elements(kind, order, x[used], nodes, entities), stray

@@ -39,6 +39,7 @@ class Groups(NamedTuple):
 
     by_tag: Mapping[int, list[int]]
     by_name: Mapping[str, list[int]]
+    stray: frozenset[int] = frozenset()  # The entities with facets that no cell has.
 
     def name_of(self, dim: int, entity: int) -> str:
         """Return a curve or a surface as it appears in messages, with its smallest group."""
@@ -64,6 +65,7 @@ class Parts(NamedTuple):
     entities: tuple[MeshTags, MeshTags]
     groups: tuple[Groups, Groups]
     drawing: Drawing | None  # None if the model has only a mesh.
+    corners: Array | None  # The ends of all its curves, if it knows them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +126,7 @@ def _content(source: Any, size: float) -> "Content":
         raise ValueError(f"{name} cannot be read: {str(error).rstrip('.')}.") from None
 
 
-def _read(source: Any, size: float, scale: float) -> tuple[Elements, tuple, Drawing | None]:
+def _read(source: Any, size: float, scale: float) -> tuple[Elements, Any, Any, Any]:
     content = _content(source, size / scale)
     dim, x, drawing = content["dim"], scale * content["x"], None
     groups = tuple(map(Groups, content["tags"], content["names"]))
@@ -133,10 +135,12 @@ def _read(source: Any, size: float, scale: float) -> tuple[Elements, tuple, Draw
         x, drawing = geometry.snapped(x), geometry.faces
     loci = {tag: face.locus for tag, face in (drawing or {}).items() if dim == 2}
     splines = {tag: c for tag, c in loci.items() if isinstance(c, Parametric) and c.is_exact}
-    elements = elements_of(content, x, splines)
+    elements, stray = elements_of(content, x, splines)
+    groups = groups[0], groups[1]._replace(stray=stray)
     is_used = np.abs(elements.x).max(axis=0) > 64 * EPS * np.abs(elements.x).max()
     gdim = max(dim, np.flatnonzero(is_used).max() + 1)
-    return elements._replace(x=np.ascontiguousarray(elements.x[:, :gdim])), groups, drawing
+    corners = x[content["corners"]] if len(content["corners"]) else None
+    return elements._replace(x=np.ascontiguousarray(elements.x[:, :gdim])), groups, drawing, corners
 
 
 def _tags(msh: Mesh, dim: int, values: Array) -> MeshTags:
@@ -174,7 +178,7 @@ def read_model(
         if comm.rank == 0:
             whole, *rest = _read(source, float(size or 0), float(scale))
             shared = Elements(*whole[:2], *(array[:0] for array in whole[2:])), *rest
-    none, groups, drawing = comm.bcast(shared)
+    none, groups, *geometry = comm.bcast(shared)
     kind, order, x, nodes, entities = whole or none
     msh = meshes.create_cells(comm, kind, order, x, nodes)
     fetcher = Fetcher(comm, len(entities), msh.topology.original_cell_index)
@@ -182,4 +186,4 @@ def read_model(
     both = [(dim, entities[:, 0]), (dim - 1, entities[:, 1:])]
     tags = [_tags(msh, d, own.tags(values)) for own, (d, values) in zip(groups, both, strict=True)]
     numbered = _tags(msh, *both[0]), _tags(msh, *both[1])
-    return Model(msh, tags[0], tags[1], Parts(numbered, groups, drawing))
+    return Model(msh, tags[0], tags[1], Parts(numbered, groups, *geometry))

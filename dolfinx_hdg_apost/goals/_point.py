@@ -90,7 +90,7 @@ class PointValue(Goal):
         on = Simplices.of_facets(cells, place.facets)
         if statement.shaping.misses(on, x, place.x, round_off(cells, x)):
             doubt = (
-                f"{place} was taken to lie on a face, from which these cells cannot tell it apart."
+                f"{place} was taken to lie on a facet, from which these cells cannot tell it apart."
             )
             return replace(found, assumptions=(*found.assumptions, doubt))
         return found

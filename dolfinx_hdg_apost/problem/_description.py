@@ -99,7 +99,10 @@ def description(rows: list[Row], cells: Cells, shaping: Shaping, entry: Entry) -
     lines = [
         f"{a:{widths[0]}}  {b:{widths[1]}}  {c:>{widths[2]}}  {d}".rstrip() for a, b, c, d in grid
     ]
-    shapes = [f"{name} is exact: {shape}" for name, shape in shaping.fitted.items()]
+    shapes = [
+        f"{name} {'are' if ' and ' in name else 'is'} exact: {shape}"
+        for name, shape in shaping.fitted.items()
+    ]
     return "\n".join(
         [title, "", *lines, "", *shapes, *cells.assumptions, shaping.summary(cells.dim)]
     )

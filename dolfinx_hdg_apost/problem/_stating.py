@@ -71,16 +71,15 @@ def stated(
         if shapes:
             shaping = declared_shaping(held, keyed["shapes"])
         else:
-            shaping = found_shaping(held, given.drawing, compat.geometry_degree(given.mesh))
+            shaping = found_shaping(held, given.parts, compat.geometry_degree(given.mesh))
         if shaping.drawing:
             tags, splits, shaping = shaped(held, shaping)
             tags = pinned((tags[0].renewed(), tags[1].renewed()), keyed)
             data = Entry(transfers=splits).data(data)
             entry = entry._replace(transfers=entry.transfers + splits)
     check_orientation(tags[0].cells)
-    statement = Statement(
-        tags, data, shaping._replace(is_drawn=shapes is None and given.drawing is not None)
-    )
+    is_drawn = shapes is None and given.parts is not None and given.parts.drawing is not None
+    statement = Statement(tags, data, shaping._replace(is_drawn=is_drawn))
     statement.entry, statement.notes = entry, statement.find_joints()
     for note in statement.notes:
         warn(note)

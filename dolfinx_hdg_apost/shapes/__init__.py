@@ -7,6 +7,6 @@ from ._fit import Cloud
 from ._loci import Algebraic, Intersection, Locus, line, plane
 from ._mapping import Mapped, Mapper, Target, bends_of
 from ._orientation import check_orientation
-from ._recognition import Names, drawing_of, warn_of_shapes
+from ._recognition import Hints, drawing_of, warn_of_shapes
 from ._shapes import SHAPES, Circle, Cone, Cylinder, Ellipse, Fitted, Shape, Sphere, Torus
 from ._splines import Parametric

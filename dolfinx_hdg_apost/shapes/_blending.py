@@ -20,6 +20,8 @@ _STEEPEST = 0.01
 # A point within this share of its cell from a locus lies on it.
 _ON_LOCUS = 1e-11
 _MOST_PROJECTIONS = 200
+# Loci touch if the square of half their angle is below this.
+_TOUCHING = 1e-7
 
 
 @cache
@@ -94,12 +96,47 @@ class Blend:
             moves = sums[..., :3] / sums[..., 3:].clip(1)
             if cells.radii is not None:
                 moves[..., 0] *= cells.radii > 0
-            modes = reference.from_nodes((moves @ cells.frame).swapaxes(1, 2), cells.dim)
-            self.offset[..., : cells.dim + 1] += modes
-            before, size = size, parallel.largest(cells.comm, lengths(moves) / self._noise[:, None])
+            before, size = size, self._shift(moves)
             # Loci that touch and miss each other pull a vertex along for ever.
             if not 0.25 < size < 0.98 * before:
-                return
+                break
+        # Where they cross at a small angle, Newton's method does better.
+        for _ in range(3 * (size > 0.25)):
+            moves = self._meetings()[0]
+            self._shift(moves * (lengths(moves) < _STEEPEST * cells.diameter[:, None])[..., None])
+
+    def _shift(self, moves: Array) -> float:
+        """Move the cells' vertices, and return the longest move in units of round-off."""
+        cells = self._cells
+        modes = reference.from_nodes((moves @ cells.frame).swapaxes(1, 2), cells.dim)
+        self.offset[..., : cells.dim + 1] += modes
+        return parallel.largest(cells.comm, lengths(moves) / self._noise[:, None])
+
+    def _meetings(self) -> tuple[Array, Array]:
+        """Return the way from each cell's vertices to where their loci meet, and a bound on it."""
+        cells, (numbers, vertex_map) = self._cells, self._cells.entities(0)
+        sums = np.zeros((parallel.local_size(vertex_map), 13))
+        for _, locus, cell, local in self._groups(1):
+            moves = locus.project(x := self._nodes(1, cell, local, 1)) - x
+            moves *= lengths(moves)[..., None] > self._ignored[cell, None, None]
+            terms = np.dstack([moves, (lengths(moves) + self._blur) ** 2])
+            ends = numbers[cell[:, None], reference.entities(cells.dim, 1)[local]]
+            np.add.at(sums[:, :4], ends, terms)
+        found = parallel.synchronize(vertex_map, sums[:, :4].copy())
+        for _, locus, cell, local in self._groups(1):
+            ends = numbers[cell[:, None], reference.entities(cells.dim, 1)[local]]
+            if (off := np.nonzero(found[ends, 3]))[0].size:
+                x, steps = self._nodes(1, cell, local, 1)[off], 1e-4 * cells.diameter[cell[off[0]]]
+                np.add.at(sums[:, 4:], ends[off], locus.across(x, steps).reshape(-1, 9))
+        matrices = parallel.synchronize(vertex_map, sums[:, 4:].copy()).reshape(-1, 3, 3)
+        if cells.radii is not None:
+            matrices[numbers[cells.radii == 0], 0, 0] += 1
+        rows, (ways, bounds) = np.flatnonzero(found[:, 3]), np.zeros((2, len(found), 3))
+        sizes, axes = np.linalg.eigh(matrices[rows])
+        inverses = 1 / np.where(sizes > _TOUCHING * sizes[:, -1:], sizes, np.inf)
+        ways[rows] = np.einsum("nik,nk,njk,nj->ni", axes, inverses, axes, found[rows, :3])
+        bounds[rows] = np.sqrt(found[rows, 3:] * inverses)
+        return ways[numbers], bounds.max(axis=1)[numbers]
 
     def _step(self, degree: int) -> bool:
         """Put the nodes of a degree on their loci, unless they are. Return whether they were."""
@@ -128,18 +165,6 @@ class Blend:
             if self._step(degree) and degree > 2:
                 break
 
-    def _vertex_gaps(self) -> Array:
-        """Return how far each cell's vertices may be from their true places."""
-        cells, (numbers, vertex_map) = self._cells, self._cells.entities(0)
-        squares = np.zeros((parallel.local_size(vertex_map), 2))
-        for _, locus, cell, local in self._groups(1):
-            gaps = locus.distance(self._nodes(1, cell, local, 1))
-            gaps *= gaps > self._ignored[cell, None]
-            ends = numbers[cell[:, None], reference.entities(cells.dim, 1)[local]]
-            np.add.at(squares, ends, np.dstack([gaps**2, np.ones(gaps.shape)]))
-        gaps, counts = parallel.synchronize(vertex_map, squares).T
-        return (np.sqrt(gaps) + self._blur * (counts > 0))[numbers].max(axis=1)
-
     def _misfits(self, dim: int, shifts: Array, doubts: dict[int, list[float]]) -> Array:
         """Return the `Locus.misfit` of all entities, or an estimate for the loci in `doubts`.
 
@@ -164,7 +189,7 @@ class Blend:
         With them come the names of the faces for which they are mere estimates, with a place.
         """
         cells, doubts, held = self._cells, dict[int, list[float]](), self._loci.held
-        shifts = np.outer(self._vertex_gaps(), [1, 2])
+        shifts = np.outer(self._meetings()[1].max(axis=1), [1, 2])
         way, slope, turn = np.moveaxis(self._misfits(1, shifts, doubts), 2, 0)
         cones = np.dstack([way, way + slope + 3 * turn * way])
         if cells.dim == 3:

@@ -217,7 +217,7 @@ class Search:
                 self._is_free[rows] = False
 
     def left(self) -> tuple[Array, Array]:
-        """Return the facets in no patch that seem round: of drawn faces, and of a bare mesh."""
+        """Return the facets in no patch that bend in a face, and that seem round in none."""
         facets, pairs = self._facets, self._pairs
         is_inside = (facets.curves[pairs] == facets.curves[pairs[:, :1]]).all(axis=1)
         bent = np.append(
@@ -231,7 +231,7 @@ class Search:
         ]
         fine = fine[(facets.curves[fine] < 0).all(axis=1)].ravel()
         is_enough = len(fine) >= 4 * self._dim**2
-        return bent[facets.curves[bent] >= 0], fine if is_enough else fine[:0]
+        return bent, fine if is_enough else fine[:0]
 
 
 def noise_of(x: Array, reach: float) -> float:

@@ -79,6 +79,13 @@ class Locus(ABC):
         """Return about the distance of some points."""
         return lengths(self.project(x) - x)
 
+    def across(self, x: Array, steps: Array) -> Array:
+        """Return the projectors onto the normals at some points, (n, 3, 3), by differences."""
+        ways = steps[:, None, None] * np.eye(3)
+        along = self.project(x[:, None] + ways) - self.project(x[:, None] - ways)
+        sizes, axes = np.linalg.eigh(along + along.swapaxes(1, 2))
+        return (axes * (sizes < 2 * steps[:, None])[:, None]) @ axes.swapaxes(1, 2)
+
     @abstractmethod
     def misfit(self, patches: Patches) -> Array:
         """Bound the way from each patch to the locus, and its slope along the simplex, (n, 3).

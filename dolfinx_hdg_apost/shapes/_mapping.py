@@ -129,7 +129,8 @@ class Mapper:
     def first(self) -> Bends | Blend:
         """Return a displacement that takes the facets where they belong."""
         cells, target = self._cells, self._target
-        if not (self._has_others or target.blur) and all(item.is_round for item in self.declared):
+        is_round = {item.is_round for item in self.declared} == {True}
+        if is_round and not (self._has_others or target.blur):
             bends = bend(cells, self.declared, self._held)
             if bends and self._is_on_curves(bends):
                 return bends

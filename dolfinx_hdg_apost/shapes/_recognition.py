@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from .._backend import Array, collective, parallel, warn
 from .._simplex import Cells, Points, Simplices, describe, reference
@@ -17,11 +18,12 @@ from ._loci import Intersection, Locus, plane
 from ._shapes import Shape
 
 
-class Names(NamedTuple):
-    """The words for some facets in messages."""
+class Hints(NamedTuple):
+    """The words for some facets in messages, and what a mesh file tells besides its faces."""
 
     key: Callable[[Array], str]  # Takes flags, and returns a key for those facets. Collective.
     of_face: Callable[[int], str]  # Takes the number of a curve or a surface, or −1.
+    corners: Array | None = None  # The ends of all curves, if they are known.
 
 
 class Recognized(NamedTuple):
@@ -36,8 +38,8 @@ class Recognized(NamedTuple):
 
 
 def _flat_vertices(on: Simplices) -> Array:
-    """Count each facet's vertices that have one plane around them. Collective."""
-    (numbers, index_map), (rows, local, _) = on.cells.entities(0), parts_of(on, 0)
+    """Count each facet's vertices that have several facets in one plane around them. Collective."""
+    (numbers, index_map), (rows, local, shares) = on.cells.entities(0), parts_of(on, 0)
     # An interior facet is seen from both sides, and the product does not tell them apart.
     products, index = (
         np.einsum("ni,nj->nij", on.normals, on.normals)[rows],
@@ -45,7 +47,10 @@ def _flat_vertices(on: Simplices) -> Array:
     )
     means = parallel.assemble(index_map, index, products)[index]
     squared_cosines = np.einsum("nij,nij->n", means, products) / np.einsum("nii->n", means)
-    return (1 - squared_cosines < FLAT**2 / 32).reshape(len(on), on.dim + 1).sum(axis=1)
+    # A curve or a surface may end, as it does on the axis.
+    is_inner = parallel.assemble(index_map, index, shares)[index] >= on.cells.dim
+    flags = is_inner & (1 - squared_cosines < FLAT**2 / 32)
+    return flags.reshape(len(on), on.dim + 1).sum(axis=1)
 
 
 def _is_in_lattice(on: Simplices) -> Array:
@@ -116,7 +121,7 @@ def recognize(cells: Cells, flags: Array, curves: Array, order: int) -> Recogniz
             patches, numbers = (search := Search(facets)).patches, np.full(len(rows), -1)
             for number, patch in enumerate(patches):
                 numbers[patch.rows] = number
-            drawn, bare = search.left()
+            bent, bare = search.left()
             places = cells.low + facets.x[bare[:1], 0] @ cells.frame.T
             found, shares = (
                 Recognized(
@@ -124,7 +129,7 @@ def recognize(cells: Cells, flags: Array, curves: Array, order: int) -> Recogniz
                     texts=[patch.fitted.written(cells.low, cells.frame, gdim) for patch in patches],
                     choice=found.choice,
                     unclear=[number for number, patch in enumerate(patches) if not patch.is_plain],
-                    free_form=np.unique(facets.curves[drawn]).tolist(),
+                    free_form=np.setdiff1d(facets.curves[bent], -1).tolist(),
                     place="".join(describe(place[:gdim]) for place in places),
                 ),
                 np.split(numbers[rows], starts[:-1]),
@@ -134,30 +139,47 @@ def recognize(cells: Cells, flags: Array, curves: Array, order: int) -> Recogniz
     return comm.bcast(found)._replace(choice=choice)
 
 
-def _border_curves(junction: Junction, origin: Array, is_drawn: bool) -> Iterator[Locus | str]:
-    """Yield the circles and ellipses that some edges follow, and the places of other curves."""
-    pairs = np.unique(junction.vertices, return_inverse=True)[1]
-    chain = connected_components(graph_of(pairs, int(pairs.max()) + 1))[1][pairs[:, 0]]
+def _chains(vertices: Array, is_cut: Array) -> Array:
+    """Number the edges that are joined, but not at the flagged ones among their ends."""
+    own = np.where(is_cut, -1 - np.arange(vertices.size).reshape(-1, 2), vertices)
+    pairs = np.unique(own, return_inverse=True)[1]
+    return connected_components(graph_of(pairs, int(pairs.max()) + 1))[1][pairs[:, 0]]
+
+
+def _border_curves(
+    junction: Junction, origin: Array, corners: Array | None, is_face: bool
+) -> Iterator[Locus | str]:
+    """Yield the circles and ellipses that some edges follow, and the places of other curves.
+
+    `corners` are the ends of the drawing's curves, and `is_face` is whether they bound its face.
+    """
+    vertices, ends = junction.vertices, junction.ends
+    chain, curves = _chains(vertices, vertices < 0), np.full(len(ends), -1)
+    is_line = curves > 0
+    if corners is not None:
+        near = 1e-3 * np.linalg.norm(np.diff(ends, axis=1), axis=2)
+        at_corner = KDTree(corners - origin).query(ends)[0] < near
+        curves, is_line = _chains(vertices, at_corner), at_corner.all(axis=1)
     for rows in (np.flatnonzero(chain == number) for number in np.unique(chain)):
-        x = junction.ends[rows] - (middle := junction.ends[rows].mean(axis=(0, 1)))
+        x = ends[rows] - (middle := ends[rows].mean(axis=(0, 1)))
         _, sizes, axes = np.linalg.svd(np.vstack([*x, np.zeros(3)]), full_matrices=False)
         if sizes[1] < FLAT * sizes[0]:
             continue
         if sizes[2] < 1e-6 * sizes[0]:
-            noise, curves = noise_of(x, np.abs(origin + middle).max()), 0 * rows + is_drawn - 1
+            noise, flat = noise_of(x, np.abs(origin + middle).max()), x @ axes[:2].T
             search = Search(
-                Facets(junction.vertices[rows], x @ axes[:2].T, rows < 0, curves, noise, rows < 0)
+                Facets(vertices[rows], flat, rows < 0, curves[rows], noise, is_line[rows])
             )
             for fitted, _, is_plain in search.patches:
                 if not is_plain:
                     raise _unclear(
                         "a tag whose border follows", fitted.written(origin + middle, axes[:2].T, 3)
                     )
-                flat, oval = plane(np.zeros(3), axes[2]), fitted.equation(axes[:2].T)
-                yield Intersection(flat, oval).shifted(origin + middle)
-            if not any(map(len, search.left())):
+                oval = fitted.equation(axes[:2].T)
+                yield Intersection(plane(np.zeros(3), axes[2]), oval).shifted(origin + middle)
+            if not len(search.left()[not is_face]):
                 continue
-        yield describe(origin + junction.ends[rows[0], 0])
+        yield describe(origin + ends[rows[0], 0])
 
 
 def _unclear(what: str, text: str, way: str = "read the drawing by read_model") -> ValueError:
@@ -176,7 +198,7 @@ def _warn_of_polygon(place: str) -> None:
 
 
 def _with_borders(
-    cells: Cells, drawing: dict[int, Face], faces: Array, table: Array, names: Names
+    cells: Cells, drawing: dict[int, Face], faces: Array, table: Array, hints: Hints
 ) -> None:
     """Add the curves between faces that lie on one surface. Collective.
 
@@ -187,14 +209,14 @@ def _with_borders(
         shapes, _, curves = table[list(junction.faces)].T
         if np.ptp(shapes) or (shapes[0] < 0 and not junction.is_level.any()):
             continue
-        rows, is_drawn = junction.is_level | (shapes[0] >= 0), bool((curves >= 0).all())
+        rows, is_drawn = junction.is_level | (shapes[0] >= 0), bool((curves >= 0).any())
         some = Junction(junction.faces, *(array[rows] for array in junction[1:]))
-        for found in _border_curves(some, cells.low, is_drawn):
+        for found in _border_curves(some, cells.low, hints.corners, is_drawn):
             if isinstance(found, str) and not is_drawn:
                 _warn_of_polygon(found)
                 continue
             for number in junction.faces:
-                face = drawing.get(number, Face(names.of_face(curves[0])))
+                face = drawing.get(number, Face(hints.of_face(curves.max())))
                 drawing[number] = (
                     face._replace(doubt=f"has a border near {found} that is no circle or ellipse")
                     if isinstance(found, str)
@@ -203,7 +225,7 @@ def _with_borders(
 
 
 def drawing_of(
-    cells: Cells, held: Array, labels: Array, curves: Array, order: int, names: Names
+    cells: Cells, held: Array, labels: Array, curves: Array, order: int, hints: Hints
 ) -> tuple[Drawing, Array]:
     """Return the drawing that a mesh follows, and the number of each facet's face. Collective.
 
@@ -213,11 +235,11 @@ def drawing_of(
         labels: Whole numbers, which differ where the facets' tags do, and are 0 without one.
         curves: As for `recognize`.
         order: That of the user's mesh.
-        names: For messages.
+        hints: For messages and borders.
     """
     found = recognize(cells, held & ~cells.axis, curves, order)
     for number in found.unclear:
-        key, kind = names.key(found.choice == number), type(found.shapes[number]).__name__
+        key, kind = hints.key(found.choice == number), type(found.shapes[number]).__name__
         raise _unclear(
             "flat facets that follow", found.texts[number], f"shapes={{{key}: hdg.{kind}()}}"
         )
@@ -233,24 +255,24 @@ def drawing_of(
     for number, (shape, _, curve) in enumerate(rows):
         if shape >= 0:
             drawing[number] = Face(
-                names.of_face(curve) or f"Shape {shape + 1}", found.shapes[shape]
+                hints.of_face(curve) or f"Shape {shape + 1}", found.shapes[shape]
             )
         elif curve in found.free_form:
             drawing[number] = Face(
-                names.of_face(curve), doubt="follows no known shape, and the file has only its mesh"
+                hints.of_face(curve), doubt="follows no known shape, and the file has only its mesh"
             )
     if has_borders and (order == 1 or parallel.anywhere(cells.comm, curves >= 0)):
-        _with_borders(cells, drawing, faces, np.array(rows), names)
+        _with_borders(cells, drawing, faces, np.array(rows), hints)
     return drawing, faces
 
 
-def warn_of_shapes(cells: Cells, flags: Array, names: Names) -> None:
+def warn_of_shapes(cells: Cells, flags: Array, hints: Hints) -> None:
     """Warn once if some of the flagged facets are flat, and follow a shape. Collective."""
     flags = flags.copy()
     flags[flags] = flat_facets(Simplices.of_facets(cells, flags))
     found = recognize(cells, flags, np.full(flags.shape, -1), 1)
     pairs = [
-        f"{names.key(found.choice == number)}: hdg.{type(shape).__name__}()"
+        f"{hints.key(found.choice == number)}: hdg.{type(shape).__name__}()"
         for number, shape in enumerate(found.shapes[:12])
     ]
     if pairs:

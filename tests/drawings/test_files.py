@@ -134,11 +134,69 @@ def test_the_nodes_of_a_msh_file_tell_its_faces(shared_path, body, dim):
     assert found.proven and bodies.drawn(body)[1] in found and found.half_width < 0.01
 
 
+@pytest.mark.parametrize("size", [9, 0.3])
+def test_arcs_of_a_msh_file_reach_the_axis(shared_path, size):
+    def shell(occ):
+        ring = occ.cut(*([(2, occ.addDisk(0, 0, 0, r, r))] for r in (5, 1)))[0]
+        occ.intersect(ring, [(2, occ.addRectangle(0, -6, 0, 6, 12))])
+
+    model = hdg.read_model(written(shared_path / "shell.msh", shell, 2, MeshSizeMax=size), COMM)
+    problem = hdg.Problem(model, source=1.0, reaction=1.0, dirichlet={}, axisymmetric=True)
+    found = answer(problem, hdg.Integral())
+    assert found.proven and 4 / 3 * np.pi * 124 in found
+
+
+def disc(occ):
+    return occ.addDisk(0.5, 0.5, 1, 0.1, 0.1), 0.01 * np.pi
+
+
+def ellipse(occ):
+    return occ.addDisk(0.5, 0.5, 1, 0.1, 0.06), 0.006 * np.pi
+
+
+def octagon(occ):
+    turns = np.arange(8) * np.pi / 4
+    p = [occ.addPoint(0.5 + np.cos(t) / 10, 0.5 + np.sin(t) / 10, 1) for t in turns]
+    sides = [occ.addLine(p[i - 1], p[i]) for i in range(8)]
+    return occ.addPlaneSurface([occ.addCurveLoop(sides)]), 0.02 * 2**0.5
+
+
+@pytest.mark.parametrize(
+    ("pad", "version", "order"), [(disc, 4.1, 2), (octagon, 4.1, 1), (ellipse, 2.2, 1)]
+)
+def test_a_pad_of_a_msh_file_is_not_taken_for_another(shared_path, pad, version, order):
+    def build(occ):
+        pieces = occ.fragment([(3, occ.addBox(0, 0, 0, 1, 1, 1))], [(2, pad(occ)[0])])[1]
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(3, [1])
+        gmsh.model.addPhysicalGroup(2, [pieces[1][0][1]], name="pad")
+
+    options = {"MshFileVersion": version, "ElementOrder": order, "MeshSizeMax": 0.4}
+    model = hdg.read_model(written(shared_path / "pad.msh", build, 3, **options), COMM)
+    problem = hdg.Problem(model, reaction=1.0, dirichlet={}, neumann={"pad": 1.0})
+    found = hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.BoundaryFlux("pad"))
+    with drawing() as occ:
+        assert pad(occ)[1] in found if version > 4 else found.status == "estimated"
+
+
+def test_a_group_with_a_curve_that_no_cell_touches_is_refused(shared_path):
+    def build(occ):
+        occ.addRectangle(0, 0, 0, 1, 1)
+        wire = occ.addCircle(0.5, 0.5, 0, 0.1)
+        occ.synchronize()
+        gmsh.model.addPhysicalGroup(2, [1])
+        gmsh.model.addPhysicalGroup(1, [1, wire], name="ground")
+
+    model = hdg.read_model(written(shared_path / "loose.msh", build, 2), COMM)
+    with raises_everywhere(ValueError, "no cells touch all of Curve 5"):
+        hdg.Problem(model, dirichlet={"ground": 0.0})
+
+
 def test_one_curve_with_six_nodes_on_a_circle_is_no_plain_hexagon(shared_path):
-    def disc(occ):
+    def build(occ):
         occ.addDisk(0, 0, 0, 1, 1)
 
-    path = written(shared_path / "six.msh", disc, 2, MinimumCirclePoints=6, MeshSizeMin=9)
+    path = written(shared_path / "six.msh", build, 2, MinimumCirclePoints=6, MeshSizeMin=9)
     with raises_everywhere(ValueError, "a polygon may be meant"):
         energy(path)
 

@@ -72,6 +72,20 @@ def test_what_a_plane_map_misses_is_in_the_interval(monkeypatch, body):
     check(measure(model, 6), area, 1e-1)
 
 
+def test_a_point_that_the_rest_moves_to_a_vertex_is_not_proven_there():
+    model = drawn(lambda occ: occ.addCone(0, 0, 0, 0, 0, 1, 1, 0.5))[0]
+    problem = hdg.Problem(model, dirichlet=lambda x: x[1])
+    found = hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.PointValue((1, 3.16e-9, 0)))
+    assert 3.16e-9 in found or found.status == "estimated"
+
+
+def test_a_coating_whose_first_facets_cross():
+    def build(occ):
+        occ.fragment([(3, occ.addSphere(0, 0, 0, r)) for r in (1, 1.05)], [])
+
+    check(measure(drawn(build)[0], 1), 4 / 3 * np.pi * 1.05**3, 1e-1)
+
+
 def test_a_refined_map_comes_closer():
     model, volume = drawn(bodies.frustum)
     problem = hdg.Problem(model, dirichlet=lambda x: x[0])

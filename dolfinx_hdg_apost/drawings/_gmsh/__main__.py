@@ -47,6 +47,8 @@ def _read(path: str, size: float) -> Content:
         gmsh.open(path)
     if errors := [text for text in gmsh.logger.get() if text.startswith("Error")]:
         raise ValueError(errors[0].removeprefix("Error: "))
+    if gmsh.model.getNumberOfPartitions():
+        gmsh.model.mesh.unpartition()
     return content_of(size, _glued() if Path(path).suffix.lower() in _CAD else {})
 
 

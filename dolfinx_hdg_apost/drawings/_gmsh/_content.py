@@ -41,6 +41,7 @@ class Content(TypedDict):
     # For the cells and then the facets: Gmsh's type, the entity and the rows of the nodes.
     elements: list[list[tuple[int, int, np.ndarray]]]
     unlisted: dict[int, np.ndarray]  # The rows of the nodes of each facet entity without elements.
+    corners: np.ndarray  # The rows of the nodes at which curves end, if the curves know them.
     kinds: dict[int, tuple[str, int, int]]  # For each type its name, its order and its vertices.
     tags: list[dict[int, list[int]]]  # For the two dimensions, the entities of each group.
     names: list[dict[str, list[int]]]  # Likewise, by name.
@@ -105,6 +106,8 @@ def content_of(size: float, labels: Mapping[tuple[int, int], list[str]]) -> Cont
     """Return the present model, which is left as it was. `labels` are further names of entities."""
     if (dim := model.getDimension()) < 1:
         raise ValueError("it holds no curve, surface or solid")
+    if model.getNumberOfPartitions():
+        raise ValueError("its mesh is partitioned. Call gmsh.model.mesh.unpartition() first")
     with ExitStack() as stack:
         set_option(stack, "General.Terminal", 0)
         stack.enter_context(meshed(dim, size))
@@ -122,6 +125,8 @@ def content_of(size: float, labels: Mapping[tuple[int, int], list[str]]) -> Cont
             for d, tag in model.getEntities(dim - 1)
             if not has_elements(d, tag)
         }
+        has_ends = any(len(model.getAdjacencies(*curve)[1]) for curve in model.getEntities(1))
+        corners = rows[model.mesh.getNodes(0)[0][: None if has_ends else 0]]
         entities, splines = None, Splines()
         if _has_geometry(dim):
             parts = (entity for d in range(1, dim) for entity in model.getEntities(d))
@@ -134,6 +139,7 @@ def content_of(size: float, labels: Mapping[tuple[int, int], list[str]]) -> Cont
         x=x.reshape(-1, 3),
         elements=elements,
         unlisted=unlisted,
+        corners=corners,
         kinds=kinds,
         tags=[*tags],
         names=[*names],

@@ -110,6 +110,16 @@ def _put_nodes_on_kinks() -> None:
         )
 
 
+def _fill(dim: int) -> None:
+    """Mesh all that has no mesh. If Gmsh raised the error itself, it would never mesh again."""
+    with ExitStack() as stack:
+        set_option(stack, "General.AbortOnError", 0)
+        model.mesh.generate(dim)
+    missed = [tag for _, tag in model.getEntities(dim) if not has_elements(dim, tag)]
+    if cause := gmsh.logger.getLastError() or (missed and f"its part {missed[0]} got no cells"):
+        raise ValueError(f"{cause}. Try a smaller size")
+
+
 def _generate(dim: int, sources: np.ndarray, largest: float) -> None:
     """Mesh anew, with cells that grow from some sources."""
     field, balls = model.mesh.field, []
@@ -129,9 +139,7 @@ def _generate(dim: int, sources: np.ndarray, largest: float) -> None:
         model.mesh.clear()
         model.mesh.generate(1)
         _put_nodes_on_kinks()
-        model.mesh.generate(dim)
-    if not all(has_elements(*entity) for entity in model.getEntities(dim)):
-        raise ValueError("a part of it got no cells")
+        _fill(dim)
 
 
 def _graded(dim: int, largest: float, grades: bool) -> None:
@@ -143,7 +151,7 @@ def _graded(dim: int, largest: float, grades: bool) -> None:
         curved = _on_curved(dim)
         try:
             _generate(dim, np.vstack([sources, curved])[: None if grades else 0], largest)
-        except Exception:  # Gmsh raises no narrower kind, as for facets that cross.
+        except ValueError:  # As for facets that cross.
             if rounds_left <= _MOST_ROUNDS - 3 or not len(curved):
                 raise
             option.setNumber(name := "Mesh.MeshSizeFromCurvature", 1.7 * option.getNumber(name))
@@ -183,7 +191,7 @@ def meshed(dim: int, size: float) -> Iterator[None]:
             _graded(dim, float(largest), grades)
         elif not has_elements(dim):
             stack.callback(model.mesh.clear, [e for e in bare[::-1] if e[0] == dim])
-            model.mesh.generate(dim)
+            _fill(dim)
         elif missed := [e[1] for e in bare if e[0] == dim and is_drawn(*e)]:
             raise ValueError(f"its part {missed[0]} has no cells. Mesh it anew, or clear its mesh")
         yield

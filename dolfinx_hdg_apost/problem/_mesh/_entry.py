@@ -10,8 +10,7 @@ from dolfinx.mesh import Mesh
 from ..._backend import collective, meshes, stage
 from ..._simplex import Cells
 from ...data import Datum, DatumLike, terminals
-from ...drawings import Model, parts_of
-from ...shapes import Drawing
+from ...drawings import Model, Parts, parts_of
 from ._splitting import Splitting, needs_splitting
 from ._tags import Tags
 from ._transfer import Transfer, with_expressions
@@ -56,7 +55,7 @@ class Given(NamedTuple):
 
     tags: tuple[Tags, Tags]
     splitting: Splitting | None
-    drawing: Drawing | None  # That of a model that has one.
+    parts: Parts | None  # Those of a model from `read_model`.
 
     @property
     def cells(self) -> Cells:
@@ -92,5 +91,5 @@ def given_mesh(model: Any, cell_tags: Any, facet_tags: Any) -> Given:
             groups, dim = model.physical_groups.items(), msh.topology.dim - codim
             tags.names = {name: group.tag for name, group in groups if name and group.dim == dim}
     return Given(
-        (both[0], both[1]), splitting, parts_of(model).drawing if isinstance(model, Model) else None
+        (both[0], both[1]), splitting, parts_of(model) if isinstance(model, Model) else None
     )

@@ -9,12 +9,13 @@ import numpy as np
 
 from ..._backend import Array, parallel
 from ..._simplex import Cells, Simplices
+from ...drawings import Parts
 from ...shapes import (
     Drawing,
     Face,
+    Hints,
     Mapped,
     Mapper,
-    Names,
     Shape,
     Target,
     bends_of,
@@ -66,7 +67,7 @@ class Shaping(NamedTuple):
         if self.target is None:
             return False
         (drawing, origin, _), faces = self.target, self.faces[on.index]
-        gaps = np.abs(on.normals @ ((x - placed) @ on.cells.frame)) * (faces >= 0)
+        gaps = np.abs(on.normals @ ((x - placed) @ on.cells.frame))
         for number in np.unique(faces):
             if number in drawing and (locus := drawing[number].locus):
                 gaps[faces == number] = locus.distance(x[None] - origin)[0]
@@ -126,19 +127,19 @@ def declared_shaping(tags: tuple[Tags, Tags], shapes: Mapping[Key, Shape]) -> Sh
     layout = Layout(tags[1], [("shapes", key) for key in shapes])
     layout.refuse_cuts(layout.choice, "a shape takes whole facets")
     faces = np.where(held := held_facets(cells, tags), layout.choice + 1, -1)
-    warn_of_shapes(cells, held & ~cells.axis & (faces == 0), Names(partial(_key_of, tags[1]), str))
+    warn_of_shapes(cells, held & ~cells.axis & (faces == 0), Hints(partial(_key_of, tags[1]), str))
     return Shaping(shapes, {number: Face(*pair) for number, pair in enumerate(named, 1)}, faces)
 
 
-def found_shaping(tags: tuple[Tags, Tags], drawing: Drawing | None, order: int) -> Shaping:
+def found_shaping(tags: tuple[Tags, Tags], parts: Parts | None, order: int) -> Shaping:
     """Return the shaping of a model's drawing, or else of what its mesh follows. Collective."""
     cells, facets = tags[0].cells, tags[1]
     held = held_facets(cells, tags)
-    if drawing is None:
+    if parts is None or (drawing := parts.drawing) is None:
         labels = np.where(facets.groups == UNTAGGED, 0, 2 * facets.groups + 1)
         curves = np.where(facets.entities > 0, facets.entities, -1)
-        names = Names(partial(_key_of, facets), facets.name_of_entity)
-        return Shaping(_NONE, *drawing_of(cells, held, labels, curves, order, names))
+        hints = Hints(partial(_key_of, facets), facets.name_of_entity, parts and parts.corners)
+        return Shaping(_NONE, *drawing_of(cells, held, labels, curves, order, hints))
     faces = np.where(held, facets.entities, -1)
     present = set().union(*cells.comm.allgather(np.unique(faces).tolist()))
     return Shaping(_NONE, {n: face for n, face in drawing.items() if n in present}, faces)

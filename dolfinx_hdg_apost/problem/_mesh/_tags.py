@@ -88,7 +88,7 @@ class Tags:
         self.names: dict[str, int] = {}
         self.members: dict[int | str, list[int]] = {}
         self.marks: dict[Any, Mark] = {}
-        self.is_model = False
+        self.is_model, self._stray = False, frozenset[int]()
         self.first: Cells | None = None
         self.lumps: Array | None = None
         on_cells = kind == "cell"
@@ -106,6 +106,7 @@ class Tags:
         """Take a model's entities, and the groups of those that its own tags stand for."""
         self.entities, groups = entities, groups or Groups({}, {})
         self.members = dict([*groups.by_tag.items(), *groups.by_name.items()])
+        self._stray = groups.stray
         self.is_model, self.present = True, sorted({*self.present, *groups.by_tag})
         tags = {tuple(members): tag for tag, members in groups.by_tag.items()}
         self.names = {name: tags.get(tuple(own), UNTAGGED) for name, own in groups.by_name.items()}
@@ -147,6 +148,12 @@ class Tags:
                 if self.names
                 else f"{name} names {key!r}, but no group of {self.kind}s has a name. Give "
                 "Problem the whole model from read_model, with named physical groups, or use tags."
+            )
+        if stray := self._stray.intersection(self.members.get(key, ())):
+            part = self.name_of_entity(min(stray))
+            raise ValueError(
+                f"{name} names {key!r}, but no cells touch all of {part}. Join the parts by "
+                "fragment, and put all cells of a .msh file into groups."
             )
         if key in self.members:
             return np.isin(self.entities, self.members[key])
