@@ -57,7 +57,14 @@ def questions() -> Iterator[tuple]:
     x = ufl.SpatialCoordinate(msh := layers("disc", [1, 2], 0.8, 2)["mesh"])
     u = ufl.exp(x[0]) * ufl.cos(x[1])
     value = COMM.allreduce(fem.assemble_scalar(fem.form(u * ufl.dx(degree=30))))
-    yield "∫ eˣ cos y on order 2", hdg.Problem(msh, dirichlet=u), hdg.Integral(), value, 1e-7, 4
+    yield (
+        "∫ eˣ cos y on order 2",
+        hdg.Problem(msh, dirichlet=u, shapes={}),
+        hdg.Integral(),
+        value,
+        1e-7,
+        4,
+    )
     zeros = special.jn_zeros(0, 20000)
     value = np.pi / 8 - np.sum(8 * np.pi * np.tanh(zeros / 2) / zeros**5)
     rod = hdg.Problem(mesh.create_unit_square(COMM, 2, 2), source=1.0, axisymmetric=True)
@@ -98,7 +105,7 @@ def bent(dim: int, n: int, share: float) -> mesh.Mesh:
 def seconds(msh: mesh.Mesh, scheme: hdg.Primal | hdg.Mixed) -> float:
     """Return the time from mesh to bound."""
     start = time.perf_counter()
-    if not hdg.estimate(hdg.solve(hdg.Problem(msh, source=1.0), scheme)).proven:
+    if not hdg.estimate(hdg.solve(hdg.Problem(msh, source=1.0, shapes={}), scheme)).proven:
         raise RuntimeError("The bound is not proven.")
     return time.perf_counter() - start
 

@@ -10,7 +10,7 @@ from . import gallery
 from .adaptivity import CheckpointError, History, Result, Step, adapt, mark
 from .drawings import Model, read_model
 from .estimators import Estimate, certify, estimate
-from .goals import BoundaryFlux, Energy, Integral, Mean, PointValue
+from .goals import BoundaryFlux, Energy, Integral, Maximum, Mean, Minimum, PointValue
 from .intervals import Enclosure, enclose
 from .output import plot, write
 from .problem import REST, Problem
@@ -33,7 +33,9 @@ __all__ = [
     "Forms",
     "History",
     "Integral",
+    "Maximum",
     "Mean",
+    "Minimum",
     "Mixed",
     "Model",
     "PointValue",

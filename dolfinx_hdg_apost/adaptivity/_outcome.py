@@ -28,6 +28,7 @@ class Outcome:
         intervals: The goals' intervals, by name.
         indicators: Those of each goal. Unless it is `quick`, sharpening does not change them.
         parts: The `dual` and the `balance` of each goal's `Width`, likewise.
+        orders: The power of the energy errors in each goal's half-width, or in the bound.
         guesses: u* and each z*, or None, to start the next solves from.
         is_sharp: Whether the bounds have been sharpened by the usual degrees.
     """
@@ -58,8 +59,9 @@ class Outcome:
             name: np.sqrt(found.width.shares) for name, found in self.intervals.items()
         }
         self.indicators = self.indicators or {None: self.bound.cellwise["indicators"]}
-        self.parts = {name: found.width[2:] for name, found in self.intervals.items()}
+        self.parts = {name: found.width[2:4] for name, found in self.intervals.items()}
         self.parts = self.parts or {None: (0.0, 1.0)}
+        self.orders = {n: found.width.order for n, found in self.intervals.items()} or {None: 1}
 
     def _solve(self, system: CondensedSystem, loads: Loads, guess: Array | None) -> None:
         self._solved = Solved(system.solve(system.operator, loads, guess), system)

@@ -36,14 +36,13 @@ class Planner:
     def degree(self, outcome: Outcome, step: Step) -> int:
         """Return the degree that suits the way from a step of degree 2 to the tolerance."""
         names = self._limits.hopeful(step, outcome.bound, outcome.intervals)
-        excess = geometric_mean([self._limits.excess(step, name) for name in names] or [1])
-        # An output's error is the square of the energy error.
-        excess, dim = excess ** (0.5 if outcome.intervals else 1), outcome.bound.operator.cells.dim
+        ways = [self._limits.excess(step, name) ** (1 / outcome.orders[name]) for name in names]
+        excess, dim = geometric_mean(ways or [1]), outcome.bound.operator.cells.dim
         return fastest_degree(dim, excess * _USUAL_GAIN[2] / _USUAL_GAIN[dim])
 
     def _expected_gain(self, outcome: Outcome, usual: float) -> float:
         """Return the last gain, or else what follows from the `usual` one of a bound."""
-        return self.gain or usual ** (2 if outcome.intervals else 1)
+        return self.gain or usual ** min(outcome.orders.values())
 
     def promise(self, outcome: Outcome, step: Step, trial: Step | None) -> float:
         """Return the gain of two more degrees, at the rate since a trial on the first mesh."""
@@ -55,7 +54,7 @@ class Planner:
 
     def is_worth_sharpening(self, outcome: Outcome, step: Step, promise: float) -> bool:
         """Return whether that may end the run, or the leaps must learn what it gains."""
-        first, margin, least = (300, 3, 10) if outcome.intervals else (3, 1.1, 1.5)
+        first, margin, least = (300, 3, 10) if 1 not in outcome.orders.values() else (3, 1.1, 1.5)
         operator = outcome.bound.operator
         if self.gain is None and not self.hurries:
             return self._limits.is_in_reach(step, first)
@@ -87,7 +86,7 @@ class Planner:
         marked = np.unique(np.concatenate(chosen))
         if not self.hurries:
             return Plan(marked)
-        count, power = len(indicators), 1 if outcome.intervals else 2
+        count = len(indicators)
         shares = np.empty((operator.cells.count, count, 2))
         scales = np.empty((count, 2))
         wanted = np.ones(count)
@@ -95,6 +94,7 @@ class Planner:
             shares[:, goal, 0], shares[:, goal, 1] = (indicators[name] ** 2 - dual).clip(0), dual
             scales[goal] = balance, 1 / balance
             if name in names:
+                power = 2 / outcome.orders[name]
                 wanted[goal] = _AIM * min(gain / limits.excess(default, name), 1) ** power
         found = forecast(operator.cells, operator.degrees.cell, shares, scales, wanted, leap)
         return Plan(marked, found, self.gain)

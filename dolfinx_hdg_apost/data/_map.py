@@ -24,8 +24,9 @@ from ._graph import (
 from ._stretches import SIMPLE, stretches_of
 from ._terminals import Approximant, Geometry, Inputs, Polynomial, Variable
 
-Scaling = Literal["value", "volume", "surface", "tensor"]
-"""How a datum is pulled back: as it is, as a density in cells or on facets, or as a coefficient."""
+Scaling = Literal["value", "volume", "surface", "section", "tensor"]
+"""How a datum is pulled back: as it is, as a density in cells or on facets, as the latter over the
+weight ω of a body of revolution, or as a coefficient."""
 
 # A displacement that is below this share of the radius is round-off.
 _NOISE = 1e-14
@@ -251,7 +252,9 @@ class Map:
         if scaling == "value" or values[0].equals(0):
             return Formula(values)
         (value,) = values
-        if self._cells.radii is not None:
+        if scaling == "section":
+            value *= self._girth
+        elif self._cells.radii is not None:
             value = 2 * np.pi * _times(value, self._position(0))
         if self._cells.depth:
             value *= self._cells.depth

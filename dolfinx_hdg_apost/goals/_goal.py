@@ -3,9 +3,9 @@
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -13,8 +13,22 @@ from .._backend import Array, parallel
 from .._simplex import Cells
 from ..data import Datum, DatumLike, Field, Projection, Scaling, apply
 from ..equation import AdjointLoads, Forcing, Loads, Operator
-from ..estimators import Certificate
-from ..problem import Entry, Layout, Statement, Transfer
+from ..estimators import Certificate, Estimator
+from ..problem import Entry, Key, Layout, Statement, Transfer, check_key
+from ..reconstruction import Effort
+from ..schemes import State
+
+
+class Settled(NamedTuple):
+    """An interval that a goal has found by itself, whose width is of first order in the error."""
+
+    value: float
+    shares: Array  # Each cell's part of the half-width.
+    rounding: float  # The share of that which is round-off.
+    where: tuple[float, ...]
+    used: Certificate  # The other one on which it rests.
+    state: State  # A solution that stands for the adjoint's.
+    assumptions: tuple[str, ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +45,9 @@ class Functional:
         relative: Each cell's part of a further error, as a share of the value.
         rounding: Each cell's part of a further error through round-off.
         is_offset: Whether the offset is all there is, so that no adjoint is needed.
+        settle: For a goal that is not linear, takes the place of all else. It is given a function
+            that solves the adjoint problem of any functional, and the effort for a sharp interval.
+            Collective.
         notes: Why the goal cannot be enclosed. The offset is then a guess at its value.
         assumptions: On data that were sampled for the offset.
     """
@@ -45,6 +62,7 @@ class Functional:
     relative: Array | float = 0.0
     rounding: Array | float = 0.0
     is_offset: bool = False
+    settle: Callable[[Callable[["Functional"], Estimator], Effort | None], Settled] | None = None
     notes: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = ()
 
@@ -128,6 +146,29 @@ class Goal(ABC):
         return None
 
 
+@dataclass(frozen=True)
+class OverPart(Goal):
+    """A goal for some cells, for some facets, or for the whole domain."""
+
+    _: KW_ONLY
+    cells: Key | None = None
+    facets: Key | None = None
+
+    def __post_init__(self) -> None:
+        if self.cells is not None and self.facets is not None:
+            raise ValueError(f"{type(self).__name__} has both cells and facets. Give one of them.")
+        if (key := self.facets if self.cells is None else self.cells) is not None:
+            check_key(type(self).__name__, key)
+
+    def keys(self) -> dict[str, Any]:
+        return {name: {key: None} for name, key in vars(self).items() if key is not None}
+
+    @property
+    def probed_weight(self) -> DatumLike | None:
+        """A mean's true weight holds a volume, which is only as good as the quadrature."""
+        return None if self.facets is not None else 1 if self.cells is None else {self.cells: 1}
+
+
 def named_goals(goal: Any, statement: Statement) -> dict[str | None, Goal]:
     """Return the argument `goal` as a dict, where a single goal has the name None. Collective."""
     goals = dict(goal) if isinstance(goal, Mapping) else {None: goal}
@@ -139,7 +180,8 @@ def named_goals(goal: Any, statement: Statement) -> dict[str | None, Goal]:
         if not isinstance(item, Goal):
             raise TypeError(
                 f"goal{'' if name is None else [name]} is {item!r}. Give Integral(weight), "
-                "BoundaryFlux(tag), Mean(), Energy() or PointValue(x), or a dict of these by name."
+                "BoundaryFlux(tag), Mean(), Energy(), PointValue(x), Maximum() or Minimum(), or a "
+                "dict of these by name."
             )
     return {name: item.on(statement.entry) for name, item in goals.items()}
 

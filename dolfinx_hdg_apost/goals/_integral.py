@@ -1,6 +1,6 @@
 """Integrals and means of u."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Self
 
@@ -11,8 +11,8 @@ from .._simplex import Cells, Simplices, reference
 from ..data import DatumLike, Field, Moments, Projection, projection
 from ..equation import AdjointLoads, Load, Loads, Operator
 from ..estimators import Certificate
-from ..problem import Entries, Entry, Key, Statement, Transfer, check_key, copied
-from ._goal import Functional, Goal, indicator_of, sampled
+from ..problem import Entries, Entry, Key, Statement, Transfer, copied
+from ._goal import Functional, Goal, OverPart, indicator_of, sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,23 +101,13 @@ def _mean_over_facets(indicator: Field, operator: Operator) -> Functional:
 
 
 @dataclass(frozen=True)
-class Mean(Goal):
+class Mean(OverPart):
     """The mean of u over some cells or facets, or with no argument over the whole domain.
 
     Args:
         cells: The key of the cells.
         facets: The key of the facets, on the boundary or inside.
     """
-
-    _: KW_ONLY
-    cells: Key | None = None
-    facets: Key | None = None
-
-    def __post_init__(self) -> None:
-        if self.cells is not None and self.facets is not None:
-            raise ValueError("Mean has both cells and facets. Give one of them.")
-        if (key := self.facets if self.cells is None else self.cells) is not None:
-            check_key("Mean", key)
 
     def functional(
         self, statement: Statement, operator: Operator, loads: Loads, primal: Certificate | None
@@ -132,11 +122,3 @@ class Mean(Goal):
             _mean_facets(statement, self.facets)
         elif self.cells is not None:
             statement.layout("cell", self.cells)
-
-    def keys(self) -> dict[str, Any]:
-        return {name: {key: None} for name, key in vars(self).items() if key is not None}
-
-    @property
-    def probed_weight(self) -> DatumLike | None:
-        """The true weight holds a volume, which is only as good as the quadrature."""
-        return None if self.facets is not None else 1 if self.cells is None else {self.cells: 1}

@@ -28,6 +28,7 @@ class Width(NamedTuple):
     rounding: float  # The part of the half-width that is round-off.
     dual: Array | float = 0.0  # The part of each share that follows the adjoint's error.
     balance: float = 1.0  # The problem's error over the adjoint's.
+    order: int = 2  # The power of the energy errors to which it is proportional.
 
 
 def _tested(tested: Certificate, on: Simplices, flags: Array | None) -> tuple[Array, Array]:

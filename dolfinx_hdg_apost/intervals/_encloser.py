@@ -13,7 +13,7 @@ from .._backend import Array, parallel, stage
 from .._simplex import Cells, accurate_total
 from ..equation import Forcing, project_loads
 from ..estimators import Certificate, Estimator, out_of_range
-from ..goals import Functional, Goal
+from ..goals import Functional, Goal, Settled
 from ..reconstruction import Effort, Improver
 from ..schemes import State
 from ..solver import Solved
@@ -33,6 +33,7 @@ class Interval(NamedTuple):
     unresolved: Array  # Flags the cells of unresolved data.
     adjoint: State | None = None  # The solution of the adjoint problem, if one was needed.
     potential: Array | None = None  # z*.
+    where: tuple[float, ...] | None = None
 
 
 class Encloser:
@@ -79,6 +80,8 @@ class Encloser:
         functional = goal.functional(self._statement, self._operator, self._loads, primal)
         if functional.is_offset:
             return self._finished(functional, [], 0.0, Width(np.zeros(cells.count), 0.0))
+        if functional.settle:
+            return self._settled(functional.settle(self._adjoint_of, sharp), primal)
 
         forcing = functional.forcing(self._statement, self._operator)
         flags = functional.flags(cells)
@@ -104,6 +107,16 @@ class Encloser:
         if goal.needs_finite_energy and parallel.anywhere(cells.comm, primal.terms.findings.jumps):
             found = found._replace(half_width=math.inf)
         return found._replace(adjoint=solved, potential=adjoint.reconstruction.potential)
+
+    def _adjoint_of(self, functional: Functional) -> Estimator:
+        return self._solve(functional.forcing(self._statement, self._operator))
+
+    def _settled(self, found: Settled, primal: Certificate) -> Interval:
+        size = parallel.total(self._cells.comm, found.shares)
+        width = Width(found.shares, found.rounding * size, balance=size, order=1)
+        doubts = Functional(assumptions=found.assumptions)
+        result = self._finished(doubts, [primal, found.used], found.value, width)
+        return result._replace(adjoint=found.state, where=found.where)
 
     def _solve(self, forcing: Forcing, guess: Array | None = None) -> Estimator:
         with self._solved.opened() as system:

@@ -40,6 +40,7 @@ class Enclosure(Rated):
         assumptions: Why it is estimated: one sentence for each datum that was sampled.
         indicators: A DG0 Function for `mark`, whose squares sum to a finite `half_width`. The
             result of arithmetic has None.
+        where: For `Maximum` and `Minimum`, a point whose value lies in the interval. Else None.
     """
 
     # NumPy's numbers then leave their arithmetic with an enclosure to it.
@@ -58,6 +59,7 @@ class Enclosure(Rated):
         self.assumptions: tuple[str, ...] = assumptions
         self.status = status_of(not notes, assumptions)
         self.indicators: fem.Function | None = None
+        self.where: tuple[float, ...] | None = None
 
     def __str__(self) -> str:
         interval = format_interval(self.value, self.half_width)
@@ -121,7 +123,7 @@ def enclosure_of(found: Interval) -> Enclosure:
     """Return an interval as users see it. Collective."""
     value, reach = found.value, found.half_width
     result = Enclosure(value - reach, value + reach, found.notes, found.assumptions)
-    result.value, result.half_width = value, reach
+    result.value, result.half_width, result.where = value, reach, found.where
     result.indicators = functions.from_modes(
         found.cells, np.sqrt(found.width.shares)[:, None], "indicators"
     )
@@ -145,8 +147,8 @@ def enclose(
 
     Args:
         solution: From `solve`, a `Solver` or `Solution.from_functions`.
-        goal: `PointValue`, `BoundaryFlux`, `Integral`, `Mean` or `Energy`. For a dict of them by
-            name, the result is such a dict.
+        goal: An output, such as `PointValue` or `BoundaryFlux`. For a dict of them by name, the
+            result is such a dict.
         sharp: Improve the reconstructions of both problems in spaces of a higher degree.
 
     Example:

@@ -142,7 +142,12 @@ class Statement:
         return tuple(filter(None, [unglued(self.cells, self._insulated)]))
 
     def layout(self, kind: str, key: Any) -> Layout:
-        """Return a layout of the cells or the facets, whose last key is a goal's. Collective."""
+        """Return a layout of the cells or the facets, whose last key is a goal's. Collective.
+
+        None names all cells.
+        """
+        if key is None:
+            return Layout(self.cell_tags, [("goal", REST)])
         if key is REST and kind == "cell":
             raise ValueError("goal names the cells REST, but has no other keys. Name the cells.")
         others = [pair for pair in self._conditions if pair[1] is not REST] * (key is REST)

@@ -97,7 +97,7 @@ class Mapper:
         numbers = [number for number, face in drawing.items() if face.is_curved or face.curves]
         flags = np.isin(faces, numbers)
         areas = np.bincount(faces[flags], cells.area[flags], max(numbers) + 1)
-        sizes = parallel.reduced(cells.comm, areas) ** (1 / (cells.dim - 1))
+        sizes = parallel.reduced(cells.comm, areas) ** (1 / (cells.dim - 1)) / (2 * np.pi)
         for item in self.declared:
             own = item.fitted.size
             sizes[list(item.numbers)] = own if own < np.inf else sizes[list(item.numbers)].max()

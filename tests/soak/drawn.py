@@ -144,7 +144,9 @@ class DrawnCase:
         else:
             found = [(hdg.Energy(), self._slope @ self._slope * self._volume / self.draw.scale**2)]
         found += [(hdg.PointValue(self._x), self._u(self._x))] * (self.draw.dim < 3)
-        return [(goal, value, 1e-12 * abs(value) + 1e-14) for goal, value in found]
+        # The manual assumes that a shape is where its points are, to 1e-11 of its size.
+        share = 1e-12 + 4e-11 * (self.draw.origin > 1e3 and self.draw.body != "box")
+        return [(goal, value, share * abs(value) + 1e-14) for goal, value in found]
 
 
 def drawn_case(seed, **fixed):
