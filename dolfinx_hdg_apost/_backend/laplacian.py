@@ -77,11 +77,13 @@ def assemble(
         scope: Owns the result.
         index_map: The index map of the vertices.
         vertices: The vertices of each cell, (n, dim + 1).
-        numbers: The row of each owned and ghost vertex, or −1 to leave it out.
+        numbers: The row of each owned and ghost vertex, or −1 to leave it out. Others may follow.
         blocks: (n, dim + 1, dim + 1).
     """
     starts, columns, values = _compress(vertices, blocks, len(numbers))
-    lengths = parallel.synchronize(index_map, np.diff(starts).astype(float))
+    lengths = parallel.synchronize(
+        index_map, np.diff(starts)[: parallel.local_size(index_map)] * 1.0
+    )
     lengths = lengths[: index_map.size_local][numbers[: index_map.size_local] >= 0]
     matrix, add = petsc.create_square(scope, index_map.comm, lengths), PETSc.InsertMode.ADD_VALUES
     matrix.setValuesIJV(starts.astype(PETSc.IntType), numbers[columns], values, add, numbers)

@@ -61,6 +61,12 @@ def create_index_map(comm: MPI.Comm, owned: int, ghosts: Array, owners: Array) -
     return dolfinx.cpp.common.IndexMap(comm, owned, [ranks, ranks], ghosts.astype(np.int64), owners)
 
 
+def any_index_map(comm: MPI.Comm, owned: int, ghosts: Array, owners: Array) -> Any:
+    """Return an index map whose ranks must first find each other. Collective."""
+    arrays = ghosts.astype(np.int64), owners.astype(np.int32)
+    return dolfinx.cpp.common.IndexMap(comm, owned, *arrays, 1202)
+
+
 def _partitioner(ghosted: bool) -> Any:
     mode = mesh.GhostMode.shared_facet if ghosted else mesh.GhostMode.none
     return mesh.create_cell_partitioner(mode, 2)

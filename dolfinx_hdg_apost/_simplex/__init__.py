@@ -9,3 +9,4 @@ from .metric import Metric
 from .numbering import Numbering, lagrange_layout
 from .points import Points, Simplices
 from .reference import EPS
+from .wiring import Cut

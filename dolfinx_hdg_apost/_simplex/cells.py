@@ -103,6 +103,16 @@ class Cells:
             slack = _STRAIGHT * self.diameter + 8 * EPS * self.reach
             self.curving = curving_of(msh, bulges(msh, self.count), self.order, self.frame, slack)
 
+    @property
+    def plain(self) -> "Cells":
+        """The same cells, connected as the mesh has them."""
+        return self
+
+    @property
+    def whole(self) -> "Cells":
+        """The same cells, if they are not cut open along any facets, or else those before."""
+        return self
+
     def true_mesh(self, degree: int) -> mesh.Mesh:
         """Return `mesh` if that is the true domain, or else one of a degree that is. Collective."""
         if (curving := self.curving) is None or not curving.has_shapes:

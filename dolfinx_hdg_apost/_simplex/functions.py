@@ -230,13 +230,13 @@ def owned_facets(
 
 def create_skeleton(cells: Cells) -> tuple[mesh.Mesh, mesh.EntityMap]:
     """Return the submesh of all facets, and the map from it to the mesh. Collective."""
-    everything = np.arange(parallel.local_size(cells.facet_map), dtype=np.int32)
+    everything = np.arange(parallel.local_size(cells.plain.facet_map), dtype=np.int32)
     return mesh.create_submesh(cells.mesh, cells.dim - 1, everything)[:2]
 
 
 def on_skeleton(cells: Cells, skeleton: tuple, modes: Array, name: str) -> fem.Function:
     """Return the DG Function with the mean of each facet's modes, (n, dim + 1, m). Collective."""
-    facets, order = owned_facets(cells, *skeleton)
+    facets, order = owned_facets(cells := cells.plain, *skeleton)
     shares = np.where(cells.boundary, 1.0, 0.5)[..., None] * modes
     means = parallel.assemble(cells.facet_map, cells.facets, shares)[facets]
     return from_nodes(skeleton[0], reference.to_nodes(means, cells.dim - 1), name, order)

@@ -66,6 +66,13 @@ class Stack(NamedTuple):
         starts = group * self.packed.shape[1] * LANES + lane
         return self.packed.take(np.add.outer(starts, LANES * positions))
 
+    def replaced(self, rows: Array, matrices: Array) -> "Stack":
+        """Return a copy in which some cells have other matrices."""
+        entries, positions = np.unique(self.positions, return_inverse=True)
+        packed, (group, lane) = self.packed.take(entries, 1), np.divmod(self.slots[rows], LANES)
+        packed[group[:, None, None], positions, lane[:, None, None]] = matrices
+        return Stack(packed, positions.astype(self.positions.dtype), self.slots)
+
     def projected(self, basis: Array) -> Array:
         """Return Bᵀ S B for each cell's matrix S, (n, k, k), and a `basis` B, (size, k)."""
         used, k = np.flatnonzero(basis.any(axis=1)), basis.shape[1]

@@ -18,14 +18,17 @@ class Bodies:
         root: Flags one cell in each body, on one rank.
     """
 
-    def __init__(self, cells: Cells, anchored: Array, stiffness: Array) -> None:
-        """Find the bodies with no `anchored` cell. The stiffest cell is the root. Collective."""
+    def __init__(self, cells: Cells, anchored: Array, barred: Array, stiffness: Array) -> None:
+        """Find the bodies with no `anchored` cell. The stiffest cell is the root. Collective.
+
+        Nothing flows across the `barred` facets.
+        """
         self._comm = cells.comm
         self.count, self.number = 0, np.full(cells.count, -1)
         self.root = np.zeros(cells.count, bool)
-        if not parallel.anywhere(cells.comm, cells.boundary[~anchored]):
+        if not parallel.anywhere(cells.comm, (cells.plain.boundary | barred)[~anchored]):
             return
-        label = body_labels(cells, anchored)
+        label = body_labels(cells, anchored, barred)
         index = np.arange(*cells.index_map.local_range)
         labels = np.concatenate(cells.comm.allgather(index[label == index]))
         self.count, self.root = len(labels), label >= 0

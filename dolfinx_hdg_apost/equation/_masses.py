@@ -7,15 +7,19 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from ufl import Form, Measure
 from ufl.classes import Expr
 
 from .._backend import Array, collective, parallel
-from .._simplex import Metric, Simplices, dense, reference
+from .._simplex import Metric, Points, Simplices, dense, reference
 from ..data import Field, Moments, Projection, may_be_negative, nonnegative_at, projection, resolve
+
+
+def _twice(weight: Any) -> Any:
+    return 2 * weight
 
 
 class Mass(ABC):
@@ -38,6 +42,7 @@ class Mass(ABC):
         least: A lower bound on w.
         most: An upper bound on w, which may be infinite.
         deviation: A bound on ‖w − w̄‖.
+        is_contact: Flags the sides of contacts. w is twice their conductance.
         inverse_mean: 1/w̄ for the least w̄ that its error allows, or 0 if that is not positive.
     """
 
@@ -47,14 +52,50 @@ class Mass(ABC):
     unknown: str
 
     def __init__(self, on: Simplices, fields: Mapping[str, Field], wanted: Moments) -> None:
-        self.on, self.weight = on, fields[self.name].frozen(on.cells)
+        cells, self.is_contact = on.cells, np.zeros(len(on), bool)
+        self.on, self.weight = on, fields[self.name].frozen(cells)
+        self._has_contacts = on.facet is not None and cells.whole is not cells
+        if self._has_contacts:
+            flags = cells.boundary & ~cells.whole.boundary
+            self.is_contact, self.weight = flags[on.index], self.weight.changed(_twice, flags)
         self.at = partial(nonnegative_at, self.weight)
         is_zero = all(part.is_zero for part in self.weight.plain)
         self.is_zero = not parallel.anywhere(on.cells.comm, not is_zero)
         self._project(wanted)
         self.unsigned = self._unsigned() if self.weight.degree > 0 else np.zeros(len(on), bool)
         least = self.mean - self.projection.integral_error / on.measure
+        least = np.minimum(least, self.opposite(least))
         self.inverse_mean = 1 / np.where(least > 1e-300, least, np.inf)
+        if self._has_contacts:
+            self._check_sides()
+
+    def opposite(self, values: Array) -> Array:
+        """Return the simplices' values, with the other side's on a contact. Collective."""
+        if not self._has_contacts:
+            return values
+        cells, result = self.on.cells, values.copy()
+        spread = np.zeros((*cells.facets.shape, *values.shape[1:]))
+        spread[self.on.index] = values
+        result[self.is_contact] = cells.whole.across(spread)[self.on[self.is_contact].index]
+        return result
+
+    def seen(self, values: Array) -> Array:
+        """Return what the mass sees of some values: half the jump on a contact. Collective."""
+        if not self._has_contacts:
+            return values
+        return np.where(self.is_contact[:, None], (values - self.opposite(values)) / 2, values)
+
+    def _check_sides(self) -> None:
+        on, local = self.on, reference.rule(self.on.dim, 5)[0]
+        values, plain = np.zeros((len(on), len(local))), self.weight.pulled_back(on.cells, "value")
+        with collective(on.cells.comm):
+            values[self.is_contact] = plain.evaluate(Points(on[self.is_contact], local))
+        differs = np.abs(values - self.opposite(values)) > 1e-9 * values.max(axis=1, keepdims=True)
+        if place := on.cells.locate(on.onto_cells(1.0 * differs.any(axis=1)) > 0):
+            raise ValueError(
+                f"contact has two values on a facet near {place}, one from each side. Give a "
+                "datum that is continuous across it."
+            )
 
     def _unsigned(self) -> Array:
         """Judge the sign without the map's factors, whose ranges reach below 0 at an axis."""

@@ -73,11 +73,11 @@ class Network:
         self._neighbours[:, :-1] = np.where(fixed, -1, cells.neighbours)
         self._resistance = np.zeros((cells.count, d + 2))
         self._resistance[:, :-1] = self.inner * cells.tie_breaker[:, None]
-        self._resistance += self._across(self._resistance)
         for mass in masses:
             with np.errstate(over="ignore"):
                 resistance = mass.inverse_mean / mass.on.measure
             self._resistance[mass.outlets] += np.where(resistance > 0, resistance, np.inf)
+        self._resistance += self._across(self._resistance)
         if place := cells.locate(((drain := self._find_tree()) < 0) & ~roots):
             raise ValueError(
                 f"The body at {place} is held or cooled so weakly that its resistance overflows. "

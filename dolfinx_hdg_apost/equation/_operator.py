@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._backend import Array, parallel
-from .._simplex import Cells, Simplices, reference
+from .._simplex import Cells, Cut, Simplices, reference
 from ..coefficient import Coefficient
 from ..data import Datum, Field, Moments, Projection, projection
 from ._bodies import Bodies
@@ -55,7 +55,7 @@ class Operator:
         hardness: The energy that Dirichlet values cause in each cell, over the largest.
         fixed: Flags the Dirichlet facets, on the boundary or inside, (n, dim + 1).
         dirichlet: The Dirichlet facets.
-        natural: The other boundary facets.
+        natural: The other boundary facets, with both sides of each contact.
         cell_mass: The mass in the cells.
         boundary_mass: The mass on the natural facets.
         bodies: The floating bodies.
@@ -100,10 +100,14 @@ class Operator:
         )
 
         anchored, may_absorb = self.fixed.any(axis=1), np.zeros(cells.count, bool)
+        barred = cells.boundary & ~cells.whole.boundary
         for mass in self.masses:
-            anchored[mass.on.cell[mass.inverse_mean > 0]] = True
-            may_absorb[mass.on.cell[mass.most > 0]] = True
-        self.bodies = Bodies(cells, anchored, metric.size * cells.volume / cells.diameter**2)
+            is_sure = mass.inverse_mean > 0
+            anchored[mass.on.cell[is_sure & ~mass.is_contact]] = True
+            may_absorb[mass.on.cell[(mass.most > 0) & ~is_sure]] = True
+        barred[self.natural.index] &= self.boundary_mass.inverse_mean == 0
+        stiffness = metric.size * cells.volume / cells.diameter**2
+        self.bodies = Bodies(cells.whole, anchored, barred, stiffness)
         self.may_absorb = may_absorb & (self.bodies.number >= 0)
 
     @property
@@ -124,7 +128,27 @@ class Operator:
     @cached_property
     def network(self) -> Network:
         """The network that routes imbalances, which all loads and degrees share."""
-        return Network(self.cells, self.metric, self.fixed, self.masses, self.bodies.root)
+        return Network(self.cells.whole, self.metric, self.fixed, self.masses, self.bodies.root)
+
+    @cached_property
+    def excess(self) -> Array:
+        """By how much the mass on each natural facet outweighs its cell, in a nodal mean."""
+        cells, mass, on = self.cells, self.boundary_mass, self.natural
+        heights = cells.dim * cells.volume[on.cell] / on.measure
+        own = mass.mean * heights / (4 * self.degrees.reconstruction) - self.metric.size[on.cell]
+        return np.maximum(own, mass.opposite(own))
+
+    @cached_property
+    def fused(self) -> Cells:
+        """The cells, but not cut open along the contacts that have an `excess`."""
+        cells, is_contact = self.cells, self.boundary_mass.is_contact
+        if cells.whole is cells or not parallel.anywhere(
+            cells.comm, is_contact & (self.excess > 0)
+        ):
+            return cells
+        flags = np.zeros(self.fixed.shape, bool)
+        flags[self.natural.index] = is_contact & (self.excess <= 0)
+        return Cut(cells.whole, flags)
 
     def with_degree(self, degree: int) -> Self:
         """Return a copy for improved reconstructions of another degree."""
@@ -136,8 +160,8 @@ class Operator:
         return other
 
     def values_of(self, u: Array) -> dict[str, Array]:
-        """Return a polynomial of the cells on each mass. It does not communicate."""
-        return {mass.name: mass.on.restrict(u) for mass in self.masses}
+        """Return a polynomial of the cells as each mass sees it."""
+        return {mass.name: mass.seen(mass.on.restrict(u)) for mass in self.masses}
 
     def approximation_of(self, u: Array) -> Approximation:
         """Return some polynomials on the cells in the form that a bound judges."""

@@ -83,6 +83,7 @@ class Estimate(Rated):
         """
         cells = self._operator.cells
         is_held = not (cells.is_section or (cells.curving and cells.curving.has_shapes))
+        is_held &= cells.whole is cells
         if cells.mesh.geometry.dim != cells.dim or not is_held:
             return self._function("equilibrated_flux", None)
         if cells.curving is None:
@@ -104,8 +105,12 @@ class Estimate(Rated):
 
     @cached_property
     def potential(self) -> fem.Function:
-        """u*, the averaged potential, in a Lagrange space. Collective when first asked for."""
-        return self._function("potential", "Lagrange")
+        """u*, the averaged potential, in a Lagrange space. Collective when first asked for.
+
+        With `contact`, it comes in a DG space.
+        """
+        cells = self._operator.cells
+        return self._function("potential", "Lagrange" if cells.whole is cells else None)
 
     def __str__(self) -> str:
         lines = [f"error bound {format_upper(self.bound, 4)} ({self._verdict()})"]

@@ -44,6 +44,9 @@ class Heights:
         crude: D with |R_K(v)| ≤ D √|K| times the mean of |a^(1/2) ∇v|, likewise.
         net: A bound on |R_K(1)|.
         in_masses: The largest gap between u* and the values for which σ* is balanced.
+        jumps: The energy of such a gap on the cell's contacts, if it had that size everywhere.
+        jump_traces: That with the trace constant in place of the root of the area.
+        in_jumps: The `crude` bound for that gap, on functions that vanish in half the cell.
         held: The largest gap between u* and the Dirichlet data.
         rounding: The part of `fine` that is round-off.
         sampled: Flags the cells in which some largest value is an estimate.
@@ -56,6 +59,7 @@ class Heights:
         self._cells, self._degree, self.sampled = cells, p, np.zeros(cells.count, bool)
         self._weights = np.ones(cells.facets.shape) if cells.weights is None else cells.weights
         self.fine, self.crude, self.in_masses = np.zeros((3, cells.count))
+        self.jumps, self.jump_traces, self.in_jumps = np.zeros((3, cells.count))
         self.net, self.rounding = terms.load_errors.copy(), terms.flux_rounding
         for load, residual in zip(found.loads.all, own.residuals, strict=False):
             self._add_mass(load, residual)
@@ -81,6 +85,8 @@ class Heights:
         )
         self.fine += polynomial
         self.crude *= softer * np.sqrt(cells.volume)
+        self.in_jumps *= softer * np.sqrt(cells.volume)
+        self.jump_traces *= softer
         self.crude += 2 * reference.height(cells.dim, p + 1) * polynomial
 
     @staticmethod
@@ -116,29 +122,55 @@ class Heights:
         assert load.field is not None
         mass, on, norms = residual.mass, load.on, residual.oscillation.copy()
         gaps, size = np.zeros(len(on)), reference.size(on.dim, 1)
+        height = reference.height(on.dim, self._degree + 1)
         if load.added is None:
             gaps += self._gaps(on, load.field, load.modes)
         if not mass.is_zero:
             uneven = self._gaps(on, mass.weight, linear := mass.in_modes(size))
             most = np.minimum(mass.most, largest(linear, on.dim) + uneven)
             gaps += uneven * largest(residual.value, on.dim)
-            weighted = np.sqrt(most) * np.broadcast_to(residual.norm(), self.net.shape)[on.cell]
-            norms += weighted
-            self.net += on.onto_cells(np.sqrt(on.measure) * weighted)
-            apart = residual.value - on.restrict(self.certificate.reconstruction.potential)
-            np.maximum.at(self.in_masses, on.cell, largest(apart, on.dim) * (most > 0))
+            weighted = np.broadcast_to(residual.norm(), self.net.shape)[on.cell]
+            apart = residual.value - mass.seen(
+                on.restrict(self.certificate.reconstruction.potential)
+            )
+            apart, least = (
+                largest(apart, on.dim) * (most > 0),
+                (2 * linear[:, 0] - largest(linear, on.dim) - uneven).clip(0),
+            )
+            # Where the mass is strong, its residual counts as a gap in the values.
+            is_strong = least * self.certificate.operator.metric.oscillation_constant(on) ** 2 > 1
+            is_strong &= mass.opposite(is_strong)
+            added = np.sqrt(most) * weighted
+            tallest = gaps + height * (gaps + (added + norms) / np.sqrt(on.measure))
+            apart += np.where(is_strong, tallest / least.clip(1e-300), 0)
+            norms += added * ~is_strong
+            self.net += on.onto_cells(np.sqrt(on.measure) * added * ~is_strong)
+            np.maximum.at(self.in_masses, on.cell, apart * ~mass.is_contact)
+            self._add_contacts(on, most * mass.is_contact, apart)
         self.fine += on.onto_cells(
             self.certificate.operator.metric.oscillation_constant(on) * norms
         )
-        height = reference.height(on.dim, self._degree + 1)
         sizes = gaps + height * (gaps + norms / np.sqrt(on.measure))
         self._add_largest(load, residual, sizes, gaps)
+
+    def _add_contacts(self, on: Simplices, weights: Array, gaps: Array) -> None:
+        """Add the `gaps` in the jumps, on the facets that have `weights`."""
+        on, weights, gaps = on[weights > 0], weights[weights > 0], gaps[weights > 0]
+        if len(on):
+            metric, sizes = self.certificate.operator.metric, gaps * np.sqrt(weights)
+            self.jumps += on.onto_cells(sizes * np.sqrt(on.measure))
+            self.jump_traces += on.onto_cells(sizes * metric.trace_constant(on))
+            self.in_jumps += metric.diameter * on.onto_cells(self._share(on) * 4 * weights * gaps)
+
+    def _share(self, on: Simplices) -> Array:
+        """Return the constant of the trace inequality in L¹, over the diameter."""
+        return (on.dim + 4) / (2 * on.dim + 2) * on.measure / self._cells.volume[on.cell]
 
     def _add_largest(
         self, load: Load, residual: Residual | None, sizes: Array | float, gaps: Array | float
     ) -> None:
         """Add a residual with some largest `sizes`, which is a polynomial but for the `gaps`."""
-        on, d, diameter = load.on, self._cells.dim, self.certificate.operator.metric.diameter
+        on, diameter = load.on, self.certificate.operator.metric.diameter
         if on.corners is None:
             weights = self._weights
             constant = 1 / np.maximum(2 * weights.min(axis=1), weights.max(axis=1) / 2.5)
@@ -153,11 +185,10 @@ class Heights:
             terms = self._without_weight(on[rows], load.field)
             if residual and not residual.mass.is_zero:
                 value = largest(residual.value[rows], 1)
-                terms += value * self._without_weight(on[rows], residual.mass.weight)
+                terms += 2 * value * self._without_weight(on[rows], residual.mass.weight)
             over[rows] += terms * (1 + factor[rows] * weights[rows].max(axis=1))
-        share = (d + 3) / (2 * d) * on.measure / self._cells.volume[on.cell]
         self.crude += diameter * on.onto_cells(
-            share * over * ~self.certificate.operator.fixed[on.index]
+            self._share(on) * over * ~self.certificate.operator.fixed[on.index]
         )
 
     def _without_weight(self, on: Simplices, field: Field) -> Array:

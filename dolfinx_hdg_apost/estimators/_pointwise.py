@@ -73,11 +73,11 @@ class _Errors:
         self._comm = found.operator.cells.comm
         self._q, self._reach, fourth = _embeddings(found)
         fine, crude = heights.fine.clip(1e-150), np.maximum(heights.crude, heights.fine)
-        self.squares = np.square(heights.plain + (1 + _CUT) * fine)
+        self.squares = np.square(heights.plain + heights.jumps + (1 + _CUT) * fine)
         self.local = (1 + _CUT) * fine * (crude / (_CUT * fine)) ** (2 / self._q) * self._reach
-        self.local += heights.fourth * fourth
+        self.local += heights.fourth * fourth + heights.jump_traces
         height = reference.height(found.operator.cells.dim, found.operator.degree)
-        self._crude = (crude + height * heights.plain).clip(1e-150)
+        self._crude = (crude + heights.in_jumps + height * heights.plain).clip(1e-150)
 
     def terms(self, sources: Array, least: float) -> tuple[float, float, list]:
         """Return the factors of √W and of W in the bound, and its other terms for each cell.

@@ -96,7 +96,7 @@ class Terms:
             self.balanced_distances[name] = mass.distance(judged.values[name], residual.value)
             self.mass_residuals[name] = residual.added_to(self.balanced_distances[name])
             self.mass_distances[name] = mass.distance(
-                judged.values[name], on.restrict(reconstruction.potential)
+                judged.values[name], mass.seen(on.restrict(reconstruction.potential))
             )
             errors += on.onto_cells(residual.load_error)
         self.sheets = softer * reconstruction.sheet_residual

@@ -59,11 +59,18 @@ def _mass_integrals(
     """Return (w (y − u*), y_z − z*)/2 − (w u*, z* − χ), for a mass's balanced values y and y_z."""
     on, weight = mass.on, mass.size
     (u, u_size), (test, z_size) = _tested(primal, on, None), _tested(adjoint, on, flags)
+    blur, blur_z = (value_rounding(side.reconstruction, on) for side in (primal, adjoint))
+    # A jump is far less than its terms, whose round-off it keeps.
+    for error, size, values in (
+        (blur, u_size, u := mass.seen(u)),
+        (blur_z, z_size, test := mass.seen(test)),
+    ):
+        error[:] = (error + mass.opposite(error)) / 2 + mass.is_contact * ROUND_OFF * size
+        size[mass.is_contact] = (dense.norms(values) + error)[mass.is_contact]
     gap = primal.reconstruction.values[mass.name] - u
-    gap_z = adjoint.reconstruction.values[mass.name] - on.restrict(adjoint.potential)
+    gap_z = adjoint.reconstruction.values[mass.name] - mass.seen(on.restrict(adjoint.potential))
     noise = (ROUND_OFF * weight + mass.evaluation_error) * u_size * z_size
-    noise += weight * value_rounding(primal.reconstruction, on) * z_size
-    noise += weight * u_size * value_rounding(adjoint.reconstruction, on)
+    noise += weight * (blur * z_size + u_size * blur_z)
     return on, *mass.product((gap, gap_z / 2), (-u, test)), on.measure * noise
 
 

@@ -16,7 +16,7 @@ from ._mesh import REST, UNSET, UNTAGGED, Layout, Tags, label
 
 ON_CELLS = "coefficient", "source", "reaction"
 """The data arguments of `Problem` whose keys name cells."""
-CONDITIONS = "dirichlet", "neumann", "robin"
+CONDITIONS = "dirichlet", "neumann", "robin", "contact"
 """The data arguments whose keys name facets."""
 WEIGHTS = "robin", "reaction"
 """The fields that must not be negative."""
@@ -83,7 +83,7 @@ def _conditions(data: Mapping[str, DatumLike]) -> dict[str, DatumLike]:
     conditions: dict[str, Any] = {
         name: {} if data[name] is None else data[name] for name in CONDITIONS
     }
-    for name, example in (("neumann", "{1: g}"), ("robin", "{1: (c, g)}")):
+    for name, example in {"neumann": "{1: g}", "robin": "{1: (c, g)}", "contact": "{1: h}"}.items():
         if not isinstance(conditions[name], Mapping):
             raise TypeError(f"{name} must be a dict from facet tag to data, such as {example}.")
     for key, pair in conditions["robin"].items():
@@ -132,7 +132,13 @@ class Arguments:
 
     def _check_facets(self) -> None:
         cells, tags, entries = self._cells, self._tags[1], self.on_facets
-        layout, (held, loaded, cooled) = entries.layout, map(entries.positions, CONDITIONS)
+        layout, (held, loaded, cooled, joints) = entries.layout, map(entries.positions, CONDITIONS)
+        layout.refuse_cuts(np.where(self.contact, layout.choice, -1), "contact takes whole facets")
+        if place := cells.locate(outer := layout.touched(joints) & cells.boundary):
+            raise ValueError(
+                f"contact names {tags.describe(outer)}, and so takes the boundary, as near "
+                f"{place}. It holds between cells only. Join parts that touch by fragment."
+            )
         if place := cells.locate(inner := layout.touched(cooled) & ~cells.boundary):
             raise ValueError(
                 f"robin names {tags.describe(inner)}, and so takes interior facets, as near "
@@ -163,6 +169,11 @@ class Arguments:
         return np.isin(entries.layout.choice, zeros)
 
     @property
+    def contact(self) -> Array:
+        """Flags the contact facets. It does not communicate."""
+        return self.on_facets.layout.touched(self.on_facets.positions("contact"))
+
+    @property
     def rim(self) -> Array:
         """Flags the boundary facets that have an area. It does not communicate."""
         return self._cells.boundary & ~self._cells.idle
@@ -172,6 +183,7 @@ class Arguments:
 
         "dirichlet" has u on some facets. On the rest of the boundary, the *natural* one,
         σ·n + c u = g with c in "robin" and g in "natural". "sheet" is a source on interior facets.
+        "robin" has the conductance of the contact facets too.
         """
         cells, entries, layout = self._cells, self.on_facets, self.on_facets.layout
         a = _coefficient(self.on_cells["coefficient"], cells)
@@ -191,7 +203,9 @@ class Arguments:
             found = layout.field(name, parts, "value" if is_held else "surface", is_gapless=is_held)
             return replace(found, choice=np.where(where & ~cells.idle, found.choice, -1))
 
-        held, loads = (entries.scalars(name, on_facets=True) for name in ("dirichlet", "neumann"))
+        held, loads, joints = (
+            entries.scalars(name, on_facets=True) for name in ("dirichlet", "neumann", "contact")
+        )
         c, g = (entries.scalars("robin", member, on_facets=True) for member in (0, 1))
         has_sheet = parallel.anywhere(cells.comm, layout.touched(list(loads)) & ~cells.boundary)
         name = "neumann or robin" if loads and g else "robin" if g else "neumann"
@@ -200,7 +214,9 @@ class Arguments:
             "coefficient": a,
             "dirichlet": field("dirichlet", held, ~layout.touched([*loads, *g])),
             "natural": field(name, loads | g, cells.boundary),
-            "robin": field("robin", c, cells.boundary),
+            "robin": field(
+                "robin" if c or not joints else "contact", c | joints, cells.boundary | self.contact
+            ),
             "sheet": field("neumann", loads if has_sheet else {}, ~cells.boundary),
             "reaction": r,
         }

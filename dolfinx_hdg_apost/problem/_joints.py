@@ -9,12 +9,13 @@ from .._backend import Array, parallel
 from .._simplex import EPS, Cells, Simplices, describe
 
 
-def body_labels(cells: Cells, anchored: Array) -> Array:
+def body_labels(cells: Cells, anchored: Array, barred: Array | bool = False) -> Array:
     """Return the lowest global cell number in each cell's body, or −1 if it is anchored.
 
-    Collective.
+    Collective. The `barred` facets join no cells.
     """
-    cell, facet = np.nonzero(cells.neighbours >= 0)
+    is_closed = cells.boundary | barred
+    cell, facet = np.nonzero((cells.neighbours >= 0) & ~is_closed)
     links = (np.ones(len(cell), bool), (cell, cells.neighbours[cell, facet]))
     graph = scipy.sparse.coo_array(links, shape=(cells.count, cells.count))
     count, part = scipy.sparse.csgraph.connected_components(graph, directed=False)
@@ -22,7 +23,7 @@ def body_labels(cells: Cells, anchored: Array) -> Array:
     np.minimum.at(label, part, np.where(anchored, -1, np.arange(*cells.index_map.local_range)))
     while True:
         beyond = cells.across(cells.per_facet(label[part]))
-        offer = np.where(cells.boundary, np.inf, beyond).min(axis=1)
+        offer = np.where(is_closed, np.inf, beyond).min(axis=1)
         if not parallel.anywhere(cells.comm, offer < label[part]):
             return label[part]
         np.minimum.at(label, part, offer)

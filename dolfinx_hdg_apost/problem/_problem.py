@@ -48,6 +48,8 @@ class Problem:
         neumann: `{key: g}` for σ·n = g, with n outward. On interior facets, g is a surface source:
             the sum of both sides' σ·n.
         robin: `{key: (c, g)}` for σ·n + c u = g, with c ≥ 0.
+        contact: `{key: h}` on interior facets, across which h times the jump of u flows, with
+            h ≥ 0. A tuple of two groups of cells names the facets between them.
         cell_tags: The tags that dicts for `source`, `coefficient` and `reaction` refer to.
         facet_tags: The tags that the boundary conditions and `shapes` refer to.
         shapes: None stands for a model's own curves and faces, or for the shapes that the facets of
@@ -75,6 +77,7 @@ class Problem:
         dirichlet: DatumLike = UNSET,
         neumann: Mapping[Key, DatumLike] | None = None,
         robin: Mapping[Key, tuple[DatumLike, DatumLike]] | None = None,
+        contact: Mapping[Key, DatumLike] | None = None,
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
         shapes: Mapping[Key, Shape] | None = None,
@@ -83,7 +86,7 @@ class Problem:
     ) -> None:
         compat.require_real_build()
         data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
-        data |= {"neumann": neumann, "robin": robin, "reaction": reaction}
+        data |= {"neumann": neumann, "robin": robin, "reaction": reaction, "contact": contact}
         given = given_mesh(mesh, cell_tags, facet_tags)
         self._statement = stated(given, data, shapes, axisymmetric, domain)
 
@@ -164,7 +167,7 @@ class Problem:
         """Return a problem with the same mesh and tags, and some other data. Collective.
 
         Args:
-            **data: Any of `source`, `coefficient`, `reaction`, `dirichlet`, `neumann` and `robin`.
+            **data: Any of the data and conditions that `Problem` takes.
         """
         names = self._statement.arguments
         if unknown := sorted(data.keys() - names):

@@ -3,16 +3,17 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, collective
-from .._simplex import Points, Simplices, reference
+from .._backend import Array, collective, parallel
+from .._simplex import Cells, Cut, Points, Simplices, reference
 from ..coefficient import coefficient_at
 from ..data import DatumLike, Field, nonnegative_at
 from ._conductors import with_conductors
+from ._contacts import with_pairs_read
 from ._description import Row, measured_rows
 from ._fields import CONDITIONS, ON_CELLS, WEIGHTS, Arguments, Entries
 from ._joints import unglued
@@ -43,6 +44,8 @@ def copied(value: Any) -> Any:
 
 def with_keys_read(arguments: Mapping[str, Any], tags: tuple[Tags, Tags]) -> dict[str, Any]:
     """Return arguments in which each marker function is fixed as it is now. Collective."""
+    if "contact" in arguments:
+        arguments = {**arguments, "contact": with_pairs_read(arguments["contact"], tags)}
     return {
         name: {tags[name not in _ON_CELLS].read(name, key): item for key, item in value.items()}
         if isinstance(value, Mapping) and value
@@ -107,6 +110,7 @@ class Statement:
         self.fields = {name: self._guarded(field) for name, field in read.fields().items()}
         self.rows = rows or measured_rows(read, cells)
         self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated
+        self._contact = read.contact
         self.notes: tuple[str, ...] = ()
         self.ancestors: tuple[int, ...] = ()
         self.entry = Entry()
@@ -116,6 +120,12 @@ class Statement:
             check = nonnegative_at if name in WEIGHTS else coefficient_at
             with collective(cells.comm):
                 check(values, Points(on, reference.nodes(on.dim, 0)))
+
+    @cached_property
+    def wired(self) -> Cells:
+        """The cells as u connects them, which is not across a contact. Collective at first."""
+        is_cut = parallel.anywhere(self.cells.comm, self._contact)
+        return Cut(self.cells, self._contact) if is_cut else self.cells
 
     def _guarded(self, field: Field) -> Field:
         moved = self.shaping.displacement

@@ -82,11 +82,11 @@ class BoundaryBalance:
     """The flux g − c û that the natural boundary asks for. Making one is collective."""
 
     def __init__(self, state: State, numerical_flux: Array) -> None:
-        """`numerical_flux` is the state's, less any sheets."""
+        """`numerical_flux` is the state's, less any sheets, and single-valued on contacts."""
         self._operator = operator = state.operator
         mass = operator.boundary_mass
         on, area, inverse = mass.on, mass.on.measure, mass.inverse_mean
-        flux, trace = numerical_flux[on.index] / area[:, None], state.trace[on.index]
+        flux, trace = numerical_flux[on.index] / area[:, None], mass.seen(state.trace[on.index])
         net = NetLoad(operator, state.loads.natural, mass, trace, _SPREAD[on.dim])
         self._net, weighted = net.projection, net.weighted_distance(flux)
         # A facet is stiff if the weighted norm bounds σ̂'s residual better than the trace does.
@@ -94,6 +94,7 @@ class BoundaryBalance:
         constant = operator.metric.trace_constant(on)
         plain = np.hypot(np.sqrt(area * dense.squares(rest)), self._net.oscillation)
         self._is_stiff = (weighted < constant * plain) & (inverse > 0) & (inverse < constant**2)
+        self._is_stiff &= mass.opposite(self._is_stiff)
         weighted[~self._is_stiff] = 0
         # An exact solve leaves no residual of the trace's degree.
         unsolved = np.sqrt(area * inverse * dense.squares(rest[:, : trace.shape[1]]))
@@ -111,6 +112,7 @@ class BoundaryBalance:
         cells = self._operator.cells
         ratio = np.where(metric.stretched[mass.on.cell], _UNEVEN_IF_STRETCHED, _UNEVEN_FACET)
         free = (mass.most < ratio * mass.least) & (mass.strength(metric) > _WEAK_FACET)
+        free &= ~mass.is_contact
         if cells.radii is not None:
             # `vanish_on_axis` changes the normal component on a facet that ends there.
             free &= (cells.radii[:, reference.entities(2, 1)][mass.on.index] > 0).all(axis=1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Numbering, dense, lagrange_layout, reference
-from ..equation import Approximation
+from ..equation import Approximation, Operator
 from ..schemes import State
 from ._lifting import Lifting, impose_dirichlet
 
@@ -16,21 +16,33 @@ Potential = tuple[Array, Array, Lifting, Array]
 """The `potential`, `gradient`, `lifting` and `nodal_error` of a `Reconstruction`."""
 
 
-def _pulls(state: State, numbering: Numbering) -> tuple[Array, Array]:
-    """Return the weighted sums of û at the nodes of stiff facets, and the weights. Collective.
+def _pulls(operator: Operator, numbering: Numbering, rows: Array, modes: Array) -> Array:
+    """Return weighted sums of polynomials at the nodes of some stiff facets, and the weights.
 
-    There a distance from û costs more than one from the cells' polynomials.
+    Collective. There a distance from û costs more than one from the cells' polynomials.
     """
-    operator, mass = state.operator, state.operator.boundary_mass
-    d, p, on = operator.cells.dim, operator.degree, mass.on
-    heights = d * operator.cells.volume[on.cell] / on.measure
-    weights = mass.mean * heights / (4 * p) - operator.metric.size[on.cell]
-    on, weights = on[weights > 0], weights[weights > 0, None]
-    columns, local = (table[on.facet] for table in reference.facet_nodes(d, p))
-    values, index = reference.evaluate(state.trace[on.index], local), numbering.index[on.cell]
-    index = np.take_along_axis(index, columns, 1)
-    sums = numbering.assemble(weights * values, index)
-    return sums, numbering.assemble(np.broadcast_to(weights, index.shape), index)
+    rows = rows & (operator.excess > 0)
+    on, weights = operator.natural[rows], operator.excess[rows, None]
+    columns, local = (t[on.facet] for t in reference.facet_nodes(on.dim + 1, operator.degree))
+    values, index = reference.evaluate(modes[rows], local), numbering.index[on.cell]
+    terms = np.dstack(np.broadcast_arrays(weights * values, weights))
+    return numbering.assemble(terms, np.take_along_axis(index, columns, 1)).T
+
+
+def _join(state: State, numbering: Numbering, means: Array, weights: Array, jumps: Array) -> None:
+    """Give the nodes of stiff contacts about some half `jumps`, in place. Collective.
+
+    The `weights` of the `means` are infinite at the nodes that are held.
+    """
+    operator, cells = state.operator, state.operator.cells
+    sums, pulls = _pulls(operator, numbering, operator.boundary_mass.is_contact, jumps)
+    offsets, shares = sums / pulls.clip(1e-300), pulls / (pulls + weights).clip(1e-300)
+    says = (pulls > 0) * weights.clip(max=1e20 * parallel.largest(cells.comm, operator.metric.size))
+    fused = Numbering(operator.fused, lagrange_layout(cells.dim, operator.degree))
+    terms = np.c_[says * (means - offsets), says][numbering.index]
+    middles, totals = np.moveaxis(fused.assemble(terms)[fused.index], 2, 0)
+    wanted = numbering.assemble(np.dstack([middles, totals])).T
+    means += shares * (wanted[0] / wanted[1].clip(1e-300) + offsets - means)
 
 
 def average(state: State, broken: Array, weighted: bool, *, is_own: bool = True) -> Potential:
@@ -46,11 +58,23 @@ def average(state: State, broken: Array, weighted: bool, *, is_own: bool = True)
         weights = weights + operator.cell_mass.mean * (cells.diameter / (4 * p)) ** 2
     weights = weights.repeat(values.shape[1]).reshape(values.shape)
     sums, totals = numbering.assemble(weights * values), numbering.assemble(weights)
-    if weighted and is_own and not operator.boundary_mass.is_zero:
-        sums, totals = map(np.add, (sums, totals), _pulls(state, numbering))
+    mass, traces = operator.boundary_mass, state.trace[operator.natural.index]
+    if weighted and is_own and not mass.is_zero:
+        sums, totals = np.add([sums, totals], _pulls(operator, numbering, ~mass.is_contact, traces))
     means, level = sums / np.where(totals > 0, totals, 1), np.abs(broken[:, 0])
     g, height = state.loads.forcing.dirichlet, parallel.largest(cells.comm, level)
     lifting = impose_dirichlet(operator, g, numbering, means, height)
+    if operator.fused is not cells:
+        on, columns = operator.dirichlet, reference.facet_nodes(cells.dim, p)[0]
+        held = numbering.index[on.cell[:, None], columns[on.facet]]
+        totals[numbering.assemble(np.ones(held.shape), held) > 0] = np.inf
+        _join(
+            state,
+            numbering,
+            means,
+            totals,
+            mass.seen(traces if is_own else mass.on.restrict(broken)),
+        )
     modes = reference.from_nodes(nodal := means.take(numbering.index), cells.dim)
     gradient = operator.metric.gradient(modes)
     if lifting.projection.size:
@@ -67,8 +91,9 @@ def blend(state: State, solution: Approximation, judged: Approximation) -> Poten
     def product(one: tuple[Array, Array], two: tuple[Array, Array]) -> float:
         """Return roughly the energy product of two gradients with their values."""
         result = operator.metric.inner(one[0], two[0]).sum()
+        left, right = operator.values_of(one[1]), operator.values_of(two[1])
         for mass in operator.nonzero_masses:
-            products = np.einsum("nm,nm->n", mass.on.restrict(one[1]), mass.on.restrict(two[1]))
+            products = np.einsum("nm,nm->n", left[mass.name], right[mass.name])
             result += mass.mean * mass.on.measure @ products
         return parallel.total(operator.cells.comm, result)
 

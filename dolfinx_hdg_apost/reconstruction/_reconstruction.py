@@ -91,19 +91,19 @@ def equilibrate(
     """
     operator = state.operator
     loads = state.loads
-    cells = operator.cells
+    cells = operator.cells.whole
     m = state.trace.shape[2]
     size, network = loads.natural.modes.shape[1], operator.network
     # Each cell's own load on a facet is taken off its flux here, and put back below.
     sheets = loads.sheet_moments(size) if loads.sheets else np.zeros((1, 1, 1))
     numerical = state.numerical_flux - sheets[..., :m] if loads.sheets else state.numerical_flux
-    on_boundary = BoundaryBalance(state, numerical)
 
     # The cell that finds a flux dearer has more say in it.
     say = network.inner / (network.inner + cells.across(network.inner))
     single = numerical * say.repeat(m).reshape(numerical.shape)
     single -= cells.across(single)
     single[operator.dirichlet.index] = numerical[operator.dirichlet.index]
+    on_boundary = BoundaryBalance(state, single)
     on_boundary.impose(moments := reference.resized(single, size))
     imbalance = -cells.volume * in_cells.divergence[:, 0] - dense.row_sum(moments[:, :, 0])
     flows = network.balance(imbalance - dense.row_sum(sheets[:, :, 0]), is_negligible)

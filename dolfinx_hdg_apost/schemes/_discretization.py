@@ -24,7 +24,7 @@ class Discretization(Operator):
 
     @stage("discretize")
     def __init__(self, statement: Statement, scheme: Scheme, like: Operator | None = None) -> None:
-        super().__init__(statement.cells, statement.fields, scheme.degrees, like)
+        super().__init__(statement.wired, statement.fields, scheme.degrees, like)
         self.scheme, cells, given = scheme, self.cells, scheme.stabilization
         self.stabilization: Field | None = None
         self.alpha = (
@@ -135,7 +135,7 @@ class State:
         exact = exact if scheme.flux_is_gradient else operator.metric.weighed(exact)
         other = operator.coefficient.times(exact, inverse=not scheme.flux_is_gradient)
         flux, gradient = (other, exact) if scheme.flux_is_gradient else (exact, other)
-        trace = self.trace[operator.natural.index]
+        trace = operator.boundary_mass.seen(self.trace[operator.natural.index])
         trace = reference.resized(trace, reference.size(d - 1, operator.degree))
         value = self.u if self.u.shape[1] == size else reference.resized(self.u, size)
         values = {mass.name: {"u": value, "trace": trace}[mass.unknown] for mass in operator.masses}

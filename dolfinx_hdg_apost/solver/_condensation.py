@@ -75,11 +75,12 @@ class Condensed:
         self._add_response(state, np.empty((len(change), 0)), change)
 
     def residual(self, state: State) -> Array:
-        """Return each cell's part of the residual of the trace equations."""
+        """Return each cell's part of the residual of the trace equations. Collective."""
         operator, loads = state.operator, state.loads
         result, index = -state.numerical_flux, operator.natural.index
         load = operator.natural.measure[:, None] * loads.natural.modes[:, : result.shape[2]]
-        result[index] += load - (self.on_boundary @ state.trace[index][..., None])[..., 0]
+        seen = operator.boundary_mass.seen(state.trace[index])
+        result[index] += load - (self.on_boundary @ seen[..., None])[..., 0]
         if loads.sheets:
             result += loads.sheet_moments(result.shape[2])
         result[operator.dirichlet.index] = 0

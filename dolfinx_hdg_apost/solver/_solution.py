@@ -14,6 +14,7 @@ from ..problem import Problem, statement_of
 from ..schemes import Scheme, State, discretize
 from ._foreign import misfit, read_state
 from ._system import CondensedSystem
+from ._uncondensed import check_one_trace
 
 
 class Solved(NamedTuple):
@@ -87,6 +88,7 @@ class Solution:
             flux: σ_h ≈ a∇u, for `Mixed`. The flux of `Primal` is a∇u_h, so there it is not read.
         """
         operator, given = discretize(problem, scheme), (u, trace, entity_map, flux)
+        check_one_trace("from_functions", operator)
         state = read_state(operator, present_loads(statement_of(problem), operator), *given)
         return cls(problem, Solved(state, None, misfit(state)), given=given)
 

@@ -49,7 +49,17 @@ def _target(state: State) -> float:
     """Return the energy norm of the algebraic error that the bound will not notice."""
     comm, share = state.operator.cells.comm, _SHARE * _isotropy(state.operator)
     floor = parallel.norm(comm, state.error_floor(state.penalties()))
-    return max(share * floor, 1e-3 * parallel.norm(comm, state.resolution()))
+    # One rounding of the traces changes the jump on a contact.
+    mass = state.operator.boundary_mass
+    steps = (
+        mass.is_contact
+        * np.sqrt(np.abs(mass.mean) * mass.on.measure)
+        * state.trace[mass.on.index][:, 0]
+    )
+    least = 1e-3 * parallel.norm(comm, state.resolution()) + reference.EPS * parallel.norm(
+        comm, steps
+    )
+    return max(share * floor, least)
 
 
 class CondensedSystem:

@@ -55,12 +55,22 @@ def _from_straight(cells: Cells) -> tuple[Any, Any, Any]:
     return carry, ufl.det(jacobian), ufl.sqrt(ufl.dot(conormal, conormal))
 
 
+def check_one_trace(name: str, operator: Discretization) -> None:
+    """Refuse a problem whose unknowns are not those of the mesh's facets."""
+    if operator.cells.plain is not operator.cells:
+        raise ValueError(
+            f"{name} has one trace for each facet, so it takes no problem with contact. "
+            "Use solve, or certify a Function."
+        )
+
+
 def create_forms(problem: Problem, scheme: Scheme) -> Forms:
     """Return the system that `solve` condenses, with the data as it projects them. Collective.
 
     The matrix is singular if a body floats, so that u is known up to a constant only.
     """
     operator, msh = discretize(problem, scheme), problem.mesh
+    check_one_trace("create_forms", operator)
     loads = present_loads(statement_of(problem), operator)
     cells, skeleton = operator.cells, create_skeleton(operator.cells)
 

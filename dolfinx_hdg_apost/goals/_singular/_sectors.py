@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._backend import Array, parallel
-from ..._simplex import reference
+from ..._simplex import Simplices, reference
 from ...data import Map, Node, Polynomial, Table, apply, dot, number, radial, terminal
 from ...equation import Operator
 from ._place import Place
@@ -41,6 +41,10 @@ class Sectors(Singularity):
         # Σ does not vanish on the axis.
         barred = np.zeros(operator.fixed.shape, bool)
         barred[:] = cells.radii is not None and (cells.radii == 0).any(axis=1, keepdims=True)
+        # Nor is Γ continuous across a contact.
+        barred |= (
+            Simplices.of_facets(cells, cells.boundary & ~cells.whole.boundary).onto_vertices(1) > 0
+        )
         self.is_found = not parallel.anywhere(cells.comm, barred[place.on.cell])
         if not self.is_found:
             return

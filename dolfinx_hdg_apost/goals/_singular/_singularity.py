@@ -170,7 +170,7 @@ class Singularity(ABC):
 
     def _cut_off(self, fixed: Array, barred: Array | bool = False) -> None:
         """Choose χ, which is 1 at the point. A local one is 0 on some facets and vertices."""
-        operator, cells, place = self._operator, self._operator.cells, self.place
+        operator, cells, place = self._operator, self._operator.cells.whole, self.place
         distances, on = self.distances(cells.x), Simplices.of_facets(cells, fixed)
         touching, is_point = np.zeros((2, *fixed.shape), bool)
         touching[place.on.cell], is_point[place.on.cell] = True, place.local == 1

@@ -175,6 +175,8 @@ class SingularTerms:
         """Return ψ = −[Σ·n] − c G, with the defect of what its oscillation leaves out."""
         singular, cells, operator = self._singular, self._cells, self._operator
         c, steps = operator.boundary_mass.weight.pulled_back(cells, "value"), singular.rim
+        # G has no jump at a contact.
+        c = replace(c, choice=np.where(cells.whole.boundary, c.choice, -1))
         has_mass = (c.choice >= 0) & cells.per_facet(singular.support)
         # On Dirichlet facets ψ only meets g.
         is_idle = operator.fixed & all(part.is_zero for part in self._loads.forcing.dirichlet.parts)

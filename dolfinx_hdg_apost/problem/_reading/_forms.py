@@ -173,7 +173,7 @@ class Reading:
         cells, places = given.cells, self._places(given)
         data: dict[str, Any] = self._in_cells(cells, places)
         data["dirichlet"], held = self._dirichlet(given, places, bcs, dirichlet)
-        data["neumann"], data["robin"] = {}, {}
+        data["neumann"], data["robin"], data["contact"] = {}, {}, {}
         for measure in ("ds", "dS"):
             for region, factors in self._regions(cells, places, measure, held):
                 g = factors.get(_LOAD, ufl.zero())

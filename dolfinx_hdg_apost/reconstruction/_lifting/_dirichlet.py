@@ -56,7 +56,8 @@ def _norm_in(mass: Mass, sizes: Array, profiles: Profiles | None, p: int) -> Arr
     height = np.sqrt(np.sqrt(squares) * np.sqrt(along))
     size = np.sqrt(mass.on.measure[:, None] * squares / (p + 2))
     weighed = np.abs(mass.mean[:, None]) * size + mass.deviation[:, None] * height
-    return mass.on.norm_by_cell(np.sqrt(weighed * size).sum(axis=1))
+    norms = np.sqrt(weighed * size).sum(axis=1)
+    return mass.on.norm_by_cell((norms + mass.opposite(norms)) / 2)
 
 
 def _add(total: list[Array], cell: Array, cones: tuple, times: Array) -> None:

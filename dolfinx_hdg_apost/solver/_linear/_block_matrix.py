@@ -25,7 +25,7 @@ def _across_ranks(
         A collective function that adds a multiple of R x to an array, and for each owned facet the
         most relaxation with which the sweeps converge.
     """
-    cells, m = scaled.operator.cells, scaled.width
+    cells, m = scaled.cells, scaled.width
     facet_map, owned = cells.facet_map, cells.facet_map.size_local
     rim = np.unique(np.flatnonzero((free := scaled.free) >= owned) // (cells.dim + 1))
     rows, columns = free[rim, :, None], free[rim, None]
@@ -59,7 +59,7 @@ class BlockMatrix:
 
     def __init__(self, scope: Scope, scaled: Scaled) -> None:
         """Assemble the matrix. Collective."""
-        cells, m = scaled.operator.cells, scaled.width
+        cells, m = scaled.cells, scaled.width
         owned, self._size = cells.facet_map.size_local, jit.constant(m)
         starts, columns, places = kernels.pattern(scaled.free, owned)
         self._upper = starts, columns, scaled.blocks(slice(None), places, len(columns))

@@ -27,7 +27,7 @@ def _number_vertices(scaled: Scaled) -> Array:
 
 def _matrix(scope: Scope, scaled: Scaled, numbers: Array) -> PETSc.Mat:
     """Return the Galerkin product, cell by cell. Collective."""
-    cells, schur, m = scaled.operator.cells, scaled.schur, scaled.width
+    cells, schur, m = scaled.operator.cells, scaled.apart, scaled.width
     d, hats = cells.dim, _hats(cells.dim, m)
     traces = np.zeros((d + 1, m, d + 1))
     traces[:, : len(hats)] = hats @ np.eye(d + 1)[reference.entities(d, d - 1)]
@@ -36,13 +36,26 @@ def _matrix(scope: Scope, scaled: Scaled, numbers: Array) -> PETSc.Mat:
     blocks = schur.projected(whole @ (np.eye(d + 1) - 1 / (d + 1)))
     if not scaled.operator.cell_mass.is_zero:
         # A mass gives constants an energy, which its weight tells where round-off hides it.
-        mass = scaled.operator.cell_mass.mean * cells.volume
-        is_strong = mass > 1e-6 * schur.take(slice(None), schur.positions[0, 0])
-        blocks += mass[:, None, None] / (d + 1) ** 2
+        weights = scaled.operator.cell_mass.mean * cells.volume
+        is_strong = weights > 1e-6 * schur.take(slice(None), schur.positions[0, 0])
+        blocks += weights[:, None, None] / (d + 1) ** 2
         blocks[is_strong] = schur.projected(whole)[is_strong]
     cell, facet, extra = scaled.extra
     np.add.at(blocks, cell, traces[facet].transpose(0, 2, 1) @ extra @ traces[facet])
-    vertices, vertex_map = cells.entities(0)
+    (vertices, vertex_map), mass = cells.entities(0), scaled.operator.boundary_mass
+    if cells.whole is not cells:
+        # A spring joins each vertex of a contact to its twin. Either side adds its own row.
+        own = vertices[mass.on.cell[:, None], mass.on.corners]
+        twins = mass.opposite(numbers[own])[mass.is_contact].ravel()
+        ends, springs = (
+            own[mass.is_contact].reshape(-1, 1).repeat(d + 1, 1),
+            np.zeros((len(twins), d + 1, d + 1)),
+        )
+        springs[:, 0, :2] = np.outer(
+            (mass.mean * mass.on.measure)[mass.is_contact].repeat(d), [1, -1]
+        ) / (2 * d)
+        ends[:, 1], numbers = len(numbers) + np.arange(len(twins)), np.append(numbers, twins)
+        vertices, blocks = np.vstack([vertices, ends]), np.concatenate([blocks, springs])
     return laplacian.assemble(scope, vertex_map, vertices, numbers, blocks)
 
 
@@ -96,14 +109,14 @@ def coarse_level(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None]
         scaled.operator.cells.comm, (numbers := _number_vertices(scaled)) >= 0
     ):
         return None
-    cells, m, matrix = scaled.operator.cells, scaled.width, _matrix(scope, scaled, numbers)
+    cells, m, matrix = scaled.cells, scaled.width, _matrix(scope, scaled, numbers)
     scaling, options = laplacian.prepare(scope, matrix)
     solver = petsc.create_solver(scope, matrix, {"ksp_type": "preonly"} | options)
     solver.setUp()
 
     count, hats = cells.facet_map.size_local, _hats(cells.dim, m)
     corners = np.zeros((len(scaled.inverse), cells.dim))
-    vertices = numbers[cells.entities(0)[0]]
+    vertices = numbers[scaled.operator.cells.entities(0)[0]]
     _facet_corners(cells.facets, cells.boundary | cells.leads, vertices, corners)
     corners = parallel.synchronize(cells.facet_map, corners)[:count].astype(np.int64)
     (first, last), is_held = matrix.getOwnershipRange(), corners < 0

@@ -27,7 +27,7 @@ _WEAK = 0.2
 
 def lines(scope: Scope, scaled: Scaled) -> Callable[[Array, Array], None] | None:
     """Return a function that adds the correction for a residual to x, or None. Collective."""
-    operator, cells, m = scaled.operator, scaled.operator.cells, scaled.width
+    operator, cells, m = scaled.operator, scaled.cells, scaled.width
     stretched = (
         operator.metric.stretch > _PLANE_STRETCH if cells.dim == 2 else operator.metric.stretched
     )
@@ -57,9 +57,7 @@ class Multigrid:
     def __init__(self, scope: Scope, scaled: Scaled, matrix: BlockMatrix, is_whole: bool) -> None:
         """Build the corrections, if the cycle `is_whole`."""
         self._matrix, self._residual = matrix, scope.own(matrix.matrix.createVecLeft())
-        self._sweeps = matrix.sweeps(
-            *(_SWEEPS[scaled.operator.cells.dim] if is_whole else (1, 1.0))
-        )
+        self._sweeps = matrix.sweeps(*(_SWEEPS[scaled.cells.dim] if is_whole else (1, 1.0)))
         found = [coarse_level(scope, scaled), lines(scope, scaled)] if is_whole else []
         self._corrections = [correct for correct in found if correct]
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..._backend import Array, Scope, constant, full, kernel, load, parallel, petsc, store
 from ..._simplex import dense, lanes
 from ...schemes import Discretization
+from ._contacts import Contacts
 
 _LANES = lanes.LANES
 
@@ -79,7 +80,10 @@ class Scaled:
 
     Attributes:
         operator: The operator.
+        cells: Its cells, with one facet at each contact.
+        contacts: The traces that are no unknowns.
         schur: The trace matrix of each cell.
+        apart: That without the contacts.
         extra: The cell, the facet and the block of each term that lies on one facet.
         width: The number m of unknowns on a facet.
         inverse: L⁻¹ on each owned and ghost facet, (·, m, m).
@@ -87,15 +91,17 @@ class Scaled:
 
     def __init__(self, operator: Discretization, schur: lanes.Stack, on_boundary: Array) -> None:
         """Sum and factor the diagonal blocks. `Condensed` describes the arrays. Collective."""
-        self.operator, self.schur, self.width = operator, schur, on_boundary.shape[1]
-        cells, m = operator.cells, self.width
+        self.operator, self.width, self.cells = operator, on_boundary.shape[1], operator.cells.whole
+        self.contacts, self.apart = Contacts(operator, schur, on_boundary), schur
+        self.schur = schur = self.contacts.schur
+        cells, m, is_outer = self.cells, self.width, ~operator.boundary_mass.is_contact
         # A spring on one trace holds each floating body. Balanced data leave it slack.
         roots = np.flatnonzero(operator.bodies.root)
         springs = np.zeros((len(roots), m, m))
         springs[:, 0, 0] = schur.take(roots, schur.positions[0, 0])
-        terms = zip(
-            (*operator.natural.index, on_boundary), (roots, 0 * roots, springs), strict=True
-        )
+        sides = (operator.fixed | operator.cells.boundary & ~cells.boundary)[roots].argmin(axis=1)
+        outer = *operator.natural[is_outer].index, on_boundary[is_outer]
+        terms = zip(outer, (roots, sides, springs), strict=True)
         self.extra: tuple[Array, ...] = tuple(map(np.concatenate, terms))
         cell, facet, extra = self.extra
 
@@ -110,23 +116,23 @@ class Scaled:
     @property
     def free(self) -> Array:
         """The facets of each cell, with −1 on the Dirichlet boundary, (n, dim + 1)."""
-        return np.where(self.operator.fixed, -1, self.operator.cells.facets)
+        return np.where(self.operator.fixed, -1, self.cells.facets)
 
     @property
     def rows(self) -> int:
         """The number of owned unknowns."""
-        return self.operator.cells.facet_map.size_local * self.width
+        return self.cells.facet_map.size_local * self.width
 
     def to_vector(self, residual: Array, vector: PETSc.Vec) -> None:
         """Sum and scale the cells' parts of a residual, (n, dim + 1, m). Collective."""
-        cells = self.operator.cells
+        cells = self.cells
         values = parallel.assemble(cells.facet_map, cells.facets, residual)
         m = values.shape[1]
         _multiply(constant(m), self.inverse, values, vector.array_w.reshape(-1, m), False)
 
     def from_vector(self, vector: PETSc.Vec) -> Array:
         """Return the traces on each cell, with 0 on the Dirichlet boundary. Collective."""
-        cells, values = self.operator.cells, np.zeros(self.inverse.shape[:2])
+        cells, values = self.cells, np.zeros(self.inverse.shape[:2])
         owned = values[: cells.facet_map.size_local]
         owned[:] = vector.array_r.reshape(owned.shape)
         _multiply(constant(owned.shape[1]), self.inverse, owned.copy(), owned, True)
@@ -141,18 +147,18 @@ class Scaled:
         """
         m, (packed, positions, slots) = self.width, self.schur
         result, schur = np.empty((count, m, m)), (packed, positions, slots[rows])
-        _scale(constant(m), schur, self.inverse, self.operator.cells.facets[rows], places, result)
+        _scale(constant(m), schur, self.inverse, self.cells.facets[rows], places, result)
         return result
 
     def pairs(self, rows: Array, flags: Array) -> tuple[Array, Array, Array]:
         """Return the two facets and the block of each flagged pair in some cells."""
         places, (cell, f, g) = np.full(flags.shape, -1, np.int32), np.nonzero(flags)
-        places[flags], facets = np.arange(len(cell)), self.operator.cells.facets[rows]
+        places[flags], facets = np.arange(len(cell)), self.cells.facets[rows]
         return facets[cell, f], facets[cell, g], self.blocks(rows, places, len(cell))
 
     def submatrix(self, scope: Scope, chosen: Array) -> PETSc.Mat:
         """Return the matrix of some flagged owned facets, as PETSc's AIJ. Collective."""
-        operator, cells, m = self.operator, self.operator.cells, self.width
+        operator, cells, m = self.operator, self.cells, self.width
         numbers = parallel.numbered(cells.facet_map, chosen)
         matrix = petsc.create_square(scope, cells.comm, np.full(chosen.sum(), 2 * cells.dim + 1), m)
 
@@ -172,7 +178,7 @@ class Scaled:
 
     def assemble(self, scope: Scope) -> PETSc.Mat:
         """Return the whole matrix in the format that all of PETSc's solvers take. Collective."""
-        owned, m = self.operator.cells.facet_map.size_local, self.width
+        owned, m = self.cells.facet_map.size_local, self.width
         matrix, one = self.submatrix(scope, np.ones(owned, bool)), np.zeros((owned, m))
         one[:, 0] = 1 / self.inverse[:owned, 0, 0]
         petsc.declare_elliptic(scope, matrix, one.ravel())

@@ -152,7 +152,8 @@ class TraceSystem:
             self._build()
         solver, load, result = self._solver, self._vectors[0], self._vectors[-1 if again else 1]
         self._vectors[1].zeroEntries()
-        self.scaled.to_vector(residual, load)
+        reduced, local = self.scaled.contacts.reduced(residual)
+        self.scaled.to_vector(reduced, load)
         solver.setTolerances(*(tolerances or self._tolerances))
         with stage("iterate"), self._calling_petsc():
             solver.solve(load, result)
@@ -160,7 +161,8 @@ class TraceSystem:
         self.iterations += solver.getIterationNumber()
         reason, energy = solver.getConvergedReason(), abs(load.dot(result))
         if np.isfinite(energy) and not (reason < 0 and self._strict):
-            return self.scaled.from_vector(result), energy**0.5
+            traces = self.scaled.contacts.expanded(self.scaled.from_vector(result), residual)
+            return traces, abs(energy + self._comm.allreduce(local)) ** 0.5
         result.zeroEntries()
         if not self._fallback:
             raise ConvergenceError(
