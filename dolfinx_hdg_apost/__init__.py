@@ -7,12 +7,12 @@ from . import _requirements  # Loads MPI before DOLFINx, or says how to get them
 
 # isort: split
 from . import gallery
-from .adaptivity import CheckpointError, History, Result, Step, adapt, mark
+from .adaptivity import CheckpointError, adapt, mark
 from .drawings import Model, read_model
 from .estimators import Estimate, certify, estimate
 from .goals import BoundaryFlux, Energy, Integral, Maximum, Mean, Minimum, PointValue
 from .intervals import Enclosure, enclose
-from .output import plot, write
+from .output import History, Result, Step, plot, write
 from .problem import REST, Problem
 from .schemes import Mixed, Primal
 from .shapes import Circle, Cone, Cylinder, Ellipse, Sphere, Torus

@@ -1,7 +1,7 @@
 """DOLFINx, PETSc, MPI, numba and floats: versions, lifetimes, failures, compilation and digits."""
 
 from . import compat, expressions, jit, laplacian, memory, meshes, parallel, petsc, simd
-from .digits import format_ends, format_interval, format_lower, format_upper
+from .digits import format_as, format_ends, format_interval, format_lower, format_upper
 from .failures import collective, communicating, warn
 from .files import draft_folder
 from .jit import constant, kernel

@@ -1,7 +1,8 @@
 """Bounds and intervals as text, rounded outward so that the printed digits hold too."""
 
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+import re
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal, localcontext
 
 # Enough digits for a sum of any two floats. Rounded numbers stay decimal, since a float can neither
 # hold their digits near zero, nor their size near its own limit.
@@ -52,6 +53,24 @@ def format_interval(value: float, half_width: float) -> str:
     shift = _EXACT.subtract(centre, Decimal(value)).copy_abs()
     reach = _rounded(_EXACT.add(Decimal(half_width), shift), 2, ROUND_CEILING)
     return f"{_text(centre)} ± {_text(reach if 10 <= reach < 100 else reach.normalize(_EXACT))}"
+
+
+def format_as(value: float, half_width: float, spec: str, remark: str) -> str:
+    """Return the like for a float's format. Its width is that of the whole, with a `remark`."""
+    if not (parts := re.fullmatch(r"(.?[<>^])?([-+ ]?)([1-9]\d*)?(,?(?:\.\d+)?[efgEFG%]?)", spec)):
+        raise ValueError(f"An Enclosure has no format {spec!r}. Give one like '.3f' or '>24.2e'.")
+    align, sign, width, digits = parts.groups("")
+    if not (digits and math.isfinite(value + half_width)):
+        text = format_interval(value, half_width)
+    else:
+        centre = format(value, digits)
+        with localcontext(Context(prec=_EXACT.prec, rounding=ROUND_CEILING)):
+            shown = Decimal(centre.replace(",", "").replace("%", "e-2"))
+            reach = Decimal(half_width) + abs(shown - Decimal(value))
+            # A Decimal takes a bare "e" or "f" for all its digits, and a float for six.
+            places = digits if "." in digits else re.sub("^,?", r"\g<0>.6", digits)
+            text = f"{centre} ± " + re.sub(r"(?i)(e[-+])(\d)$", r"\g<1>0\2", format(reach, places))
+    return format(sign.strip("-") * (text[0] != "-") + text + remark, (align or ">") + width)
 
 
 def format_ends(lower: float, upper: float) -> tuple[str, str]:

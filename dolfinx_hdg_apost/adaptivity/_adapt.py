@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from ..estimators import Estimate, check_sharp
 from ..goals import Goal, named_goals
+from ..output import Result
 from ..problem import Problem, knowing, statement_of
 from ..schemes import Scheme, check_scheme, fastest_scheme
 from ..solver import Solution, checked_options
@@ -14,7 +16,6 @@ from ._checkpoint import Checkpoint
 from ._marking import check_theta
 from ._planner import Planner
 from ._progress import Progress
-from ._result import Result
 from ._run import Run
 from ._start import start_of
 from ._stopping import Limits, Tolerance
@@ -114,4 +115,6 @@ def adapt(
         run.resume(folder)
     while (result := run.step()) is None:
         pass
-    return result
+    given = goal if isinstance(goal, Mapping) else {"goal": goal}
+    asked = {name: str(item) for name, item in given.items() if item is not None}
+    return replace(result, _asked=asked, _stated=str(problem))

@@ -10,9 +10,9 @@ from ufl.classes import Expr
 from .._backend import Array, Fetcher, compat, meshes, parallel, stage
 from .._simplex import Cells, sorted_vertices
 from ..equation import present_loads
+from ..output import Step
 from ..problem import REST, Transfer, is_ghosted, members, statement_of
 from ..schemes import discretize
-from ._history import Step
 from ._marking import Plan
 from ._migration import changed_sums
 from ._probes import OTHER_RANKS, SAME_RANKS, cell_keys, probes_of

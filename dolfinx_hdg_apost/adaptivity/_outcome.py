@@ -12,11 +12,11 @@ from .._backend import Array, parallel
 from ..equation import Loads
 from ..estimators import Estimate, Estimator, status_of
 from ..intervals import Encloser, Enclosure, Interval, enclosure_of
+from ..output import Step
 from ..problem import statement_of
 from ..reconstruction import Effort, Factors
 from ..schemes import count_unknowns
 from ..solver import CondensedSystem, Solution, Solved
-from ._history import Step
 from ._task import Task
 
 

@@ -6,8 +6,8 @@ from statistics import geometric_mean
 import numpy as np
 
 from .._backend import parallel
+from ..output import Step
 from ..schemes import fastest_degree
-from ._history import Step
 from ._marking import Leap, Plan, forecast, largest_share
 from ._outcome import Outcome
 from ._stopping import Limits, sizes

@@ -12,18 +12,17 @@ from .._backend import Array, communicating, parallel
 from ..equation import Loads, present_loads
 from ..estimators import Estimate
 from ..intervals import Interval
+from ..output import History, Result, Step
 from ..problem import refined, statement_of
 from ..schemes import count_unknowns, discretize, fastest_scheme
 from ..solver import CondensedSystem, Solution, is_worth_a_guess
 from ._budget import Budget
 from ._checkpoint import Checkpoint
-from ._history import History, Step
 from ._many import FEW, carried, sample
 from ._marking import Leap, Plan, too_small
 from ._outcome import Outcome
 from ._planner import Planner
 from ._progress import Progress
-from ._result import Result
 from ._stopping import Limits
 from ._task import Task
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._backend import Array, parallel
 from ..estimators import Bound
 from ..intervals import Interval
-from ._history import Step
+from ..output import Step
 
 # Steps for which the loop waits for unresolved data or an inexact solver to improve.
 _PATIENCE = 4

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array
-from ..adaptivity import Result, adapt, check_callback, format_table, table_row
+from ..adaptivity import adapt, check_callback
 from ..estimators import Estimate
 from ..goals import Goal
+from ..output import Result, format_table, table_row
 from ..problem import Problem, statement_of
 from ..schemes import Mixed, Primal, Scheme
 from ..solver import Solution, solved_of

@@ -14,7 +14,7 @@ from .._simplex import Cells
 from ..data import Datum, DatumLike, Field, Projection, Scaling, apply
 from ..equation import AdjointLoads, Forcing, Loads, Operator
 from ..estimators import Certificate, Estimator
-from ..problem import Entry, Key, Layout, Statement, Transfer, check_key
+from ..problem import Entry, Key, Layout, Statement, Transfer, check_key, datum_text, label
 from ..reconstruction import Effort
 from ..schemes import State
 
@@ -134,6 +134,14 @@ class Goal(ABC):
     def on(self, transfer: Transfer | Entry) -> Self:
         """Return the goal for another mesh. Collective."""
         return self
+
+    def __str__(self) -> str:
+        given = [
+            f"{name}={datum_text(value) if name == 'weight' else label(value)}"
+            for name, value in vars(self).items()
+            if value is not None
+        ]
+        return f"{type(self).__name__}({', '.join(given)})"
 
     @property
     def identity(self) -> str:

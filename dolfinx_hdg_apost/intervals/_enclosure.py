@@ -3,31 +3,26 @@
 import math
 import numbers
 import operator
-from collections.abc import Callable, Mapping
-from contextlib import closing
+from collections.abc import Callable
 from fractions import Fraction
 from functools import partialmethod
-from typing import overload
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from .._backend import format_interval, stage
-from .._simplex import functions
-from ..estimators import Estimator, Rated, check_sharp, status_of
-from ..goals import Goal, named_goals
-from ..problem import statement_of
-from ..reconstruction import Effort, Factors
-from ..solver import Solution, solved_of
-from ._encloser import Encloser, Interval
+from .._backend import format_as, format_interval
+from .._simplex import EPS
+from ..estimators import Rated, status_of
 
 
 class Enclosure(Rated):
     """An interval that holds the exact value of an output, as `enclose` returns it.
 
     The numbers are the same on every rank. `x in enclosure` asks whether it holds a number. The
-    operators + − * / take numbers and other enclosures, and round outward. Their result has the
-    status of its weakest part.
+    operators + − * / ** and `abs` take numbers and other enclosures, and round outward. Their
+    result has the status of its weakest part. <, <=, > and >= are true if they hold for the whole
+    interval. A format such as ".3f" is rounded outward too. `pickle` keeps all but `indicators`.
 
     Attributes:
         lower: If `guaranteed`, the output is at least this.
@@ -69,8 +64,28 @@ class Enclosure(Rated):
     def __repr__(self) -> str:
         return f"<Enclosure {str(self).splitlines()[0]}>"
 
+    def __format__(self, spec: str) -> str:
+        doubt = "" if self.proven else f" ({self.status})"
+        return format_as(self.value, self.half_width, spec, doubt) if spec else str(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"indicators": None}
+
     def __contains__(self, number: float) -> bool:
         return bool(self.lower <= number <= self.upper)
+
+    def _compared(self, relation: Callable, other: Any) -> bool:
+        if not isinstance(other, numbers.Real | Enclosure):
+            return NotImplemented
+        # NumPy would round one side to the type of the other.
+        other = other.item() if isinstance(other, np.generic) else other
+        ends = (other.lower, other.upper) if isinstance(other, Enclosure) else (other,)
+        return all(relation(float(a), b) for a in (self.lower, self.upper) for b in ends)
+
+    __lt__ = partialmethod(_compared, operator.lt)
+    __le__ = partialmethod(_compared, operator.le)
+    __gt__ = partialmethod(_compared, operator.gt)
+    __ge__ = partialmethod(_compared, operator.ge)
 
     def _combined(
         self, operation: Callable, other: object, *, swapped: bool = False
@@ -85,13 +100,16 @@ class Enclosure(Rated):
             return NotImplemented
         one, two = (other, self) if swapped else (self, other)
         notes, ends = one.notes + two.notes, [-math.inf, math.inf]
-        if operation is operator.truediv and 0 in two:
-            notes += ("The interval of a divisor holds zero. Narrow it with a smaller tolerance.",)
+        if operation is operator.pow and two.lower == two.upper and two.lower % 2 == 0:
+            one = abs(one)
+        if obstacle := _obstacle(operation, one, two):
+            notes += (f"The interval of {obstacle}. Narrow it with a smaller tolerance.",)
         elif all(map(math.isfinite, (one.lower, one.upper, two.lower, two.upper))):
             pairs = ((a, b) for a in (one.lower, one.upper) for b in (two.lower, two.upper))
             results = [end for pair in pairs for end in _result(operation, *map(float, pair))]
             ends = [min(results), max(results)]
-            notes += ("The interval overflows: rescale the data.",) * math.isinf(ends[1] - ends[0])
+            is_finite = math.isfinite(ends[1] - ends[0])
+            notes += ("The interval overflows: rescale the data.",) * (not is_finite)
         assumptions = one.assumptions + two.assumptions
         return Enclosure(
             ends[0], ends[1], tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(assumptions))
@@ -103,9 +121,24 @@ class Enclosure(Rated):
     __rsub__ = partialmethod(_combined, operator.sub, swapped=True)
     __truediv__ = partialmethod(_combined, operator.truediv)
     __rtruediv__ = partialmethod(_combined, operator.truediv, swapped=True)
+    __pow__ = partialmethod(_combined, operator.pow)
+    __rpow__ = partialmethod(_combined, operator.pow, swapped=True)
 
     def __neg__(self) -> "Enclosure":
         return Enclosure(-self.upper, -self.lower, self.notes, self.assumptions)
+
+    def __abs__(self) -> "Enclosure":
+        ends = max(0.0, self.lower, -self.upper), max(self.upper, -self.lower)
+        return Enclosure(*ends, self.notes, self.assumptions)
+
+
+def _obstacle(operation: Callable, one: Enclosure, two: Enclosure) -> str:
+    """Return why an operation has no value somewhere in two intervals, if it has none."""
+    if operation is operator.pow:
+        if one.lower < 0 and not (two.lower == two.upper and two.lower % 1 == 0):
+            return "a base reaches below zero, and its exponent is no whole number"
+        return "a divisor holds zero" * (0 in one and two.lower < 0)
+    return "a divisor holds zero" * (operation is operator.truediv and 0 in two)
 
 
 def _around(number: float, is_exact: bool) -> list[float]:
@@ -115,60 +148,10 @@ def _around(number: float, is_exact: bool) -> list[float]:
 
 def _result(operation: Callable, a: float, b: float) -> list[float]:
     """Return the ends of an interval that holds the exact result of an operation."""
-    return _around(found := operation(a, b), found == operation(Fraction(a), Fraction(b)))
-
-
-@stage("functions")
-def enclosure_of(found: Interval) -> Enclosure:
-    """Return an interval as users see it. Collective."""
-    value, reach = found.value, found.half_width
-    result = Enclosure(value - reach, value + reach, found.notes, found.assumptions)
-    result.value, result.half_width, result.where = value, reach, found.where
-    result.indicators = functions.from_modes(
-        found.cells, np.sqrt(found.width.shares)[:, None], "indicators"
-    )
-    return result
-
-
-@overload
-def enclose(solution: Solution, goal: Goal, *, sharp: bool = False) -> Enclosure: ...
-@overload
-def enclose(
-    solution: Solution, goal: Mapping[str, Goal], *, sharp: bool = False
-) -> dict[str, Enclosure]: ...
-def enclose(
-    solution: Solution, goal: Goal | Mapping[str, Goal], *, sharp: bool = False
-) -> Enclosure | dict:
-    """Return an interval that holds the exact value of an output. Collective.
-
-    Each goal takes one more solve, of its adjoint. That reuses the matrix and the preconditioner
-    if the solution comes from a `Solver` that is still open, as in `adapt`. After a plain `solve`,
-    which keeps no PETSc object, they are built again, once for all goals.
-
-    Args:
-        solution: From `solve`, a `Solver` or `Solution.from_functions`.
-        goal: An output, such as `PointValue` or `BoundaryFlux`. For a dict of them by name, the
-            result is such a dict.
-        sharp: Improve the reconstructions of both problems in spaces of a higher degree.
-
-    Example:
-        >>> from mpi4py import MPI
-        >>> from dolfinx import mesh
-        >>> import dolfinx_hdg_apost as hdg
-        >>> problem = hdg.Problem(mesh.create_unit_square(MPI.COMM_WORLD, 8, 8), source=1.0)
-        >>> torsion = hdg.enclose(hdg.solve(problem, hdg.Primal(3)), hdg.Integral())
-        >>> 0.03514 < torsion.lower < 0.0351442537 < torsion.upper < 0.03515
-        True
-    """
-    solved, statement = solved_of(solution), statement_of(solution.problem)
-    check_sharp(sharp)
-    goals, results = named_goals(goal, statement), {}
-    for item in goals.values():
-        item.check(statement)
-    encloser = Encloser(Estimator(statement, solved))
-    with encloser.solving(), closing(Factors(statement.cells.comm)) as factors:
-        for name, item in goals.items():
-            found = encloser.enclose(item)
-            found = encloser.narrow(item, found, Effort(factors=factors)) if sharp else found
-            results[name] = enclosure_of(found)
-    return results.get(None, results)
+    if operation is not operator.pow:
+        return _around(found := operation(a, b), found == operation(Fraction(a), Fraction(b)))
+    with np.errstate(over="ignore", under="ignore"):
+        found = float(np.power(a, b))
+    # The maths library errs by at most 8 ε. A positive base keeps a power from below 0.
+    ends = [end for sign in (-1, 1) for end in _around(found * (1 + sign * 8 * EPS), a == 0)]
+    return [max(end, 0.0) if a > 0 else end for end in ends]

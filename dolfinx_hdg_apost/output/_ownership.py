@@ -1,4 +1,4 @@
-"""Tells the output of `write` from users' own files, whatever their fields are named."""
+"""Tells the package's output from users' own files, whatever their fields are named."""
 
 import hashlib
 from pathlib import Path
@@ -32,12 +32,17 @@ def _owner(folder: Path) -> bytes:
 
 
 def sign(path: Path) -> None:
-    """Mark one of VTK's files, or ADIOS2's folder, as the package's own."""
+    """Mark a file of XML or HTML, or ADIOS2's folder, as the package's own."""
     if path.is_dir():
         (path / "owner").write_bytes(_owner(path))
     else:
         with path.open("ab") as file:
             file.write(_comment(path.stat().st_size))
+
+
+def is_signed(path: Path) -> bool:
+    """Return whether a text file is as `sign` left it."""
+    return tail(path).endswith(_comment(path.stat().st_size - len(_comment(0))))
 
 
 def _has_fields(path: Path, *names: str) -> bool:
@@ -69,10 +74,9 @@ def may_replace(path: Path, target: Path, first: Path) -> bool:
 
     It is a part of `target`, which is `first` or holds the facets of that.
     """
-    if not path.is_file() or not (size := path.stat().st_size):
+    if not path.is_file() or not path.stat().st_size:
         return not path.is_dir()
-    if target.suffix == ".bp":
-        is_signed = _content(target / "owner") == _owner(target)
-    else:
-        is_signed = tail(path).endswith(_comment(size - len(_comment(0))))
-    return is_signed or _is_unsigned_output(path, target, first)
+    is_own = (
+        _content(target / "owner") == _owner(target) if target.suffix == ".bp" else is_signed(path)
+    )
+    return is_own or _is_unsigned_output(path, target, first)

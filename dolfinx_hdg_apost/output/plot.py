@@ -13,7 +13,6 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from .._simplex import functions
-from ..adaptivity import Step, printable
 from ..estimators import Estimate
 from ..intervals import Enclosure
 from ..problem import Problem, statement_of
@@ -26,7 +25,9 @@ from ._drawing import (
     draw_solid,
     round_levels,
 )
+from ._history import Step
 from ._surface import surface_of, view_of
+from ._tables import printable
 
 __all__ = ["convergence", "effectivity", "enclosure", "indicators", "mesh", "scene", "solution"]
 

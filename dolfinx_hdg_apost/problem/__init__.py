@@ -1,5 +1,6 @@
 """The problem as its user states it: mesh, tags and data, and their refinement."""
 
+from ._description import datum_text
 from ._fields import Entries
 from ._grader import survey_of
 from ._grading import Grading
@@ -15,6 +16,7 @@ from ._mesh import (
     Transfer,
     check_key,
     is_ghosted,
+    label,
     members,
     refined,
     shrunk,

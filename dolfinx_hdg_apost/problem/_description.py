@@ -1,11 +1,13 @@
 """A problem as it was read, for `print`."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from ufl.corealg.traversal import pre_traversal
 
 from .._backend import Array, compat, expressions, parallel
 from .._simplex import Cells, Simplices
@@ -41,16 +43,22 @@ def _measures(layout: Layout, whole: Array, cells: Cells) -> Array:
     return parallel.reduced(cells.comm, sums)
 
 
-def _text(datum: DatumLike) -> str:
+def datum_text(datum: DatumLike) -> str:
+    """Return a datum in a few words, which are the same on all ranks."""
+    if isinstance(datum, Mapping):
+        return f"{{{', '.join(f'{label(k)}: {datum_text(v)}' for k, v in datum.items())}}}"
     if isinstance(datum, fem.Constant):
-        return f"Constant {_text(datum.value.tolist())}"
+        return f"Constant {datum_text(datum.value.tolist())}"
     if isinstance(datum, fem.Function):
         return f"Function {datum.name!r}"
     if isinstance(datum, numbers.Real):
         return f"{float(datum):.15g}"
     if isinstance(datum, list | tuple):
-        return f"[{', '.join(map(_text, datum))}]"
+        return f"[{', '.join(map(datum_text, datum))}]"
     if hasattr(datum, "ufl_shape"):
+        # Shared terms are printed each time, which can take for ever.
+        if next(islice(pre_traversal(datum), 10_000, None), None) is not None:
+            return "a long formula"
         with expressions.deep_recursion():
             text = " ".join(str(datum).split())
         return text if len(text) <= _WIDEST else text[:_WIDEST] + " …"
@@ -93,7 +101,11 @@ def description(rows: list[Row], cells: Cells, shaping: Shaping, entry: Entry) -
     grid = [("argument", "where", "measure", "datum")]
     for argument, place, measure, datum in rows:
         is_pair = argument not in ON_CELLS and isinstance(datum, list)
-        text = f"c = {_text(datum[0])}, g = {_text(datum[1])}" if is_pair else _text(datum)
+        text = (
+            f"c = {datum_text(datum[0])}, g = {datum_text(datum[1])}"
+            if is_pair
+            else datum_text(datum)
+        )
         grid.append((argument, place, f"{measure:.4g}", text))
     widths = [max(len(row[i]) for row in grid) for i in range(3)]
     lines = [

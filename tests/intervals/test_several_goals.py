@@ -1,14 +1,13 @@
-"""Goals by name, relative tolerances, arithmetic on enclosures, and the table of a result."""
+"""Goals by name, relative tolerances, and the table of a result."""
 
 import csv
-import operator
 from fractions import Fraction
 
 import numpy as np
 import pytest
 import questions
 from ranks import box, raises_everywhere
-from support import COMM, distorted_mesh, side_tags, untraceable
+from support import COMM, distorted_mesh, side_tags
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.adaptivity import _stopping
@@ -157,43 +156,6 @@ def test_iso_10211(number, tol):
             abs(found.value - case.published[name])
             <= found.half_width + {2: 0.05, 3: 0.01, 4: 0.005}[number]
         )
-
-
-@pytest.mark.parametrize("operation", [operator.add, operator.sub, operator.mul, operator.truediv])
-def test_arithmetic_holds_the_exact_results_of_all_ends(operation):
-    rng, solution = np.random.default_rng(0), hdg.solve(torsion(), hdg.Primal(4))
-    one, two = hdg.enclose(solution, hdg.Mean()), hdg.enclose(solution, hdg.Energy())
-    for scale in rng.normal(size=40) * 10.0 ** rng.integers(-9, 9, 40):
-        for pair in [
-            (one * scale, two),
-            (scale, one),
-            (-one, scale),
-            (one, 3**40),
-            (Fraction(1, 3), two),
-        ]:
-            found = operation(*pair)
-            ends = [[x.lower, x.upper] if isinstance(x, hdg.Enclosure) else [x] for x in pair]
-            exact = [operation(Fraction(a), Fraction(b)) for a in ends[0] for b in ends[1]]
-            assert found.proven and found.lower <= min(exact) <= max(exact) <= found.upper
-            assert found.upper - found.lower <= float(max(exact) - min(exact)) + 2e-15 * abs(
-                found.value
-            )
-            assert abs(Fraction(found.value) - max(exact)) <= found.half_width
-
-
-def test_arithmetic_is_as_sure_as_its_weakest_part():
-    solution = hdg.solve(torsion(), hdg.Primal(2))
-    mean, sampled = (
-        hdg.enclose(solution, hdg.Integral(w)) for w in (1, untraceable(lambda x: x[0]))
-    )
-    ratio = mean / sampled
-    assert ratio.status == "estimated" and ratio.assumptions == sampled.assumptions != ()
-    pole = 1 + mean / (mean - mean.value)
-    assert not pole.guaranteed and 1e300 in pole and "divisor holds zero" in str(pole)
-    with pytest.raises(TypeError):
-        mean + "1"
-    with pytest.raises(ValueError, match="finite number"):
-        mean * np.nan
 
 
 @pytest.mark.parallel

@@ -1,4 +1,4 @@
-"""The result of an adaptive run, and its table for a report."""
+"""The result of an adaptive run, and its table."""
 
 import html
 import os
@@ -10,6 +10,7 @@ from ..intervals import Enclosure
 from ..problem import statement_of
 from ..solver import Solution
 from ._history import History
+from ._report import write_report
 from ._tables import Rows, format_html, format_table, printable, write_csv
 
 
@@ -34,6 +35,9 @@ class Result:
     reason: str
     history: History
     enclosures: dict[str, Enclosure] = field(default_factory=dict)
+    # The goals and the problem in words, as they were at the end of the run.
+    _asked: dict[str, str] = field(default_factory=dict, repr=False)
+    _stated: str = field(default="", repr=False)
 
     @property
     def domain(self) -> str:
@@ -92,3 +96,20 @@ class Result:
         columns = "lower", "value", "upper", "half_width", "guaranteed", "proven", "status"
         lines = [[name, *(getattr(e, c) for c in columns)] for name, e in self._outputs().items()]
         write_csv(path, [["output", *columns], *lines])
+
+    def report(self, path: str | os.PathLike) -> None:
+        """Write one HTML file for a reviewer, which needs no other and no network. Collective.
+
+        It has the intervals with their status and assumptions, the problem as it was read, the
+        history and the versions, and with the extra `plot` also pictures.
+
+        Raises:
+            FileExistsError: If the file exists, and is not an earlier report as it was written.
+        """
+        rows = [
+            {"output": row["output"], "asked": self._asked.get(name, "")}
+            | row
+            | {"at": "" if e.where is None else ", ".join(f"{x:.6g}" for x in e.where)}
+            for row, (name, e) in zip(self._rows(), self._outputs().items(), strict=True)
+        ]
+        write_report(path, rows, self._remarks(), self._stated, self.solution, self.history)
