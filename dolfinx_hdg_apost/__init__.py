@@ -7,13 +7,13 @@ from . import _requirements  # Loads MPI before DOLFINx, or says how to get them
 
 # isort: split
 from . import gallery
-from .adaptivity import CheckpointError, adapt, mark
+from .adaptivity import CheckpointError, adapt, conductances, mark
 from .drawings import Model, read_model
 from .estimators import Estimate, certify, estimate
 from .goals import BoundaryFlux, Energy, Integral, Maximum, Mean, Minimum, PointValue
 from .intervals import Enclosure, enclose
 from .output import History, Result, Step, plot, write
-from .problem import REST, Problem
+from .problem import REST, Floating, Problem
 from .schemes import Mixed, Primal
 from .shapes import Circle, Cone, Cylinder, Ellipse, Sphere, Torus
 from .solver import ConvergenceError, Forms, Solution, Solver, create_forms, solve
@@ -30,6 +30,7 @@ __all__ = [
     "Enclosure",
     "Energy",
     "Estimate",
+    "Floating",
     "Forms",
     "History",
     "Integral",
@@ -49,6 +50,7 @@ __all__ = [
     "Torus",
     "adapt",
     "certify",
+    "conductances",
     "create_forms",
     "enclose",
     "estimate",

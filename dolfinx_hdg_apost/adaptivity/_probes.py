@@ -268,6 +268,11 @@ def probes_of(
         places["stabilization"] = alpha, Simplices.of_facets(cells, alpha.choice >= 0)
     probes = {} if cells.curving is None else {"geometry": _of_geometry(cells, leeway)}
     probes |= {name: _of_field(*place, leeway) for name, place in places.items()}
+    if forcing.charges is not None and len(forcing.charges):
+        on = operator.conductors.on
+        number = operator.conductors.number[on.index]
+        values = np.column_stack([number, forcing.charges[number]])[..., None]
+        probes["floating conductors"] = Probe(on, values, 0 * values, leeway.share * np.abs(values))
     for name, goal in goals.items():
         title = "goal" if name is None else f"goal {name!r}"
         probes[title] = _of_goal(statement, goal, operator, loads, leeway)

@@ -7,10 +7,11 @@ import numpy as np
 from .._backend import Array, parallel
 from .._simplex import Cells
 from ..problem import body_labels
+from ._conductors import Conductors
 
 
 class Bodies:
-    """The bodies with no Dirichlet facet, on which no mass is positive.
+    """The bodies with no given value, on which no mass is positive.
 
     Attributes:
         count: The number of bodies on all ranks.
@@ -18,17 +19,21 @@ class Bodies:
         root: Flags one cell in each body, on one rank.
     """
 
-    def __init__(self, cells: Cells, anchored: Array, barred: Array, stiffness: Array) -> None:
+    def __init__(
+        self, cells: Cells, anchored: Array, barred: Array, conductors: Conductors, stiffness: Array
+    ) -> None:
         """Find the bodies with no `anchored` cell. The stiffest cell is the root. Collective.
 
-        Nothing flows across the `barred` facets.
+        Nothing flows across the `barred` facets. Each of the `conductors` joins its cells.
         """
         self._comm = cells.comm
         self.count, self.number = 0, np.full(cells.count, -1)
         self.root = np.zeros(cells.count, bool)
         if not parallel.anywhere(cells.comm, (cells.plain.boundary | barred)[~anchored]):
             return
-        label = body_labels(cells, anchored, barred)
+        label = body_labels(
+            cells, anchored, barred, lambda own: conductors.spread(conductors.least(own), np.inf)
+        )
         index = np.arange(*cells.index_map.local_range)
         labels = np.concatenate(cells.comm.allgather(index[label == index]))
         self.count, self.root = len(labels), label >= 0

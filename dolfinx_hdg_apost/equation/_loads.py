@@ -28,7 +28,15 @@ class Load(NamedTuple):
     @classmethod
     def shared(cls, on: Simplices, found: Projection, field: Field | None = None) -> "Load":
         """Return the load that was projected from both sides of each interior facet."""
-        return cls(on, found.times(np.where(on.cells.boundary[on.index], 1, 0.5)), field)
+        return cls(on, found.times(np.where(on.cells.whole.boundary[on.index], 1, 0.5)), field)
+
+    @classmethod
+    def of_charges(cls, operator: Operator, charges: Array) -> "Load":
+        """Return the load that gives each floating conductor a flux. Collective."""
+        conductors, on = operator.conductors, operator.conductors.on
+        modes = np.zeros((len(on), reference.size(on.dim, operator.degree)))
+        modes[:, 0] = conductors.spread(charges / conductors.sum(on.cells.area))[on.index]
+        return cls(on, Projection.exact(modes))
 
     @property
     def modes(self) -> Array:
@@ -87,6 +95,7 @@ class Forcing:
     dirichlet: Field
     natural: Field
     sheet: Field
+    charges: Array | None = None  # The flux of each floating conductor.
     # Returns a goal's further loads, for an operator's degree. Collective.
     adjoint_loads: Callable[[Operator], AdjointLoads] | None = None
 
@@ -137,7 +146,8 @@ def _balance(operator: Operator, loads: Loads, check: bool) -> Array:
         raise ValueError(
             "source and neumann are incompatible on the body that holds "
             f"{cells.locate(bodies.root & (bodies.number == body))}: nothing holds or cools it, "
-            f"so ∫f + ∫g must be 0, but the mismatch is {mismatch[body]:.6g}. Balance the data, "
+            f"so ∫f + ∫g{' + the fluxes of Floating' * bool(operator.conductors.count)} must be 0, "
+            f"but the mismatch is {mismatch[body]:.6g}. Balance the data, "
             "or hold or cool a part of its boundary."
         )
     density = operator.density(f.modes.shape[1])
@@ -181,6 +191,8 @@ def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) 
     if forcing.sheet.parts:
         on = Simplices.of_facets(cells, forcing.sheet.choice >= 0)
         sheets += (Load.shared(on, project(forcing.sheet, on, p, flux), forcing.sheet),)
+    if forcing.charges is not None and forcing.charges.any():
+        sheets += (Load.of_charges(operator, forcing.charges),)
     is_low = forcing.source.degree < p and (cells.is_plain or not operator.bodies.count)
     degree = max(operator.degrees.cell, p - (is_low and not further.source))
     f = project(forcing.source, everywhere, degree, flux / cells.extent)
@@ -202,4 +214,4 @@ def present_loads(statement: Statement, operator: Operator) -> Loads:
     """Return a problem's loads, for the values that its data have now. Collective."""
     names = "source", "dirichlet", "natural", "sheet"
     fields: Any = {name: statement.fields[name].frozen(operator.cells) for name in names}
-    return project_loads(operator, Forcing(**fields), check=True)
+    return project_loads(operator, Forcing(**fields, charges=statement.charges()), check=True)

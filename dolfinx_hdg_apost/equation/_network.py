@@ -2,6 +2,7 @@
 
 Each cell drains through one outlet, on its path of least resistance. Each rank finds shortest
 paths until no rank can offer another a shorter one, so the tree does not depend on the partition.
+A floating conductor passes all that it gets to one cell.
 
 *Flows* are arrays (n, dim + 2): the integral of the flux out of each facet of a cell, and last the
 load that a mass absorbs inside the cell.
@@ -16,6 +17,7 @@ import scipy.sparse.csgraph
 
 from .._backend import Array, Scope, kernel, laplacian, parallel, petsc
 from .._simplex import Cells, Metric, dense
+from ._conductors import Conductors
 from ._masses import Mass
 
 
@@ -58,10 +60,17 @@ class Network:
     """
 
     def __init__(
-        self, cells: Cells, metric: Metric, fixed: Array, masses: Iterable[Mass], roots: Array
+        self,
+        cells: Cells,
+        metric: Metric,
+        fixed: Array,
+        conductors: Conductors,
+        masses: Iterable[Mass],
+        roots: Array,
     ) -> None:
         """Find the tree to the `fixed` facets, the masses and the `roots` of floating bodies."""
         self._cells, self._held, self._roots, d = cells, np.nonzero(fixed), roots, cells.dim
+        self._conductors, self._exits = conductors, np.zeros(fixed.shape, bool)
         # φ = (x − opposite vertex)/(d |K|).
         arms = dense.quadratic(metric.flux_gram, np.eye(d + 1)[:, 1:] - 1 / (d + 1))
         self.inner = arms @ (np.eye(d + 1) + 1 / ((d + 1) * (d + 2)))
@@ -69,6 +78,8 @@ class Network:
         # Dirichlet facets inside the mesh are outlets, as those on its boundary are.
         self._is_outlet = np.ones((cells.count, d + 2), bool)
         self._is_outlet[:, :-1] = cells.boundary | fixed
+        self._is_end = self._is_outlet.copy()
+        self._is_end[:, :-1] &= ~conductors.flags
         self._neighbours = np.full((cells.count, d + 2), -1, np.int32)
         self._neighbours[:, :-1] = np.where(fixed, -1, cells.neighbours)
         self._resistance = np.zeros((cells.count, d + 2))
@@ -93,12 +104,34 @@ class Network:
         result[self._held] = 0
         return result
 
+    def closing(self, flows: Array) -> Array | float:
+        """Return flows through facets that leave the conductors with nothing of those given."""
+        conductors = self._conductors
+        return -conductors.spread(conductors.sum(flows)) * self._exits if conductors.count else 0.0
+
+    def _received(self, flows: Array) -> Array:
+        """Return what enters through each facet, of some flows that leave other cells."""
+        result = self._across(flows)
+        result[:, :-1] -= self.closing(flows[:, :-1])
+        return result
+
+    def _find_exits(self, distance: Array, known: Array) -> None:
+        """Move the exit of each conductor that is now nearer than is `known`, and lower that."""
+        conductors, ways = self._conductors, distance[:, None] + self._resistance[:, :-1]
+        least, first = conductors.least(ways), self._cells.index_map.local_range[0] * ways.shape[1]
+        places = first + np.arange(ways.size).reshape(ways.shape)
+        places = np.where(ways == conductors.spread(least), places, np.inf)
+        is_moved = conductors.spread(least < known) > 0
+        self._exits[is_moved] = (places == conductors.spread(conductors.least(places)))[is_moved]
+        np.minimum(known, least, out=known)
+
     def _find_tree(self) -> Array:
         """Return the column of the flows through which each cell drains, or −1 for a root."""
         cells, neighbours, resistance = self._cells, self._neighbours, self._resistance
         distance, drain = np.full(cells.count, np.inf), np.full(cells.count, -1)
         cell, column = ends = np.nonzero((neighbours < 0) & (resistance < np.inf))
-        offers = np.where(self._is_outlet[ends], resistance[ends], np.inf)
+        offers = np.where(self._is_end[ends], resistance[ends], np.inf)
+        conductors, hubs = self._conductors, np.full(self._conductors.count, np.inf)
         while True:
             best = np.where(self._roots, 0, np.inf)
             np.minimum.at(best, cell, offers)
@@ -116,9 +149,12 @@ class Network:
                     is_shorter[cell] & (parent[cell] == cells.count) & (offers == found[cell])
                 )
                 drain[cell[is_taken]], distance = column[is_taken], np.minimum(distance, found)
-            if cells.comm.size == 1:
+            if cells.comm.size == 1 and not conductors.count:
                 return drain
             beyond = self._across(np.broadcast_to(distance[:, None], resistance.shape))
+            if conductors.count:
+                self._find_exits(distance, hubs)
+                beyond[:, :-1] += conductors.spread(hubs)
             offers = beyond[ends] + resistance[ends]
 
     def drain(self, loads: Array) -> Array:
@@ -126,7 +162,7 @@ class Network:
         cells, drains = self._cells, self._drains
         parent = np.full(cells.count, -1)
         parent[self._draining] = beyond = self._neighbours.take(drains)
-        crossing = drains[(beyond < 0) & ~self._is_outlet.take(drains)]
+        crossing = drains[(beyond < 0) & ~self._is_end.take(drains)]
         children = np.bincount(parent + 1, minlength=cells.count + 1)[1:]
         out, loads, flows = np.zeros(cells.count), loads.copy(), np.zeros(self._resistance.shape)
         while True:
@@ -136,9 +172,9 @@ class Network:
             if not parallel.anywhere(cells.comm, sent != 0):
                 break
             flows.put(crossing, sent)
-            loads = dense.row_sum(self._across(flows))
+            loads = dense.row_sum(self._received(flows))
         flows.put(drains, out[self._draining])
-        return flows - self._across(flows)
+        return flows - self._received(flows)
 
     def diffuse(self, loads: Array) -> Array:
         """Return the flows of least energy that sum, nearly, to `loads`."""
@@ -173,5 +209,6 @@ class Network:
         if is_negligible(energy := self.energy(flows)):
             return flows
         spread = self.diffuse(loads)
+        spread[:, :-1] += self.closing(spread[:, :-1])
         spread += self.drain(loads - dense.row_sum(spread))
         return spread if self.energy(spread) < energy else flows

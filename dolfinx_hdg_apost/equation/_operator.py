@@ -1,7 +1,6 @@
 """The left side of the equation: the diffusion and the masses, frozen and projected."""
 
 import copy
-from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -13,7 +12,9 @@ from .._backend import Array, parallel
 from .._simplex import Cells, Cut, Simplices, reference
 from ..coefficient import Coefficient
 from ..data import Datum, Field, Moments, Projection, projection
+from ..problem import Statement
 from ._bodies import Bodies
+from ._conductors import Conductors
 from ._masses import BoundaryMass, CellMass, Mass
 from ._network import Network
 
@@ -55,6 +56,8 @@ class Operator:
         hardness: The energy that Dirichlet values cause in each cell, over the largest.
         fixed: Flags the Dirichlet facets, on the boundary or inside, (n, dim + 1).
         dirichlet: The Dirichlet facets.
+        conductors: The floating conductors: Dirichlet facets on which u is g plus a level.
+        given: Flags the other Dirichlet facets.
         natural: The other boundary facets, with both sides of each contact.
         cell_mass: The mass in the cells.
         boundary_mass: The mass on the natural facets.
@@ -65,14 +68,9 @@ class Operator:
     diffusivity: Field
     coefficient: Coefficient
 
-    def __init__(
-        self,
-        cells: Cells,
-        fields: Mapping[str, Field],
-        degrees: Degrees,
-        like: "Operator | None" = None,
-    ) -> None:
-        """Freeze and project the `fields` of a `Statement`. One of other degrees lends its a."""
+    def __init__(self, statement: Statement, degrees: Degrees, like: "Operator | None") -> None:
+        """Freeze and project the problem's data. An operator of other degrees lends its a."""
+        cells, fields = statement.wired, statement.fields
         cells.check_unmoved()
         self.cells, self.degrees, self.degree = cells, degrees, degrees.reconstruction
         self._densities: dict[int, Projection] = {}
@@ -88,6 +86,8 @@ class Operator:
         self.hardness = np.sqrt(metric.size / parallel.largest(cells.comm, metric.size))
         self.fixed = fields["dirichlet"].choice >= 0
         self.dirichlet = Simplices.of_facets(cells, self.fixed)
+        self.conductors = Conductors(cells, statement.conductors)
+        self.given = self.fixed & ~self.conductors.flags
         self.natural = Simplices.of_facets(cells, cells.boundary & ~self.fixed)
 
         wanted = Moments(max(2 * degrees.cell, self.degree), self.degree)
@@ -99,7 +99,7 @@ class Operator:
             self.natural, fields, Moments(2 * self.degree, self.degree)
         )
 
-        anchored, may_absorb = self.fixed.any(axis=1), np.zeros(cells.count, bool)
+        anchored, may_absorb = self.given.any(axis=1), np.zeros(cells.count, bool)
         barred = cells.boundary & ~cells.whole.boundary
         for mass in self.masses:
             is_sure = mass.inverse_mean > 0
@@ -107,7 +107,7 @@ class Operator:
             may_absorb[mass.on.cell[(mass.most > 0) & ~is_sure]] = True
         barred[self.natural.index] &= self.boundary_mass.inverse_mean == 0
         stiffness = metric.size * cells.volume / cells.diameter**2
-        self.bodies = Bodies(cells.whole, anchored, barred, stiffness)
+        self.bodies = Bodies(cells.whole, anchored, barred, self.conductors, stiffness)
         self.may_absorb = may_absorb & (self.bodies.number >= 0)
 
     @property
@@ -128,7 +128,14 @@ class Operator:
     @cached_property
     def network(self) -> Network:
         """The network that routes imbalances, which all loads and degrees share."""
-        return Network(self.cells.whole, self.metric, self.fixed, self.masses, self.bodies.root)
+        return Network(
+            self.cells.whole,
+            self.metric,
+            self.fixed,
+            self.conductors,
+            self.masses,
+            self.bodies.root,
+        )
 
     @cached_property
     def excess(self) -> Array:
@@ -158,6 +165,14 @@ class Operator:
         other.degree, other.network = degree, self.network
         other.boundary_mass = self._raised[degree]
         return other
+
+    def levels(self, values: Array) -> Array:
+        """Return each floating conductor's mean of values on the Dirichlet facets, or else 0."""
+        if not (conductors := self.conductors).count:
+            return np.zeros(len(values))
+        spread = np.zeros(self.fixed.shape)
+        spread[self.dirichlet.index] = values
+        return conductors.spread(conductors.mean(spread))[self.dirichlet.index]
 
     def values_of(self, u: Array) -> dict[str, Array]:
         """Return a polynomial of the cells as each mass sees it."""

@@ -28,6 +28,7 @@ def _off_dirichlet(state: State, u: Array, bound: float) -> tuple[str, ...]:
     """Return a sentence if u misses the Dirichlet data by more than the bound suggests."""
     operator, on, comm = state.operator, state.operator.dirichlet, state.operator.cells.comm
     gaps = on.restrict(u)[:, 0] - state.loads.dirichlet_trace[:, 0]
+    gaps -= operator.levels(gaps)
     gap = parallel.mean(comm, gaps**2, on.measure) ** 0.5
     # The energy of a correction which stays in the cells along the boundary.
     stiffness = operator.metric.normal[on.index] * on.measure**2 / operator.cells.volume[on.cell]

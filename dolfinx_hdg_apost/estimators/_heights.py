@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from .._backend import Array, collective
+from .._backend import Array, collective, parallel
 from .._simplex import Simplices, dense, reference
 from ..data import Field, Moments, projection, resolve
-from ..equation import Load
+from ..equation import Load, Mass
 from ..reconstruction import Residual
 from ._certificate import Certificate
 from ._rounding import value_rounding
@@ -130,13 +130,9 @@ class Heights:
             most = np.minimum(mass.most, largest(linear, on.dim) + uneven)
             gaps += uneven * largest(residual.value, on.dim)
             weighted = np.broadcast_to(residual.norm(), self.net.shape)[on.cell]
-            apart = residual.value - mass.seen(
-                on.restrict(self.certificate.reconstruction.potential)
-            )
-            apart, least = (
-                largest(apart, on.dim) * (most > 0),
-                (2 * linear[:, 0] - largest(linear, on.dim) - uneven).clip(0),
-            )
+            potential = on.restrict(self.certificate.reconstruction.potential)
+            apart = largest(residual.value - mass.seen(potential), on.dim) * (most > 0)
+            least = (2 * linear[:, 0] - largest(linear, on.dim) - uneven).clip(0)
             # Where the mass is strong, its residual counts as a gap in the values.
             is_strong = least * self.certificate.operator.metric.oscillation_constant(on) ** 2 > 1
             is_strong &= mass.opposite(is_strong)
@@ -146,21 +142,24 @@ class Heights:
             norms += added * ~is_strong
             self.net += on.onto_cells(np.sqrt(on.measure) * added * ~is_strong)
             np.maximum.at(self.in_masses, on.cell, apart * ~mass.is_contact)
-            self._add_contacts(on, most * mass.is_contact, apart)
+            self._add_contacts(mass, most * mass.is_contact, apart)
         self.fine += on.onto_cells(
             self.certificate.operator.metric.oscillation_constant(on) * norms
         )
         sizes = gaps + height * (gaps + norms / np.sqrt(on.measure))
         self._add_largest(load, residual, sizes, gaps)
 
-    def _add_contacts(self, on: Simplices, weights: Array, gaps: Array) -> None:
+    def _add_contacts(self, mass: Mass, weights: Array, gaps: Array) -> None:
         """Add the `gaps` in the jumps, on the facets that have `weights`."""
-        on, weights, gaps = on[weights > 0], weights[weights > 0], gaps[weights > 0]
-        if len(on):
-            metric, sizes = self.certificate.operator.metric, gaps * np.sqrt(weights)
-            self.jumps += on.onto_cells(sizes * np.sqrt(on.measure))
-            self.jump_traces += on.onto_cells(sizes * metric.trace_constant(on))
-            self.in_jumps += metric.diameter * on.onto_cells(self._share(on) * 4 * weights * gaps)
+        if not parallel.anywhere(self._cells.comm, rows := weights > 0):
+            return
+        on, weights, gaps = mass.on[rows], weights[rows], gaps[rows]
+        metric, sizes = self.certificate.operator.metric, gaps * np.sqrt(weights)
+        self.jumps += on.onto_cells(sizes * np.sqrt(on.measure))
+        self.jump_traces += on.onto_cells(sizes * metric.trace_constant(on))
+        if self._cells.radii is not None:
+            weights = self._without_weight(on, mass.weight)
+        self.in_jumps += metric.diameter * on.onto_cells(self._share(on) * 4 * weights * gaps)
 
     def _share(self, on: Simplices) -> Array:
         """Return the constant of the trace inequality in L¹, over the diameter."""
@@ -198,7 +197,8 @@ class Heights:
 
     def _held(self) -> Array:
         """Bound |g − u*| on the Dirichlet facets, with the round-off in all values of u*."""
-        own, on = self.certificate.reconstruction, self.certificate.operator.dirichlet
+        own = self.certificate.reconstruction
+        on = Simplices.of_facets(self._cells, own.operator.given)
         result, g = np.zeros(self._cells.count), self.certificate.loads.forcing.dirichlet
         np.maximum.at(result, on.cell, self._gaps(on, g, on.restrict(own.potential)))
         noise = value_rounding(own, Simplices.of_cells(self._cells))

@@ -101,6 +101,7 @@ class Pointwise:
 
     Attributes:
         bounds: One on |u − u*| in each cell.
+        is_bounded: Whether they are proven. On a very coarse mesh they may only guide refinement.
         sources: The load in each cell that stands for its error.
         parts: Three terms of each cell, whose largest values are in all `bounds`.
         auxiliary: The certificate of the problem with those sources.
@@ -130,5 +131,5 @@ class Pointwise:
         root, linear, parts = _Errors(Heights(found)).terms(self.sources, least)
         own += sum(parallel.largest(cells.comm, part) for part in parts)
         # W is at most those values, plus root √W, plus linear W.
-        left = max(1 - linear, 1e-300)
+        self.is_bounded, left = linear < 0.99, 1 - linear if linear < 0.99 else 0.01
         return np.square((root + np.sqrt(root**2 + 4 * left * own)) / (2 * left)).clip(least), least

@@ -110,7 +110,10 @@ def flux_rounding(reconstruction: Reconstruction, kappa_minus: Array, noise: lis
     for (on, *_), sizes, mass in zip_longest(reconstruction.loads.all, noise, operator.masses):
         constant = root[on.cell] * metric.oscillation_constant(on)
         if mass and not mass.is_zero:
-            weighted = np.where(mass.inverse_mean > 0, mass.inverse_mean, np.inf)
+            # A contact's mass does not see an error that both its sides share.
+            weighted = np.where(
+                (mass.inverse_mean > 0) & ~mass.is_contact, mass.inverse_mean, np.inf
+            )
             constant = np.minimum(constant, np.sqrt(weighted))
         result += on.onto_cells(constant * np.sqrt(on.measure) * sizes)
     return result

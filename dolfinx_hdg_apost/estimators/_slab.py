@@ -53,7 +53,8 @@ def slab(reconstruction: Reconstruction, kappa_minus: Array) -> tuple[Array, flo
     cells = reconstruction.cells
     squares = reconstruction.residuals[0].oscillation ** 2
     squares *= operator.metric.stretched
-    if cells.radii is not None or not parallel.anywhere(cells.comm, squares > 0):
+    is_apt = cells.radii is None and not operator.conductors.count
+    if not (is_apt and parallel.anywhere(cells.comm, squares > 0)):
         return np.zeros(cells.count), 0.0
     constant = _constant(operator, kappa_minus)
     squares *= np.sqrt(kappa_minus) * operator.metric.poincare_constant > 2 * constant

@@ -1,5 +1,6 @@
 """The outputs that users can ask for, each as a linear functional with its adjoint's loads."""
 
+from ._coupling import Coupling
 from ._energy import Energy
 from ._extreme import Maximum, Minimum
 from ._flux import BoundaryFlux

@@ -113,7 +113,9 @@ class _Extreme(OverPart):
 
     def check(self, statement: Statement) -> None:
         super().check(statement)
-        self._region(statement)
+        is_named = self._region(statement).choice >= 0
+        if not parallel.anywhere(statement.cells.comm, is_named):
+            raise ValueError(f"{self} names no part of the mesh. Give another key.")
 
     def _obstacle(self, operator: Operator, heights: Heights) -> str:
         """Return why the goal has no interval, if it has none. Collective."""
@@ -153,7 +155,10 @@ class _Extreme(OverPart):
             shares += 4 * EPS * abs(value) / cells.index_map.size_global
             place = cells.locate(heights.sampled)
             doubts = (f"The data's largest values near {place} were sampled.",) * bool(place)
-            return Settled(value, shares, found.rounding, where, found.auxiliary, state, doubts)
+            notes = (f"The mesh is too coarse for {self}. Refine it.",) * (not found.is_bounded)
+            return Settled(
+                value, shares, found.rounding, where, found.auxiliary, state, doubts, notes
+            )
 
         return Functional(settle=settle)
 

@@ -27,8 +27,9 @@ def _flux_facets(statement: Statement, key: Key) -> tuple[Array, Field]:
     free = (indicator.choice >= 0) & ~cells.boundary & ~is_held & (fields["sheet"].choice < 0)
     if place := cells.locate(free):
         raise ValueError(
-            f"goal names {tags.describe(free)}, and so interior facets with no condition, as "
-            f"near {place}. Name boundary facets, or those that dirichlet or neumann names."
+            f"goal names {tags.describe(free)}, and so interior facets with no condition or "
+            f"with contact, as near {place}. Name boundary facets, or those that dirichlet or "
+            "neumann names."
         )
     is_cut = indicator.choice > 0
     reason = "the flux through Dirichlet facets is known for whole ones only"
@@ -59,7 +60,7 @@ def _flux(statement: Statement, key: Key, operator: Operator, loads: Loads) -> F
 
 def _junctions(operator: Operator, flags: Array) -> Array:
     """Return the global numbers of the vertices with Dirichlet facets of both kinds. Collective."""
-    cells, on = operator.cells, operator.dirichlet
+    cells, on = operator.cells, Simplices.of_facets(operator.cells, operator.given)
     vertices, vertex_map = cells.entities(0)
     kinds = np.eye(2)[flags[on.index].astype(int), None].repeat(cells.dim, axis=1)
     counts = parallel.assemble(vertex_map, vertices[on.cell[:, None], on.corners], kinds)

@@ -29,6 +29,7 @@ class Settled(NamedTuple):
     used: Certificate  # The other one on which it rests.
     state: State  # A solution that stands for the adjoint's.
     assumptions: tuple[str, ...]
+    notes: tuple[str, ...]  # Why it is not guaranteed until the mesh is finer.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,6 +127,11 @@ class Goal(ABC):
                 "problem without it, for the solution with mean zero, and subtract a PointValue "
                 "there."
             )
+
+    @property
+    def pair(self) -> "tuple[Goal, Goal] | None":
+        """Two goals, if this is the first's output for the second's adjoint in place of u."""
+        return None
 
     def keys(self) -> dict[str, Any]:
         """Return the goal's keys, as those of dicts by the name of their argument."""

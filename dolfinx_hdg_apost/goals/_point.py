@@ -8,7 +8,7 @@ import numpy as np
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Simplices, reference
 from ..data import Pieces, projection
-from ..equation import Loads, Operator
+from ..equation import AdjointLoads, Load, Loads, Operator
 from ..estimators import Certificate
 from ..problem import Statement
 from ._goal import Functional, Goal
@@ -98,6 +98,9 @@ class PointValue(Goal):
     @staticmethod
     def _at(place: Place, operator: Operator, loads: Loads, primal: Certificate) -> Functional:
         cells = operator.cells
+        if number := parallel.largest(cells.comm, operator.conductors.number[place.facets] + 1):
+            unit = 1.0 * (np.arange(operator.conductors.count) == number - 1)
+            return Functional(loads=lambda z: AdjointLoads(sheets=(Load.of_charges(z, unit),)))
         if parallel.anywhere(cells.comm, place.facets & operator.fixed):
             return _given_value(place, operator, loads)
         green = Green(operator, place)

@@ -107,20 +107,31 @@ def _dirichlet_integrals(primal: Certificate, adjoint: Certificate) -> Integrals
     accuracy = np.clip(np.sqrt(primal.accuracy * adjoint.accuracy), 1e-7, 0.1)
     difference = projection.project(on, g, g.evaluate, Moments(p, p, accuracy=accuracy))
     primal.terms.findings.add_sampled_dirichlet(on[difference.sampled])
+    given = difference.modes[:, 0].copy()
     difference.modes[:] -= potential
+    # The net flux of a floating conductor is balanced, so any level serves.
+    difference.modes[:, 0] -= operator.levels(difference.modes[:, 0])
     flux = dense.product(operator.metric.root[on.cell], adjoint.reconstruction.flux[on.cell])
     traces = reference.trace(on.cells.dim, p, p)[on.facet]
     normal = np.einsum("ni,nim,nmk->nk", on.normals, flux, traces)
     rest = np.zeros(operator.fixed.shape)
     for sheet in adjoint.loads.sheets:
         rest[sheet.on.index] += sheet.projection.oscillation
+    charges = np.zeros(len(on))
     if adjoint.loads.sheets:
-        normal += adjoint.loads.sheet_moments(normal.shape[1])[on.index] / on.measure[:, None]
+        moments = adjoint.loads.sheet_moments(normal.shape[1])[on.index]
+        normal += moments / on.measure[:, None]
+        if adjoint.loads.forcing.charges is not None:
+            charges = moments[:, 0] * operator.conductors.flags[on.index]
     value, error = difference.integral(on, normal)
+    # A charge meets the conductor's level, and not g.
+    value -= charges * given
+    error += np.abs(charges) * (difference.integral_error / on.measure + ROUND_OFF * np.abs(given))
     error += rest[on.index] * difference.distance(on, 0 * potential)
     # The quadrature error in the adjoint's load drains through this boundary, where w is not zero.
     if drained := parallel.total(comm, adjoint.terms.load_errors):
         means = np.abs(difference.modes[:, 0]) + difference.integral_error / on.measure
+        drained *= 1 + 2 * operator.conductors.count
         error += drained * parallel.largest(comm, means) / (comm.allreduce(len(on)) or 1)
     size = on.measure * dense.norms(flux) * dense.norms(primal.potential[on.cell])
     return on, value, error, ROUND_OFF * size

@@ -43,6 +43,7 @@ class Encloser:
         self._own, self._statement, self._solved = estimator, estimator.statement, estimator.solved
         self._operator, self._loads = self._solved.state.operator, self._solved.state.loads
         self._cells = self._operator.cells
+        self._adjoints: dict[Goal, tuple[Functional, Estimator]] = {}
 
     @contextmanager
     def solving(self) -> Iterator[None]:
@@ -73,6 +74,8 @@ class Encloser:
         guess: Array | None = None,
     ) -> Interval:
         """Return the default interval, or a `sharp` one for an adjoint that is `solved`."""
+        if goal.pair:
+            return self._coupled(goal.pair, sharp)
         cells = self._cells
         bracket = None if goal.needs_finite_energy else self._bracket
         ramp, own, margin = bracket or (None, self._own, None)
@@ -111,12 +114,25 @@ class Encloser:
     def _adjoint_of(self, functional: Functional) -> Estimator:
         return self._solve(functional.forcing(self._statement, self._operator))
 
+    def _coupled(self, pair: tuple[Goal, Goal], sharp: Effort | None) -> Interval:
+        for goal in pair:
+            if goal not in self._adjoints:
+                functional = goal.functional(self._statement, self._operator, self._loads, None)
+                self._adjoints[goal] = functional, self._adjoint_of(functional)
+        (functional, one), (_, two) = (self._adjoints[goal] for goal in pair)
+        primal, adjoint = two.certificate(sharp), one.certificate(sharp)
+        flags = functional.flags(self._cells)
+        centre, width = centre_and_width(primal, adjoint, flags, np.zeros(len(flags), bool))
+        found = self._finished(functional, [primal, adjoint], functional.sign * centre, width)
+        return found._replace(adjoint=one.solved.state)
+
     def _settled(self, found: Settled, primal: Certificate) -> Interval:
         size = parallel.total(self._cells.comm, found.shares)
         width = Width(found.shares, found.rounding * size, balance=size, order=1)
         doubts = Functional(assumptions=found.assumptions)
         result = self._finished(doubts, [primal, found.used], found.value, width)
-        return result._replace(adjoint=found.state, where=found.where)
+        notes = result.notes + found.notes
+        return result._replace(adjoint=found.state, where=found.where, notes=notes)
 
     def _solve(self, forcing: Forcing, guess: Array | None = None) -> Estimator:
         with self._solved.opened() as system:

@@ -3,15 +3,20 @@
 import html
 import os
 from dataclasses import dataclass, field
+from typing import Any
 
 from .._backend import format_ends, format_interval
 from ..estimators import Estimate
 from ..intervals import Enclosure
-from ..problem import statement_of
+from ..problem import label, statement_of
 from ..solver import Solution
 from ._history import History
 from ._report import write_report
 from ._tables import Rows, format_html, format_table, printable, write_csv
+
+
+def _title(name: str | tuple) -> str:
+    return name if isinstance(name, str) else f"[{', '.join(map(label, name))}]"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +30,7 @@ class Result:
         converged: Whether that bound, or each half-width, is guaranteed and meets its tolerance.
         reason: Why the loop stopped, as a sentence.
         history: One record for each step.
-        enclosures: For a dict of goals, the intervals by name.
+        enclosures: For a dict of goals, the intervals by name. `conductances` has pairs of keys.
     """
 
     solution: Solution
@@ -34,9 +39,9 @@ class Result:
     converged: bool
     reason: str
     history: History
-    enclosures: dict[str, Enclosure] = field(default_factory=dict)
+    enclosures: dict[Any, Enclosure] = field(default_factory=dict)
     # The goals and the problem in words, as they were at the end of the run.
-    _asked: dict[str, str] = field(default_factory=dict, repr=False)
+    _asked: dict[Any, str] = field(default_factory=dict, repr=False)
     _stated: str = field(default="", repr=False)
 
     @property
@@ -45,7 +50,7 @@ class Result:
         statement = statement_of(self.solution.problem)
         return statement.shaping.summary(statement.cells.dim)
 
-    def _outputs(self) -> dict[str, Enclosure]:
+    def _outputs(self) -> dict[Any, Enclosure]:
         """Return the goals' intervals, or without a goal that of the energy error."""
         if self.enclosures or self.enclosure:
             return {"goal": self.enclosure} if self.enclosure else self.enclosures
@@ -59,7 +64,7 @@ class Result:
 
     def _rows(self) -> Rows:
         return [
-            {"output": printable(name)}
+            {"output": printable(_title(name))}
             | dict(
                 zip(
                     ("value", "±"), format_interval(e.value, e.half_width).split(" ± "), strict=True
@@ -94,7 +99,9 @@ class Result:
         that a spreadsheet would run as a formula gets an apostrophe in front.
         """
         columns = "lower", "value", "upper", "half_width", "guaranteed", "proven", "status"
-        lines = [[name, *(getattr(e, c) for c in columns)] for name, e in self._outputs().items()]
+        lines = [
+            [_title(name), *(getattr(e, c) for c in columns)] for name, e in self._outputs().items()
+        ]
         write_csv(path, [["output", *columns], *lines])
 
     def report(self, path: str | os.PathLike) -> None:

@@ -1,7 +1,8 @@
-"""Cells as keys of `dirichlet`: conductors that are meshed, and held at their facets."""
+"""Conductors in `dirichlet`: those that float, and those whose key names cells."""
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,32 @@ from .._backend import Array
 from ._mesh import Tags, label, members
 
 _HELD = "the cells of conductors", None
+
+
+@dataclass(frozen=True)
+class Floating:
+    """A value for `dirichlet`: u is one unknown constant on all that its key names.
+
+    Args:
+        flux: The conductor's charge, or the heat that it gives off, as a number or a Constant.
+            `BoundaryFlux` of the key has this value.
+    """
+
+    flux: float | fem.Constant = 0
+
+    def __post_init__(self) -> None:
+        is_constant = isinstance(self.flux, fem.Constant) and not self.flux.ufl_shape
+        if not (is_constant or isinstance(self.flux, numbers.Real)):
+            kind = type(self.flux).__name__
+            raise TypeError(f"flux of Floating is a {kind}. Give a number or a Constant.")
+        charge_of(self)
+
+
+def charge_of(conductor: Floating) -> float:
+    """Return the flux that a conductor has now."""
+    if not np.isfinite(flux := float(conductor.flux)):
+        raise ValueError(f"flux of Floating is {flux}. Give a finite number.")
+    return flux
 
 
 def held_cells(tags: Tags) -> Array:
@@ -26,10 +53,10 @@ def with_conductors(tags: tuple[Tags, Tags], dirichlet: Any) -> tuple[Tags, Tags
         names = [item for item in members(key) if on_cells.has(item) and not on_facets.has(item)]
         if not names:
             continue
-        if not isinstance(value, numbers.Real | fem.Constant):
+        if not isinstance(value, numbers.Real | fem.Constant | Floating):
             raise TypeError(
                 f"dirichlet[{label(key)}] names cells, and a conductor has one value. Give a "
-                "number or a Constant, or name the facets around the cells."
+                "number, a Constant or Floating(), or name the facets around the cells."
             )
         inside = {name: on_cells.marks_of("dirichlet", name)[0].codes > 0 for name in names}
         whole = cells.per_facet(np.any(list(inside.values()), axis=0))

@@ -21,12 +21,17 @@ def _flags(tags: Tags, key: Any) -> Array | None:
 
 
 def _resolved(key: Any, tags: tuple[Tags, Tags]) -> Any:
-    if key is REST:
+    if any(item is REST for item in members(key)):
         raise ValueError("contact has the key REST. Name the facets, or a pair of groups of cells.")
-    if not isinstance(key, tuple) or len(key) != 2:
-        return key
-    cells, (one, two) = tags[0].cells, (_flags(tags[0], part) for part in key)
+    cells, is_pair = tags[0].cells, isinstance(key, tuple) and len(key) == 2
+    one, two = (_flags(tags[0], part) for part in key) if is_pair else (None, None)
     if one is None or two is None:
+        for marker in filter(is_marker, members(key)):
+            if (inside := _flags(tags[0], marker)) is not None and cells.locate(inside == 1):
+                raise ValueError(
+                    f"contact has the marker {label(marker)}, which holds in whole cells. Name the "
+                    "facets, or give a pair of two groups of cells as a key of its own."
+                )
         return key
     if place := cells.locate(~(one + two <= 1)):
         raise ValueError(
@@ -48,7 +53,7 @@ def _resolved(key: Any, tags: tuple[Tags, Tags]) -> Any:
             f"contact has the key {label(key)}, which names two groups of cells and two of "
             "interior facets too. Use other names or tags for one of those."
         )
-    return Region(label(key), between)
+    return Region(label(key), between, key)
 
 
 def with_pairs_read(contact: Any, tags: tuple[Tags, Tags]) -> Any:

@@ -12,6 +12,7 @@ from ufl.corealg.traversal import pre_traversal
 from .._backend import Array, compat, expressions, parallel
 from .._simplex import Cells, Simplices
 from ..data import Datum, DatumLike, Field, means, projection
+from ._conductors import Floating
 from ._fields import ON_CELLS, Arguments, Entries
 from ._mesh import REST, Entry, Layout, Shaping, label, spread
 
@@ -47,6 +48,8 @@ def datum_text(datum: DatumLike) -> str:
     """Return a datum in a few words, which are the same on all ranks."""
     if isinstance(datum, Mapping):
         return f"{{{', '.join(f'{label(k)}: {datum_text(v)}' for k, v in datum.items())}}}"
+    if isinstance(datum, Floating):
+        return f"floating, with the flux {datum_text(datum.flux)}"
     if isinstance(datum, fem.Constant):
         return f"Constant {datum_text(datum.value.tolist())}"
     if isinstance(datum, fem.Function):

@@ -9,9 +9,9 @@ import numpy as np
 from ufl.classes import ScalarValue
 
 from .._backend import Array, collective, parallel
-from .._simplex import Cells
+from .._simplex import Cells, Simplices
 from ..data import Datum, DatumLike, Field, scalar_datum
-from ._conductors import held_cells
+from ._conductors import Floating, held_cells
 from ._mesh import REST, UNSET, UNTAGGED, Layout, Tags, label
 
 ON_CELLS = "coefficient", "source", "reaction"
@@ -46,10 +46,18 @@ class Entries:
         """Return the positions of one argument's keys."""
         return [position for position, (own, _) in enumerate(self.layout.keys) if own == name]
 
+    @property
+    def floating(self) -> dict[int, Any]:
+        """The floating conductors, by position."""
+        values = {i: self.values[i] for i in self.positions("dirichlet")}
+        return {i: value for i, value in values.items() if isinstance(value, Floating)}
+
     def scalars(self, name: str, member: int | None = None, **options: Any) -> dict[int, Datum]:
         """Return one argument's data by position, or the `member` c or g of each pair."""
         prefix = "" if member is None else ("the coefficient c of ", "g of ")[member]
         values = {i: self.values[i] for i in self.positions(name)}
+        if name == "dirichlet":
+            values |= dict.fromkeys(self.floating, 0)
         with collective(self._cells.comm):
             return {
                 i: scalar_datum(
@@ -159,6 +167,32 @@ class Arguments:
             )
         changes = layout.touched(held) & (gaps | layout.touched(loaded + cooled))
         layout.refuse_cuts(np.where(changes, layout.choice, -1), "dirichlet holds whole facets")
+        self._check_floating()
+
+    def _check_floating(self) -> None:
+        cells, entries, layout = self._cells, self.on_facets, self.on_facets.layout
+        for position in entries.floating:
+            own = layout.touched([position]) & ~cells.idle
+            rest = layout.touched([i for i in entries.positions("dirichlet") if i != position])
+            if not parallel.anywhere(cells.comm, own):
+                raise ValueError(f"{entries.titles[position]} is Floating, but names no facet.")
+            ends = [
+                Simplices.of_facets(cells, flags).onto_vertices(1)
+                for flags in (own, rest & ~cells.idle)
+            ]
+            if place := cells.locate(ends[0] * ends[1] > 0):
+                raise ValueError(
+                    f"{entries.titles[position]} is Floating, but touches other facets of "
+                    f"dirichlet near {place}. Leave a gap, or name one conductor by one key."
+                )
+
+    @property
+    def conductors(self) -> Array:
+        """The floating conductor of each facet, or −1. It does not communicate."""
+        number = np.full(self._cells.facets.shape, -1)
+        for own, position in enumerate(self.on_facets.floating):
+            number[self.on_facets.layout.touched([position]) & ~self._cells.idle] = own
+        return number
 
     @property
     def insulated(self) -> Array:
@@ -172,6 +206,11 @@ class Arguments:
     def contact(self) -> Array:
         """Flags the contact facets. It does not communicate."""
         return self.on_facets.layout.touched(self.on_facets.positions("contact"))
+
+    @property
+    def cooled(self) -> Array:
+        """Flags the Robin facets. It does not communicate."""
+        return self.on_facets.layout.touched(self.on_facets.positions("robin"))
 
     @property
     def rim(self) -> Array:

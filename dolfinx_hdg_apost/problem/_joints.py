@@ -1,5 +1,7 @@
 """The bodies of a mesh, and places where they touch without sharing vertices."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
@@ -9,10 +11,16 @@ from .._backend import Array, parallel
 from .._simplex import EPS, Cells, Simplices, describe
 
 
-def body_labels(cells: Cells, anchored: Array, barred: Array | bool = False) -> Array:
+def body_labels(
+    cells: Cells,
+    anchored: Array,
+    barred: Array | bool = False,
+    least: Callable[[Array], Array] | None = None,
+) -> Array:
     """Return the lowest global cell number in each cell's body, or −1 if it is anchored.
 
-    Collective. The `barred` facets join no cells.
+    Collective. The `barred` facets join no cells. `least` gives the least label that each facet is
+    joined to in some other way.
     """
     is_closed = cells.boundary | barred
     cell, facet = np.nonzero((cells.neighbours >= 0) & ~is_closed)
@@ -22,8 +30,8 @@ def body_labels(cells: Cells, anchored: Array, barred: Array | bool = False) -> 
     label = np.full(count, np.inf)
     np.minimum.at(label, part, np.where(anchored, -1, np.arange(*cells.index_map.local_range)))
     while True:
-        beyond = cells.across(cells.per_facet(label[part]))
-        offer = np.where(is_closed, np.inf, beyond).min(axis=1)
+        beyond = np.where(is_closed, np.inf, cells.across(own := cells.per_facet(label[part])))
+        offer = (np.minimum(beyond, least(own)) if least else beyond).min(axis=1)
         if not parallel.anywhere(cells.comm, offer < label[part]):
             return label[part]
         np.minimum.at(label, part, offer)

@@ -44,7 +44,7 @@ class Problem:
             conductor, and leaves boundary facets that nothing names insulated. So does a list of
             `DirichletBC` on a Lagrange space, which gives their interpolated values. It may be
             left out if the other two name the whole boundary, or if there is no condition at
-            all, which means u = 0.
+            all, which means u = 0. A key may have the value `Floating`.
         neumann: `{key: g}` for σ·n = g, with n outward. On interior facets, g is a surface source:
             the sum of both sides' σ·n.
         robin: `{key: (c, g)}` for σ·n + c u = g, with c ≥ 0.

@@ -12,12 +12,12 @@ from .._backend import Array, collective, parallel
 from .._simplex import Cells, Cut, Points, Simplices, reference
 from ..coefficient import coefficient_at
 from ..data import DatumLike, Field, nonnegative_at
-from ._conductors import with_conductors
+from ._conductors import charge_of, with_conductors
 from ._contacts import with_pairs_read
 from ._description import Row, measured_rows
 from ._fields import CONDITIONS, ON_CELLS, WEIGHTS, Arguments, Entries
 from ._joints import unglued
-from ._mesh import PINNED, REST, Entry, Layout, Shaping, Tags, held_facets, without_margins
+from ._mesh import PINNED, REST, Entry, Layout, Region, Shaping, Tags, held_facets, without_margins
 from ._reading import with_conditions
 
 # Goals have the last two.
@@ -83,6 +83,8 @@ class Statement:
         facet_tags: The facet tags.
         arguments: The data as they were given, by the name of their argument.
         fields: The checked data, which are not yet frozen.
+        conductors: The floating conductor of each facet, or −1. Their "dirichlet" field is 0.
+        cooled: Flags the facets that have a film coefficient.
         rows: The data with their measures, for `print`.
         shaping: The drawing, and what it did to the mesh.
         notes: Why the problem may not be the one that is meant. They withhold the guarantee.
@@ -110,7 +112,8 @@ class Statement:
         self.fields = {name: self._guarded(field) for name, field in read.fields().items()}
         self.rows = rows or measured_rows(read, cells)
         self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated
-        self._contact = read.contact
+        self._contact, self._floating = read.contact, read.on_facets.floating
+        self.conductors, self.cooled = read.conductors, read.cooled
         self.notes: tuple[str, ...] = ()
         self.ancestors: tuple[int, ...] = ()
         self.entry = Entry()
@@ -126,6 +129,10 @@ class Statement:
         """The cells as u connects them, which is not across a contact. Collective at first."""
         is_cut = parallel.anywhere(self.cells.comm, self._contact)
         return Cut(self.cells, self._contact) if is_cut else self.cells
+
+    def charges(self) -> Array:
+        """Return the flux that each floating conductor has now."""
+        return np.array([charge_of(conductor) for conductor in self._floating.values()])
 
     def _guarded(self, field: Field) -> Field:
         moved = self.shaping.displacement
@@ -160,6 +167,9 @@ class Statement:
             return Layout(self.cell_tags, [("goal", REST)])
         if key is REST and kind == "cell":
             raise ValueError("goal names the cells REST, but has no other keys. Name the cells.")
+        if kind == "facet" and isinstance(key, tuple):
+            joints = (own for _, own in self._conditions if isinstance(own, Region))
+            key = next((own for own in joints if own.pair in (key, key[::-1])), key)
         others = [pair for pair in self._conditions if pair[1] is not REST] * (key is REST)
         return Layout(
             self.cell_tags if kind == "cell" else self.facet_tags, [*others, ("goal", key)]

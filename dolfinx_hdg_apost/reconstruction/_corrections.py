@@ -162,7 +162,12 @@ class Fluxes(_Space):
             scale = factor / np.where(residual.free, mass.middle, np.inf)
             self._terms[mass.name] = MassTerm(on, np.where(residual.free, weight, 0), scale, tables)
         mapping = sign[:, None, None] * operator.metric.primal
-        super().__init__(operator, basis, mapping, operator.natural[~on_boundary.free], effort)
+        held = np.zeros(cells.facets.shape, bool)
+        held[operator.natural.index] = ~on_boundary.free
+        if operator.conductors.count and self._terms:
+            # Only curls are sure to leave a conductor's flux as it is.
+            held |= operator.conductors.flags & cells.boundary
+        super().__init__(operator, basis, mapping, Simplices.of_facets(cells, held), effort)
         self._scaling[self._numbering.index[~in_cells.free][:, basis.values.any(axis=1)]] = 0
 
     def project(self, wanted: Change, rest: float) -> Change:

@@ -63,18 +63,15 @@ def average(state: State, broken: Array, weighted: bool, *, is_own: bool = True)
         sums, totals = np.add([sums, totals], _pulls(operator, numbering, ~mass.is_contact, traces))
     means, level = sums / np.where(totals > 0, totals, 1), np.abs(broken[:, 0])
     g, height = state.loads.forcing.dirichlet, parallel.largest(cells.comm, level)
-    lifting = impose_dirichlet(operator, g, numbering, means, height)
+    on = operator.dirichlet
+    held = state.trace[on.index] if is_own else on.restrict(broken)
+    levels = operator.levels(held[:, 0] - state.loads.dirichlet_trace[:, 0])
+    lifting = impose_dirichlet(operator, (g, levels), numbering, means, height)
     if operator.fused is not cells:
-        on, columns = operator.dirichlet, reference.facet_nodes(cells.dim, p)[0]
-        held = numbering.index[on.cell[:, None], columns[on.facet]]
-        totals[numbering.assemble(np.ones(held.shape), held) > 0] = np.inf
-        _join(
-            state,
-            numbering,
-            means,
-            totals,
-            mass.seen(traces if is_own else mass.on.restrict(broken)),
-        )
+        nodes = numbering.index[on.cell[:, None], reference.facet_nodes(cells.dim, p)[0][on.facet]]
+        totals[numbering.assemble(np.ones(nodes.shape), nodes) > 0] = np.inf
+        jumps = mass.seen(traces if is_own else mass.on.restrict(broken))
+        _join(state, numbering, means, totals, jumps)
     modes = reference.from_nodes(nodal := means.take(numbering.index), cells.dim)
     gradient = operator.metric.gradient(modes)
     if lifting.projection.size:

@@ -105,6 +105,7 @@ def equilibrate(
     single[operator.dirichlet.index] = numerical[operator.dirichlet.index]
     on_boundary = BoundaryBalance(state, single)
     on_boundary.impose(moments := reference.resized(single, size))
+    moments[:, :, 0] += network.closing(moments[:, :, 0])
     imbalance = -cells.volume * in_cells.divergence[:, 0] - dense.row_sum(moments[:, :, 0])
     flows = network.balance(imbalance - dense.row_sum(sheets[:, :, 0]), is_negligible)
     throughput = dense.row_sum(np.abs(moments[:, :, 0]) + np.abs(flows[:, :-1]))
@@ -128,6 +129,9 @@ def _sheet_residual(operator: Operator, loads: Loads, changes: Array) -> Array:
     for on, found, *_ in loads.sheets:
         norms[on.index] += found.oscillation
         errors[on.index] += found.error
+        # On a floating conductor, v sees only the mean of the residual.
+        means = found.integral_error / np.sqrt(on.measure) * operator.conductors.flags[on.index]
+        result += on[means > 0].onto_cells(metric.trace_constant(on[means > 0]) * means[means > 0])
     on = Simplices.of_facets(cells, (norms > 0) & ~operator.fixed)
     norms, errors, plain = norms[on.index], errors[on.index], metric.trace_constant(on)
     # All but the errors is orthogonal to polynomials.

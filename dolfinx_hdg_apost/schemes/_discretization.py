@@ -24,7 +24,7 @@ class Discretization(Operator):
 
     @stage("discretize")
     def __init__(self, statement: Statement, scheme: Scheme, like: Operator | None = None) -> None:
-        super().__init__(statement.wired, statement.fields, scheme.degrees, like)
+        super().__init__(statement, scheme.degrees, like)
         self.scheme, cells, given = scheme, self.cells, scheme.stabilization
         self.stabilization: Field | None = None
         self.alpha = (
@@ -52,6 +52,7 @@ class Discretization(Operator):
     def arrays(self) -> dict[str, Array]:
         """Return all that the matrix depends on, by the name under which users know it."""
         arrays = {"coefficient": self.coefficient.modes, "Dirichlet boundary": self.fixed}
+        arrays["floating conductors"] = self.conductors.number
         arrays |= {mass.title: mass.in_modes(mass.modes.shape[1]) for mass in self.masses}
         return arrays | {"stabilization": self.alpha}
 

@@ -55,35 +55,45 @@ class Condensed:
                 "mesh is refined. Give a larger one, or None for one that is stable on any mesh."
             )
 
-    def _add_response(self, state: State, loads: Array, trace: Array) -> None:
+    def _add_response(self, targets: tuple[Array, Array], loads: Array, trace: Array) -> None:
         count, facets, m = trace.shape
-        flux, trace = (a.reshape(count, facets * m) for a in (state.numerical_flux, trace))
-        respond(constant(lanes.LANES), self._arrays, facets, loads, trace, (flux, state.u))
+        flux, trace = (a.reshape(count, facets * m) for a in (targets[0], trace))
+        respond(constant(lanes.LANES), self._arrays, facets, loads, trace, (flux, targets[1]))
 
     @stage("recover")
     def recover(self, operator: Discretization, loads: Loads, trace: Array) -> State:
         """Return the state that solves the local problems for a trace and some loads."""
         moments = operator.cells.volume[:, None] * loads.source.modes[:, : self.matrices.sizes[0]]
         state = State(operator, loads, trace, np.zeros(trace.shape), np.zeros(moments.shape))
-        self._add_response(state, moments, trace)
+        self._add_response((state.numerical_flux, state.u), moments, trace)
         return state
 
     @stage("recover")
     def correct(self, state: State, change: Array) -> None:
         """Add a change of the trace to a state from `recover`."""
         state.trace += change
-        self._add_response(state, np.empty((len(change), 0)), change)
+        self._add_response((state.numerical_flux, state.u), np.empty((len(change), 0)), change)
+
+    def _taken(self, operator: Discretization, trace: Array) -> Array:
+        """Return what the mass on the natural facets takes. Collective."""
+        seen = operator.boundary_mass.seen(trace[operator.natural.index])
+        return (self.on_boundary @ seen[..., None])[..., 0]
+
+    def image(self, operator: Discretization, trace: Array) -> Array:
+        """Return each cell's part of the matrix times a trace. Collective."""
+        result, u = np.zeros(trace.shape), np.zeros((len(trace), self.matrices.sizes[0]))
+        self._add_response((result, u), np.empty((len(trace), 0)), trace)
+        result[operator.natural.index] += self._taken(operator, trace)
+        return result
 
     def residual(self, state: State) -> Array:
         """Return each cell's part of the residual of the trace equations. Collective."""
-        operator, loads = state.operator, state.loads
-        result, index = -state.numerical_flux, operator.natural.index
+        operator, loads, result = state.operator, state.loads, -state.numerical_flux
         load = operator.natural.measure[:, None] * loads.natural.modes[:, : result.shape[2]]
-        seen = operator.boundary_mass.seen(state.trace[index])
-        result[index] += load - (self.on_boundary @ seen[..., None])[..., 0]
+        result[operator.natural.index] += load - self._taken(operator, state.trace)
         if loads.sheets:
             result += loads.sheet_moments(result.shape[2])
-        result[operator.dirichlet.index] = 0
+        result[operator.given] = 0
         return result
 
     def finish(self, state: State) -> State:

@@ -89,6 +89,11 @@ class Solver:
         state = system.solve(operator, loads, again=True)
         return Solution(problem, Solved(state, system), system.traces.iterations)
 
+    def _traces_alone(self) -> CondensedSystem:
+        if self._system.operator.conductors.count:
+            raise ValueError("The trace system lacks the levels of Floating. Use solve.")
+        return self._system
+
     def create_matrix(self) -> PETSc.Mat:
         """Return the symmetric positive definite trace matrix. The caller destroys it.
 
@@ -96,11 +101,11 @@ class Solver:
         identity. `recover` turns them into a solution.
         """
         with closing(Scope(self._problem.mesh.comm)) as scope:
-            return self._system.traces.scaled.assemble(scope).copy()
+            return self._traces_alone().traces.scaled.assemble(scope).copy()
 
     def create_vector(self, problem: Problem | None = None) -> PETSc.Vec:
         """Return the right-hand side for `problem`, as in `solve`. The caller destroys it."""
-        system, (_, operator, loads) = self._system, self._discretize(problem)
+        system, (_, operator, loads) = self._traces_alone(), self._discretize(problem)
         scaled = system.traces.scaled
         state = system.condensed.recover(operator, loads, initial_trace(operator, loads))
         sizes = (scaled.rows, PETSc.DETERMINE), scaled.width

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import closing
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._simplex import dense, reference
 from ..equation import Loads
 from ..schemes import Discretization, State
 from ._condensation import Condensed
+from ._levels import Levels
 from ._linear import TraceSystem, is_worth_a_guess
 
 # The default solver goes on until its error is this share of the discretization error.
@@ -26,16 +28,20 @@ def initial_trace(operator: Discretization, loads: Loads, guess: Array | None = 
 
     `guess` is in modes on the cells. The default is the mean of g, so an offset costs nothing.
     """
-    cells, given = operator.cells, loads.dirichlet_trace
+    cells, given, on = operator.cells, loads.dirichlet_trace, operator.dirichlet
     if guess is None:
         trace = np.zeros((*operator.fixed.shape, given.shape[1]))
-        trace[:, :, 0] = parallel.mean(cells.comm, given[:, 0], operator.dirichlet.measure)
+        trace[:, :, 0] = parallel.mean(
+            cells.comm, given[:, 0], on.measure * operator.given[on.index]
+        )
     else:
         trace = reference.on_facets(guess, cells.dim, operator.degrees.trace)
         trace += cells.across(trace)
         trace /= 2
-        trace[operator.natural.index] *= 2
-    trace[operator.dirichlet.index] = given
+        trace[cells.boundary] *= 2
+    levels = operator.levels(trace[on.index][:, 0] - given[:, 0])
+    trace[on.index] = given
+    trace[..., 0][on.index] += levels
     return trace
 
 
@@ -51,15 +57,9 @@ def _target(state: State) -> float:
     floor = parallel.norm(comm, state.error_floor(state.penalties()))
     # One rounding of the traces changes the jump on a contact.
     mass = state.operator.boundary_mass
-    steps = (
-        mass.is_contact
-        * np.sqrt(np.abs(mass.mean) * mass.on.measure)
-        * state.trace[mass.on.index][:, 0]
-    )
-    least = 1e-3 * parallel.norm(comm, state.resolution()) + reference.EPS * parallel.norm(
-        comm, steps
-    )
-    return max(share * floor, least)
+    weights = np.sqrt(np.abs(mass.mean) * mass.on.measure * mass.is_contact)
+    jumps = reference.EPS * parallel.norm(comm, weights * state.trace[mass.on.index][:, 0])
+    return max(share * floor, 1e-3 * parallel.norm(comm, state.resolution()) + jumps)
 
 
 class CondensedSystem:
@@ -82,11 +82,16 @@ class CondensedSystem:
         arrays = self.condensed.schur, self.condensed.on_boundary
         self.traces = TraceSystem(operator, *arrays, options, solves)
 
+    @cached_property
+    def _whole(self) -> Levels:
+        return Levels(self.operator, self.condensed, self.traces)
+
     def close(self) -> None:
         """Destroy the PETSc objects and release the matrices."""
         if self.is_open:
             traces, self.is_open = self.traces, False
             del self.traces, self.condensed
+            vars(self).pop("_whole", None)
             traces.close()
 
     def _rescale(self, state: State, correction: Array, before: Array) -> Array:
@@ -110,7 +115,7 @@ class CondensedSystem:
         """
         target, previous, residual = _target(state), np.inf, self.condensed.residual(state)
         for _ in range(_MOST_CORRECTIONS):
-            correction, size = self.traces.solve(residual, (1e-8, target))
+            correction, size = self._whole.solve(residual, (1e-8, target))
             if not 0 < size < previous:
                 break
             self.condensed.correct(state, correction)
@@ -131,16 +136,16 @@ class CondensedSystem:
         A `guess` must be about as wrong as the solution will be, as one from a coarser mesh is.
         `again` is as for `TraceSystem.solve`.
         """
-        condensed, traces = self.condensed, self.traces
+        condensed, traces, whole = self.condensed, self.traces, self._whole
         traces.iterations, guess = 0, guess if traces.takes_guess else None
         trace = initial_trace(operator, loads, guess)
         if guess is not None:
             state = condensed.recover(operator, loads, trace)
             tolerances = (_REDUCTION * _isotropy(operator), 0.0)
-            condensed.correct(state, traces.solve(condensed.residual(state), tolerances)[0])
+            condensed.correct(state, whole.solve(condensed.residual(state), tolerances)[0])
         else:
             residual = condensed.residual(condensed.recover(operator, loads, trace))
-            trace += traces.solve(residual, again=again)[0]
+            trace += whole.solve(residual, again=again)[0]
             del residual  # Memory is at its peak here.
             state = condensed.recover(operator, loads, trace)
             if traces.controlled:
@@ -150,7 +155,8 @@ class CondensedSystem:
 
 def smoothed(operator: Discretization, loads: Loads, guess: Array) -> State | None:
     """Return the state after a few sweeps from a guess, unless a solve is cheap. Collective."""
-    if not is_worth_a_guess(operator.cells.facet_map.size_global * loads.dirichlet_trace.shape[1]):
+    size = operator.cells.facet_map.size_global * loads.dirichlet_trace.shape[1]
+    if operator.conductors.count or not is_worth_a_guess(size):
         return None
     condensed = Condensed(operator)
     state = condensed.recover(operator, loads, initial_trace(operator, loads, guess))

@@ -171,6 +171,33 @@ def test_a_function_without_the_jump_is_as_wrong_as_certify_says():
     assert error <= hdg.certify(problem, u).bound < 1.5 * error
 
 
+def test_a_mean_counts_a_contact_once():
+    def half(x):
+        return side(0.5, 1)(x) & (x[0] >= 0.5)
+
+    problem = hdg.Problem(box(2), dirichlet={side(0): 0.0, side(1): 1.0}, contact={half: 2.0})
+    check(hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.Mean(facets=side(0.5, 1))), 0.5, 1e-12)
+
+
+def test_the_pair_of_a_contact_names_it_in_goals_too():
+    goals = {"mean": hdg.Mean(facets=(left, right)), "peak": hdg.Maximum(facets=(right, left))}
+    found = hdg.enclose(hdg.solve(wall(2, 4.0).refine(), hdg.Primal(1)), goals)
+    check(found["mean"], 0.75, 1e-9)
+    check(found["peak"], 5 / 6, 1e-6)
+
+
+def test_a_mesh_that_is_too_coarse_for_a_maximum_is_refined():
+    data = {
+        "dirichlet": {side(0): 0.0},
+        "contact": {side(0.5): lambda x: 10 + 9 * np.sin(20 * x[1])},
+    }
+    problem = hdg.Problem(box(2), source=1.0, **data)
+    assert "too coarse" in str(hdg.enclose(hdg.solve(problem, hdg.Primal(1)), hdg.Maximum()))
+    found = hdg.adapt(problem, goal=hdg.Maximum(), tol=0.01).enclosure
+    # The heat that crosses meets a conductance between 1 and 19.
+    assert found.proven and 0.5 + 0.5 / 19 < found < 0.5 + 0.5 / 1
+
+
 def test_checkpoint_and_refinement(shared_path):
     options = {"goal": hdg.Mean(), "tol": 1e-7, "checkpoint": shared_path / "run"}
     problem, u, _ = wavy(msh := box(2, 2), lambda x: 2 * (1 + x[1]))
@@ -196,6 +223,7 @@ def two_valued(msh):
         (lambda _: {side(1, 1): 1.0}, "holds between cells only"),
         (lambda _: {(left, lambda x: x[0] > 0.75): 1.0}, "share no facet"),
         (lambda _: {(left, lambda x: x[0] > 0.25): 1.0}, "overlap"),
+        (lambda _: {lambda x: np.abs(x[:2] - 0.5).max(axis=0) < 0.25: 1.0}, "holds in whole cells"),
         (lambda _: {hdg.REST: 1.0}, "has the key REST"),
         (lambda msh: {side(0.5): two_valued(msh)}, "two values on a facet"),
     ],

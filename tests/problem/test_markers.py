@@ -192,6 +192,20 @@ def test_two_faces_take_no_facet_that_has_its_vertices_on_them(wrap):
     check(measure(plate, "neumann", faces), 2)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("is_band", [False, True])
+def test_an_interior_line_takes_no_facet_that_cuts_its_corner(is_band, dim):
+    def ring(x):
+        size = np.maximum(abs(x[0] - 0.5), abs(x[1] - 0.5))
+        return abs(size - 0.25) < 1e-9 if is_band else np.isclose(size, 0.25)
+
+    msh = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(
+        COMM, 8, 8, *[1] * (dim - 2)
+    )
+    solution = hdg.solve(hdg.Problem(msh, dirichlet=0.0, neumann={ring: 1.0}), hdg.Primal(1))
+    assert 2 in hdg.enclose(solution, hdg.BoundaryFlux(ring))
+
+
 def test_slab_around_the_axis_is_a_region():
     found = measure(square(4), "neumann", lambda x: x[0] < 0.05, axisymmetric=True)
     check(found, 2 * np.pi * 0.05**2, 1e-6)

@@ -68,7 +68,7 @@ class Sectors(Singularity):
         beyond = np.select(
             list(np.moveaxis(along, 2, 0)), list(np.moveaxis(ends[index], 2, 0)), CELL
         )
-        is_ray = operator.fixed & (beyond >= 0)
+        is_ray = operator.given & (beyond >= 0)
         is_cut = (beyond != CELL) & ~cells.boundary & ~operator.fixed
         self._cut_off((operator.fixed & ~is_ray) | is_cut, barred | (index < 0))
         inside = cells.per_facet(self.support)

@@ -112,7 +112,8 @@ class Comparison:
             equal = is_tie | (holds != is_unequal) & (np.abs(values) <= _EQUAL * change)
             if on.facet is not None:
                 # The middle of a polygon's facet lies beside the curve.
-                equal[:, -1] |= np.abs(self._centre) < self._across() / 2
+                is_short = _shortcuts(on, equal.all(axis=1))
+                equal[:, -1] |= (np.abs(self._centre) < self._across() / 2) & ~is_short
             self.settled[:] = equal.all(axis=1) != is_unequal
 
     def _anywhere(self, flags: Array) -> bool:
@@ -147,7 +148,9 @@ class Comparison:
         across, bulge = self._across(), np.abs(self._centre - levels[:, 0])
         is_along = (np.ptp(levels, axis=1) < _PARALLEL * across) & (bulge < across / 2)
         # A facet of a flat face is no chord, even if its vertices lie on a circle.
-        is_along &= (bulge < _PARALLEL * across) | ~coplanar(on, ~is_along).any(axis=1)
+        is_flat = is_along & (bulge < _PARALLEL * across)
+        is_short = _shortcuts(on, is_flat & self._holds.all(axis=1))
+        is_along &= is_flat | ~(coplanar(on, ~is_along).any(axis=1) | is_short)
         self.settle(is_along, self._holds.all(axis=1))
         is_along |= np.maximum(np.ptp(levels, axis=1), bulge) < SIDE * across
         span = sum(parallel.largest(comm, np.nan_to_num(sign * levels)) for sign in (1, -1))
@@ -238,6 +241,26 @@ def coplanar(on: Simplices, flags: Array) -> Array:
     squared_cosines = sum((a * b)[:, None] * summed(a * b) for a, b in pairs)
     counts = summed(np.ones(len(on)))
     return (counts > 0) & (squared_cosines > (1 - 1e-9) * counts)
+
+
+def _shortcuts(on: Simplices, exact: Array) -> Array:
+    """Flag the interior facets at none of whose vertices some `exact` ones leave a gap. Collective.
+
+    Such a facet may cut a corner of theirs, but is no chord of a curve that goes on from them.
+    """
+    cells, outer = on.cells, Simplices.of_facets(on.cells, on.cells.boundary)
+    if not parallel.anywhere(cells.comm, exact & ~cells.boundary[on.index]):
+        return exact & False
+    assert on.corners is not None and outer.corners is not None
+    (numbers, index_map), ends = cells.entities(on.dim - 1), reference.entities(on.dim, on.dim - 1)
+    own, rim = (
+        _edges(s) if on.dim == 2 else numbers[s.cell[:, None], s.corners] for s in (on, outer)
+    )
+    # Each facet is there for both its cells.
+    counts = parallel.assemble(index_map, own, exact[:, None] * np.ones(own.shape))[own]
+    is_open = (counts == 2) & (parallel.assemble(index_map, rim, np.ones(rim.shape))[own] == 0)
+    at_gap = flagged_vertices(on, is_open @ (ends[..., None] == np.arange(on.dim + 1)).any(axis=1))
+    return (flagged_vertices(on, exact[:, None]) & ~at_gap).all(axis=1)
 
 
 def _edges(on: Simplices) -> Array:

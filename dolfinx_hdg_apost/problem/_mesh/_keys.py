@@ -38,6 +38,7 @@ class Region:
 
     name: str
     flags: Array
+    pair: tuple = ()  # The keys of the cells on its two sides, if it is a joint.
 
     @property
     def meaning(self) -> Any:

@@ -98,17 +98,18 @@ def _add_edges(
 
 
 def impose_dirichlet(
-    operator: Operator, g: Field, numbering: Numbering, u: Array, size: float
+    operator: Operator, data: tuple[Field, Array], numbering: Numbering, u: Array, size: float
 ) -> Lifting:
     """Give `u` the values of g at Dirichlet nodes, and return the rest's lifting. Collective.
 
-    Round-off is judged against `size`, which the solution's values reach.
+    The `data` are g and a constant on each facet, which is added. Round-off is judged against
+    `size`, which the solution's values reach.
     """
     cells, on, d, p = operator.cells, operator.dirichlet, operator.cells.dim, operator.degree
     on_facet, local = reference.facet_nodes(d, p)
-    cell, facet = on.index
+    (cell, facet), (g, levels) = on.index, data
     with collective(cells.comm):
-        values = g.evaluate(Points(on, local[facet]))
+        values = g.evaluate(Points(on, local[facet])) + levels[:, None]
     index = numbering.index[cell[:, None], on_facet[facet]]
     counts = numbering.assemble(np.ones(index.shape), index)
     np.divide(numbering.assemble(values, index), counts, out=u, where=counts > 0)

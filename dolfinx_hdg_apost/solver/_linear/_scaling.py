@@ -85,6 +85,7 @@ class Scaled:
         schur: The trace matrix of each cell.
         apart: That without the contacts.
         extra: The cell, the facet and the block of each term that lies on one facet.
+        springs: The cell, the facet and the stiffness of those that hold floating bodies.
         width: The number m of unknowns on a facet.
         inverse: L⁻¹ on each owned and ghost facet, (·, m, m).
     """
@@ -100,6 +101,7 @@ class Scaled:
         springs = np.zeros((len(roots), m, m))
         springs[:, 0, 0] = schur.take(roots, schur.positions[0, 0])
         sides = (operator.fixed | operator.cells.boundary & ~cells.boundary)[roots].argmin(axis=1)
+        self.springs = roots, sides, springs[:, 0, 0] * ~operator.fixed[roots, sides]
         outer = *operator.natural[is_outer].index, on_boundary[is_outer]
         terms = zip(outer, (roots, sides, springs), strict=True)
         self.extra: tuple[Array, ...] = tuple(map(np.concatenate, terms))
