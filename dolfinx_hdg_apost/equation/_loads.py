@@ -96,6 +96,7 @@ class Forcing:
     natural: Field
     sheet: Field
     charges: Array | None = None  # The flux of each floating conductor.
+    is_balanced: bool = False  # Whether f is meant to lose any mismatch, on a single body.
     # Returns a goal's further loads, for an operator's degree. Collective.
     adjoint_loads: Callable[[Operator], AdjointLoads] | None = None
 
@@ -116,7 +117,8 @@ class Loads:
     dirichlet_trace: Array  # P_M g on the Dirichlet facets.
     dirichlet_remainder: Array  # The mean square of g − P_M g on each Dirichlet facet.
     adjoint_loads: AdjointLoads  # `source` and `sheets` include them.
-    shift: Array | float = 0.0  # A bound on the constant that f has lost on each floating cell.
+    level: float = 0.0  # The constant that f has lost if the forcing `is_balanced`.
+    shift: Array | float = 0.0  # A bound on what else it has lost on each floating cell.
 
     @property
     def all(self) -> tuple[Load, ...]:
@@ -131,8 +133,8 @@ class Loads:
         return result
 
 
-def _balance(operator: Operator, loads: Loads, check: bool) -> Array:
-    """Take the mismatch of the data on each floating body off the source. Return `Loads.shift`."""
+def _balance(operator: Operator, loads: Loads, check: bool) -> Loads:
+    """Take the mismatch of the data on each floating body off the source."""
     cells, bodies, volume = operator.cells, operator.bodies, operator.cells.volume
     f, sums = loads.source.projection, np.zeros((cells.count, 3))
     for on, found, *_ in loads.all:
@@ -141,7 +143,12 @@ def _balance(operator: Operator, loads: Loads, check: bool) -> Array:
         sums += on.onto_cells(np.column_stack(terms))
     mismatch, size, error = map(bodies.sum, sums.T)
     wrong = np.abs(mismatch) > _COMPATIBLE * size + error
-    if check and (wrong := wrong & (bodies.sum(1.0 * operator.may_absorb) == 0)).any():
+    is_meant = loads.forcing.is_balanced and bodies.count == 1
+    if (
+        check
+        and not is_meant
+        and (wrong := wrong & (bodies.sum(1.0 * operator.may_absorb) == 0)).any()
+    ):
         body = int(np.argmax(wrong))
         raise ValueError(
             "source and neumann are incompatible on the body that holds "
@@ -154,6 +161,7 @@ def _balance(operator: Operator, loads: Loads, check: bool) -> Array:
     whole, doubt = bodies.sum(volume * density.modes[:, 0]), bodies.sum(density.integral_error)
     level = bodies.spread(mismatch / whole)
     error = bodies.spread((error + np.abs(mismatch) * doubt / whole) / (whole - doubt))
+    error += 4 * EPS * np.abs(level)
     f.modes[:] -= level[:, None] * density.modes
     f.integral_error[:] += error * volume * density.modes[:, 0]
     varying = np.sqrt(volume * dense.squares(density.modes[:, 1:]))
@@ -161,7 +169,8 @@ def _balance(operator: Operator, loads: Loads, check: bool) -> Array:
         target += (np.abs(level) + error) * source
     f.oscillation[:] += error * varying
     f.error[:] += error * varying
-    return np.abs(level) + error + bodies.spread(4 * EPS * size / whole)
+    shift = np.abs(level) * (not is_meant) + error + bodies.spread(4 * EPS * size / whole)
+    return replace(loads, level=is_meant * float(mismatch[0] / whole[0]), shift=shift)
 
 
 def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) -> Loads:
@@ -206,7 +215,7 @@ def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) 
         dirichlet_remainder=remainder,
         adjoint_loads=further,
     )
-    return replace(loads, shift=_balance(operator, loads, check) if operator.bodies.count else 0.0)
+    return _balance(operator, loads, check) if operator.bodies.count else loads
 
 
 @stage("discretize")
@@ -214,4 +223,5 @@ def present_loads(statement: Statement, operator: Operator) -> Loads:
     """Return a problem's loads, for the values that its data have now. Collective."""
     names = "source", "dirichlet", "natural", "sheet"
     fields: Any = {name: statement.fields[name].frozen(operator.cells) for name in names}
-    return project_loads(operator, Forcing(**fields, charges=statement.charges()), check=True)
+    forcing = Forcing(**fields, charges=statement.charges(), is_balanced=statement.is_balanced())
+    return project_loads(operator, forcing, check=True)

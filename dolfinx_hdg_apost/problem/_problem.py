@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy.typing as npt
-from dolfinx.fem import DirichletBC
+from dolfinx.fem import DirichletBC, Function
 from dolfinx.mesh import Mesh, MeshTags
 from ufl.classes import Expr, Form
 
@@ -16,7 +16,7 @@ from ..drawings import Model
 from ..shapes import Shape
 from ._description import description
 from ._mesh import UNSET, Key, Transfer, given_mesh, refined
-from ._reading import Reading
+from ._reading import Reading, split_residual
 from ._statement import Statement, pinned
 from ._stating import restated, stated
 
@@ -100,7 +100,8 @@ class Problem:
         are those of their measures. A term that `Problem` cannot state is refused.
 
         Args:
-            a: The bilinear form: diffusion and reaction over `dx`, and Robin terms over `ds`.
+            a: The bilinear form: diffusion and reaction over `dx`, Robin terms over `ds`, and
+                contacts over `dS`. A real multiplier may give u the mean zero.
             L: The linear form: data times the test function, over `dx`, `ds` and `dS`.
             bcs: The conditions, on a Lagrange space. They hold interpolated data, so bounds are for
                 those. One pinned node of a pure Neumann problem only fixes the constant.
@@ -135,6 +136,20 @@ class Problem:
         problem = cls.__new__(cls)
         problem._statement = statement  # noqa: SLF001
         return problem
+
+    @classmethod
+    def from_residual(
+        cls, F: Form, u: Function, bcs: Sequence[DirichletBC] = (), **more: Any
+    ) -> "Problem":
+        """Return the problem F(u; v) = 0, as `from_forms` does. Collective.
+
+        Args:
+            F: The residual, as for `NonlinearProblem`. It must be linear in u.
+            u: Its unknown, whose values do not count.
+            bcs: As for `from_forms`.
+            **more: Likewise.
+        """
+        return cls.from_forms(*split_residual(F, u), bcs, **more)
 
     def __str__(self) -> str:
         statement = self._statement

@@ -17,7 +17,18 @@ from ._contacts import with_pairs_read
 from ._description import Row, measured_rows
 from ._fields import CONDITIONS, ON_CELLS, WEIGHTS, Arguments, Entries
 from ._joints import unglued
-from ._mesh import PINNED, REST, Entry, Layout, Region, Shaping, Tags, held_facets, without_margins
+from ._mesh import (
+    PINNED,
+    REST,
+    Balanced,
+    Entry,
+    Layout,
+    Region,
+    Shaping,
+    Tags,
+    held_facets,
+    without_margins,
+)
 from ._reading import with_conditions
 
 # Goals have the last two.
@@ -35,7 +46,7 @@ def copied(value: Any) -> Any:
 
     Tags and names are sorted, since collective steps follow their order.
     """
-    if isinstance(value, Mapping) and value is not PINNED:
+    if isinstance(value, Mapping) and not (value is PINNED or isinstance(value, Balanced)):
         return {key: copied(value[key]) for key in sorted(value, key=_order)}
     if isinstance(value, np.ndarray):
         return value.tolist()
@@ -148,6 +159,16 @@ class Statement:
     def is_pinned(self) -> bool:
         """Whether one node fixes the constant in u, for which solutions have the mean zero."""
         return self.arguments["dirichlet"] is PINNED
+
+    def is_balanced(self) -> bool:
+        """Return whether a multiplier takes any mismatch of the loads off f."""
+        if not isinstance(held := self.arguments["dirichlet"], Balanced):
+            return False
+        if any(np.any(constant.value) for constant in held.means):
+            raise ValueError(
+                "L gives u a mean other than 0. Make that 0, and add it to the result."
+            )
+        return True
 
     @property
     def held(self) -> Array:

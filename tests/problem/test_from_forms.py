@@ -253,6 +253,8 @@ REFUSED = {
     "Nitsche": (lambda s: -dot(grad(s.u), s.n) * s.v * s.ds, r"grad.* \* ds"),
     "penalty": (lambda s: 123 / s.h * s.u * s.v * s.ds(1), r"123.*ds\(1\)"),
     "couples": (lambda s: jump(s.u) * jump(s.v) * s.dS, r"dS"),
+    "continuous space": (lambda s: jump(s.u) * jump(s.v) * s.dS(9), r"dS\(9\)"),
+    "but not as h": (lambda s: avg(s.u) * avg(s.v) * s.dS(9), r"dS\(9\)"),
     "second derivative": (lambda s: div(grad(s.u)) * div(grad(s.v)) * s.dx, r"div"),
     "symmetric": (lambda s: 0.25 * s.u.dx(0) * s.v.dx(1) * s.dx, r"read from.*0\.25"),
     "never negative": (lambda s: -4.5 * s.u * s.v * s.dx, r"read from.*4\.5"),

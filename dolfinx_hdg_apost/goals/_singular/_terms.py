@@ -329,6 +329,9 @@ class SingularTerms:
             if parallel.anywhere(cells.comm, flags):
                 on = Simplices.flagged(cells, flags)
                 result += self._tested(field.pulled_back(cells, "value"), on)
+        if level := self._loads.level:
+            lost = Field("source", [Datum("source", -level, cells)], np.zeros(cells.count, int))
+            result += self._tested(lost.frozen(cells), Simplices.flagged(cells, support))
         if self._operator.bodies.count:
             # A floating body's f has lost a constant, which is too small to need many digits.
             on = Simplices.flagged(cells, support & (self._loads.shift > 0))

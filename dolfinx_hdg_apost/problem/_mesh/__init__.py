@@ -2,7 +2,7 @@
 
 from ._comparisons import spread
 from ._entry import Entry, Given, given_mesh
-from ._keys import PINNED, REST, UNSET, Key, Region, check_key, is_marker, label, members
+from ._keys import PINNED, REST, UNSET, Balanced, Key, Region, check_key, is_marker, label, members
 from ._layout import Layout, without_margins
 from ._refinement import is_ghosted, part_of, refined, shrunk
 from ._shaping import Shaping, declared_shaping, found_shaping, held_facets, shaped, with_interfaces

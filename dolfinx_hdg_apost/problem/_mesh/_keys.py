@@ -67,6 +67,17 @@ PINNED: Mapping = MappingProxyType({})
 """The argument `dirichlet` if it holds no facet, but one node that fixes the constant."""
 
 
+class Balanced(dict):
+    """The argument `dirichlet` if it holds no facet, and a multiplier gives u the mean zero.
+
+    Attributes:
+        means: The Constants that would give it another mean.
+    """
+
+    def __init__(self, means: list) -> None:
+        self.means = means
+
+
 def is_marker(key: Any) -> bool:
     """Return whether a member of a key is a marker function or a `Region`."""
     return callable(key) or isinstance(key, Region)

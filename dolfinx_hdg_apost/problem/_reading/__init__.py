@@ -2,3 +2,4 @@
 
 from ._conditions import with_conditions
 from ._forms import Reading
+from ._variants import split_residual

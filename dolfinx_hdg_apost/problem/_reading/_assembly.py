@@ -52,6 +52,8 @@ def _restated(space: Any, given: Given, data: dict[str, Any], weight: Any) -> li
         a += weight * ufl.dot(value * ufl.grad(u), ufl.grad(ufl.TestFunction(space))) * dx[region]
     a += sum((r * u * v * dx[region] for region, r in data["reaction"].items()), ufl.Form([]))
     a += sum((c * u * v * ds[region] for region, (c, _) in data["robin"].items()), ufl.Form([]))
+    for region, joint in _measures(given, list(data["contact"]), "dS").items():
+        a += ufl.avg(data["contact"][region]) * ufl.jump(u) * ufl.jump(v) * joint
     L += sum((f * v * dx[region] for region, f in data["source"].items()), ufl.Form([]))
     for region, g in loads.items():
         if not isinstance(g, ufl.classes.Zero):

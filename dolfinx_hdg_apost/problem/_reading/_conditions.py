@@ -13,7 +13,7 @@ from dolfinx.mesh import Mesh
 from ..._backend import Array, collective, meshes, parallel
 from ..._simplex import Cells, Simplices, describe, functions, reference
 from ...data import DatumLike
-from .._mesh import PINNED, REST, UNTAGGED, Layout, Region, Splitting, Tags
+from .._mesh import PINNED, REST, UNTAGGED, Balanced, Layout, Region, Splitting, Tags
 
 _WAY_OUT = "Name the Dirichlet facets by dirichlet={key: g}."
 # Two facets whose normals differ by more than this meet at a crease.
@@ -192,6 +192,11 @@ def with_conditions(
         raise ValueError(
             "A DirichletBC has pinned one node, which holds no value beside a reaction or a Robin "
             "condition. Give dirichlet={} too."
+        )
+    if isinstance(data["dirichlet"], Balanced) and not may_float:
+        raise ValueError(
+            "A multiplier gives u the mean zero, which Problem cannot state beside a reaction or a "
+            "Robin condition. Leave it out, or after replace give dirichlet={} too."
         )
     if (bcs := conditions_in(data["dirichlet"])) is None:
         return data

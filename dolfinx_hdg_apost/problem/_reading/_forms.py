@@ -14,9 +14,8 @@ from ...data import DatumLike
 from .._mesh import REST, Given, Layout, Region, Tags
 from ._assembly import check_by_assembly
 from ._conditions import conditions_in, read_conditions
-from ._terms import Pattern, Term, added, iterates_of, terms_of
-
-_LOAD, _MASS = ((0, ()),), ((0, ()), (1, ()))
+from ._terms import LOAD, MASS, Pattern, Term, added, iterates_of, terms_of
+from ._variants import without_multiplier
 
 
 def _checked(name: str, form: Any) -> ufl.Form:
@@ -55,6 +54,7 @@ class Reading:
     """
 
     def __init__(self, a: Any, L: Any, is_revolved: bool) -> None:
+        a, L, self._balanced = without_multiplier(a, L, is_revolved)
         self._forms, self._is_revolved = (_checked("a", a), _checked("L", L)), is_revolved
         if not (arguments := self._forms[0].arguments()):
             raise ValueError("a has no test and trial functions. Give a bilinear form.")
@@ -138,7 +138,7 @@ class Reading:
         for region, factors in self._regions(cells, places, "dx"):
             a = _coefficient(factors, self.mesh.geometry.dim)
             for target, value in zip(
-                data.values(), (factors.get(_LOAD), a, factors.get(_MASS)), strict=True
+                data.values(), (factors.get(LOAD), a, factors.get(MASS)), strict=True
             ):
                 if value is not None:
                     target[region] = value
@@ -149,6 +149,12 @@ class Reading:
     ) -> tuple[DatumLike, Array | bool]:
         """Return the argument `dirichlet`, and the facets on which it overrules the forms."""
         cells, tags = msh.cells, msh.tags[1]
+        if self._balanced is not None:
+            if bcs or given is not None:
+                raise ValueError(
+                    "a has a multiplier for the mean of u, and u is held too. Drop one."
+                )
+            return self._balanced, False
         if isinstance(given, Mapping):
             layout = Layout(tags, [("dirichlet", key) for key in given if key is not REST])
             return given, layout.choice >= 0
@@ -162,7 +168,7 @@ class Reading:
         for term, flags in zip(self._terms, places, strict=True):
             if term.measure == "ds" and term.tag is not None:
                 named |= flags
-        may_float = not any(_MASS in term.factors for term in self._terms)
+        may_float = not any(MASS in t.factors and t.measure != "dS" for t in self._terms)
         found = read_conditions(conditions, tags, msh.splitting, named, may_float)
         if found and given is not None:
             found = dict.fromkeys(found, given)
@@ -176,9 +182,11 @@ class Reading:
         data["neumann"], data["robin"], data["contact"] = {}, {}, {}
         for measure in ("ds", "dS"):
             for region, factors in self._regions(cells, places, measure, held):
-                g = factors.get(_LOAD, ufl.zero())
-                name, value = ("robin", (factors[_MASS], g)) if _MASS in factors else ("neumann", g)
-                data[name][region] = value
+                if MASS in factors and measure == "ds":
+                    data["robin"][region] = factors[MASS], factors.get(LOAD, ufl.zero())
+                    continue
+                for name, pattern in (("neumann", LOAD), ("contact", MASS)):
+                    data[name] |= {region: factors[pattern]} if pattern in factors else {}
         if place := check_by_assembly(
             self._forms, self._space, given, data, held, self._is_revolved
         ):
@@ -197,7 +205,7 @@ class Reading:
     @property
     def bilinear_terms(self) -> str:
         """The terms of a, for a message. Not collective."""
-        return _listed([term for term in self._terms if term.factors.keys() - {_LOAD}])
+        return _listed([term for term in self._terms if term.factors.keys() - {LOAD}])
 
 
 def _listed(terms: list[Term], most: int = 6) -> str:

@@ -17,11 +17,10 @@ from ...data import terminals
 Pattern = tuple[tuple[int, tuple[int, ...]], ...]
 """The number of each argument in a product, with the axes of its derivative. v comes first."""
 
+LOAD, MASS = ((0, ()),), ((0, ()), (1, ()))
 MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 _LONGEST = 240
-_SPLIT = (
-    "Write a residual that is linear in u with a TrialFunction, and split it by ufl.lhs and rhs"
-)
+_SPLIT = "Give a residual to from_residual, or split one with a TrialFunction by ufl.lhs and rhs"
 
 
 class Term(NamedTuple):
@@ -113,8 +112,8 @@ def _check(rank: int, measure: str, pattern: Pattern, factor: uc.Expr) -> None:
         )
     if rank == 1 and any(orders):
         raise _Refusal("has a derivative of the test function. Give a source or a flux against v")
-    if measure == "ds" and any(orders):
-        raise _Refusal("has a derivative on the boundary, as a Nitsche term does")
+    if measure != "dx" and any(orders):
+        raise _Refusal("has a derivative on facets, as a Nitsche term does")
     if orders in ([0, 1], [1, 0]):
         cause = "has a derivative of only one of u and v, as convection does"
         if any(isinstance(item, uc.Coefficient) for item in terminals(factor)):
@@ -124,8 +123,18 @@ def _check(rank: int, measure: str, pattern: Pattern, factor: uc.Expr) -> None:
         raise _Refusal("has a second derivative")
     shapes = uc.SpatialCoordinate | uc.FacetNormal
     geometry = (item for item in terminals(factor) if isinstance(item, uc.GeometricQuantity))
-    if rank == 2 and measure == "ds" and not all(isinstance(item, shapes) for item in geometry):
+    if rank == 2 and measure != "dx" and not all(isinstance(item, shapes) for item in geometry):
         raise _Refusal("depends on the size of the cells, as a penalty term does")
+
+
+def _without_jumps(summand: uc.Expr, arguments: list[uc.Argument]) -> uc.Expr:
+    """Return h u v for the term h [u] [v] of a contact."""
+    plain = ufl.replace(summand, {ufl.jump(argument): argument for argument in arguments})
+    if any(map(extract_arguments, extract_type(plain, uc.Restricted))):
+        raise _Refusal("couples u and v on interior facets, but not as h * jump(u) * jump(v)")
+    if not arguments[0].ufl_element().discontinuous:
+        raise _Refusal("couples the jumps of a continuous space. For a contact, take a DG space")
+    return plain
 
 
 def _read(summand: uc.Expr, rank: int, measure: str, is_revolved: bool) -> dict[Pattern, uc.Expr]:
@@ -135,7 +144,7 @@ def _read(summand: uc.Expr, rank: int, measure: str, is_revolved: bool) -> dict[
     if any(argument.ufl_shape or argument.part() is not None for argument in arguments):
         raise _Refusal("belongs to a vector or mixed problem. Give a scalar one")
     if len(arguments) == 2 and measure == "dS":
-        raise _Refusal("couples u and v on interior facets, as a penalty term does")
+        summand = _without_jumps(summand, arguments)
     plain = strip_variables(remove_complex_nodes(expand_derivatives(summand)))
     factors = _factors(map_expr_dag(_unrestricted, plain))
     for pattern, factor in factors.items():
@@ -206,6 +215,8 @@ def terms_of(
                     text = text if len(text) <= _LONGEST else text[:_LONGEST] + " …"
                     text = f"`{text} * {measure}{'' if tag is None else f'({tag})'}`"
                     try:
+                        if (rank, measure, tag) == (2, "dS", None):
+                            raise _Refusal("couples u and v on all facets, as a penalty term does")
                         factors = _read(summand, rank, measure, is_revolved)
                     except _Refusal as refusal:
                         cause = _as_newton(summand, rank, iterates) or refusal
