@@ -264,6 +264,9 @@ def probes_of(
         "neumann or robin": (forcing.natural, operator.natural),
         "surface source": (forcing.sheet, Simplices.of_facets(cells, forcing.sheet.choice >= 0)),
     }
+    places |= {
+        f"impressed_flux[{i}]": (q, loads.source.on) for i, q in enumerate(forcing.impressed)
+    }
     if (alpha := operator.stabilization) is not None:
         places["stabilization"] = alpha, Simplices.of_facets(cells, alpha.choice >= 0)
     probes = {} if cells.curving is None else {"geometry": _of_geometry(cells, leeway)}

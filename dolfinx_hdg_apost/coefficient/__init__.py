@@ -1,7 +1,7 @@
 """The coefficient a: its polynomial for the schemes, and the energy norms that it defines."""
 
 from ._coefficient import Coefficient, coefficient_at, coefficient_formula
-from ._expression import coefficient_expression, coefficient_function
+from ._expression import coefficient_expression, coefficient_function, scalar_expression
 from ._flux import (
     chart_jacobian,
     flux_expression,

@@ -1,5 +1,6 @@
 """The coefficient as a UFL expression, for the flux a∇u_h that users integrate."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from ufl.classes import Expr
 
 from .._backend import Array, collective, expressions, parallel
 from .._simplex import Cells, Simplices, functions
-from ..data import Datum, Field, to_ufl
+from ..data import Datum, Field, projection, to_ufl
 from ._coefficient import Coefficient, coefficient_at
 from ._groups import project_matrices
 
@@ -66,11 +67,28 @@ def coefficient_expression(
     field = field if cells.is_plain else field.pulled_back(cells, "value")
     if field.degree == 0:
         return _projected(cells, field, 0)
+    return _by_parts(cells, field, x, lambda: _projected(cells, field, degree))
+
+
+def scalar_expression(cells: Cells, field: Field, x: Expr, degree: int) -> Expr:
+    """Return another datum of the cells likewise. Collective."""
+
+    def projected() -> fem.Function:
+        with collective(cells.comm):
+            sample = partial(field.evaluate, singular=True)
+            modes = projection.by_rule(Simplices.of_cells(cells), sample, degree, 2 * degree)[0]
+        return functions.from_modes(cells, modes, field.name)
+
+    is_set = functions.from_modes(cells, 1.0 * (field.choice[:, None] >= 0), "is_set")
+    return ufl.conditional(is_set > 0.5, _by_parts(cells, field, x, projected), 0)
+
+
+def _by_parts(cells: Cells, field: Field, x: Expr, projected: Callable[[], Expr]) -> Expr:
     assert field.inputs is not None
     copies, result = field.inputs.copies(), None
     values = [_as_given(cells, part, copies, x) for part in field.plain]
     if parallel.anywhere(cells.comm, any(value is None for value in values)):
-        result = _projected(cells, field, degree)
+        result = projected()
     choice = functions.from_modes(cells, field.origin[:, None].astype(float), "material")
     for number, value in enumerate(values):
         if value is not None:

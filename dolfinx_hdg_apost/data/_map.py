@@ -24,9 +24,10 @@ from ._graph import (
 from ._stretches import SIMPLE, stretches_of
 from ._terminals import Approximant, Geometry, Inputs, Polynomial, Variable
 
-Scaling = Literal["value", "volume", "surface", "section", "tensor"]
+Scaling = Literal["value", "volume", "surface", "section", "tensor"] | tuple[int, int]
 """How a datum is pulled back: as it is, as a density in cells or on facets, as the latter over the
-weight ω of a body of revolution, or as a coefficient."""
+weight ω of a body of revolution, or as a coefficient. A row and a column stand for that entry of
+Piola's map."""
 
 # A displacement that is below this share of the radius is round-off.
 _NOISE = 1e-14
@@ -252,6 +253,8 @@ class Map:
         if scaling == "value" or values[0].equals(0):
             return Formula(values)
         (value,) = values
+        if isinstance(scaling, tuple):
+            return Formula([value * self._adjugate[scaling[0]][scaling[1]] * self._girth])
         if scaling == "section":
             value *= self._girth
         elif self._cells.radii is not None:

@@ -1,6 +1,6 @@
 """The right side of the equation, for the problem or for an adjoint."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from .._backend import Array, collective, parallel, stage
 from .._simplex import EPS, Cells, Simplices, dense, reference
 from ..data import Field, Moments, Projection, projection
 from ..problem import Statement
+from ._impressed import Impressed, project_flux
 from ._operator import Operator
 
 # A mismatch below this share of the data's size is round-off.
@@ -50,7 +51,7 @@ class Load(NamedTuple):
 
 
 class AdjointLoads(NamedTuple):
-    """The loads that a goal has besides data: (w, v) + Σ <ψ, v> + (φ − φ_h, ∇v).
+    """The loads of a goal or of an impressed flux: (w, v) + Σ <ψ, v> + (φ − φ_h, ∇v).
 
     A polynomial φ_h is integrated by parts, and so is in w and ψ. The three norms are in the
     metric of ā, with an entry for each cell.
@@ -86,6 +87,25 @@ class AdjointLoads(NamedTuple):
         load = Projection.exact(normal.reshape(-1, normal.shape[2]))
         return cls(Projection.exact(source), (Load(Simplices.of_facets(cells, flags), load),))
 
+    def with_round_off(self, cells: Cells, cell: Array, field: Array) -> "AdjointLoads":
+        """Add that of the net loads to those `of_field`, in place."""
+        assert self.source is not None
+        # The net load of a cell is a sum over its facets of ∇λ·φ_h, whose terms may cancel.
+        terms = np.linalg.norm(np.abs(cells.gradients[cell]) @ np.abs(field), axis=2).sum(axis=1)
+        self.source.integral_error[cell] += cells.dim**2 * EPS * terms * cells.volume[cell]
+        return self
+
+    @classmethod
+    def of_impressed(cls, cells: Cells, q: Impressed) -> "AdjointLoads":
+        """Return (q, ∇v)."""
+        every, heaviest = (
+            np.arange(cells.count),
+            1 if cells.weights is None else cells.weights.max(axis=1),
+        )
+        loads = cls.of_field(cells, every, q.modes).with_round_off(cells, every, q.modes)
+        defect = np.sqrt(heaviest) * q.remainder
+        return loads._replace(defect=defect, remainder=q.remainder, error=q.error)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Forcing:
@@ -95,6 +115,7 @@ class Forcing:
     dirichlet: Field
     natural: Field
     sheet: Field
+    impressed: Sequence[Field] = ()  # The components of q, for a problem and not for an adjoint.
     charges: Array | None = None  # The flux of each floating conductor.
     is_balanced: bool = False  # Whether f is meant to lose any mismatch, on a single body.
     # Returns a goal's further loads, for an operator's degree. Collective.
@@ -102,8 +123,8 @@ class Forcing:
 
     @property
     def fields(self) -> list[Field]:
-        """The four data."""
-        return [self.source, self.dirichlet, self.natural, self.sheet]
+        """All data."""
+        return [self.source, self.dirichlet, self.natural, self.sheet, *self.impressed]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,6 +138,7 @@ class Loads:
     dirichlet_trace: Array  # P_M g on the Dirichlet facets.
     dirichlet_remainder: Array  # The mean square of g − P_M g on each Dirichlet facet.
     adjoint_loads: AdjointLoads  # `source` and `sheets` include them.
+    impressed: Impressed | None = None  # The `adjoint_loads` stand for it.
     level: float = 0.0  # The constant that f has lost if the forcing `is_balanced`.
     shift: Array | float = 0.0  # A bound on what else it has lost on each floating cell.
 
@@ -124,6 +146,13 @@ class Loads:
     def all(self) -> tuple[Load, ...]:
         """The loads beside the operator's masses, in their order, and then the sheets."""
         return self.source, self.natural, *self.sheets
+
+    def less_impressed(self, operator: Operator, flux: Array) -> Array:
+        """Return σ for the whitened modes of a∇u."""
+        if self.impressed is None:
+            return flux
+        modes = reference.resized(self.impressed.modes, flux.shape[2])
+        return flux - dense.product(operator.metric.whiten, modes)
 
     def sheet_moments(self, count: int) -> Array:
         """Return the integrals of `sheets` against the first modes, (n, dim + 1, count)."""
@@ -196,6 +225,8 @@ def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) 
     inflow = operator.natural.measure * dense.norms(g.modes) * (operator.boundary_mass.mean == 0)
     flux += parallel.total(cells.comm, inflow) / cells.extent ** (cells.dim - 1)
     further = forcing.adjoint_loads(operator) if forcing.adjoint_loads else AdjointLoads()
+    if impressed := project_flux(operator, forcing.impressed) if forcing.impressed else None:
+        further = AdjointLoads.of_impressed(cells, impressed)
     sheets, everywhere = further.sheets, operator.cell_mass.on
     if forcing.sheet.parts:
         on = Simplices.of_facets(cells, forcing.sheet.choice >= 0)
@@ -214,6 +245,7 @@ def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) 
         dirichlet_trace=trace,
         dirichlet_remainder=remainder,
         adjoint_loads=further,
+        impressed=impressed,
     )
     return _balance(operator, loads, check) if operator.bodies.count else loads
 
@@ -223,5 +255,6 @@ def present_loads(statement: Statement, operator: Operator) -> Loads:
     """Return a problem's loads, for the values that its data have now. Collective."""
     names = "source", "dirichlet", "natural", "sheet"
     fields: Any = {name: statement.fields[name].frozen(operator.cells) for name in names}
+    fields["impressed"] = [field.frozen(operator.cells) for field in statement.impressed]
     forcing = Forcing(**fields, charges=statement.charges(), is_balanced=statement.is_balanced())
     return project_loads(operator, forcing, check=True)

@@ -105,7 +105,7 @@ def judge(
     return Bound(
         operator=reconstruction.operator,
         forcing=reconstruction.loads.forcing,
-        flux=reconstruction.flux,
+        flux=reconstruction.loads.less_impressed(reconstruction.operator, reconstruction.flux),
         potential=reconstruction.potential,
         cellwise={"indicators": indicators, **halves, "jump": jump},
         bound=bound,

@@ -91,6 +91,8 @@ class Findings:
                 self._add(mass.weight, on, w.sampled | mass.unsigned, w.unresolved, cause, _WEIGHT)
         for on, f, field, _ in reconstruction.loads.sheets:
             self._add(field, on, f.sampled, f.unresolved, *_LOAD)
+        for field, f, _ in q.parts if (q := reconstruction.loads.impressed) else ():
+            self._add(field, reconstruction.loads.source.on, f.sampled, f.unresolved, *_LOAD)
         self.jumps = dense.row_max(g.height > 0)
         flags = (_cells(unresolved) for _, _, unresolved, *_ in self._found)
         self.unresolved = np.any([self.jumps, reconstruction.operator.may_absorb, *flags], axis=0)

@@ -66,6 +66,8 @@ class Heights:
         for load in found.loads.sheets:
             gaps = self._gaps(load.on, load.field, 2 * load.modes) if load.field else 0.0
             self._add_largest(load, None, gaps, gaps)
+        for field, part, size in q.parts if (q := found.loads.impressed) else ():
+            self.crude += size * self._gaps(found.loads.source.on, field, part.modes)
         self.held = self._held()
 
         gradient, softer = own.unlifted_gradient, np.sqrt(terms.kappa_minus)
@@ -123,8 +125,7 @@ class Heights:
         mass, on, norms = residual.mass, load.on, residual.oscillation.copy()
         gaps, size = np.zeros(len(on)), reference.size(on.dim, 1)
         height = reference.height(on.dim, self._degree + 1)
-        if load.added is None:
-            gaps += self._gaps(on, load.field, load.modes)
+        gaps += self._gaps(on, load.field, load.modes - (load.added.modes if load.added else 0))
         if not mass.is_zero:
             uneven = self._gaps(on, mass.weight, linear := mass.in_modes(size))
             most = np.minimum(mass.most, largest(linear, on.dim) + uneven)

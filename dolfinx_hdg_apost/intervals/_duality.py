@@ -117,12 +117,12 @@ def _dirichlet_integrals(primal: Certificate, adjoint: Certificate) -> Integrals
     rest = np.zeros(operator.fixed.shape)
     for sheet in adjoint.loads.sheets:
         rest[sheet.on.index] += sheet.projection.oscillation
-    charges = np.zeros(len(on))
     if adjoint.loads.sheets:
-        moments = adjoint.loads.sheet_moments(normal.shape[1])[on.index]
-        normal += moments / on.measure[:, None]
-        if adjoint.loads.forcing.charges is not None:
-            charges = moments[:, 0] * operator.conductors.flags[on.index]
+        normal += adjoint.loads.sheet_moments(normal.shape[1])[on.index] / on.measure[:, None]
+    charges = np.zeros(len(on))
+    if (fluxes := adjoint.loads.forcing.charges) is not None and len(fluxes):
+        load = Load.of_charges(operator, fluxes)
+        charges[operator.conductors.flags[on.index]] = load.on.measure * load.modes[:, 0]
     value, error = difference.integral(on, normal)
     # A charge meets the conductor's level, and not g.
     value -= charges * given
@@ -139,7 +139,10 @@ def _dirichlet_integrals(primal: Certificate, adjoint: Certificate) -> Integrals
 
 def _integrals(primal: Certificate, adjoint: Certificate, flags: Array) -> Iterator[Integrals]:
     """Yield the terms of the interval's centre. Collective."""
-    yield from (_load_integrals(load, adjoint, flags) for load in primal.loads.all)
+    for load in primal.loads.all:
+        # The sheets of an impressed flux are no part of σ·n.
+        is_impressed = any(load is sheet for sheet in primal.loads.adjoint_loads.sheets)
+        yield _load_integrals(load, adjoint, None if is_impressed else flags)
     # χ stands for the adjoint's natural load.
     yield from (
         _load_integrals(load, primal) for load in (adjoint.loads.source, *adjoint.loads.sheets)
@@ -147,9 +150,9 @@ def _integrals(primal: Certificate, adjoint: Certificate, flags: Array) -> Itera
     yield _diffusion_integrals(primal, adjoint)
     for mass in primal.operator.nonzero_masses:
         yield _mass_integrals(mass, primal, adjoint, flags)
-    if np.ndim(adjoint.loads.adjoint_loads.error):
-        yield _field_integrals(primal, adjoint)
     for one, other in ((primal, adjoint), (adjoint, primal)):
+        if np.ndim(other.loads.adjoint_loads.error):
+            yield _field_integrals(one, other)
         if one.loads.forcing.dirichlet.degree > one.operator.degree:
             yield _dirichlet_integrals(one, other)
 

@@ -211,6 +211,12 @@ def _unbounded(goal: Goal, functional: Functional, adjoint: Certificate, ramp: R
             "from any axis. Ask for a whole connected part of that boundary, or leave a "
             "strip without Dirichlet data between the two."
         )
+    conductors = adjoint.operator.conductors
+    if ramp and (conductors.sum(1.0 * flags) * conductors.sum(1.0 * ~flags)).any():
+        return (
+            f"{goal} cannot be enclosed, since it names a part of a floating conductor, and the "
+            f"Dirichlet data jump near {cells.locate(ramps)}. Make them continuous."
+        )
     if (place := cells.locate(ramps & flags)) and cells.locate(ramps & ~flags):
         return (
             f"{goal} cannot be enclosed, since the Dirichlet data jump both on its facets, as "

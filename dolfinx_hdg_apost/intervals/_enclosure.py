@@ -77,9 +77,7 @@ class Enclosure(Rated):
     def _compared(self, relation: Callable, other: Any) -> bool:
         if not isinstance(other, numbers.Real | Enclosure):
             return NotImplemented
-        # NumPy would round one side to the type of the other.
-        other = other.item() if isinstance(other, np.generic) else other
-        ends = (other.lower, other.upper) if isinstance(other, Enclosure) else (other,)
+        ends = (other.lower, other.upper) if isinstance(other, Enclosure) else (_plain(other),)
         return all(relation(float(a), b) for a in (self.lower, self.upper) for b in ends)
 
     __lt__ = partialmethod(_compared, operator.lt)
@@ -94,7 +92,7 @@ class Enclosure(Rated):
             if not math.isfinite(number := float(other)):
                 raise ValueError(f"An Enclosure was combined with {other}. Give a finite number.")
             # An integer or a fraction may lie between two floats.
-            ends = _around(number, number == other)
+            ends = _around(number, number == _plain(other))
             other = Enclosure(ends[0], ends[1], (), ())
         if not isinstance(other, Enclosure):
             return NotImplemented
@@ -130,6 +128,11 @@ class Enclosure(Rated):
     def __abs__(self) -> "Enclosure":
         ends = max(0.0, self.lower, -self.upper), max(self.upper, -self.lower)
         return Enclosure(*ends, self.notes, self.assumptions)
+
+
+def _plain(number: Any) -> Any:
+    """Return Python's own number, as NumPy's round one side of a comparison."""
+    return number.item() if isinstance(number, np.generic) else number
 
 
 def _obstacle(operation: Callable, one: Enclosure, two: Enclosure) -> str:

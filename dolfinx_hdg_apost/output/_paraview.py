@@ -33,7 +33,8 @@ def _equispaced(cells: Cells, msh: mesh.Mesh, modes: Array, degree: int, name: s
 
 def _cell_functions(state: State, msh: mesh.Mesh, estimate: Any, tags: Tags) -> list[fem.Function]:
     cells, degree = state.operator.cells, max(state.operator.degrees.cell, 1)
-    flux = true_flux(cells, state.operator.metric, state.approximation(state.penalties()).flux)
+    flux = state.loads.less_impressed(state.operator, state.approximation(state.penalties()).flux)
+    flux = true_flux(cells, state.operator.metric, flux)
     fields, constants = {"u": state.u, "flux": flux}, []
     if estimate is not None:
         fields |= reconstructed_fields(estimate, state)

@@ -13,8 +13,9 @@ from .._simplex import Cells, Simplices
 from ..data import Datum, DatumLike, Field, scalar_datum
 from ._conductors import Floating, held_cells
 from ._mesh import REST, UNSET, UNTAGGED, Layout, Tags, label
+from ._vectors import components
 
-ON_CELLS = "coefficient", "source", "reaction"
+ON_CELLS = "coefficient", "source", "reaction", "impressed_flux"
 """The data arguments of `Problem` whose keys name cells."""
 CONDITIONS = "dirichlet", "neumann", "robin", "contact"
 """The data arguments whose keys name facets."""
@@ -111,7 +112,7 @@ class Arguments:
     """The data arguments of `Problem`, read on one mesh. All methods are collective.
 
     Attributes:
-        on_cells: The entries of `coefficient`, `source` and `reaction`, by name.
+        on_cells: The entries of each argument whose keys name cells.
         on_facets: The entries of all conditions together.
     """
 
@@ -120,6 +121,7 @@ class Arguments:
         given = {name: data[name] for name in ON_CELLS}
         if isinstance(given["reaction"], int) and given["reaction"] == 0:
             given["reaction"] = {}
+        given["impressed_flux"] = {} if data["impressed_flux"] is None else data["impressed_flux"]
         self.on_cells = {name: Entries({name: value}, cell_tags) for name, value in given.items()}
         self.on_facets = Entries(_conditions(data), facet_tags)
         self._is_unset = data["dirichlet"] is UNSET
@@ -216,6 +218,21 @@ class Arguments:
     def rim(self) -> Array:
         """Flags the boundary facets that have an area. It does not communicate."""
         return self._cells.boundary & ~self._cells.idle
+
+    def impressed(self) -> list[Field]:
+        """Return each component of the impressed flux, if there is one."""
+        cells, entries = self._cells, self.on_cells["impressed_flux"]
+        rows = []
+        for position, (title, value) in enumerate(zip(entries.titles, entries.values, strict=True)):
+            parts = components(title, value, cells, entries.layout.touched([position]))
+            with collective(cells.comm):
+                rows.append([scalar_datum(title, part, cells) for part in parts])
+        fields = (
+            entries.layout.field("impressed_flux", dict(enumerate(parts)), "value")
+            for parts in zip(*rows, strict=True)
+        )
+        is_held = held_cells(self._tags[0])
+        return [replace(field, choice=np.where(is_held, -1, field.choice)) for field in fields]
 
     def fields(self) -> dict[str, Field]:
         """Return the data of −div(a∇u) + r u = f by name.

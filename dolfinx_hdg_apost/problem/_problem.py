@@ -50,7 +50,9 @@ class Problem:
         robin: `{key: (c, g)}` for σ·n + c u = g, with c ≥ 0.
         contact: `{key: h}` on interior facets, across which h times the jump of u flows, with
             h ≥ 0. A tuple of two groups of cells names the facets between them.
-        cell_tags: The tags that dicts for `source`, `coefficient` and `reaction` refer to.
+        impressed_flux: A vector q, with which σ is a∇u − q. With a dict, it is zero on the cells
+            that the dict does not name.
+        cell_tags: The tags that the keys of cells refer to.
         facet_tags: The tags that the boundary conditions and `shapes` refer to.
         shapes: None stands for a model's own curves and faces, or for the shapes that the facets of
             a mesh plainly follow. `{key: shape}` says which facets stand for a `Circle`, a `Sphere`
@@ -78,6 +80,7 @@ class Problem:
         neumann: Mapping[Key, DatumLike] | None = None,
         robin: Mapping[Key, tuple[DatumLike, DatumLike]] | None = None,
         contact: Mapping[Key, DatumLike] | None = None,
+        impressed_flux: DatumLike = None,
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
         shapes: Mapping[Key, Shape] | None = None,
@@ -86,6 +89,7 @@ class Problem:
     ) -> None:
         compat.require_real_build()
         data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
+        data["impressed_flux"] = impressed_flux
         data |= {"neumann": neumann, "robin": robin, "reaction": reaction, "contact": contact}
         given = given_mesh(mesh, cell_tags, facet_tags)
         self._statement = stated(given, data, shapes, axisymmetric, domain)
@@ -102,7 +106,7 @@ class Problem:
         Args:
             a: The bilinear form: diffusion and reaction over `dx`, Robin terms over `ds`, and
                 contacts over `dS`. A real multiplier may give u the mean zero.
-            L: The linear form: data times the test function, over `dx`, `ds` and `dS`.
+            L: The linear form: data times v, over `dx`, `ds` and `dS`, or times ∇v over `dx`.
             bcs: The conditions, on a Lagrange space. They hold interpolated data, so bounds are for
                 those. One pinned node of a pure Neumann problem only fixes the constant.
             **more: `dirichlet`, `shapes`, `cell_tags`, `facet_tags` or `axisymmetric`, for which

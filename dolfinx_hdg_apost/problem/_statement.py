@@ -94,6 +94,7 @@ class Statement:
         facet_tags: The facet tags.
         arguments: The data as they were given, by the name of their argument.
         fields: The checked data, which are not yet frozen.
+        impressed: Likewise each component of the impressed flux, or none.
         conductors: The floating conductor of each facet, or −1. Their "dirichlet" field is 0.
         cooled: Flags the facets that have a film coefficient.
         rows: The data with their measures, for `print`.
@@ -121,6 +122,7 @@ class Statement:
         if rows is None:
             read.check()
         self.fields = {name: self._guarded(field) for name, field in read.fields().items()}
+        self.impressed = [self._guarded(field) for field in read.impressed()]
         self.rows = rows or measured_rows(read, cells)
         self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated
         self._contact, self._floating = read.contact, read.on_facets.floating

@@ -4,11 +4,13 @@ import zlib
 from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, NamedTuple
 
+import ufl
 from dolfinx import fem, mesh
 from ufl.classes import Expr
 
 from .._backend import collective, parallel, stage
 from .._simplex import create_skeleton, functions, on_skeleton
+from ..coefficient import scalar_expression, true_position
 from ..equation import present_loads
 from ..problem import Problem, statement_of
 from ..schemes import Scheme, State, discretize
@@ -41,7 +43,7 @@ class Solution:
         problem: The problem that was solved.
         scheme: The scheme that was used.
         u: u_h, a DG Function.
-        flux: a∇u_h (a UFL expression) or σ_h (a DG Function).
+        flux: a∇u_h (a UFL expression) or σ_h (a DG Function), less any impressed flux.
         iterations: The iterations of the linear solver.
     """
 
@@ -61,6 +63,10 @@ class Solution:
             functions.from_modes(operator.cells, state.u, "u") if u is None else u
         )
         self.flux: Expr = operator.scheme.flux_expression(operator, self.u, state.sigma, flux)
+        if components := state.loads.forcing.impressed:
+            cells, x = operator.cells, true_position(operator.cells)
+            q = [scalar_expression(cells, part, x, self.scheme.degree + 2) for part in components]
+            self.flux -= ufl.as_vector(q + [0] * (self.flux.ufl_shape[0] - len(q)))
         self._watch(u=self.u, flux=self.flux, trace=trace)
 
     @classmethod

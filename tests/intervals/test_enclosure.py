@@ -96,6 +96,7 @@ def test_comparisons_hold_for_the_whole_interval():
     assert 0.5 < one < 2.5 and 1 <= one <= 2 and np.float64(3) > one and one < between(3.0, 4.0)
     assert not any([one < 2, one > 1, one < 1.5, one > 1.5, one <= between(1.9, 4.0), one < np.nan])
     assert not between(0.1, 0.1) >= np.float32(0.1) and not between(1 / 3, 1.0) >= Fraction(1, 3)
+    assert 1 in between(-(2.0**53), -(2.0**53)) + np.int64(2**53 + 1)
     with pytest.raises(TypeError):
         operator.lt(one, "2")
 

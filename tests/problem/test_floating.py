@@ -117,6 +117,18 @@ def test_a_body_that_has_only_floating_conductors():
         hdg.solve(problem.replace(source=1.0), hdg.Primal(1))
 
 
+def test_one_piece_of_a_conductor_has_a_flux_unless_the_data_jump():
+    def plate(x):
+        return side(0.5)(x) & (np.abs(x[1] - 0.5) <= 0.25)
+
+    def flux(g):
+        problem = hdg.Problem(box(2), dirichlet={(GROUND, END): hdg.Floating(), plate: g})
+        return hdg.enclose(hdg.solve(problem, hdg.Primal(2)), hdg.BoundaryFlux(GROUND))
+
+    check(flux(lambda x: x[1]), 0, 0.01)
+    assert "a part of a floating conductor" in flux(lambda x: 1.0 * (x[1] > 0.4)).notes[0]
+
+
 def test_a_floating_plate_behind_a_contact_on_an_axis():
     data = {"dirichlet": {side(0, 1): 0.0, side(1, 1): hdg.Floating(np.pi)}}
     problem = hdg.Problem(box(2), contact={side(0.5, 1): 4.0}, axisymmetric=True, **data)

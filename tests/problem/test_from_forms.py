@@ -279,8 +279,8 @@ def test_loads_that_cannot_be_stated_are_shown():
     )
     steps.interpolate(lambda x: x[0])
     a = s.laplace + s.u * s.v * s.dx
-    with pytest.raises(ValueError, match=r"L has the term .*u_n.*derivative of the test function"):
-        hdg.Problem.from_forms(a, old * s.v * s.dx - dot(grad(old), grad(s.v)) * s.dx)
+    with pytest.raises(ValueError, match=r"L has the term .*u_n.*derivative on facets"):
+        hdg.Problem.from_forms(a, old * s.v * s.dx - old * dot(s.n, grad(s.v)) * s.ds)
     for ramp in (1, fem.Constant(s.msh, 0.0), old("+")):
         with pytest.raises(ValueError, match=r"forms differ.*q.*dS\(9\).*avg"):
             hdg.Problem.from_forms(a, ramp * steps("+") * s.v("+") * s.dS(9))

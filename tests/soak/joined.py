@@ -23,6 +23,7 @@ CHOICES = {
     "layers": [2, 3, 4],
     "contrast": [1, 30, 1e4],
     "reaction": [0, 0, 1e-3, 100],
+    "impressed": [0, 1],
     "bottom": ["D", "R"],
     "top": ["D", "R", "floating"],
     "options": [{}, {}, {"ksp_rtol": 1e-3}],
@@ -57,10 +58,11 @@ class JoinedCase:
             if low:
                 value, flux = self._join(low, value, flux, rng)
             a, t = draw.contrast ** rng.uniform(-0.5, 0.5), Polynomial([-low, 1])
-            p = value + flux / a * t + rng.normal() * t**2
+            q = draw.impressed * a * rng.normal()
+            p = value + (flux + q) / a * t + rng.normal() * t**2
             b = rng.uniform(0.1, 2) * (t * (high - low - t) * (2 * draw.layers) ** 2) ** 2
-            self._fill(msh, (low, high), a, p, b)
-            value, flux = p(high), a * p.deriv()(high)
+            self._fill(msh, (low, high), a, q, p, b)
+            value, flux = p(high), a * p.deriv()(high) - q
         self._hold(draw.top, 1, value, flux, rng)
         more = {"reaction": draw.reaction, "axisymmetric": draw.body == "revolved"}
         self.problem = hdg.Problem(msh, **self._data, **more)
@@ -87,7 +89,7 @@ class JoinedCase:
         self._data["contact"][self._level(height)] = h = 10 ** rng.uniform(-2, 8)
         return value + flux / h, flux
 
-    def _fill(self, msh, ends, a, p, b):
+    def _fill(self, msh, ends, a, q, p, b):
         x, axis = ufl.SpatialCoordinate(msh), self.draw.dim - 1
         if self.draw.body == "revolved":
             w = ufl.cos(angle := np.pi * x[0] ** 2)
@@ -95,9 +97,9 @@ class JoinedCase:
         else:
             bend = -(np.pi**2) * (w := ufl.cos(np.pi * x[0]))
 
-        def of_height(q):
+        def of_height(polynomial):
             # In powers of the height above the layer's floor, no digits cancel.
-            own = q(Polynomial([ends[0], 1])).coef
+            own = polynomial(Polynomial([ends[0], 1])).coef
             return sum(float(c) * (x[axis] - ends[0]) ** i for i, c in enumerate(own) if i) + own[0]
 
         def layer(x):
@@ -107,6 +109,8 @@ class JoinedCase:
         laplacian = of_height(p.deriv(2)) + of_height(b.deriv(2)) * w + of_height(b) * bend
         self._data["coefficient"][layer] = a
         self._data["source"][layer] = self.draw.reaction * u - a * laplacian
+        if q:
+            self._data.setdefault("impressed_flux", {})[layer] = [0] * axis + [q]
         self._parts.append((p, b))
 
     def solve(self):

@@ -99,12 +99,19 @@ class Core:
         self.length = near.most * self.radius
         self.bounds = singular.bounds(near)
         self.value = near.cutoff * self.bounds.fundamental
+        self._near = near
         circumference = near.most if self._on_axis else singular.ring + self.length
         self.density = (
             near.most**self._dim
             * (cells.depth or 1)
             * (1 if cells.radii is None else 2 * np.pi * circumference)
         )
+
+    def steepness(self) -> Array:
+        """Return a bound on the true ∫ |∇G| over the core of each cell."""
+        near, own = self._near, _BALL[self._dim] * self._dim * self.radius * self.bounds.slope
+        rest = near.cutoff_slope / near.least * self.bounds.fundamental * self.integral(1, 1)
+        return self.density * (near.cutoff * own + rest)
 
     def integral(self, power: int, radii: int = 0) -> Array:
         """Return a bound on ∫ ℓ^power over each core, on the axis with so many factors r."""

@@ -149,4 +149,5 @@ class Green(Singularity):
         shift += 2 * cells.rest(near.cell)[0]
         inner = near.radius / (4 * cells.dim * fast / slow)
         misplaced = 8 * np.pi * self._strength * shift / inner / slow ** (2 + self.is_spatial)
-        return Bounds(fundamental, fundamental * field, fundamental * normal, misplaced)
+        slope = self._strength / (low * slow ** (1 + self.is_spatial))
+        return Bounds(fundamental, fundamental * field, slope, fundamental * normal, misplaced)

@@ -190,4 +190,5 @@ class Sectors(Singularity):
         logs = 1.5 + np.abs(np.log(near.radius / self.radius)) + np.log(stretch)
         value, bend = alpha * logs + np.pi * beta + gamma, near.coefficient * near.cutoff_slope
         field = (near.coefficient_slope + bend) * (alpha + beta) * stretch**2 + bend * value
-        return Bounds(value, field / (1 if weights is None else weights[near.cell].min(axis=1)))
+        field /= 1 if weights is None else weights[near.cell].min(axis=1)
+        return Bounds(value, field, (alpha + beta) * stretch**2 / near.least)

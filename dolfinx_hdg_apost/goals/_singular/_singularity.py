@@ -61,6 +61,7 @@ class Bounds(NamedTuple):
 
     fundamental: Array  # For Γ.
     field: Array  # For φ/ω, on the straight cells.
+    slope: Array  # No factor of ℓ: for the true ∇Γ times r, or times r² if Γ is like 1/R.
     normal: Array | float = 0.0  # For the true Σ·n over its `rim` factor, on a facet.
     # No factor of ℓ: how much round-off in the point's position may change ∫ of that outside.
     misplaced: Array | float = 0.0

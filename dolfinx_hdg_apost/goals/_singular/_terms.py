@@ -129,12 +129,7 @@ class SingularTerms:
             defect += np.sqrt(heaviest) * remainder
         else:
             defect += remainder
-        loads = AdjointLoads.of_field(cells, on.cell, modes)
-        assert loads.source is not None
-        # The net load of a cell is a sum over its facets of ∇λ·φ_h, whose terms may cancel.
-        terms = np.abs(cells.gradients[on.cell]) @ np.abs(modes)
-        terms = np.linalg.norm(terms, axis=2).sum(axis=1) * d * on.measure
-        loads.source.integral_error[on.cell] += d * EPS * terms
+        loads = AdjointLoads.of_field(cells, on.cell, modes).with_round_off(cells, on.cell, modes)
         return loads._replace(defect=defect, remainder=remainder, error=error)
 
     def _source(self, factors: Array, p: int) -> Projection:
@@ -257,6 +252,19 @@ class SingularTerms:
         both = shares * np.array([on.measure * found.modes[:, 0], found.integral_error])
         return on.onto_cells(both.T).T
 
+    def _against_gradient(self, field: Field, axis: Array) -> Array:
+        """Return each cell's part of ∫ q ∂G, for the component along an axis, and of its error."""
+        on = Simplices.flagged(self._cells, self._singular.support & (field.choice >= 0))
+
+        def build(graphs: Graphs, q: Sequence[Node]) -> list[Node]:
+            value = dot(q, [dot(axis, graphs.mapping.gradient(graphs.value))])
+            return [*graphs.mapping.scaled([value], "volume").outputs]
+
+        integrand = integrand_of(self._singular, on, field, build, 1)
+        (found,), pieces, core = self._project(integrand, 0, self._operator.degree)
+        found.integral_error[core.rows] += self._largest(field, on, pieces, core) * core.steepness()
+        return on.onto_cells(np.c_[on.measure * found.modes[:, 0], found.integral_error]).T
+
     def crossing(self, factors: Array, distance: Sequence[Node], level: float) -> Array:
         """Return each cell's part of ∫ factors (g − level)/|distance|, and of its error."""
         on, field = Simplices.of_facets(self._cells, factors != 0), self._loads.forcing.dirichlet
@@ -329,6 +337,8 @@ class SingularTerms:
             if parallel.anywhere(cells.comm, flags):
                 on = Simplices.flagged(cells, flags)
                 result += self._tested(field.pulled_back(cells, "value"), on)
+        for field, axis in zip(fields.impressed, cells.frame, strict=False):
+            result += self._against_gradient(field, axis)
         if level := self._loads.level:
             lost = Field("source", [Datum("source", -level, cells)], np.zeros(cells.count, int))
             result += self._tested(lost.frozen(cells), Simplices.flagged(cells, support))

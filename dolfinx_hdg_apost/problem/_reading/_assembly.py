@@ -43,7 +43,8 @@ def _restated(space: Any, given: Given, data: dict[str, Any], weight: Any) -> li
     v = weight * ufl.TestFunction(space)
     a = ufl.Form([])
     L = ufl.Form([])
-    dx = _measures(given, list(data["coefficient"] | data["reaction"] | data["source"]), "dx")
+    inside = data["coefficient"] | data["reaction"] | data["source"] | data["impressed_flux"]
+    dx = _measures(given, list(inside), "dx")
     loads = data["neumann"] | {region: g for region, (_, g) in data["robin"].items()}
     is_inner = {region: region.name.startswith("dS") for region in loads}
     ds = _measures(given, [region for region in loads if not is_inner[region]], "ds")
@@ -55,6 +56,8 @@ def _restated(space: Any, given: Given, data: dict[str, Any], weight: Any) -> li
     for region, joint in _measures(given, list(data["contact"]), "dS").items():
         a += ufl.avg(data["contact"][region]) * ufl.jump(u) * ufl.jump(v) * joint
     L += sum((f * v * dx[region] for region, f in data["source"].items()), ufl.Form([]))
+    for region, q in data["impressed_flux"].items():
+        L += weight * ufl.dot(ufl.as_vector(q), ufl.grad(ufl.TestFunction(space))) * dx[region]
     for region, g in loads.items():
         if not isinstance(g, ufl.classes.Zero):
             L += (ufl.avg(g * v) if is_inner[region] else g * v) * ds[region]

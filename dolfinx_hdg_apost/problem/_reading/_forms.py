@@ -135,14 +135,17 @@ class Reading:
 
     def _in_cells(self, cells: Cells, places: list[Array]) -> dict[str, dict[Region, Expr]]:
         data: dict[str, dict] = {"source": {}, "coefficient": {}, "reaction": {}}
+        size, fluxes = self.mesh.geometry.dim, {}
         for region, factors in self._regions(cells, places, "dx"):
-            a = _coefficient(factors, self.mesh.geometry.dim)
+            a = _coefficient(factors, size)
             for target, value in zip(
                 data.values(), (factors.get(LOAD), a, factors.get(MASS)), strict=True
             ):
                 if value is not None:
                     target[region] = value
-        return data
+            if any(((0, (i,)),) in factors for i in range(size)):
+                fluxes[region] = [factors.get(((0, (i,)),), ufl.zero()) for i in range(size)]
+        return data | {"impressed_flux": fluxes}
 
     def _dirichlet(
         self, msh: Given, places: list[Array], bcs: Any, given: DatumLike
@@ -205,7 +208,7 @@ class Reading:
     @property
     def bilinear_terms(self) -> str:
         """The terms of a, for a message. Not collective."""
-        return _listed([term for term in self._terms if term.factors.keys() - {LOAD}])
+        return _listed([term for term in self._terms if any(len(p) > 1 for p in term.factors)])
 
 
 def _listed(terms: list[Term], most: int = 6) -> str:

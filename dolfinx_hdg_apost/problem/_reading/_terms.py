@@ -110,8 +110,6 @@ def _check(rank: int, measure: str, pattern: Pattern, factor: uc.Expr) -> None:
         raise _Refusal(
             f"is not {'bilinear in u and v' if rank == 2 else 'linear in v alone'}. {_SPLIT}"
         )
-    if rank == 1 and any(orders):
-        raise _Refusal("has a derivative of the test function. Give a source or a flux against v")
     if measure != "dx" and any(orders):
         raise _Refusal("has a derivative on facets, as a Nitsche term does")
     if orders in ([0, 1], [1, 0]):
