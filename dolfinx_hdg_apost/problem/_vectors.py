@@ -19,7 +19,8 @@ def _length(function: Any, cells: Cells, where: Array) -> int:
             on = Simplices(cells, np.array([np.argmax(where)]))
             x = Points(on, reference.rule(cells.dim, 5)[0]).x.reshape(3, -1)
             values = function(x[[0, 2, 2]] if cells.depth else x)
-            count = len(values) if np.iterable(values) and len(values) < x.shape[1] else 0
+            count = len(list(values)) if np.iterable(values) else 0
+            count *= count < x.shape[1]
     return max(cells.comm.allgather(count))
 
 

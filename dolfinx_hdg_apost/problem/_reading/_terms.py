@@ -216,6 +216,8 @@ def terms_of(
                         if (rank, measure, tag) == (2, "dS", None):
                             raise _Refusal("couples u and v on all facets, as a penalty term does")
                         factors = _read(summand, rank, measure, is_revolved)
+                        if rank == 1 and {*factors} - {LOAD} and _as_newton(summand, 1, iterates):
+                            raise _Refusal
                     except _Refusal as refusal:
                         cause = _as_newton(summand, rank, iterates) or refusal
                         raise ValueError(
