@@ -8,7 +8,7 @@ from typing import Any
 from ..estimators import Estimate, check_sharp
 from ..goals import Goal, named_goals
 from ..output import Result
-from ..problem import Problem, knowing, statement_of
+from ..problem import Problem, datum_text, knowing, statement_of
 from ..schemes import Scheme, check_scheme, fastest_scheme
 from ..solver import Solution, checked_options
 from ._budget import Budget
@@ -117,4 +117,7 @@ def adapt(
         pass
     given = goal if isinstance(goal, Mapping) else {"goal": goal}
     asked = {name: str(item) for name, item in given.items() if item is not None}
-    return replace(result, _asked=asked, _stated=str(problem))
+    wanted = [
+        f"{n} = {datum_text(v)}" for n, v in {"tol": tol, "rtol": rtol}.items() if v is not None
+    ]
+    return replace(result, _asked=asked, _stated="\n".join([str(problem), *wanted]))

@@ -28,12 +28,13 @@ def conductances(problem: Problem, keys: Iterable[Key], **options: Any) -> Resul
         check_key("keys", key)
         if keys.count(key) > 1:
             raise ValueError(f"keys has {label(key)} twice. Name each part once.")
-    titles = [label(key) for key in keys]
-    titles = titles if len(set(titles)) == len(keys) else [str(i) for i in range(len(keys))]
+    titles = {key: label(key) for key in keys}
+    if len(set(titles.values())) < len(keys):
+        titles = {key: str(i) for i, key in enumerate(keys)}
     names, goals = dict[tuple, str](), dict[str, Coupling]()
     for i, a in enumerate(keys):
         for j, b in enumerate(keys):
-            names[a, b] = f"[{titles[min(i, j)]}, {titles[max(i, j)]}]"
+            names[a, b] = f"[{titles[keys[min(i, j)]]}, {titles[keys[max(i, j)]]}]"
             goals.setdefault(names[a, b], Coupling(a, b))
     for option in ("tol", "rtol"):
         if isinstance(given := options.get(option), Mapping):
@@ -47,5 +48,12 @@ def conductances(problem: Problem, keys: Iterable[Key], **options: Any) -> Resul
     return replace(
         result,
         enclosures={pair: result.enclosures[name] for pair, name in names.items()},
-        _asked={(a, b): f"The flux through {label(a)} with {label(b)} at 1" for a, b in names},
+        _titles={(a, b): f"[{titles[a]}, {titles[b]}]" for a, b in names},
+        _asked={
+            (
+                a,
+                b,
+            ): f"The flux through {titles[a]} with {titles[b]} at 1, all else at 0, and no load"
+            for a, b in names
+        },
     )

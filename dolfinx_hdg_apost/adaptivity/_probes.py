@@ -275,7 +275,7 @@ def probes_of(
         on = operator.conductors.on
         number = operator.conductors.number[on.index]
         values = np.column_stack([number, forcing.charges[number]])[..., None]
-        probes["floating conductors"] = Probe(on, values, 0 * values, leeway.share * np.abs(values))
+        probes["floating conductor"] = Probe(on, values, 0 * values, leeway.share * np.abs(values))
     for name, goal in goals.items():
         title = "goal" if name is None else f"goal {name!r}"
         probes[title] = _of_goal(statement, goal, operator, loads, leeway)

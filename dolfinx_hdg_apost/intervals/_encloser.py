@@ -204,18 +204,18 @@ def _unbounded(goal: Goal, functional: Functional, adjoint: Certificate, ramp: R
             f"facets, as near {place}, where the flux is infinite. Leave a strip there "
             "without Dirichlet data."
         )
-    if place := cells.locate(adjoint.terms.findings.jumps):
+    conductors, place = adjoint.operator.conductors, cells.locate(adjoint.terms.findings.jumps)
+    if (ramp or place) and (conductors.sum(1.0 * flags) * conductors.sum(1.0 * ~flags)).any():
+        return (
+            f"{goal} cannot be enclosed, since it names a part of a floating conductor. That is "
+            "covered for a piece that lies apart from the rest, if no Dirichlet data jump."
+        )
+    if place:
         return (
             f"{goal} is not bounded in the energy norm: its facets touch the rest of the "
             f"Dirichlet boundary, as near {place}. That is covered in 2D only, a cell away "
             "from any axis. Ask for a whole connected part of that boundary, or leave a "
             "strip without Dirichlet data between the two."
-        )
-    conductors = adjoint.operator.conductors
-    if ramp and (conductors.sum(1.0 * flags) * conductors.sum(1.0 * ~flags)).any():
-        return (
-            f"{goal} cannot be enclosed, since it names a part of a floating conductor, and the "
-            f"Dirichlet data jump near {cells.locate(ramps)}. Make them continuous."
         )
     if (place := cells.locate(ramps & flags)) and cells.locate(ramps & ~flags):
         return (

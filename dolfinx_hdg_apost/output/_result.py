@@ -8,15 +8,11 @@ from typing import Any
 from .._backend import format_ends, format_interval
 from ..estimators import Estimate
 from ..intervals import Enclosure
-from ..problem import label, statement_of
+from ..problem import statement_of
 from ..solver import Solution
 from ._history import History
 from ._report import write_report
 from ._tables import Rows, format_html, format_table, printable, write_csv
-
-
-def _title(name: str | tuple) -> str:
-    return name if isinstance(name, str) else f"[{', '.join(map(label, name))}]"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +38,7 @@ class Result:
     enclosures: dict[Any, Enclosure] = field(default_factory=dict)
     # The goals and the problem in words, as they were at the end of the run.
     _asked: dict[Any, str] = field(default_factory=dict, repr=False)
+    _titles: dict[Any, str] = field(default_factory=dict, repr=False)
     _stated: str = field(default="", repr=False)
 
     @property
@@ -64,7 +61,7 @@ class Result:
 
     def _rows(self) -> Rows:
         return [
-            {"output": printable(_title(name))}
+            {"output": printable(self._titles.get(name, name))}
             | dict(
                 zip(
                     ("value", "±"), format_interval(e.value, e.half_width).split(" ± "), strict=True
@@ -100,7 +97,8 @@ class Result:
         """
         columns = "lower", "value", "upper", "half_width", "guaranteed", "proven", "status"
         lines = [
-            [_title(name), *(getattr(e, c) for c in columns)] for name, e in self._outputs().items()
+            [self._titles.get(name, name), *(getattr(e, c) for c in columns)]
+            for name, e in self._outputs().items()
         ]
         write_csv(path, [["output", *columns], *lines])
 
@@ -113,6 +111,10 @@ class Result:
         Raises:
             FileExistsError: If the file exists, and is not an earlier report as it was written.
         """
+        if not os.fspath(path).lower().endswith((".html", ".htm")):
+            raise ValueError(
+                f"path is {path}, but a report is HTML. Give a name that ends in .html."
+            )
         rows = [
             {"output": row["output"], "asked": self._asked.get(name, "")}
             | row

@@ -12,6 +12,7 @@ from .._backend import Array
 from ._mesh import Tags, label, members
 
 _HELD = "the cells of conductors", None
+_FLOATING = "the cells of floating conductors", None
 
 
 @dataclass(frozen=True)
@@ -40,16 +41,19 @@ def charge_of(conductor: Floating) -> float:
     return flux
 
 
-def held_cells(tags: Tags) -> Array:
-    """Flag the cells of the conductors."""
-    return tags.marks[_HELD].codes > 0 if _HELD in tags.marks else np.zeros(tags.values.shape, bool)
+def held_cells(tags: Tags, *, floating: bool = False) -> Array:
+    """Flag the cells of the conductors, or only of the `floating` ones."""
+    mark = tags.marks.get(_FLOATING if floating else _HELD)
+    return mark.codes > 0 if mark else np.zeros(tags.values.shape, bool)
 
 
 def with_conductors(tags: tuple[Tags, Tags], dirichlet: Any) -> tuple[Tags, Tags]:
     """Return tags in which each key of cells in `dirichlet` names their surface. Collective."""
     (on_cells, on_facets), cells = tags, tags[0].cells
-    every = np.zeros(cells.count, bool)
+    every, floating = np.zeros((2, cells.count), bool)
     for key, value in dirichlet.items() if isinstance(dirichlet, Mapping) else ():
+        if value is Floating:
+            raise TypeError(f"dirichlet[{label(key)}] is the class Floating. Write Floating().")
         names = [item for item in members(key) if on_cells.has(item) and not on_facets.has(item)]
         if not names:
             continue
@@ -61,9 +65,10 @@ def with_conductors(tags: tuple[Tags, Tags], dirichlet: Any) -> tuple[Tags, Tags
         inside = {name: on_cells.marks_of("dirichlet", name)[0].codes > 0 for name in names}
         whole = cells.per_facet(np.any(list(inside.values()), axis=0))
         surface, every = whole != (cells.across(whole) > 0), every | whole[:, 0]
+        floating |= whole[:, 0] & isinstance(value, Floating)
         for name, flags in inside.items():
             own = cells.per_facet(flags)
             on_facets = on_facets.marking(name, surface & (own | (cells.across(own) > 0)))
     if on_facets is not tags[1] or _HELD in on_cells.marks:
-        on_cells = on_cells.marking(_HELD, every)
+        on_cells = on_cells.marking(_HELD, every).marking(_FLOATING, floating)
     return on_cells, on_facets

@@ -11,7 +11,7 @@ from ufl.corealg.traversal import pre_traversal
 
 from .._backend import Array, compat, expressions, parallel
 from .._simplex import Cells, Simplices
-from ..data import Datum, DatumLike, Field, means, projection
+from ..data import Datum, DatumLike, Field, means, projection, terminals
 from ._conductors import Floating
 from ._fields import ON_CELLS, Arguments, Entries
 from ._mesh import REST, Entry, Layout, Shaping, label, spread
@@ -64,7 +64,9 @@ def datum_text(datum: DatumLike) -> str:
             return "a long formula"
         with expressions.deep_recursion():
             text = " ".join(str(datum).split())
-        return text if len(text) <= _WIDEST else text[:_WIDEST] + " …"
+        constants = (item for item in terminals(datum) if isinstance(item, fem.Constant))
+        values = sorted(f"{item} = {datum_text(item.value.tolist())}" for item in constants)
+        return ", ".join([text if len(text) <= _WIDEST else text[:_WIDEST] + " …", *values])
     return label(datum) if callable(datum) else str(datum)
 
 

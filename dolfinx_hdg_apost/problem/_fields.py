@@ -248,6 +248,14 @@ class Arguments:
             for name in ("source", "reaction")
         )
         if parallel.anywhere(cells.comm, is_held := held_cells(self._tags[0])):
+            is_floating = held_cells(self._tags[0], floating=True)
+            for load in (f, r):
+                is_zero = np.array([*(part.is_zero for part in load.parts), True])[load.choice]
+                if place := cells.locate(is_floating & ~is_zero):
+                    raise ValueError(
+                        f"{load.name} is not 0 in the floating conductor at {place}. Give it for "
+                        "the other cells only, and the conductor's own heat as Floating(flux)."
+                    )
             # In a conductor, u is the same for any coefficient and has no loads.
             f, r = (replace(load, choice=np.where(is_held, -1, load.choice)) for load in (f, r))
             plain = (part for part in a.parts if isinstance(part.value, ScalarValue))

@@ -52,7 +52,7 @@ class Discretization(Operator):
     def arrays(self) -> dict[str, Array]:
         """Return all that the matrix depends on, by the name under which users know it."""
         arrays = {"coefficient": self.coefficient.modes, "Dirichlet boundary": self.fixed}
-        arrays["floating conductors"] = self.conductors.number
+        arrays["list of floating conductors"] = self.conductors.number
         arrays |= {mass.title: mass.in_modes(mass.modes.shape[1]) for mass in self.masses}
         return arrays | {"stabilization": self.alpha}
 

@@ -41,7 +41,7 @@ def test_it_holds_the_problem_that_was_solved_and_names_stay_text(shared_path):
     part.__name__, msh = "<b>left</b>", box(2, 2)
     problem = hdg.Problem(msh, source=(load := fem.Constant(msh, 2.0)), reaction={part: 0.0})
     goals = {NAME: hdg.Maximum(), "rough": hdg.Integral({part: untraceable(lambda x: x[0])})}
-    result = hdg.adapt(problem, hdg.Primal(2), goal=goals, max_steps=3)
+    result = hdg.adapt(problem, hdg.Primal(2), goal=goals, rtol={"rough": 1e-9}, max_steps=3)
     load.value = 7.0
     result.report(shared_path / "new" / "run.html")
     page = Page(shared_path / "new" / "run.html")
@@ -49,6 +49,7 @@ def test_it_holds_the_problem_that_was_solved_and_names_stay_text(shared_path):
     _, asked, _, _, lower, upper, status, place = page.texts[page.texts.index(NAME) :][:8]
     assert (asked, status) == ("Maximum()", "proven") and len(place.split(",")) == 2
     assert Fraction(lower) < 2 * 0.0736713532815 < Fraction(upper)
+    assert "rtol = {'rough': 1e-09}" in page.text
     assert "Constant 2" in page.text and result.enclosures["rough"].assumptions[0] in page.text
     assert "estimated rests on" in page.text and len(page.sources) == 3
     for source in page.sources:
@@ -75,6 +76,8 @@ def test_it_replaces_only_an_earlier_report(shared_path, monkeypatch):
         path.write_bytes(path.read_bytes().replace(b"</h1>", b"</h1>Checked."))
     with raises_everywhere(FileExistsError, "no earlier report"):
         result.report(path)
+    with pytest.raises(ValueError, match="a report is HTML"):
+        result.report(shared_path / "a.pdf")
     assert "Checked." in Page(path).text
 
 

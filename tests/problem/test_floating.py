@@ -149,6 +149,9 @@ def test_a_charged_shell_that_is_meshed():
     found = hdg.adapt(problem, goal=goals, tol=1e-6).enclosures
     check(found["centre"], 3 * np.log(1.5) + 1, 1e-6)
     check(found["outside"], 3 * np.log(1.2), 1e-6)
+    for name in ("source", "reaction"):
+        with raises_everywhere(ValueError, f"{name} is not 0 in the floating conductor"):
+            problem.replace(**{name: 1.0})
 
 
 def test_a_charge_follows_its_constant_and_a_checkpoint_knows_it(shared_path):
@@ -164,7 +167,7 @@ def test_a_charge_follows_its_constant_and_a_checkpoint_knows_it(shared_path):
     charge.value = 3.0
     check(hdg.enclose(first.solution, options["goal"]), 1, 1e-4)
     check(hdg.adapt(first.solution.problem, goal=options["goal"], tol=1e-6).enclosure, 3, 1e-6)
-    with raises_everywhere(hdg.CheckpointError, "floating conductors"):
+    with raises_everywhere(hdg.CheckpointError, "floating conductor"):
         hdg.adapt(problem, hdg.Primal(3), **options)
     assert "floating, with the flux Constant 3" in str(problem)
 
@@ -173,6 +176,7 @@ def test_a_charge_follows_its_constant_and_a_checkpoint_knows_it(shared_path):
     ("make", "error", "cause"),
     [
         (lambda: {GROUND: 0.0, side(0, 1): hdg.Floating()}, ValueError, "touches other facets"),
+        (lambda: {END: hdg.Floating}, TypeError, "Write Floating"),
         (lambda: {END: hdg.Floating(np.nan)}, ValueError, "finite number"),
         (lambda: {END: hdg.Floating(lambda x: x[0])}, TypeError, "number or a Constant"),
     ],
@@ -203,7 +207,7 @@ def test_the_matrix_of_plates_and_a_film(monkeypatch, shared_path):
     for i, j in np.ndindex(3, 3):
         check(result.enclosures[keys[i], keys[j]], exact[i][j], 1e-9)
     result.report(shared_path / "matrix.html")
-    assert str(result).count("proven") == 9
+    assert str(result).count("proven") == 9 and "[2, 1]" in str(result)
 
 
 @pytest.mark.parametrize(

@@ -93,3 +93,33 @@ def test_a_real_unknown_that_means_something_else_is_refused(terms, cause):
     more, L = terms(u, c, v, d)
     with pytest.raises(ValueError, match=cause):
         hdg.Problem.from_forms(dot(grad(u), grad(v)) * dx + more, L)
+
+
+def test_blocks_that_are_compiled_or_lie_on_a_submesh_are_refused():
+    msh, u, c, v, d = with_multiplier()
+    a = ufl.extract_blocks((dot(grad(u), grad(v)) + c * v + u * d) * dx)
+    with pytest.raises(TypeError, match="as it is before"):
+        hdg.Problem.from_forms(a, [fem.form(v * dx), None])
+    half = mesh.create_submesh(msh, 2, mesh.locate_entities(msh, 2, lambda x: x[0] < 0.6))[0]
+    with pytest.raises(ValueError, match="on the mesh of u"):
+        hdg.Problem.from_forms([[a[0][0], c * v * dx(half)], [u * d * dx(half), None]], 0)
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [
+        lambda k: k("+"),
+        lambda k: ufl.max_value(k("+"), k("-")),
+        lambda k: 1 + jump(k) ** 2,
+        lambda k: k("+") * k("-"),
+        lambda k: 1 / ufl.avg(k),
+    ],
+)
+def test_data_that_take_no_mean_of_both_sides_are_refused_even_if_they_are_zero_now(factor):
+    V = fem.functionspace(msh := box(2, 2), ("DG", 1))
+    dS = ufl.dS(subdomain_data=mesh.meshtags(msh, 1, mesh.locate_entities(msh, 1, side(0.5)), 9))
+    u, v, (k := fem.Function(V)).x.array[:] = ufl.TrialFunction(V), ufl.TestFunction(V), 1
+    a, h = dot(grad(u), grad(v)) * dx, ufl.conditional(fem.Constant(msh, 0.0) > 1, 1, 0) * factor(k)
+    for forms in ((a, h * ufl.avg(v) * dS(9)), (a + h * jump(u) * jump(v) * dS(9), 0)):
+        with pytest.raises(ValueError, match="between the two sides"):
+            hdg.Problem.from_forms(*forms)

@@ -197,8 +197,8 @@ def locate(cells: Cells, coordinates: Sequence[float]) -> Place:
     others = ~np.isin(near, place.on.cell) & (gaps <= _tolerance(cells, near) / 8)
     if parallel.anywhere(comm, others) or not _is_connected(place):
         raise ValueError(
-            f"PointValue has the point {text}, on a contact or where parts touch that share no "
-            "facet, so that u has a value for each. Move the point well into one of them."
+            f"PointValue has the point {text}, on a contact, or where parts of the mesh touch that "
+            "share no facet, so that u has a value for each. Move the point well into one of them."
         )
     return place
 

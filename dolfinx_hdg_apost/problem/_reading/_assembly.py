@@ -7,7 +7,6 @@ import ufl
 from dolfinx import fem, la, mesh
 
 from ..._backend import Array, parallel
-from ..._simplex import functions
 from .._mesh import Given, Region
 from ._conditions import locate_unknown
 from ._terms import tags_of
@@ -98,19 +97,6 @@ def _assembled(form: ufl.Form, probe: fem.Function, values: list[Array]) -> Arra
     return np.nan_to_num(results, posinf=0, neginf=0)
 
 
-def _with_other_values(forms: list[ufl.Form], msh: mesh.Mesh) -> list[ufl.Form]:
-    """Return the forms with noise for their Constants and Functions. Collective."""
-    rng, changes = np.random.default_rng(0), {}
-    for constant in {item for form in forms for item in form.constants()}:
-        changes[constant] = fem.Constant(msh, np.full(constant.ufl_shape, 0.7))
-    found = [item for form in forms for item in form.coefficients()]
-    for function in functions.in_shared_order(msh.comm, found):
-        noise = changes[function] = fem.Function(function.function_space)
-        noise.x.array[:] = rng.uniform(1, 2, len(noise.x.array))
-        noise.x.scatter_forward()
-    return [form if form.empty() else ufl.replace(form, changes) for form in forms]
-
-
 def check_by_assembly(
     forms: tuple[ufl.Form, ufl.Form],
     space: Any,
@@ -129,11 +115,6 @@ def check_by_assembly(
     matrices, loads = zip(forms, _restated(space, given, data, weight), strict=True)
     rows = [[_assembled(a, probe, [noise, 1 + 0 * noise]) for a in matrices]]
     rows.append([_assembled(L, probe, [noise]) for L in loads])
-    if forms[1].integrals_by_type("interior_facet"):
-        # A load that differs between the two sides may happen to be zero now.
-        rows.append(
-            [_assembled(L, probe, [noise]) for L in _with_other_values([*loads], space.mesh)]
-        )
     stated, read = np.concatenate(rows, axis=1)
     sizes = np.array([parallel.largest(comm, np.abs(row)) for row in stated])
     differs = (_SAME * sizes + _NOISE * sizes[0] < np.abs(stated - read).T).any(axis=1)

@@ -14,18 +14,9 @@ from ...data import DatumLike
 from .._mesh import REST, Given, Layout, Region, Tags
 from ._assembly import check_by_assembly
 from ._conditions import conditions_in, read_conditions
+from ._sides import takes_means
 from ._terms import LOAD, MASS, Pattern, Term, added, iterates_of, terms_of
-from ._variants import without_multiplier
-
-
-def _checked(name: str, form: Any) -> ufl.Form:
-    if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0):
-        return ufl.Form([])
-    if not isinstance(form, ufl.Form):
-        raise TypeError(
-            f"{name} is a {type(form).__name__}. Give one UFL form, as it is before fem.form."
-        )
-    return form
+from ._variants import checked, without_multiplier
 
 
 def _coefficient(factors: dict[Pattern, Expr], size: int) -> Expr | None:
@@ -55,7 +46,7 @@ class Reading:
 
     def __init__(self, a: Any, L: Any, is_revolved: bool) -> None:
         a, L, self._balanced = without_multiplier(a, L, is_revolved)
-        self._forms, self._is_revolved = (_checked("a", a), _checked("L", L)), is_revolved
+        self._forms, self._is_revolved = (checked("a", a), checked("L", L)), is_revolved
         if not (arguments := self._forms[0].arguments()):
             raise ValueError("a has no test and trial functions. Give a bilinear form.")
         self._space = arguments[0].ufl_function_space()
@@ -179,6 +170,14 @@ class Reading:
 
     def data(self, given: Given, bcs: Any, dirichlet: DatumLike) -> dict[str, DatumLike]:
         """Return the data arguments of `Problem`. `dirichlet` is as for `from_forms`."""
+        inner = [term for term in self._terms if term.measure == "dS"]
+        for key in dict.fromkeys((id(term.tags), term.tag) for term in inner):
+            terms = [term for term in inner if (id(term.tags), term.tag) == key]
+            if not takes_means([term.summand for term in terms]):
+                raise ValueError(
+                    "The forms differ between the two sides of a facet, or mix them, so Problem "
+                    f"cannot state {_listed(terms)}. A datum that may jump must come as avg(g)."
+                )
         cells, places = given.cells, self._places(given)
         data: dict[str, Any] = self._in_cells(cells, places)
         data["dirichlet"], held = self._dirichlet(given, places, bcs, dirichlet)
@@ -193,11 +192,9 @@ class Reading:
         if place := check_by_assembly(
             self._forms, self._space, given, data, held, self._is_revolved
         ):
-            doubtful = [term for term in self._terms if term.measure == "dS"] or self._terms
             raise ValueError(
                 f"The forms differ near {place} from the problem that was read from them, so "
-                f"Problem cannot state one of {_listed(doubtful)}. On interior facets, a datum "
-                "that jumps must come as avg(g)."
+                f"Problem cannot state one of {_listed(inner or self._terms)}."
             )
         for name in ("source", "coefficient", "reaction"):
             regions = list(data[name])

@@ -31,6 +31,7 @@ class Term(NamedTuple):
     tags: Any  # The subdomain data.
     tag: int | None  # None stands for everywhere.
     factors: dict[Pattern, uc.Expr]
+    summand: uc.Expr
 
 
 def _unrestricted(e: uc.Expr, *operands: uc.Expr) -> uc.Expr:
@@ -223,5 +224,5 @@ def terms_of(
                         raise ValueError(
                             f"{name} has the term {text}, which Problem cannot state: it {cause}."
                         ) from None
-                terms.append(Term(text, measure, tags, tag, factors))
+                terms.append(Term(text, measure, tags, tag, factors, summand))
     return terms

@@ -15,6 +15,17 @@ from .._mesh import Balanced
 from ._terms import MASS, terms_of
 
 
+def checked(name: str, form: Any) -> ufl.Form:
+    """Return a UFL form, which is empty for a zero."""
+    if isinstance(form, ufl.ZeroBaseForm) or (isinstance(form, int | float) and form == 0):
+        return ufl.Form([])
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"{name} is a {type(form).__name__}. Give one UFL form, as it is before fem.form."
+        )
+    return form
+
+
 def split_residual(F: Any, u: Any) -> tuple[ufl.Form, ufl.Form]:
     """Return a and L, for a residual that is linear in u."""
     if not isinstance(F, ufl.Form) or len(F.arguments()) != 1:
@@ -43,7 +54,7 @@ def _blocks(form: Any) -> list[ufl.Form]:
     """Return the blocks that are not empty, of nested lists or of a form on a mixed space."""
     if isinstance(form, list | tuple):
         return [block for item in form for block in _blocks(item)]
-    if not isinstance(form, ufl.Form) or form.empty():
+    if form is None or (form := checked("A block", form)).empty():
         return []
     if len(form.arguments()) > len({argument.number() for argument in form.arguments()}):
         return _blocks(ufl.extract_blocks(form))
@@ -77,9 +88,11 @@ def without_multiplier(a: Any, L: Any, is_revolved: bool) -> tuple[Any, Any, Bal
     zeros = {constant: uc.Zero(constant.ufl_shape) for constant in means}
     is_plain &= all(ufl.replace(block, zeros).empty() for block in loads)
     is_plain &= len(blocks.get((False, False), ())) == 1 and len(blocks.get((False,), ())) < 2
+    is_plain &= len({d for forms in blocks.values() for f in forms for d in f.ufl_domains()}) == 1
     if not is_plain or (True, True) in blocks:
         raise ValueError(
             "a has a real unknown c, which Problem can state only as the multiplier that gives u "
-            "the mean zero: by the terms c * v * dx and u * d * dx, with no load on d."
+            "the mean zero: by the terms c * v * dx and u * d * dx, on the mesh of u, "
+            "with no load on d."
         )
     return blocks[False, False][0], blocks.get((False,), [0])[0], Balanced(means)
