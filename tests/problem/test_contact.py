@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from drawn_models import drawn
+from known import box, check, side
 from ranks import raises_everywhere
 from support import COMM, SCHEMES, integrate
 
@@ -14,25 +15,12 @@ pytestmark = pytest.mark.parallel
 ITERATIVE = {"ksp_max_it": 200}
 
 
-def box(dim, n=4):
-    create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)[dim - 1]
-    return create(COMM, *[n] * dim)
-
-
-def side(level, axis=0):
-    return lambda x: np.isclose(x[axis], level)
-
-
 def left(x):
     return x[0] < 0.5
 
 
 def right(x):
     return x[0] > 0.5
-
-
-def check(found, exact, width):
-    assert found.proven and exact in found and found.half_width < width, found
 
 
 def wall(dim, h, n=4):

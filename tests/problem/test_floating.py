@@ -4,29 +4,17 @@ import gmsh
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from drawn_models import drawn
 from joined import joined_case
+from known import box, check, side
 from ranks import raises_everywhere
-from support import COMM, SCHEMES, integrate
+from support import SCHEMES, integrate
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.solver import CondensedSystem
 
 pytestmark = pytest.mark.parallel
-
-
-def box(dim, n=4):
-    create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)[dim - 1]
-    return create(COMM, *[n] * dim)
-
-
-def side(level, axis=0):
-    return lambda x: np.isclose(x[axis], level)
-
-
-def check(found, exact, width):
-    assert found.proven and exact in found and found.half_width < width, (found, exact)
 
 
 FIRST, SECOND, GROUND, END = side(0.25), side(0.75), side(0), side(1)

@@ -5,20 +5,13 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from drawn_models import drawn
-from ranks import box, raises_everywhere
+from known import box, check, side
+from ranks import raises_everywhere
 from support import COMM, SCHEMES, integrate, untraceable
 
 import dolfinx_hdg_apost as hdg
 
 pytestmark = pytest.mark.parallel
-
-
-def side(level, axis=0):
-    return lambda x: np.isclose(x[axis], level)
-
-
-def check(found, exact, width):
-    assert found.proven and exact in found and found.half_width < width, (found, exact)
 
 
 def wavy(msh):

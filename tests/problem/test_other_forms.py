@@ -5,16 +5,12 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from ranks import box
+from known import box, side
 from ufl import dot, ds, dx, grad, jump
 
 import dolfinx_hdg_apost as hdg
 
 pytestmark = pytest.mark.parallel
-
-
-def side(level):
-    return lambda x: np.isclose(x[0], level)
 
 
 def check(problem, goal, exact, tol=1e-7):
