@@ -9,6 +9,8 @@ from ..output import Result
 from ..problem import Key, Problem, check_key, label
 from ._adapt import adapt
 
+_ASKED = "The flux through {} with {} at 1, all else at 0, and no load"
+
 
 def conductances(problem: Problem, keys: Iterable[Key], **options: Any) -> Result:
     """Enclose the capacitances or thermal couplings between some parts, by `adapt`. Collective.
@@ -49,11 +51,5 @@ def conductances(problem: Problem, keys: Iterable[Key], **options: Any) -> Resul
         result,
         enclosures={pair: result.enclosures[name] for pair, name in names.items()},
         _titles={(a, b): f"[{titles[a]}, {titles[b]}]" for a, b in names},
-        _asked={
-            (
-                a,
-                b,
-            ): f"The flux through {titles[a]} with {titles[b]} at 1, all else at 0, and no load"
-            for a, b in names
-        },
+        _asked={(a, b): _ASKED.format(titles[a], titles[b]) for a, b in names},
     )

@@ -2,7 +2,7 @@
 
 from ._conductors import Floating
 from ._description import datum_text
-from ._fields import Entries
+from ._entries import Entries
 from ._grader import survey_of
 from ._grading import Grading
 from ._joints import body_labels

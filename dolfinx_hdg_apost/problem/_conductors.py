@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._backend import Array
+from .._backend import Array, parallel
+from .._simplex import Cells, Simplices
+from ..data import Field
 from ._mesh import Tags, label, members
 
 _HELD = "the cells of conductors", None
@@ -41,10 +43,31 @@ def charge_of(conductor: Floating) -> float:
     return flux
 
 
-def held_cells(tags: Tags, *, floating: bool = False) -> Array:
-    """Flag the cells of the conductors, or only of the `floating` ones."""
-    mark = tags.marks.get(_FLOATING if floating else _HELD)
-    return mark.codes > 0 if mark else np.zeros(tags.values.shape, bool)
+def held_cells(tags: Tags) -> Array:
+    """Flag the cells of the conductors."""
+    return tags.marks[_HELD].codes > 0 if _HELD in tags.marks else np.zeros(tags.values.shape, bool)
+
+
+def check_apart(title: str, own: Array, rest: Array, cells: Cells) -> None:
+    """Refuse a floating conductor that touches the `rest` of the Dirichlet facets. Collective."""
+    if not parallel.anywhere(cells.comm, own & ~cells.idle):
+        raise ValueError(f"{title} is Floating, but names no facet.")
+    ends = [Simplices.of_facets(cells, f & ~cells.idle).onto_vertices(1) for f in (own, rest)]
+    if place := cells.locate(ends[0] * ends[1] > 0):
+        raise ValueError(
+            f"{title} is Floating, but touches other facets of dirichlet near {place}. Leave a "
+            "gap, or name one conductor by one key."
+        )
+
+
+def check_unloaded(load: Field, tags: Tags) -> None:
+    """Refuse a datum of the cells that acts in a floating one of the conductors. Collective."""
+    is_zero = np.array([*(part.is_zero for part in load.parts), True])[load.choice]
+    if place := tags.cells.locate((tags.marks[_FLOATING].codes > 0) & ~is_zero):
+        raise ValueError(
+            f"{load.name} is not 0 in the floating conductor at {place}. Give it for the other "
+            "cells only, and the conductor's own heat as Floating(flux)."
+        )
 
 
 def with_conductors(tags: tuple[Tags, Tags], dirichlet: Any) -> tuple[Tags, Tags]:

@@ -13,7 +13,8 @@ from .._backend import Array, compat, expressions, parallel
 from .._simplex import Cells, Simplices
 from ..data import Datum, DatumLike, Field, means, projection, terminals
 from ._conductors import Floating
-from ._fields import ON_CELLS, Arguments, Entries
+from ._entries import Entries
+from ._fields import ON_CELLS, Arguments
 from ._mesh import REST, Entry, Layout, Shaping, label, spread
 
 _WIDEST = 48

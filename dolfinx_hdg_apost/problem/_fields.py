@@ -9,10 +9,11 @@ import numpy as np
 from ufl.classes import ScalarValue
 
 from .._backend import Array, collective, parallel
-from .._simplex import Cells, Simplices
+from .._simplex import Cells
 from ..data import Datum, DatumLike, Field, scalar_datum
-from ._conductors import Floating, held_cells
-from ._mesh import REST, UNSET, UNTAGGED, Layout, Tags, label
+from ._conductors import check_apart, check_unloaded, held_cells
+from ._entries import Entries
+from ._mesh import REST, UNSET, UNTAGGED, Tags, label
 from ._vectors import components
 
 ON_CELLS = "coefficient", "source", "reaction", "impressed_flux"
@@ -21,54 +22,6 @@ CONDITIONS = "dirichlet", "neumann", "robin", "contact"
 """The data arguments whose keys name facets."""
 WEIGHTS = "robin", "reaction"
 """The fields that must not be negative."""
-
-
-class Entries:
-    """The keys and data of some arguments that share out the cells or the facets.
-
-    Attributes:
-        layout: The layout of the keys. A datum that is no dict has the key `REST`.
-        titles: The name of each datum, for messages.
-        values: The data.
-    """
-
-    def __init__(self, arguments: Mapping[str, DatumLike], tags: Tags) -> None:
-        """Read the keys. Collective."""
-        keys, self.titles, self.values = list[tuple](), list[str](), list[DatumLike]()
-        for name, value in arguments.items():
-            is_keyed = isinstance(value, Mapping)
-            for key, item in value.items() if is_keyed else [(REST, value)]:
-                keys.append((name, key))
-                self.titles.append(f"{name}[{label(key)}]" if is_keyed else name)
-                self.values.append(item)
-        self.layout, self._cells = Layout(tags, keys), tags.cells
-
-    def positions(self, name: str) -> list[int]:
-        """Return the positions of one argument's keys."""
-        return [position for position, (own, _) in enumerate(self.layout.keys) if own == name]
-
-    @property
-    def floating(self) -> dict[int, Any]:
-        """The floating conductors, by position."""
-        values = {i: self.values[i] for i in self.positions("dirichlet")}
-        return {i: value for i, value in values.items() if isinstance(value, Floating)}
-
-    def scalars(self, name: str, member: int | None = None, **options: Any) -> dict[int, Datum]:
-        """Return one argument's data by position, or the `member` c or g of each pair."""
-        prefix = "" if member is None else ("the coefficient c of ", "g of ")[member]
-        values = {i: self.values[i] for i in self.positions(name)}
-        if name == "dirichlet":
-            values |= dict.fromkeys(self.floating, 0)
-        with collective(self._cells.comm):
-            return {
-                i: scalar_datum(
-                    prefix + self.titles[i],
-                    value if member is None else value[member],
-                    self._cells,
-                    **options,
-                )
-                for i, value in values.items()
-            }
 
 
 def _coefficient(entries: Entries, cells: Cells) -> Field:
@@ -169,24 +122,9 @@ class Arguments:
             )
         changes = layout.touched(held) & (gaps | layout.touched(loaded + cooled))
         layout.refuse_cuts(np.where(changes, layout.choice, -1), "dirichlet holds whole facets")
-        self._check_floating()
-
-    def _check_floating(self) -> None:
-        cells, entries, layout = self._cells, self.on_facets, self.on_facets.layout
         for position in entries.floating:
-            own = layout.touched([position]) & ~cells.idle
-            rest = layout.touched([i for i in entries.positions("dirichlet") if i != position])
-            if not parallel.anywhere(cells.comm, own):
-                raise ValueError(f"{entries.titles[position]} is Floating, but names no facet.")
-            ends = [
-                Simplices.of_facets(cells, flags).onto_vertices(1)
-                for flags in (own, rest & ~cells.idle)
-            ]
-            if place := cells.locate(ends[0] * ends[1] > 0):
-                raise ValueError(
-                    f"{entries.titles[position]} is Floating, but touches other facets of "
-                    f"dirichlet near {place}. Leave a gap, or name one conductor by one key."
-                )
+            own, rest = ([i for i in held if (i == position) == is_own] for is_own in (True, False))
+            check_apart(entries.titles[position], layout.touched(own), layout.touched(rest), cells)
 
     @property
     def conductors(self) -> Array:
@@ -248,14 +186,8 @@ class Arguments:
             for name in ("source", "reaction")
         )
         if parallel.anywhere(cells.comm, is_held := held_cells(self._tags[0])):
-            is_floating = held_cells(self._tags[0], floating=True)
             for load in (f, r):
-                is_zero = np.array([*(part.is_zero for part in load.parts), True])[load.choice]
-                if place := cells.locate(is_floating & ~is_zero):
-                    raise ValueError(
-                        f"{load.name} is not 0 in the floating conductor at {place}. Give it for "
-                        "the other cells only, and the conductor's own heat as Floating(flux)."
-                    )
+                check_unloaded(load, self._tags[0])
             # In a conductor, u is the same for any coefficient and has no loads.
             f, r = (replace(load, choice=np.where(is_held, -1, load.choice)) for load in (f, r))
             plain = (part for part in a.parts if isinstance(part.value, ScalarValue))

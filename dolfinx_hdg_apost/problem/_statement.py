@@ -15,7 +15,8 @@ from ..data import DatumLike, Field, nonnegative_at
 from ._conductors import charge_of, with_conductors
 from ._contacts import with_pairs_read
 from ._description import Row, measured_rows
-from ._fields import CONDITIONS, ON_CELLS, WEIGHTS, Arguments, Entries
+from ._entries import Entries
+from ._fields import CONDITIONS, ON_CELLS, WEIGHTS, Arguments
 from ._joints import unglued
 from ._mesh import (
     PINNED,

@@ -13,20 +13,15 @@ class Levels:
 
     def __init__(self, operator: Discretization, condensed: Condensed, traces: TraceSystem) -> None:
         """Find the response to each conductor at 1, with all others at 0."""
-        self._traces, self._conductors, self._comm = (
-            traces,
-            operator.conductors,
-            operator.cells.comm,
-        )
+        self._traces, self._conductors = traces, operator.conductors
+        self._comm, is_free = operator.cells.comm, ~operator.fixed[..., None]
         count, shape = operator.conductors.count, (*operator.fixed.shape, traces.scaled.width)
         self._responses, matrix = np.zeros((count, *shape)), np.zeros((count, count))
         if not count:
             return
         for number, response in enumerate(self._responses):
             response[..., 0] = operator.conductors.number == number
-            response -= traces.solve(
-                condensed.image(operator, response) * ~operator.fixed[..., None]
-            )[0]
+            response -= traces.solve(condensed.image(operator, response) * is_free)[0]
             image = condensed.image(operator, response)
             cell, facet, springs = traces.scaled.springs
             image[cell, facet, 0] += springs * response[cell, facet, 0]

@@ -1,5 +1,6 @@
 """Joints across which a conductance times the jump of u flows."""
 
+import gmsh
 import numpy as np
 import pytest
 import ufl
@@ -114,6 +115,24 @@ def test_a_round_core_in_a_sleeve():
     found, rim = hdg.adapt(problem, goal=goals, tol=1e-4).enclosures, 2 * np.log(2) + 0.4
     check(found["mean"], rim + 0.5, 1e-4)
     check(found["peak"], rim + 1, 1e-4)
+
+
+def test_a_contact_outlasts_the_grading_of_a_poor_mesh():
+    """The chip gives off 1 through a rim of the length 1/2. The soil adds about log(1000)/2π."""
+
+    def build(occ):
+        sizes = [(-0.1, 0, 0, 0.2, 0.05), (-100, -100, 0, 200, 200)]
+        occ.fragment([(2, occ.addRectangle(*size)) for size in sizes], [])
+        occ.synchronize()
+        for tag, name in enumerate(["chip", "soil"], 1):
+            gmsh.model.addPhysicalGroup(2, [tag], name=name)
+        gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+        gmsh.model.mesh.generate(2)
+
+    problem = hdg.Problem(drawn(build)[0], source={"chip": 100.0}, contact={("chip", "soil"): 0.01})
+    result = hdg.adapt(problem, goal=hdg.Mean(cells="chip"), tol=1e-3)
+    assert result.history[0].cells != problem.mesh.topology.index_map(2).size_global
+    assert result.converged and 201 < result.enclosure < 201.3
 
 
 def test_two_discs_on_one_axis():
