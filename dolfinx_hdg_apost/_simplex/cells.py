@@ -113,6 +113,11 @@ class Cells:
         """The same cells, if they are not cut open along any facets, or else those before."""
         return self
 
+    @property
+    def cut(self) -> Array:
+        """Flags both sides of the facets along which the cells are cut open."""
+        return self.boundary & ~self.whole.boundary
+
     def true_mesh(self, degree: int) -> mesh.Mesh:
         """Return `mesh` if that is the true domain, or else one of a degree that is. Collective."""
         if (curving := self.curving) is None or not curving.has_shapes:

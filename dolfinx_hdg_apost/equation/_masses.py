@@ -56,7 +56,7 @@ class Mass(ABC):
         self.on, self.weight = on, fields[self.name].frozen(cells)
         self._has_contacts = on.facet is not None and cells.whole is not cells
         if self._has_contacts:
-            flags = cells.boundary & ~cells.whole.boundary
+            flags = cells.cut
             self.is_contact, self.weight = flags[on.index], self.weight.changed(_twice, flags)
         self.at = partial(nonnegative_at, self.weight)
         is_zero = all(part.is_zero for part in self.weight.plain)

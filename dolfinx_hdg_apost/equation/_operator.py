@@ -100,7 +100,7 @@ class Operator:
         )
 
         anchored, may_absorb = self.given.any(axis=1), np.zeros(cells.count, bool)
-        barred = cells.boundary & ~cells.whole.boundary
+        barred = cells.cut
         for mass in self.masses:
             is_sure = mass.inverse_mean > 0
             anchored[mass.on.cell[is_sure & ~mass.is_contact]] = True

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._backend import Array
-from .._simplex import Simplices
 from ..equation import Loads, Operator
 from ..estimators import Certificate
-from ..problem import Key, Statement, label
+from ..problem import Key, Statement, label, where_touching
 from ._goal import Functional, Goal
 
 
@@ -22,9 +21,7 @@ def _terminal(statement: Statement, key: Key) -> Array:
             f"keys has {label(key)}, which is neither held nor cooled near {place}, so it cannot "
             "be put at 1. Give it a value or a film coefficient, or leave it out of keys."
         )
-    sides = (Simplices.of_facets(statement.wired, is_held & part) for part in (flags, ~flags))
-    own, rest = (on.onto_vertices(1) for on in sides)
-    if place := cells.locate(own * rest > 0):
+    if place := where_touching(statement.wired, is_held & flags, is_held & ~flags):
         raise ValueError(
             f"keys has {label(key)}, which touches other facets of dirichlet near {place}, so its "
             "conductance is infinite. Leave a gap between them."

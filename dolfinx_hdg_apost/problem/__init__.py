@@ -1,6 +1,6 @@
 """The problem as its user states it: mesh, tags and data, and their refinement."""
 
-from ._conductors import Floating
+from ._conductors import Floating, where_touching
 from ._description import datum_text
 from ._entries import Entries
 from ._grader import survey_of

@@ -48,12 +48,17 @@ def held_cells(tags: Tags) -> Array:
     return tags.marks[_HELD].codes > 0 if _HELD in tags.marks else np.zeros(tags.values.shape, bool)
 
 
+def where_touching(cells: Cells, one: Array, two: Array) -> str:
+    """Return a place at which two sets of flagged facets share a vertex, or "". Collective."""
+    first, second = (Simplices.of_facets(cells, flags).onto_vertices(1) for flags in (one, two))
+    return cells.locate(first * second > 0)
+
+
 def check_apart(title: str, own: Array, rest: Array, cells: Cells) -> None:
     """Refuse a floating conductor that touches the `rest` of the Dirichlet facets. Collective."""
     if not parallel.anywhere(cells.comm, own & ~cells.idle):
         raise ValueError(f"{title} is Floating, but names no facet.")
-    ends = [Simplices.of_facets(cells, f & ~cells.idle).onto_vertices(1) for f in (own, rest)]
-    if place := cells.locate(ends[0] * ends[1] > 0):
+    if place := where_touching(cells, own & ~cells.idle, rest & ~cells.idle):
         raise ValueError(
             f"{title} is Floating, but touches other facets of dirichlet near {place}. Leave a "
             "gap, or name one conductor by one key."

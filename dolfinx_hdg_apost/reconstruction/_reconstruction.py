@@ -129,9 +129,11 @@ def _sheet_residual(operator: Operator, loads: Loads, changes: Array) -> Array:
     for on, found, *_ in loads.sheets:
         norms[on.index] += found.oscillation
         errors[on.index] += found.error
-        # On a floating conductor, v sees only the mean of the residual.
-        means = found.integral_error / np.sqrt(on.measure) * operator.conductors.flags[on.index]
-        result += on[means > 0].onto_cells(metric.trace_constant(on[means > 0]) * means[means > 0])
+        if operator.conductors.count:
+            # On a floating conductor, v sees only the mean of the residual.
+            rows = operator.conductors.flags[on.index]
+            means = found.integral_error[rows] / np.sqrt(on.measure[rows])
+            result += on[rows].onto_cells(metric.trace_constant(on[rows]) * means)
     on = Simplices.of_facets(cells, (norms > 0) & ~operator.fixed)
     norms, errors, plain = norms[on.index], errors[on.index], metric.trace_constant(on)
     # All but the errors is orthogonal to polynomials.

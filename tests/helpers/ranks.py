@@ -106,6 +106,6 @@ def measures(msh, tags):
     return {tag: size for tag, size in enumerate(sums.tolist()) if size}
 
 
-def box(dim, n, comm=COMM, **options):
-    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+def box(dim, n=4, comm=COMM, **options):
+    create = (mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube)[dim - 1]
     return create(comm, *[n] * dim, **options)

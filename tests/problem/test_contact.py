@@ -6,8 +6,8 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from drawn_models import drawn
-from known import box, check, side
-from ranks import raises_everywhere
+from known import check, side
+from ranks import box, raises_everywhere
 from support import COMM, SCHEMES, integrate
 
 import dolfinx_hdg_apost as hdg

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem
 from drawn_models import drawn
 from joined import joined_case
-from known import box, check, side
-from ranks import raises_everywhere
+from known import check, side
+from ranks import box, raises_everywhere
 from support import SCHEMES, integrate
 
 import dolfinx_hdg_apost as hdg

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from drawn_models import drawn
-from known import box, check, side
-from ranks import raises_everywhere
-from support import COMM, SCHEMES, integrate, untraceable
+from known import check, side
+from ranks import box, raises_everywhere
+from support import SCHEMES, integrate, untraceable
 
 import dolfinx_hdg_apost as hdg
 
@@ -88,7 +88,7 @@ def test_a_layer_that_the_mesh_misses(dim):
     def q(x):
         return np.stack([1000.0 * (np.abs(x[0] - 0.37) < 0.0005), 0 * x[0]][:dim])
 
-    msh = box(2, 2) if dim == 2 else mesh.create_unit_interval(COMM, 3)
+    msh = box(dim, 4 - dim)
     problem = hdg.Problem(msh, impressed_flux=q, dirichlet={side(0): 0.0})
     solution = hdg.solve(problem, hdg.Primal(2))
     for goal in (hdg.Mean(facets=side(1)), hdg.PointValue((0.8, 0.5)[:dim]), hdg.Maximum()):

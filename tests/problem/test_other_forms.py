@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from known import box, side
+from known import side
+from ranks import box
 from ufl import dot, ds, dx, grad, jump
 
 import dolfinx_hdg_apost as hdg

@@ -42,9 +42,7 @@ class Sectors(Singularity):
         barred = np.zeros(operator.fixed.shape, bool)
         barred[:] = cells.radii is not None and (cells.radii == 0).any(axis=1, keepdims=True)
         # Nor is Γ continuous across a contact.
-        barred |= (
-            Simplices.of_facets(cells, cells.boundary & ~cells.whole.boundary).onto_vertices(1) > 0
-        )
+        barred |= Simplices.of_facets(cells, cells.cut).onto_vertices(1) > 0
         self.is_found = not parallel.anywhere(cells.comm, barred[place.on.cell])
         if not self.is_found:
             return

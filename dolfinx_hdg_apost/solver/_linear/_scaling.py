@@ -100,7 +100,7 @@ class Scaled:
         roots = np.flatnonzero(operator.bodies.root)
         springs = np.zeros((len(roots), m, m))
         springs[:, 0, 0] = schur.take(roots, schur.positions[0, 0])
-        sides = (operator.fixed | operator.cells.boundary & ~cells.boundary)[roots].argmin(axis=1)
+        sides = (operator.fixed | operator.cells.cut)[roots].argmin(axis=1)
         self.springs = roots, sides, springs[:, 0, 0] * ~operator.fixed[roots, sides]
         outer = *operator.natural[is_outer].index, on_boundary[is_outer]
         terms = zip(outer, (roots, sides, springs), strict=True)
