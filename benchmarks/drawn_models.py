@@ -39,6 +39,14 @@ def drawn(
         return hdg.read_model(gmsh.model, comm, **options), found
 
 
+def group(dim: int, name: str, holds: Callable[[np.ndarray, np.ndarray], bool]) -> None:
+    """Name the entities for whose lowest and highest corners a condition holds."""
+    gmsh.model.occ.synchronize()
+    boxes = {tag: gmsh.model.getBoundingBox(dim, tag) for _, tag in gmsh.model.getEntities(dim)}
+    tags = [tag for tag, box in boxes.items() if holds(*np.reshape(box, (2, 3)))]
+    gmsh.model.addPhysicalGroup(dim, tags, name=name)
+
+
 def _face(kernel: Any, *curves: int) -> int:
     return kernel.addPlaneSurface([kernel.addCurveLoop(curves)])
 

@@ -1,7 +1,7 @@
 """Cell geometry, polynomials and small dense algebra, which know nothing of HDG."""
 
 from . import dense, functions, geometry, jacobi, lanes, polytopes, reference
-from .cells import Cells, describe, sorted_vertices
+from .cells import Cells, Setting, describe, sorted_vertices
 from .curving import Bends, Curving, bent_mesh, curving_of, summed_jacobian
 from .doubled import Doubled, accurate_total
 from .functions import create_skeleton, on_skeleton, owned_facets

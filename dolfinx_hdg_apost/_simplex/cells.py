@@ -7,7 +7,7 @@ the same for any numbering of the mesh.
 
 from functools import cached_property
 from math import factorial
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -23,6 +23,12 @@ from .reference import EPS
 _STRAIGHT = 1e-11
 # A vertex within this share of the largest radius lies on the axis.
 _ON_AXIS = 1e-12
+
+
+class Setting(NamedTuple):
+    """What all meshes of one problem share, and their cells do not tell."""
+
+    box: tuple[Array, Array] | None = None  # That of the drawing, if the mesh goes on beyond it.
 
 
 def sorted_vertices(msh: mesh.Mesh, count: int) -> tuple[Array, Array]:
@@ -63,7 +69,9 @@ class Cells:
         area: Measure of the facet opposite each vertex, (n, dim + 1).
         diameter: The longest edge, (n,).
         reach: The largest coordinate, (n,). Positions in the cell are known to EPS times this.
-        low: The lowest corner of the mesh's bounding box.
+        setting: What the mesh takes from the problem's others.
+        beyond: Flags the cells that lie outside the drawing, in open space.
+        low: The lowest corner of the drawing's bounding box.
         high: The highest corner of the box.
         extent: The length of the box's diagonal.
         facets: The facets' local numbers, (n, dim + 1).
@@ -73,13 +81,15 @@ class Cells:
         spaces: The DG spaces made so far, by degree and shape.
     """
 
-    def __init__(self, msh: mesh.Mesh, straight: mesh.Mesh | None = None) -> None:
+    def __init__(
+        self, msh: mesh.Mesh, straight: mesh.Mesh | None = None, setting: Setting | None = None
+    ) -> None:
         """Check the mesh and measure it. Collective.
 
         If the `straight` one is given, the caller must set `curving`.
         """
         _check_kind(msh)
-        self.mesh, self.comm = msh, msh.comm
+        self.mesh, self.comm, self.setting = msh, msh.comm, setting or Setting()
         self.dim: int = msh.topology.dim
         self.index_map = msh.topology.index_map(self.dim)
         self.count: int = self.index_map.size_local
@@ -90,7 +100,10 @@ class Cells:
         self.low = parallel.reduced(self.comm, axes.min(axis=1, initial=np.inf), MPI.MIN)
         self.high = parallel.reduced(self.comm, axes.max(axis=1, initial=-np.inf), MPI.MAX)
         self.extent = float(np.linalg.norm(self.high - self.low))
-        self.frame = self._find_frame()
+        self.frame, self.beyond = self._find_frame(), np.zeros(self.count, bool)
+        if self.setting.box:
+            self.low, self.high = self.setting.box
+            self.extent = float(np.linalg.norm(self.high - self.low))
         self._entities: dict[int, tuple[Array, Any]] = {}
         self.spaces: dict[tuple, Any] = {}
         self._connect(self._measure())

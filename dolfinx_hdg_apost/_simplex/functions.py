@@ -83,14 +83,20 @@ def from_modes(cells: Cells, modes: Array, name: str, msh: mesh.Mesh | None = No
     if msh not in (None, cells.mesh):
         return from_nodes(msh, values, name, cells.order)
     function = from_nodes(cells.mesh, values, name, cells.order, cells.spaces)
-    if cells.curving is not None and cells.curving.has_shapes:
+    if cells.setting.box or (cells.curving is not None and cells.curving.has_shapes):
         _shaped[function] = cells
     return function
 
 
-def cells_with_shapes(function: fem.Function | None) -> Cells | None:
-    """Return the cells of a Function from `from_modes`, if its mesh is not the true domain."""
+def cells_of(function: fem.Function | None) -> Cells | None:
+    """Return the cells of a Function from `from_modes`, if its mesh is not the drawing."""
     return None if function is None else _shaped.get(function)
+
+
+def cells_with_shapes(function: fem.Function | None) -> Cells | None:
+    """Return `cells_of` a Function, if they are bent onto shapes."""
+    cells = cells_of(function)
+    return cells if cells and cells.curving and cells.curving.has_shapes else None
 
 
 def moved(function: fem.Function, msh: mesh.Mesh) -> fem.Function:

@@ -12,20 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, Fetcher, collective, parallel
-from .._simplex import EPS, Cells, Points, Simplices, reference
-from ..data import (
-    Datum,
-    Field,
-    Formula,
-    Integrand,
-    Moments,
-    Pieces,
-    Projection,
-    Spline,
-    number,
-    projection,
-    resolve,
-)
+from .._simplex import EPS, Cells, Simplices, reference
+from ..data import Field, Integrand, Moments, Pieces, Projection, Spline, projection, resolve
 from ..equation import Loads
 from ..goals import Goal
 from ..problem import Statement
@@ -139,21 +127,6 @@ def _graph(field: Field) -> tuple[str, list[float]]:
     return digest, [value for _, value in entries]
 
 
-def _integrand(field: Field, on: Simplices) -> Integrand:
-    """Return a field with as many components everywhere. Parts that have fewer repeat theirs."""
-    width = max((part.width for part in field.parts), default=1)
-
-    def widened(part: Datum, points: Points, values: Array) -> Array:
-        return values.reshape(*points.shape, part.width)[..., np.arange(width) % part.width]
-
-    def sample(pieces: Pieces, local: Array) -> Array:
-        return field.evaluate(pieces.points(local), (width,), widened, singular=True)
-
-    outputs = [(number(0),), *map(field.outputs, range(len(field.parts)))]
-    formulas = [nodes and Formula((nodes * width)[:width]) for nodes in outputs]
-    return Integrand(on, width, [f or None for f in formulas], field.choice[on.index] + 1, sample)
-
-
 def _at_points(integrand: Integrand) -> tuple[Array, Array]:
     """Return the values at fixed points, and their round-off if it is known. Collective."""
     on, whole = integrand.on, Pieces.whole(integrand.on)
@@ -199,7 +172,7 @@ def _inherited(field: Field, on: Simplices, values: Array, leeway: Leeway) -> Ar
 
 def _of_field(field: Field, on: Simplices, leeway: Leeway) -> Probe:
     """Return the probe of a frozen field, with one column if it is constant on each simplex."""
-    integrand = _integrand(field, on)
+    integrand = projection.components_of(field, on)
     if field.degree == 0:
         with collective(on.cells.comm):
             values = integrand.sample(Pieces.whole(on), _scattered(on.dim, 1)).swapaxes(1, 2)

@@ -65,6 +65,16 @@ def _seems_zero(widths: Array, guesses: Array, dofs: Array) -> bool:
     return bool(abs(guesses[-1] - guesses[wider[-1]]) >= abs(guesses[-1]) / 2)
 
 
+def _far_part(last: Bound, found: Interval | None) -> float:
+    """Return the part of a half-width, or of the bound, at the far ends. Collective."""
+    ends, comm = last.operator.ends, last.operator.cells.comm
+    if not ends.count:
+        return 0.0
+    if found is None:
+        return parallel.norm(comm, last.cellwise["indicators"][ends.last]) / 2
+    return parallel.total(comm, found.width.shares[ends.last])
+
+
 class Limits:
     """The arguments of `adapt` that end a run.
 
@@ -179,7 +189,8 @@ class Limits:
             # The rest of the map passes for round-off in the data, but it falls with the cells.
             rounding = dict.fromkeys(rounding, 0.0)
         unmet = (name for name in self.unmet(step) if name not in self._zeros)
-        return [name for name in unmet if rounding[name] < 0.3 * sizes(step)[name] < np.inf]
+        floors = {name: rounding[name] + _far_part(last, intervals.get(name)) for name in unmet}
+        return [name for name in floors if floors[name] < 0.3 * sizes(step)[name] < np.inf]
 
     def reason(
         self, history: Sequence[Step], last: Bound, intervals: Mapping[str | None, Interval]
@@ -204,6 +215,8 @@ class Limits:
         if (curving := last.operator.cells.curving) and curving.is_blurred and history[2:]:
             hopeful = [n for n in hopeful if sizes(step)[n] < 0.8 * sizes(history[-3])[n]]
         if unmet and not hopeful:
+            if _far_part(last, intervals.get(unmet[0])) > 0.15 * sizes(step)[unmet[0]]:
+                return f"The {what} is dominated by the space beyond the layers. Draw more."
             return f"The {what} is dominated by round-off, which refinement cannot lower."
 
         def has_stalled(name: str | None) -> bool:

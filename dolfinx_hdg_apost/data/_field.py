@@ -41,6 +41,7 @@ class Field:
     # For each part, the highest polynomial degree on its kind of cells, on any rank.
     highest: Sequence[float] = ()
     check: Callable[["Field"], None] | None = None  # May refuse the field whenever it is frozen.
+    current: Callable[[], "Field"] | None = None  # Returns the field to freeze in its place.
     # Returns pieces of some simplices that are graded towards a peak, if one is known. Collective.
     graded: Callable[[Simplices], Pieces] | None = None
 
@@ -108,6 +109,8 @@ class Field:
 
         If it is not to be `traced`, callables stay as they are.
         """
+        if self.current:
+            return self.current().frozen(cells, traced=traced)
         given, inputs, fingerprints = self.given or self.parts, self._read(cells), []
 
         def freeze(index: int, part: Datum) -> Datum:

@@ -8,8 +8,9 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import Points, Simplices, dense, reference
+from ._datum import Datum
 from ._field import Field
-from ._graph import Formula
+from ._graph import Formula, number
 from ._quadrature import Integrand, Leaves, Moments, PieceBounds, Pieces
 from ._tabulated import project_load
 
@@ -156,6 +157,21 @@ def integrand_of(on: Simplices, *scalars: tuple[Field, Sampler]) -> Integrand:
 
     start = next((field.graded(on) for field, _ in scalars if field.graded), None)
     return Integrand(on, len(scalars), formulas, choice, sample, start=start)
+
+
+def components_of(field: Field, on: Simplices) -> Integrand:
+    """Return a field with as many components everywhere. Parts that have fewer repeat theirs."""
+    width = max((part.width for part in field.parts), default=1)
+
+    def widened(part: Datum, points: Points, values: Array) -> Array:
+        return values.reshape(*points.shape, part.width)[..., np.arange(width) % part.width]
+
+    def sample(pieces: Pieces, local: Array) -> Array:
+        return field.evaluate(pieces.points(local), (width,), widened, singular=True)
+
+    outputs = [(number(0),), *map(field.outputs, range(len(field.parts)))]
+    formulas = [nodes and Formula((nodes * width)[:width]) for nodes in outputs]
+    return Integrand(on, width, [f or None for f in formulas], field.choice[on.index] + 1, sample)
 
 
 def project(on: Simplices, field: Field, sample: Sampler, wanted: Moments) -> Projection:

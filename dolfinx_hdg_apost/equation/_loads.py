@@ -11,6 +11,7 @@ from .._backend import Array, collective, parallel, stage
 from .._simplex import EPS, Cells, Simplices, dense, reference
 from ..data import Field, Moments, Projection, projection
 from ..problem import Statement
+from ._ends import Level
 from ._impressed import Impressed, project_flux
 from ._operator import Operator
 
@@ -139,6 +140,7 @@ class Loads:
     dirichlet_remainder: Array  # The mean square of g − P_M g on each Dirichlet facet.
     adjoint_loads: AdjointLoads  # `source` and `sheets` include them.
     impressed: Impressed | None = None  # The `adjoint_loads` stand for it.
+    far: Level | None = None  # In open space, the values to which u tends.
     level: float = 0.0  # The constant that f has lost if the forcing `is_balanced`.
     shift: Array | float = 0.0  # A bound on what else it has lost on each floating cell.
 
@@ -179,6 +181,12 @@ def _balance(operator: Operator, loads: Loads, check: bool) -> Loads:
         and (wrong := wrong & (bodies.sum(1.0 * operator.may_absorb) == 0)).any()
     ):
         body = int(np.argmax(wrong))
+        if parallel.anywhere(cells.comm, cells.beyond & (bodies.number == body)):
+            raise ValueError(
+                f"A net flux of {mismatch[body]:.6g} would leave into an open plane, slab or "
+                "channel, so u would grow for ever and have no finite energy. Balance the loads, "
+                "or hold or cool a conductor or a side."
+            )
         raise ValueError(
             "source and neumann are incompatible on the body that holds "
             f"{cells.locate(bodies.root & (bodies.number == body))}: nothing holds or cools it, "
@@ -200,6 +208,21 @@ def _balance(operator: Operator, loads: Loads, check: bool) -> Loads:
     f.error[:] += error * varying
     shift = np.abs(level) * (not is_meant) + error + bodies.spread(4 * EPS * size / whole)
     return replace(loads, level=is_meant * float(mismatch[0] / whole[0]), shift=shift)
+
+
+def _far_level(operator: Operator, trace: Array, g: Array, check: bool) -> Level:
+    """Return what the Dirichlet data, the ambient values and any reaction ask for. Collective."""
+    c, r = operator.boundary_mass.mean, operator.cell_mass.mean
+    is_asked = (c > 0) & ~operator.boundary_mass.is_contact | (g != 0)
+    ambient = np.where(c > 0, g / np.where(c > 0, c, 1), np.inf)[is_asked]
+    cells = operator.dirichlet.cell, operator.natural.cell[is_asked], np.flatnonzero(r > 0)
+    found = operator.ends.level(np.concatenate(cells), np.r_[trace, ambient, 0 * r[r > 0]])
+    if check and found.clash:
+        raise ValueError(
+            f"u has no finite energy beyond infinite, as from {found.clash}. The sides that go on "
+            "must be insulated, or held or cooled to one value, which is 0 if there is a reaction."
+        )
+    return found
 
 
 def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) -> Loads:
@@ -246,6 +269,9 @@ def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) 
         dirichlet_remainder=remainder,
         adjoint_loads=further,
         impressed=impressed,
+        far=_far_level(operator, trace[:, 0], g.modes[:, 0], check)
+        if operator.ends.count
+        else None,
     )
     return _balance(operator, loads, check) if operator.bodies.count else loads
 

@@ -15,6 +15,7 @@ from ..data import Datum, Field, Moments, Projection, projection
 from ..problem import Statement
 from ._bodies import Bodies
 from ._conductors import Conductors
+from ._ends import Ends
 from ._masses import BoundaryMass, CellMass, Mass
 from ._network import Network
 
@@ -57,6 +58,7 @@ class Operator:
         fixed: Flags the Dirichlet facets, on the boundary or inside, (n, dim + 1).
         dirichlet: The Dirichlet facets.
         conductors: The floating conductors: Dirichlet facets on which u is g plus a level.
+        ends: The far ends of open space.
         given: Flags the other Dirichlet facets.
         natural: The other boundary facets, with both sides of each contact.
         cell_mass: The mass in the cells.
@@ -87,6 +89,7 @@ class Operator:
         self.fixed = fields["dirichlet"].choice >= 0
         self.dirichlet = Simplices.of_facets(cells, self.fixed)
         self.conductors = Conductors(cells, statement.conductors)
+        self.ends = Ends(cells, statement.outside)
         self.given = self.fixed & ~self.conductors.flags
         self.natural = Simplices.of_facets(cells, cells.boundary & ~self.fixed)
 
@@ -185,11 +188,11 @@ class Operator:
         return Approximation(self.coefficient.times(gradient), gradient, True, self.values_of(u))
 
     def density(self, size: int) -> Projection:
-        """Return so many modes of the true volume per volume of the straight cells."""
+        """Return so many modes of the drawing's volume per volume of the straight cells."""
         cells, degree = self.cells, reference.degree_of(self.cells.dim, size)
         if degree not in self._densities:
             parts, on = [Datum("volume", 1, cells)], Simplices.of_cells(cells)
-            field = Field("volume", parts, np.zeros(cells.count, int), "volume").frozen(cells)
+            field = Field("volume", parts, -1 * cells.beyond, "volume").frozen(cells)
             wanted = Moments(degree, self.degree)
             self._densities[degree] = projection.project(on, field, field.evaluate, wanted)
         return self._densities[degree]
@@ -197,5 +200,5 @@ class Operator:
     def floating_mean(self, modes: Array) -> Array:
         """Return the mean of a polynomial over each cell's floating body, or 0."""
         density, volume = self.density(modes.shape[1]).modes, self.cells.volume
-        means = np.einsum("nm,nm->n", density, modes) / density[:, 0]
+        means = np.einsum("nm,nm->n", density, modes) / (density[:, 0] + self.cells.beyond)
         return self.bodies.mean(means, volume * density[:, 0])

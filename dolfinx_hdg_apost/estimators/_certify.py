@@ -44,9 +44,12 @@ def _off_dirichlet(state: State, u: Array, bound: float) -> tuple[str, ...]:
 
 
 def _judged(
-    problem: Problem, degree: int, u: Array, error: Array, sharp: bool
+    problem: Problem, degree: int, u: Array, error: Array, sharp: bool, is_drawn: bool
 ) -> tuple[State, Bound]:
-    """Return the mixed solution of the degree of u, whose flux is more accurate, and the bound."""
+    """Return the mixed solution of the degree of u, whose flux is more accurate, and the bound.
+
+    If u `is_drawn`, and so has no values beyond the drawing, it takes that solution's there.
+    """
     # On the simplices of other cells u has a higher degree, which the reconstructions must reach.
     scheme = Mixed(
         max(degree, reference.degree_of(statement_of(problem).cells.dim, u.shape[1]) - 1)
@@ -61,6 +64,10 @@ def _judged(
         with closing(CondensedSystem(operator, {})) as system:
             return system.solve(operator, loads)
 
+    if is_drawn:
+        own, beyond = solved(), operator.cells.beyond
+        u[beyond] = reference.resized(own.u, u.shape[1])[beyond]
+        return own, bound(own)
     # A Galerkin solution differs from the mixed one by little but high frequencies.
     state = smoothed(operator, loads, u)
     if state and (quick := bound(state)).contributions["algebraic"] <= _ALGEBRAIC * quick.bound:
@@ -99,12 +106,14 @@ def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estima
     statement = statement_of(problem)
     check_sharp(sharp)
     modes, error = read_function(statement, u)
-    state, found = _judged(problem, u.ufl_element().embedded_superdegree, modes, error, sharp)
+    degree, is_own = u.ufl_element().embedded_superdegree, u.function_space.mesh is problem.mesh
+    is_drawn = statement.outside is not None and not is_own
+    state, found = _judged(problem, degree, modes, error, sharp, is_drawn)
     notes = _off_dirichlet(state, modes, found.bound)
     if sharp:
         with stage("sharpen"):
             state = replace(state, value_error=error)
             found = sharpened(found, Improver(state, True, modes, effort=Effort()))
     splitting, transfers = statement.entry
-    is_given = splitting and not transfers and u.function_space.mesh is not statement.cells.mesh
+    is_given = splitting and not (transfers or is_own)
     return Estimate(found._replace(notes=found.notes + notes), splitting if is_given else None)

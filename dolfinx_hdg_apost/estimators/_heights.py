@@ -47,6 +47,7 @@ class Heights:
         jumps: The energy of such a gap on the cell's contacts, if it had that size everywhere.
         jump_traces: That with the trace constant in place of the root of the area.
         in_jumps: The `crude` bound for that gap, on functions that vanish in half the cell.
+        far: The largest gap at a far end, and `in_masses` has none there.
         held: The largest gap between u* and the Dirichlet data.
         rounding: The part of `fine` that is round-off.
         sampled: Flags the cells in which some largest value is an estimate.
@@ -59,7 +60,7 @@ class Heights:
         self._cells, self._degree, self.sampled = cells, p, np.zeros(cells.count, bool)
         self._weights = np.ones(cells.facets.shape) if cells.weights is None else cells.weights
         self.fine, self.crude, self.in_masses = np.zeros((3, cells.count))
-        self.jumps, self.jump_traces, self.in_jumps = np.zeros((3, cells.count))
+        self.jumps, self.jump_traces, self.in_jumps, self.far = np.zeros((4, cells.count))
         self.net, self.rounding = terms.load_errors.copy(), terms.flux_rounding
         for load, residual in zip(found.loads.all, own.residuals, strict=False):
             self._add_mass(load, residual)
@@ -137,13 +138,20 @@ class Heights:
             # Where the mass is strong, its residual counts as a gap in the values.
             is_strong = least * self.certificate.operator.metric.oscillation_constant(on) ** 2 > 1
             is_strong &= mass.opposite(is_strong)
+            is_far = (
+                self.certificate.operator.ends.far[on.index]
+                if on.facet is not None
+                else np.zeros(len(on), bool)
+            )
             added = np.sqrt(most) * weighted
             tallest = gaps + height * (gaps + (added + norms) / np.sqrt(on.measure))
             apart += np.where(is_strong, tallest / least.clip(1e-300), 0)
             norms += added * ~is_strong
             self.net += on.onto_cells(np.sqrt(on.measure) * added * ~is_strong)
-            np.maximum.at(self.in_masses, on.cell, apart * ~mass.is_contact)
+            np.maximum.at(self.in_masses, on.cell, apart * ~(mass.is_contact | is_far))
+            np.maximum.at(self.far, on.cell, apart * is_far)
             self._add_contacts(mass, most * mass.is_contact, apart)
+            self._add_high_levels(mass, most * (mass.is_contact | is_far), apart)
         self.fine += on.onto_cells(
             self.certificate.operator.metric.oscillation_constant(on) * norms
         )
@@ -152,12 +160,18 @@ class Heights:
 
     def _add_contacts(self, mass: Mass, weights: Array, gaps: Array) -> None:
         """Add the `gaps` in the jumps, on the facets that have `weights`."""
+        on, metric = mass.on[rows := weights > 0], self.certificate.operator.metric
+        if len(on):
+            sizes = gaps[rows] * np.sqrt(weights[rows])
+            self.jumps += on.onto_cells(sizes * np.sqrt(on.measure))
+            self.jump_traces += on.onto_cells(sizes * metric.trace_constant(on))
+
+    def _add_high_levels(self, mass: Mass, weights: Array, gaps: Array) -> None:
+        """Add the `gaps` on facets whose `weights` need not absorb what they take."""
         if not parallel.anywhere(self._cells.comm, rows := weights > 0):
             return
         on, weights, gaps = mass.on[rows], weights[rows], gaps[rows]
-        metric, sizes = self.certificate.operator.metric, gaps * np.sqrt(weights)
-        self.jumps += on.onto_cells(sizes * np.sqrt(on.measure))
-        self.jump_traces += on.onto_cells(sizes * metric.trace_constant(on))
+        metric = self.certificate.operator.metric
         if self._cells.radii is not None:
             weights = self._without_weight(on, mass.weight)
         self.in_jumps += metric.diameter * on.onto_cells(self._share(on) * 4 * weights * gaps)

@@ -93,6 +93,12 @@ class _Errors:
         ratios = self.squares / sources, self._heights.net / sources
         root, linear = (parallel.largest(comm, ratio) for ratio in ratios)
         parts = [(length / 2 + _HIGH) * self.local, self._heights.in_masses, self._heights.held]
+        if far := parallel.largest(comm, self._heights.far):
+            operator = self._heights.certificate.operator
+            mass, is_far = operator.boundary_mass, operator.ends.far[operator.natural.index]
+            outlet = parallel.total(comm, (mass.mean * mass.on.measure)[is_far])
+            parts.append(self._heights.far * (1 + length + math.log1p(outlet * least * _LOW)))
+            linear += far / least
         return math.sqrt(length * root * (1 + _LOW)), linear, parts
 
 
@@ -103,7 +109,7 @@ class Pointwise:
         bounds: One on |u − u*| in each cell.
         is_bounded: Whether they are proven. On a very coarse mesh they may only guide refinement.
         sources: The load in each cell that stands for its error.
-        parts: Three terms of each cell, whose largest values are in all `bounds`.
+        parts: Some terms of each cell, whose largest values are in all `bounds`.
         auxiliary: The certificate of the problem with those sources.
         rounding: About the share of the bounds that is round-off.
     """

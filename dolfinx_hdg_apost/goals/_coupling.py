@@ -15,6 +15,8 @@ def _terminal(statement: Statement, key: Key) -> Array:
     cells, fields, layout = statement.cells, statement.fields, statement.layout("facet", key)
     flags = layout.touched([len(layout.keys) - 1]) & ~cells.idle
     layout.refuse_cuts(layout.choice * flags, "conductances takes whole facets")
+    if statement.outside:
+        statement.outside.check_goal(key, flags)
     is_held = (fields["dirichlet"].choice >= 0) & (statement.conductors < 0)
     if place := cells.locate(flags & ~is_held & ~statement.cooled):
         raise ValueError(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._backend import parallel
 from .._simplex import dense, reference
 from ..equation import AdjointLoads, Loads, Operator
 from ..estimators import Certificate
@@ -30,6 +31,11 @@ class Energy(Goal):
         value, error = operator.coefficient.products(pair, pair)
         value = primal.error**2 / 2 - primal.gap**2 / 4 - 2 * operator.metric.inner(*pair) - value
         error += primal.error**2 / 2 + primal.gap**2 / 4
+        if operator.ends.count:
+            # The energy beyond the layers is that of σ* there, and of an error.
+            tail = primal.terms.mass_distances[operator.boundary_mass.name] * operator.ends.last
+            size, whole = (parallel.norm(cells.comm, part) for part in (tail, primal.error))
+            error += tail**2 * (1 + 2 * whole / (size or 1))
 
         def adjoint_loads(adjoint: Operator) -> AdjointLoads:
             field = 2 * dense.product(operator.metric.root, flux)

@@ -109,7 +109,7 @@ class _Extreme(OverPart):
 
     def _region(self, statement: Statement) -> Field:
         kind, key = ("cell", self.cells) if self.facets is None else ("facet", self.facets)
-        return indicator_of(statement.layout(kind, key), statement.cells, "value")
+        return statement.within(indicator_of(statement.layout(kind, key), statement.cells, "value"))
 
     def check(self, statement: Statement) -> None:
         super().check(statement)

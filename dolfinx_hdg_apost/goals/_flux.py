@@ -24,6 +24,13 @@ def _flux_facets(statement: Statement, key: Key) -> tuple[Array, Field]:
     cells, tags, fields = statement.cells, statement.facet_tags, statement.fields
     layout, is_held = statement.layout("facet", key), fields["dirichlet"].choice >= 0
     indicator = indicator_of(layout, cells, "value")
+    if (outside := statement.outside) is not None:
+        if place := cells.locate((indicator.choice >= 0) & (outside.rim | outside.far)):
+            raise ValueError(
+                f"goal names facets of infinite, as near {place}, which are no boundary. Ask for "
+                "the flux through the conductors and the sides."
+            )
+        outside.check_goal(key, indicator.choice >= 0)
     free = (indicator.choice >= 0) & ~cells.boundary & ~is_held & (fields["sheet"].choice < 0)
     if place := cells.locate(free):
         raise ValueError(

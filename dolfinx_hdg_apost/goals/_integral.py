@@ -51,7 +51,7 @@ class Integral(Goal):
 
 def _mean_facets(statement: Statement, key: Key) -> Field:
     cells = statement.cells
-    field = indicator_of(statement.layout("facet", key), cells, "surface")
+    field = statement.within(indicator_of(statement.layout("facet", key), cells, "surface"))
     if not parallel.anywhere(cells.comm, flags := (field.choice >= 0) & ~cells.idle):
         raise ValueError(
             "goal asks for a mean over the axis or over no facet, and that has no area. Name "
@@ -72,7 +72,7 @@ def _mean_over_cells(statement: Statement, key: Key | None, operator: Operator) 
         layout = statement.layout("cell", key)
         density = density.times(1.0 * (layout.choice == 0))
         if layout.blends:
-            field = indicator_of(layout, cells, "volume").frozen(cells)
+            field = statement.within(indicator_of(layout, cells, "volume")).frozen(cells)
             on = Simplices.of_cells(cells)
             density = projection.project(on, field, field.evaluate, Moments(0, operator.degree))
     volume = parallel.total(cells.comm, cells.volume * density.modes[:, 0])

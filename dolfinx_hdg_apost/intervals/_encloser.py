@@ -169,6 +169,11 @@ class Encloser:
         notes = [*self._own.notes]
         for one in used:
             causes += one.loads.adjoint_loads.notes
+            if one.loads.far and (place := one.loads.far.clash):
+                causes.append(
+                    f"The flux through a side that goes on, as from {place}, is covered only for "
+                    "all such sides that are held or cooled together, and with no reaction there."
+                )
             notes += one.terms.findings.notes(but_jumps=one is used[1])
             notes += out_of_range(one.reconstruction, parallel.norm(comm, one.gap + one.defect))
             assumptions += [*one.terms.findings.assumptions(), *one.loads.adjoint_loads.assumptions]

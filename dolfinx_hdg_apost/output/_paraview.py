@@ -63,6 +63,20 @@ def _facet_function(cells: Cells, msh: mesh.Mesh, tags: Array) -> fem.Function |
     return functions.from_nodes(submesh, (sums[facets] / counts[facets])[:, None], "facet_tags")
 
 
+def _in_drawing(cells: Cells, fields: list[fem.Function]) -> list[fem.Function]:
+    """Return DG Functions on the submesh of the cells that are not `beyond`. Collective."""
+    drawn = np.flatnonzero(~cells.beyond).astype(np.int32)
+    submesh, entity_map, *_ = mesh.create_submesh(fields[0].function_space.mesh, cells.dim, drawn)
+    own = np.arange(len(drawn), dtype=np.int32)
+    drawn, results = entity_map.sub_topology_to_topology(own, False), []
+    for field in fields:
+        space = fem.functionspace(submesh, field.ufl_element())
+        results.append(result := fem.Function(space, name=field.name))
+        target, source = (f.x.array.reshape(-1, space.dofmap.bs) for f in (result, field))
+        target[space.dofmap.list[own]] = source[field.function_space.dofmap.list[drawn]]
+    return results
+
+
 def write(path: str | os.PathLike, solution: Solution, estimate: Estimate | None = None) -> None:
     """Write a solution for ParaView, in parallel and at its full degree. Collective.
 
@@ -86,6 +100,9 @@ def write(path: str | os.PathLike, solution: Solution, estimate: Estimate | None
         raise ValueError(f"path is {target}, but this DOLFINx has no ADIOS2. End it in .pvd.")
     msh = statement.cells.true_mesh(max(state.operator.degree, 3))
     files = {target: _cell_functions(state, msh, estimate, statement.cell_tags)}
-    if (facets := _facet_function(statement.cells, msh, statement.facet_tags.values)) is not None:
+    if statement.outside:
+        files[target] = _in_drawing(statement.cells, files[target])
+    tags = np.where(statement.cells.beyond[:, None], UNTAGGED, statement.facet_tags.values)
+    if (facets := _facet_function(statement.cells, msh, tags)) is not None:
         files[target.with_stem(f"{target.stem}_facets")] = [facets]
     write_files(statement.cells.comm, files)

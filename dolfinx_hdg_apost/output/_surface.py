@@ -81,13 +81,14 @@ def _entities(msh: mesh.Mesh, dim: int) -> Array:
     return links[: topology.index_map(tdim).size_local]
 
 
-def _faces(msh: mesh.Mesh) -> tuple[Array, Array]:
+def _faces(msh: mesh.Mesh, hidden: Array | bool) -> tuple[Array, Array]:
     """Return the cell of each face, and its vertices among those of the cell. Collective."""
     tdim, facets = msh.topology.dim, _entities(msh, msh.topology.dim - 1)
+    shown = np.ones(len(facets), bool) ^ hidden
     if tdim == 2:
-        return np.arange(len(facets)), np.tile(np.arange(3), (len(facets), 1))
-    counts = parallel.assemble(msh.topology.index_map(2), facets, np.ones(facets.shape))
-    cell, facet = np.nonzero(counts[facets] == 1)
+        return np.flatnonzero(shown), np.tile(np.arange(3), (int(shown.sum()), 1))
+    counts = parallel.assemble(msh.topology.index_map(2), facets[shown], np.ones((shown.sum(), 4)))
+    cell, facet = np.nonzero((counts[facets] == 1) & shown[:, None])
     return cell, reference.entities(3, 2)[facet]
 
 
@@ -118,13 +119,14 @@ def surface_of(
     materials: Array | None,
     view: Array | None,
     pixels: int,
+    hidden: Array | bool = False,
 ) -> Surface:
     """Return the faces that may be seen, from the back to the front. Collective.
 
     Without a `view`, all faces come in the mesh's own axes. The mesh need not be one that `Problem`
-    takes. The Function's own has the same topology.
+    takes. The Function's own has the same topology. The `hidden` cells are left out.
     """
-    comm, tdim, (cell, corners) = msh.comm, msh.topology.dim, _faces(msh)
+    comm, tdim, (cell, corners) = msh.comm, msh.topology.dim, _faces(msh, hidden)
     nodes = msh.geometry.x[compat.geometry_nodes(msh)[cell]] @ (np.eye(3) if view is None else view)
     owned = msh.topology.index_map(tdim).size_local
     normals = np.tile([0.0, 0.0, 1.0], (len(cell), 1))

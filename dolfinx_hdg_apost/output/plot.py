@@ -152,11 +152,12 @@ def _show(
     logarithmic: bool = False,
 ) -> Any:
     ax, (pixels, *angles) = _axes(ax), view
-    cells, materials = functions.cells_with_shapes(function), None
+    cells, materials = functions.cells_of(function), None
     if isinstance(of, Problem):
         cells, materials = statement_of(of).cells, statement_of(of).cell_tags.groups
     msh: Any = of if cells is None else cells.true_mesh(3)
-    surface = surface_of(msh, function, materials, axes := view_of(msh, *angles), pixels)
+    axes, hidden = view_of(msh, *angles), cells is not None and cells.beyond
+    surface = surface_of(msh, function, materials, axes, pixels, hidden)
     colours = None if function is None else colour_scale(surface.values, logarithmic)
     levels = round_levels(surface.values, isolines)
     (draw_plane if msh.topology.dim == 2 else draw_solid)(ax, surface, colours, levels, with_mesh)
@@ -216,7 +217,8 @@ def scene(
     """
     statement, plotter = statement_of(_problem_of(solution)), plotter or create_plotter()
     msh, materials = statement.cells.true_mesh(3), statement.cell_tags.groups
-    add_surface(plotter, surface_of(msh, solution.u, materials, None, pixels), label, isolines)
+    surface = surface_of(msh, solution.u, materials, None, pixels, statement.cells.beyond)
+    add_surface(plotter, surface, label, isolines)
     return plotter
 
 

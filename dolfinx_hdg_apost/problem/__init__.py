@@ -22,5 +22,6 @@ from ._mesh import (
     refined,
     shrunk,
 )
+from ._open import Outside
 from ._problem import Problem, knowing, statement_of, transferred
 from ._statement import Statement, copied

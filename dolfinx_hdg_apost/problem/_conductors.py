@@ -11,7 +11,7 @@ from dolfinx import fem
 from .._backend import Array, parallel
 from .._simplex import Cells, Simplices
 from ..data import Field
-from ._mesh import Tags, label, members
+from ._mesh import REST, Tags, label, members
 
 _HELD = "the cells of conductors", None
 _FLOATING = "the cells of floating conductors", None
@@ -75,7 +75,7 @@ def check_unloaded(load: Field, tags: Tags) -> None:
         )
 
 
-def with_conductors(tags: tuple[Tags, Tags], dirichlet: Any) -> tuple[Tags, Tags]:
+def with_conductors(tags: tuple[Tags, Tags], dirichlet: Any, infinite: Any) -> tuple[Tags, Tags]:
     """Return tags in which each key of cells in `dirichlet` names their surface. Collective."""
     (on_cells, on_facets), cells = tags, tags[0].cells
     every, floating = np.zeros((2, cells.count), bool)
@@ -93,6 +93,8 @@ def with_conductors(tags: tuple[Tags, Tags], dirichlet: Any) -> tuple[Tags, Tags
         inside = {name: on_cells.marks_of("dirichlet", name)[0].codes > 0 for name in names}
         whole = cells.per_facet(np.any(list(inside.values()), axis=0))
         surface, every = whole != (cells.across(whole) > 0), every | whole[:, 0]
+        for end in (end for end in infinite or () if end is not REST):
+            surface &= ~np.any([mark.codes for mark in on_facets.marks_of("infinite", end)], axis=0)
         floating |= whole[:, 0] & isinstance(value, Floating)
         for name, flags in inside.items():
             own = cells.per_facet(flags)

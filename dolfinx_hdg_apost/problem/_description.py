@@ -26,7 +26,10 @@ Row = tuple[str, str, float, DatumLike]
 def _true_measures(cells: Cells, flags: Array) -> Array:
     """Return the measures of cells or facets, with half for each side of an interior one."""
     on = Simplices.flagged(cells, flags)
-    measures = on.measure if flags.ndim == 1 else on.measure / (2 - cells.boundary[on.index])
+    measures = on.measure * ~cells.beyond[on.cell]
+    if flags.ndim > 1:
+        is_last = cells.boundary | (cells.across(cells.per_facet(cells.beyond)) > 0)
+        measures = measures / (2 - is_last[on.index])
     if not cells.is_plain:
         scaling: Any = "volume" if flags.ndim == 1 else "surface"
         field = Field("measure", [Datum("measure", 1, cells)], flags - 1, scaling).frozen(cells)

@@ -18,7 +18,7 @@ from ._vectors import components
 
 ON_CELLS = "coefficient", "source", "reaction", "impressed_flux"
 """The data arguments of `Problem` whose keys name cells."""
-CONDITIONS = "dirichlet", "neumann", "robin", "contact"
+CONDITIONS = "dirichlet", "neumann", "robin", "contact", "infinite"
 """The data arguments whose keys name facets."""
 WEIGHTS = "robin", "reaction"
 """The fields that must not be negative."""
@@ -53,7 +53,7 @@ def _conditions(data: Mapping[str, DatumLike]) -> dict[str, DatumLike]:
             raise TypeError(
                 f"robin[{label(key)}] is {pair!r}. Give a pair (c, g), for σ·n + c u = g."
             )
-    natural = conditions["neumann"] | conditions["robin"]
+    natural = conditions["neumann"] | conditions["robin"] | conditions["infinite"]
     if conditions["dirichlet"] is UNSET:
         conditions["dirichlet"] = {} if natural else 0
     if REST in natural and not isinstance(conditions["dirichlet"], Mapping):
@@ -95,7 +95,13 @@ class Arguments:
 
     def _check_facets(self) -> None:
         cells, tags, entries = self._cells, self._tags[1], self.on_facets
-        layout, (held, loaded, cooled, joints) = entries.layout, map(entries.positions, CONDITIONS)
+        layout, (held, loaded, cooled, joints, _) = (
+            entries.layout,
+            map(entries.positions, CONDITIONS),
+        )
+        layout.refuse_cuts(
+            np.where(self.infinite, layout.choice, -1), "infinite takes whole facets"
+        )
         layout.refuse_cuts(np.where(self.contact, layout.choice, -1), "contact takes whole facets")
         if place := cells.locate(outer := layout.touched(joints) & cells.boundary):
             raise ValueError(
@@ -146,6 +152,13 @@ class Arguments:
     def contact(self) -> Array:
         """Flags the contact facets. It does not communicate."""
         return self.on_facets.layout.touched(self.on_facets.positions("contact"))
+
+    @property
+    def infinite(self) -> Array:
+        """Flags the facets beyond which the domain goes on. It does not communicate."""
+        return (
+            self.on_facets.layout.touched(self.on_facets.positions("infinite")) & ~self._cells.idle
+        )
 
     @property
     def cooled(self) -> Array:

@@ -1,5 +1,6 @@
 """Whether a problem may leave its first mesh for a graded one."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,6 +39,12 @@ def _has_curved_borders(drawing: Drawing) -> bool:
 
 def survey_of(statement: Statement, weights: Sequence[DatumLike]) -> Survey | None:
     """Return a first mesh's survey, unless the problem or some weights need it. Collective."""
+    if statement.drawn:
+        if any(part.reads_cells for w in weights for part in statement.weight(w).parts):
+            return None
+        drawn = copy.copy(statement.drawn)
+        drawn.ancestors = (statement.cells.mesh.ufl_domain().ufl_id(),)
+        return survey_of(drawn, weights)
     cells, tags = statement.cells, (statement.cell_tags, statement.facet_tags)
     is_bound = statement.notes or tags[0].first or compat.geometry_degree(cells.mesh) > 1
     if is_bound or cells.depth or not may_gain(cells):

@@ -17,10 +17,10 @@ from ..shapes import Shape
 from ._description import description
 from ._mesh import UNSET, Key, Transfer, given_mesh, refined
 from ._reading import Reading, split_residual
-from ._statement import Statement, pinned
-from ._stating import restated, stated
+from ._statement import Statement
+from ._stating import regraded, restated, stated
 
-_BESIDE_FORMS = "dirichlet", "shapes", "axisymmetric", "cell_tags", "facet_tags"
+_BESIDE_FORMS = "dirichlet", "infinite", "shapes", "axisymmetric", "cell_tags", "facet_tags"
 
 
 class Problem:
@@ -52,6 +52,8 @@ class Problem:
             h ≥ 0. A tuple of two groups of cells names the facets between them.
         impressed_flux: A vector q, with which σ is a∇u − q. With a dict, it is zero on the cells
             that the dict does not name.
+        infinite: The key of boundary facets beyond which the domain goes on for ever, with the
+            materials and the conditions that meet them, and with no loads.
         cell_tags: The tags that the keys of cells refer to.
         facet_tags: The tags that the boundary conditions and `shapes` refer to.
         shapes: None stands for a model's own curves and faces, or for the shapes that the facets of
@@ -81,6 +83,7 @@ class Problem:
         robin: Mapping[Key, tuple[DatumLike, DatumLike]] | None = None,
         contact: Mapping[Key, DatumLike] | None = None,
         impressed_flux: DatumLike = None,
+        infinite: Key | None = None,
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
         shapes: Mapping[Key, Shape] | None = None,
@@ -89,7 +92,7 @@ class Problem:
     ) -> None:
         compat.require_real_build()
         data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
-        data["impressed_flux"] = impressed_flux
+        data |= {"impressed_flux": impressed_flux, "infinite": infinite}
         data |= {"neumann": neumann, "robin": robin, "reaction": reaction, "contact": contact}
         given = given_mesh(mesh, cell_tags, facet_tags)
         self._statement = stated(given, data, shapes, axisymmetric, domain)
@@ -130,7 +133,7 @@ class Problem:
         reading = Reading(a, L, bool(axisymmetric))
         own = {"cell_tags": reading.tags("dx"), "facet_tags": reading.tags("ds", "dS")}
         given = given_mesh(reading.mesh, *(more.get(name) or tags for name, tags in own.items()))
-        data = reading.data(given, bcs, more.get("dirichlet"))
+        data = reading.data(given, bcs, more.get("dirichlet")) | {"infinite": more.get("infinite")}
         try:
             statement = stated(given, data, shapes, axisymmetric)
         except ValueError as error:
@@ -188,7 +191,7 @@ class Problem:
         Args:
             **data: Any of the data and conditions that `Problem` takes.
         """
-        names = self._statement.arguments
+        names = [name for name in self._statement.arguments if name != "infinite"]
         if unknown := sorted(data.keys() - names):
             raise TypeError(f"replace got {unknown[0]}. Give any of {', '.join(names)}.")
         other = copy.copy(self)
@@ -216,16 +219,13 @@ def statement_of(problem: Any) -> Statement:
 
 def knowing(problem: Problem, keys: Mapping[str, Mapping]) -> Problem:
     """Return the problem with the markers among more keys fixed, as for `pinned`. Collective."""
-    old = statement_of(problem)
-    if (tags := pinned((old.cell_tags, old.facet_tags), keys)) == (old.cell_tags, old.facet_tags):
-        return problem
-    other, new = copy.copy(problem), copy.copy(old)
-    (new.cell_tags, new.facet_tags), other._statement = tags, new  # noqa: SLF001
+    other = copy.copy(problem)
+    other._statement = statement_of(problem).knowing(keys)  # noqa: SLF001
     return other
 
 
 def transferred(problem: Problem, transfer: Transfer) -> Problem:
     """Return the same problem on another mesh. Collective."""
-    child = copy.copy(problem)
-    child._statement = restated(statement_of(problem), transfer)  # noqa: SLF001
+    child, move = copy.copy(problem), restated if transfer.keeps_shapes else regraded
+    child._statement = move(statement_of(problem), transfer)  # noqa: SLF001
     return child

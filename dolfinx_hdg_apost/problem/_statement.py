@@ -1,7 +1,9 @@
 """The content of a problem: the measured mesh, the tags and the checked data."""
 
+import copy
 import numbers
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -30,6 +32,7 @@ from ._mesh import (
     held_facets,
     without_margins,
 )
+from ._open import Outside
 from ._reading import with_conditions
 
 # Goals have the last two.
@@ -78,7 +81,8 @@ def pinned(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[Tags,
 
 def pinned_anew(tags: tuple[Tags, Tags], arguments: Mapping[str, Any]) -> tuple[Tags, Tags]:
     """Return `pinned` tags for a user's arguments, whose markers may have margins. Collective."""
-    on_cells, on_facets = pinned(with_conductors(tags, arguments["dirichlet"]), arguments)
+    tags = with_conductors(tags, arguments["dirichlet"], arguments["infinite"])
+    on_cells, on_facets = pinned(tags, arguments)
     keys = {name: list(value) for name, value in arguments.items() if isinstance(value, Mapping)}
     for name in _ON_CELLS:
         on_cells = without_margins(on_cells, keys.get(name, []))
@@ -102,6 +106,9 @@ class Statement:
         shaping: The drawing, and what it did to the mesh.
         notes: Why the problem may not be the one that is meant. They withhold the guarantee.
         ancestors: The UFL ids of the meshes that were refined into this one.
+        infinite: Flags the facets that the argument of that name has.
+        outside: What lies beyond the drawing, if the mesh goes on.
+        drawn: The problem on the drawing alone, if that was extended into this mesh.
         entry: The way from the user's mesh to the first one of the problem.
     """
 
@@ -111,6 +118,7 @@ class Statement:
         arguments: dict[str, DatumLike],
         shaping: Shaping,
         rows: list[Row] | None = None,
+        outside: Outside | None = None,
     ) -> None:
         """Take the data, and report a wrong sign. Each solve checks again, at all of its points.
 
@@ -122,8 +130,11 @@ class Statement:
         self.shaping, read = shaping, Arguments(self.arguments, *tags)
         if rows is None:
             read.check()
-        self.fields = {name: self._guarded(field) for name, field in read.fields().items()}
-        self.impressed = [self._guarded(field) for field in read.impressed()]
+        impressed = {f"impressed_flux {i}": field for i, field in enumerate(read.impressed())}
+        fields = {name: self._guarded(field) for name, field in (read.fields() | impressed).items()}
+        self.outside, self.infinite = outside and replace(outside, tags=tags), read.infinite
+        self.fields = self.outside.continued(fields) if self.outside else fields
+        self.impressed = [self.fields.pop(name) for name in impressed]
         self.rows = rows or measured_rows(read, cells)
         self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated
         self._contact, self._floating = read.contact, read.on_facets.floating
@@ -131,6 +142,11 @@ class Statement:
         self.notes: tuple[str, ...] = ()
         self.ancestors: tuple[int, ...] = ()
         self.entry = Entry()
+        self.drawn: Statement | None = None
+        if outside and (place := cells.locate(cells.beyond[:, None] & (self.conductors >= 0))):
+            raise ValueError(
+                f"A Floating conductor goes on beyond infinite, as at {place}. Give it a value."
+            )
         for name in ("coefficient", *WEIGHTS):
             values = self.fields[name].frozen(cells, traced=False)
             on = Simplices.flagged(cells, values.origin >= 0)
@@ -156,7 +172,22 @@ class Statement:
         """Return the field for the weight of a goal. Collective."""
         entries = Entries({"weight": value}, self.cell_tags)
         parts = entries.scalars("weight", ancestors=self.ancestors)
-        return self._guarded(entries.layout.field("weight", parts, "volume"))
+        return self.within(self._guarded(entries.layout.field("weight", parts, "volume")))
+
+    def within(self, field: Field) -> Field:
+        """Return a field that is zero beyond the drawing. Collective."""
+        if self.outside is None:
+            return field
+        beyond = self.cells.beyond
+        beyond = beyond if field.choice.ndim == 1 else beyond[:, None] & ~self.outside.rim
+        return replace(field, choice=np.where(beyond, -1, field.choice))
+
+    def knowing(self, keys: Mapping[str, Mapping]) -> "Statement":
+        """Return the statement with the markers among more keys fixed. Collective."""
+        other = copy.copy(self)
+        other.cell_tags, other.facet_tags = pinned((self.cell_tags, self.facet_tags), keys)
+        other.drawn = self.drawn and self.drawn.knowing(keys)
+        return other
 
     @property
     def is_pinned(self) -> bool:
@@ -205,7 +236,10 @@ class Statement:
         is_first = not (self.entry.transfers or self.ancestors)
         data = self.arguments | with_keys_read(changes, tags)
         data = with_conditions(data, tags[1], self.entry.splitting if is_first else None)
-        other = Statement(tags, data | self.entry.data({n: data[n] for n in changes}), self.shaping)
+        data |= self.entry.data({name: data[name] for name in changes})
+        other = Statement(tags, data, self.shaping, outside=self.outside)
         other.ancestors, other.entry = self.ancestors, self.entry
+        with suppress(ValueError):  # The data may live on the extended mesh.
+            other.drawn = self.drawn and self.drawn.with_arguments(changes)
         other.notes = self.notes and other.find_joints()
         return other

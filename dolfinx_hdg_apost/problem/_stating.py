@@ -1,6 +1,7 @@
 """From the arguments of `Problem` to its statement, and from that to one on another mesh."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._backend import compat, parallel, stage, warn
 from ..data import DatumLike
 from ..shapes import check_orientation
 from ._fields import ON_CELLS
+from ._grading import jumps_of
 from ._mesh import (
     Entry,
     Given,
@@ -17,12 +19,15 @@ from ._mesh import (
     Shaping,
     Tags,
     Transfer,
+    check_key,
     declared_shaping,
     found_shaping,
+    label,
     part_of,
     shaped,
     with_interfaces,
 )
+from ._open import Extension, extension_of
 from ._reading import with_conditions
 from ._statement import Statement, pinned, pinned_anew, with_keys_read
 
@@ -58,6 +63,9 @@ def stated(
     if not isinstance(shapes, Mapping | None):
         raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to shape.")
     tags, entry = given.tags, Entry(given.splitting)
+    if (key := data["infinite"]) is not None:
+        check_key("infinite", key)
+        data = data | {"infinite": {key: ""}}
     data, keyed = with_keys_read(data, tags), with_keys_read({"shapes": shapes or {}}, tags)
     data = with_conditions(data, tags[1], given.splitting)
     if axisymmetric:
@@ -83,7 +91,32 @@ def stated(
     statement.entry, statement.notes = entry, statement.find_joints()
     for note in statement.notes:
         warn(note)
-    return statement
+    return _opened(statement)
+
+
+def _opened(drawn: Statement) -> Statement:
+    """Return a statement with layers beyond its facets of `infinite`, if it has any. Collective."""
+    cells, fields, flags = drawn.cells, drawn.fields, drawn.infinite
+    if not drawn.arguments["infinite"] or drawn.outside:
+        return drawn
+    if not parallel.anywhere(cells.comm, flags):
+        raise ValueError("infinite names no facet, or only the axis. Name the outer boundary.")
+    if place := cells.locate(inner := flags & ~cells.boundary):
+        raise ValueError(
+            f"infinite names {drawn.facet_tags.describe(inner)}, and so interior facets, as near "
+            f"{place}. Name the outer boundary only."
+        )
+    is_held = (fields["dirichlet"].choice >= 0) | drawn.cooled
+    is_wall = cells.boundary | is_held | (fields["robin"].choice >= 0)
+    for field in (fields["coefficient"], fields["reaction"]):
+        own = cells.per_facet(field.choice)
+        is_wall |= jumps_of(cells, field) | (cells.across(own) != own)
+    curving = drawn.shaping.unshaped if drawn.shaping.displacement else cells.curving
+    result = restated(drawn, extension_of(cells, flags, is_wall, is_held, curving))
+    result.drawn = drawn
+    for field in (*result.fields.values(), *result.impressed):
+        field.frozen(result.cells, traced=False)
+    return result
 
 
 @stage("measure")
@@ -91,14 +124,27 @@ def restated(old: Statement, transfer: Transfer) -> Statement:
     """Return a statement on another mesh. Collective."""
     cells, data, shaping = transfer.cells(), transfer.datum(old.arguments), old.shaping
     tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
-    if shaping.drawing and cells.curving is None:
-        # A graded mesh comes with straight cells.
+    outside, splits = old.outside, tuple[Transfer, ...]()
+    if isinstance(transfer, Extension):
+        outside = replace(transfer.outside, tags=tags)
+        key = Region(label(*data["infinite"]), outside.far | outside.rim)
+        data, tags = data | {"infinite": {key: ""}}, pinned(tags, {"infinite": {key: ""}})
+    if shaping.drawing and not transfer.keeps_shapes:
         tags, splits, shaping = shaped(tags, shaping.on(transfer, cells))
         data = Entry(transfers=splits).data(data)
         check_orientation(tags[0].cells)
     else:
         shaping = shaping.after(transfer, cells)
-    new = Statement(tags, data, shaping, old.rows)
+    new = Statement(tags, data, shaping, old.rows, outside)
     new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
     new.entry, new.notes = old.entry, old.notes
+    if isinstance(transfer, Extension):
+        new.entry = old.entry._replace(transfers=(*old.entry.transfers, transfer, *splits))
+    return new
+
+
+def regraded(old: Statement, transfer: Transfer) -> Statement:
+    """Return a statement on a graded mesh of its drawing. Collective."""
+    new = _opened(restated(old.drawn or old, transfer))
+    new.ancestors, new.entry = (*new.ancestors, old.cells.mesh.ufl_domain().ufl_id()), old.entry
     return new

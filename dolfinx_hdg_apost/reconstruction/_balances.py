@@ -112,7 +112,7 @@ class BoundaryBalance:
         cells = self._operator.cells
         ratio = np.where(metric.stretched[mass.on.cell], _UNEVEN_IF_STRETCHED, _UNEVEN_FACET)
         free = (mass.most < ratio * mass.least) & (mass.strength(metric) > _WEAK_FACET)
-        free &= ~mass.is_contact
+        free &= ~mass.is_contact & ~self._operator.ends.far[mass.on.index]
         if cells.radii is not None:
             # `vanish_on_axis` changes the normal component on a facet that ends there.
             free &= (cells.radii[:, reference.entities(2, 1)][mass.on.index] > 0).all(axis=1)

@@ -180,7 +180,7 @@ class Fluxes(_Space):
 
 
 class Potentials(_Space):
-    """Continuous functions of degree p that vanish on the Dirichlet boundary."""
+    """Continuous functions of degree p that vanish on the Dirichlet boundary and at far ends."""
 
     def __init__(self, operator: Operator, effort: Effort) -> None:
         self._operator, d, p, self._terms = operator, operator.cells.dim, operator.degree, {}
@@ -190,7 +190,8 @@ class Potentials(_Space):
                 basis.values[None] if mass.on.dim == d else basis.values @ reference.trace(d, p, p)
             )
             self._terms[mass.name] = MassTerm(mass.on, mass.mean, np.ones(len(mass.on)), tables)
-        super().__init__(operator, basis, operator.metric.dual, operator.dirichlet, effort)
+        held = Simplices.of_facets(operator.cells, operator.fixed | operator.ends.far)
+        super().__init__(operator, basis, operator.metric.dual, held, effort)
 
     def project(self, wanted: Change, rest: float) -> Change:
         """Return a function's gradient and its values on the masses, close to a `wanted` change."""

@@ -45,6 +45,23 @@ def _join(state: State, numbering: Numbering, means: Array, weights: Array, jump
     means += shares * (wanted[0] / wanted[1].clip(1e-300) + offsets - means)
 
 
+def _level_ends(operator: Operator, numbering: Numbering, means: Array, given: Array) -> None:
+    """Bring nodal values to one level at each far end, in place: a `given` one, or their mean.
+
+    They fall off over whole cells, which may be far longer than they are thick.
+    """
+    ends, on, p = operator.ends, operator.ends.on, operator.degree
+    index = numbering.index[on.cell[:, None], reference.facet_nodes(on.dim + 1, p)[0][on.facet]]
+    levels = np.where(np.isnan(given), ends.mean(means[index].mean(axis=1)), given)
+    is_far, index = numbering.assemble(np.ones(index.shape), index) > 0, numbering.index[ends.last]
+    kept = ~is_far[index[:, : on.dim + 2]] @ reference.nodes(on.dim + 1, p).T
+    terms = np.dstack(np.broadcast_arrays(kept, ends.number[ends.last, None], 1))
+    sums = numbering.assemble(terms, index)
+    kept, number = (sums[rows := sums[:, 2] > 0, :2] / sums[rows, 2:]).T
+    level = levels[number.astype(int)]
+    means[rows] = level + kept * ~is_far[rows] * (means[rows] - level)
+
+
 def average(state: State, broken: Array, weighted: bool, *, is_own: bool = True) -> Potential:
     """Return the mean of some polynomials at each node, or g at a Dirichlet node. Collective.
 
@@ -72,11 +89,14 @@ def average(state: State, broken: Array, weighted: bool, *, is_own: bool = True)
         totals[numbering.assemble(np.ones(nodes.shape), nodes) > 0] = np.inf
         jumps = mass.seen(traces if is_own else mass.on.restrict(broken))
         _join(state, numbering, means, totals, jumps)
+    if far := state.loads.far:
+        _level_ends(operator, numbering, means, far.values)
     modes = reference.from_nodes(nodal := means.take(numbering.index), cells.dim)
     gradient = operator.metric.gradient(modes)
     if lifting.projection.size:
         gradient += lifting.projection
     size = dense.row_max(np.maximum(np.abs(values), np.abs(nodal)))
+    size *= 1 + 2 * operator.ends.SAME * operator.ends.last
     return modes, gradient, lifting, reference.EPS * size + lifting.disagreement
 
 

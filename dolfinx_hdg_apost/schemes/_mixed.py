@@ -79,7 +79,8 @@ class Mixed(Scheme):
     def alpha(self, operator: Operator) -> Array:
         """Return α from n·ā n. Any positive α is stable, however a varies."""
         cells = operator.cells
-        alpha = operator.metric.normal / 10.0 ** round(math.log10(cells.extent))
+        length = np.maximum(10.0 ** round(math.log10(cells.extent)), cells.beyond * cells.diameter)
+        alpha = operator.metric.normal / length[:, None]
         if self.stabilization == "single_facet":
             # Vertices are sorted by position, so the first of equal facets is a geometric choice.
             area = cells.area * ~cells.axis

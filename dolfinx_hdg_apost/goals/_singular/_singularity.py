@@ -188,13 +188,19 @@ class Singularity(ABC):
         ]
         middles = cells.x[on.cell[:, None], on.corners].mean(axis=1)
         limits += [self.distances(middles).min(initial=np.inf)]
-        limits += [parallel.largest(cells.comm, distances) / 2]
+        farthest = parallel.largest(cells.comm, distances[~cells.beyond | touching[:, 0]])
+        limits += [farthest / 2]
         radius = cells.comm.allreduce(min(limits), MPI.MIN)
         self.radius = max(radius, parallel.largest(cells.comm, distances[place.on.cell]))
         if self.is_local:
             ramp = ((_RIM - distances / radius) / (_RIM - _PLATEAU)).clip(0, 1)
         else:
             ramp, zero = cells.at_vertices((contrast > _FAR_BETTER) & apart) == 0, zero & False
+        if operator.ends.count:
+            is_last = cells.at_vertices(cells.per_facet(operator.ends.last)) > 0
+            if cells.locate(is_last & touching):
+                raise ValueError(f"PointValue has the point {place}, too far from the drawing.")
+            ramp = ramp * (2 - distances / (2 * farthest)).clip(0, 1) * ~is_last
         self.hats = np.where(cells.at_vertices(touching) > 0, 1.0, ramp) * ~zero
         self._is_cut = parallel.anywhere(cells.comm, self.hats < 1)
         self.support = self.hats.any(axis=1)

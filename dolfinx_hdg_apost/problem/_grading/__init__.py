@@ -2,4 +2,4 @@
 
 from ._outline import Grading
 from ._regrading import Regrading
-from ._survey import Survey, may_gain
+from ._survey import Survey, jumps_of, may_gain

@@ -41,7 +41,7 @@ def may_gain(cells: Cells) -> bool:
     return is_small and parallel.anywhere(cells.comm, _needles(cells))
 
 
-def _jumps(cells: Cells, field: Field) -> Array:
+def jumps_of(cells: Cells, field: Field) -> Array:
     """Flag the facets across which a field of the cells jumps. Collective."""
     field, d = field.frozen(cells, traced=False).pulled_back(cells, "value"), cells.dim
     points = Points(
@@ -88,7 +88,7 @@ class Survey:
         is_single = np.zeros(held.shape, bool)
         for field in fields:
             if field.choice.ndim == 1:
-                held |= _jumps(cells, field)
+                held |= jumps_of(cells, field)
             else:
                 # A formula with branches may follow the edges of its facets.
                 varies = [

@@ -69,7 +69,7 @@ def _in_cells(formula: Formula, equalities: dict[Node, Node], taken: Simplices) 
     # Steps that are compared, as in `floor(4 * x) % 2 == 0`, make a region.
     if cells.locate(value_at(on_lines, Points(whole, _inner_points(cells.dim + 1)).x) > 0):
         return ""
-    is_apart = ~taken.onto_vertices(1.0).any(axis=1)
+    is_apart = ~taken.onto_vertices(1.0).any(axis=1) & ~cells.beyond
     return cells.locate(values_in(on_lines, Pieces.whole(whole)[is_apart])[:, 1] > 0)
 
 
@@ -79,7 +79,7 @@ def check_lines(part: Datum, mark: Mark, cells: Cells) -> None:
     A line that goes on from a marked side, as it does in an L-shape, is not meant.
     """
     taken, equalities = mark.codes > 0, _periodic_equalities(part.formula)
-    is_open = ~taken & ~cells.boundary
+    is_open = ~taken & ~cells.boundary & ~cells.beyond[:, None]
     if not equalities:
         at_vertices = holds_at(part, Points(Simplices.of_cells(cells), np.eye(cells.dim + 1)))
         is_open &= at_vertices[:, reference.entities(cells.dim, cells.dim - 1)].all(axis=2)

@@ -150,7 +150,8 @@ class _Reading:
                 on, x = item.crossings()
                 both = (self._formula.substituted({item.node: number(v)}.get) for v in (0, 1))
                 without, within = (value_at(formula.outputs[0], x)[:, 0] for formula in both)
-                if place := cells.locate(on.onto_cells(1.0 * (without != within)) > 0):
+                is_crossed = on.onto_cells(1.0 * (without != within)) > 0
+                if place := cells.locate(is_crossed & ~cells.beyond):
                     raise ValueError(
                         f"{self._name} marks no facet near {place}, where its line passes through "
                         "the cells. Let the mesh follow the line, or end the marker before that."

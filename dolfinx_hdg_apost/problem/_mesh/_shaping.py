@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, parallel
-from ..._simplex import Cells, Simplices
+from ..._simplex import Cells, Curving, Simplices
 from ...drawings import Parts
 from ...shapes import (
     Drawing,
@@ -46,6 +46,7 @@ class Shaping(NamedTuple):
     displacement: Displacement | None = None
     target: Target | None = None  # What refined meshes come closer to.
     is_drawn: bool = False  # Whether the drawing is that of a model.
+    unshaped: Curving | None = None  # The map of the first mesh before any shapes were applied.
 
     @property
     def is_bent(self) -> Array:
@@ -181,5 +182,7 @@ def shaped(
     return (
         tags,
         tuple(transfers),
-        shaping._replace(fitted=fitted, displacement=Displacement.of(cells, before, held)),
+        shaping._replace(
+            fitted=fitted, displacement=Displacement.of(cells, before, held), unshaped=before
+        ),
     )

@@ -37,7 +37,10 @@ class Transfer:
 
     Attributes:
         old: The mesh of the parents.
+        keeps_shapes: Whether the new cells follow the shapes that their parents do.
     """
+
+    keeps_shapes = True
 
     def __init__(
         self, old: Cells, msh: Mesh, fetcher: Fetcher, parents: Array, corners: Array
@@ -55,7 +58,7 @@ class Transfer:
 
     def straight_cells(self) -> Cells:
         """Measure the new mesh as if it were straight. Collective."""
-        return Cells(self._straight)
+        return Cells(self._straight, setting=self.old.setting)
 
     def start_with(self, earlier: "Transfer") -> None:
         """Lead from the parents of a transfer whose `straight_cells` are `old`. Collective."""
@@ -92,7 +95,7 @@ class Transfer:
 
     def cells(self) -> Cells:
         """Measure the new mesh. Collective."""
-        old, cells = self.old, Cells(self.mesh, self._straight)
+        old, cells = self.old, Cells(self.mesh, self._straight, self.old.setting)
         if old.curving is not None:
             flags, bends = self._bends
             flags, turn = flags[: cells.count], cells.frame.T @ old.frame
@@ -104,6 +107,8 @@ class Transfer:
                 flags, Bends(turn @ offset, turn @ arms, gaps), old.curving.has_shapes
             )
         cells.depth = old.depth
+        if old.setting.box:
+            cells.beyond = self.passed_on(old.beyond, cells) > 0
         if old.radii is not None:
             cells.revolve()
         return cells

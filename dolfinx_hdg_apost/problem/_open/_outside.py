@@ -1,0 +1,155 @@
+"""The data beyond the facets of `infinite`, which are the constants that meet those."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._backend import Array, collective, parallel
+from ..._simplex import Cells, Points, Simplices, reference
+from ...data import Datum, Field, Moments, projection, resolve
+from .._mesh import Marker, Tags, holds_at, members
+
+# Keys of marks. The parts of the rim count from 2, on the cells and facets of the layers, and on
+# the drawing's facets from which those go on. A far facet has 3 if it opens, and else 2.
+PART, MET, FAR = (("the parts beyond", None), ("the parts that go on", None), ("the far end", None))
+# Values that differ by less than this share are equal.
+_SAME = 1e-12
+_LOADS = "source", "impressed_flux", "sheet"
+
+
+@dataclass(frozen=True)
+class Outside:
+    """What lies beyond a drawing. All methods are collective."""
+
+    ends: Array  # The end to which each part of the rim belongs.
+    opening: float  # A film coefficient, for a = 1, that no far facet which opens falls below.
+    tags: tuple[Tags, Tags] = ()  # type: ignore[assignment]
+
+    @property
+    def _cells(self) -> Cells:
+        return self.tags[0].cells
+
+    def _codes(self, key: tuple) -> Array:
+        return self.tags[1].marks[key].codes
+
+    @property
+    def far(self) -> Array:
+        """Flags the facets at which the layers end. It does not communicate."""
+        return self._codes(FAR) > 0
+
+    @property
+    def rim(self) -> Array:
+        """Flags both sides of the facets at which the drawing ends."""
+        own = self._cells.per_facet(self._cells.beyond)
+        return (own != (self._cells.across(own) > 0)) & ~self._cells.boundary
+
+    @property
+    def end(self) -> Array:
+        """The end in which each cell lies, or −1. It does not communicate."""
+        return np.append([-1, -1], self.ends)[self.tags[0].marks[PART].codes]
+
+    def _extremes(self, parts: Array, values: Array) -> tuple[Array, Array]:
+        """Return the least and the largest of some rows, for each part of the rim."""
+        ends = np.full((2, len(self.ends) + 2, *values.shape[1:]), -np.inf)
+        np.maximum.at(ends[0], parts, -values)
+        np.maximum.at(ends[1], parts, values)
+        ends = parallel.reduced(self._cells.comm, ends, MPI.MAX)
+        return -ends[0], ends[1]
+
+    def _refuse(self, name: str, flags: Array, text: str) -> None:
+        if place := self._cells.locate(flags):
+            raise ValueError(f"{name} cannot go on beyond infinite near {place}: {text}.")
+
+    def _read(self, field: Field, is_load: bool) -> dict[int, Array]:
+        """Return the constant that goes on from each part of the rim on which a field is given."""
+        cells, on_cells = self._cells, field.choice.ndim == 1
+        is_drawn = ~(cells.beyond if on_cells else cells.per_facet(cells.beyond))
+        own = replace(field, choice=np.where(is_drawn, field.choice, -1), scaling="value")
+        own, size = own.frozen(cells), 0.0
+        if is_load:
+            every = Simplices.flagged(cells, own.choice >= 0)
+            with collective(cells.comm):
+                values = own.evaluate(Points(every, reference.rule(every.dim, 2)[0]), singular=True)
+            size = parallel.largest(cells.comm, np.abs(values))
+        if on_cells:
+            own = replace(own, choice=cells.per_facet(own.choice))
+        on = Simplices.of_facets(cells, flags := (self._codes(MET) > 1) & (self.rim == on_cells))
+        leaves = resolve(projection.components_of(own, on), Moments(0, 1, floor=size))
+        found, parts = projection.on_leaves(leaves, 0), self._codes(MET)[on.index]
+        means = np.column_stack([one.modes for one in found])
+        noise = np.column_stack([one.oscillation for one in found]) / np.sqrt(on.measure)[:, None]
+        high = self._extremes(parts, means)[1]
+        sizes = np.maximum(np.abs(high[parts]).max(axis=1, keepdims=True), size)
+        wanted = 0 if is_load else high[parts]
+        flags[on.index] = ~(np.abs(means - wanted) + noise <= _SAME * sizes).all(axis=1)
+        text = (
+            "it is not 0 there. Give it for inner cells or facets only, or cut it off by np.where"
+        )
+        self._refuse(field.name, flags, text if is_load else "it is no constant there")
+        given = self._extremes(parts, own.origin[on.index])[1]
+        shapes = {int(i): field.parts[int(given[i])].shape for i in np.flatnonzero(given >= 0)}
+        values = np.zeros(high.shape) if is_load else high
+        return {i: values[i, : int(np.prod(shape))].reshape(shape) for i, shape in shapes.items()}
+
+    def _filled(self, field: Field, parts: Array, values: Mapping[int, Array]) -> Field:
+        """Return a field that has some constants by part, wherever a part is not 0."""
+        numbers = np.full(len(self.ends) + 2, -1)
+        numbers[list(values)] = len(field.parts) + np.arange(len(values))
+        more = [Datum(field.name, value.tolist(), self._cells) for value in values.values()]
+        choice = np.where(parts > 0, numbers[parts], field.choice)
+        return replace(field, parts=[*field.parts, *more], choice=choice.astype(np.int32))
+
+    def _continued(self, name: str, fields: Mapping[str, Field]) -> Field:
+        field, cells = fields[name], self._cells
+        values = self._read(field, name.startswith(_LOADS)) if field.parts else {}
+        patches = self.tags[0].marks[PART].codes
+        field = self._filled(
+            field, patches if field.choice.ndim == 1 else self._codes(PART), values
+        )
+        if name != "robin" or np.isinf(self.opening):
+            return field
+        is_held = (fields["dirichlet"].choice >= 0) & (self._codes(PART) > 0)
+        is_held |= cells.boundary & np.isin(self._codes(PART), [i for i in values if values[i] > 0])
+        held = set().union(*cells.comm.allgather(self.end[is_held.any(axis=1)].tolist()))
+        films = {
+            i: self.opening * (np.linalg.eigvalsh(a)[0] if a.ndim else a)
+            for i, a in self._read(fields["coefficient"], False).items()
+            if self.ends[i - 2] not in held
+        }
+        return self._filled(field, patches[:, None] * (self._codes(FAR) == 3), films)
+
+    def check_goal(self, key: Any, flags: Array) -> None:
+        """Refuse a key unless it plainly names all of a side that goes on, or none of it."""
+        cells, parts = self._cells, self._codes(PART) + self._codes(MET)
+        low, high = self._extremes(parts.ravel(), 1.0 * flags.ravel())
+        wrong = (low < high)[parts] & (parts > 1) & ~self.rim
+        items = list(members(self.tags[1].read("goal", key)))
+        if all(isinstance(item, Marker) for item in items):
+            is_near = (cells.reach < 100 * cells.extent + np.abs(cells.low).max())[:, None]
+            on = Simplices.of_facets(cells, flags & is_near & (self._codes(PART) > 0))
+            middles = Points(on, reference.nodes(on.dim, 0))
+            wrong[on.index] |= ~np.any([holds_at(m.part, middles)[:, 0] for m in items], 0)
+        self._refuse("goal", wrong, "it names only a part of a side there. Name all of that")
+
+    def continued(self, fields: Mapping[str, Field]) -> dict[str, Field]:
+        """Return fields that read what meets the rim, and take that beyond it, when frozen."""
+        cells, parts = self._cells, self._codes(PART) + self._codes(MET)
+        is_loose = (self._codes(MET) == 1) | cells.per_facet(cells.beyond) & (parts == 0)
+        for name in ("dirichlet", "robin", "sheet"):
+            is_given = fields[name].choice >= 0
+            low, high = self._extremes(parts.ravel(), is_given.ravel() * 1.0)
+            wrong = is_given & is_loose & ~self.far | ((low < high) & (name != "sheet"))[parts] & (
+                parts > 1
+            )
+            self._refuse(
+                fields[name].name, wrong, "it names only a part of a side or interface there"
+            )
+        return {
+            name: replace(field, current=partial(self._continued, name, fields))
+            for name, field in fields.items()
+        }
