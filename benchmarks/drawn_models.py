@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import permutations
 from typing import Any
 
 from mpi4py import MPI
@@ -45,6 +46,16 @@ def group(dim: int, name: str, holds: Callable[[np.ndarray, np.ndarray], bool]) 
     boxes = {tag: gmsh.model.getBoundingBox(dim, tag) for _, tag in gmsh.model.getEntities(dim)}
     tags = [tag for tag, box in boxes.items() if holds(*np.reshape(box, (2, 3)))]
     gmsh.model.addPhysicalGroup(dim, tags, name=name)
+
+
+def repeat(period: np.ndarray) -> None:
+    """Let Gmsh mesh each curve or face as it does the one that lies a period before it."""
+    dim, move = gmsh.model.getDimension() - 1, np.eye(4)
+    boxes = {tag: gmsh.model.getBoundingBox(dim, tag) for _, tag in gmsh.model.getEntities(dim)}
+    move[:3, 3] = period
+    for (first, one), (second, two) in permutations(boxes.items(), 2):
+        if np.allclose(np.subtract(two, one), np.tile(period, 2), atol=1e-5):
+            gmsh.model.mesh.setPeriodic(dim, [second], [first], move.ravel())
 
 
 def _face(kernel: Any, *curves: int) -> int:

@@ -29,12 +29,21 @@ class Setting(NamedTuple):
     """What all meshes of one problem share, and their cells do not tell."""
 
     box: tuple[Array, Array] | None = None  # That of the drawing, if the mesh goes on beyond it.
+    is_periodic: bool = False  # Whether a side and its translate must sort their vertices alike.
 
 
-def sorted_vertices(msh: mesh.Mesh, count: int) -> tuple[Array, Array]:
-    """Return the lexicographic order of the first cells' vertices, and their coordinates."""
-    vertices = compat.geometry_nodes(msh)[:count, : msh.topology.dim + 1]
-    return geometry.sort_vertices(msh.geometry.x, vertices)
+def sorted_vertices(msh: mesh.Mesh, count: int, setting: Setting) -> tuple[Array, Array]:
+    """Return the order of the first cells' vertices, and their coordinates."""
+    vertices, x = compat.geometry_nodes(msh)[:count, : msh.topology.dim + 1], msh.geometry.x
+    if not setting.is_periodic:
+        return geometry.sort_vertices(x, vertices)
+    order = geometry.sort_vertices(skewed(x), vertices)[0]
+    return order, x[np.take_along_axis(vertices, order, 1)]
+
+
+def skewed(x: Array) -> Array:
+    """Return points whose first coordinates do not tie, so that round-off leaves their order."""
+    return np.c_[x[:, 0] + x[:, 1] / np.pi + x[:, 2] / np.e**2, x[:, 1:]]
 
 
 def describe(point: Array) -> str:
@@ -95,7 +104,7 @@ class Cells:
         self.count: int = self.index_map.size_local
         self._nodes = msh.geometry.x.copy()
         self.straight = straight or straightened(msh)
-        self.order, self.x = sorted_vertices(self.straight, self.count)
+        self.order, self.x = sorted_vertices(self.straight, self.count, self.setting)
         axes = np.ascontiguousarray(self.straight.geometry.x.T)
         self.low = parallel.reduced(self.comm, axes.min(axis=1, initial=np.inf), MPI.MIN)
         self.high = parallel.reduced(self.comm, axes.max(axis=1, initial=-np.inf), MPI.MAX)

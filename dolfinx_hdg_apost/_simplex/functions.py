@@ -224,7 +224,7 @@ def owned_facets(
     owned = submesh.topology.index_map(submesh.topology.dim).size_local
     facets = entity_map.sub_topology_to_topology(np.arange(owned, dtype=np.int32), False)
     if cells.curving is None:
-        return facets, sorted_vertices(submesh, owned)[0]
+        return facets, sorted_vertices(submesh, owned, cells.setting)[0]
     # The vertices are sorted by their places in the straight mesh, and are found by those here.
     vertices = np.take_along_axis(compat.geometry_nodes(cells.mesh)[: cells.count], cells.order, 1)
     places = cells.mesh.geometry.x[vertices][:, reference.entities(cells.dim, cells.dim - 1)]

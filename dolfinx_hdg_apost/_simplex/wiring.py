@@ -1,4 +1,4 @@
-"""A mesh with other connections than its own: cut open along some facets.
+"""A mesh with other connections than its own, such as one that is cut open along some facets.
 
 Such cells share all geometry with their `plain` ones, and number their entities anew.
 """

@@ -82,7 +82,8 @@ def _restored(
     parents = parallel.look_up(comm, cell_keys(first), stored["origin"])
     if parallel.anywhere(comm, parents < 0):
         raise store.refuse("belongs to a run with another mesh")
-    fetcher, (order, _) = Fetcher(comm, first.count, parents), sorted_vertices(msh, len(parents))
+    fetcher = Fetcher(comm, first.count, parents)
+    order = sorted_vertices(msh, len(parents), first.setting)[0]
     corners = np.eye(first.dim + 1)[order].transpose(0, 2, 1) @ stored["corners"]
     count = msh.topology.index_map(first.dim).size_local
     owned = {name: array[:count] for name, array in stored.items()}

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, Fetcher, collective, parallel
-from .._simplex import EPS, Cells, Simplices, reference
+from .._simplex import EPS, Cells, Simplices, reference, seams_of
 from ..data import Field, Integrand, Moments, Pieces, Projection, Spline, projection, resolve
 from ..equation import Loads
 from ..goals import Goal
@@ -217,6 +217,8 @@ def _of_goal(
     errors += parallel.total(cells.comm, functional.relative) * sizes
     errors[(values != 0) & bool(functional.assumptions)] = np.inf
     values[:, :-1] += functional.flags(cells)[..., None]
+    if functional.rises is not None and (seams := seams_of(cells)) is not None:
+        values[:, :-1] += np.append(0, functional.rises)[seams.clip(0), None]
     return Probe(everywhere, values, errors, leeway.share * sizes)
 
 
@@ -249,6 +251,10 @@ def probes_of(
         number = operator.conductors.number[on.index]
         values = np.column_stack([number, forcing.charges[number]])[..., None]
         probes["floating conductor"] = Probe(on, values, 0 * values, leeway.share * np.abs(values))
+    if (seams := seams_of(cells)) is not None and forcing.rises is not None:
+        on = Simplices.of_facets(cells, seams > 0)
+        values = forcing.rises[seams[on.index] - 1, None, None]
+        probes["rise of periodic"] = Probe(on, values, 0 * values, leeway.share * np.abs(values))
     for name, goal in goals.items():
         title = "goal" if name is None else f"goal {name!r}"
         probes[title] = _of_goal(statement, goal, operator, loads, leeway)

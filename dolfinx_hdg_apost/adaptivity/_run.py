@@ -92,7 +92,7 @@ class Run:
 
     def _refine(self, plan: Plan, outcome: Outcome | None = None) -> str:
         """Go to the next mesh, or return why that is too large."""
-        cells, scheme, leap = self.task.cells, self.task.scheme, None
+        cells, scheme, leap = statement_of(self.task.problem).glued, self.task.scheme, None
         # Merely making a mesh can take more memory than is left.
         children = (2**cells.dim - 1) * parallel.total(cells.comm, len(plan.marked))
         if obstacle := self._obstacle(self.task, children):

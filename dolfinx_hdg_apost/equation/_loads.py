@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import Array, collective, parallel, stage
-from .._simplex import EPS, Cells, Simplices, dense, reference
+from .._simplex import EPS, Cells, Glued, Rise, Simplices, dense, reference
 from ..data import Field, Moments, Projection, projection
 from ..problem import Statement
 from ._ends import Level
@@ -30,7 +30,7 @@ class Load(NamedTuple):
     @classmethod
     def shared(cls, on: Simplices, found: Projection, field: Field | None = None) -> "Load":
         """Return the load that was projected from both sides of each interior facet."""
-        return cls(on, found.times(np.where(on.cells.whole.boundary[on.index], 1, 0.5)), field)
+        return cls(on, found.times(np.where(on.cells.plain.boundary[on.index], 1, 0.5)), field)
 
     @classmethod
     def of_charges(cls, operator: Operator, charges: Array) -> "Load":
@@ -118,6 +118,7 @@ class Forcing:
     sheet: Field
     impressed: Sequence[Field] = ()  # The components of q, for a problem and not for an adjoint.
     charges: Array | None = None  # The flux of each floating conductor.
+    rises: Array | None = None  # That of each pair of periodic sides.
     is_balanced: bool = False  # Whether f is meant to lose any mismatch, on a single body.
     # Returns a goal's further loads, for an operator's degree. Collective.
     adjoint_loads: Callable[[Operator], AdjointLoads] | None = None
@@ -140,6 +141,7 @@ class Loads:
     dirichlet_remainder: Array  # The mean square of g − P_M g on each Dirichlet facet.
     adjoint_loads: AdjointLoads  # `source` and `sheets` include them.
     impressed: Impressed | None = None  # The `adjoint_loads` stand for it.
+    rise: Rise | None = None  # A function with the rises, unless they are all 0.
     far: Level | None = None  # In open space, the values to which u tends.
     level: float = 0.0  # The constant that f has lost if the forcing `is_balanced`.
     shift: Array | float = 0.0  # A bound on what else it has lost on each floating cell.
@@ -225,6 +227,21 @@ def _far_level(operator: Operator, trace: Array, g: Array, check: bool) -> Level
     return found
 
 
+def _rise(operator: Operator, rises: Array | None, check: bool) -> Rise | None:
+    """Return a function with some rises, unless they vanish. Collective."""
+    if rises is None or not rises.any() or not isinstance(cells := operator.cells.whole, Glued):
+        return None
+    found = cells.rise(rises)
+    if place := cells.locate((found.steps != 0) & cells.beyond[:, None]):
+        found = found._replace(clash=place)
+    if check and found.clash:
+        raise ValueError(
+            f"periodic has rises that no u of finite energy takes, as near {found.clash}. Around a "
+            "corner they must sum to 0, and so must one whose sides go on beyond infinite."
+        )
+    return found
+
+
 def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) -> Loads:
     """Return the loads for an operator. Collective.
 
@@ -269,6 +286,7 @@ def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) 
         dirichlet_remainder=remainder,
         adjoint_loads=further,
         impressed=impressed,
+        rise=_rise(operator, forcing.rises, check),
         far=_far_level(operator, trace[:, 0], g.modes[:, 0], check)
         if operator.ends.count
         else None,
@@ -282,5 +300,6 @@ def present_loads(statement: Statement, operator: Operator) -> Loads:
     names = "source", "dirichlet", "natural", "sheet"
     fields: Any = {name: statement.fields[name].frozen(operator.cells) for name in names}
     fields["impressed"] = [field.frozen(operator.cells) for field in statement.impressed]
-    forcing = Forcing(**fields, charges=statement.charges(), is_balanced=statement.is_balanced())
+    fields |= {"charges": statement.charges(), "rises": statement.rises()}
+    forcing = Forcing(**fields, is_balanced=statement.is_balanced())
     return project_loads(operator, forcing, check=True)

@@ -149,7 +149,7 @@ class Network:
                     is_shorter[cell] & (parent[cell] == cells.count) & (offers == found[cell])
                 )
                 drain[cell[is_taken]], distance = column[is_taken], np.minimum(distance, found)
-            if cells.comm.size == 1 and not conductors.count:
+            if cells.comm.size == 1 and not conductors.count and cells is cells.plain:
                 return drain
             beyond = self._across(np.broadcast_to(distance[:, None], resistance.shape))
             if conductors.count:

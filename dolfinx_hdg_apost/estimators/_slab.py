@@ -53,7 +53,7 @@ def slab(reconstruction: Reconstruction, kappa_minus: Array) -> tuple[Array, flo
     cells = reconstruction.cells
     squares = reconstruction.residuals[0].oscillation ** 2
     squares *= operator.metric.stretched
-    is_apt = cells.radii is None and not operator.conductors.count
+    is_apt = cells.radii is None and not operator.conductors.count and cells.whole is cells.plain
     if not (is_apt and parallel.anywhere(cells.comm, squares > 0)):
         return np.zeros(cells.count), 0.0
     constant = _constant(operator, kappa_minus)

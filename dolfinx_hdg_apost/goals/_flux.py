@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, collective, parallel
-from .._simplex import Points, Simplices
+from .._simplex import Points, Simplices, seams_of
 from ..data import Field, Moments, Node, Projection, Table, dot, projection, terminal
 from ..equation import AdjointLoads, Load, Loads, Operator
 from ..estimators import Certificate
@@ -44,11 +44,27 @@ def _flux_facets(statement: Statement, key: Key) -> tuple[Array, Field]:
     return indicator.choice == 0, replace(indicator, choice=np.where(is_cut, indicator.choice, -1))
 
 
+def _rises(statement: Statement, flags: Array, is_cut: Array) -> Array | None:
+    """Return the `rises` for a flux through some facets, and parts of others. Collective."""
+    if (seams := seams_of(cells := statement.glued)) is None:
+        return None
+    count = int(parallel.largest(cells.comm, seams))
+    parts = (np.bincount(seams[own] + count, minlength=2 * count + 1) for own in (flags, ~flags))
+    named, left = parallel.reduced(cells.comm, list(parts)) > 0
+    if place := cells.locate(((named & left)[seams + count] | is_cut) & (seams != 0)):
+        raise ValueError(f"goal names a part of a periodic side, near {place}. Name all of it.")
+    return 1.0 * named[count + 1 :] - named[count - 1 :: -1]
+
+
 def _flux(statement: Statement, key: Key, operator: Operator, loads: Loads) -> Functional:
     """Return the flux. On the part of a facet that a marker cuts off, σ·n is g − c u."""
     (flags, indicator), cells = _flux_facets(statement, key), operator.cells
-    if not parallel.anywhere(cells.comm, is_cut := (indicator.choice >= 0) & ~cells.idle):
-        return Functional(facets=flags, sign=-1)
+    rises = _rises(statement, flags, is_cut := (indicator.choice >= 0) & ~cells.idle)
+    plain = Functional(
+        facets=flags & (cells.whole.boundary == cells.plain.boundary), rises=rises, sign=-1
+    )
+    if not parallel.anywhere(cells.comm, is_cut):
+        return plain
     on, indicator = Simplices.of_facets(cells, is_cut), indicator.frozen(cells)
 
     def project(field: Field, degree: int) -> Projection:
@@ -61,8 +77,7 @@ def _flux(statement: Statement, key: Key, operator: Operator, loads: Loads) -> F
 
     g = project(loads.forcing.natural, 0).plus(project(loads.forcing.sheet, 0))
     offset = on.onto_cells(np.column_stack([on.measure * g.modes[:, 0], g.integral_error])).T
-    doubts = sampled(cells, g)
-    return Functional(facets=flags, sign=-1, loads=adjoint_loads, offset=offset, assumptions=doubts)
+    return replace(plain, loads=adjoint_loads, offset=offset, assumptions=sampled(cells, g))
 
 
 def _junctions(operator: Operator, flags: Array) -> Array:

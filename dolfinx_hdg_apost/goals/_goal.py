@@ -39,6 +39,7 @@ class Functional:
     Attributes:
         weight: w.
         facets: Flags the facets of the flux, (n, dim + 1), or is None.
+        rises: The factor of the flux through the second side of each periodic pair, or None.
         loads: Returns the further loads for the degree of an operator. Collective.
         boundary: Changes the adjoint's Dirichlet data, or is None.
         junctions: Flags the facets beside which g must be continuous for that change.
@@ -55,6 +56,7 @@ class Functional:
 
     weight: DatumLike = 0
     facets: Array | None = None
+    rises: Array | None = None
     sign: int = 1
     loads: Callable[[Operator], AdjointLoads] | None = None
     boundary: Callable[[Field], Field] | None = None
@@ -95,6 +97,7 @@ class Functional:
             dirichlet=self.boundary(dirichlet) if self.boundary else dirichlet,
             natural=replace(c, choice=np.where(flags, c.choice, -1)),
             sheet=Field("goal", [], np.full(flags.shape, -1)),
+            rises=self.rises,
             adjoint_loads=self.loads,
         )
 

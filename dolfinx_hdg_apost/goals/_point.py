@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -12,7 +13,16 @@ from ..equation import AdjointLoads, Load, Loads, Operator
 from ..estimators import Certificate
 from ..problem import Statement
 from ._goal import Functional, Goal
-from ._singular import Green, Place, Sectors, SingularTerms, angle_errors, locate, round_off
+from ._singular import (
+    Green,
+    Place,
+    Sectors,
+    SingularTerms,
+    angle_errors,
+    images_of,
+    locate,
+    round_off,
+)
 
 
 def _shared(place: Place, value: float, error: float) -> Array:
@@ -85,7 +95,8 @@ class PointValue(Goal):
     ) -> Functional:
         if primal is None:
             return Functional()
-        place, x = locate(cells := operator.cells, self.x), np.append(self.x, [0, 0])[:3]
+        cells, x = operator.cells, np.append(self.x, [0, 0])[:3]
+        place = locate(cells if cells.whole is cells.plain else cells.plain, self.x)
         found = self._at(place, operator, loads, primal)
         on = Simplices.of_facets(cells, place.facets)
         if statement.shaping.misses(on, x, place.x, round_off(cells, x)):
@@ -97,13 +108,27 @@ class PointValue(Goal):
 
     @staticmethod
     def _at(place: Place, operator: Operator, loads: Loads, primal: Certificate) -> Functional:
-        cells = operator.cells
+        cells, images, rises = operator.cells, [place], [0.0]
+        if cells.whole is not cells.plain:
+            steps = loads.rise.steps if loads.rise else np.zeros(cells.facets.shape)
+            images, rises = images_of(place, cells.whole, steps)
+            if any(cells.locate(cells.cut & image.facets) for image in images):
+                raise ValueError(f"PointValue has the point {place}, on a contact. Move it aside.")
+            for image, rise in zip(images, rises, strict=True):
+                if (
+                    image is not place
+                    and not cells.locate(operator.fixed & place.facets)
+                    and cells.locate(operator.fixed & image.facets)
+                ):
+                    found = PointValue._at(image, operator, loads, primal)
+                    known = 0 if found.offset is None else found.offset
+                    return replace(found, offset=known + _shared(place, -rise, 0))
         if number := parallel.largest(cells.comm, operator.conductors.number[place.facets] + 1):
             unit = 1.0 * (np.arange(operator.conductors.count) == number - 1)
             return Functional(loads=lambda z: AdjointLoads(sheets=(Load.of_charges(z, unit),)))
         if parallel.anywhere(cells.comm, place.facets & operator.fixed):
             return _given_value(place, operator, loads)
-        green = Green(operator, place)
+        green = Green(operator, place, images)
         singular = green if green.is_found or green.is_spatial else Sectors(operator, place)
         if not singular.is_found:
             values = reference.evaluate(primal.potential[place.on.cell], place.local[:, None])
@@ -116,14 +141,19 @@ class PointValue(Goal):
                 place, parallel.mean(cells.comm, values[:, 0], np.ones(len(values))), 0
             )
             return Functional(offset=offset, is_offset=True, notes=(note,))
-        point = SingularTerms(singular, primal)
-        offset = point.offset()
+        others = [Green(operator, image, images) for image in images[1:]]
+        parts = [SingularTerms(one, primal) for one in (singular, *others)]
+        higher = sum(one.share * rise for one, rise in zip(others, rises[1:], strict=True))
+        offset = sum((part.offset() for part in parts), _shared(place, -higher, 0))
         return Functional(
-            loads=point.loads,
-            boundary=point.held,
+            loads=lambda adjoint: reduce(
+                AdjointLoads.plus, [part.loads(adjoint) for part in parts]
+            ),
+            boundary=parts[0].held,
             offset=offset,
-            relative=angle_errors(place, singular.condition),
-            assumptions=point.assumptions(),
+            relative=sum(angle_errors(image, singular.condition) for image in images),
+            rounding=_shared(place, 0, 64 * EPS * np.abs(rises).max())[1],
+            assumptions=tuple(text for part in parts for text in part.assumptions()),
         )
 
     def check(self, statement: Statement) -> None:

@@ -169,6 +169,11 @@ class Encloser:
         notes = [*self._own.notes]
         for one in used:
             causes += one.loads.adjoint_loads.notes
+            if one.loads.rise and (place := one.loads.rise.clash):
+                causes.append(
+                    f"The flux through this periodic side is not covered, since it goes on for "
+                    f"ever, or meets another that carries the same flow, as near {place}."
+                )
             if one.loads.far and (place := one.loads.far.clash):
                 causes.append(
                     f"The flux through a side that goes on, as from {place}, is covered only for "

@@ -18,7 +18,7 @@ from ._vectors import components
 
 ON_CELLS = "coefficient", "source", "reaction", "impressed_flux"
 """The data arguments of `Problem` whose keys name cells."""
-CONDITIONS = "dirichlet", "neumann", "robin", "contact", "infinite"
+CONDITIONS = "dirichlet", "neumann", "robin", "contact", "infinite", "periodic"
 """The data arguments whose keys name facets."""
 WEIGHTS = "robin", "reaction"
 """The fields that must not be negative."""
@@ -54,6 +54,7 @@ def _conditions(data: Mapping[str, DatumLike]) -> dict[str, DatumLike]:
                 f"robin[{label(key)}] is {pair!r}. Give a pair (c, g), for σ·n + c u = g."
             )
     natural = conditions["neumann"] | conditions["robin"] | conditions["infinite"]
+    natural |= conditions["periodic"]
     if conditions["dirichlet"] is UNSET:
         conditions["dirichlet"] = {} if natural else 0
     if REST in natural and not isinstance(conditions["dirichlet"], Mapping):
@@ -95,14 +96,13 @@ class Arguments:
 
     def _check_facets(self) -> None:
         cells, tags, entries = self._cells, self._tags[1], self.on_facets
-        layout, (held, loaded, cooled, joints, _) = (
+        layout, (held, loaded, cooled, joints, *_) = (
             entries.layout,
             map(entries.positions, CONDITIONS),
         )
-        layout.refuse_cuts(
-            np.where(self.infinite, layout.choice, -1), "infinite takes whole facets"
-        )
-        layout.refuse_cuts(np.where(self.contact, layout.choice, -1), "contact takes whole facets")
+        for name in ("contact", "infinite", "periodic"):
+            is_named = layout.touched(entries.positions(name))
+            layout.refuse_cuts(np.where(is_named, layout.choice, -1), f"{name} takes whole facets")
         if place := cells.locate(outer := layout.touched(joints) & cells.boundary):
             raise ValueError(
                 f"contact names {tags.describe(outer)}, and so takes the boundary, as near "
@@ -159,6 +159,14 @@ class Arguments:
         return (
             self.on_facets.layout.touched(self.on_facets.positions("infinite")) & ~self._cells.idle
         )
+
+    @property
+    def seams(self) -> Array:
+        """As for `Glued`. It does not communicate."""
+        entries, codes = self.on_facets, np.zeros(self._cells.facets.shape, int)
+        for position in entries.positions("periodic"):
+            codes[entries.layout.choice == position] = entries.values[position].code
+        return codes * ~self._cells.idle
 
     @property
     def cooled(self) -> Array:

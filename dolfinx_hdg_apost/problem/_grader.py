@@ -47,7 +47,7 @@ def survey_of(statement: Statement, weights: Sequence[DatumLike]) -> Survey | No
         return survey_of(drawn, weights)
     cells, tags = statement.cells, (statement.cell_tags, statement.facet_tags)
     is_bound = statement.notes or tags[0].first or compat.geometry_degree(cells.mesh) > 1
-    if is_bound or cells.depth or not may_gain(cells):
+    if is_bound or cells.depth or statement.glued is not cells or not may_gain(cells):
         return None
     fields = [*statement.fields.values(), *map(statement.weight, weights)]
     shaping = statement.shaping

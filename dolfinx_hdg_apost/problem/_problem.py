@@ -20,7 +20,15 @@ from ._reading import Reading, split_residual
 from ._statement import Statement
 from ._stating import regraded, restated, stated
 
-_BESIDE_FORMS = "dirichlet", "infinite", "shapes", "axisymmetric", "cell_tags", "facet_tags"
+_BESIDE_FORMS = (
+    "dirichlet",
+    "infinite",
+    "periodic",
+    "shapes",
+    "axisymmetric",
+    "cell_tags",
+    "facet_tags",
+)
 
 
 class Problem:
@@ -54,6 +62,9 @@ class Problem:
             that the dict does not name.
         infinite: The key of boundary facets beyond which the domain goes on for ever, with the
             materials and the conditions that meet them, and with no loads.
+        periodic: `[(key, other, rise), ...]`. The side `other` is a translate of `key`, with
+            matching facets. u is higher there by `rise`, a number or a Constant, and the flux goes
+            on.
         cell_tags: The tags that the keys of cells refer to.
         facet_tags: The tags that the boundary conditions and `shapes` refer to.
         shapes: None stands for a model's own curves and faces, or for the shapes that the facets of
@@ -84,6 +95,7 @@ class Problem:
         contact: Mapping[Key, DatumLike] | None = None,
         impressed_flux: DatumLike = None,
         infinite: Key | None = None,
+        periodic: Sequence[tuple] | None = None,
         cell_tags: MeshTags | None = None,
         facet_tags: MeshTags | None = None,
         shapes: Mapping[Key, Shape] | None = None,
@@ -92,9 +104,9 @@ class Problem:
     ) -> None:
         compat.require_real_build()
         data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
-        data |= {"impressed_flux": impressed_flux, "infinite": infinite}
+        data |= {"impressed_flux": impressed_flux, "infinite": infinite, "periodic": periodic}
         data |= {"neumann": neumann, "robin": robin, "reaction": reaction, "contact": contact}
-        given = given_mesh(mesh, cell_tags, facet_tags)
+        given = given_mesh(mesh, cell_tags, facet_tags, periodic is not None)
         self._statement = stated(given, data, shapes, axisymmetric, domain)
 
     @classmethod
@@ -112,9 +124,10 @@ class Problem:
             L: The linear form: data times v, over `dx`, `ds` and `dS`, or times ∇v over `dx`.
             bcs: The conditions, on a Lagrange space. They hold interpolated data, so bounds are for
                 those. One pinned node of a pure Neumann problem only fixes the constant.
-            **more: `dirichlet`, `shapes`, `cell_tags`, `facet_tags` or `axisymmetric`, for which
-                each term must have the factor x[0]. A dict for `dirichlet` stands for `bcs`, and
-                a single datum for their values. Without `shapes`, the mesh is meant as it is.
+            **more: `dirichlet`, `infinite`, `periodic`, `shapes`, `cell_tags`, `facet_tags` or
+                `axisymmetric`, for which each term must have the factor x[0]. A dict for
+                `dirichlet` stands for `bcs`, and a single datum for their values. Without
+                `shapes`, the mesh is meant as it is.
 
         Example:
             >>> from mpi4py import MPI
@@ -132,8 +145,10 @@ class Problem:
         shapes, axisymmetric = more.get("shapes", {}), more.get("axisymmetric", False)
         reading = Reading(a, L, bool(axisymmetric))
         own = {"cell_tags": reading.tags("dx"), "facet_tags": reading.tags("ds", "dS")}
-        given = given_mesh(reading.mesh, *(more.get(name) or tags for name, tags in own.items()))
-        data = reading.data(given, bcs, more.get("dirichlet")) | {"infinite": more.get("infinite")}
+        tags = (more.get(name) or tags for name, tags in own.items())
+        given = given_mesh(reading.mesh, next(tags), next(tags), "periodic" in more)
+        data = reading.data(given, bcs, more.get("dirichlet"))
+        data |= {name: more.get(name) for name in ("infinite", "periodic")}
         try:
             statement = stated(given, data, shapes, axisymmetric)
         except ValueError as error:
@@ -207,7 +222,7 @@ class Problem:
         Args:
             cells: This rank's cells to refine, as from `mark`. None refines all.
         """
-        return transferred(self, refined(self._statement.cells, cells))
+        return transferred(self, refined(self._statement.glued, cells))
 
 
 def statement_of(problem: Any) -> Statement:

@@ -33,6 +33,7 @@ from ._mesh import (
     without_margins,
 )
 from ._open import Outside
+from ._periods import glued, with_sides_read
 from ._reading import with_conditions
 
 # Goals have the last two.
@@ -59,6 +60,8 @@ def copied(value: Any) -> Any:
 
 def with_keys_read(arguments: Mapping[str, Any], tags: tuple[Tags, Tags]) -> dict[str, Any]:
     """Return arguments in which each marker function is fixed as it is now. Collective."""
+    if "periodic" in arguments:
+        arguments = {**arguments, "periodic": with_sides_read(arguments["periodic"])}
     if "contact" in arguments:
         arguments = {**arguments, "contact": with_pairs_read(arguments["contact"], tags)}
     return {
@@ -106,6 +109,7 @@ class Statement:
         shaping: The drawing, and what it did to the mesh.
         notes: Why the problem may not be the one that is meant. They withhold the guarantee.
         ancestors: The UFL ids of the meshes that were refined into this one.
+        glued: The cells, joined across the periodic sides.
         infinite: Flags the facets that the argument of that name has.
         outside: What lies beyond the drawing, if the mesh goes on.
         drawn: The problem on the drawing alone, if that was extended into this mesh.
@@ -139,6 +143,7 @@ class Statement:
         self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated
         self._contact, self._floating = read.contact, read.on_facets.floating
         self.conductors, self.cooled = read.conductors, read.cooled
+        self.glued = glued(cells, read.seams) if arguments["periodic"] else cells
         self.notes: tuple[str, ...] = ()
         self.ancestors: tuple[int, ...] = ()
         self.entry = Entry()
@@ -158,11 +163,16 @@ class Statement:
     def wired(self) -> Cells:
         """The cells as u connects them, which is not across a contact. Collective at first."""
         is_cut = parallel.anywhere(self.cells.comm, self._contact)
-        return Cut(self.cells, self._contact) if is_cut else self.cells
+        return Cut(self.glued, self._contact) if is_cut else self.glued
 
     def charges(self) -> Array:
         """Return the flux that each floating conductor has now."""
         return np.array([charge_of(conductor) for conductor in self._floating.values()])
+
+    def rises(self) -> Array:
+        """Return the rise that each pair of periodic sides has now."""
+        sides = sorted(self.arguments["periodic"].values(), key=lambda side: side.code)
+        return np.array([side.now for side in sides if side.code > 0])
 
     def _guarded(self, field: Field) -> Field:
         moved = self.shaping.displacement

@@ -112,7 +112,7 @@ def _opened(drawn: Statement) -> Statement:
         own = cells.per_facet(field.choice)
         is_wall |= jumps_of(cells, field) | (cells.across(own) != own)
     curving = drawn.shaping.unshaped if drawn.shaping.displacement else cells.curving
-    result = restated(drawn, extension_of(cells, flags, is_wall, is_held, curving))
+    result = restated(drawn, extension_of(drawn.glued, flags, is_wall, is_held, curving))
     result.drawn = drawn
     for field in (*result.fields.values(), *result.impressed):
         field.frozen(result.cells, traced=False)

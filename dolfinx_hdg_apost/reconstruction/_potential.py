@@ -4,6 +4,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Numbering, dense, lagrange_layout, reference
+from ..data import Polynomial, terminal
 from ..equation import Approximation, Operator
 from ..schemes import State
 from ._lifting import Lifting, impose_dirichlet
@@ -69,33 +70,45 @@ def average(state: State, broken: Array, weighted: bool, *, is_own: bool = True)
     """
     operator, cells, p = state.operator, state.operator.cells, state.operator.degree
     numbering = Numbering(cells, lagrange_layout(cells.dim, p))
-    values = reference.evaluate(broken, reference.nodes(cells.dim, p))
+    values, trace = reference.evaluate(broken, reference.nodes(cells.dim, p)), state.trace
+    g, on, plain = state.loads.forcing.dirichlet, operator.dirichlet, broken
+    levels = operator.levels(
+        (trace[on.index] if is_own else on.restrict(broken))[:, 0]
+        - state.loads.dirichlet_trace[:, 0]
+    )
+    if rise := state.loads.rise:
+        # The mean is taken of what is periodic.
+        linear = reference.from_nodes(rise.heights, cells.dim)
+        values -= (heights := rise.heights @ reference.nodes(cells.dim, p).T)
+        plain = broken - reference.resized(linear, broken.shape[1])
+        trace = trace - reference.resized(reference.on_facets(linear, cells.dim, 1), trace.shape[2])
+        g = g.changed(lambda value: value - terminal(Polynomial(linear), 1))
     weights = operator.metric.size if weighted else np.ones(cells.count)
     if weighted and not operator.cell_mass.is_zero:
         weights = weights + operator.cell_mass.mean * (cells.diameter / (4 * p)) ** 2
     weights = weights.repeat(values.shape[1]).reshape(values.shape)
     sums, totals = numbering.assemble(weights * values), numbering.assemble(weights)
-    mass, traces = operator.boundary_mass, state.trace[operator.natural.index]
+    mass, traces = operator.boundary_mass, trace[operator.natural.index]
     if weighted and is_own and not mass.is_zero:
         sums, totals = np.add([sums, totals], _pulls(operator, numbering, ~mass.is_contact, traces))
     means, level = sums / np.where(totals > 0, totals, 1), np.abs(broken[:, 0])
-    g, height = state.loads.forcing.dirichlet, parallel.largest(cells.comm, level)
-    on = operator.dirichlet
-    held = state.trace[on.index] if is_own else on.restrict(broken)
-    levels = operator.levels(held[:, 0] - state.loads.dirichlet_trace[:, 0])
+    height = parallel.largest(cells.comm, level)
     lifting = impose_dirichlet(operator, (g, levels), numbering, means, height)
     if operator.fused is not cells:
         nodes = numbering.index[on.cell[:, None], reference.facet_nodes(cells.dim, p)[0][on.facet]]
         totals[numbering.assemble(np.ones(nodes.shape), nodes) > 0] = np.inf
-        jumps = mass.seen(traces if is_own else mass.on.restrict(broken))
+        jumps = mass.seen(traces if is_own else mass.on.restrict(plain))
         _join(state, numbering, means, totals, jumps)
     if far := state.loads.far:
         _level_ends(operator, numbering, means, far.values)
-    modes = reference.from_nodes(nodal := means.take(numbering.index), cells.dim)
+    nodal = means.take(numbering.index)
+    size = dense.row_max(np.maximum(np.abs(values), np.abs(nodal)))
+    if rise:
+        nodal, size = nodal + heights, 2 * size + 6 * dense.row_max(np.abs(rise.heights))
+    modes = reference.from_nodes(nodal, cells.dim)
     gradient = operator.metric.gradient(modes)
     if lifting.projection.size:
         gradient += lifting.projection
-    size = dense.row_max(np.maximum(np.abs(values), np.abs(nodal)))
     size *= 1 + 2 * operator.ends.SAME * operator.ends.last
     return modes, gradient, lifting, reference.EPS * size + lifting.disagreement
 

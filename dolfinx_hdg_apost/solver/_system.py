@@ -39,6 +39,8 @@ def initial_trace(operator: Discretization, loads: Loads, guess: Array | None = 
         trace += cells.across(trace)
         trace /= 2
         trace[cells.boundary] *= 2
+    if loads.rise:
+        trace[..., 0] += loads.rise.steps / 2
     levels = operator.levels(trace[on.index][:, 0] - given[:, 0])
     trace[on.index] = given
     trace[..., 0][on.index] += levels

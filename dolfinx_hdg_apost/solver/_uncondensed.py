@@ -59,8 +59,8 @@ def check_one_trace(name: str, operator: Discretization) -> None:
     """Refuse a problem whose unknowns are not those of the mesh's facets."""
     if operator.cells.plain is not operator.cells or operator.conductors.count:
         raise ValueError(
-            f"{name} has one trace for each facet, so it takes no problem with contact or "
-            "Floating. Use solve, or certify a Function."
+            f"{name} has one trace for each facet, so it takes no problem with contact, "
+            "periodic or Floating. Use solve, or certify a Function."
         )
 
 

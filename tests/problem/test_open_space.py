@@ -11,7 +11,7 @@ from opened import opened_case
 from ranks import box, raises_everywhere, tag_cells
 from scipy.integrate import quad
 from scipy.special import j1
-from support import COMM, SCHEMES, integrate
+from support import SCHEMES, integrate
 
 import dolfinx_hdg_apost as hdg
 from dolfinx_hdg_apost.problem._open import _extension
@@ -243,8 +243,8 @@ def test_certify_a_solution_that_was_cut_off():
     assert found.proven and error <= found.bound < 10 * error
 
 
-def test_a_run_resumes_and_shows_the_drawing_alone(tmp_path):
-    folder = COMM.bcast(tmp_path)
+def test_a_run_resumes_and_shows_the_drawing_alone(shared_path):
+    folder = shared_path
     options = {"goal": hdg.BoundaryFlux("ball"), "tol": 1e-5, "checkpoint": folder / "run"}
     hdg.adapt(ball(), hdg.Primal(4), max_steps=2, **options)
     result = hdg.adapt(ball(), hdg.Primal(4), **options)

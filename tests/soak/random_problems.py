@@ -50,7 +50,7 @@ WORKER_SETTINGS = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM
 
 # The module and the function that draw each thousand of the seeds, after the first five.
 KINDS = ["curved", "questions", "reactions", "foreign", "marked", "tabulated", "singular"]
-KINDS += ["in_space", "drawn", "joined", "opened"]
+KINDS += ["in_space", "drawn", "joined", "opened", "periodic"]
 # One case in so many also asks for its first output by a default `adapt`, on a small mesh.
 ADAPTED, MOST_DOFS = 4, 10_000
 
@@ -280,6 +280,7 @@ def report(rows: list[Row]) -> str:
         "singular": lambda row: f"Singular, {row['singularity']}",
         "in_space": lambda row: "Solution in the space",
         "opened": lambda row: f"Open space, {row['body']}",
+        "periodic": lambda row: f"Periodic cells in {row['dim']}D",
         "joined": lambda row: f"Joints and extremes in {row['dim']}D, {row['body']}",
         "drawn": lambda row: f"Drawn in {row['dim']}D, {row['cells']}",
     }

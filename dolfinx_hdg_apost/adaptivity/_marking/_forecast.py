@@ -110,7 +110,7 @@ class Leap:
         """Refine level by level until the targets are met, and return the whole way."""
         most = min(most_cells, _MOST_GROWTH * self._cells.index_map.size_global + _FEW_CELLS)
         whole = None
-        if self._cells.dim == 3:
+        if self._cells.dim == 3 and self._cells is self._cells.plain:
             rates = np.where(self._rates < _TIP_RATE, self._rates, np.inf)
             whole, factors = with_tips_shrunk(self._cells, self._shares, rates)
             if whole:

@@ -78,6 +78,9 @@ def too_small(cells: Cells, marked: parallel.Array) -> bool:
     """Return whether coordinates could no longer tell the marked cells' children apart."""
     height = cells.dim * cells.volume[marked] / cells.area[marked].max(axis=1)
     resolution = np.maximum(1024 * EPS * cells.reach[marked], 1e-40 * cells.extent)
+    if cells.setting.is_periodic:
+        # Smaller facets would not find their partners.
+        resolution += 1e-9 * cells.extent * cells.plain.boundary[marked].any(axis=1)
     if cells.radii is not None:
         # Vertices that are any closer would count as on the axis.
         resolution += 1e-10 * cells.high[0] * (cells.radii[marked] == 0).any(axis=1)

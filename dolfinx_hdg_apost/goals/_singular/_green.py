@@ -18,25 +18,34 @@ _CLOSE = 1e-3
 class Green(Singularity):
     """Γ is a function of R, and Σ = s A∇Γ with a number s for each cell and det A = 1."""
 
-    def __init__(self, operator: Operator, place: Place) -> None:
-        super().__init__(operator, place)
-        cells, limits = operator.cells, self._limit(self.coefficient)
-        first = cells.first(limits, place.on.cell >= 0)
+    share: float
+    """The part of the point's flux that leaves from this image."""
+
+    def __init__(self, operator: Operator, place: Place, images: Sequence[Place] = ()) -> None:
+        super().__init__(operator, place, images)
+        cells, limits = operator.cells, [self._limit(self.coefficient, p) for p in self.images]
+        first = cells.first(limits[0], self.images[0].on.cell >= 0)
         first = first if self.coefficient.has_matrices else np.eye(cells.dim)
         self._matrix = first / np.linalg.det(first) ** (1 / cells.dim)
         root, self._whiten = dense.cholesky(self._matrix)
-        # Only a jump inside a cell spoils the limits, and `Core` reports that.
-        scales, is_multiple = self._scales(limits)
-        scales, on_axis = np.abs(scales) + np.finfo(float).tiny, self.is_spatial and cells.dim == 2
-        is_tilted = on_axis and abs(self._matrix[0, 1]) > SAME * self._matrix.max()
-        self.is_found = not (parallel.anywhere(cells.comm, ~is_multiple) or is_tilted)
+        on_axis, flux = self.is_spatial and cells.dim == 2, 0.0
+        self.is_found = not (on_axis and abs(self._matrix[0, 1]) > SAME * self._matrix.max())
+        for image, own in zip(self.images, limits, strict=True):
+            # Only a jump inside a cell spoils the limits, and `Core` reports that.
+            sizes, is_multiple = self._scales(own)
+            self.is_found &= not parallel.anywhere(cells.comm, ~is_multiple)
+            sizes = np.abs(sizes) + np.finfo(float).tiny
+            angles = self._cones(image) if on_axis else sector_angles(image, root)
+            flux += (part := parallel.total(cells.comm, sizes * angles))
+            if image is place:
+                scales, self.share = sizes, part
         if not self.is_found:
             return
-        angles = self._cones() if on_axis else sector_angles(place, root)
+        self.share /= flux
         # Under a tilted anisotropy, round-off leaves the determinant of W far more than ε from 1.
-        flux = parallel.total(cells.comm, scales * angles) / np.diagonal(self._whiten).prod()
-        self._strength = 1 / (self.girth * flux)
-        self.is_local = bool(self.ring) or clearance(place, operator.fixed) < _CLOSE
+        self._strength = 1 / (self.girth * (flux / np.diagonal(self._whiten).prod()))
+        is_near = clearance(place, operator.fixed) < _CLOSE
+        self.is_local = bool(self.ring) or is_near or cells.whole is not cells.plain
         self._cut_off(operator.fixed)
         on = Simplices.flagged(cells, self.support)
         nearest = np.eye(cells.dim + 1)[self.distances(cells.x[on.cell]).argmin(axis=1)]
@@ -47,7 +56,8 @@ class Green(Singularity):
         self.is_exact &= self._is_constant() & (self.hats == 1).all(axis=1) & (not self.ring)
         # The side with the larger s takes the jump. It is zero on a flat facet through the point.
         own = cells.per_facet(self._scale)
-        self.rim = (own - cells.across(own)).clip(0) * ~cells.axis
+        # u may rise across a periodic side, so there each takes its own.
+        self.rim = (own - cells.across(own) * ~cells.plain.boundary).clip(0) * ~cells.axis
         self.rim *= ~place.facets | cells.per_facet(cells.kinds > 0) | bool(self.ring)
         if self.ring:
             radial_part = cells.frame[0] @ self._matrix @ cells.frame[0]
@@ -65,9 +75,9 @@ class Green(Singularity):
         flags = np.array([part.degree == 0 for part in self.coefficient.plain])
         return flags[self.coefficient.origin] | self._operator.coefficient.is_constant
 
-    def _cones(self) -> Array:
+    def _cones(self, place: Place) -> Array:
         """Return the flux of A∇(1/R) through each touching cell, for a point on the axis."""
-        place, cells = self.place, self.place.on.cells
+        cells = place.on.cells
         edges = (cells.x[place.on.cell] - place.straight) @ cells.frame
         edges = edges @ (self._whiten @ jacobians(place.points)).swapaxes(1, 2)
         lengths = np.where(place.local == 1, np.nan, np.linalg.norm(edges, axis=2))

@@ -43,7 +43,10 @@ class Sectors(Singularity):
         barred[:] = cells.radii is not None and (cells.radii == 0).any(axis=1, keepdims=True)
         # Nor is Γ continuous across a contact.
         barred |= Simplices.of_facets(cells, cells.cut).onto_vertices(1) > 0
-        self.is_found = not parallel.anywhere(cells.comm, barred[place.on.cell])
+        is_seam = place.facets & cells.plain.boundary & ~cells.boundary
+        self.is_found = not parallel.anywhere(
+            cells.comm, barred[place.on.cell] | is_seam[place.on.cell]
+        )
         if not self.is_found:
             return
         # The rounded position of a point on an edge misses that edge.
@@ -71,7 +74,9 @@ class Sectors(Singularity):
         self._cut_off((operator.fixed & ~is_ray) | is_cut, barred | (index < 0))
         inside = cells.per_facet(self.support)
         self.rim = 1.0 * (
-            inside & (~(cells.across(inside) > 0) | operator.fixed | is_cut) & ~place.facets
+            inside
+            & (~(cells.across(inside) > 0) | cells.plain.boundary | operator.fixed | is_cut)
+            & ~place.facets
         )
         self.trace = np.where(is_ray & inside, beyond, 0.0)
         streams = self._constants[:, 1] * [wedge.weight for wedge in self._wedges]

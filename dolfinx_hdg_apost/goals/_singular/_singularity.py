@@ -72,6 +72,7 @@ class Singularity(ABC):
 
     Attributes:
         place: The point.
+        images: It and its copies on periodic sides, each of which has a G of its own.
         coefficient: a, at its true values.
         is_found: Whether G suits the materials at the point. If not, the rest may be unset.
         bears_rest: Whether the proof covers a rest of the map at the point.
@@ -94,8 +95,9 @@ class Singularity(ABC):
     rim: Array
     source: Array | None = None
 
-    def __init__(self, operator: Operator, place: Place) -> None:
+    def __init__(self, operator: Operator, place: Place, images: Sequence[Place] = ()) -> None:
         self._operator, self.place, cells = operator, place, operator.cells
+        self.images = images or [place]
         self.coefficient = operator.diffusivity.pulled_back(cells, "value")
         self._known: dict[int, Graphs] = {}
         self._whiten = np.eye(cells.dim)
@@ -156,9 +158,10 @@ class Singularity(ABC):
             values = coefficient_at(field, Points(on, local[:, None] + inward))
         return values if values.ndim > 2 else values[..., None, None] * np.eye(d)
 
-    def _limit(self, field: Field) -> Array:
+    def _limit(self, field: Field, place: Place | None = None) -> Array:
         """Return a coefficient's limit at the point, from inside each touching cell. Collective."""
-        one, two, three = self._beside(field, self.place.on, self.place.local).swapaxes(0, 1)
+        on, local, *_ = place or self.place
+        one, two, three = self._beside(field, on, local).swapaxes(0, 1)
         return three + 3 * (one - two)
 
     def distances(self, x: Array) -> Array:
@@ -169,17 +172,40 @@ class Singularity(ABC):
         """Return the way to some points, in axes in which R is the length."""
         return (x - self.place.straight) @ (self.place.on.cells.frame @ self._whiten.T)
 
+    def _nearest_image(self) -> tuple[Array, Array, Array]:
+        """Return R from the nearest image at the vertices, and flag those at which that is ours.
+
+        Last come the flags of the vertices whose copies lie otherwise to their images.
+        """
+        cells = self._operator.cells.whole
+        if cells is cells.plain:
+            return self.distances(cells.x), np.array(True), np.array(False)
+        ways = np.array(
+            [self.offsets(cells.x + (self.place.straight - p.straight)) for p in self.images]
+        )
+        bias = 1e-7 * cells.extent * np.sqrt([2, 3, 5][: cells.dim])
+        nearest = np.linalg.norm(ways + bias, axis=3).argmin(axis=0)
+        ways = np.take_along_axis(ways, nearest[None, ..., None], 0)[0]
+        sums = cells.at_vertices(np.dstack([ways, np.ones(nearest.shape)]))
+        mean = sums[..., :-1] / sums[..., -1:]
+        is_torn = (
+            np.abs(ways - mean).max(axis=2) > 1e-8 * cells.extent + 1e-13 * cells.reach[:, None]
+        )
+        is_own = np.array([image is self.place for image in self.images])[nearest]
+        return np.linalg.norm(ways, axis=2), is_own, cells.at_vertices(is_torn) > 0
+
     def _cut_off(self, fixed: Array, barred: Array | bool = False) -> None:
         """Choose χ, which is 1 at the point. A local one is 0 on some facets and vertices."""
         operator, cells, place = self._operator, self._operator.cells.whole, self.place
-        distances, on = self.distances(cells.x), Simplices.of_facets(cells, fixed)
+        (distances, is_own, is_torn), on = self._nearest_image(), Simplices.of_facets(cells, fixed)
         touching, is_point = np.zeros((2, *fixed.shape), bool)
-        touching[place.on.cell], is_point[place.on.cell] = True, place.local == 1
+        for image in self.images:
+            touching[image.on.cell], is_point[image.on.cell] = True, image.local == 1
         on_fixed = fixed.sum(axis=1, keepdims=True) > fixed
-        zero = (cells.at_vertices(on_fixed | barred) > 0) & ~is_point
+        zero = (cells.at_vertices(on_fixed | barred | is_torn) > 0) & ~is_point
         # The other side of a crack may be at no distance.
         sizes, apart = operator.metric.size / cells.circumference, ~touching & (distances > 0)
-        contrast = sizes[:, None] / parallel.largest(cells.comm, sizes[place.on.cell])
+        contrast = sizes[:, None] / parallel.largest(cells.comm, sizes[touching[:, 0]])
         limits = [
             distances[(zero & (distances > 0)) | ((contrast > _BETTER) & apart)].min(
                 initial=np.inf
@@ -187,11 +213,15 @@ class Singularity(ABC):
             self.ring or np.inf,
         ]
         middles = cells.x[on.cell[:, None], on.corners].mean(axis=1)
-        limits += [self.distances(middles).min(initial=np.inf)]
+        for image in self.images:
+            limits += [
+                self.distances(middles + (place.straight - image.straight)).min(initial=np.inf)
+            ]
         farthest = parallel.largest(cells.comm, distances[~cells.beyond | touching[:, 0]])
+        farthest = farthest or cells.extent  # All vertices may be images.
         limits += [farthest / 2]
         radius = cells.comm.allreduce(min(limits), MPI.MIN)
-        self.radius = max(radius, parallel.largest(cells.comm, distances[place.on.cell]))
+        self.radius = max(radius, parallel.largest(cells.comm, distances[touching[:, 0]]))
         if self.is_local:
             ramp = ((_RIM - distances / radius) / (_RIM - _PLATEAU)).clip(0, 1)
         else:
@@ -201,7 +231,7 @@ class Singularity(ABC):
             if cells.locate(is_last & touching):
                 raise ValueError(f"PointValue has the point {place}, too far from the drawing.")
             ramp = ramp * (2 - distances / (2 * farthest)).clip(0, 1) * ~is_last
-        self.hats = np.where(cells.at_vertices(touching) > 0, 1.0, ramp) * ~zero
+        self.hats = np.where(cells.at_vertices(touching) > 0, 1.0, ramp) * (~zero & is_own)
         self._is_cut = parallel.anywhere(cells.comm, self.hats < 1)
         self.support = self.hats.any(axis=1)
         self.support[place.on.cell] = True

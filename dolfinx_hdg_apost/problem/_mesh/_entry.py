@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..._backend import collective, meshes, stage
-from ..._simplex import Cells
+from ..._simplex import Cells, Setting
 from ...data import Datum, DatumLike, terminals
 from ...drawings import Model, Parts, parts_of
 from ._splitting import Splitting, needs_splitting
@@ -73,12 +73,13 @@ class Given(NamedTuple):
 
 
 @stage("measure")
-def given_mesh(model: Any, cell_tags: Any, facet_tags: Any) -> Given:
+def given_mesh(model: Any, cell_tags: Any, facet_tags: Any, is_periodic: bool = False) -> Given:
     """Measure a mesh, or that of a model, whose tags serve unless others are given. Collective."""
     is_model = isinstance(model, Model) or hasattr(model, "physical_groups")
     msh = model.mesh if is_model else model
-    splitting = Splitting(msh) if needs_splitting(msh) else None
-    cells = splitting.cells if splitting else Cells(msh)
+    setting = Setting(is_periodic=is_periodic)
+    splitting = Splitting(msh, setting) if needs_splitting(msh) else None
+    cells = splitting.cells if splitting else Cells(msh, setting=setting)
     given, both = Given((Tags("cell", None, cells),) * 2, splitting, None), []
     for codim, (kind, other) in enumerate({"cell": cell_tags, "facet": facet_tags}.items()):
         own = getattr(model, f"{kind}_tags") if is_model else None

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import mesh
 
 from ..._backend import Array, Fetcher, collective, compat, meshes, parallel, stage
-from ..._simplex import Cells, geometry, reference
+from ..._simplex import Cells, geometry, reference, seams_of
 from ...shapes import bisect
 from ._transfer import Transfer
 
@@ -36,7 +36,7 @@ def _checked(marked: Any, cells: Cells) -> Array:
 
 def is_ghosted(cells: Cells) -> bool:
     """Return False for a mesh that is split between ranks and has no ghost cells. Collective."""
-    split = parallel.anywhere(cells.comm, (cells.neighbours < 0) & ~cells.boundary)
+    split = parallel.anywhere(cells.comm, (cells.neighbours < 0) & ~cells.plain.boundary)
     return parallel.anywhere(cells.comm, cells.index_map.num_ghosts > 0) or not split
 
 
@@ -73,13 +73,37 @@ def shrunk(cells: Cells, tips: Array) -> Transfer:
     return bisected(cells, parallel.assemble(edge_map, numbers, 1.0 * is_split) > 0, by_length=True)
 
 
+def _closed(cells: Cells, edges: Array) -> Array:
+    """Return some edges with all that their refinement splits, across the seams too. Collective.
+
+    DOLFINx splits the longest edge of each triangle that has a split one.
+    """
+    (plain, plain_map), (numbers, edge_map) = cells.plain.entities(1), cells.entities(1)
+    ends, faces = reference.entities(cells.dim, 1), reference.entities(cells.dim, 2)
+    within = np.array([np.flatnonzero(np.isin(ends, face).all(axis=1)) for face in faces])
+    ways = (
+        np.subtract(*np.moveaxis(cells.x[:, ends.T], 1, 0)) @ _SHEAR[:, : cells.mesh.geometry.dim]
+    )
+    sides = numbers[:, within]
+    longest = np.square(ways).sum(axis=2)[:, within].argmax(axis=2)
+    longest = np.take_along_axis(sides, longest[..., None], 2)[..., 0]
+    new = numbers[parallel.assemble(plain_map, edges, np.ones(len(edges)))[plain] > 0]
+    flags = np.zeros(parallel.local_size(edge_map), bool)
+    while parallel.anywhere(cells.comm, len(new) > 0):
+        flags |= parallel.assemble(edge_map, new, np.ones(len(new))) > 0
+        new = longest[flags[sides].any(axis=2) & ~flags[longest]]
+    return np.unique(plain[flags[numbers]]).astype(np.int32)
+
+
 @stage("refine")
 def refined(cells: Cells, marked: Any, ends: Array | None = None) -> Transfer:
     """Split every edge of the marked cells, or of all for None, and balance the mesh. Collective.
 
-    If `ends` flags vertices of the owned cells, only the edges at those are split.
+    If `ends` flags vertices of the owned cells, only the edges at those are split. The sides of
+    cells that are glued go on matching.
     """
     cells.check_unmoved()
+    wired, cells = cells, cells.plain
     comm, topology, dim = cells.comm, cells.mesh.topology, cells.dim
     cells.entities(1)
     everything = np.arange(cells.count, dtype=np.int32)
@@ -89,6 +113,7 @@ def refined(cells: Cells, marked: Any, ends: Array | None = None) -> Transfer:
     else:
         touched = ends[marked][:, reference.entities(dim, 1)].any(axis=2)
         edges = np.unique(cells.entities(1)[0][marked][touched]).astype(np.int32)
+    edges = edges if seams_of(wired) is None else _closed(wired, edges)
     sheared_mesh = compat.moved(cells.straight, cells.straight.geometry.x @ _SHEAR)
     refine = partial(meshes.refine, sheared_mesh, edges, ghosted=is_ghosted(cells))
     # The forecast leaves out the neighbours that are split to keep the mesh conforming.
@@ -100,4 +125,4 @@ def refined(cells: Cells, marked: Any, ends: Array | None = None) -> Transfer:
     parents, shear = parents[fetcher.rows], _SHEAR * (np.arange(3) < msh.geometry.dim)
     x, nodes = msh.geometry.x, compat.geometry_nodes(msh)
     corners = geometry.snap(x, nodes, fetcher.deliver(cells.x.take(parents, 0)), shear)
-    return Transfer(cells, msh, fetcher, parents, corners)
+    return Transfer(wired, msh, fetcher, parents, corners)

@@ -17,7 +17,17 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..._backend import Array, compat, expressions, meshes, parallel
-from ..._simplex import EPS, Cells, bent_mesh, curving_of, functions, polytopes, reference
+from ..._simplex import (
+    EPS,
+    Cells,
+    Setting,
+    bent_mesh,
+    curving_of,
+    functions,
+    polytopes,
+    reference,
+    skewed,
+)
 from ...data import hand_down, terminals
 from ._tags import UNTAGGED, shared_tags
 
@@ -57,16 +67,17 @@ def _vertices(msh: mesh.Mesh) -> tuple[Array, Array, Array]:
     )
 
 
-def _simplices(msh: mesh.Mesh, x: Array) -> tuple[Array, Array]:
+def _simplices(msh: mesh.Mesh, x: Array, setting: Setting) -> tuple[Array, Array]:
     """Return each simplex's cell and its vertices among those of that, with the centre last."""
     kind, corners = msh.topology.cell_name(), basix.geometry(msh.basix_cell())
-    local = polytopes.split(kind, x)
+    keys = skewed(x.reshape(-1, 3)).reshape(x.shape) if setting.is_periodic else x
+    local = polytopes.split(kind, keys)
     is_thin = np.zeros(len(x), bool)
     if msh.topology.dim == 3:
         true, due = np.take_along_axis(x[:, None], local[..., None], 2), corners[local]
         volumes = np.divide(*(np.linalg.det(y[:, :, 1:] - y[:, :, :1]) for y in (true, due)))
         is_thin = ~(volumes / volumes.mean(axis=1, keepdims=True) > _THIN).all(axis=1)
-    parts = local[~is_thin], polytopes.split(kind, x[is_thin], around_centre=True)
+    parts = local[~is_thin], polytopes.split(kind, keys[is_thin], around_centre=True)
     cells = (
         np.flatnonzero(f).repeat(p.shape[1])
         for f, p in zip((~is_thin, is_thin), parts, strict=True)
@@ -84,7 +95,7 @@ class Splitting:
         sides: The parent's facet that holds each facet of a simplex, or −1, (n, dim + 1).
     """
 
-    def __init__(self, given: mesh.Mesh) -> None:
+    def __init__(self, given: mesh.Mesh, setting: Setting) -> None:
         self.given, self._copies, comm = given, dict[fem.Function, fem.Function](), given.comm
         meshes.check(given)
         numbers, x, points = _vertices(given)
@@ -100,7 +111,7 @@ class Splitting:
             )
             points = (points[:, None] + [[0, 0, 0], [0, height, 0]]).reshape(-1, 3)
         else:
-            parents, local = _simplices(given, x)
+            parents, local = _simplices(given, x, setting)
             corners = np.vstack([corners, corners.mean(axis=0)])
             nodes, points = _with_centres(comm, numbers, x, points, parents, local)
         kind = ("triangle", "tetrahedron")[local.shape[1] - 3]
@@ -108,7 +119,7 @@ class Splitting:
         straight = meshes.create_cells(comm, kind, 1, points, nodes, stays=True)
         rows = straight.topology.original_cell_index - (comm.exscan(len(nodes)) or 0)
         self.parents, self._corners = parents[rows], corners[local[rows]]
-        self.cells = self._bent(straight)
+        self.cells = self._bent(straight, setting)
         if height:
             self.cells.depth = 1 / height
         local = np.take_along_axis(local[rows], self.cells.order, 1)
@@ -129,7 +140,7 @@ class Splitting:
             result[which == index] = own[:, :1] + change
         return result
 
-    def _bent(self, straight: mesh.Mesh) -> Cells:
+    def _bent(self, straight: mesh.Mesh, setting: Setting) -> Cells:
         """Return the simplices with the given cells' geometry."""
         given, degree = self.given, self.degree(compat.geometry_degree(self.given))
         element, x = compat.geometry_element(given), given.geometry.x[compat.geometry_nodes(given)]
@@ -142,10 +153,13 @@ class Splitting:
 
         nodes = reference.nodes(straight.topology.dim, degree)
         if not parallel.anywhere(given.comm, displace(nodes)):
-            return Cells(straight)
+            return Cells(straight, setting=setting)
         msh = bent_mesh(straight, degree, np.eye(3), np.ones(len(self.parents), bool), displace)
         # Far from the origin, the mesh's nodes have fewer digits than the moves.
-        cells, moves = Cells(msh, straight), displace(compat.geometry_points(msh)).swapaxes(1, 2)
+        cells, moves = (
+            Cells(msh, straight, setting),
+            displace(compat.geometry_points(msh)).swapaxes(1, 2),
+        )
         cells.curving = curving_of(msh, moves, cells.order, cells.frame, 0)
         return cells
 

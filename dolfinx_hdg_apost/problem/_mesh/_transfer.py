@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..._backend import Array, Fetcher, compat, expressions, meshes
-from ..._simplex import Bends, Cells, Curving, bent_mesh, functions, reference
+from ..._simplex import Bends, Cells, Curving, Glued, bent_mesh, functions, reference, seams_of
 from ...data import DatumLike, terminals
 from ._copies import Copy, Descent, at_nodes
 from ._tags import UNTAGGED, Tags
@@ -50,20 +50,24 @@ class Transfer:
         `corners` has the vertices of each owned and ghost cell in its parent's barycentric
         coordinates.
         """
-        self.old, self._straight, self._corners = old, msh, corners
+        self.old, self._straight, self._corners = old.plain, msh, corners
+        self._seams = seams_of(old)
         self._fetcher, self._parents = fetcher, parents
         self._carried: dict[fem.Function, fem.Function] = {}
         self._earlier: Transfer | None = None
         self._within: Array | None = None
 
     def straight_cells(self) -> Cells:
-        """Measure the new mesh as if it were straight. Collective."""
-        return Cells(self._straight, setting=self.old.setting)
+        """Measure the new mesh as if it were straight, and glue it as the old one. Collective."""
+        cells = Cells(self._straight, setting=self.old.setting)
+        if cells.setting.box:
+            cells.beyond = self.passed_on(self.old.beyond, cells) > 0
+        return cells if self._seams is None else Glued(cells, self.passed_on(self._seams, cells))
 
     def start_with(self, earlier: "Transfer") -> None:
         """Lead from the parents of a transfer whose `straight_cells` are `old`. Collective."""
         self._corners = self._corners @ self.inherit(earlier.corners(self.old))
-        self.old, self._earlier = earlier.old, earlier
+        self.old, self._earlier, self._seams, self._within = earlier.old, earlier, None, None
 
     def inherit(self, values: Array) -> Array:
         """Return the parent's row for each owned and ghost cell. Collective."""

@@ -147,7 +147,8 @@ def extension_of(
 
     Sides and interfaces are walls, and some of those hold or cool u.
     """
-    rim = rim_of(cells, flags, is_wall)
+    cells, is_seam = cells.plain, cells.plain.boundary & ~cells.boundary
+    rim = rim_of(cells, flags, is_wall, is_seam)
     own = cells.index_map.local_range[0] * (cells.dim + 1) + np.flatnonzero(is_held)
     is_free = not parallel.anywhere(cells.comm, np.isin(own, rim.places))
     reach = _PLANAR if cells.dim == 2 and cells.radii is None else _FREE if is_free else _HELD

@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from ..._backend import Array, compat, parallel
-from ..._simplex import Cells, Points, Simplices, describe, reference
+from ..._simplex import Cells, Points, Simplices, describe, reference, skewed
 
 # Planes that differ by less, in angle and as a share of the drawing's size, are one.
 _SAME = 1e-9
@@ -28,7 +28,7 @@ class Rim(NamedTuple):
     rays: Array  # The way of each vertex from the drawing's core, (v, 3).
     facets: Array  # Their vertices, in the order that makes the normal point out, (f, dim).
     walls: Array  # Their vertices, (w, dim − 1).
-    is_free: Array  # Flags the vertices that are not where walls meet.
+    is_free: Array  # Flags the vertices that may merge with others.
     parts: Array  # The patch of each facet, and then a further number for each chain of walls.
     places: Array  # The global position of each facet, and of one that meets each wall.
     ends: Array  # The end of each part.
@@ -124,12 +124,12 @@ def heights_of(x: Array, rays: Array, frame: Array) -> Array:
     return (rays @ frame @ normals[..., None])[..., 0]
 
 
-def rim_of(cells: Cells, flags: Array, is_wall: Array) -> Rim:
+def rim_of(cells: Cells, flags: Array, is_wall: Array, is_seam: Array) -> Rim:
     """Return the rim of some facets, which others that are sides or interfaces meet. Collective."""
     d, on = cells.dim, Simplices.of_facets(cells, flags)
     corners, nodes, places, normals = _gathered(on)
     nodes, first, facets = np.unique(nodes, return_index=True, return_inverse=True)
-    order = np.lexsort([first, *corners.reshape(-1, 3)[first].T[::-1]])
+    order = np.lexsort([first, *skewed(corners.reshape(-1, 3)[first]).T[::-1]])
     x, nodes, facets = corners.reshape(-1, 3)[first[order]], nodes[order], order.argsort()[facets]
     facets = facets.reshape(-1, d)
     is_turned = heights_of(corners, normals[:, None], cells.frame)[:, 0] < 0
@@ -143,7 +143,8 @@ def rim_of(cells: Cells, flags: Array, is_wall: Array) -> Rim:
     is_near = on.onto_vertices(1) > 0
     is_near = is_near.sum(axis=1, keepdims=True) - is_near >= d - 1
     beside = Simplices.of_facets(cells, is_wall & is_near & ~flags)
-    _, others, origins, slopes, is_curved = _gathered(beside, _is_curved(beside))
+    traits = _is_curved(beside), is_seam[beside.index]
+    _, others, origins, slopes, is_curved, is_seam = _gathered(beside, *traits)
     ridges, others = ridges_of(facets), rows_in(nodes[:, None], others.reshape(-1, 1))
     ridge, met = rows_in(ridges, ridges), rows_in(ridges, ridges_of(others.reshape(-1, d)))
     facet, met = np.flatnonzero(met >= 0) // d, met[met >= 0]
@@ -173,5 +174,7 @@ def rim_of(cells: Cells, flags: Array, is_wall: Array) -> Rim:
     patches = _components(len(facets), owner[is_inner], ridge[is_inner])
     parts, ends = np.append(patches, patches.max() + 1 + chains), np.zeros(2 * ridge.size, int)
     ends[parts] = _components(len(facets), owner, ridge)[np.append(owner[::d], met[first] // d)]
+    # Periodic sides must go on matching.
+    is_free[ridges[met[is_seam[facet]]]] = False
     places = np.append(places, origins[facet[first]])
     return Rim(x, nodes, rays, facets, walls, is_free, parts, places, ends[: parts.max() + 1], gap)
