@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import permutations
+from math import comb
 from typing import Any
 
 from mpi4py import MPI
@@ -56,6 +57,20 @@ def repeat(period: np.ndarray) -> None:
     for (first, one), (second, two) in permutations(boxes.items(), 2):
         if np.allclose(np.subtract(two, one), np.tile(period, 2), atol=1e-5):
             gmsh.model.mesh.setPeriodic(dim, [second], [first], move.ravel())
+
+
+def rayleigh(radius: float, contrast: float) -> float:
+    """Return the conductivity of a square array of discs, from its multipoles."""
+    lattice = np.add.outer(*(np.arange(-300, 301) * unit for unit in (1, 1j))).ravel()
+    sums = {2: np.pi, 4: 3.1512120021538975} | {
+        n: np.sum(lattice[lattice != 0] ** -n).real for n in range(6, 41, 2)
+    }
+    orders, ratio = range(1, 20, 2), (contrast + 1) / (contrast - 1)
+    matrix = [
+        [comb(n + m - 1, m) * sums[n + m] * radius ** (n + m) for n in orders] for m in orders
+    ]
+    first = np.linalg.inv(ratio * np.eye(len(orders)) - np.array(matrix))[0, 0]
+    return 1 + 2 * np.pi * radius**2 * first
 
 
 def _face(kernel: Any, *curves: int) -> int:

@@ -40,7 +40,7 @@ def with_sides_read(periodic: Any) -> Mapping[Any, Seam]:
     if not isinstance(pairs, list | tuple) or not all(
         isinstance(pair, list | tuple) and len(pair) in (2, 3) for pair in pairs
     ):
-        raise TypeError(f"periodic is {periodic!r}. Give a list such as [('left', 'right', 0.0)].")
+        raise TypeError("periodic has no pairs. Give a list such as [('left', 'right', 0.0)].")
     for code, (key, other, rise, *_) in enumerate(((*pair, 0) for pair in pairs), 1):
         if not (
             isinstance(rise, numbers.Real | fem.Constant) and not getattr(rise, "ufl_shape", ())

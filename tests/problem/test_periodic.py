@@ -1,12 +1,10 @@
 """Sides that are glued to their translates."""
 
-from math import comb
-
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from drawn_models import drawn, group, repeat
+from drawn_models import drawn, group, rayleigh, repeat
 from known import check, side
 from periodic import periodic_case
 from ranks import box, raises_everywhere
@@ -110,20 +108,6 @@ def fibre(*centre, matches=True):
 
     a = {"fibre": 10, hdg.REST: 1}
     return hdg.Problem(drawn(build)[0], coefficient=a, periodic=pairs(2, 1))
-
-
-def rayleigh(radius, contrast):
-    """Return the conductivity of a square array of discs, from its multipoles."""
-    lattice = np.add.outer(*(np.arange(-300, 301) * unit for unit in (1, 1j))).ravel()
-    sums = {2: np.pi, 4: 3.1512120021538975} | {
-        n: np.sum(lattice[lattice != 0] ** -n).real for n in range(6, 41, 2)
-    }
-    orders, ratio = range(1, 20, 2), (contrast + 1) / (contrast - 1)
-    matrix = [
-        [comb(n + m - 1, m) * sums[n + m] * radius ** (n + m) for n in orders] for m in orders
-    ]
-    first = np.linalg.inv(ratio * np.eye(len(orders)) - np.array(matrix))[0, 0]
-    return 1 + 2 * np.pi * radius**2 * first
 
 
 @pytest.mark.long(but=1)
