@@ -49,6 +49,27 @@ def reduced(comm: MPI.Comm, values: Array | list, op: MPI.Op = MPI.SUM) -> Array
     return result
 
 
+def sums_by(comm: MPI.Comm, group: Array, values: Array, count: int) -> Array:
+    """Return the sum in each of a few groups, with an error that does not grow. Collective."""
+
+    def sums(terms: Array) -> Array:
+        return reduced(comm, np.bincount(group, terms, count))
+
+    # The leading bits have an exact sum.
+    large = np.ldexp(3.0, np.frexp(sums(np.abs(values)))[1])[group]
+    leading = (values + large) - large
+    return sums(leading) + sums(values - leading)
+
+
+def ranges_by(comm: MPI.Comm, group: Array, values: Array, count: int) -> tuple[Array, Array]:
+    """Return the least and the largest entries of the rows in each of a few groups. Collective."""
+    ends = np.full((2, count, *values.shape[1:]), -np.inf)
+    np.maximum.at(ends[0], group, -values)
+    np.maximum.at(ends[1], group, values)
+    ends = reduced(comm, ends, MPI.MAX)
+    return -ends[0], ends[1]
+
+
 def shared_rows(comm: MPI.Comm, table: Array) -> tuple[list[tuple], Array]:
     """Return the few distinct rows of all ranks' tables, and which each row here is. Collective."""
     own, which = np.unique(table, axis=0, return_inverse=True)

@@ -1,7 +1,5 @@
 """Floating bodies: connected sets of cells on which u is known up to a constant only."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._backend import Array, parallel
@@ -39,14 +37,13 @@ class Bodies:
         self.count, self.root = len(labels), label >= 0
         self.number[self.root] = np.searchsorted(labels, label[self.root])
         for key in (stiffness * cells.tie_breaker, index):
-            best = np.full(self.count, -np.inf)
-            np.maximum.at(best, self.number[self.root], key[self.root])
-            self.root &= key == self.spread(parallel.reduced(self._comm, best, MPI.MAX))
+            own = self.number[self.root], 1.0 * key[self.root]
+            self.root &= key == self.spread(parallel.ranges_by(self._comm, *own, self.count)[1])
 
     def sum(self, values: Array) -> Array:
         """Return the sum of a cell quantity over each body. Collective."""
-        sums = np.bincount(self.number + 1, values, self.count + 1)[1:]
-        return parallel.reduced(self._comm, sums)
+        rows = self.number >= 0
+        return parallel.sums_by(self._comm, self.number[rows], values[rows], self.count)
 
     def spread(self, values: Array) -> Array:
         """Return each body's value on its cells, and 0 on the others."""

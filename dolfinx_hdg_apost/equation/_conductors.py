@@ -1,7 +1,5 @@
 """Floating conductors: sets of facets on each of which u has one unknown level."""
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._backend import Array, parallel
@@ -23,16 +21,9 @@ class Conductors:
         self.count = int(parallel.largest(cells.comm, number + 1))
         self.on = Simplices.of_facets(cells, self.flags)
 
-    def _sum(self, values: Array) -> Array:
-        own = self.number[self.on.index]
-        return parallel.reduced(self._comm, np.bincount(own, values, self.count))
-
     def sum(self, values: Array) -> Array:
-        """Return the sum over each conductor, with an error that does not grow with its size."""
-        values = values[self.on.index]
-        large = np.ldexp(3.0, np.frexp(self._sum(np.abs(values)))[1])[self.number[self.on.index]]
-        leading = (values + large) - large
-        return self._sum(leading) + self._sum(values - leading)
+        """Return the sum over each conductor."""
+        return parallel.sums_by(self._comm, self.number[self.flags], values[self.flags], self.count)
 
     def mean(self, values: Array) -> Array:
         """Return the mean over each conductor."""
@@ -41,9 +32,8 @@ class Conductors:
 
     def least(self, values: Array) -> Array:
         """Return the least value on each conductor."""
-        result = np.full(self.count, np.inf)
-        np.minimum.at(result, self.number[self.on.index], values[self.on.index])
-        return parallel.reduced(self._comm, result, MPI.MIN)
+        own = self.number[self.flags]
+        return parallel.ranges_by(self._comm, own, 1.0 * values[self.flags], self.count)[0]
 
     def spread(self, values: Array, elsewhere: float = 0.0) -> Array:
         """Return each conductor's value on its facets. It does not communicate."""

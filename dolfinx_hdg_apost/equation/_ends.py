@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._backend import Array, parallel
@@ -48,11 +46,10 @@ class Ends:
 
     def level(self, cell: Array, values: Array) -> Level:
         """Return the level that some cells' conditions set, of which the `last` ones count."""
-        cell, values, cells = cell[self.last[cell]], values[self.last[cell]], self.on.cells
-        own, ends = self.number[cell], np.full((2, self.count), -np.inf)
-        np.maximum.at(ends[0], own, -values)
-        np.maximum.at(ends[1], own, values)
-        low, high = parallel.reduced(cells.comm, ends, MPI.MAX) * [[-1], [1]]
+        cells, rows = self.on.cells, self.last[cell]
+        low, high = parallel.ranges_by(
+            cells.comm, self.number[cell[rows]], values[rows], self.count
+        )
         clashes = (high - low > self.SAME * EPS * np.maximum(high, -low)) | (high == np.inf)
         is_first = cells.beyond & (cells.across(cells.per_facet(~cells.beyond)) > 0).any(axis=1)
         place = cells.locate(is_first & clashes[self.number])

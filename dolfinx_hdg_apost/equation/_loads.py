@@ -222,7 +222,8 @@ def _far_level(operator: Operator, trace: Array, g: Array, check: bool) -> Level
     if check and found.clash:
         raise ValueError(
             f"u has no finite energy beyond infinite, as from {found.clash}. The sides that go on "
-            "must be insulated, or held or cooled to one value, which is 0 if there is a reaction."
+            "must be insulated, or held or cooled to one value. That is 0 if the cells have a "
+            f"{operator.cell_mass.name}."
         )
     return found
 

@@ -114,6 +114,8 @@ def certify(problem: Problem, u: fem.Function, *, sharp: bool = False) -> Estima
         with stage("sharpen"):
             state = replace(state, value_error=error)
             found = sharpened(found, Improver(state, True, modes, effort=Effort()))
+        if is_drawn and found.lower_bound:
+            found = found._replace(lower_bound=0.0)  # The error may be that beyond the drawing.
     splitting, transfers = statement.entry
     is_given = splitting and not (transfers or is_own)
     return Estimate(found._replace(notes=found.notes + notes), splitting if is_given else None)

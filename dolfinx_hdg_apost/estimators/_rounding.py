@@ -65,10 +65,8 @@ def _level_noise(reconstruction: Reconstruction, noise: list[Array]) -> Array:
     for (on, found, *_), sizes in zip(reconstruction.loads.all, noise, strict=True):
         loads += on.onto_cells(on.measure * found.modes[:, 0])
         errors += on.onto_cells(on.measure * sizes)
-    # The mismatch that is left is measured. The loads' leading bits have an exact sum.
-    large = bodies.spread(np.ldexp(3.0, np.frexp(bodies.sum(np.abs(loads)))[1]))
-    leading = (loads + large) - large
-    left = np.abs(bodies.sum(leading) + bodies.sum(loads - leading)) + bodies.sum(errors)
+    # The mismatch that is left is measured.
+    left = np.abs(bodies.sum(loads)) + bodies.sum(errors)
     density = reconstruction.operator.density(reconstruction.loads.source.modes.shape[1]).modes
     return bodies.spread(left / bodies.sum(volume * density[:, 0])) * dense.norms(density)
 

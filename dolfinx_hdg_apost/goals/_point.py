@@ -97,7 +97,11 @@ class PointValue(Goal):
             return Functional()
         cells, x = operator.cells, np.append(self.x, [0, 0])[:3]
         place = locate(cells if cells.whole is cells.plain else cells.plain, self.x)
-        found = self._at(place, operator, loads, primal)
+        images, rises = images_of(place, operator, loads)
+        found = self._at(images, rises, operator, loads, primal)
+        if any(rises):
+            shift = _shared(place, -rises[0], 64 * EPS * max(map(abs, rises)))
+            found = replace(found, offset=shift + (0 if found.offset is None else found.offset))
         on = Simplices.of_facets(cells, place.facets)
         if statement.shaping.misses(on, x, place.x, round_off(cells, x)):
             doubt = (
@@ -107,22 +111,15 @@ class PointValue(Goal):
         return found
 
     @staticmethod
-    def _at(place: Place, operator: Operator, loads: Loads, primal: Certificate) -> Functional:
-        cells, images, rises = operator.cells, [place], [0.0]
-        if cells.whole is not cells.plain:
-            steps = loads.rise.steps if loads.rise else np.zeros(cells.facets.shape)
-            images, rises = images_of(place, cells.whole, steps)
-            if any(cells.locate(cells.cut & image.facets) for image in images):
-                raise ValueError(f"PointValue has the point {place}, on a contact. Move it aside.")
-            for image, rise in zip(images, rises, strict=True):
-                if (
-                    image is not place
-                    and not cells.locate(operator.fixed & place.facets)
-                    and cells.locate(operator.fixed & image.facets)
-                ):
-                    found = PointValue._at(image, operator, loads, primal)
-                    known = 0 if found.offset is None else found.offset
-                    return replace(found, offset=known + _shared(place, -rise, 0))
+    def _at(
+        images: list[Place],
+        rises: list[float],
+        operator: Operator,
+        loads: Loads,
+        primal: Certificate,
+    ) -> Functional:
+        """Return u at the first of some images."""
+        cells, place = operator.cells, images[0]
         if number := parallel.largest(cells.comm, operator.conductors.number[place.facets] + 1):
             unit = 1.0 * (np.arange(operator.conductors.count) == number - 1)
             return Functional(loads=lambda z: AdjointLoads(sheets=(Load.of_charges(z, unit),)))
@@ -143,16 +140,16 @@ class PointValue(Goal):
             return Functional(offset=offset, is_offset=True, notes=(note,))
         others = [Green(operator, image, images) for image in images[1:]]
         parts = [SingularTerms(one, primal) for one in (singular, *others)]
-        higher = sum(one.share * rise for one, rise in zip(others, rises[1:], strict=True))
-        offset = sum((part.offset() for part in parts), _shared(place, -higher, 0))
+        steps = float(np.subtract(rises[1:], rises[0]) @ [one.share for one in others])
+
+        def adjoint_loads(adjoint: Operator) -> AdjointLoads:
+            return reduce(AdjointLoads.plus, [part.loads(adjoint) for part in parts])
+
         return Functional(
-            loads=lambda adjoint: reduce(
-                AdjointLoads.plus, [part.loads(adjoint) for part in parts]
-            ),
+            loads=adjoint_loads,
             boundary=parts[0].held,
-            offset=offset,
+            offset=sum((part.offset() for part in parts), _shared(place, -steps, 0)),
             relative=sum(angle_errors(image, singular.condition) for image in images),
-            rounding=_shared(place, 0, 64 * EPS * np.abs(rises).max())[1],
             assumptions=tuple(text for part in parts for text in part.assumptions()),
         )
 

@@ -177,7 +177,8 @@ class Encloser:
             if one.loads.far and (place := one.loads.far.clash):
                 causes.append(
                     f"The flux through a side that goes on, as from {place}, is covered only for "
-                    "all such sides that are held or cooled together, and with no reaction there."
+                    "all such sides that are held or cooled together, and with no "
+                    f"{one.operator.cell_mass.name} there."
                 )
             notes += one.terms.findings.notes(but_jumps=one is used[1])
             notes += out_of_range(one.reconstruction, parallel.norm(comm, one.gap + one.defect))
@@ -201,7 +202,9 @@ def _margin(ramp: Ramp, margin: Certificate, adjoint: Certificate, flags: Array)
     value, width = centre_and_width(margin, adjoint, flags, ramp.cells)
     # Each jump's part is guessed from the flux that the margin draws there.
     drawn = (np.abs(adjoint.reconstruction.flux).sum(axis=(1, 2)) + 1e-300) * ramp.sizes
-    return width.shares + abs(value) * drawn / parallel.total(margin.operator.cells.comm, drawn)
+    return width.shares + abs(value) * drawn / (
+        parallel.total(margin.operator.cells.comm, drawn) or 1
+    )
 
 
 def _unbounded(goal: Goal, functional: Functional, adjoint: Certificate, ramp: Ramp | None) -> str:
@@ -213,6 +216,11 @@ def _unbounded(goal: Goal, functional: Functional, adjoint: Certificate, ramp: R
             f"{goal} cannot be enclosed, since the Dirichlet data jump at the end of its "
             f"facets, as near {place}, where the flux is infinite. Leave a strip there "
             "without Dirichlet data."
+        )
+    if ramp and adjoint.loads.rise:
+        return (
+            f"{goal} cannot be enclosed, since it names a periodic side, and the Dirichlet data "
+            f"jump near {cells.locate(ramps)}. Make them continuous."
         )
     conductors, place = adjoint.operator.conductors, cells.locate(adjoint.terms.findings.jumps)
     if (ramp or place) and (conductors.sum(1.0 * flags) * conductors.sum(1.0 * ~flags)).any():

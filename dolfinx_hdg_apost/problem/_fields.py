@@ -21,7 +21,7 @@ ON_CELLS = "coefficient", "source", "reaction", "impressed_flux"
 CONDITIONS = "dirichlet", "neumann", "robin", "contact", "infinite", "periodic"
 """The data arguments whose keys name facets."""
 WEIGHTS = "robin", "reaction"
-"""The fields that must not be negative."""
+"""The fields that must not be negative: that of the facets, and that of the cells."""
 
 
 def _coefficient(entries: Entries, cells: Cells) -> Field:

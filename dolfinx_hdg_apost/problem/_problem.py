@@ -18,7 +18,7 @@ from ._description import description
 from ._mesh import UNSET, Key, Transfer, given_mesh, refined
 from ._reading import Reading, split_residual
 from ._statement import Statement
-from ._stating import regraded, restated, stated
+from ._stating import restated, stated
 
 _BESIDE_FORMS = (
     "dirichlet",
@@ -241,6 +241,6 @@ def knowing(problem: Problem, keys: Mapping[str, Mapping]) -> Problem:
 
 def transferred(problem: Problem, transfer: Transfer) -> Problem:
     """Return the same problem on another mesh. Collective."""
-    child, move = copy.copy(problem), restated if transfer.keeps_shapes else regraded
-    child._statement = move(statement_of(problem), transfer)  # noqa: SLF001
+    child = copy.copy(problem)
+    child._statement = restated(statement_of(problem), transfer)  # noqa: SLF001
     return child

@@ -137,7 +137,7 @@ class Statement:
         impressed = {f"impressed_flux {i}": field for i, field in enumerate(read.impressed())}
         fields = {name: self._guarded(field) for name, field in (read.fields() | impressed).items()}
         self.outside, self.infinite = outside and replace(outside, tags=tags), read.infinite
-        self.fields = self.outside.continued(fields) if self.outside else fields
+        self.fields = self.outside.continued(fields, WEIGHTS[0]) if self.outside else fields
         self.impressed = [self.fields.pop(name) for name in impressed]
         self.rows = rows or measured_rows(read, cells)
         self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated

@@ -1,7 +1,6 @@
 """From the arguments of `Problem` to its statement, and from that to one on another mesh."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from .._backend import compat, parallel, stage, warn
 from ..data import DatumLike
 from ..shapes import check_orientation
-from ._fields import ON_CELLS
+from ._fields import ON_CELLS, WEIGHTS
 from ._grading import jumps_of
 from ._mesh import (
     Entry,
@@ -27,7 +26,7 @@ from ._mesh import (
     shaped,
     with_interfaces,
 )
-from ._open import Extension, extension_of
+from ._open import extension_of
 from ._reading import with_conditions
 from ._statement import Statement, pinned, pinned_anew, with_keys_read
 
@@ -97,7 +96,7 @@ def stated(
 def _opened(drawn: Statement) -> Statement:
     """Return a statement with layers beyond its facets of `infinite`, if it has any. Collective."""
     cells, fields, flags = drawn.cells, drawn.fields, drawn.infinite
-    if not drawn.arguments["infinite"] or drawn.outside:
+    if not drawn.arguments["infinite"]:
         return drawn
     if not parallel.anywhere(cells.comm, flags):
         raise ValueError("infinite names no facet, or only the axis. Name the outer boundary.")
@@ -106,45 +105,49 @@ def _opened(drawn: Statement) -> Statement:
             f"infinite names {drawn.facet_tags.describe(inner)}, and so interior facets, as near "
             f"{place}. Name the outer boundary only."
         )
+    is_wall = cells.boundary.copy()
+    for field in (fields[name] for name in ("coefficient", "dirichlet", *WEIGHTS)):
+        if field.choice.ndim == 1:
+            own = cells.per_facet(field.choice)
+            is_wall |= jumps_of(cells, field) | (cells.across(own) != own)
+        else:
+            is_wall |= field.choice >= 0
     is_held = (fields["dirichlet"].choice >= 0) | drawn.cooled
-    is_wall = cells.boundary | is_held | (fields["robin"].choice >= 0)
-    for field in (fields["coefficient"], fields["reaction"]):
-        own = cells.per_facet(field.choice)
-        is_wall |= jumps_of(cells, field) | (cells.across(own) != own)
     curving = drawn.shaping.unshaped if drawn.shaping.displacement else cells.curving
-    result = restated(drawn, extension_of(drawn.glued, flags, is_wall, is_held, curving))
-    result.drawn = drawn
-    for field in (*result.fields.values(), *result.impressed):
-        field.frozen(result.cells, traced=False)
-    return result
+    extension = extension_of(drawn.glued, flags, is_wall, is_held, curving)
+    tags, data, shaping, splits = _moved(drawn, extension)
+    outside = extension.outside(tags)
+    data["infinite"] = {Region(label(*data["infinite"]), outside.far | outside.rim): ""}
+    new = _descended(Statement(tags, data, shaping, drawn.rows, outside), drawn)
+    new.entry = new.entry._replace(transfers=(*new.entry.transfers, extension, *splits))
+    new.drawn = drawn
+    for field in (*new.fields.values(), *new.impressed):
+        field.frozen(new.cells, traced=False)
+    return new
+
+
+def _moved(
+    old: Statement, transfer: Transfer
+) -> tuple[tuple[Tags, Tags], dict, Shaping, tuple[Transfer, ...]]:
+    """Return the tags, the data and the shaping on another mesh, and any splits. Collective."""
+    cells, data, shaping = transfer.cells(), transfer.datum(old.arguments), old.shaping
+    tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
+    if transfer.keeps_shapes or not shaping.drawing:
+        return tags, data, shaping.after(transfer, cells), ()
+    tags, splits, shaping = shaped(tags, shaping.on(transfer, cells))
+    check_orientation(tags[0].cells)
+    return tags, Entry(transfers=splits).data(data), shaping, splits
+
+
+def _descended(new: Statement, old: Statement) -> Statement:
+    new.ancestors = (*new.ancestors, *old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
+    new.entry, new.notes = old.entry, old.notes
+    return new
 
 
 @stage("measure")
 def restated(old: Statement, transfer: Transfer) -> Statement:
-    """Return a statement on another mesh. Collective."""
-    cells, data, shaping = transfer.cells(), transfer.datum(old.arguments), old.shaping
-    tags = transfer.tags(old.cell_tags, cells), transfer.tags(old.facet_tags, cells)
-    outside, splits = old.outside, tuple[Transfer, ...]()
-    if isinstance(transfer, Extension):
-        outside = replace(transfer.outside, tags=tags)
-        key = Region(label(*data["infinite"]), outside.far | outside.rim)
-        data, tags = data | {"infinite": {key: ""}}, pinned(tags, {"infinite": {key: ""}})
-    if shaping.drawing and not transfer.keeps_shapes:
-        tags, splits, shaping = shaped(tags, shaping.on(transfer, cells))
-        data = Entry(transfers=splits).data(data)
-        check_orientation(tags[0].cells)
-    else:
-        shaping = shaping.after(transfer, cells)
-    new = Statement(tags, data, shaping, old.rows, outside)
-    new.ancestors = (*old.ancestors, old.cells.mesh.ufl_domain().ufl_id())
-    new.entry, new.notes = old.entry, old.notes
-    if isinstance(transfer, Extension):
-        new.entry = old.entry._replace(transfers=(*old.entry.transfers, transfer, *splits))
-    return new
-
-
-def regraded(old: Statement, transfer: Transfer) -> Statement:
-    """Return a statement on a graded mesh of its drawing. Collective."""
-    new = _opened(restated(old.drawn or old, transfer))
-    new.ancestors, new.entry = (*new.ancestors, old.cells.mesh.ufl_domain().ufl_id()), old.entry
-    return new
+    """Return a statement on another mesh, which may be a graded one of the drawing. Collective."""
+    if old.drawn and transfer.old is old.drawn.cells:
+        return _descended(_opened(restated(old.drawn, transfer)), old)
+    return _descended(Statement(*_moved(old, transfer)[:3], old.rows, old.outside), old)

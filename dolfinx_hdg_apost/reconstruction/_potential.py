@@ -72,10 +72,8 @@ def average(state: State, broken: Array, weighted: bool, *, is_own: bool = True)
     numbering = Numbering(cells, lagrange_layout(cells.dim, p))
     values, trace = reference.evaluate(broken, reference.nodes(cells.dim, p)), state.trace
     g, on, plain = state.loads.forcing.dirichlet, operator.dirichlet, broken
-    levels = operator.levels(
-        (trace[on.index] if is_own else on.restrict(broken))[:, 0]
-        - state.loads.dirichlet_trace[:, 0]
-    )
+    held = trace[on.index] if is_own else on.restrict(broken)
+    levels = operator.levels(held[:, 0] - state.loads.dirichlet_trace[:, 0])
     if rise := state.loads.rise:
         # The mean is taken of what is periodic.
         linear = reference.from_nodes(rise.heights, cells.dim)
@@ -91,8 +89,8 @@ def average(state: State, broken: Array, weighted: bool, *, is_own: bool = True)
     mass, traces = operator.boundary_mass, trace[operator.natural.index]
     if weighted and is_own and not mass.is_zero:
         sums, totals = np.add([sums, totals], _pulls(operator, numbering, ~mass.is_contact, traces))
-    means, level = sums / np.where(totals > 0, totals, 1), np.abs(broken[:, 0])
-    height = parallel.largest(cells.comm, level)
+    means = sums / np.where(totals > 0, totals, 1)
+    height = parallel.largest(cells.comm, np.abs(broken[:, 0]))
     lifting = impose_dirichlet(operator, (g, levels), numbering, means, height)
     if operator.fused is not cells:
         nodes = numbering.index[on.cell[:, None], reference.facet_nodes(cells.dim, p)[0][on.facet]]

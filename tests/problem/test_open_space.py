@@ -194,6 +194,25 @@ def test_each_end_has_its_own_level():
     check(hdg.enclose(hdg.solve(problem, PLAIN), hdg.PointValue((5, 0.5))), 0.75, 1e-3)
 
 
+def test_space_opens_beside_a_rod_that_goes_on():
+    """The pad is a quarter of the unit plate, whose capacitance is known."""
+    rod = {lambda x: (x[0] < 0.5) & (x[1] < 0.5): 1.0, REST: 1.0}
+    pad = {lambda x: np.isclose(x[2], 0) & (x[0] <= 0.5) & (x[1] <= 0.5): 1}
+    sky = tuple(side(1, axis) for axis in range(3))
+    problem = hdg.Problem(box(3), coefficient=rod, dirichlet=pad, infinite=sky)
+    found = hdg.adapt(problem, goal=hdg.BoundaryFlux(*pad), tol=0.01).enclosure
+    check(found, np.pi / 2 * 0.3667874, 0.01)
+
+
+def test_space_opens_between_a_pipe_and_a_cone():
+    x = (msh := box(2)).geometry.x
+    x[:, 0] = 1 + x[:, 0] * (1 + x[:, 1])
+    problem = hdg.Problem(msh, dirichlet={FLOOR: 1}, infinite=side(1, 1), axisymmetric=True)
+    found = hdg.adapt(problem, goal=hdg.Energy(), rtol=0.01).enclosure
+    # Tubes along the rays conduct less than the body, and level planes more.
+    assert found.proven and 2.5 < found < 2 * np.pi / np.log(3)
+
+
 def test_a_meshed_conductor_and_a_contact_go_on():
     msh = box(2)
     tags = tag_cells(msh, lambda x: 1 + (x[1] > 0.25) + (x[1] > 0.5))
@@ -241,6 +260,10 @@ def test_certify_a_solution_that_was_cut_off():
     error = integrate((ufl.grad(e) ** 2 + e**2) * ufl.dx(degree=12)) ** 0.5
     found = hdg.certify(problem, own)
     assert found.proven and error <= found.bound < 10 * error
+    own.interpolate(lambda x: np.exp(-x[0]))
+    error = integrate((ufl.grad(e) ** 2 + e**2) * ufl.dx(degree=12)) ** 0.5
+    found = hdg.certify(problem, own, sharp=True)
+    assert found.lower_bound <= error <= found.bound
 
 
 def test_a_run_resumes_and_shows_the_drawing_alone(shared_path):
@@ -278,6 +301,7 @@ OUTER = side(1), side(1, 1)
         ({"dirichlet": {FLOOR: 1}, "reaction": 1.0}, "no finite energy"),
         ({"neumann": {side(0): 1.0}}, "no finite energy"),
         ({"dirichlet": {FLOOR: hdg.Floating()}}, "Floating conductor goes on"),
+        ({"contact": {side(0.5, 1): 0.0}}, "crack would part"),
         ({"infinite": side(0.5)}, "interior facets"),
         ({"infinite": FLOOR}, "dirichlet and infinite both name"),
         ({"infinite": lambda x: np.isclose(x[1], 1) & (x[0] < 0.5)}, "do not face outward"),

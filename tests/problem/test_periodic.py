@@ -11,6 +11,7 @@ from ranks import box, raises_everywhere
 from support import COMM, SCHEMES, integrate
 
 import dolfinx_hdg_apost as hdg
+from dolfinx_hdg_apost.schemes import discretize
 
 pytestmark = pytest.mark.parallel
 
@@ -154,9 +155,22 @@ def test_a_grating_under_open_sky(dim):
     source = {lambda x: x[up] < 0.5: lambda x: np.cos(k * x[0]) + 1}
     solution = hdg.solve(problem := hdg.Problem(msh, source=source, **data), hdg.Primal(3))
     exact = 1 / 8 + (np.cosh(k / 2) - 1) / k**2 * np.exp(-k * 0.75)
-    check(hdg.enclose(solution, hdg.PointValue((0, 0.3)[:up] + (0.75,))), exact, 1e-3)
+    check(hdg.enclose(solution, hdg.PointValue((*(0, 0.3)[:up], 0.75))), exact, 1e-3)
     with raises_everywhere(ValueError, "go on beyond infinite"):
         hdg.solve(problem.replace(periodic=pairs(up, 1)), PLAIN)
+
+
+def test_one_end_goes_round_a_seam():
+    """An insulated fin stands in the middle of each period, and goes on for ever."""
+    fin = {"domain": lambda x: (np.abs(x[0] - 0.5) > 0.25) | (x[1] < 0.5), "infinite": TOP}
+    problem = hdg.Problem(box(2), dirichlet={BOTTOM: 3}, periodic=pairs(1), **fin)
+    assert discretize(problem, PLAIN).ends.count == 1
+
+
+def test_a_point_that_is_held_on_the_other_side():
+    held = {lambda x: BOTTOM(x) & (x[0] < 0.25): 2}
+    solution = hdg.solve(hdg.Problem(box(2), dirichlet=held, periodic=pairs(1, 1)), PLAIN)
+    check(hdg.enclose(solution, hdg.PointValue((1, 0))), 3, 1e-12)
 
 
 def test_extremes_along_a_revolved_pipe():
@@ -238,4 +252,12 @@ def test_what_only_nearly_matches_is_refused():
 
 def test_a_held_side_must_take_the_rise():
     problem = hdg.Problem(box(2), dirichlet={BOTTOM: 0}, periodic=pairs(1, 1))
-    assert "jump" in hdg.estimate(hdg.solve(problem, PLAIN)).notes[0]
+    solution = hdg.solve(problem, PLAIN)
+    assert "jump" in hdg.estimate(solution).notes[0]
+    assert "jump" in hdg.enclose(solution, hdg.PointValue((0.5, 0.5))).notes[0]
+
+
+def test_no_flux_is_proven_from_ramps_that_cancel():
+    held = {side(0.25): lambda x: 1.0 * (x[1] < 0.3), side(0.75): lambda x: 1.0 * (x[1] > 0.3)}
+    solution = hdg.solve(hdg.Problem(box(2), dirichlet=held, periodic=pairs(1)), PLAIN)
+    assert -0.8 in hdg.enclose(solution, hdg.BoundaryFlux(RIGHT))

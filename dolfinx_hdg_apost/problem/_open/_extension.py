@@ -17,61 +17,62 @@ from ._rim import Rim, nodes_of, ridges_of, rim_of, rows_in
 _PLANAR, _HELD, _FREE, _SLENDER = 2.0**18, 2.0**10, 2.0**32, 1e5
 
 
+def _labels(rim: Rim, layers: Layers) -> Array:
+    """Return the parent, the `PART` and the `FAR` of each new cell, and then of its facets."""
+    count, width = layers.cells.shape
+    facets = ridges_of(layers.cells).reshape(count, width, -1)[:, ::-1].reshape(count * width, -1)
+    side, far, inner = (rows_in(rows, facets) for rows in (layers.sides, layers.far, rim.facets))
+    origin = np.where(side < 0, inner, len(rim.facets) + np.append(layers.walls, 0)[side])
+    places, parts = np.append(rim.places, -1), rim.parts + 2
+    kinds = (far >= 0) * (2 + (layers.openings[far] > 0))
+    own = np.c_[places[layers.origins] // width, parts[layers.origins], np.zeros(count, int)]
+    of_facets = np.c_[places[origin], (side >= 0) * parts[origin], kinds]
+    return np.hstack([own[:, None], of_facets.reshape(count, width, 3)])
+
+
+def _met(cells: Cells, rim: Rim) -> Array:
+    """Return `MET` on the drawing. Collective."""
+    d, first = cells.dim, cells.index_map.local_range[0] * (cells.dim + 1)
+    nodes = nodes_of(cells)[:, reference.entities(d, d - 1)].reshape(-1, d)
+    rows = np.flatnonzero(np.isin(nodes, rim.nodes).sum(axis=1) >= d - 1)
+    is_shared = rows_in(rim.nodes[ridges_of(rim.facets)], ridges_of(nodes[rows])) >= 0
+    row, met = rows_in(rim.places[:, None], first + rows[:, None]), np.zeros(cells.facets.shape)
+    met.flat[rows] = np.where(row < 0, is_shared.reshape(-1, d).any(axis=1), rim.parts[row] + 2)
+    return np.maximum(met, cells.across(met))
+
+
 class Extension(Remeshing):
     """A transfer that keeps the drawing's cells. All methods are collective."""
 
     def __init__(self, old: Cells, rim: Rim, layers: Layers, curving: Curving | None) -> None:
         """Add some layers. The `curving` is the one that the mesh has without shapes."""
-        comm, d, geometry = old.comm, old.dim, old.straight.geometry
-        self._curving, self._rim, index_map = curving, rim, geometry.index_map()
-        numbers = np.append(
-            rim.nodes, index_map.size_global + np.arange(len(layers.x) - len(rim.x))
-        )
-        facets = ridges_of(layers.cells).reshape(-1, d + 1, d)[:, ::-1].reshape(-1, d)
-        side, far, inner = (
-            rows_in(rows, facets) for rows in (layers.sides, layers.far, rim.facets)
-        )
-        origin = np.where(side < 0, inner, len(rim.facets) + np.append(layers.walls, 0)[side])
-        kinds = np.where(far < 0, 0, 2 + (layers.openings[far] > 0))
-        marks = np.c_[
-            np.where(origin < 0, -1, rim.places[origin]),
-            (side >= 0) * (rim.parts[origin] + 2),
-            kinds,
-        ]
-        cells = np.c_[
-            rim.places[layers.origins] // (d + 1), rim.parts[layers.origins] + 2, 0 * layers.origins
-        ]
-        added = np.hstack([cells[:, None], marks.reshape(-1, d + 1, 3)])
-        # Each cell and its facets have a parent, the number of a part, and their kind of far end.
-        table, own = (
-            np.zeros((old.count, d + 2, 3), np.int64),
-            np.arange(*old.index_map.local_range),
-        )
-        table[..., 0] = np.c_[own, (d + 1) * own[:, None] + np.arange(d + 1)]
-        parts = (
-            (geometry.x[: index_map.size_local], nodes_of(old), table),
-            (layers.x[len(rim.x) :], numbers[layers.cells], added),
-        )
-        x, nodes, table = map(
-            np.concatenate, zip(*parts[: 1 + (comm.rank == comm.size - 1)], strict=True)
-        )
+        comm, width, geometry = old.comm, old.dim + 1, old.straight.geometry
+        self._curving, self._rim, self._layers = curving, rim, layers
+        x, nodes = geometry.x[: geometry.index_map().size_local], nodes_of(old)
+        table = np.zeros((old.count, width + 1, 3), np.int64)
+        table[:, 0, 0] = np.arange(*old.index_map.local_range)
+        table[:, 1:, 0] = width * table[:, :1, 0] + np.arange(width)
+        if comm.rank == comm.size - 1:
+            new = layers.x[len(rim.x) :]
+            numbers = np.append(rim.nodes, geometry.index_map().size_global + np.arange(len(new)))
+            x, nodes = np.vstack([x, new]), np.vstack([nodes, numbers[layers.cells]])
+            table = np.vstack([table, _labels(rim, layers)])
         x = np.ascontiguousarray(x[:, : geometry.dim])
         msh = meshes.create_mesh(old.straight, x, nodes, ghosted=is_ghosted(old))
         rows = Fetcher(comm, len(nodes), msh.topology.original_cell_index)
         nodes, table = rows.deliver(nodes[rows.rows]), rows.deliver(table[rows.rows])
         now = msh.geometry.input_global_indices[compat.geometry_nodes(msh)]
         corners = 1.0 * (now[:, :, None] == nodes[:, None])
-        self._plain = Cells(msh, setting=old.setting._replace(box=(old.low, old.high)))
-        turns = np.take_along_axis(
-            corners.argmax(axis=2)[: self._plain.count], self._plain.order, 1
-        )
-        owned = table[: self._plain.count]
-        self._of_cells, self._of_facets = (
-            owned[:, 0],
-            np.take_along_axis(owned[:, 1:], turns[..., None], 1),
-        )
+        self._plain = cells = Cells(msh, setting=old.setting._replace(box=(old.low, old.high)))
+        turns = np.take_along_axis(corners.argmax(axis=2)[: cells.count], cells.order, 1)
+        self._of_cells = table[: cells.count, 0]
+        self._of_facets = np.take_along_axis(table[: cells.count, 1:], turns[..., None], 1)
         super().__init__(old, msh, table[:, 0, 0], self._of_facets[..., 0], corners)
-        self.outside = Outside(rim.ends, layers.openings[layers.openings > 0].min(initial=np.inf))
+
+    def outside(self, tags: tuple[Tags, Tags]) -> Outside:
+        """Return what lies beyond the drawing, for some of the new `tags`."""
+        openings = self._layers.openings
+        return Outside(self._rim.ends, openings[openings > 0].min(initial=np.inf), tags)
 
     def _offsets(self, curving: Curving) -> Array:
         """Return the drawing's displacement, which ends within the first layer, in modes."""
@@ -91,10 +92,8 @@ class Extension(Remeshing):
     def _cells(self) -> Cells:
         cells, degree = self._plain, compat.geometry_degree(self.old.mesh)
         if degree > 1:
-            every, turns = (
-                np.ones(cells.count, bool),
-                np.eye(cells.dim + 1)[cells.order].swapaxes(1, 2),
-            )
+            every = np.ones(cells.count, bool)
+            turns = np.eye(cells.dim + 1)[cells.order].swapaxes(1, 2)
             zero = np.zeros((cells.count, cells.dim, 1))
             bends = Bends.of_offset(self._offsets(self._curving) if self._curving else zero)
             msh = bent_mesh(
@@ -115,28 +114,12 @@ class Extension(Remeshing):
         return self._cells
 
     def tags(self, tags: Tags, cells: Cells) -> Tags:
-        result, rim, d = super().tags(tags, cells), self._rim, cells.dim
+        result = super().tags(tags, cells)
         if tags.kind == "cell":
             return result.marking(PART, self._of_cells[:, 1])
-        # The drawing's facets from which data go on, and with a 1 all others that touch the rim.
-        nodes = nodes_of(self.old)[:, reference.entities(d, d - 1)].reshape(-1, d)
-        met, rows = np.zeros(len(nodes), int), np.isin(nodes, rim.nodes).sum(axis=1) >= d - 1
-        ridges = ridges_of(nodes[rows])
-        met[rows] = (
-            (rows_in(rim.nodes[ridges_of(rim.facets)], ridges) >= 0).reshape(-1, d).any(axis=1)
-        )
-        found = self.old.index_map.local_range[0] * (d + 1) + np.arange(len(met))
-        met[rows] = (
-            np.append(rim.parts + 2, 0)[row := rows_in(rim.places[:, None], found[rows, None])]
-            + (row < 0) * met[rows]
-        )
-        both = np.maximum(own := met.reshape(-1, d + 1), self.old.across(own))
-        met = self.passed_on(both, cells) * ~cells.beyond[:, None]
-        return (
-            result.marking(MET, met)
-            .marking(PART, self._of_facets[..., 1])
-            .marking(FAR, self._of_facets[..., 2])
-        )
+        met = self.passed_on(_met(self.old, self._rim), cells) * ~cells.beyond[:, None]
+        result = result.marking(MET, met).marking(PART, self._of_facets[..., 1])
+        return result.marking(FAR, self._of_facets[..., 2])
 
 
 @stage("refine")
@@ -147,8 +130,7 @@ def extension_of(
 
     Sides and interfaces are walls, and some of those hold or cool u.
     """
-    cells, is_seam = cells.plain, cells.plain.boundary & ~cells.boundary
-    rim = rim_of(cells, flags, is_wall, is_seam)
+    rim, cells = rim_of(cells, flags, is_wall), cells.plain
     own = cells.index_map.local_range[0] * (cells.dim + 1) + np.flatnonzero(is_held)
     is_free = not parallel.anywhere(cells.comm, np.isin(own, rim.places))
     reach = _PLANAR if cells.dim == 2 and cells.radii is None else _FREE if is_free else _HELD

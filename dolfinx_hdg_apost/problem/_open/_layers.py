@@ -47,29 +47,21 @@ def _prisms(base: Array, top: Array) -> Iterator[Array]:
 
 def _soundness(rim: Rim, frame: Array, scales: Array, base: Array, top: Array) -> Array:
     """Return the least sine in each prism and on its top, as if slabs grew in thickness too."""
-    count, (i, j) = len(rim.x), reference.entities(base.shape[1] - 1, 1).T
+    (count, d), (i, j) = (len(rim.x), base.shape[1]), reference.entities(base.shape[1] - 1, 1).T
     true, core = np.vstack(rim.x + np.multiply.outer(scales - 1, rim.rays)), rim.x - rim.rays
-    stretch = scales[1] * max(
-        np.linalg.norm(rim.rays, axis=1).max() / np.ptp(core, axis=0).max().clip(rim.gap), 1
-    )
-    x, result = (
-        true + (stretch - 1) * np.vstack([core - core[0]] * 2) * (rim.gap < np.inf),
-        np.ones(len(base)),
-    )
-    rays = rim.rays[top] / np.linalg.norm(rim.rays[top], axis=2, keepdims=True)
+    lengths, result = np.linalg.norm(rim.rays, axis=1), np.ones(len(base))
+    stretch = scales[1] * max(lengths.max() / np.ptp(core, axis=0).max().clip(rim.gap), 1)
+    x = true + (stretch - 1) * np.vstack([core - core[0]] * 2) * (rim.gap < np.inf)
     for simplex in [*_prisms(base, top + count), top + count]:
-        rows, d = np.flatnonzero(_is_whole(simplex)), base.shape[1]
-        front, is_top = simplex[rows, :d], simplex.shape[1] == d
-        ways = [rays[rows] if is_top else y[simplex[rows, d:]] - y[front] for y in (x, true)]
-        rises = [
-            heights_of(y[front], w, frame).min(axis=1) for y, w in zip((x, true), ways, strict=True)
-        ]
+        rows, is_top = np.flatnonzero(_is_whole(simplex)), simplex.shape[1] == d
+        front, rays = simplex[rows, :d], rim.rays[top[rows]] / lengths[top[rows], None]
+        ways, true_ways = (rays if is_top else y[simplex[rows, d:]] - y[front] for y in (x, true))
+        rise = heights_of(x[front], ways, frame).min(axis=1)
+        is_upright = heights_of(true[front], true_ways, frame).min(axis=1) * stretch > 1e-3 * rise
         edges = np.sort(np.linalg.norm(x[front[:, j]] - x[front[:, i]], axis=2))
         sizes = edges[:, -1] ** (d - 1) if is_top else edges[:, : d - 1].prod(axis=1)
-        sines = rises[0] / (sizes * np.linalg.norm(ways[0], axis=2).min(axis=1))
-        result[rows] = np.minimum(
-            result[rows], np.where(rises[1] * stretch > 1e-3 * rises[0], sines, -1)
-        )
+        sines = rise / (sizes * np.linalg.norm(ways, axis=2).min(axis=1))
+        result[rows] = np.minimum(result[rows], np.where(is_upright, sines, -1))
     return result
 
 
@@ -89,15 +81,18 @@ def _merged(rim: Rim, frame: Array, scales: Array, facets: Array, walls: Array) 
         links = (np.ones(top.size), (top.ravel(), np.arange(top.size) // d))
         move, facet = scipy.sparse.csr_array(links, (count, len(top)))[v[is_apt]].nonzero()
         old, (source, target) = top[facet], (ends[is_apt][move, None] for ends in (v, w))
-        new, before = (
-            np.where(old == source, target, old),
-            _soundness(rim, frame, scales, facets, top),
-        )
+        new = np.where(old == source, target, old)
+        before = _soundness(rim, frame, scales, facets, top)
         width = np.einsum("nvi,nxi->nv", units[new], units[target]).min(axis=1)
         sound, least, widest = np.ones((3, is_apt.sum()))
         np.minimum.at(sound, move, _soundness(rim, frame, scales, facets[facet], new))
         np.minimum.at(least, move, before[facet].clip(1e-3, _SOUND / scales[0] ** 0.1))
         np.minimum.at(widest, move, width)
+        if d == 2:
+            # A facet beside a revolved pipe takes no flux away, so a patch keeps a second one.
+            np.minimum.at(
+                widest, move, np.where(rim.is_free[new].any(axis=1) | ~_is_whole(new), 1, -1)
+            )
         is_apt[is_apt] = (sound >= least) & (widest >= _WIDEST[d])
         if not is_apt.any():
             return into
@@ -113,19 +108,43 @@ def _merged(rim: Rim, frame: Array, scales: Array, facets: Array, walls: Array) 
         into, sizes = step[into], np.bincount(step, sizes, count)
 
 
+def _spreads(rim: Rim, frame: Array, facets: Array) -> Array:
+    """Return the factor of the highest power of the scale in the volume that each facet sweeps."""
+    rays = rim.rays[facets]
+    spreads = heights_of(rays, rays[:, :1], frame)[:, 0]
+    return spreads * (spreads > 1e-9 * np.linalg.norm(rays, axis=2).prod(axis=1))
+
+
 def _openings(rim: Rim, frame: Array, facets: Array, scale: float, is_revolved: bool) -> Array:
     """Return `Layers.openings`. docs/open.md derives them."""
-    rays, core = scale * rim.rays[facets], (rim.x - rim.rays)[facets]
+    rays, core, spreads = rim.rays[facets], (rim.x - rim.rays)[facets], _spreads(rim, frame, facets)
+    # The volume that is swept at the scale s is a polynomial, whose lower terms may be negative.
+    lowest, middle = heights_of(core, rays, frame), 0.0
+    if not is_revolved:
+        middle = heights_of(core + rays, rays, frame) - lowest - heights_of(rays, rays, frame)
+    losses = np.minimum(middle, 0) / scale + np.minimum(lowest, 0) / scale ** (facets.shape[1] - 1)
+    sizes = np.linalg.norm(heights_of(core + scale * rays, frame.T[None], frame), axis=1)
+    result = (spreads + losses.min(axis=1)) * scale ** (facets.shape[1] - 2)
+    result /= sizes * np.square(rays).sum(axis=2).max(axis=1)
+    if is_revolved:
+        radii, least = core[..., 0] + scale * rays[..., 0], 1e-8 * np.abs(rim.rays).max()
+        shares = np.where(radii > least, scale * rays[..., 0] / radii.clip(least), 1)
+        result *= shares.min(axis=1).clip(0, 1)
+    return (1 - 1e-6) * result.clip(0) * (spreads > 0)
+
+
+def _outlets(
+    rim: Rim, frame: Array, far: tuple[Array, Array], scale: float, is_revolved: bool
+) -> Array:
+    """Return the wider `openings` of each end, and refuse one that opens in space and has none."""
+    (facets, origins), ends = far, rim.ends[rim.parts[: len(rim.facets)]]
     if facets.shape[1] == 2 and not is_revolved:
         return np.zeros(len(facets))
-    sizes = np.linalg.norm(heights_of(rays, frame.T[None], frame), axis=1).clip(1e-300)
-    result = heights_of(rays, rays, frame).min(axis=1) / sizes / np.square(rays).sum(2).max(1)
-    size = np.linalg.norm(rim.rays, axis=1).max()
-    result *= np.ptp(core, axis=1).max(axis=1) < 1e-8 * size
-    if is_revolved:
-        radii = core[..., 0] + rays[..., 0]
-        result *= np.where(radii > 1e-8 * size, rays[..., 0] / radii.clip(1e-8 * size), 1).min(1)
-    return (1 - 1e-6) * result.clip(0)
+    openings, widest = _openings(rim, frame, facets, scale, is_revolved), np.zeros(len(rim.ends))
+    np.maximum.at(widest, ends[origins], openings)
+    if not widest[ends[_spreads(rim, frame, rim.facets) > 0]].all():
+        raise ValueError("infinite has too few facets to go on into space. Give it smaller ones.")
+    return openings * (openings > 0.1 * widest[ends[origins]])
 
 
 def layers_of(rim: Rim, frame: Array, reach: float, is_revolved: bool) -> Layers:
@@ -151,5 +170,5 @@ def layers_of(rim: Rim, frame: Array, reach: float, is_revolved: bool) -> Layers
         np.searchsorted(used, sides[:, :-1]),
         sides[:, -1],
         np.searchsorted(used, far + (len(scales) - 1) * count),
-        _openings(rim, frame, far, scales[-1], is_revolved),
+        _outlets(rim, frame, fronts[0], scales[-1], is_revolved),
     )

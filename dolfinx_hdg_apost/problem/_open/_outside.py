@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from ..._backend import Array, collective, parallel
@@ -14,9 +12,12 @@ from ..._simplex import Cells, Points, Simplices, reference
 from ...data import Datum, Field, Moments, projection, resolve
 from .._mesh import Marker, Tags, holds_at, members
 
-# Keys of marks. The parts of the rim count from 2, on the cells and facets of the layers, and on
-# the drawing's facets from which those go on. A far facet has 3 if it opens, and else 2.
-PART, MET, FAR = (("the parts beyond", None), ("the parts that go on", None), ("the far end", None))
+# Keys of marks. The parts of the rim count from 2, on the cells and the sides of the layers.
+PART = "the parts beyond", None
+# Likewise on the drawing's facets from which those go on. Others that touch the rim have 1.
+MET = "the parts that go on", None
+# 3 on a far facet that opens, and 2 on any other.
+FAR = "the far end", None
 # Values that differ by less than this share are equal.
 _SAME = 1e-12
 _LOADS = "source", "impressed_flux", "sheet"
@@ -28,7 +29,7 @@ class Outside:
 
     ends: Array  # The end to which each part of the rim belongs.
     opening: float  # A film coefficient, for a = 1, that no far facet which opens falls below.
-    tags: tuple[Tags, Tags] = ()  # type: ignore[assignment]
+    tags: tuple[Tags, Tags]  # They have the marks.
 
     @property
     def _cells(self) -> Cells:
@@ -55,11 +56,7 @@ class Outside:
 
     def _extremes(self, parts: Array, values: Array) -> tuple[Array, Array]:
         """Return the least and the largest of some rows, for each part of the rim."""
-        ends = np.full((2, len(self.ends) + 2, *values.shape[1:]), -np.inf)
-        np.maximum.at(ends[0], parts, -values)
-        np.maximum.at(ends[1], parts, values)
-        ends = parallel.reduced(self._cells.comm, ends, MPI.MAX)
-        return -ends[0], ends[1]
+        return parallel.ranges_by(self._cells.comm, parts, 1.0 * values, len(self.ends) + 2)
 
     def _refuse(self, name: str, flags: Array, text: str) -> None:
         if place := self._cells.locate(flags):
@@ -104,14 +101,18 @@ class Outside:
         choice = np.where(parts > 0, numbers[parts], field.choice)
         return replace(field, parts=[*field.parts, *more], choice=choice.astype(np.int32))
 
-    def _continued(self, name: str, fields: Mapping[str, Field]) -> Field:
+    def _continued(self, name: str, fields: Mapping[str, Field], is_film: bool) -> Field:
         field, cells = fields[name], self._cells
         values = self._read(field, name.startswith(_LOADS)) if field.parts else {}
         patches = self.tags[0].marks[PART].codes
         field = self._filled(
             field, patches if field.choice.ndim == 1 else self._codes(PART), values
         )
-        if name != "robin" or np.isinf(self.opening):
+        if not is_film:
+            return field
+        is_open = np.isin(self._codes(PART), [i for i in values if values[i] <= 0])
+        self._refuse(field.name, is_open & ~cells.boundary, "a crack would part the space in two")
+        if np.isinf(self.opening):
             return field
         is_held = (fields["dirichlet"].choice >= 0) & (self._codes(PART) > 0)
         is_held |= cells.boundary & np.isin(self._codes(PART), [i for i in values if values[i] > 0])
@@ -126,7 +127,7 @@ class Outside:
     def check_goal(self, key: Any, flags: Array) -> None:
         """Refuse a key unless it plainly names all of a side that goes on, or none of it."""
         cells, parts = self._cells, self._codes(PART) + self._codes(MET)
-        low, high = self._extremes(parts.ravel(), 1.0 * flags.ravel())
+        low, high = self._extremes(parts.ravel(), flags.ravel())
         wrong = (low < high)[parts] & (parts > 1) & ~self.rim
         items = list(members(self.tags[1].read("goal", key)))
         if all(isinstance(item, Marker) for item in items):
@@ -136,20 +137,21 @@ class Outside:
             wrong[on.index] |= ~np.any([holds_at(m.part, middles)[:, 0] for m in items], 0)
         self._refuse("goal", wrong, "it names only a part of a side there. Name all of that")
 
-    def continued(self, fields: Mapping[str, Field]) -> dict[str, Field]:
-        """Return fields that read what meets the rim, and take that beyond it, when frozen."""
+    def continued(self, fields: Mapping[str, Field], film: str) -> dict[str, Field]:
+        """Return fields that read what meets the rim, and take that beyond it, when frozen.
+
+        One of them is the `film` coefficient, which the far facets get too.
+        """
         cells, parts = self._cells, self._codes(PART) + self._codes(MET)
         is_loose = (self._codes(MET) == 1) | cells.per_facet(cells.beyond) & (parts == 0)
-        for name in ("dirichlet", "robin", "sheet"):
-            is_given = fields[name].choice >= 0
-            low, high = self._extremes(parts.ravel(), is_given.ravel() * 1.0)
-            wrong = is_given & is_loose & ~self.far | ((low < high) & (name != "sheet"))[parts] & (
-                parts > 1
+        for name in ("dirichlet", film, "sheet"):
+            low, high = self._extremes(
+                parts.ravel(), (is_given := fields[name].choice >= 0).ravel()
             )
-            self._refuse(
-                fields[name].name, wrong, "it names only a part of a side or interface there"
-            )
+            is_split = (low < high)[parts] & (parts > 1) & (name not in _LOADS)
+            text = "it names only a part of a side or interface there"
+            self._refuse(fields[name].name, is_split | is_given & is_loose & ~self.far, text)
         return {
-            name: replace(field, current=partial(self._continued, name, fields))
+            name: replace(field, current=partial(self._continued, name, fields, name == film))
             for name, field in fields.items()
         }

@@ -20,7 +20,7 @@ class Rim(NamedTuple):
     """The facets, on all ranks and in an order that no partition changes.
 
     A *wall* is a ridge at which a side or an interface meets them. The walls part them into
-    *patches*. Patches that touch form an *end*.
+    *patches*. Patches that touch, also across a seam, form an *end*.
     """
 
     x: Array  # The vertices, (v, 3).
@@ -124,10 +124,12 @@ def heights_of(x: Array, rays: Array, frame: Array) -> Array:
     return (rays @ frame @ normals[..., None])[..., 0]
 
 
-def rim_of(cells: Cells, flags: Array, is_wall: Array, is_seam: Array) -> Rim:
+def rim_of(cells: Cells, flags: Array, is_wall: Array) -> Rim:
     """Return the rim of some facets, which others that are sides or interfaces meet. Collective."""
-    d, on = cells.dim, Simplices.of_facets(cells, flags)
-    corners, nodes, places, normals = _gathered(on)
+    is_seam, (vertices, vertex_map) = cells.plain.boundary & ~cells.boundary, cells.entities(0)
+    d, on = cells.dim, Simplices.of_facets(cells := cells.plain, flags)
+    glued = parallel.global_indices(vertex_map)[vertices[on.cell[:, None], on.corners]]
+    corners, nodes, places, normals, glued = _gathered(on, glued)
     nodes, first, facets = np.unique(nodes, return_index=True, return_inverse=True)
     order = np.lexsort([first, *skewed(corners.reshape(-1, 3)[first]).T[::-1]])
     x, nodes, facets = corners.reshape(-1, 3)[first[order]], nodes[order], order.argsort()[facets]
@@ -173,7 +175,12 @@ def rim_of(cells: Cells, flags: Array, is_wall: Array, is_seam: Array) -> Rim:
     chains, owner = _components(len(walls), wall, walls[wall, corner]), np.arange(ridge.size) // d
     patches = _components(len(facets), owner[is_inner], ridge[is_inner])
     parts, ends = np.append(patches, patches.max() + 1 + chains), np.zeros(2 * ridge.size, int)
-    ends[parts] = _components(len(facets), owner, ridge)[np.append(owner[::d], met[first] // d)]
+    joined, touching = (
+        _components(len(facets), owner, rows_in(links, links))
+        for links in (ridges_of(glued), glued.reshape(-1, 1))
+    )
+    refuse(facets[joined != touching], "two parts of it touch in a point")
+    ends[parts] = joined[np.append(owner[::d], met[first] // d)]
     # Periodic sides must go on matching.
     is_free[ridges[met[is_seam[facet]]]] = False
     places = np.append(places, origins[facet[first]])
