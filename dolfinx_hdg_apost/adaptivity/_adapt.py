@@ -94,7 +94,7 @@ def adapt(
     if scheme is None:
         # A stored run keeps its degree. One with a tolerance learns from a first solve of degree 2.
         degree = store.record["identity"]["scheme"][1] if store and store.record else None
-        scheme = fastest_scheme(dim, degree or (2 if hurries else 6 - dim))
+        scheme = fastest_scheme(statement.cells, degree or (2 if hurries else 6 - dim))
     with shown.showing("first mesh"):
         start = start_of(problem, goals.values(), store, hurries)
     task = Task(start.problem, scheme, goals)

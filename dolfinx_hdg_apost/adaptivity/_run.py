@@ -121,7 +121,7 @@ class Run:
         cells, self.picks_degree = self.task.cells, False
         wanted, self.trial = self.planner.degree(outcome, self.history[-1]), self.history[-1]
         for degree in range(wanted, self.task.scheme.degree, -1):
-            task = replace(self.task, scheme=fastest_scheme(cells.dim, degree))
+            task = replace(self.task, scheme=fastest_scheme(cells, degree))
             if not self._obstacle(task):
                 self.task, self.history = task, []
                 if self.checkpoint is not None:

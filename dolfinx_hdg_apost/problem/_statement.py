@@ -30,6 +30,7 @@ from ._mesh import (
     Shaping,
     Tags,
     held_facets,
+    label,
     without_margins,
 )
 from ._open import Outside
@@ -165,6 +166,12 @@ class Statement:
         is_cut = parallel.anywhere(self.cells.comm, self._contact)
         return Cut(self.glued, self._contact) if is_cut else self.glued
 
+    def check_outside(self) -> None:
+        """Refuse data that cannot go on beyond the drawing. Collective."""
+        if self.outside:
+            for field in (*self.fields.values(), *self.impressed):
+                self.outside.check_formulas(field)
+
     def charges(self) -> Array:
         """Return the flux that each floating conductor has now."""
         return np.array([charge_of(conductor) for conductor in self._floating.values()])
@@ -181,6 +188,9 @@ class Statement:
     def weight(self, value: DatumLike) -> Field:
         """Return the field for the weight of a goal. Collective."""
         entries = Entries({"weight": value}, self.cell_tags)
+        if self.outside:
+            for _, key in entries.layout.keys:
+                self.outside.check_within("cell", key)
         parts = entries.scalars("weight", ancestors=self.ancestors)
         return self.within(self._guarded(entries.layout.field("weight", parts, "volume")))
 
@@ -235,6 +245,12 @@ class Statement:
         if kind == "facet" and isinstance(key, tuple):
             joints = (own for _, own in self._conditions if isinstance(own, Region))
             key = next((own for own in joints if own.pair in (key, key[::-1])), key)
+        if key is REST:
+            key = next(
+                (own for own in self.arguments["infinite"] or () if label(own) == "REST"), key
+            )
+        if self.outside:
+            self.outside.check_within(kind, key)
         others = [pair for pair in self._conditions if pair[1] is not REST] * (key is REST)
         return Layout(
             self.cell_tags if kind == "cell" else self.facet_tags, [*others, ("goal", key)]
@@ -249,6 +265,7 @@ class Statement:
         data |= self.entry.data({name: data[name] for name in changes})
         other = Statement(tags, data, self.shaping, outside=self.outside)
         other.ancestors, other.entry = self.ancestors, self.entry
+        other.check_outside()
         with suppress(ValueError):  # The data may live on the extended mesh.
             other.drawn = self.drawn and self.drawn.with_arguments(changes)
         other.notes = self.notes and other.find_joints()

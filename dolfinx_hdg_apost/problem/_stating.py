@@ -63,6 +63,8 @@ def stated(
         raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to shape.")
     tags, entry = given.tags, Entry(given.splitting)
     if (key := data["infinite"]) is not None:
+        if isinstance(key, bool):
+            raise TypeError(f"infinite is {key}. Give the key of the outer facets, or REST.")
         check_key("infinite", key)
         data = data | {"infinite": {key: ""}}
     data, keyed = with_keys_read(data, tags), with_keys_read({"shapes": shapes or {}}, tags)
@@ -121,8 +123,7 @@ def _opened(drawn: Statement) -> Statement:
     new = _descended(Statement(tags, data, shaping, drawn.rows, outside), drawn)
     new.entry = new.entry._replace(transfers=(*new.entry.transfers, extension, *splits))
     new.drawn = drawn
-    for field in (*new.fields.values(), *new.impressed):
-        field.frozen(new.cells, traced=False)
+    new.check_outside()
     return new
 
 

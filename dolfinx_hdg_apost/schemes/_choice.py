@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
-from .._backend import compat
-from .._simplex import reference
+import numpy as np
+
+from .._backend import compat, parallel
+from .._simplex import Cells, reference
 from ..problem import Problem, statement_of
 from ._discretization import Discretization
 from ._primal import Primal, least_gamma
@@ -18,6 +20,8 @@ _FASTEST_DEGREE = {2: 7, 3: 5}
 _PER_DIGIT = 1.3
 # The chosen γ, over the least that is stable. The flux term of the bound grows with γ.
 _GAMMA = 1.25
+# Cells that are so many times as long as they are thick lie in a slab.
+_SLAB = 1e3
 
 
 def check_scheme(scheme: Any, dim: int) -> None:
@@ -31,9 +35,13 @@ def check_scheme(scheme: Any, dim: int) -> None:
         )
 
 
-def fastest_scheme(dim: int, degree: int) -> Scheme:
-    """Return the scheme of a degree that soonest gives a small bound."""
-    return Primal(degree, reduced=True, stabilization=_GAMMA * least_gamma(dim, degree))
+def fastest_scheme(cells: Cells, degree: int) -> Scheme:
+    """Return the scheme of a degree that soonest gives a small bound. Collective."""
+    # In a slab that goes on, u* would pay dearly for the jumps that reduced traces do not see.
+    slopes = np.abs(cells.gradients[cells.beyond]).max(axis=(1, 2))
+    has_slab = parallel.anywhere(cells.comm, slopes * cells.diameter[cells.beyond] > _SLAB)
+    gamma = _GAMMA * least_gamma(cells.dim, degree)
+    return Primal(degree, reduced=not has_slab, stabilization=gamma)
 
 
 def fastest_degree(dim: int, gain: float) -> int:

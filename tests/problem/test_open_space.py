@@ -153,19 +153,26 @@ def slab(kind, **data):
     return hdg.Problem(msh, coefficient=a, neumann=sheet, infinite=(side(1), side(1, 1)), **data)
 
 
-def over_slab(bottom):
-    """Return u at the middle of the revolved source. The slab takes 4 k `bottom(k)` of a wave."""
+def over_slab(bottom, a=4):
+    """Return u at the middle of the revolved source. The slab takes a k `bottom(k)` of a wave."""
 
     def rest(k):
-        return j1(k / 2) / (2 * k) * (1 / (1 + 4 * bottom(k)) - 1 / 5)
+        return j1(k / 2) / (2 * k) * (1 / (1 + a * bottom(k)) - 1 / (1 + a))
 
-    return 0.1 + quad(rest, 0, 100, limit=500)[0]
+    return 0.5 / (1 + a) + quad(rest, 0, 100, limit=500, points=[1e-3, 0.1])[0]
 
 
 @pytest.mark.parametrize("kind", ["keys", "formula", "Function"])
 def test_a_slab_goes_on_as_a_slab(kind):
     exact = over_slab(lambda k: np.tanh(k / 4))
     problem = slab(kind, dirichlet={}, axisymmetric=True)
+    check(hdg.adapt(problem, goal=hdg.PointValue((0, 0.25)), tol=2e-5).enclosure, exact, 2e-5)
+
+
+def test_a_slab_that_conducts_far_better():
+    problem = slab("keys", dirichlet={}, axisymmetric=True)
+    problem = problem.replace(coefficient={lambda x: x[1] < 0.25: 1e4, REST: 1})
+    exact = over_slab(lambda k: np.tanh(k / 4), 1e4)
     check(hdg.adapt(problem, goal=hdg.PointValue((0, 0.25)), tol=2e-5).enclosure, exact, 2e-5)
 
 
@@ -301,6 +308,8 @@ OUTER = side(1), side(1, 1)
         ({"dirichlet": {FLOOR: 1}, "reaction": 1.0}, "no finite energy"),
         ({"neumann": {side(0): 1.0}}, "no finite energy"),
         ({"dirichlet": {FLOOR: hdg.Floating()}}, "Floating conductor goes on"),
+        ({"coefficient": lambda x: np.where(x[1] > 3, 10, 1)}, "changes outside the drawing"),
+        ({"source": lambda x: 1.0 * ((x[0] - 3) ** 2 + (x[1] - 1) ** 2 < 1e-3)}, "changes outside"),
         ({"contact": {side(0.5, 1): 0.0}}, "crack would part"),
         ({"infinite": side(0.5)}, "interior facets"),
         ({"infinite": FLOOR}, "dirichlet and infinite both name"),
@@ -325,13 +334,21 @@ def test_what_the_layers_do_not_follow_is_refused():
         problem.replace(dirichlet={(FLOOR, side(0.5, 1)): 0})
     solution = hdg.solve(problem, PLAIN)
     for goal, words in [
-        (hdg.BoundaryFlux(lambda x: FLOOR(x) & (x[0] <= 1)), "only a part of a side"),
+        (hdg.BoundaryFlux(lambda x: FLOOR(x) & (x[0] <= 1)), "ends outside|only a part of a side"),
+        (hdg.Mean(cells=lambda x: (x[0] < 1.1) & (x[1] < 0.5)), "ends outside the drawing"),
         (hdg.BoundaryFlux(OUTER), "facets of infinite"),
     ]:
         with raises_everywhere(ValueError, words):
             hdg.enclose(solution, goal)
     both = hdg.solve(problem.replace(dirichlet={FLOOR: 0, side(0): 0}), PLAIN)
     assert "side that goes on" in hdg.enclose(both, hdg.BoundaryFlux(FLOOR)).notes[0]
+
+
+def test_the_rest_is_the_rim():
+    solution = hdg.solve(ball(), hdg.Primal(4))
+    check(hdg.enclose(solution, hdg.Mean(facets=REST)), 0.5, 1e-2)
+    with raises_everywhere(ValueError, "facets of infinite"):
+        hdg.enclose(solution, hdg.BoundaryFlux(REST))
 
 
 def test_a_curved_interface_cannot_go_on():

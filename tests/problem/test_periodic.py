@@ -160,6 +160,22 @@ def test_a_grating_under_open_sky(dim):
         hdg.solve(problem.replace(periodic=pairs(up, 1)), PLAIN)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_slanted_grating(dim):
+    lattice = np.array([[1, 0, 0], [0.3, 1, 0], [0.2, 0.4, 1]])
+    x, up, inverse = (msh := box(dim, 2)).geometry.x, dim - 1, np.linalg.inv(lattice)
+    x[:] = x @ lattice
+
+    def face(axis, end):
+        return lambda x: np.isclose(inverse[:, axis] @ x, end)
+
+    data = {"periodic": [(face(i, 0), face(i, 1)) for i in range(up)], "infinite": side(1, up)}
+    problem = hdg.Problem(
+        msh, source={lambda x: x[up] < 0.5: 8}, dirichlet={side(0, up): 0}, **data
+    )
+    check(hdg.enclose(hdg.solve(problem, PLAIN), hdg.Mean(facets=side(1, up))), 1, 1e-4)
+
+
 def test_one_end_goes_round_a_seam():
     """An insulated fin stands in the middle of each period, and goes on for ever."""
     fin = {"domain": lambda x: (np.abs(x[0] - 0.5) > 0.25) | (x[1] < 0.5), "infinite": TOP}

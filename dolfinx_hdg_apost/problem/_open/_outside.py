@@ -21,6 +21,16 @@ FAR = "the far end", None
 # Values that differ by less than this share are equal.
 _SAME = 1e-12
 _LOADS = "source", "impressed_flux", "sheet"
+_NOT_ZERO = "it is not 0 there. Keep loads inside the drawing, and shift u by any ambient value"
+_NOT_CONSTANT = "it is no constant there. Materials must part at flat facets, and not by replace"
+
+
+def _means(field: Field, on: Simplices, size: float) -> tuple[Array, Array]:
+    """Return the mean of each component on some simplices, and its deviation. Collective."""
+    leaves = resolve(projection.components_of(field, on), Moments(0, 1, floor=size))
+    found = projection.on_leaves(leaves, 0)
+    noise = np.column_stack([one.oscillation for one in found]) / np.sqrt(on.measure)[:, None]
+    return np.column_stack([one.modes for one in found]), noise
 
 
 @dataclass(frozen=True)
@@ -59,35 +69,39 @@ class Outside:
         return parallel.ranges_by(self._cells.comm, parts, 1.0 * values, len(self.ends) + 2)
 
     def _refuse(self, name: str, flags: Array, text: str) -> None:
-        if place := self._cells.locate(flags):
+        cells = self._cells
+        if place := cells.locate((flags.T & ~cells.beyond).T) or cells.locate(flags):
             raise ValueError(f"{name} cannot go on beyond infinite near {place}: {text}.")
+
+    @property
+    def _is_near(self) -> Array:
+        """Flags the cells beyond the drawing that are within some 100 of its sizes."""
+        cells = self._cells
+        return cells.beyond & (cells.reach < 100 * cells.extent + np.abs(cells.low).max())
+
+    def _size(self, field: Field) -> float:
+        """Return a size that a frozen scalar field reaches in the drawing."""
+        on = Simplices.flagged(self._cells, ((field.choice >= 0).T & ~self._cells.beyond).T)
+        with collective(self._cells.comm):
+            values = field.evaluate(Points(on, reference.rule(on.dim, 2)[0]), singular=True)
+        return parallel.largest(self._cells.comm, np.abs(values))
 
     def _read(self, field: Field, is_load: bool) -> dict[int, Array]:
         """Return the constant that goes on from each part of the rim on which a field is given."""
         cells, on_cells = self._cells, field.choice.ndim == 1
         is_drawn = ~(cells.beyond if on_cells else cells.per_facet(cells.beyond))
         own = replace(field, choice=np.where(is_drawn, field.choice, -1), scaling="value")
-        own, size = own.frozen(cells), 0.0
-        if is_load:
-            every = Simplices.flagged(cells, own.choice >= 0)
-            with collective(cells.comm):
-                values = own.evaluate(Points(every, reference.rule(every.dim, 2)[0]), singular=True)
-            size = parallel.largest(cells.comm, np.abs(values))
+        own = own.frozen(cells)
+        size = self._size(own) if is_load else 0.0
         if on_cells:
             own = replace(own, choice=cells.per_facet(own.choice))
         on = Simplices.of_facets(cells, flags := (self._codes(MET) > 1) & (self.rim == on_cells))
-        leaves = resolve(projection.components_of(own, on), Moments(0, 1, floor=size))
-        found, parts = projection.on_leaves(leaves, 0), self._codes(MET)[on.index]
-        means = np.column_stack([one.modes for one in found])
-        noise = np.column_stack([one.oscillation for one in found]) / np.sqrt(on.measure)[:, None]
+        (means, noise), parts = _means(own, on, size), self._codes(MET)[on.index]
         high = self._extremes(parts, means)[1]
         sizes = np.maximum(np.abs(high[parts]).max(axis=1, keepdims=True), size)
         wanted = 0 if is_load else high[parts]
         flags[on.index] = ~(np.abs(means - wanted) + noise <= _SAME * sizes).all(axis=1)
-        text = (
-            "it is not 0 there. Give it for inner cells or facets only, or cut it off by np.where"
-        )
-        self._refuse(field.name, flags, text if is_load else "it is no constant there")
+        self._refuse(field.name, flags, _NOT_ZERO if is_load else _NOT_CONSTANT)
         given = self._extremes(parts, own.origin[on.index])[1]
         shapes = {int(i): field.parts[int(given[i])].shape for i in np.flatnonzero(given >= 0)}
         values = np.zeros(high.shape) if is_load else high
@@ -124,6 +138,46 @@ class Outside:
         }
         return self._filled(field, patches[:, None] * (self._codes(FAR) == 3), films)
 
+    def check_formulas(self, field: Field) -> None:
+        """Refuse a `continued` field whose formulas go on otherwise, where they have values."""
+        cells, taken = (
+            self._cells,
+            replace(field.current() if field.current else field, scaling="value"),
+        )
+        is_formula = [
+            not (p.reads_cells or (p.formula and p.formula.degree == 0)) for p in field.parts
+        ]
+        flags = (np.array([*is_formula, False])[field.choice].T & self._is_near).T
+        if not parallel.anywhere(cells.comm, flags):
+            return
+        on, taken = Simplices.flagged(cells, flags), taken.frozen(cells)
+        size = 0.0 if taken.has_matrices else self._size(taken)
+        own = Field(field.name, field.parts, np.where(flags, field.choice, -1))
+        try:
+            found = _means(own.frozen(cells), on, size)[0]
+        except ValueError:  # As for a table that ends.
+            return
+        wanted = _means(taken, on, size)[0]
+        sizes = np.abs(wanted).max(axis=1, keepdims=True).clip(size)
+        flags[on.index] = (np.abs(found - wanted) > 1e-9 * sizes).any(axis=1)
+        self._refuse(field.name, flags, "its formula changes outside the drawing. Draw that too")
+
+    def check_within(self, kind: str, key: Any) -> None:
+        """Refuse a goal's marker that reaches out of the drawing, and ends there."""
+        cells, tags = self._cells, self.tags[kind != "cell"]
+        flags = cells.beyond if kind == "cell" else self._codes(PART) > 0
+        on = Simplices.flagged(cells, flags)
+        local = np.vstack([np.eye(on.dim + 1), 1 - np.eye(on.dim + 1)]) + 1e-3
+        for item in members(tags.read("goal", key)):
+            if isinstance(item, Marker):
+                points = Points(on, local / local.sum(axis=1, keepdims=True))
+                holds = on.onto_cells(1.0 * holds_at(item.part, points).any(axis=1)) > 0
+                is_last = (cells.diameter > 8 * cells.extent) | self.far.any(axis=1)
+                if not cells.locate(holds & is_last):
+                    self._refuse(
+                        "goal", holds, "its marker ends outside the drawing. Draw that too"
+                    )
+
     def check_goal(self, key: Any, flags: Array) -> None:
         """Refuse a key unless it plainly names all of a side that goes on, or none of it."""
         cells, parts = self._cells, self._codes(PART) + self._codes(MET)
@@ -131,8 +185,9 @@ class Outside:
         wrong = (low < high)[parts] & (parts > 1) & ~self.rim
         items = list(members(self.tags[1].read("goal", key)))
         if all(isinstance(item, Marker) for item in items):
-            is_near = (cells.reach < 100 * cells.extent + np.abs(cells.low).max())[:, None]
-            on = Simplices.of_facets(cells, flags & is_near & (self._codes(PART) > 0))
+            on = Simplices.of_facets(
+                cells, flags & self._is_near[:, None] & (self._codes(PART) > 0)
+            )
             middles = Points(on, reference.nodes(on.dim, 0))
             wrong[on.index] |= ~np.any([holds_at(m.part, middles)[:, 0] for m in items], 0)
         self._refuse("goal", wrong, "it names only a part of a side there. Name all of that")

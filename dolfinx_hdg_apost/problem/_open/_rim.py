@@ -8,7 +8,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from ..._backend import Array, compat, parallel
-from ..._simplex import Cells, Points, Simplices, describe, reference, skewed
+from ..._simplex import Cells, Glued, Points, Simplices, describe, reference, skewed
 
 # Planes that differ by less, in angle and as a share of the drawing's size, are one.
 _SAME = 1e-9
@@ -126,7 +126,9 @@ def heights_of(x: Array, rays: Array, frame: Array) -> Array:
 
 def rim_of(cells: Cells, flags: Array, is_wall: Array) -> Rim:
     """Return the rim of some facets, which others that are sides or interfaces meet. Collective."""
-    is_seam, (vertices, vertex_map) = cells.plain.boundary & ~cells.boundary, cells.entities(0)
+    periods, (vertices, vertex_map) = np.zeros((*flags.shape, 3)), cells.entities(0)
+    if isinstance(cells, Glued):
+        periods = np.vstack([np.zeros(3), cells.periods])[np.abs(cells.seams)]
     d, on = cells.dim, Simplices.of_facets(cells := cells.plain, flags)
     glued = parallel.global_indices(vertex_map)[vertices[on.cell[:, None], on.corners]]
     corners, nodes, places, normals, glued = _gathered(on, glued)
@@ -145,21 +147,31 @@ def rim_of(cells: Cells, flags: Array, is_wall: Array) -> Rim:
     is_near = on.onto_vertices(1) > 0
     is_near = is_near.sum(axis=1, keepdims=True) - is_near >= d - 1
     beside = Simplices.of_facets(cells, is_wall & is_near & ~flags)
-    traits = _is_curved(beside), is_seam[beside.index]
-    _, others, origins, slopes, is_curved, is_seam = _gathered(beside, *traits)
+    traits = _is_curved(beside), periods[beside.index]
+    _, others, origins, slopes, is_curved, periods = _gathered(beside, *traits)
     ridges, others = ridges_of(facets), rows_in(nodes[:, None], others.reshape(-1, 1))
     ridge, met = rows_in(ridges, ridges), rows_in(ridges, ridges_of(others.reshape(-1, d)))
     facet, met = np.flatnonzero(met >= 0) // d, met[met >= 0]
     refuse(ridges[met[is_curved[facet]]], "a curved side or interface meets it")
     units, heights, plane = _planes(x[ridges[met, 0]], slopes[facet], cells.extent)
     walls, first, which = np.unique(met, return_index=True, return_inverse=True)
-    refuse(ridges[met[plane != plane[first][which]]], "two sides or interfaces meet on it")
+    refuse(
+        ridges[met[plane != plane[first][which]]],
+        "two sides or interfaces meet on it, or it leaves out a conductor that ends there",
+    )
     is_inner, walls, plane = ~np.isin(ridge, walls), ridges[walls], plane[first]
-    rays, gap = _rays(x, units, heights, cells) if (plane >= 0).all() else (None, 0)
+    periods, is_glued = periods[facet[first]], np.zeros(len(units) + 1, bool)
+    is_glued[plane] = periods.any(axis=1)
+    seams, own = units[is_glued[:-1]], ~is_glued[:-1]
+    rays, gap = _rays(x, units[own], heights[own], cells) if (plane >= 0).all() else (None, 0)
     if rays is None:
         text = "the sides and interfaces that meet it must have a common point, or be parallel"
         refuse(walls, text + " and at right angles to the others")
     assert rays is not None
+    # A side and its translate go on alike, and so with as many facets.
+    periods = np.unique(periods[periods.any(axis=1)], axis=0)
+    rays -= rays @ seams.T @ np.linalg.pinv(periods @ seams.T, _SAME) @ periods
+    gap = np.linalg.norm(periods, axis=1).min(initial=gap)
     for number, unit in enumerate(units):
         own = np.unique(walls[plane == number])
         rays[own] -= np.outer(rays[own] @ unit, unit)
@@ -181,7 +193,6 @@ def rim_of(cells: Cells, flags: Array, is_wall: Array) -> Rim:
     )
     refuse(facets[joined != touching], "two parts of it touch in a point")
     ends[parts] = joined[np.append(owner[::d], met[first] // d)]
-    # Periodic sides must go on matching.
-    is_free[ridges[met[is_seam[facet]]]] = False
+    is_free[walls[is_glued[plane]]] = False
     places = np.append(places, origins[facet[first]])
     return Rim(x, nodes, rays, facets, walls, is_free, parts, places, ends[: parts.max() + 1], gap)
