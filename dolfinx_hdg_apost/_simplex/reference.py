@@ -33,6 +33,11 @@ def height(dim: int, degree: int) -> int:
     return size(dim, degree)
 
 
+def largest(modes: Array, dim: int) -> Array:
+    """Return a bound on the length of each polynomial's values, from (n, *components, modes)."""
+    return dense.norms(modes[..., 0]) + height(dim, degree_of(dim, modes.shape[-1])) * dense.norms(modes[..., 1:])
+
+
 @cache
 def degree_of(dim: int, modes: int) -> int:
     """Return the degree that has this many modes."""

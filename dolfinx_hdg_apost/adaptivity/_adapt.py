@@ -5,12 +5,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy.typing as npt
+
+from .._backend import Array
 from ..estimators import Estimate, check_sharp
 from ..goals import Goal, named_goals
 from ..output import Result
-from ..problem import Problem, datum_text, knowing, statement_of
+from ..problem import Problem, Statement, datum_text, knowing, statement_of
 from ..schemes import Scheme, check_scheme, fastest_scheme
 from ..solver import Solution, checked_options
+from ..transient import checked_times
 from ._budget import Budget
 from ._checkpoint import Checkpoint
 from ._marking import check_theta
@@ -29,6 +33,20 @@ def check_callback(callback: Any) -> None:
         raise TypeError(f"callback is {callback!r}. Give a function of (solution, estimate).")
 
 
+def _instants(statement: Statement, times: Any, goals: Mapping) -> Array | None:
+    """Return the argument `times`, checked."""
+    if times is None and statement.is_transient:
+        raise ValueError(
+            "problem has a capacity, so u varies in time. Give times. For the steady state, take "
+            "problem.replace(capacity=0) with loads that are constant."
+        )
+    if times is not None and not statement.is_transient:
+        raise ValueError("times is given, but the problem has no capacity. Give it one.")
+    if times is not None and not goals:
+        raise ValueError("times is given, but no goal. Give one, such as Mean() or PointValue(x).")
+    return None if times is None else checked_times(times)
+
+
 def adapt(
     problem: Problem,
     scheme: Scheme | None = None,
@@ -39,6 +57,7 @@ def adapt(
     max_steps: int = 50,
     max_dofs: int | None = None,
     goal: Goal | Mapping[str, Goal] | None = None,
+    times: npt.ArrayLike | None = None,
     sharp: bool = False,
     callback: Callable[[Solution, Estimate], Any] | None = None,
     petsc_options: Mapping[str, Any] | None = None,
@@ -63,6 +82,9 @@ def adapt(
         goal: An output to refine for, or a dict of them by name. `tol` is then the half-width of
             each interval, and `rtol` that as a share of the output. Both may be dicts by name, and
             a goal that neither names is then enclosed but not refined for.
+        times: For a problem with a capacity, the rising times at which each goal is to meet its
+            tolerance. For `rtol`, an output counts as at least 1e-3 of its largest value there.
+            The result then has a `Curve` for each goal.
         sharp: Use the sharp estimate on steps where it may meet `tol`, and on the last.
         callback: Called on every rank after each estimate, with the solution and the estimate.
             It may communicate. What it raises on any rank, after that, is raised on all.
@@ -82,6 +104,7 @@ def adapt(
     check_theta(theta)
     check_sharp(sharp)
     goals = {} if goal is None else named_goals(goal, statement)
+    instants = _instants(statement, times, goals)
     for item in goals.values():
         problem = knowing(problem, item.keys())
         item.check(statement_of(problem))
@@ -90,6 +113,9 @@ def adapt(
     limits = Limits(list(goals) or [None], tol, rtol, max_steps, max_dofs)
     hurries, dim, degree = scheme is None and limits.has_tolerance, statement.cells.dim, None
     planner = Planner(limits, theta, sharp or scheme is None, hurries)
+    if instants is not None:
+        # All steps are sharp, or else none.
+        planner.sharpens, planner.gain = False, 1.0
     store = None if checkpoint is None else Store(statement.cells.comm, checkpoint)
     if scheme is None:
         # A stored run keeps its degree. One with a tolerance learns from a first solve of degree 2.
@@ -97,12 +123,12 @@ def adapt(
         scheme = fastest_scheme(statement.cells, degree or (2 if hurries else 6 - dim))
     with shown.showing("first mesh"):
         start = start_of(problem, goals.values(), store, hurries)
-    task = Task(start.problem, scheme, goals)
+    task = Task(start.problem, scheme, goals, instants)
     folder = Checkpoint(store, start, task) if store else None
     run = Run(
         task=task,
         limits=limits,
-        budget=Budget(task.cells.comm, sharpens=planner.sharpens, has_own_solver=bool(options)),
+        budget=Budget(task.cells.comm, sharpens=planner.sharpens or sharp, has_own_solver=bool(options)),
         planner=planner,
         is_sharp=sharp,
         callback=callback,

@@ -4,19 +4,23 @@ import math
 import time
 from collections.abc import Collection, Mapping
 from contextlib import closing
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._backend import Array, parallel
 from ..equation import Loads
 from ..estimators import Estimate, Estimator, status_of
-from ..intervals import Encloser, Enclosure, Interval, enclosure_of
-from ..output import Step
+from ..intervals import Encloser, Interval, enclosure_of
+from ..output import Curve, Step, doubts_of
 from ..problem import statement_of
 from ..reconstruction import Effort, Factors
 from ..schemes import count_unknowns
 from ..solver import CondensedSystem, Solution, Solved
+from ..transient import Evolution, Follower
+from ._stopping import Limits
 from ._task import Task
 
 
@@ -55,6 +59,9 @@ class Outcome:
         for (name, goal), guess in zip(task.goals.items(), others, strict=True):
             self.intervals[name] = known.get(name) or self._encloser.enclose(goal, guess)
         self.guesses += [found.potential for found in self.intervals.values()]
+        self._share()
+
+    def _share(self) -> None:
         self.indicators = {
             name: np.sqrt(found.width.shares) for name, found in self.intervals.items()
         }
@@ -71,18 +78,19 @@ class Outcome:
         self.bound = self._estimator.bound()
 
     @cached_property
-    def solution(self) -> Solution:
+    def solution(self) -> Solution | Evolution:
         """The solution for users."""
         return Solution(self._task.problem, self._solved, self._iterations)
 
     @cached_property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> Estimate | None:
         """`bound` for users."""
         return Estimate(self.bound)
 
-    def enclosures(self) -> dict[str | None, Enclosure]:
-        """Return `intervals` for users."""
-        return {name: enclosure_of(found) for name, found in self.intervals.items()}
+    def outputs(self) -> tuple[dict[str, Any], list[str]]:
+        """Return the goals' fields of a `Result`, and why any further tolerance is not met."""
+        found = {name: enclosure_of(found) for name, found in self.intervals.items()}
+        return {"enclosure": found.pop(None, None), "enclosures": found}, []
 
     def sharpen(self, names: Collection[str | None], *, with_bound: bool, more: int = 0) -> None:
         """Improve some goals' intervals, and the bound too or not. `more` is as in `Effort`."""
@@ -144,3 +152,39 @@ class Outcome:
             half_width=single.half_width if single else None,
             outputs=tuple(named),
         )
+
+
+class OutcomeInTime(Outcome):
+    """The like for a problem in time. A goal's interval is that at the time which needs most.
+
+    `bound` is that of one of the steady problems, and only tells the loop about the mesh.
+    """
+
+    def __init__(self, task: Task, limits: Limits, options: Mapping, is_sharp: bool) -> None:
+        assert task.times is not None
+        self._task, self.is_sharp, self.guesses = task, is_sharp, []
+        posed, effort = (task.problem, task.scheme, task.times), Effort() if is_sharp else None
+        found = Follower(posed, task.goals, limits.allowance, options, effort)
+        self.bound, self._iterations = found.roots.estimator.bound(), found.iterations
+        self._results, self._evolution = found.results, found.evolution
+        self.intervals = {name: own.interval for name, own in found.results.items()}
+        self._share()
+
+    @cached_property
+    def solution(self) -> Evolution:
+        return self._evolution
+
+    @cached_property
+    def estimate(self) -> None:
+        return None
+
+    def outputs(self) -> tuple[dict[str, Any], list[str]]:
+        found = {
+            name: Curve(band, self._evolution.times, own.notes, own.assumptions)
+            for name, (band, own, _) in self._results.items()
+        }
+        doubts = list(dict.fromkeys(text for own in found.values() for text in doubts_of(own)))
+        return {"enclosure": None, "curve": found.pop(None, None), "curves": found}, doubts
+
+    def record(self, number: int, start: float) -> Step:
+        return replace(super().record(number, start), bound=math.inf, hdg_bound=math.inf)

@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, communicating, parallel
-from ..equation import Loads, present_loads
-from ..estimators import Estimate
+from ..equation import present_loads
 from ..intervals import Interval
 from ..output import History, Result, Step
 from ..problem import refined, statement_of
 from ..schemes import count_unknowns, discretize, fastest_scheme
-from ..solver import CondensedSystem, Solution, is_worth_a_guess
+from ..solver import CondensedSystem, is_worth_a_guess
 from ._budget import Budget
 from ._checkpoint import Checkpoint
 from ._many import FEW, carried, sample
 from ._marking import Leap, Plan, too_small
-from ._outcome import Outcome
+from ._outcome import Outcome, OutcomeInTime
 from ._planner import Planner
 from ._progress import Progress
 from ._stopping import Limits
@@ -36,7 +35,7 @@ class Run:
     budget: Budget
     planner: Planner
     is_sharp: bool  # Whether the user asked for sharp results, and not just for speed.
-    callback: Callable[[Solution, Estimate], Any] | None
+    callback: Callable[..., Any] | None
     options: Mapping[str, Any]
     progress: Progress
     checkpoint: Checkpoint | None
@@ -81,7 +80,8 @@ class Run:
 
     def _settled(self, outcome: Outcome) -> dict[str | None, Interval]:
         """Return the intervals that no later step need find again. A callback may change data."""
-        if len(self.task.goals) <= FEW or self.callback or not self._is_quick:
+        is_steady = self.task.times is None
+        if len(self.task.goals) <= FEW or self.callback or not (self._is_quick and is_steady):
             return {}
         met = set(self.limits.names) - set(self.limits.unmet(self.history[-1]))
         return {
@@ -159,36 +159,45 @@ class Run:
             return "The cells to refine are as small as round-off in coordinates allows."
         return plan
 
-    def _solved(self, system: CondensedSystem, loads: Loads) -> tuple[Outcome, str | Plan] | None:
+    def _solver(self, stack: ExitStack, like: Any) -> tuple[Callable[[Task], Outcome], Any]:
+        """Return the way to solve the task for any of its goals, and an operator for `like`."""
+        task, options = self.task, self.options
+        if task.times is not None:
+            return lambda own: OutcomeInTime(own, self.limits, options, self.is_sharp), None
+        operator = discretize(task.problem, task.scheme, like)
+        loads = present_loads(statement_of(task.problem), operator)
+        solves = 1 + len(task.goals) if self.planner.hurries else np.inf
+        system = stack.enter_context(closing(CondensedSystem(operator, options, solves)))
+        more = self.guesses, self._is_quick, self.known
+        return lambda own: Outcome(own, system, loads, *more), operator
+
+    def _solved(self, solve: Callable[[Task], Outcome]) -> tuple[Outcome, str | Plan] | None:
         """Return the work on the present mesh with its verdict, or None to take another degree."""
         task = self.task
         if self.picks_degree and len(task.goals) > FEW:
             task = replace(task, goals={n: task.goals[n] for n in sample(self.limits.names)})
-        outcome = Outcome(task, system, loads, self.guesses, self._is_quick, self.known)
+        outcome = solve(task)
         self.history.append(outcome.record(len(self.history), self.start))
         self.limits.learn(self.history[-1], outcome.bound)
         if self.picks_degree and self._raise_degree(outcome):
             return None
         if len(task.goals) < len(self.task.goals):
             self.history = []
-            return self._solved(system, loads)
+            return self._solved(solve)
         return outcome, self._decide(outcome)
 
     def step(self) -> Result | None:
         """Solve on the present mesh. Return the result, or go to the next mesh."""
         task, comm = self.task, self.task.cells.comm
         title = f"step {len(self.history):2}  cells {task.cells.index_map.size_global:8}"
-        solves = 1 + len(task.goals) if self.planner.hurries else np.inf
         with ExitStack() as stack:
             with self.progress.showing(title):
                 found, operator = None, None
                 while not found:
                     stack.close()
                     task, self.start = self.task, time.perf_counter()
-                    operator = discretize(task.problem, task.scheme, operator)
-                    loads = present_loads(statement_of(task.problem), operator)
-                    system = CondensedSystem(operator, self.options, solves)
-                    found = self._solved(stack.enter_context(closing(system)), loads)
+                    solve, operator = self._solver(stack, operator)
+                    found = self._solved(solve)
             outcome, verdict = found
             if self.callback is not None:
                 arguments = outcome.solution, outcome.estimate
@@ -207,16 +216,16 @@ class Run:
         if is_met := self.limits.is_met(self.history[-1]):
             # A last sharpening may have met the tolerance after all.
             verdict = self.limits.reason(self.history, outcome.bound, outcome.intervals) or verdict
-        converged = self.history[-1].proven and is_met
-        reason = " ".join([verdict, *self.limits.advice(self.history[-1]), *outcome.notes])
-        enclosures = outcome.enclosures()
+        outputs, doubts = outcome.outputs()
+        converged = self.history[-1].proven and is_met and not doubts
+        verdict = verdict.replace(" is below", " that is finite is below") if doubts else verdict
+        reason = " ".join([verdict, *self.limits.advice(self.history[-1]), *outcome.notes, *doubts])
         self.progress.report(str(self.history[-1]) + ("" if converged else f"  {reason}"))
         return Result(
             solution=outcome.solution,
             estimate=outcome.estimate,
-            enclosure=enclosures.get(None),
             converged=converged,
             reason=reason,
             history=History(self.history),
-            enclosures={n: e for n, e in enclosures.items() if n is not None},
+            **outputs,
         )

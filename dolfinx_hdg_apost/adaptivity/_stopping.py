@@ -16,6 +16,8 @@ _PATIENCE = 4
 # No interval shows that an output is zero, so the search for its sign gets an effort that is in
 # proportion. It ends once a half-width has fallen by (_EFFORT / unknowns)³, and by _LEAST_FALL.
 _EFFORT, _LEAST_FALL = 1e7, 100
+# At no time does an output count as smaller than this share of its largest value.
+_LEAST_SIZE = 1e-3
 
 
 Tolerance = float | Mapping[str, float] | None
@@ -104,6 +106,7 @@ class Limits:
         self.max_steps, self.max_dofs, self.energy = steps, dofs, 0.0
         self._proven_energy: float = 0.0
         self._zeros: list[str | None] = []
+        self._floors: dict[str | None, float] = {}
         self._energies: dict[int, float] = {}
         self.names = [name for name in names if name in self._tol | self._rtol] or list(names)
 
@@ -116,7 +119,16 @@ class Limits:
         """Return a goal's tolerance, or −1, if its interval had some half-width."""
         value = _values(step)[name]
         least = self.energy if value is None else abs(value) - size
+        least = max(least, self._floors.get(name, least))
         return float(np.fmax(self._tol.get(name, -1), self._rtol.get(name, np.nan) * least))
+
+    def allowance(self, name: str | None, sizes: Array) -> Array:
+        """Return a goal's tolerance, or 0, at times when its output has some sizes.
+
+        The last such call sets the least size that `rtol` is taken of.
+        """
+        self._floors[name] = floor = _LEAST_SIZE * sizes.max()
+        return np.maximum(self._tol.get(name, 0), self._rtol.get(name, 0) * sizes.clip(floor))
 
     def learn(self, step: Step, bound: Bound) -> None:
         """Note a step's lower bound on the energy. Collective."""

@@ -16,6 +16,7 @@ class Task:
     problem: Problem
     scheme: Scheme
     goals: dict[str | None, Goal]  # The outputs by name. A single one has the name None.
+    times: Array | None = None  # Those that a problem with a capacity is asked for.
     # For a checkpoint, the key of the first mesh's cell that holds each owned cell, and the
     # latter's sorted vertices in the barycentric coordinates of the former.
     origin: tuple[Array, Array] | None = None
@@ -34,4 +35,4 @@ class Task:
             origin = keys, transfer.corners(cells) @ corners
         scheme = self.scheme.with_stabilization(transfer.datum(self.scheme.stabilization))
         goals = {name: goal.on(transfer) for name, goal in self.goals.items()}
-        return Task(problem, scheme, goals, origin)
+        return Task(problem, scheme, goals, self.times, origin)

@@ -11,3 +11,4 @@ from ._flux import (
     true_position,
 )
 from ._groups import CellGroup, Distances
+from ._stiffness import Stiffness

@@ -86,7 +86,7 @@ def _keeps_its_shape(part: Datum) -> bool:
     return not part.shape or (part.formula is not None and _is_scaled(part.formula))
 
 
-def _integrand(field: Field, on: Simplices, side: int) -> Integrand:
+def coefficient_integrand(field: Field, on: Simplices, side: int) -> Integrand:
     """Return a, or with a `side` of 1 its first entry."""
 
     def sample(pieces: Pieces, local: Array) -> Array:
@@ -125,7 +125,7 @@ def _may_vary(cells: Cells, field: Field, side: int) -> Array:
     steps = *COMPARISONS, np.floor
     if any(node.operation in steps or isinstance(node.operation, Spline) for node in nodes):
         on = Simplices(cells, np.flatnonzero(flags))
-        integrand, whole = _integrand(field, on, side), Pieces.whole(on)
+        integrand, whole = coefficient_integrand(field, on, side), Pieces.whole(on)
         found = integrand.ranges(whole, depth=0)
         flags[on.cell] = ~found.are_constant
         moved = whole[found.are_constant & whole.have_slivers(found.snapped)]
@@ -173,7 +173,7 @@ class Coefficient:
             rough &= ~mild
         for flags, own, width in ((varying, straight, side), (rough, field, cells.dim)):
             if parallel.anywhere(cells.comm, flags):
-                integrand = _integrand(own, Simplices(cells, np.flatnonzero(flags)), width)
+                integrand = coefficient_integrand(own, Simplices(cells, np.flatnonzero(flags)), width)
                 self.groups.append(
                     RangedCells(flags, integrand, partial(coefficient_at, own), degrees)
                 )

@@ -1,8 +1,8 @@
-"""Data of every kind: their values, ranges and integrals. Nothing here is public."""
+"""Data of every kind: their values, ranges and integrals."""
 
 from . import boundary, projection
 from ._datum import Datum, DatumLike, PulledBack, Sample, scalar_datum, with_samples
-from ._field import Field, traced
+from ._field import Field, combined, traced
 from ._graph import (
     COMPARISONS,
     Formula,
@@ -20,7 +20,7 @@ from ._graph import (
     values_at,
 )
 from ._map import Map, Scaling, dot
-from ._piecewise import Case, Piecewise
+from ._composite import Case, Piecewise, Timed, Weights, signals_in, with_weights
 from ._quadrature import (
     Integrand,
     Leaves,
@@ -36,5 +36,6 @@ from ._quadrature import (
 from ._ranges import RADII, Range, Ranges
 from ._round_off import hand_down, round_off
 from ._sign import may_be_negative, nonnegative_at
+from ._signals import Schedule, Signal, Sine, Varying, finite_numbers
 from ._terminals import Polynomial, Table, terminals
 from .projection import Projection, Sampler, means

@@ -3,7 +3,7 @@
 import copy
 import math
 import numbers
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from .._backend import Array, collective, meshes
 from .._simplex import Cells, Points, Simplices, functions, reference
 from ._graph import Formula, Node, from_ufl, stacked, terminal, values_at, values_of
 from ._map import Map, Scaling
+from ._signals import Varying
 from ._terminals import FACET_QUANTITIES, GEOMETRY, Geometry, Inputs, Variable, error_of, terminals
 
 DatumLike = Any
@@ -32,6 +33,10 @@ def _is_real(value: Any) -> bool:
 def _as_expression(name: str, value: DatumLike) -> uc.Expr:
     if isinstance(value, uc.Expr):
         return value
+    if isinstance(value, Varying):
+        raise TypeError(
+            f"{name} varies in time. Only source and the g of a condition may."
+        )
     if isinstance(value, numbers.Number | np.ndarray | list | tuple):
         array = np.array(value, dtype=object)
         if any(isinstance(entry, uc.Expr) for entry in array.flat):
@@ -106,11 +111,14 @@ class Datum:
         self,
         name: str,
         value: DatumLike,
-        cells: Cells,
+        cells: Any = None,
         on_facets: bool = False,
         ancestors: tuple = (),
     ) -> None:
-        """Check a datum. Geometry of the meshes with the UFL ids `ancestors` is allowed."""
+        """Check a datum on some `Cells`, which a number does not need.
+
+        Geometry of the meshes with the UFL ids `ancestors` is allowed.
+        """
         self.name, self.obstacle, self.degree, self.rounding = name, "", np.inf, 0.0
         self.formula: Formula | None = None
         self.unread: Formula | None = None
@@ -126,10 +134,11 @@ class Datum:
         self.unread = self.formula
 
     @classmethod
-    def of_graph(cls, name: str, node: Node, cells: Cells) -> "Datum":
-        """Return the part for a graph that reads no Constants or Functions."""
-        part = cls(name, 0, cells)
+    def of_graph(cls, name: str, node: Node, terminals: Sequence = ()) -> "Datum":
+        """Return the part for a graph, which may read some Constants and Functions."""
+        part = cls(name, 0)
         part.formula = part.unread = Formula([node])
+        part.terminals = list(terminals)
         return part
 
     @property

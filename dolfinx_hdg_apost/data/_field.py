@@ -14,7 +14,7 @@ from ._datum import Datum, PulledBack, Transformed
 from ._domain import may_have_gaps, require_values
 from ._graph import Node, number
 from ._map import Map, Scaling
-from ._piecewise import Piecewise, with_members
+from ._composite import Combined, Piecewise, frozen_by
 from ._quadrature import Pieces
 from ._snapshot import fingerprint, frozen
 from ._stretches import stretches_of
@@ -124,7 +124,7 @@ class Field:
                 fingerprints.append((part.name, fingerprint(part, on)))
             return result
 
-        parts = [with_members(part, partial(freeze, i), inputs) for i, part in enumerate(given)]
+        parts = [frozen_by(part, partial(freeze, i), inputs) for i, part in enumerate(given)]
         plain = Field(self.name, parts, self.origin, "value", given, parts, inputs, fingerprints)
         if self.check:
             self.check(plain := replace(plain, check=self.check))
@@ -169,7 +169,8 @@ class Field:
 
     def where(self, condition: "Field", cells: Cells) -> "Field":
         """Return a frozen field, but zero where another is. Collective."""
-        parts = [Piecewise([(c, f)], self.inputs) for c in condition.plain for f in self.plain]
+        assert self.inputs is not None
+        parts = [Piecewise([(c, f)]).joined(self.inputs) for c in condition.plain for f in self.plain]
         is_set = (self.origin >= 0) & (condition.origin >= 0)
         choice = np.where(is_set, condition.origin * len(self.plain) + self.origin, -1)
         plain = Field(self.name, parts, choice, "value", parts, parts, self.inputs)
@@ -209,6 +210,22 @@ class Field:
                 )
             result[rows] = convert(part, some, values) if convert else values
         return result
+
+
+def combined(fields: Sequence[Field], rule: Callable[..., Node], cells: Cells) -> Field:
+    """Return a function of some scalar fields, which is zero where they all are. Collective.
+
+    None of them is frozen. The result is named and scaled as the first.
+    """
+    table = np.column_stack([field.choice.ravel() for field in fields])
+    is_set, choice = (table >= 0).any(axis=1), np.full(len(table), -1, np.int32)
+    rows, choice[is_set] = parallel.shared_rows(cells.comm, table[is_set])
+    parts = []
+    for row in rows:
+        members = [f.parts[i] if i >= 0 else None for f, i in zip(fields, row, strict=True)]
+        name = " or ".join(dict.fromkeys(part.name for part in members if part))
+        parts.append(Combined(name, members, rule))
+    return replace(fields[0], parts=parts, choice=choice.reshape(fields[0].choice.shape))
 
 
 def traced(part: Datum, on: Simplices) -> Datum:

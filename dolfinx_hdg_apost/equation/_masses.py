@@ -197,6 +197,33 @@ class Mass(ABC):
                 error[rows] += found.oscillation * np.sqrt(on[rows].measure * unseen)
         return value, error
 
+    def times(self, y: Array, degree: int) -> Projection:
+        """Return the projection of w y to some degree, for a polynomial y."""
+        on, size, root = self.on, reference.size(self.on.dim, degree), np.sqrt(self.on.measure)
+        own, given = (reference.degree_of(on.dim, a.shape[1]) for a in (self.modes, y))
+        modes = self.mean[:, None] * reference.resized(y, size)
+        rest = np.abs(self.mean) * dense.norms(y[:, size:])
+        height = reference.largest(y, on.dim)
+        exactness = max(own + given + degree, 2 * (min(own, degree) + given), 2 * degree)
+        for part in dense.batches(len(self.varying), (exactness // 2 + 1) ** on.dim):
+            (points, weights), rows = reference.rule(on.dim, exactness), self.varying[part]
+            w, values = self.modes[part], reference.evaluate(y[rows], points)
+            modes[rows] = (reference.evaluate(w, points) * values) @ reference.projector(
+                on.dim, degree, exactness
+            )
+            # The rule is exact for the square of what the low modes of w leave.
+            values *= reference.evaluate(w[:, :size], points)
+            values -= reference.evaluate(modes[rows], points)
+            rest[rows] = np.sqrt(np.square(values) @ weights)
+            rest[rows] += dense.norms(w[:, size:]) * height[rows]
+        found = self.projection
+        error = (found.error if own >= given + degree else found.oscillation) + root * (
+            self.evaluation_error
+        )
+        oscillation = root * rest + (found.oscillation + error) * height
+        bounds = oscillation, error * height, error * root * dense.norms(y)
+        return Projection(modes, *bounds, found.sampled, found.unresolved)
+
     def distance(self, one: Array, other: Array | float = 0.0) -> Array:
         """Return a bound on ‖w^(1/2) (one − other)‖ for each cell, from polynomials on `on`."""
         if self.is_zero:
@@ -240,6 +267,12 @@ class CellMass(Mass):
     ) -> dict[str, Array]:
         own = {} if self.is_zero else {"reaction": np.hypot(conforming, distances[1])}
         return {"source": oscillation} | own
+
+
+class Capacity(CellMass):
+    """(m u, v), which multiplies the derivative in time."""
+
+    name = title = "capacity"
 
 
 class BoundaryMass(Mass):

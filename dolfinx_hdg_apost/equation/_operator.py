@@ -95,8 +95,10 @@ class Operator:
 
         wanted = Moments(max(2 * degrees.cell, self.degree), self.degree)
         self.cell_mass = cell_mass = CellMass(Simplices.of_cells(cells), fields, wanted)
-        if not cell_mass.is_zero and parallel.anywhere(cells.comm, cell_mass.strength(metric) > 1):
-            # A continuous u* of the degree of u_h is too far from u_h in the mass's norm.
+        if statement.is_transient or (
+            not cell_mass.is_zero and parallel.anywhere(cells.comm, cell_mass.strength(metric) > 1)
+        ):
+            # A continuous u* of the degree of u_h is too far from u_h in a stiff mass's norm.
             self.degree = max(self.degree, degrees.cell + 1)
         self.boundary_mass = BoundaryMass(
             self.natural, fields, Moments(2 * self.degree, self.degree)

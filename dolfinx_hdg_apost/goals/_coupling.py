@@ -50,6 +50,8 @@ class Coupling(Goal):
         return Coupling(self.through, self.through), Coupling(self.held, self.held)
 
     def check(self, statement: Statement) -> None:
+        if statement.is_transient:
+            raise ValueError("conductances are steady. Give problem.replace(capacity=0).")
         if self.through == self.held:
             _terminal(statement, self.held)
             return

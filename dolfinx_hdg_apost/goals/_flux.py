@@ -61,10 +61,14 @@ def _flux(statement: Statement, key: Key, operator: Operator, loads: Loads) -> F
     (flags, indicator), cells = _flux_facets(statement, key), operator.cells
     rises = _rises(statement, flags, is_cut := (indicator.choice >= 0) & ~cells.idle)
     plain = Functional(
-        facets=flags & (cells.whole.boundary == cells.plain.boundary), rises=rises, sign=-1
+        facets=flags & (cells.whole.boundary == cells.plain.boundary),
+        rises=rises,
+        sign=-1,
+        monotone=0,
     )
     if not parallel.anywhere(cells.comm, is_cut):
-        return plain
+        is_joined = flags & (operator.conductors.flags | ~plain.flags(cells))
+        return plain if parallel.anywhere(cells.comm, is_joined) else replace(plain, monotone=-1)
     on, indicator = Simplices.of_facets(cells, is_cut), indicator.frozen(cells)
 
     def project(field: Field, degree: int) -> Projection:
@@ -136,6 +140,7 @@ def _with_junctions(plain: Functional, primal: Certificate) -> Functional:
         boundary=lambda z: z.changed(lowered),
         junctions=np.any([singular.place.facets for singular in singulars], axis=0),
         offset=offset,
+        singular=parts,
         assumptions=(*plain.assumptions, *(text for part in parts for text in part.assumptions())),
     )
 
@@ -153,7 +158,7 @@ class BoundaryFlux(Goal):
 
     tag: Key
 
-    sees_constants = False
+    sees_constants, is_linear = False, True
 
     def __post_init__(self) -> None:
         if isinstance(self.tag, bool):

@@ -2,7 +2,7 @@
 
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -17,6 +17,7 @@ from ..estimators import Certificate, Estimator
 from ..problem import Entry, Key, Layout, Statement, Transfer, check_key, datum_text, label
 from ..reconstruction import Effort
 from ..schemes import State
+from ._singular import Place, SingularTerms
 
 
 class Settled(NamedTuple):
@@ -46,6 +47,10 @@ class Functional:
         offset: Each cell's part of the offset, and of its error, (2, n).
         relative: Each cell's part of a further error, as a share of the value.
         rounding: Each cell's part of a further error through round-off.
+        place: The point of a value at one.
+        singular: The part G of the adjoint that `loads` leave out, if any.
+        monotone: 1 if the output rises with u everywhere, −1 if it falls, or else 0. A weight that
+            `may_change_sign` overrules it.
         is_offset: Whether the offset is all there is, so that no adjoint is needed.
         settle: For a goal that is not linear, takes the place of all else. It is given a function
             that solves the adjoint problem of any functional, and the effort for a sharp interval.
@@ -64,6 +69,9 @@ class Functional:
     offset: Array | None = None
     relative: Array | float = 0.0
     rounding: Array | float = 0.0
+    place: Place | None = None
+    singular: Sequence[SingularTerms] = ()
+    monotone: int = 1
     is_offset: bool = False
     settle: Callable[[Callable[["Functional"], Estimator], Effort | None], Settled] | None = None
     notes: tuple[str, ...] = ()
@@ -108,10 +116,12 @@ class Goal(ABC):
     Attributes:
         sees_constants: Whether the output changes if u gains a constant.
         needs_finite_energy: Whether the output is infinite if the Dirichlet data jump.
+        is_linear: Whether the output is linear in u, so that it can be followed in time.
     """
 
     sees_constants: ClassVar[bool] = True
     needs_finite_energy: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False
 
     @abstractmethod
     def functional(
@@ -124,12 +134,21 @@ class Goal(ABC):
 
     def check(self, statement: Statement) -> None:
         """Refuse a problem that the goal does not suit. Collective."""
+        if statement.is_transient and not self.is_linear:
+            raise ValueError(
+                f"{self} cannot be followed in time, as it is not linear in u. Give a PointValue, a "
+                "Mean, an Integral or a BoundaryFlux. Its Curve has the extremes in time."
+            )
         if statement.is_pinned and self.sees_constants:
             raise ValueError(
                 f"{self} depends on the constant that a DirichletBC fixes at one node. State the "
                 "problem without it, for the solution with mean zero, and subtract a PointValue "
                 "there."
             )
+
+    def of_datum(self, statement: Statement, operator: Operator, u: Field) -> tuple[float, float]:
+        """Return a linear output of a frozen datum, and its error, which may be inf. Collective."""
+        return 0.0, np.inf
 
     @property
     def pair(self) -> "tuple[Goal, Goal] | None":

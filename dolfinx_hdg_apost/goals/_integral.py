@@ -1,18 +1,35 @@
 """Integrals and means of u."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
 
 from .._backend import Array, parallel
-from .._simplex import Cells, Simplices, reference
-from ..data import DatumLike, Field, Moments, Projection, projection
+from .._simplex import EPS, Cells, Simplices, accurate_total, dense, reference
+from ..data import Datum, DatumLike, Field, Moments, Projection, projection
 from ..equation import AdjointLoads, Load, Loads, Operator
 from ..estimators import Certificate
 from ..problem import Entries, Entry, Key, Statement, Transfer, copied
 from ._goal import Functional, Goal, OverPart, indicator_of, sampled
+
+
+def _weighted(operator: Operator, weight: Field, u: Field) -> tuple[float, float]:
+    """Return the integral of a frozen datum of the cells, with a weight on cells or on facets."""
+    cells, p = operator.cells, operator.degree
+    on, weight = Simplices.flagged(cells, weight.choice >= 0), weight.frozen(cells)
+    u = u if on.facet is None else replace(u, choice=cells.per_facet(u.choice))
+    one, two = (
+        projection.project(on, field, partial(field.evaluate, singular=True), Moments(2 * p, p))
+        for field in (weight, u)
+    )
+    one = one if on.facet is None else Load.shared(on, one).projection
+    value, error = one.integral(on, two.modes)
+    error += two.integral(on, one.modes)[1] + one.oscillation * two.oscillation
+    noise = (weight.evaluation_error(on) + 32 * EPS * dense.norms(one.modes)) * dense.norms(two.modes)
+    error += on.measure * (noise + u.evaluation_error(on) * dense.norms(one.modes))
+    return accurate_total(cells.comm, value), parallel.total(cells.comm, error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +42,8 @@ class Integral(Goal):
 
     weight: DatumLike = 1
 
+    is_linear = True
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "weight", copied(self.weight))
 
@@ -32,6 +51,9 @@ class Integral(Goal):
         self, statement: Statement, operator: Operator, loads: Loads, primal: Certificate | None
     ) -> Functional:
         return Functional(weight=self.weight)
+
+    def of_datum(self, statement: Statement, operator: Operator, u: Field) -> tuple[float, float]:
+        return _weighted(operator, statement.weight(self.weight), u)
 
     def check(self, statement: Statement) -> None:
         super().check(statement)
@@ -108,6 +130,18 @@ class Mean(OverPart):
         cells: The key of the cells.
         facets: The key of the facets, on the boundary or inside.
     """
+
+    is_linear = True
+
+    def of_datum(self, statement: Statement, operator: Operator, u: Field) -> tuple[float, float]:
+        cells = operator.cells
+        if self.facets is None:
+            weight = statement.weight(self.probed_weight)
+        else:
+            weight = _mean_facets(statement, self.facets)
+        ones = Field("goal", [Datum("goal", 1)], np.zeros(cells.count, int)).frozen(cells)
+        (value, error), (measure, doubt) = (_weighted(operator, weight, own) for own in (u, ones))
+        return value / measure, (error + abs(value) * doubt / measure) / max(measure - doubt, 1e-300)
 
     def functional(
         self, statement: Statement, operator: Operator, loads: Loads, primal: Certificate | None

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Simplices, reference
-from ..data import Pieces, projection
+from ..data import Field, Pieces, means, projection
 from ..equation import AdjointLoads, Load, Loads, Operator
 from ..estimators import Certificate
 from ..problem import Statement
@@ -23,6 +23,9 @@ from ._singular import (
     locate,
     round_off,
 )
+
+# A datum's value at a point is its range on this share of each cell there.
+_PIECE = 2.0**-40
 
 
 def _shared(place: Place, value: float, error: float) -> Array:
@@ -82,6 +85,8 @@ class PointValue(Goal):
 
     x: Sequence[float]
 
+    is_linear = True
+
     def __post_init__(self) -> None:
         x = np.array(self.x, dtype=object, ndmin=1)
         if x.shape not in ((1,), (2,), (3,)) or np.array(x.tolist()).dtype.kind not in "fiu":
@@ -98,7 +103,7 @@ class PointValue(Goal):
         cells, x = operator.cells, np.append(self.x, [0, 0])[:3]
         place = locate(cells if cells.whole is cells.plain else cells.plain, self.x)
         images, rises = images_of(place, operator, loads)
-        found = self._at(images, rises, operator, loads, primal)
+        found = replace(self._at(images, rises, operator, loads, primal), place=place)
         if any(rises):
             shift = _shared(place, -rises[0], 64 * EPS * max(map(abs, rises)))
             found = replace(found, offset=shift + (0 if found.offset is None else found.offset))
@@ -148,10 +153,29 @@ class PointValue(Goal):
         return Functional(
             loads=adjoint_loads,
             boundary=parts[0].held,
+            singular=parts,
             offset=sum((part.offset() for part in parts), _shared(place, -steps, 0)),
             relative=sum(angle_errors(image, singular.condition) for image in images),
             assumptions=tuple(text for part in parts for text in part.assumptions()),
         )
+
+    def of_datum(self, statement: Statement, operator: Operator, u: Field) -> tuple[float, float]:
+        place = locate(statement.cells, self.x)
+        on, unit = place.on, np.eye(statement.cells.dim + 1)
+        # The piece holds the point in spite of round-off, and lies in its cell.
+        corners = (1 - _PIECE) * place.local[:, None] + _PIECE * unit
+        pieces = replace(Pieces.whole(on), corners=corners, share=np.zeros(len(on)))
+        integrand, ends = projection.integrand_of(on, (u, u.evaluate)), np.zeros((2, 0))
+        with collective(on.cells.comm):
+            if len(on):
+                (found,) = integrand.ranges(pieces, reading="closed").outputs
+                values = integrand.sample(pieces, reference.nodes(on.dim, 0))[:, 0, 0]
+                ends = np.where(integrand.is_opaque, values, [found.low, found.high])
+        ends = np.concatenate(on.cells.comm.allgather(ends), axis=1)
+        size = parallel.largest(on.cells.comm, np.abs(means(u, Simplices.of_cells(on.cells)).modes))
+        if not np.ptp(ends) <= 1e-6 * size:
+            return 0.0, np.inf
+        return float(ends.max() + ends.min()) / 2, float(np.ptp(ends)) / 2
 
     def check(self, statement: Statement) -> None:
         super().check(statement)

@@ -157,6 +157,20 @@ def _integrals(primal: Certificate, adjoint: Certificate, flags: Array) -> Itera
             yield _dirichlet_integrals(one, other)
 
 
+def loads_at(primal: Certificate, test: Certificate) -> Array:
+    """Return a problem's loads at a potential that is 0 on the Dirichlet facets. Collective.
+
+    The rows have each cell's integral, its error and its round-off. The lifting w enters by the
+    other's flux, as −<σ*·n, w>.
+    """
+    found = [_load_integrals(load, test) for load in primal.loads.all]
+    if np.ndim(primal.loads.adjoint_loads.error):
+        found.append(_field_integrals(test, primal))
+    if primal.loads.forcing.dirichlet.degree > primal.operator.degree:
+        found.append(_dirichlet_integrals(primal, test))
+    return sum(on.onto_cells(np.array(arrays).T) for on, *arrays in found).T
+
+
 def centre_and_width(
     primal: Certificate, adjoint: Certificate, flags: Array, ramp: Array
 ) -> tuple[float, Width]:

@@ -36,6 +36,17 @@ class Interval(NamedTuple):
     where: tuple[float, ...] | None = None
 
 
+class Pairing(NamedTuple):
+    """An interval, and what it was made of."""
+
+    interval: Interval
+    functional: Functional
+    primal: Certificate
+    adjoint: Certificate | None = None
+    ramp: Ramp | None = None  # It stands for any jumps of the Dirichlet data.
+    margin: float = 0.0  # The most that it changes the output by.
+
+
 class Encloser:
     """Encloses the outputs of the solution that an `Estimator` has. All methods are collective."""
 
@@ -76,40 +87,55 @@ class Encloser:
         """Return the default interval, or a `sharp` one for an adjoint that is `solved`."""
         if goal.pair:
             return self._coupled(goal.pair, sharp)
+        return self.pairing(goal, sharp, solved, guess).interval
+
+    def pairing(
+        self,
+        goal: Goal,
+        sharp: Effort | None,
+        solved: State | None = None,
+        guess: Array | None = None,
+    ) -> Pairing:
+        """Return an interval with its parts. The adjoint is solved for, unless it is `solved`."""
         cells = self._cells
         bracket = None if goal.needs_finite_energy else self._bracket
         ramp, own, margin = bracket or (None, self._own, None)
         primal, ramped = own.certificate(sharp), ramp.cells if ramp else np.zeros(cells.count, bool)
         functional = goal.functional(self._statement, self._operator, self._loads, primal)
         if functional.is_offset:
-            return self._finished(functional, [], 0.0, Width(np.zeros(cells.count), 0.0))
+            found = self._finished(functional, [], 0.0, Width(np.zeros(cells.count), 0.0))
+            return Pairing(found, functional, primal)
         if functional.settle:
-            return self._settled(functional.settle(self._adjoint_of, sharp), primal)
+            found = self._settled(functional.settle(self._adjoint_of, sharp), primal)
+            return Pairing(found, functional, primal)
 
         forcing = functional.forcing(self._statement, self._operator)
         flags = functional.flags(cells)
         if solved is None or sharp is None:
-            adjoint = (estimator := self._solve(forcing, guess)).certificate()
+            adjoint = (estimator := self._solve(forcing, guess)).certificate(sharp)
             solved = estimator.solved.state
         else:
             improver = Improver(solved, effort=sharp, forcing=forcing)
             adjoint = Certificate(improver.approach_each_other())
         centre, width = centre_and_width(primal, adjoint, flags, ramped)
-        value, used = functional.sign * centre, [primal, adjoint]
+        value, used, most = functional.sign * centre, [primal, adjoint], 0.0
 
         if ramp and margin:
             used += [margin.certificate(sharp), adjoint]
             if functional.may_change_sign:
                 absolute = functional.forcing(self._statement, self._operator, absolute=True)
                 used[3] = self._solve(absolute).certificate(sharp)
-            width = width._replace(shares=width.shares + _margin(ramp, used[2], used[3], flags))
+            shares = _margin(ramp, used[2], used[3], flags)
+            width = width._replace(shares=width.shares + shares)
+            most = parallel.total(cells.comm, shares)
         if cause := _unbounded(goal, functional, adjoint, ramp):
             value = parallel.total(cells.comm, self._solved.state.numerical_flux[flags][:, 0])
             functional = replace(functional, notes=(cause,))
         found = self._finished(functional, used, value, width)
         if goal.needs_finite_energy and parallel.anywhere(cells.comm, primal.terms.findings.jumps):
             found = found._replace(half_width=math.inf)
-        return found._replace(adjoint=solved, potential=adjoint.reconstruction.potential)
+        found = found._replace(adjoint=solved, potential=adjoint.reconstruction.potential)
+        return Pairing(found, functional, primal, adjoint, ramp, most)
 
     def _adjoint_of(self, functional: Functional) -> Estimator:
         return self._solve(functional.forcing(self._statement, self._operator))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._backend import format_as, format_interval
+from .._backend import format_as, format_interval, format_lower
 from .._simplex import EPS
 from ..estimators import Rated, status_of
 
@@ -58,6 +58,8 @@ class Enclosure(Rated):
 
     def __str__(self) -> str:
         interval = format_interval(self.value, self.half_width)
+        if self.upper == math.inf and self.lower > -math.inf:
+            interval = "inf" if self.lower == math.inf else f"at least {format_lower(self.lower, 6)}"
         first = f"{interval} ({self._verdict()})"
         return "\n".join([first, *self.notes, *self.assumptions])
 

@@ -17,12 +17,14 @@ import numpy as np
 
 from .._backend import collective, draft_folder
 from ..solver import Solution
+from ..transient import Evolution
 from . import plot
+from ._curve import Curve
 from ._history import History, table_row
 from ._ownership import is_signed, sign
 from ._tables import Rows, format_html
 
-_TITLE = "Intervals for −div(a∇u) + r u = f"
+_TITLE = "Intervals for {}div(a∇u) + r u = f"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 62em; margin: 2em auto; padding: 0 1em }
 section { overflow-x: auto }
@@ -42,10 +44,18 @@ def _paragraphs(texts: list[str]) -> str:
     return "".join(f"<p>{html.escape(text)}</p>" for text in texts)
 
 
-def _pictures(solution: Solution, history: History) -> dict[str, Any]:
+def _pictures(
+    solution: Solution | Evolution, history: History, curves: dict[str, Curve]
+) -> dict[str, Any]:
     """Return Matplotlib's axes by their captions. Collective."""
-    found = {"The solution": plot.solution(solution), "The last mesh": plot.mesh(solution.problem)}
-    last = history[-1]
+    found = {
+        f"Output {number} over time": plot.curve(curve, label=name)
+        for number, (name, curve) in enumerate(curves.items(), 1)
+    }
+    found["The solution" + " at the last time" * bool(curves)] = plot.solution(solution)
+    found["The last mesh"], last = plot.mesh(solution.problem), history[-1]
+    if curves:
+        return found
     if len(history) > 1 and (last.outputs or np.isfinite(last.half_width or np.inf)):
         found["The intervals in each step"] = plot.enclosure(history)
     elif len(history) > 1 and 0 < last.bound < np.inf:
@@ -77,7 +87,7 @@ def _versions(ranks: int) -> Rows:
     ]
 
 
-def _save(target: Path, sections: dict[str, str]) -> None:
+def _save(target: Path, title: str, sections: dict[str, str]) -> None:
     if target.exists() and not (target.is_file() and is_signed(target)):
         raise FileExistsError(f"{target} is no earlier report. Remove it, or give another path.")
     body = "".join(f"<section><h2>{k}</h2>{v}</section>\n" for k, v in sections.items())
@@ -86,7 +96,7 @@ def _save(target: Path, sections: dict[str, str]) -> None:
         (draft := folder / target.name).write_text(
             '<!doctype html>\n<html lang="en"><meta charset="utf-8">'
             '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            f"<title>{_TITLE}</title><style>{_STYLE}</style>\n<h1>{_TITLE}</h1>\n{body}</html>",
+            f"<title>{title}</title><style>{_STYLE}</style>\n<h1>{title}</h1>\n{body}</html>",
             encoding="utf-8",
         )
         sign(draft)
@@ -98,13 +108,13 @@ def write_report(
     rows: Rows,
     remarks: list[str],
     stated: str,
-    solution: Solution,
-    history: History,
+    run: tuple[Solution | Evolution, History, dict[str, Curve]],
 ) -> None:
     """Write the report, from the outputs' `rows` and the problem as it was `stated`. Collective."""
-    comm, target = solution.problem.mesh.comm, Path(path)
-    pictures = _pictures(solution, history) if util.find_spec("matplotlib") else {}
-    statuses = dict.fromkeys(row["status"] for row in rows)
+    (solution, history, curves), target = run, Path(path)
+    comm, title = solution.problem.mesh.comm, _TITLE.format("m ∂u/∂t − " if curves else "−")
+    pictures = _pictures(*run) if util.find_spec("matplotlib") else {}
+    statuses = dict.fromkeys(row["status"] for row in rows if row["status"])
     legend = [f"An interval that is {name} {_STATUSES[name]}" for name in statuses]
     with collective(comm):
         if comm.rank == 0:
@@ -116,4 +126,4 @@ def write_report(
                 "History": format_html(list(map(table_row, history))),
                 "Versions": format_html(_versions(comm.size)),
             }
-            _save(target, sections)
+            _save(target, title, sections)

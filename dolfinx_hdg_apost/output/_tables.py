@@ -6,9 +6,19 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from .._backend import draft_folder
+from .._backend import draft_folder, format_ends, format_interval
+from ..intervals import Enclosure
 
 Rows = list[dict[str, str]]
+COLUMNS = "lower", "value", "upper", "half_width", "guaranteed", "proven", "status"
+"""The attributes of an interval that go into a file."""
+
+
+def interval_row(found: Enclosure) -> dict[str, str]:
+    """Return the entries for an interval."""
+    value, reach = format_interval(found.value, found.half_width).split(" ± ")
+    lower, upper = format_ends(found.lower, found.upper)
+    return {"value": value, "±": reach, "at least": lower, "at most": upper, "status": found.status}
 
 
 def _grid(rows: Rows) -> list[list[str]]:

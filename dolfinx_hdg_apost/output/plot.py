@@ -17,6 +17,8 @@ from ..estimators import Estimate
 from ..intervals import Enclosure
 from ..problem import Problem, statement_of
 from ..solver import Solution
+from ..transient import Evolution
+from ._curve import Curve, band_of
 from ._drawing import (
     add_surface,
     colour_scale,
@@ -29,7 +31,7 @@ from ._history import Step
 from ._surface import surface_of, view_of
 from ._tables import printable
 
-__all__ = ["convergence", "effectivity", "enclosure", "indicators", "mesh", "scene", "solution"]
+__all__ = ["convergence", "curve", "effectivity", "enclosure", "indicators", "mesh", "scene", "solution"]
 
 
 def _axes(ax: Any) -> Any:
@@ -140,6 +142,27 @@ def enclosure(history: Sequence[Step], name: str | None = None, *, ax: Any = Non
     return _label(ax, history, "all unknowns", f"{what}, less {values[-1]:.9g}")
 
 
+def curve(curve: Curve, *, label: str = "output", ax: Any = None) -> Any:
+    """Plot a curve as a band over the span of its times, with a dot at each if they are few.
+
+    The axis is logarithmic if they are spread so. The `label` is that of the other one.
+    """
+    if not isinstance(curve, Curve):
+        raise TypeError(f"curve is a {type(curve).__name__}. Give that of adapt(..., times=...).")
+    ax, (first, last) = _axes(ax), curve.times[[0, -1]]
+    is_spread = first > 0 and last >= 100 * first and np.median(curve.times) < last / 5
+    times = np.union1d(curve.times, (np.geomspace if is_spread else np.linspace)(first, last, 600))
+    low, high = (np.where(np.isfinite(ends), ends, np.nan) for ends in band_of(curve, times))
+    (line,) = ax.plot(times, (low + high) / 2, linewidth=1)
+    ax.fill_between(times, low, high, color=line.get_color(), alpha=0.3, linewidth=0)
+    if len(curve.times) <= 100:
+        rows = np.searchsorted(times, curve.times)
+        ax.plot(curve.times, (low + high)[rows] / 2, "o", color=line.get_color(), markersize=3)
+    ax.set(xscale="log" if is_spread else "linear", xlabel="time")
+    ax.set_ylabel(_text(label) + ("" if curve.proven else f" ({curve.status})"))
+    return ax
+
+
 def _show(
     ax: Any,
     of: dolfinx.mesh.Mesh | Problem,
@@ -180,13 +203,13 @@ def _show(
 
 
 def _problem_of(solution: Any) -> Problem:
-    if not isinstance(solution, Solution):
+    if not isinstance(solution, Solution | Evolution):
         raise TypeError(f"solution is a {type(solution).__name__}. Give the result of solve.")
     return solution.problem
 
 
 def solution(
-    solution: Solution,
+    solution: Solution | Evolution,
     *,
     label: str = "u",
     isolines: int = 16,

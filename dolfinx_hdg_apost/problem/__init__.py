@@ -3,6 +3,7 @@
 from ._conductors import Floating, where_touching
 from ._description import datum_text
 from ._entries import Entries
+from ._fields import LOADS
 from ._grader import survey_of
 from ._grading import Grading
 from ._joints import body_labels
@@ -25,3 +26,4 @@ from ._mesh import (
 from ._open import Outside
 from ._problem import Problem, knowing, statement_of, transferred
 from ._statement import Statement, copied
+from ._time import heated, loaded, lowered, one_sided, shifted

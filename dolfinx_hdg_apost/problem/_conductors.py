@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from .._backend import Array, parallel
 from .._simplex import Cells, Simplices
-from ..data import Field
+from ..data import Field, Varying
 from ._mesh import REST, Tags, label, members
 
 _HELD = "the cells of conductors", None
@@ -85,7 +85,9 @@ def with_conductors(tags: tuple[Tags, Tags], dirichlet: Any, infinite: Any) -> t
         names = [item for item in members(key) if on_cells.has(item) and not on_facets.has(item)]
         if not names:
             continue
-        if not isinstance(value, numbers.Real | fem.Constant | Floating):
+        terms = value.terms if isinstance(value, Varying) else None
+        own = [value] if terms is None else [item for term in terms for item in term.factors]
+        if not all(isinstance(item, numbers.Real | fem.Constant | Floating) for item in own):
             raise TypeError(
                 f"dirichlet[{label(key)}] names cells, and a conductor has one value. Give a "
                 "number, a Constant or Floating(), or name the facets around the cells."

@@ -11,7 +11,7 @@ from ufl.corealg.traversal import pre_traversal
 
 from .._backend import Array, compat, expressions, parallel
 from .._simplex import Cells, Simplices
-from ..data import Datum, DatumLike, Field, means, projection, terminals
+from ..data import Datum, DatumLike, Field, Varying, means, projection, terminals
 from ._conductors import Floating
 from ._entries import Entries
 from ._fields import ON_CELLS, Arguments
@@ -48,12 +48,19 @@ def _measures(layout: Layout, whole: Array, cells: Cells) -> Array:
     return parallel.reduced(cells.comm, sums)
 
 
+def _term_text(term: Any) -> str:
+    texts = [f"({datum_text(item)})" for item in term.factors] + [repr(term.signal)] * bool(term.signal)
+    return " × ".join([datum_text(term.scale)] * (term.scale != 1 or not texts) + texts)
+
+
 def datum_text(datum: DatumLike) -> str:
     """Return a datum in a few words, which are the same on all ranks."""
     if isinstance(datum, Mapping):
         return f"{{{', '.join(f'{label(k)}: {datum_text(v)}' for k, v in datum.items())}}}"
     if isinstance(datum, Floating):
         return f"floating, with the flux {datum_text(datum.flux)}"
+    if isinstance(datum, Varying):
+        return " + ".join(map(_term_text, datum.terms))
     if isinstance(datum, fem.Constant):
         return f"Constant {datum_text(datum.value.tolist())}"
     if isinstance(datum, fem.Function):
@@ -94,6 +101,8 @@ def measured_rows(arguments: Arguments, cells: Cells) -> list[Row]:
     rows, volumes = list[Row](), _true_measures(cells, np.ones(cells.count, bool))
     for name, entries in arguments.on_cells.items():
         rows += _rows(entries, volumes, cells, name) if entries.values else ()
+    if arguments.is_transient and arguments.start:
+        rows.append(("initial", "everywhere", parallel.total(cells.comm, volumes), arguments.start))
     areas = _true_measures(cells, (arguments.on_facets.layout.choice >= 0) | arguments.rim)
     return [*rows, *_rows(arguments.on_facets, areas, cells, "insulated")]
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._backend import collective
-from ..data import Datum, DatumLike, scalar_datum
+from ..data import Datum, DatumLike, Timed, Varying, scalar_datum
 from ._conductors import Floating
 from ._mesh import REST, Layout, Tags, label
 
@@ -45,13 +45,12 @@ class Entries:
         values = {i: self.values[i] for i in self.positions(name)}
         if name == "dirichlet":
             values |= dict.fromkeys(self.floating, 0)
+        values = values if member is None else {i: pair[member] for i, pair in values.items()}
+        is_load = name in ("source", "dirichlet", "neumann") or member == 1
         with collective(self._cells.comm):
             return {
-                i: scalar_datum(
-                    prefix + self.titles[i],
-                    value if member is None else value[member],
-                    self._cells,
-                    **options,
+                i: (Timed if is_load and isinstance(value, Varying) else scalar_datum)(
+                    prefix + self.titles[i], value, self._cells, **options
                 )
                 for i, value in values.items()
             }

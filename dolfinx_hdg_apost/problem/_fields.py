@@ -10,18 +10,29 @@ from ufl.classes import ScalarValue
 
 from .._backend import Array, collective, parallel
 from .._simplex import Cells
-from ..data import Datum, DatumLike, Field, scalar_datum
+from ..data import Datum, DatumLike, Field, Scaling, scalar_datum
 from ._conductors import check_apart, check_unloaded, held_cells
 from ._entries import Entries
 from ._mesh import REST, UNSET, UNTAGGED, Tags, label
 from ._vectors import components
 
-ON_CELLS = "coefficient", "source", "reaction", "impressed_flux"
+ON_CELLS = "coefficient", "source", "reaction", "impressed_flux", "capacity", "initial"
 """The data arguments of `Problem` whose keys name cells."""
 CONDITIONS = "dirichlet", "neumann", "robin", "contact", "infinite", "periodic"
 """The data arguments whose keys name facets."""
 WEIGHTS = "robin", "reaction"
 """The fields that must not be negative: that of the facets, and that of the cells."""
+LOADS = "source", "dirichlet", "natural", "sheet"
+"""The fields that may vary in time."""
+STARTS = "steady", "periodic"
+"""The values of `initial` that are no datum."""
+
+
+def is_nothing(value: DatumLike) -> bool:
+    """Return whether an argument is plainly zero everywhere."""
+    if isinstance(value, Mapping):
+        return all(map(is_nothing, value.values()))
+    return value is None or (isinstance(value, Real) and not value)
 
 
 def _coefficient(entries: Entries, cells: Cells) -> Field:
@@ -68,6 +79,8 @@ class Arguments:
     Attributes:
         on_cells: The entries of each argument whose keys name cells.
         on_facets: The entries of all conditions together.
+        is_transient: Whether there is a capacity.
+        start: `initial` if it is a word, or else None.
     """
 
     def __init__(self, data: Mapping[str, DatumLike], cell_tags: Tags, facet_tags: Tags) -> None:
@@ -76,6 +89,12 @@ class Arguments:
         if isinstance(given["reaction"], int) and given["reaction"] == 0:
             given["reaction"] = {}
         given["impressed_flux"] = {} if data["impressed_flux"] is None else data["impressed_flux"]
+        self.is_transient = not is_nothing(given["capacity"])
+        self.start = given["initial"] if isinstance(given["initial"], str) else None
+        if self.start not in (None, *STARTS):
+            raise ValueError(f"initial is {self.start!r}. Give a datum, 'steady' or 'periodic'.")
+        given |= {"initial": {}} if self.start else {}
+        given |= {} if self.is_transient else {"capacity": {}, "initial": {}}
         self.on_cells = {name: Entries({name: value}, cell_tags) for name, value in given.items()}
         self.on_facets = Entries(_conditions(data), facet_tags)
         self._is_unset = data["dirichlet"] is UNSET
@@ -193,24 +212,25 @@ class Arguments:
         is_held = held_cells(self._tags[0])
         return [replace(field, choice=np.where(is_held, -1, field.choice)) for field in fields]
 
+    def _in_cells(self, name: str, scaling: Scaling) -> Field:
+        return self.on_cells[name].layout.field(name, self.on_cells[name].scalars(name), scaling)
+
     def fields(self) -> dict[str, Field]:
         """Return the data of −div(a∇u) + r u = f by name.
 
         "dirichlet" has u on some facets. On the rest of the boundary, the *natural* one,
         σ·n + c u = g with c in "robin" and g in "natural". "sheet" is a source on interior facets.
-        "robin" has the conductance of the contact facets too.
+        "robin" has the conductance of the contact facets too. A problem in time also has
+        "capacity" and "initial".
         """
         cells, entries, layout = self._cells, self.on_facets, self.on_facets.layout
         a = _coefficient(self.on_cells["coefficient"], cells)
-        f, r = (
-            self.on_cells[name].layout.field(name, self.on_cells[name].scalars(name), "volume")
-            for name in ("source", "reaction")
-        )
+        f, r, m = (self._in_cells(name, "volume") for name in ("source", "reaction", "capacity"))
         if parallel.anywhere(cells.comm, is_held := held_cells(self._tags[0])):
-            for load in (f, r):
+            for load in (f, r, m):
                 check_unloaded(load, self._tags[0])
             # In a conductor, u is the same for any coefficient and has no loads.
-            f, r = (replace(load, choice=np.where(is_held, -1, load.choice)) for load in (f, r))
+            f, r, m = (replace(own, choice=np.where(is_held, -1, own.choice)) for own in (f, r, m))
             plain = (part for part in a.parts if isinstance(part.value, ScalarValue))
             parts = [*a.parts, next(plain, Datum("coefficient", 1, cells))]
             a = replace(a, parts=parts, choice=np.where(is_held, len(a.parts), a.choice))
@@ -226,7 +246,8 @@ class Arguments:
         c, g = (entries.scalars("robin", member, on_facets=True) for member in (0, 1))
         has_sheet = parallel.anywhere(cells.comm, layout.touched(list(loads)) & ~cells.boundary)
         name = "neumann or robin" if loads and g else "robin" if g else "neumann"
-        return {
+        in_time = {"capacity": m, "initial": self._in_cells("initial", "value")}
+        return (in_time if self.is_transient else {}) | {
             "source": f,
             "coefficient": a,
             "dirichlet": field("dirichlet", held, ~layout.touched([*loads, *g])),

@@ -15,12 +15,15 @@ from ..data import DatumLike
 from ..drawings import Model
 from ..shapes import Shape
 from ._description import description
+from ._fields import is_nothing
 from ._mesh import UNSET, Key, Transfer, given_mesh, refined
 from ._reading import Reading, split_residual
 from ._statement import Statement
 from ._stating import restated, stated
 
 _BESIDE_FORMS = (
+    "capacity",
+    "initial",
     "dirichlet",
     "infinite",
     "periodic",
@@ -47,6 +50,11 @@ class Problem:
         source: The load f. With a dict, it is zero on the cells that the dict does not name.
         coefficient: a, a positive scalar or a symmetric positive definite matrix.
         reaction: r ≥ 0. With a dict, it is zero on the cells that the dict does not name.
+        capacity: m ≥ 0, which adds m ∂u/∂t to the left from t = 0 on. With a dict, it is zero on
+            the cells that the dict does not name. `source` and the g of each condition may then
+            have a `Schedule` or a `Sine` as a factor.
+        initial: u at t = 0, a datum that is zero on the cells that a dict does not name. "steady"
+            is the state for the loads just before t = 0, and "periodic" the one that repeats.
         dirichlet: The value of u. If it is no dict, it holds wherever `neumann` and `robin`
             name no boundary facet. A dict may name interior facets too, or the cells of a
             conductor, and leaves boundary facets that nothing names insulated. So does a list of
@@ -89,6 +97,8 @@ class Problem:
         source: DatumLike = 0,
         coefficient: DatumLike = 1,
         reaction: DatumLike = 0,
+        capacity: DatumLike = 0,
+        initial: DatumLike = 0,
         dirichlet: DatumLike = UNSET,
         neumann: Mapping[Key, DatumLike] | None = None,
         robin: Mapping[Key, tuple[DatumLike, DatumLike]] | None = None,
@@ -106,6 +116,7 @@ class Problem:
         data = {"source": source, "coefficient": coefficient, "dirichlet": dirichlet}
         data |= {"impressed_flux": impressed_flux, "infinite": infinite, "periodic": periodic}
         data |= {"neumann": neumann, "robin": robin, "reaction": reaction, "contact": contact}
+        data |= {"capacity": capacity, "initial": initial}
         given = given_mesh(mesh, cell_tags, facet_tags, periodic is not None)
         self._statement = stated(given, data, shapes, axisymmetric, domain)
 
@@ -124,7 +135,8 @@ class Problem:
             L: The linear form: data times v, over `dx`, `ds` and `dS`, or times ∇v over `dx`.
             bcs: The conditions, on a Lagrange space. They hold interpolated data, so bounds are for
                 those. One pinned node of a pure Neumann problem only fixes the constant.
-            **more: `dirichlet`, `infinite`, `periodic`, `shapes`, `cell_tags`, `facet_tags` or
+            **more: `capacity` and `initial`, beside the forms of the steady problem. Or
+                `dirichlet`, `infinite`, `periodic`, `shapes`, `cell_tags`, `facet_tags` or
                 `axisymmetric`, for which each term must have the factor x[0]. A dict for
                 `dirichlet` stands for `bcs`, and a single datum for their values. Without
                 `shapes`, the mesh is meant as it is.
@@ -149,6 +161,9 @@ class Problem:
         given = given_mesh(reading.mesh, next(tags), next(tags), "periodic" in more)
         data = reading.data(given, bcs, more.get("dirichlet"))
         data |= {name: more.get(name) for name in ("infinite", "periodic")}
+        data |= {name: more.get(name, 0) for name in ("capacity", "initial")}
+        if not is_nothing(data["capacity"]):
+            reading.check_steady()
         try:
             statement = stated(given, data, shapes, axisymmetric)
         except ValueError as error:

@@ -13,12 +13,12 @@ import numpy as np
 from .._backend import Array, collective, parallel
 from .._simplex import Cells, Cut, Points, Simplices, reference
 from ..coefficient import coefficient_at
-from ..data import DatumLike, Field, nonnegative_at
+from ..data import DatumLike, Field, Schedule, nonnegative_at, signals_in
 from ._conductors import charge_of, with_conductors
 from ._contacts import with_pairs_read
 from ._description import Row, measured_rows
 from ._entries import Entries
-from ._fields import CONDITIONS, ON_CELLS, WEIGHTS, Arguments
+from ._fields import CONDITIONS, LOADS, ON_CELLS, WEIGHTS, Arguments
 from ._joints import unglued
 from ._mesh import (
     PINNED,
@@ -103,7 +103,11 @@ class Statement:
         facet_tags: The facet tags.
         arguments: The data as they were given, by the name of their argument.
         fields: The checked data, which are not yet frozen.
-        impressed: Likewise each component of the impressed flux, or none.
+        given_fields: Those and the impressed flux, before they go on beyond the drawing.
+        is_transient: Whether there is a capacity.
+        signals: Those of the loads.
+        start: The argument `initial` if it is a word, or else None.
+        impressed: As `fields`, each component of the impressed flux, or none.
         conductors: The floating conductor of each facet, or −1. Their "dirichlet" field is 0.
         cooled: Flags the facets that have a film coefficient.
         rows: The data with their measures, for `print`.
@@ -138,8 +142,11 @@ class Statement:
         impressed = {f"impressed_flux {i}": field for i, field in enumerate(read.impressed())}
         fields = {name: self._guarded(field) for name, field in (read.fields() | impressed).items()}
         self.outside, self.infinite = outside and replace(outside, tags=tags), read.infinite
-        self.fields = self.outside.continued(fields, WEIGHTS[0]) if self.outside else fields
-        self.impressed = [self.fields.pop(name) for name in impressed]
+        self._take(fields, has_constants=True)
+        found = (signals_in(part) for name in LOADS for part in fields[name].parts)
+        self.signals = list(dict.fromkeys(signal for own in found for signal in own))
+        self.is_transient, self.start = read.is_transient, read.start
+        self._check_time()
         self.rows = rows or measured_rows(read, cells)
         self._conditions, self._insulated = read.on_facets.layout.keys, read.insulated
         self._contact, self._floating = read.contact, read.on_facets.floating
@@ -153,12 +160,43 @@ class Statement:
             raise ValueError(
                 f"A Floating conductor goes on beyond infinite, as at {place}. Give it a value."
             )
-        for name in ("coefficient", *WEIGHTS):
+        for name in ("coefficient", *WEIGHTS, *["capacity"] * self.is_transient):
             values = self.fields[name].frozen(cells, traced=False)
             on = Simplices.flagged(cells, values.origin >= 0)
-            check = nonnegative_at if name in WEIGHTS else coefficient_at
+            check = coefficient_at if name == "coefficient" else nonnegative_at
             with collective(cells.comm):
                 check(values, Points(on, reference.nodes(on.dim, 0)))
+
+    def _take(self, fields: dict[str, Field], *, has_constants: bool) -> None:
+        self.given_fields, self._has_constants = fields, has_constants
+        self.fields = self.outside.continued(fields, WEIGHTS[0]) if self.outside else dict(fields)
+        impressed = [self.fields.pop(name) for name in fields if name.startswith("impressed")]
+        self.impressed = impressed * has_constants
+
+    def _check_time(self) -> None:
+        if self.signals and not self.is_transient:
+            raise ValueError(
+                f"A load has {self.signals[0]!r}, and so varies in time, but there is no capacity. "
+                "Give capacity, such as the density times the specific heat."
+            )
+        tables = [signal for signal in self.signals if isinstance(signal, Schedule)]
+        if tables and self.start == "periodic":
+            raise ValueError(
+                f"initial is 'periodic', but a load has {tables[0]!r}, which does not repeat. Give "
+                "a sum of Sines, or repeat the rows and start from 'steady'."
+            )
+
+    def with_fields(self, changes: dict[str, Field], has_constants: bool = True) -> "Statement":
+        """Return the statement on the same cells, with some other `given_fields`. Collective.
+
+        Unless it `has_constants`, it loses any impressed flux, charges and rises.
+        """
+        other = copy.copy(self)
+        other.wired = self.wired
+        other._take(  # noqa: SLF001
+            self.given_fields | changes, has_constants=has_constants and self._has_constants
+        )
+        return other
 
     @cached_property
     def wired(self) -> Cells:
@@ -174,12 +212,12 @@ class Statement:
 
     def charges(self) -> Array:
         """Return the flux that each floating conductor has now."""
-        return np.array([charge_of(conductor) for conductor in self._floating.values()])
+        return np.array([charge_of(own) for own in self._floating.values()]) * self._has_constants
 
     def rises(self) -> Array:
         """Return the rise that each pair of periodic sides has now."""
         sides = sorted(self.arguments["periodic"].values(), key=lambda side: side.code)
-        return np.array([side.now for side in sides if side.code > 0])
+        return np.array([side.now for side in sides if side.code > 0]) * self._has_constants
 
     def _guarded(self, field: Field) -> Field:
         moved = self.shaping.displacement

@@ -8,7 +8,7 @@ import numpy as np
 from .._backend import compat, parallel, stage, warn
 from ..data import DatumLike
 from ..shapes import check_orientation
-from ._fields import ON_CELLS, WEIGHTS
+from ._fields import ON_CELLS, WEIGHTS, is_nothing
 from ._grading import jumps_of
 from ._mesh import (
     Entry,
@@ -61,6 +61,8 @@ def stated(
         raise TypeError(f"axisymmetric is {axisymmetric!r}. Give True or False.")
     if not isinstance(shapes, Mapping | None):
         raise TypeError(f"shapes is {shapes!r}. Give a dict from facet tag to shape.")
+    if is_nothing(data["capacity"]) and not is_nothing(data["initial"]):
+        raise ValueError("initial is given, but no capacity. Give that too, or neither.")
     tags, entry = given.tags, Entry(given.splitting)
     if (key := data["infinite"]) is not None:
         if isinstance(key, bool):
@@ -107,8 +109,8 @@ def _opened(drawn: Statement) -> Statement:
             f"infinite names {drawn.facet_tags.describe(inner)}, and so interior facets, as near "
             f"{place}. Name the outer boundary only."
         )
-    is_wall = cells.boundary.copy()
-    for field in (fields[name] for name in ("coefficient", "dirichlet", *WEIGHTS)):
+    is_wall, weights = cells.boundary.copy(), [*WEIGHTS, *["capacity"] * drawn.is_transient]
+    for field in (fields[name] for name in ("coefficient", "dirichlet", *weights)):
         if field.choice.ndim == 1:
             own = cells.per_facet(field.choice)
             is_wall |= jumps_of(cells, field) | (cells.across(own) != own)

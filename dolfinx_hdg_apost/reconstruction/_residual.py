@@ -38,9 +38,8 @@ class NetLoad:
         self.projection = Projection(modes, *map(np.copy, load.projection[1:]))
         if parallel.anywhere(operator.cells.comm, len(rows := mass.varying) > 0):
             self._y = y = y[rows]
-            height = reference.height(mass.on.dim, reference.degree_of(mass.on.dim, y.shape[1]))
             self._factors = np.ones((len(rows), 2))
-            self._factors[:, 1] = np.abs(y[:, 0]) + height * dense.norms(y[:, 1:])
+            self._factors[:, 1] = reference.largest(y, mass.on.dim)
             self._leaves = self._resolve(operator, load, spread)
             (found,) = projection.on_leaves(self._leaves, operator.degree, self._combine)
             self.projection.put(rows, found.plus(load.added.take(rows)) if load.added else found)

@@ -67,4 +67,9 @@ def discretize(
     compat.require_real_build()
     statement = statement_of(problem)
     check_scheme(scheme, statement.cells.dim)
+    if statement.is_transient:
+        raise ValueError(
+            "problem has a capacity, so u varies in time. Give it to adapt, with a goal and times. "
+            "For the steady state, take problem.replace(capacity=0) with loads that are constant."
+        )
     return Discretization(statement, scheme, like)

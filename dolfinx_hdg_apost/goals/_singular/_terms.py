@@ -25,7 +25,7 @@ from ...data import (
     radial,
     terminal,
 )
-from ...equation import AdjointLoads, Load, Operator
+from ...equation import AdjointLoads, Load, Mass, Operator
 from ...estimators import Certificate
 from ._core import Core
 from ._graded import graded, integrand_of, largest, project
@@ -160,6 +160,21 @@ class SingularTerms:
         (found,), pieces, core = self._project(integrand_of(singular, on, r, build, 1), p, p)
         size = self._largest(r, on, pieces, core) * core.value * core.density
         _with_core(found, on, core, size * core.integral(1, 1), size * np.sqrt(core.integral(2, 2)))
+        return _on_all_cells(found, on)
+
+    def negative(self, mass: Mass, p: int) -> Projection:
+        """Return −G, whose core on an axis is square integrable in a mass alone.
+
+        So `oscillation` has the core's norm in that, over the root of its `most`, and
+        `integral_error` has its norm in L¹.
+        """
+        singular, on = self._singular, Simplices.flagged(self._cells, self._singular.support)
+        integrand = integrand_of(singular, on, self._zero(on), lambda own, _: [-own.value], 1)
+        (found,), pieces, core = self._project(integrand, p, p)
+        weight = self._largest(mass.weight.pulled_back(self._cells, "value"), on, pieces, core)
+        weight *= core.density / mass.most[on.cell[core.rows]].clip(1e-300)
+        norms = core.integral(1), np.sqrt(weight * core.integral(2, 1))
+        _with_core(found, on, core, core.value * norms[0], core.value * norms[1])
         return _on_all_cells(found, on)
 
     def _zero(self, on: Simplices) -> Field:
@@ -317,7 +332,7 @@ class SingularTerms:
         singular, cells = self._singular, self._cells
         if singular.is_local or not parallel.anywhere(cells.comm, z.choice >= 0):
             return z
-        part = Datum.of_graph("goal", -singular.unmoved, cells)
+        part = Datum.of_graph("goal", -singular.unmoved)
         field = Field("goal", [part], np.minimum(z.choice, 0)).frozen(cells)
         return replace(field, graded=lambda on: graded(singular, Pieces.whole(on))[0])
 

@@ -10,7 +10,7 @@ from ufl.algorithms.analysis import has_type
 
 from ..._backend import Array, meshes, parallel
 from ..._simplex import EPS, Cells, Curving, Simplices, functions, reference
-from ...data import Field, Piecewise, terminals
+from ...data import Varying, Field, Piecewise, terminals
 from ._copies import Copy
 from ._keys import Region
 from ._transfer import Transfer
@@ -42,6 +42,8 @@ def _jumps(cells: Cells, modes: Array) -> Array:
 def _terminals_in(value: Any) -> Iterator[uc.Terminal]:
     if isinstance(value, uc.Expr):
         yield from terminals(value)
+    elif isinstance(value, Varying):
+        yield from _terminals_in([term.factors for term in value.terms])
     elif isinstance(value, Mapping | list | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _terminals_in(item)

@@ -86,7 +86,7 @@ def values_in(node: Node, pieces: Pieces, most: int = _MOST_PIECES) -> Array:
     """
     on, found = pieces.of, np.zeros((len(pieces.of), 2))
     choice = spread(on, np.ones(len(on), int)) - 1
-    field = Field("marker", [Datum.of_graph("marker", node, on.cells)], choice).frozen(on.cells)
+    field = Field("marker", [Datum.of_graph("marker", node)], choice).frozen(on.cells)
     integrand = projection.integrand_of(on, (field, field.evaluate))
     centre = reference.nodes(on.dim, 0)
     with collective(on.cells.comm):
@@ -219,7 +219,7 @@ class _Reading:
         pairs = zip(self._comparisons, settled, strict=True)
         changes = {item.node: number(value) for item, value in pairs if value >= 0}
         (node,) = self._formula.substituted(changes.get).outputs
-        return Datum.of_graph(self._name, node, self._on.cells)
+        return Datum.of_graph(self._name, node)
 
 
 def _sampled(part: Datum, on: Simplices) -> Mark:
@@ -276,7 +276,7 @@ def _with_sheets(part: Datum, outer: Mark, sides: dict[Node, Node], cells: Cells
     assert part.formula is not None
     if (rest := part.formula.substituted(sides.get)).degree == 0:
         return outer
-    others = Datum.of_graph(part.name, rest.outputs[0], cells)
+    others = Datum.of_graph(part.name, rest.outputs[0])
     inner, sheets = _read(others, Simplices.of_facets(cells, ~cells.boundary), is_inner=True)
     if not _are_all(others, sheets, cells):
         return outer

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from ..._backend import Array, Fetcher, compat, expressions, meshes
 from ..._simplex import Bends, Cells, Curving, Glued, bent_mesh, functions, reference, seams_of
-from ...data import DatumLike, terminals
+from ...data import DatumLike, Varying, terminals
 from ._copies import Copy, Descent, at_nodes
 from ._tags import UNTAGGED, Tags
 
@@ -29,6 +29,8 @@ def with_expressions(value: DatumLike, change: Callable[[uc.Expr], uc.Expr]) -> 
         )
     if isinstance(value, tuple | list):
         return [with_expressions(item, change) for item in value]
+    if isinstance(value, Varying):
+        return value.with_factors(lambda item: with_expressions(item, change))
     return change(value) if isinstance(value, uc.Expr) else value
 
 

@@ -186,17 +186,18 @@ def with_conditions(
     data: dict[str, DatumLike], tags: Tags, splitting: Splitting | None
 ) -> dict[str, DatumLike]:
     """Return the data arguments of `Problem` with any `DirichletBC`s read. Collective."""
-    r = data["reaction"]
-    may_float = not data["robin"] and isinstance(r, int | float | Mapping) and not r
+    masses = data["reaction"], data["capacity"]
+    may_float = all(isinstance(w, int | float | Mapping | None) and not w for w in masses)
+    may_float &= not data["robin"]
     if data["dirichlet"] is PINNED and not may_float:
         raise ValueError(
-            "A DirichletBC has pinned one node, which holds no value beside a reaction or a Robin "
-            "condition. Give dirichlet={} too."
+            "A DirichletBC has pinned one node, which holds no value beside a reaction, a capacity "
+            "or a Robin condition. Give dirichlet={} too."
         )
     if isinstance(data["dirichlet"], Balanced) and not may_float:
         raise ValueError(
-            "A multiplier gives u the mean zero, which Problem cannot state beside a reaction or a "
-            "Robin condition. Leave it out, or after replace give dirichlet={} too."
+            "A multiplier gives u the mean zero, which Problem cannot state beside a reaction, a "
+            "capacity or a Robin condition. Leave it out, or after replace give dirichlet={} too."
         )
     if (bcs := conditions_in(data["dirichlet"])) is None:
         return data

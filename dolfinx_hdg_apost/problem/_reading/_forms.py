@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from ufl.classes import Expr
 
 from ..._backend import Array, collective, parallel, warn
 from ..._simplex import Cells
-from ...data import DatumLike
+from ...data import DatumLike, terminals
 from .._mesh import REST, Given, Layout, Region, Tags
 from ._assembly import check_by_assembly
 from ._conditions import conditions_in, read_conditions
@@ -201,6 +201,20 @@ class Reading:
             if len(regions) == 1 and not parallel.anywhere(cells.comm, ~regions[0].flags):
                 data[name] = data[name][regions[0]]
         return data
+
+    def check_steady(self) -> None:
+        """Refuse the forms of a time step, which have a mass and the last solution as a load."""
+        inside = [term.factors for term in self._terms if term.measure == "dx"]
+        read = (item for own in inside if LOAD in own for item in terminals(own[LOAD]))
+        spaces = [item.function_space for item in read if isinstance(item, fem.Function)]
+        if any(MASS in own for own in inside) and any(
+            space.ufl_element() == self._space.ufl_element() for space in spaces
+        ):
+            raise ValueError(
+                "The forms seem to be those of a time step, with a mass in a and a Function like u "
+                "in L. Beside capacity, give those of the steady problem. If they are, give "
+                "capacity and initial by replace."
+            )
 
     @property
     def bilinear_terms(self) -> str:
