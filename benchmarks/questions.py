@@ -43,7 +43,9 @@ def rooms() -> Job:
     return _run(hdg.gallery.iso_10211(COMM, 3).problem, goal=goals, tol=0.02, most=MOST_DOFS), {}
 
 
-def _die() -> hdg.Problem:
+def die_on_sink() -> hdg.Problem:
+    """A die of 30 W on a finned sink, across a contact."""
+
     def build(occ: Any) -> None:
         def slab(width: float, low: float, high: float) -> tuple[int, int]:
             return 3, occ.addBox(-width / 2, -width / 2, low, width, width, high - low)
@@ -66,12 +68,12 @@ def _die() -> hdg.Problem:
 
 def die() -> Job:
     """A die on a finned sink, across a contact: its hottest point, to 0.1 K."""
-    return _run(_die(), goal={"hottest": hdg.Maximum(cells="die")}, tol=0.1, most=MOST_DOFS), {}
+    return _run(die_on_sink(), goal={"hottest": hdg.Maximum(cells="die")}, tol=0.1, most=MOST_DOFS), {}
 
 
 def centre() -> Job:
     """The same die: the middle of its top, to 0.1 K."""
-    return _run(_die(), goal={"middle": hdg.PointValue((0, 0, 0))}, tol=0.1), {}
+    return _run(die_on_sink(), goal={"middle": hdg.PointValue((0, 0, 0))}, tol=0.1), {}
 
 
 def cube() -> Job:

@@ -47,6 +47,7 @@ class Operator:
 
     Attributes:
         cells: The mesh.
+        is_transient: Whether it is one of the steady problems that one in time falls into.
         degrees: The scheme's degrees.
         degree: p, the degree of the reconstructions.
         diffusivity: a, frozen.
@@ -75,6 +76,7 @@ class Operator:
         cells, fields = statement.wired, statement.fields
         cells.check_unmoved()
         self.cells, self.degrees, self.degree = cells, degrees, degrees.reconstruction
+        self.is_transient = statement.is_transient
         self._densities: dict[int, Projection] = {}
         self._raised: dict[int, BoundaryMass] = {}
         self.diffusivity = like.diffusivity if like else fields["coefficient"].frozen(cells)

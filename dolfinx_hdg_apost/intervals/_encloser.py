@@ -93,7 +93,7 @@ class Encloser:
         self,
         goal: Goal,
         sharp: Effort | None,
-        solved: State | None = None,
+        solved: State | Certificate | None = None,
         guess: Array | None = None,
     ) -> Pairing:
         """Return an interval with its parts. The adjoint is solved for, unless it is `solved`."""
@@ -111,7 +111,9 @@ class Encloser:
 
         forcing = functional.forcing(self._statement, self._operator)
         flags = functional.flags(cells)
-        if solved is None or sharp is None:
+        if isinstance(solved, Certificate):
+            adjoint, solved = solved, None
+        elif solved is None or sharp is None:
             adjoint = (estimator := self._solve(forcing, guess)).certificate(sharp)
             solved = estimator.solved.state
         else:

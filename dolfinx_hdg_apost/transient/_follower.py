@@ -196,7 +196,9 @@ class Follower:
         )
         steady = [(own, 1 / allowed.min()) for own in roots.steady.get(name, ())]
         for links, course in zip(roots.links, self._courses, strict=True):
-            steady.append((links[name].interval, (course.peak(times) / allowed).max()))
+            found, factor = links[name].interval, (course.peak(times) / allowed).max()
+            share = links[name].constant(self._reduced) / found.half_width if 0 < found.half_width < np.inf else 1
+            steady.append((found, factor * share))
         for found, factor in steady:
             shares, dual = shares + factor * found.width.shares, dual + factor * found.width.dual
             rounding += factor * found.width.rounding

@@ -77,12 +77,18 @@ class Link:
         value, sign = self.interval.value, self.sign
         if self.adjoint is None:
             return Transfer(value, 0.0, np.zeros(0), np.zeros(0), (abs(value), 0.0))
+        value -= sign * reduced.overlap(self.primal, self.adjoint)[0]
         direct, inertia, weights, rates, (size, other) = reduced.transfer(self.primal, self.adjoint)
         return Transfer(value + sign * direct, sign * inertia, sign * weights, rates, (size + abs(value), other))
 
+    def constant(self, reduced: Reduced) -> float:
+        """Return the error in that function which is the same for all s."""
+        spared = 0 if self.adjoint is None else reduced.overlap(self.primal, self.adjoint)[1]
+        return self.interval.half_width - spared
+
     def channel(self, reduced: Reduced, contour: Contour, course: Course) -> tuple[Channel, Array]:
         """Return the channel with no closure, and a bound on ‖u − p‖ in m at each of the radii."""
-        constant, count = self.interval.half_width, len(contour.panels.low)
+        constant, count = self.constant(reduced), len(contour.panels.low)
         panels = Panels(*map(np.append, contour.panels, Panels.at(course.points)))
         transfer, variation = self.transfer(reduced), 0.0
         values = sizes = 0 * panels.low
@@ -92,7 +98,6 @@ class Link:
             sizes, others = (own.size + own.error / np.sqrt(panels.low) for own in (one, two))
             variation = contour.on_axis(sizes * others)[-1] + abs(transfer.inertia)
             variation += np.abs(transfer.weights) @ (contour.radii[-1] + transfer.rates) ** -2
-            constant += reduced.gram.errors[[self.primal, self.adjoint]].prod()
         closure = np.outer([-1, 1], np.full(len(contour.edges) + 1, np.inf))
         if self.adjoint is None:
             closure[:] = np.c_[[transfer.direct - constant, transfer.direct + constant]]

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import Array
-from .._simplex import EPS
+from .._simplex import EPS, dense, reference
 
 # Directions of the space with less than this share of the largest square are left out.
 _NULL = 1e-13
+# The round-off in the products of residuals, as a share of their lengths.
+_GRAM = 1e-8
 # The degree of the polynomials that β is on a panel.
 _ORDER = 10
 # In the choice of β, the squares of the members' residuals count so many times.
@@ -28,7 +30,9 @@ class Gram(NamedTuple):
     coordinates: Array  # In the basis, (·, n).
     sources: Array  # Those of each member's q, (·, n).
     left: Array  # The norm in m of what the coordinates leave.
+    residuals: Array  # The products of both parts of the residuals that can cancel, (2, n, n).
     errors: Array  # η.
+    others: Array  # A bound on the rest of each residual.
     shifts: Array
     rests: Array  # The norm in m of what each root's polynomial leaves of W.
     liftings: Array  # The energy and the norm in m of each root's lifting, (roots, 2).
@@ -55,18 +59,17 @@ class Side(NamedTuple):
 
     root: int
     amounts: Array  # |β|, and then the same in the modes, (·, members + modes).
-    parts: Array  # The terms of ε from each root and member, (·, n).
-    rest: Array  # That from what the root's polynomial leaves of W.
-    gap: Array  # That from the part of N that more members would lower.
-    lacking: Array  # The coordinates of that part, at the panel's centre.
     misfit: Array  # The norm of β less the Galerkin solution, times the coercivity.
     lifting: Array  # The energy of the lifting.
     size: Array  # The norm in m of W + Yβ.
-
-    @property
-    def error(self) -> Array:
-        """ε, the dual norm of the residual."""
-        return self.parts.sum(axis=1) + self.rest + self.gap
+    error: Array  # ε, the dual norm of the residual. The next five share it out.
+    joint: Array  # The residuals that can cancel.
+    others: Array  # The rest of each root's and member's, (·, n).
+    unused: Array  # N along each member's source, which is left for want of a finer mesh, (·, n).
+    rest: Array  # What the root's polynomial leaves of W.
+    gap: Array  # The part of N that more members would lower.
+    lacking: Array  # The coordinates of that part, at the panel's centre.
+    combination: Array  # The factor of each root and member there, (·, n).
 
 
 class Transfer(NamedTuple):
@@ -104,6 +107,13 @@ def _modes(energies: Array, heats: Array, shift: float) -> Array:
     squares, turn = np.linalg.eigh(basis.T @ heats @ basis)
     is_kept = squares > _NULL * squares.max(initial=0)
     return basis @ turn[:, is_kept] / np.sqrt(squares[is_kept])
+
+
+def _factor(matrix: Array) -> tuple[Array, Array]:
+    """Return L with LLᵀ a Gram matrix, and by how much each unit may be longer than in that."""
+    lengths = np.sqrt(np.diagonal(matrix))
+    squares, turn = np.linalg.eigh(matrix / np.outer(lengths, lengths).clip(1e-300))
+    return lengths[:, None] * turn * np.sqrt(squares.clip(0)), _GRAM**0.5 * lengths
 
 
 def _bounded(series: Array) -> Array:
@@ -147,78 +157,80 @@ class Reduced:
         self._heats, self._heat_errors = in_modes(gram.heats[:, :count, own])
         self._places = gram.coordinates[:, own] @ basis
         self._images = (gram.sources - gram.coordinates * gram.shifts)[:, own] @ basis
+        self._factors = [_factor(matrix) for matrix in gram.residuals]
 
-    def _fitter(self, panels: Panels) -> Array:
-        """Return the matrices that take the coordinates of a part of N to the best β for it.
+    def sides(self, roots: Iterable[int], panels: Panels) -> dict[int, Side]:
+        """Return the bounds for some roots.
 
-        Any β is sound. These minimize a sum of squares like that of the terms of ε.
+        Any β is sound. This one minimizes a sum of squares like that of the terms of ε.
         """
-        gram, own = self.gram, self._members
+        gram, own, roots, (centres, radii, *_) = self.gram, self._members, list(roots), panels
         sizes, which = np.unique(panels.low, return_inverse=True)
-        squares = gram.errors[own] ** 2 * np.maximum(gram.shifts[own], sizes[:, None])
-        penalty = _CAUTION * (self.modes.T * squares[:, None]) @ self.modes
-        whole = self._images + panels.centres[:, None, None] * self._places
+        steady, heat = gram.residuals[:, :, own] @ self.modes
+        joint = sizes[:, None, None] * steady + heat
+        squares = _CAUTION * gram.others[own] ** 2 * np.maximum(gram.shifts[own], sizes[:, None])
+        penalty = self.modes.T @ (joint[:, own] + squares[..., None] * self.modes)
+        whole = self._images + centres[:, None, None] * self._places
         normal = (adjoint := whole.conj().swapaxes(1, 2)) @ whole + penalty[which]
         diagonal = np.einsum("nii->ni", normal)
         diagonal += 16 * EPS * diagonal.real + 1e-300
-        return -np.linalg.solve(normal, adjoint)
-
-    def _series(self, root: int, panels: Panels, fitter: Array) -> tuple[Array, Array, Array]:
-        """Return the coefficients of some polynomials on each panel, (·, degree + 1, ·).
-
-        They are β in the modes, s times that, and s − s₀. The variable runs over the unit disc.
-        """
-        centres, radii, order = *panels[:2], _ORDER * panels.radii.any()
-        step = np.zeros((len(centres), order + 2, 1), complex)
-        step[:, 0, 0], step[:, 1, 0] = centres - self.shift, radii
-        terms = step * (fitter @ self.gram.coordinates[:, root])[:, None]
-        terms[:, -1], onward = 0, radii[:, None, None] * (fitter @ self._places) if order else 0
+        inverse, order = -np.linalg.inv(normal), _ORDER * radii.any()
+        steps = np.zeros((len(centres), order + 2, 1), complex)
+        steps[:, 0, 0], steps[:, 1, 0] = centres - self.shift, radii
+        terms = steps[..., None] * (inverse @ (adjoint @ gram.coordinates[:, roots]))[:, None]
+        terms[:, 0] += inverse @ joint[:, roots].swapaxes(1, 2)[which]
+        onward = radii[:, None, None] * (inverse @ (adjoint @ self._places)) if order else 0
         for n in range(order):
-            terms[:, n + 1] += (onward @ terms[:, n, :, None])[..., 0]
+            terms[:, n + 1] += onward @ terms[:, n]
+        return {root: self._side(root, panels, terms[..., i], steps) for i, root in enumerate(roots)}
+
+    def _side(self, root: int, panels: Panels, terms: Array, steps: Array) -> Side:
+        """Return the bounds from β in the modes and s − s₀, as polynomials on the unit disc."""
+        gram, own, (centres, radii, low, high, _) = self.gram, self._members, panels
         raised = centres[:, None, None] * terms + radii[:, None, None] * np.roll(terms, 1, axis=1)
-        return terms, raised, step
-
-    def sides(self, roots: Iterable[int], panels: Panels) -> dict[int, Side]:
-        """Return the bounds for some roots."""
-        fitter = self._fitter(panels)
-        return {root: self._side(root, panels, *self._series(root, panels, fitter)) for root in roots}
-
-    def _side(self, root: int, panels: Panels, terms: Array, raised: Array, step: Array) -> Side:
-        gram, own, root_size = self.gram, self._members, np.sqrt(panels.low)
-        in_modes, far = np.abs(terms).sum(axis=1), _bounded(step)
-        spread = in_modes @ np.abs(self.modes.T)
-        amounts = np.abs(terms @ self.modes.T).sum(axis=1) + self._noise * spread
-        parts = np.zeros((len(far), len(gram.errors)))
-        parts[:, root], parts[:, own] = 1, amounts
-        parts *= gram.errors * np.sqrt(gram.shifts / panels.low[:, None]).clip(1)
-        reach, lengths = panels.high[:, None] + gram.shifts[own], np.linalg.norm(gram.coordinates, axis=0)
+        in_modes, far = np.abs(terms).sum(axis=1), _bounded(steps)
+        series = np.zeros((*terms.shape[:2], len(gram.errors)), complex)
+        series[:, 0, root], series[..., own] = 1, reference.apply(terms, self.modes.T)
+        amounts, spread = np.abs(series).sum(axis=1), in_modes @ np.abs(self.modes.T)
+        amounts[:, own] += self._noise * spread
+        others = amounts * gram.others * np.sqrt(gram.shifts / low[:, None]).clip(1)
+        steady, heat = (
+            _bounded(reference.apply(series, factor)) + amounts @ noise for factor, noise in self._factors
+        )
+        reach, lengths = high[:, None] + gram.shifts[own], np.linalg.norm(gram.coordinates, axis=0)
         noise = (spread * (1 + reach * lengths[own])).sum(axis=1) + far * lengths[root]
-        left = (amounts * reach) @ gram.left[own] + far * gram.left[root] + self._noise * noise
-        gaps = step * gram.coordinates[:, root] + terms @ self._images.T + raised @ self._places.T
-        # The part of N along a member's source is left for want of a finer mesh.
-        along, gap = gaps[:, 0] @ gram.sources, gram.stretch * _bounded(gaps) / root_size
+        rest = (amounts[:, own] * reach) @ gram.left[own] + self._noise * noise
+        rest += far * (gram.left[root] + gram.rests[root])
+        gaps = reference.apply(terms, self._images.T) + reference.apply(raised, self._places.T)
+        gap = gram.stretch * _bounded(gaps := gaps + steps * gram.coordinates[:, root])
+        in_heat = (heat + rest + gap) / np.sqrt(low)
+        both = np.hypot(steady, in_heat)
+        share = in_heat / both.clip(1e-300) / np.sqrt(low)
+        along = gaps[:, 0] @ gram.sources
         lacking = gaps[:, 0] - along @ gram.sources.T
-        squares = np.square(np.column_stack([np.abs(along), np.linalg.norm(lacking, axis=1) + 1e-150]))
-        shares = gap[:, None] * squares / squares.sum(axis=1, keepdims=True)
-        misfit = -step * self._heats[root] - raised - self.rates * terms
+        squares = np.column_stack([np.abs(along), np.linalg.norm(lacking, axis=1) + 1e-150]) ** 2
+        squares *= (share * gap / squares.sum(axis=1))[:, None]
+
+        misfit = -steps * self._heats[root] - raised - self.rates * terms
         misfit[:, 0] += self._residuals[root]
-        softness = (panels.low[:, None] + self.rates) ** -0.5
-        sizes = far[:, None] * np.abs(self._heats[root]) + in_modes / softness**2
-        misfit = _bounded(misfit * softness[:, None])
-        misfit += self._noise * np.linalg.norm(sizes * softness, axis=1)
-        whole = terms @ self._places.T
+        softness = (low[:, None] + self.rates) ** -0.5
+        noise = far[:, None] * np.abs(self._heats[root]) + in_modes / softness**2
+        whole = reference.apply(terms, self._places.T)
         whole[:, 0] += gram.coordinates[:, root]
-        size = gram.stretch * _bounded(whole) + amounts @ gram.left[own] + gram.left[root]
         return Side(
             root=root,
-            amounts=np.hstack([amounts, in_modes]),
-            parts=parts + shares[:, :-1],
-            rest=(far * gram.rests[root] + left) / root_size,
-            gap=shares[:, -1],
+            amounts=np.hstack([amounts[:, own], in_modes]),
+            misfit=_bounded(misfit * softness[:, None]) + self._noise * dense.norms(noise * softness),
+            lifting=np.hypot(gram.liftings[root, 0], np.sqrt(high) * gram.liftings[root, 1]),
+            size=gram.stretch * _bounded(whole) + amounts @ gram.left + gram.rests[root],
+            error=both + others.sum(axis=1),
+            joint=both - share * (rest + gap),
+            others=others,
+            unused=squares[:, :-1],
+            rest=share * rest,
+            gap=squares[:, -1],
             lacking=lacking,
-            misfit=misfit,
-            lifting=np.hypot(gram.liftings[root, 0], np.sqrt(panels.high) * gram.liftings[root, 1]),
-            size=size + gram.rests[root],
+            combination=series[:, 0],
         )
 
     def errors(self, one: Side, two: Side, panels: Panels) -> tuple[Array, Array]:
@@ -238,6 +250,16 @@ class Reduced:
         """Return x and y such that the modes of a root's solution are x/(s + rates) − y."""
         heats = self._heats[root]
         return self._residuals[root] + (self.rates + self.shift) * heats, heats
+
+    def overlap(self, one: int, two: int) -> tuple[float, float]:
+        """Return what to take off the steady output of two roots, and off its half-width.
+
+        Both then stand for that output less the product of the two errors.
+        """
+        gram, pair = self.gram, [one, two]
+        steady, heat = gram.residuals[:, one, two]
+        width = gram.errors[pair].prod() * (1 - 4 * _GRAM) - gram.others[pair].prod()
+        return (steady + heat / self.shift) / 2, width / 2
 
     def transfer(self, one: int, two: int) -> Transfer:
         """Return the Galerkin output for two roots, less the exact one at the lowest shift."""

@@ -11,7 +11,7 @@ from .._backend import Array, parallel
 from .._simplex import EPS, reference
 from ..data import Datum, Field, Projection
 from ..equation import AdjointLoads, Forcing, present_loads, project_loads
-from ..estimators import Estimator, out_of_range
+from ..estimators import Certificate, Estimator, out_of_range
 from ..goals import Functional, Goal
 from ..intervals import Encloser, Interval, Pairing
 from ..problem import Statement, shifted
@@ -102,6 +102,7 @@ class Roots:
         self.steady, self._sentences = dict[Name, list[Interval]](), (list[str](), list[str]())
         self.fields = [self._steady(constant)] if isinstance(constant, Statement) else []
         self._adjoints, self.relative = dict[Name, int | None](), dict[Name, float]()
+        self._certificates: dict[Name, Certificate | None] = {}
         self.ramped = np.zeros(statement.cells.count, bool)
         self.links = [self._linked(drive, is_first=not i) for i, drive in enumerate(self.drives)]
         self.below = [self._below(*pair, times) for pair in zip(self.drives, self.links, strict=True)]
@@ -110,9 +111,10 @@ class Roots:
             self.links = [self._for_ever(*pair) for pair in zip(self.drives, self.links, strict=True)]
         self._zero = Functional().forcing(statement, solves.operator(self.shift))
 
-    def _pairings(self, estimator: Estimator, names: Any = None) -> dict[Name, Pairing]:
+    def _pairings(self, estimator: Estimator, known: Mapping[Name, Any]) -> dict[Name, Pairing]:
+        """Return each goal's pairing. Those with a `known` certificate need no solve."""
         encloser, effort = Encloser(estimator), self._solves.effort
-        return {n: encloser.pairing(self._goals[n], effort) for n in names or self._goals}
+        return {n: encloser.pairing(goal, effort, known.get(n)) for n, goal in self._goals.items()}
 
     def _steady(self, statement: Statement) -> Array:
         """Enclose the outputs of the state that the run starts from, and return that."""
@@ -123,12 +125,13 @@ class Roots:
                 "so that does not tell its level. Give initial as a datum."
             )
         estimator = self._solves.solve(0, statement)
-        self.steady = {n: [own.interval] for n, own in self._pairings(estimator).items()}
+        self.steady = {n: [own.interval] for n, own in self._pairings(estimator, {}).items()}
         return estimator.certificate(self._solves.effort).potential
 
     def _linked(self, drive: Drive, *, is_first: bool = False) -> dict[Name, Link]:
         """Solve for a drive's root, and at first for each goal's."""
-        pairings = self._pairings(estimator := self._solves.solve(self.shift, drive.posed(self.shift)))
+        estimator = self._solves.solve(self.shift, drive.posed(self.shift))
+        pairings = self._pairings(estimator, self._certificates)
         primal, links = next(iter(pairings.values())).primal, {}
         if is_first:
             self.estimator, self.operator = estimator, primal.operator
@@ -138,7 +141,7 @@ class Roots:
         for name, pairing in pairings.items():
             functional, interval, ramp = pairing.functional, pairing.interval, pairing.ramp
             if name not in self._adjoints:
-                self._adjoints[name] = self._adjoint(pairing)
+                self._adjoints[name], self._certificates[name] = self._adjoint(pairing), pairing.adjoint
                 self.relative[name] = parallel.total(cells.comm, functional.relative + 0 * cells.volume)
             if ramp and (place := cells.locate(ramp.facets & functional.flags(cells))):
                 note = (
@@ -186,7 +189,7 @@ class Roots:
         """Return links whose margins are those of the steady state, which no time exceeds."""
         if not any(link.margin[0] for link in links.values()):
             return links
-        pairings = self._pairings(self._solves.solve(0, drive.statement))
+        pairings = self._pairings(self._solves.solve(0, drive.statement), {})
         return {n: replace(link, margin=(pairings[n].margin, 0.0)) for n, link in links.items()}
 
     def _begin(self, level: float) -> None:

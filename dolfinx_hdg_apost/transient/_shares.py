@@ -10,6 +10,9 @@ from ._growth import Pair, sides_of
 from ._reduced import Panels, Reduced
 from ._space import Space
 
+# So many combinations of the residuals stand for those at all nodes.
+_RANK = 6
+
 
 def shares_of(
     space: Space, reduced: Reduced, pairs: Sequence[Pair], nodes: Panels, skipped: Array
@@ -19,23 +22,30 @@ def shares_of(
     The `skipped` cells are those at which the problem's own error does not fall.
     """
     comm, sides, gram = space.capacity.on.cells.comm, sides_of(reduced, pairs, nodes), reduced.gram
-    parts, others, balance = np.zeros((2, len(gram.errors) + len(gram.rests))), np.zeros(2), np.zeros(2)
-    for pair in pairs:
-        one, two = sides[pair.primal], sides[pair.adjoint]
-        products, rest = pair.weights * np.array(reduced.errors(one, two, nodes))
-        others[0] += rest.sum()
-        for row, side in enumerate((one, two)):
+    halves, logarithms, total, first = [], np.zeros(2), 1e-300, 0.0
+    errors = [pair.weights * np.array(reduced.errors(*map(sides.get, pair[:2]), nodes)) for pair in pairs]
+    for row in range(2):
+        shares, form = 0 * space.doubts, np.zeros((len(gram.errors),) * 2)
+        for pair, (products, rest) in zip(pairs, errors, strict=True):
+            side, total, first = sides[pair[row]], total + products.sum() / 2, first + rest.sum() / 2
             scale = products / 2 / side.error.clip(1e-300)
-            parts[row, : len(gram.errors)] += scale @ side.parts
-            parts[row, len(gram.errors) + side.root] += scale @ side.rest
-            others[1] += scale @ side.gap
-            balance[row] += products @ np.log(side.error.clip(1e-300))
-    sizes, total = np.append(gram.errors, gram.rests).clip(1e-300), parts.sum() + others[1]
-    cellwise = zip(space.errors + space.rests, sizes, parts.T, strict=True)
-    primal, dual = sum(np.outer(part, (own / size) ** 2) for own, size, part in cellwise)
-    # The rest is due to quadrature, or else to round-off.
+            parts = [*(scale @ side.others), *(scale @ side.unused), scale @ side.rest]
+            cellwise = [*space.residuals.others, *space.errors, space.rests[side.root]]
+            sizes = np.r_[gram.others, gram.errors, gram.rests[side.root]].clip(1e-300)
+            for part, own, size in zip(parts, cellwise, sizes, strict=True):
+                shares += part * (own / size) ** 2
+            x = side.combination
+            squares = np.einsum("ni,ij,nj->n", x.conj(), gram.residuals[0], x).real
+            form += ((x.conj().T * (scale * side.joint / squares.clip(1e-300))) @ x).real
+            logarithms[row] += products @ np.log(side.error.clip(1e-300))
+        lengths = np.sqrt(np.diagonal(gram.residuals[0])).clip(1e-150)
+        sizes, turn = np.linalg.eigh(lengths[:, None] * form * lengths)
+        for size, amounts in zip(sizes[-_RANK:], turn.T[-_RANK:], strict=True):
+            shares += max(size, 0) * space.residuals.squares(amounts / lengths)
+        halves.append(shares)
+    # The terms of first order are due to quadrature, or else to round-off.
     doubt = parallel.total(comm, space.doubts)
-    quadrature = others[0] * space.doubts / (doubt + 1e-13 * len(gram.errors))
-    shares = primal * ~skipped + dual + quadrature
-    rounding = others.sum() - parallel.total(comm, quadrature)
-    return Width(shares, rounding, dual, np.exp((balance[0] - balance[1]) / (total or 1)))
+    quadrature = first * space.doubts / (doubt + 1e-13 * len(gram.errors))
+    shares = halves[0] * ~skipped + halves[1] + quadrature
+    rounding = first - parallel.total(comm, quadrature)
+    return Width(shares, rounding, halves[1], np.exp((logarithms[0] - logarithms[1]) / total))

@@ -15,6 +15,7 @@ from ..estimators import Certificate, value_rounding
 from ..intervals import loads_at
 from ..problem import Statement
 from ._reduced import Gram
+from ._residuals import Residuals
 
 # The round-off in a sum over the mesh, as a share of the product of its factors' norms.
 _ROUND_OFF = 64 * EPS
@@ -53,6 +54,7 @@ class _Entry(NamedTuple):
     coordinates: Array
     left: float  # The norm in m of what the coordinates leave of it.
     error: float  # The bound on its residual.
+    other: float  # That on the part of it which cannot cancel.
     shift: float
     source: Array  # A member's coordinates of q.
 
@@ -88,6 +90,7 @@ class Space:
         capacity: m.
         potentials: w* of each root, and then each member.
         errors: For each of those, the bound on its residual on each cell.
+        residuals: Their residuals.
         rests: For each root, the norm in m of what its polynomial leaves of W, on each cell.
         doubts: The relative errors of quadrature on each cell.
         is_sampled: Whether the error in any projection of the data is a mere estimate.
@@ -117,6 +120,7 @@ class Space:
         self.is_sampled = a.is_sampled or parallel.anywhere(cells.comm, any(map(np.any, flags)))
         self.potentials, self.errors, self.rests = list[Array](), list[Array](), list[Array]()
         self.doubts, self._entries, self._roots = 0 * cells.volume, list[_Entry](), list[_Root]()
+        self.residuals = Residuals(operator, self.capacity, shift)
         self._vectors, self._skew = list[Array](), 0.0
 
     def _combination(self, coordinates: Array) -> Array:
@@ -144,11 +148,12 @@ class Space:
         self._skew += 2 * float(np.sum(np.abs(products) + errors + _ROUND_OFF))
         return np.append(coordinates, left), noise
 
-    def _entered(self, one: Certificate, y: Array, heat: Projection) -> _Entry:
+    def _entered(self, one: Certificate, shift: float, y: Array, heat: Projection) -> _Entry:
         """Return the entry for a potential, of which the capacity sees y, with m y as `heat`."""
         comm, operator, m = self._comm, self._operator, self.capacity
         self.potentials.append(one.potential)
         self.errors.append(one.error)
+        self.residuals.add(one, shift)
         low = reference.size(operator.cells.dim, operator.degree - 1)
         seen = [np.ascontiguousarray(operator.metric.gradient(one.potential)[..., :low])]
         seen += [w.seen(w.on.restrict(one.potential)) for w in self._masses]
@@ -170,7 +175,8 @@ class Space:
             coordinates=coordinates,
             left=left + blurred,
             error=parallel.norm(comm, one.error),
-            shift=self._shift,
+            other=parallel.norm(comm, self.residuals.others[-1]),
+            shift=shift,
             source=np.zeros(0),
         )
 
@@ -185,7 +191,7 @@ class Space:
         lifting = dense.hypot(inside, *in_masses.values()), lifted
         norms = parallel.norm(comm, lifting[0]), parallel.norm(comm, lifting[1])
         new = _Root(root, start, m.times(start.modes, self._operator.degree), norms)
-        entry = self._entered(root, start.modes, new.heat)
+        entry = self._entered(root, self._shift, start.modes, new.heat)
         errors = [_beside(start, m, old.start.modes, old.heat).sum() for old in self._roots]
         entry.heats[1] += parallel.reduced(comm, [*errors, 0.0])
         self.rests.append(np.sqrt(m.most) * start.oscillation + lifted)
@@ -196,7 +202,7 @@ class Space:
     def add(self, member: Certificate, shift: float, source: Array) -> None:
         """Take the solution at some shift, for the source with some coordinates."""
         heat = self.capacity.times(member.potential, self._operator.degree)
-        entry, loads = self._entered(member, member.potential, heat), []
+        entry, loads = self._entered(member, shift, member.potential, heat), []
         for root, own in zip(self._roots, self._entries, strict=False):
             values, errors, rounding = loads_at(root.certificate, member)
             loads.append([values.sum(), errors.sum() + rounding.sum()])
@@ -204,7 +210,7 @@ class Space:
             self.doubts += errors / (own.sizes[0] * entry.sizes[0] or 1)
             self.doubts += beside / (own.sizes[2] * entry.sizes[2] or 1)
         found = parallel.reduced(self._comm, np.transpose(loads))
-        self._entries.append(entry._replace(loads=found, shift=shift, source=source))
+        self._entries.append(entry._replace(loads=found, source=source))
 
     def gram(self) -> Gram:
         """Return all numbers that the small system needs."""
@@ -224,7 +230,9 @@ class Space:
             coordinates=_padded(entries.coordinates, len(self._vectors)),
             sources=_padded(entries.source, len(self._vectors)),
             left=np.array(entries.left),
+            residuals=matrix(self.residuals.products, np.zeros(1)),
             errors=np.array(entries.error),
+            others=np.array(entries.other),
             shifts=np.array(entries.shift),
             rests=np.array([parallel.norm(self._comm, rest) for rest in self.rests]),
             liftings=np.array([root.lifting for root in self._roots]),

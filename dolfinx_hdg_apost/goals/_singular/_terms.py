@@ -188,8 +188,9 @@ class SingularTerms:
         # G has no jump at a contact.
         c = replace(c, choice=np.where(cells.whole.boundary, c.choice, -1))
         has_mass = (c.choice >= 0) & cells.per_facet(singular.support)
-        # On Dirichlet facets ψ only meets g.
-        is_idle = operator.given & all(part.is_zero for part in self._loads.forcing.dirichlet.parts)
+        # On Dirichlet facets ψ only meets g. In time, one adjoint serves several of those.
+        is_zero = all(part.is_zero for part in self._loads.forcing.dirichlet.parts)
+        is_idle = operator.given & (is_zero and not operator.is_transient)
         on = Simplices.of_facets(cells, ((steps > 0) | has_mass) & ~is_idle)
 
         def build(graphs: Graphs, rate: Sequence[Node]) -> list[Node]:
