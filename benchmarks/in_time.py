@@ -17,8 +17,8 @@ import numpy as np
 from dolfinx import mesh
 from drawn_models import drawn, group
 from harness import print_table
-from layered import Layer, Stack
 from questions import die_on_sink
+from scipy.optimize import brentq
 
 import dolfinx_hdg_apost as hdg
 
@@ -72,15 +72,24 @@ def sphere() -> Job:
         group(1, "skin", lambda _, high: high[:2].min() > 0.5)
 
     problem = hdg.Problem(
-        drawn(build)[0], capacity=1, initial=1, robin={"skin": (5, 0)}, dirichlet={}, axisymmetric=True
+        drawn(build)[0],
+        capacity=1,
+        initial=1,
+        robin={"skin": (5, 0)},
+        dirichlet={},
+        axisymmetric=True,
     )
     goals = {"centre": hdg.PointValue((0, 0)), "mean": hdg.Mean(), "skin": hdg.Mean(facets="skin")}
     result = hdg.adapt(problem, goal=goals, times=np.geomspace(1e-4, 1, 9), tol=1e-6)
-    stack, loads = Stack([Layer(1.0)], {"right": 5.0}, power=2), {None: {("initial", 0): 1.0}}
-    outputs = dict(zip(goals, [("point", 0.0), ("mean", 0), ("point", 1.0)], strict=True))
+    ends = np.pi * np.arange(1000) + 1e-9
+    z = np.array(
+        [brentq(lambda x: x / np.tan(x) + 4, x, x + np.pi - 2e-9, xtol=1e-15) for x in ends]
+    )
+    centre = 4 * (np.sin(z) - z * np.cos(z)) / (2 * z - np.sin(2 * z))
+    factors = 1, 3 * (np.sin(z) - z * np.cos(z)) / z**3, np.sin(z) / z
     return [result], {
-        f"{name} at {t:g}": (result.curves[name](t), stack.exact(loads, output, t))
-        for name, output in outputs.items()
+        f"{name} at {t:g}": (result.curves[name](t), factor * centre @ np.exp(-(z**2) * t))
+        for name, factor in zip(goals, factors, strict=True)
         for t in (1e-4, 1e-2, 1)
     }
 
@@ -92,7 +101,7 @@ def pulse() -> Job:
         initial=25.0,
         source={"die": 30 / 50e-9 * hdg.Schedule([0, 30, 30], [1, 1, 0])},
     )
-    result = hdg.adapt(problem, goal=hdg.Mean(cells="die"), times=[1, 10, 30, 60], tol=0.03)
+    result = hdg.adapt(problem, goal=hdg.Mean(cells="die"), times=[1, 10, 30, 60], tol=0.1)
     found = {"reaches 55": result.curve.reaches(55), "highest": result.curve.maximum()}
     return [result], {name: (own, None) for name, own in found.items()}
 

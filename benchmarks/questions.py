@@ -68,7 +68,9 @@ def die_on_sink() -> hdg.Problem:
 
 def die() -> Job:
     """A die on a finned sink, across a contact: its hottest point, to 0.1 K."""
-    return _run(die_on_sink(), goal={"hottest": hdg.Maximum(cells="die")}, tol=0.1, most=MOST_DOFS), {}
+    return _run(
+        die_on_sink(), goal={"hottest": hdg.Maximum(cells="die")}, tol=0.1, most=MOST_DOFS
+    ), {}
 
 
 def centre() -> Job:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -24,6 +24,11 @@ def squares(values: Array) -> Array:
     """Return the sum of squares over all axes but the first."""
     flat = values.reshape(len(values), math.prod(values.shape[1:]))
     return np.einsum("ni,ni->n", flat, flat)
+
+
+def combination(amounts: Array, arrays: Sequence[Array]) -> Array:
+    """Return the sum of some arrays, each times an amount. There may be fewer of those."""
+    return sum(map(np.multiply, amounts, arrays), np.zeros_like(arrays[0]))
 
 
 def hypot(first: Array, *others: Array | float) -> Array:

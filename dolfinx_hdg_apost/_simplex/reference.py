@@ -35,7 +35,9 @@ def height(dim: int, degree: int) -> int:
 
 def largest(modes: Array, dim: int) -> Array:
     """Return a bound on the length of each polynomial's values, from (n, *components, modes)."""
-    return dense.norms(modes[..., 0]) + height(dim, degree_of(dim, modes.shape[-1])) * dense.norms(modes[..., 1:])
+    return dense.norms(modes[..., 0]) + height(dim, degree_of(dim, modes.shape[-1])) * dense.norms(
+        modes[..., 1:]
+    )
 
 
 @cache

@@ -128,7 +128,9 @@ def adapt(
     run = Run(
         task=task,
         limits=limits,
-        budget=Budget(task.cells.comm, sharpens=planner.sharpens or sharp, has_own_solver=bool(options)),
+        budget=Budget(
+            task.cells.comm, sharpens=planner.sharpens or sharp, has_own_solver=bool(options)
+        ),
         planner=planner,
         is_sharp=sharp,
         callback=callback,

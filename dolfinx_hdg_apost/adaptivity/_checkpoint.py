@@ -1,5 +1,6 @@
 """The finished steps of an adaptive run, written and resumed."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -39,6 +40,16 @@ def _geometry(task: Task) -> dict[str, Any] | None:
     return {"order": order, "shapes": shapes, "axisymmetric": cells.radii is not None}
 
 
+def _in_time(task: Task, times: Array) -> dict[str, Any]:
+    statement = statement_of(task.problem)
+    signals = repr([signal.numbers for signal in statement.signals]).encode()
+    return {
+        "list of times": hashlib.sha256(times.tobytes()).hexdigest(),
+        "Schedule or Sine": hashlib.sha256(signals).hexdigest(),
+        "initial": statement.start,
+    }
+
+
 def _identity(task: Task) -> dict[str, Any]:
     """Return the traits that must be equal for two runs to be the same."""
     statement, cells = statement_of(task.problem), task.cells
@@ -49,7 +60,7 @@ def _identity(task: Task) -> dict[str, Any]:
         "set of tags": [t.given is not None for t in (statement.cell_tags, statement.facet_tags)],
         "goal": goals.get(None, goals) or None,
         "geometry": _geometry(task),
-    }
+    } | ({} if task.times is None else _in_time(task, task.times))
 
 
 def _stabilization(task: Task) -> str | float | None:
@@ -103,8 +114,7 @@ class Checkpoint:
         """Take another first task, before any step is saved."""
         statement = statement_of(task.problem)
         self._leeway = SAME_RANKS if self._store.has_same_ranks else OTHER_RANKS
-        loads = present_loads(statement, operator := discretize(task.problem, task.scheme))
-        self._probes = probes_of(statement, operator, loads, task.goals, self._leeway)
+        self._probes = probes_of(statement, task.scheme, task.goals, self._leeway)
         self._run: dict[str, Any] = {
             "identity": _identity(task),
             "stabilization": _stabilization(task),
@@ -121,7 +131,8 @@ class Checkpoint:
     def _changes(self, task: Task, record: dict, arrays: dict[str, Array]) -> Iterator[str]:
         """Yield the names of what the stored run has otherwise. Only the first is meaningful."""
         identity, statement = self._run["identity"], statement_of(task.problem)
-        yield from (name for name, mine in identity.items() if record["identity"][name] != mine)
+        yield from (name for name, mine in identity.items() if record["identity"].get(name) != mine)
+        yield from sorted(record["identity"].keys() - identity.keys())
         if "probes" in record:
             yield from ["stabilization"] * (record["stabilization"] != self._run["stabilization"])
             yield from self._changed_probes(task, record["probes"], arrays)

@@ -19,7 +19,7 @@ from ..problem import statement_of
 from ..reconstruction import Effort, Factors
 from ..schemes import count_unknowns
 from ..solver import CondensedSystem, Solution, Solved
-from ..transient import Evolution, Follower
+from ..transient import Evolution, Follower, Haste
 from ._stopping import Limits
 from ._task import Task
 
@@ -160,11 +160,11 @@ class OutcomeInTime(Outcome):
     `bound` is that of one of the steady problems, and only tells the loop about the mesh.
     """
 
-    def __init__(self, task: Task, limits: Limits, options: Mapping, is_sharp: bool) -> None:
+    def __init__(self, task: Task, limits: Limits, options: Mapping, haste: Haste) -> None:
         assert task.times is not None
-        self._task, self.is_sharp, self.guesses = task, is_sharp, []
-        posed, effort = (task.problem, task.scheme, task.times), Effort() if is_sharp else None
-        found = Follower(posed, task.goals, limits.allowance, options, effort)
+        self._task, self.is_sharp, self.guesses = task, haste != "plain", []
+        posed = task.problem, task.scheme, task.times
+        found = Follower(posed, task.goals, limits.allowance, options, haste)
         self.bound, self._iterations = found.roots.estimator.bound(), found.iterations
         self._results, self._evolution = found.results, found.evolution
         self.intervals = {name: own.interval for name, own in found.results.items()}

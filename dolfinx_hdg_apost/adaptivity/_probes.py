@@ -14,10 +14,10 @@ import numpy as np
 from .._backend import Array, Fetcher, collective, parallel
 from .._simplex import EPS, Cells, Simplices, reference, seams_of
 from ..data import Field, Integrand, Moments, Pieces, Projection, Spline, projection, resolve
-from ..equation import Loads
+from ..equation import Loads, present_loads
 from ..goals import Goal
-from ..problem import Statement
-from ..schemes import Discretization
+from ..problem import LOADS, Statement, loaded
+from ..schemes import Discretization, Scheme
 
 # The points on all simplices of a datum, unless there are so many of those that each gets two.
 _POINTS = 8192
@@ -222,14 +222,24 @@ def _of_goal(
     return Probe(everywhere, values, errors, leeway.share * sizes)
 
 
+def _in_time(statement: Statement, cells: Cells) -> dict[str, tuple[Field, Simplices]]:
+    """Return the further data of a problem in time, and where each holds. Collective."""
+    fields = {name: statement.fields[name] for name in ("capacity", "initial")}
+    for number, signal in enumerate(statement.signals, 1):
+        own = loaded(statement, {signal: 1}).fields
+        fields |= {f"{name} load with Schedule or Sine {number}": own[name] for name in LOADS}
+    frozen = {name: field.frozen(cells) for name, field in fields.items()}
+    return {name: (own, Simplices.flagged(cells, own.choice >= 0)) for name, own in frozen.items()}
+
+
 def probes_of(
-    statement: Statement,
-    operator: Discretization,
-    loads: Loads,
-    goals: dict[Any, Goal],
-    leeway: Leeway,
+    statement: Statement, scheme: Scheme, goals: dict[Any, Goal], leeway: Leeway
 ) -> dict[str, Probe]:
     """Return the probe of each datum, by the name under which users know it. Collective."""
+    whole, statement = statement, loaded(statement, {None: 1}) if statement.signals else statement
+    operator = Discretization(statement, scheme)
+    # Loads that no steady state fits may have a solution in time.
+    loads = present_loads(statement, operator, check=not statement.is_transient)
     cells, forcing = operator.cells, loads.forcing
     places = {
         "coefficient": (operator.diffusivity, loads.source.on),
@@ -242,6 +252,7 @@ def probes_of(
     places |= {
         f"impressed_flux[{i}]": (q, loads.source.on) for i, q in enumerate(forcing.impressed)
     }
+    places |= _in_time(whole, cells) if whole.is_transient else {}
     if (alpha := operator.stabilization) is not None:
         places["stabilization"] = alpha, Simplices.of_facets(cells, alpha.choice >= 0)
     probes = {} if cells.curving is None else {"geometry": _of_geometry(cells, leeway)}

@@ -163,7 +163,8 @@ class Run:
         """Return the way to solve the task for any of its goals, and an operator for `like`."""
         task, options = self.task, self.options
         if task.times is not None:
-            return lambda own: OutcomeInTime(own, self.limits, options, self.is_sharp), None
+            haste: Any = "sharp" if self.is_sharp else "quick" if self._is_quick else "plain"
+            return lambda own: OutcomeInTime(own, self.limits, options, haste), None
         operator = discretize(task.problem, task.scheme, like)
         loads = present_loads(statement_of(task.problem), operator)
         solves = 1 + len(task.goals) if self.planner.hurries else np.inf

@@ -173,7 +173,9 @@ class Coefficient:
             rough &= ~mild
         for flags, own, width in ((varying, straight, side), (rough, field, cells.dim)):
             if parallel.anywhere(cells.comm, flags):
-                integrand = coefficient_integrand(own, Simplices(cells, np.flatnonzero(flags)), width)
+                integrand = coefficient_integrand(
+                    own, Simplices(cells, np.flatnonzero(flags)), width
+                )
                 self.groups.append(
                     RangedCells(flags, integrand, partial(coefficient_at, own), degrees)
                 )

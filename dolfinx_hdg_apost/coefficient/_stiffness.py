@@ -26,7 +26,9 @@ class Stiffness:
             return
         on, side = Simplices(cells, rows), cells.dim if field.has_matrices else 1
         wanted = Moments(self._degree, p, bounded=True)
-        found = projection.on_leaves(resolve(coefficient_integrand(field, on, side), wanted), wanted.degree)
+        found = projection.on_leaves(
+            resolve(coefficient_integrand(field, on, side), wanted), wanted.degree
+        )
         self.is_sampled = parallel.anywhere(cells.comm, found[0].sampled)
         whiten = coefficient.metric.whiten[rows, :side, :side]
         self._modes = whitened(whiten, np.stack([one.modes for one in found], axis=2))

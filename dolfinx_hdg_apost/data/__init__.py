@@ -1,6 +1,7 @@
 """Data of every kind: their values, ranges and integrals."""
 
 from . import boundary, projection
+from ._composite import Case, Piecewise, Timed, Weights, signals_in, with_weights
 from ._datum import Datum, DatumLike, PulledBack, Sample, scalar_datum, with_samples
 from ._field import Field, combined, traced
 from ._graph import (
@@ -20,7 +21,6 @@ from ._graph import (
     values_at,
 )
 from ._map import Map, Scaling, dot
-from ._composite import Case, Piecewise, Timed, Weights, signals_in, with_weights
 from ._quadrature import (
     Integrand,
     Leaves,

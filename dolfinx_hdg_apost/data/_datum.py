@@ -34,9 +34,7 @@ def _as_expression(name: str, value: DatumLike) -> uc.Expr:
     if isinstance(value, uc.Expr):
         return value
     if isinstance(value, Varying):
-        raise TypeError(
-            f"{name} varies in time. Only source and the g of a condition may."
-        )
+        raise TypeError(f"{name} varies in time. Only source and the g of a condition may.")
     if isinstance(value, numbers.Number | np.ndarray | list | tuple):
         array = np.array(value, dtype=object)
         if any(isinstance(entry, uc.Expr) for entry in array.flat):

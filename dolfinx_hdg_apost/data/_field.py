@@ -10,11 +10,11 @@ import numpy as np
 from .._backend import Array, collective, parallel
 from .._simplex import EPS, Cells, Points, Simplices, dense
 from ._cancellation import CANCELLING, sizes
+from ._composite import Combined, Piecewise, frozen_by
 from ._datum import Datum, PulledBack, Transformed
 from ._domain import may_have_gaps, require_values
 from ._graph import Node, number
 from ._map import Map, Scaling
-from ._composite import Combined, Piecewise, frozen_by
 from ._quadrature import Pieces
 from ._snapshot import fingerprint, frozen
 from ._stretches import stretches_of
@@ -170,7 +170,9 @@ class Field:
     def where(self, condition: "Field", cells: Cells) -> "Field":
         """Return a frozen field, but zero where another is. Collective."""
         assert self.inputs is not None
-        parts = [Piecewise([(c, f)]).joined(self.inputs) for c in condition.plain for f in self.plain]
+        parts = [
+            Piecewise([(c, f)]).joined(self.inputs) for c in condition.plain for f in self.plain
+        ]
         is_set = (self.origin >= 0) & (condition.origin >= 0)
         choice = np.where(is_set, condition.origin * len(self.plain) + self.origin, -1)
         plain = Field(self.name, parts, choice, "value", parts, parts, self.inputs)

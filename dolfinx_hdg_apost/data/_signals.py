@@ -108,7 +108,9 @@ def finite_numbers(name: str, given: Any) -> Array:
     """Return a copy of some finite real numbers as a flat array, and refuse anything else."""
     array = np.array(given)
     if array.dtype.kind not in "fiub" or array.ndim != 1 or not len(array):
-        raise TypeError(f"{name} is no list of numbers. Give one, with times in the problem's unit.")
+        raise TypeError(
+            f"{name} is no list of numbers. Give one, with times in the problem's unit."
+        )
     array = np.where(np.ma.getmaskarray(given), np.nan, array.astype(float))
     if len(rows := np.flatnonzero(~np.isfinite(array))):
         raise ValueError(f"{name} has {array[rows[0]]} at position {rows[0]}. Give finite numbers.")
@@ -167,7 +169,9 @@ class Sine(Signal):
 
     def __init__(self, period: float, phase: float = 0) -> None:
         if not all(isinstance(x, numbers.Real) and math.isfinite(x) for x in (period, phase)):
-            raise ValueError(f"Sine has the period {period!r} and the phase {phase!r}. Give numbers.")
+            raise ValueError(
+                f"Sine has the period {period!r} and the phase {phase!r}. Give numbers."
+            )
         if period <= 0:
             raise ValueError(f"period of Sine is {period!r}. Give a positive time.")
         self.period, self.phase = float(period), float(phase)

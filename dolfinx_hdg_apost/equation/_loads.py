@@ -296,11 +296,11 @@ def project_loads(operator: Operator, forcing: Forcing, *, check: bool = False) 
 
 
 @stage("discretize")
-def present_loads(statement: Statement, operator: Operator) -> Loads:
+def present_loads(statement: Statement, operator: Operator, *, check: bool = True) -> Loads:
     """Return a problem's loads, for the values that its data have now. Collective."""
     names = "source", "dirichlet", "natural", "sheet"
     fields: Any = {name: statement.fields[name].frozen(operator.cells) for name in names}
     fields["impressed"] = [field.frozen(operator.cells) for field in statement.impressed]
     fields |= {"charges": statement.charges(), "rises": statement.rises()}
     forcing = Forcing(**fields, is_balanced=statement.is_balanced())
-    return project_loads(operator, forcing, check=True)
+    return project_loads(operator, forcing, check=check)

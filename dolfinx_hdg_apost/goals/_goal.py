@@ -136,8 +136,8 @@ class Goal(ABC):
         """Refuse a problem that the goal does not suit. Collective."""
         if statement.is_transient and not self.is_linear:
             raise ValueError(
-                f"{self} cannot be followed in time, as it is not linear in u. Give a PointValue, a "
-                "Mean, an Integral or a BoundaryFlux. Its Curve has the extremes in time."
+                f"{self} cannot be followed in time, as it is not linear in u. Give a PointValue, "
+                "a Mean, an Integral or a BoundaryFlux. Its Curve has the extremes in time."
             )
         if statement.is_pinned and self.sees_constants:
             raise ValueError(

@@ -27,7 +27,9 @@ def _weighted(operator: Operator, weight: Field, u: Field) -> tuple[float, float
     one = one if on.facet is None else Load.shared(on, one).projection
     value, error = one.integral(on, two.modes)
     error += two.integral(on, one.modes)[1] + one.oscillation * two.oscillation
-    noise = (weight.evaluation_error(on) + 32 * EPS * dense.norms(one.modes)) * dense.norms(two.modes)
+    noise = (weight.evaluation_error(on) + 32 * EPS * dense.norms(one.modes)) * dense.norms(
+        two.modes
+    )
     error += on.measure * (noise + u.evaluation_error(on) * dense.norms(one.modes))
     return accurate_total(cells.comm, value), parallel.total(cells.comm, error)
 
@@ -141,7 +143,9 @@ class Mean(OverPart):
             weight = _mean_facets(statement, self.facets)
         ones = Field("goal", [Datum("goal", 1)], np.zeros(cells.count, int)).frozen(cells)
         (value, error), (measure, doubt) = (_weighted(operator, weight, own) for own in (u, ones))
-        return value / measure, (error + abs(value) * doubt / measure) / max(measure - doubt, 1e-300)
+        return value / measure, (error + abs(value) * doubt / measure) / max(
+            measure - doubt, 1e-300
+        )
 
     def functional(
         self, statement: Statement, operator: Operator, loads: Loads, primal: Certificate | None

@@ -168,7 +168,7 @@ def loads_at(primal: Certificate, test: Certificate) -> Array:
         found.append(_field_integrals(test, primal))
     if primal.loads.forcing.dirichlet.degree > primal.operator.degree:
         found.append(_dirichlet_integrals(primal, test))
-    return sum(on.onto_cells(np.array(arrays).T) for on, *arrays in found).T
+    return np.sum([on.onto_cells(np.array(arrays).T) for on, *arrays in found], axis=0).T
 
 
 def centre_and_width(

@@ -101,7 +101,7 @@ class Curve(Rated):
         return found
 
     def maximum(self) -> Enclosure:
-        """Return the largest value in the span of `times`. Its `where` holds a time that has one."""
+        """Return the largest value in the span of `times`. Its `where` has a time of it."""
         return self._extreme(1)
 
     def minimum(self) -> Enclosure:
@@ -113,7 +113,9 @@ class Curve(Rated):
         return [(t, self._enclosure(t, lower, upper)) for t, lower, upper in found]
 
     def __str__(self) -> str:
-        return "\n".join([format_table(table_of(self), ("status",)), *self.notes, *self.assumptions])
+        return "\n".join(
+            [format_table(table_of(self), ("status",)), *self.notes, *self.assumptions]
+        )
 
     def __repr__(self) -> str:
         span = f"from {self.times[0]:g} to {self.times[-1]:g}"

@@ -8,8 +8,10 @@ import ctypes
 import errno
 import os
 import tempfile
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -20,13 +22,24 @@ from .._backend import collective, communicating, draft_folder
 from ._ownership import may_replace, sign, tail
 
 
-def _draft_vtk(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Function]) -> dict:
+class Series(NamedTuple):
+    """Some Functions, and the times for which `update` gives them their values. Collective."""
+
+    functions: list[fem.Function]
+    times: Sequence[float] = (0.0,)
+    update: Callable[[float], None] = lambda _: None
+
+
+def _draft_vtk(comm: MPI.Comm, draft: Path, target: Path, written: Series) -> dict:
     """Return the target of each of this rank's files."""
     with communicating(comm), io.VTKFile(comm, draft / "x.pvd", "w") as file:
-        file.write_function(written)
+        for t in written.times:
+            written.update(t)
+            file.write_function(written.functions, t)
     del file  # Its destructor writes the index once more.
-    indices = ["x000000.pvtu", "x.pvd"] * (comm.rank == 0)
-    names = [f"x_p{comm.rank}_000000.vtu", *indices]
+    steps = [f"{number:06d}" for number in range(len(written.times))]
+    indices = [*(f"x{step}.pvtu" for step in steps), "x.pvd"] * (comm.rank == 0)
+    names = [*(f"x_p{comm.rank}_{step}.vtu" for step in steps), *indices]
     with collective(comm):
         for name in names:
             if b"</VTKFile>" not in tail(draft / name):
@@ -44,11 +57,11 @@ def _draft_vtk(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Func
     return {draft / name: target.with_name(target.stem + name[1:]) for name in names}
 
 
-def _require_room(comm: MPI.Comm, draft: Path, written: list[fem.Function]) -> None:
+def _require_room(comm: MPI.Comm, draft: Path, written: Series) -> None:
     """Try the room that ADIOS2 needs. If it runs out on one rank, the others wait for ever."""
     # A node takes 48 bytes besides its values, which are padded to three components.
-    numbers = 6 * written[0].x.array.size + 1.5 * sum(f.x.array.size for f in written)
-    size = comm.allreduce(int(8 * numbers) + 2**14)
+    sizes = [function.x.array.size for function in written.functions]
+    size = comm.allreduce(int(8 * (6 * sizes[0] + 1.5 * sum(sizes))) + 2**14) * len(written.times)
     with collective(comm):
         if comm.rank == 0 and comm.size > 1 and hasattr(os, "posix_fallocate"):
             try:
@@ -59,14 +72,16 @@ def _require_room(comm: MPI.Comm, draft: Path, written: list[fem.Function]) -> N
                     raise
 
 
-def _draft_adios(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Function]) -> dict:
+def _draft_adios(comm: MPI.Comm, draft: Path, target: Path, written: Series) -> dict:
     """Write ADIOS2's files, and return the target of each of this rank's."""
     _require_room(comm, draft, written)
     with communicating(comm):
         writer = None
         try:
-            writer = io.VTXWriter(comm, draft / "x.bp", written, engine="BP4")
-            writer.write(0.0)
+            writer = io.VTXWriter(comm, draft / "x.bp", written.functions, engine="BP4")
+            for t in written.times:
+                written.update(t)
+                writer.write(t)
             writer.close()
         except RuntimeError as error:
             # The writer's destructor would try to finish the file, and abort the process.
@@ -83,7 +98,7 @@ def _draft_adios(comm: MPI.Comm, draft: Path, target: Path, written: list[fem.Fu
     return {file: target / file.name for file in files}
 
 
-def write_files(comm: MPI.Comm, files: dict[Path, list[fem.Function]]) -> None:
+def write_files(comm: MPI.Comm, files: dict[Path, Series]) -> None:
     """Write the Functions of each path, which all lie in one folder. Collective."""
     first, moves, stack = next(iter(files)), dict[Path, Path](), ExitStack()
     try:

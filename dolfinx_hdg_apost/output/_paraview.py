@@ -14,10 +14,12 @@ from .._backend import Array, compat, meshes, parallel
 from .._simplex import Cells, functions, reference
 from ..coefficient import true_flux
 from ..estimators import Estimate, reconstructed_fields
-from ..problem import UNTAGGED, Tags, statement_of
+from ..problem import UNTAGGED, Statement, statement_of
 from ..schemes import State
 from ..solver import Solution, solved_of
-from ._files import write_files
+from ..transient import Evolution, modes_at
+from ._files import Series, write_files
+from ._result import Result
 
 
 def _equispaced(cells: Cells, msh: mesh.Mesh, modes: Array, degree: int, name: str) -> fem.Function:
@@ -31,16 +33,26 @@ def _equispaced(cells: Cells, msh: mesh.Mesh, modes: Array, degree: int, name: s
     return result
 
 
-def _cell_functions(state: State, msh: mesh.Mesh, estimate: Any, tags: Tags) -> list[fem.Function]:
-    cells, degree = state.operator.cells, max(state.operator.degrees.cell, 1)
+def _steady_fields(state: State, estimate: Any) -> tuple[dict[str, Array], list[fem.Function]]:
+    """Return the polynomials to write by name, and the Functions that are constant in each cell."""
     flux = state.loads.less_impressed(state.operator, state.approximation(state.penalties()).flux)
-    flux = true_flux(cells, state.operator.metric, flux)
-    fields, constants = {"u": state.u, "flux": flux}, []
-    if estimate is not None:
-        fields |= reconstructed_fields(estimate, state)
-        degree = reference.degree_of(cells.dim, fields["potential"].shape[1])
-        for function in (estimate.indicators, estimate.conforming, estimate.nonconforming):
-            constants.append(functions.moved(function, msh))
+    fields = {"u": state.u, "flux": true_flux(state.operator.cells, state.operator.metric, flux)}
+    if estimate is None:
+        return fields, []
+    constants = [estimate.indicators, estimate.conforming, estimate.nonconforming]
+    return fields | reconstructed_fields(estimate, state), constants
+
+
+def _cell_functions(
+    statement: Statement, msh: mesh.Mesh, fields: dict[str, Array], constants: list[fem.Function]
+) -> list[fem.Function]:
+    cells, tags, highest = (
+        statement.cells,
+        statement.cell_tags,
+        fields.get("potential", fields["u"]),
+    )
+    degree = max(reference.degree_of(cells.dim, highest.shape[1]), 1)
+    constants = [functions.moved(function, msh) for function in constants]
     if tags.given is not None:
         numbers = np.where(tags.values == UNTAGGED, np.nan, tags.values)
         constants.append(functions.from_modes(cells, numbers[:, None], "cell_tags", msh))
@@ -63,46 +75,76 @@ def _facet_function(cells: Cells, msh: mesh.Mesh, tags: Array) -> fem.Function |
     return functions.from_nodes(submesh, (sums[facets] / counts[facets])[:, None], "facet_tags")
 
 
-def _in_drawing(cells: Cells, fields: list[fem.Function]) -> list[fem.Function]:
-    """Return DG Functions on the submesh of the cells that are not `beyond`. Collective."""
-    drawn = np.flatnonzero(~cells.beyond).astype(np.int32)
+def _in_drawing(cells: Cells, whole: Series) -> Series:
+    """Return a series on the submesh of the cells that are not `beyond`. Collective."""
+    drawn, fields = np.flatnonzero(~cells.beyond).astype(np.int32), whole.functions
     submesh, entity_map, *_ = mesh.create_submesh(fields[0].function_space.mesh, cells.dim, drawn)
     own = np.arange(len(drawn), dtype=np.int32)
-    drawn, results = entity_map.sub_topology_to_topology(own, False), []
-    for field in fields:
-        space = fem.functionspace(submesh, field.ufl_element())
-        results.append(result := fem.Function(space, name=field.name))
-        target, source = (f.x.array.reshape(-1, space.dofmap.bs) for f in (result, field))
-        target[space.dofmap.list[own]] = source[field.function_space.dofmap.list[drawn]]
-    return results
+    drawn = entity_map.sub_topology_to_topology(own, False)
+    spaces = [fem.functionspace(submesh, field.ufl_element()) for field in fields]
+    results = [fem.Function(space, name=f.name) for space, f in zip(spaces, fields, strict=True)]
+
+    def update(t: float) -> None:
+        whole.update(t)
+        for space, *pair in zip(spaces, results, fields, strict=True):
+            target, source = (f.x.array.reshape(-1, space.dofmap.bs) for f in pair)
+            target[space.dofmap.list[own]] = source[pair[1].function_space.dofmap.list[drawn]]
+
+    return Series(results, whole.times, update)
 
 
-def write(path: str | os.PathLike, solution: Solution, estimate: Estimate | None = None) -> None:
+def _series(solution: Solution | Evolution, estimate: Any) -> tuple[mesh.Mesh, Series]:
+    """Return the mesh to write on, and the Functions of its cells. Collective."""
+    if not isinstance(solution, Evolution):
+        state, statement = solved_of(solution).state, statement_of(solution.problem)
+        msh = statement.cells.true_mesh(max(state.operator.degree, 3))
+        return msh, Series(_cell_functions(statement, msh, *_steady_fields(state, estimate)))
+    if estimate is not None:
+        raise TypeError("A solution in time has no estimate. Leave that out.")
+    statement, first = statement_of(solution.problem), modes_at(solution, 0)
+    cells = statement.cells
+    msh = cells.true_mesh(max(reference.degree_of(cells.dim, first.shape[1]), 3))
+    found = _cell_functions(statement, msh, {"u": first}, [])
+
+    def update(t: float) -> None:
+        degree = found[0].ufl_element().embedded_superdegree
+        modes = reference.resized(modes_at(solution, t), reference.size(cells.dim, degree))
+        meshes.interpolate(found[0], functions.from_modes(cells, modes, "u", msh))
+
+    return msh, Series(found, solution.times.tolist(), update)
+
+
+def write(
+    path: str | os.PathLike,
+    solution: Solution | Evolution | Result,
+    estimate: Estimate | None = None,
+) -> None:
     """Write a solution for ParaView, in parallel and at its full degree. Collective.
 
     The file holds `u`, `flux` and `cell_tags`, and with an estimate also `potential`,
     `equilibrated_flux`, `indicators`, `conforming` and `nonconforming`. Facet tags go into a
-    second file, whose name ends in `_facets`.
+    second file, whose name ends in `_facets`. A solution in time gives a series of `u` and
+    `cell_tags` at its times.
 
     Args:
         path: Ends in `.pvd` for VTK's text files, or in `.bp` for ADIOS2's binary ones.
-        solution: The solution.
+        solution: The solution, or a result of `adapt` for its solution and estimate.
         estimate: The solution's estimate, or None.
 
     Raises:
         OSError: If writing fails, or would replace a file that is no earlier output of `write`.
     """
-    state, statement = solved_of(solution).state, statement_of(solution.problem)
+    if isinstance(solution, Result):
+        estimate = estimate or solution.estimate
+        solution = solution.solution
     if not isinstance(path, str | os.PathLike) or Path(path).suffix not in (".pvd", ".bp"):
         raise ValueError(f"path is {path!r}. Give a file name that ends in .pvd or .bp.")
     target = Path(path)
     if target.suffix == ".bp" and not dolfinx.has_adios2:
         raise ValueError(f"path is {target}, but this DOLFINx has no ADIOS2. End it in .pvd.")
-    msh = statement.cells.true_mesh(max(state.operator.degree, 3))
-    files = {target: _cell_functions(state, msh, estimate, statement.cell_tags)}
-    if statement.outside:
-        files[target] = _in_drawing(statement.cells, files[target])
+    (msh, series), statement = _series(solution, estimate), statement_of(solution.problem)
+    files = {target: _in_drawing(statement.cells, series) if statement.outside else series}
     tags = np.where(statement.cells.beyond[:, None], UNTAGGED, statement.facet_tags.values)
     if (facets := _facet_function(statement.cells, msh, tags)) is not None:
-        files[target.with_stem(f"{target.stem}_facets")] = [facets]
+        files[target.with_stem(f"{target.stem}_facets")] = Series([facets])
     write_files(statement.cells.comm, files)

@@ -31,7 +31,16 @@ from ._history import Step
 from ._surface import surface_of, view_of
 from ._tables import printable
 
-__all__ = ["convergence", "curve", "effectivity", "enclosure", "indicators", "mesh", "scene", "solution"]
+__all__ = [
+    "convergence",
+    "curve",
+    "effectivity",
+    "enclosure",
+    "indicators",
+    "mesh",
+    "scene",
+    "solution",
+]
 
 
 def _axes(ax: Any) -> Any:

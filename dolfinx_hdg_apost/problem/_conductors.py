@@ -86,8 +86,8 @@ def with_conductors(tags: tuple[Tags, Tags], dirichlet: Any, infinite: Any) -> t
         if not names:
             continue
         terms = value.terms if isinstance(value, Varying) else None
-        own = [value] if terms is None else [item for term in terms for item in term.factors]
-        if not all(isinstance(item, numbers.Real | fem.Constant | Floating) for item in own):
+        data = [value] if terms is None else [item for term in terms for item in term.factors]
+        if not all(isinstance(item, numbers.Real | fem.Constant | Floating) for item in data):
             raise TypeError(
                 f"dirichlet[{label(key)}] names cells, and a conductor has one value. Give a "
                 "number, a Constant or Floating(), or name the facets around the cells."

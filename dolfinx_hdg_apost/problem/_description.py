@@ -49,7 +49,9 @@ def _measures(layout: Layout, whole: Array, cells: Cells) -> Array:
 
 
 def _term_text(term: Any) -> str:
-    texts = [f"({datum_text(item)})" for item in term.factors] + [repr(term.signal)] * bool(term.signal)
+    texts = [f"({datum_text(item)})" for item in term.factors] + [repr(term.signal)] * bool(
+        term.signal
+    )
     return " × ".join([datum_text(term.scale)] * (term.scale != 1 or not texts) + texts)
 
 

@@ -126,11 +126,15 @@ class Band:
         return snapped(times, self.knots)
 
     def between(self, early: Array, late: Array) -> Array:
-        """Return the ends for the times after `early` up to `late`, with no knot between, (2, ·)."""
+        """Return the ends from after `early` up to `late`, with no knot between, (2, ·)."""
         result = np.empty((2, len(late)))
         for part in dense.batches(len(late), 16):
             last = late[part]
-            first, values, error = last if early is late else early[part], np.zeros((2, 1)), 0 * last
+            first, values, error = (
+                last if early is late else early[part],
+                np.zeros((2, 1)),
+                0 * last,
+            )
             for channel in self.channels:
                 own, more = channel.between(first, last)
                 values, error = values + own, error + more

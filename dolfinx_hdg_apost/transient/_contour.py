@@ -36,7 +36,9 @@ class Contour:
         self.edges = 2.0 ** (np.arange(2 * count + 7) / 2) / self.radii[-1]
         early, late = self.edges[:-1, None], self.edges[1:, None]
         growth = radii * np.tile(np.cos(angles[:-1]), count + 1)
-        self._on_arcs = 2 * half * radii * np.exp(np.maximum(growth * early, growth * late).clip(max=300))
+        self._on_arcs = (
+            2 * half * radii * np.exp(np.maximum(growth * early, growth * late).clip(max=300))
+        )
         self._on_ray = np.exp(-ends[:-1] * early / 2) * -np.expm1(-halves * early) * 2 / early
         top, early = self.radii[-1], early[:, 0]
         self._beyond = np.exp(-top * early / 2) * (2 * top / early + 4 / early**2)

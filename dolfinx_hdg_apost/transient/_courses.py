@@ -81,7 +81,7 @@ class Course(ABC):
 
     @abstractmethod
     def responder(self, rates: Array) -> Callable[[Array, Array], Response]:
-        """Return the function that gives the response at some times, on the pieces before others."""
+        """Return the function for the response at some times, on the pieces before others."""
 
     @abstractmethod
     def bounder(self, errors: Errors, at_points: Array) -> Callable[[Array, Array], Array]:
@@ -145,7 +145,9 @@ class Table(Course):
             ages, slope = times - self.knots[piece], self._slopes[piece] * is_on
             value = self._values[piece] * is_on + slope * ages
             modes = at_knots[piece] * np.exp(-np.outer(ages, rates)) + gained(piece, ages)
-            return Response(value, slope, modes, slope[:, None] - rates * (value[:, None] - rates * modes))
+            return Response(
+                value, slope, modes, slope[:, None] - rates * (value[:, None] - rates * modes)
+            )
 
         return respond
 
@@ -157,7 +159,10 @@ class Table(Course):
         past, step, ramp = np.cumsum(np.triu(widths), axis=1), ranges(step), ranges(ramp)
         steps, kinks = (np.append(0, np.cumsum(np.abs(own))) for own in (self.steps, self._kinks))
         last_step, last_kink = _nearest(knots, self.steps), _nearest(knots, self._kinks)
-        jumps, bends = np.append(0, np.cumsum(self.steps != 0)), np.append(0, np.cumsum(self._kinks != 0))
+        jumps, bends = (
+            np.append(0, np.cumsum(self.steps != 0)),
+            np.append(0, np.cumsum(self._kinks != 0)),
+        )
 
         def bound(early: Array, late: Array) -> Array:
             piece, early, late = self._piece(late)[:, None], early[:, None], late[:, None]
@@ -165,8 +170,12 @@ class Table(Course):
             # The recent part begins just before some knot, and the older one ends there.
             split = (piece - _BACK[: 2 + int(np.log2(len(knots)))]).clip(0)
             first, last = (contour.bins(time - knots[split]) for time in (early, late))
-            others = (steps[own] - steps[split] + EPS * own * steps[own]) * (jumps[own] > jumps[split])
-            found = times_error(others, step[contour.bins(early - last_step[(own - 1).clip(0)]), last])
+            others = (steps[own] - steps[split] + EPS * own * steps[own]) * (
+                jumps[own] > jumps[split]
+            )
+            found = times_error(
+                others, step[contour.bins(early - last_step[(own - 1).clip(0)]), last]
+            )
             amount = kinks[piece + 1] * (1 + EPS * piece) - kinks[split]
             amount *= bends[piece + 1] > bends[split]
             found += times_error(amount, ramp[contour.bins(early - last_kink[piece]), last])
@@ -193,7 +202,9 @@ class Table(Course):
         amounts = np.abs(self.steps)[:, None] + self._kinks[:, None] / sizes
         piece = self._piece(times)
         decay = np.exp(-np.outer(times - self.knots[piece], sizes) / 2)
-        return np.minimum(self._accumulated(sizes / 2, amounts)[piece] * decay, 2 * self.peak(times)[:, None])
+        return np.minimum(
+            self._accumulated(sizes / 2, amounts)[piece] * decay, 2 * self.peak(times)[:, None]
+        )
 
     def fastest(self, times: Array) -> float:
         times, amounts = times[times > 0], np.abs(self.steps) + self._kinks
@@ -214,7 +225,10 @@ class Wave(Course):
         waves = omega**2, omega**3, omega**2 * np.abs(gains)
 
         def respond(times: Array, late: Array) -> Response:
-            turns, decay = np.exp(1j * (omega * times + self._phase)), np.exp(-np.outer(times, rates))
+            turns, decay = (
+                np.exp(1j * (omega * times + self._phase)),
+                np.exp(-np.outer(times, rates)),
+            )
             modes = np.outer(turns, gains).imag - start * decay - level * stepped(rates, times)
             is_on = (late > 0) | (not self._is_started)
             value, slope = (turns.imag - level) * is_on, omega * turns.real * is_on
@@ -233,7 +247,9 @@ class Wave(Course):
         kernel = (omega + omega**2 * abs(self._level) / low) / apart.clip(1e-30 * omega**2)
         found = errors.integrals(kernel, (omega + omega**2 / top) / (0.86 * top**2))
         first = (omega + omega**2 / top) * errors.of_power(2)[0]
-        table = ranges(np.r_[first, (found + at_points * (contour.radii < omega)).min(axis=1), np.inf])
+        table = ranges(
+            np.r_[first, (found + at_points * (contour.radii < omega)).min(axis=1), np.inf]
+        )
         return lambda early, late: table[contour.bins(early), contour.bins(late)] * (late > 0)
 
     def peak(self, late: Array) -> Array:
@@ -244,7 +260,9 @@ class Wave(Course):
 
     def spectrum(self, times: Array, sizes: Array) -> Array:
         shares = np.minimum(self._frequency / sizes, abs(self._level) + sizes / self._frequency)
-        return np.outer(self.peak(times) * self._is_started, shares) * np.exp(-np.outer(times, sizes) / 2)
+        return np.outer(self.peak(times) * self._is_started, shares) * np.exp(
+            -np.outer(times, sizes) / 2
+        )
 
     def fastest(self, times: Array) -> float:
         return max(self._frequency, self._is_started / times[times > 0][0])

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._backend import Array
-from .._simplex import functions
+from .._simplex import dense, functions
 from ..problem import Problem, statement_of
 from ..schemes import Scheme
 from ._courses import Course
@@ -51,17 +51,26 @@ class Evolution:
 
     def at(self, t: float) -> fem.Function:
         """Return u at some time as a DG Function, and at a step the one just before. Collective."""
+        return functions.from_modes(statement_of(self.problem).cells, self._modes(t), "u")
+
+    def _modes(self, t: float) -> Array:
         time, amounts = checked_time(t), np.zeros(len(self._fields))
         amounts[:2] = 1, t == 0
         for root, course, respond in self._roots:
             (x, y), basis = self._reduced.forcing(root), self._reduced.modes
             found = respond(own := snapped(time, course.knots), own)
             amounts[2 + root] += found.value[0]
-            amounts[len(amounts) - len(basis) :] += basis @ (x * found.modes[0] - y * found.value[0])
-        modes = sum(amount * field for amount, field in zip(amounts, self._fields, strict=True))
-        return functions.from_modes(statement_of(self.problem).cells, modes, "u")
+            amounts[len(amounts) - len(basis) :] += basis @ (
+                x * found.modes[0] - y * found.value[0]
+            )
+        return dense.combination(amounts, self._fields)
 
     @cached_property
     def u(self) -> fem.Function:
-        """u at the last of the `times`. Collective when first asked for."""
+        """The field at the last of the `times`. Collective when first asked for."""
         return self.at(self.times[-1])
+
+
+def modes_at(evolution: Evolution, t: float) -> Array:
+    """Return u at some time, in modes."""
+    return evolution._modes(t)  # noqa: SLF001

@@ -12,7 +12,6 @@ from .._simplex import EPS
 from ..goals import Goal
 from ..intervals import Interval, Width
 from ..problem import Problem, statement_of
-from ..reconstruction import Effort
 from ..schemes import Scheme
 from ._band import Band, Channel
 from ._contour import ANGLE, Contour
@@ -21,7 +20,7 @@ from ._evolution import Evolution
 from ._growth import Needs, Pair
 from ._links import by_signs, by_weight
 from ._reduced import Panels, Reduced
-from ._roots import Name, Roots, Solves
+from ._roots import Haste, Name, Roots, Solves
 from ._shares import shares_of
 from ._times import snapped
 
@@ -63,12 +62,12 @@ class Follower:
         goals: Mapping[Name, Goal],
         allowance: Allowance,
         options: Mapping[str, Any],
-        effort: Effort | None,
+        haste: Haste,
     ) -> None:
-        """The `task` has the times too. An `effort` sharpens each reconstruction."""
+        """The `task` has the times too."""
         (problem, scheme, times), self._allowance, self._names = task, allowance, list(goals)
         statement, self._times, self._comm = statement_of(problem), times, problem.mesh.comm
-        with closing(Solves(statement, scheme, options, effort)) as solves:
+        with closing(Solves(statement, scheme, options, haste)) as solves:
             self.roots = roots = Roots(solves, goals, times)
             self._courses = courses = [drive.course for drive in roots.drives]
             self._knots = np.unique(np.concatenate([[0.0], *(own.knots for own in courses)]))
@@ -79,7 +78,9 @@ class Follower:
             self._nodes = Panels.at(np.concatenate(points))
             self._follow(solves)
             self.iterations = solves.iterations
-        own = [(links[self._names[0]].primal, c) for links, c in zip(roots.links, courses, strict=True)]
+        own = [
+            (links[self._names[0]].primal, c) for links, c in zip(roots.links, courses, strict=True)
+        ]
         self.evolution = Evolution(task, roots.fields + roots.space.potentials, self._reduced, own)
 
     def _follow(self, solves: Solves) -> None:
@@ -87,7 +88,10 @@ class Follower:
         times, floor = snapped(self._times, self._knots), 1 / _USUAL_SUM
         ages = times - self._knots[(np.searchsorted(self._knots, times) - 1).clip(0)]
         chosen = np.linspace(0, len(times) - 1, _FEW, dtype=int), np.argsort(ages)[: _FEW // 4]
-        few, self._reduced = times[np.unique(np.concatenate(chosen))], Reduced(self.roots.space.gram())
+        few, self._reduced = (
+            times[np.unique(np.concatenate(chosen))],
+            Reduced(self.roots.space.gram()),
+        )
         while True:
             count, errors = self._grow(solves, few, floor)
             self.results = {name: self._result(name) for name in self._names}
@@ -126,7 +130,9 @@ class Follower:
         """Add members. Return their number, and each goal's largest error at the nodes."""
         space, pairs, first = self.roots.space, list[Pair](), len(self.roots.space.potentials)
         while True:
-            step = Needs(self._reduced, pairs, self._nodes, floor, len(self._names)).next(solves.shift)
+            step = Needs(self._reduced, pairs, self._nodes, floor, len(self._names)).next(
+                solves.shift
+            )
             if self._comm.bcast(step is None or step[0] != solves.shift):
                 values = {name: np.abs(self._values(name, times)) for name in self._names}
                 pairs = self._pairs(times, {n: self._allowance(n, v) for n, v in values.items()})
@@ -146,10 +152,11 @@ class Follower:
             return channel
         closure = by_weight(link, channel, sizes, relative)
         if link.reach.monotone and (below := roots.below[number].get(name)) is not None:
+            other: Any = below
             if not isinstance(below, int):
-                below = below.rise(below.channel(reduced, contour, UNIT_STEP)[0], relative)
+                other = below.rise(below.channel(reduced, contour, UNIT_STEP)[0], relative)
             start, unit = roots.drives[number].start, sum(roots.units[name])
-            low, high = by_signs(link, link.rise(channel, relative), below, start, unit)
+            low, high = by_signs(link, link.rise(channel, relative), other, start, unit)
             closure = np.array([np.maximum(closure[0], low), np.minimum(closure[1], high)])
         return replace(channel, closure=np.column_stack([closure, [-np.inf, np.inf]]))
 
@@ -180,7 +187,9 @@ class Follower:
             cells=roots.operator.cells,
             value=float(values[worst]),
             half_width=float(widths[worst]),
-            width=Width(*(scale * part for part in width[:3]), width.balance),
+            width=Width(
+                scale * width.shares, scale * width.rounding, scale * width.dual, width.balance
+            ),
             notes=notes,
             assumptions=assumptions,
             unresolved=unresolved,
@@ -197,11 +206,17 @@ class Follower:
         steady = [(own, 1 / allowed.min()) for own in roots.steady.get(name, ())]
         for links, course in zip(roots.links, self._courses, strict=True):
             found, factor = links[name].interval, (course.peak(times) / allowed).max()
-            share = links[name].constant(self._reduced) / found.half_width if 0 < found.half_width < np.inf else 1
+            share = (
+                links[name].constant(self._reduced) / found.half_width
+                if 0 < found.half_width < np.inf
+                else 1
+            )
             steady.append((found, factor * share))
         for found, factor in steady:
             shares, dual = shares + factor * found.width.shares, dual + factor * found.width.dual
             rounding += factor * found.width.rounding
         floor = 16 * EPS * abs(roots.bases[name][0]) / allowed[worst]
+        if len(roots.space.potentials) >= _MOST_MEMBERS:
+            rounding = parallel.total(self._comm, shares)
         shares = shares + floor / roots.operator.cells.index_map.size_global
         return Width(shares, rounding + floor, dual, balance)

@@ -11,7 +11,7 @@ from ._reduced import Panels, Reduced, Side
 # Members are added until what they lack is below this share of the mesh's own error.
 _SHARE = 0.25
 # A shift serves each |s| up to so many times itself.
-_REACH = 5
+_REACH = 10
 
 
 class Pair(NamedTuple):
@@ -39,7 +39,11 @@ class Needs:
         self, reduced: Reduced, pairs: Sequence[Pair], nodes: Panels, floor: float, goals: int
     ) -> None:
         """Errors count from the `floor` on."""
-        self._sides, self._sizes, self._gram = sides_of(reduced, pairs, nodes), nodes.low, reduced.gram
+        self._sides, self._sizes, self._gram = (
+            sides_of(reduced, pairs, nodes),
+            nodes.low,
+            reduced.gram,
+        )
         self._lacks = np.zeros((len(reduced.gram.rests), len(nodes.low)))
         own, self.errors = np.zeros((2, goals))
         for *roots, goal, weights in pairs:
@@ -66,8 +70,11 @@ class Needs:
         sizes, lacks = self._sizes, self._lacks.max(axis=0)
         if not (lacks > 1).any():
             return None
+        if _REACH * (lacks * (sizes <= _REACH * shift)).max() < lacks.max():
+            # Members of a higher shift serve the lower nodes too.
+            lacks = lacks * (sizes > _REACH * shift)
         worst, lowest, least = sizes[lacks.argmax()], sizes[lacks > 1].min(), self._gram.shifts[0]
-        if not (lowest <= _REACH * shift and (worst >= shift / _REACH**2 or shift == least)):
+        if lowest > _REACH * shift or (worst < shift / _REACH**2 and shift > least):
             shift = max(min(worst, _REACH * lowest), least)
         near = self._lacks * (sizes <= _REACH * shift)
         return shift, self._source(*map(int, np.unravel_index(near.argmax(), near.shape)))

@@ -30,9 +30,10 @@ def reach_of(pairing: Pairing, capacity: Mass, *, has_start: bool) -> Reach:
     functional, operator, loads = pairing.functional, pairing.primal.operator, pairing.primal.loads
     cells, comm, forcing = operator.cells, operator.cells.comm, loads.forcing
     least, flags, direct = capacity.least, functional.flags(cells), np.zeros(2)
-    for on, found, field, _ in (load for load in loads.all[1:] if load.field):
+    for load in (load for load in loads.all[1:] if load.field):
+        on, found = load.on, load.projection
         own = np.array([on.measure * found.modes[:, 0], found.integral_error])
-        own[1] += 1e-14 * np.abs(own[0]) + on.measure * field.evaluation_error(on)
+        own[1] += 1e-14 * np.abs(own[0]) + on.measure * load.evaluation_error
         direct += parallel.reduced(comm, own[:, flags[on.index]].sum(axis=1))
     seen, inside, weight = flags.copy(), np.zeros(cells.count, bool), np.inf
     if functional.place is not None:
@@ -58,7 +59,7 @@ def reach_of(pairing: Pairing, capacity: Mass, *, has_start: bool) -> Reach:
         is_direct = has_start or forcing.impressed or loads.rise or operator.conductors.count
         may_jump |= bool(is_direct) or parallel.anywhere(comm, seen & on_facets)
     is_monotone = not (functional.may_change_sign or (is_flux and (is_held or has_start)))
-    return Reach(may_jump, functional.monotone * is_monotone, tuple(direct), float(weight))
+    return Reach(may_jump, functional.monotone * is_monotone, (direct[0], direct[1]), float(weight))
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,9 @@ class Link:
             return Transfer(value, 0.0, np.zeros(0), np.zeros(0), (abs(value), 0.0))
         value -= sign * reduced.overlap(self.primal, self.adjoint)[0]
         direct, inertia, weights, rates, (size, other) = reduced.transfer(self.primal, self.adjoint)
-        return Transfer(value + sign * direct, sign * inertia, sign * weights, rates, (size + abs(value), other))
+        return Transfer(
+            value + sign * direct, sign * inertia, sign * weights, rates, (size + abs(value), other)
+        )
 
     def constant(self, reduced: Reduced) -> float:
         """Return the error in that function which is the same for all s."""
@@ -120,7 +123,9 @@ class Link:
         return np.sort(self.reach.monotone * band.between(edges, edges), axis=0)
 
 
-def by_signs(link: Link, rise: Array, below: Array | int, start: Start | None, unit: float) -> Array:
+def by_signs(
+    link: Link, rise: Array, below: Array | int, start: Start | None, unit: float
+) -> Array:
     """Return a closure from the maximum principle.
 
     Args:
@@ -137,7 +142,9 @@ def by_signs(link: Link, rise: Array, below: Array | int, start: Start | None, u
     else:
         ends = np.array([-below[1], ends[1] + below[1]])
     # What holds up to a later time holds up to an earlier one.
-    ends = np.minimum.accumulate(np.nan_to_num(ends * [[-1], [1]], nan=np.inf, posinf=np.inf)[:, ::-1], axis=1)
+    ends = np.minimum.accumulate(
+        np.nan_to_num(ends * [[-1], [1]], nan=np.inf, posinf=np.inf)[:, ::-1], axis=1
+    )
     ends = np.sort(link.reach.monotone * (ends[:, ::-1] * [[-1], [1]] + reach), axis=0)
     return ends + direct + np.c_[[-error, error]]
 

@@ -62,7 +62,7 @@ class Side(NamedTuple):
     misfit: Array  # The norm of β less the Galerkin solution, times the coercivity.
     lifting: Array  # The energy of the lifting.
     size: Array  # The norm in m of W + Yβ.
-    error: Array  # ε, the dual norm of the residual. The next five share it out.
+    error: Array  # ε, the dual norm of the residual. At a point, the next five share it out.
     joint: Array  # The residuals that can cancel.
     others: Array  # The rest of each root's and member's, (·, n).
     unused: Array  # N along each member's source, which is left for want of a finer mesh, (·, n).
@@ -94,7 +94,9 @@ class Transfer(NamedTuple):
 
     def at(self, s: Array) -> Array:
         """Return the values at some real s."""
-        return self.direct + s * self.inertia + (self.weights / (s[:, None] + self.rates)).sum(axis=1)
+        return (
+            self.direct + s * self.inertia + (self.weights / (s[:, None] + self.rates)).sum(axis=1)
+        )
 
 
 def _modes(energies: Array, heats: Array, shift: float) -> Array:
@@ -182,10 +184,16 @@ class Reduced:
         onward = radii[:, None, None] * (inverse @ (adjoint @ self._places)) if order else 0
         for n in range(order):
             terms[:, n + 1] += onward @ terms[:, n]
-        return {root: self._side(root, panels, terms[..., i], steps) for i, root in enumerate(roots)}
+        # No β lowers the part of N that lies outside the range of the members' parts.
+        lacking = steps[:, :1] * gram.coordinates[:, roots]
+        if not order:
+            span = np.linalg.qr(whole)[0]
+            lacking -= span @ (span.conj().swapaxes(1, 2) @ lacking)
+        pairs = zip(roots, np.moveaxis(terms, -1, 0), np.moveaxis(lacking, -1, 0), strict=True)
+        return {root: self._side(root, panels, steps, *own) for root, *own in pairs}
 
-    def _side(self, root: int, panels: Panels, terms: Array, steps: Array) -> Side:
-        """Return the bounds from β in the modes and s − s₀, as polynomials on the unit disc."""
+    def _side(self, root: int, panels: Panels, steps: Array, terms: Array, lacking: Array) -> Side:
+        """Return the bounds from s − s₀ and β in the modes, as polynomials on the unit disc."""
         gram, own, (centres, radii, low, high, _) = self.gram, self._members, panels
         raised = centres[:, None, None] * terms + radii[:, None, None] * np.roll(terms, 1, axis=1)
         in_modes, far = np.abs(terms).sum(axis=1), _bounded(steps)
@@ -195,7 +203,8 @@ class Reduced:
         amounts[:, own] += self._noise * spread
         others = amounts * gram.others * np.sqrt(gram.shifts / low[:, None]).clip(1)
         steady, heat = (
-            _bounded(reference.apply(series, factor)) + amounts @ noise for factor, noise in self._factors
+            _bounded(reference.apply(series, factor)) + amounts @ noise
+            for factor, noise in self._factors
         )
         reach, lengths = high[:, None] + gram.shifts[own], np.linalg.norm(gram.coordinates, axis=0)
         noise = (spread * (1 + reach * lengths[own])).sum(axis=1) + far * lengths[root]
@@ -206,8 +215,7 @@ class Reduced:
         in_heat = (heat + rest + gap) / np.sqrt(low)
         both = np.hypot(steady, in_heat)
         share = in_heat / both.clip(1e-300) / np.sqrt(low)
-        along = gaps[:, 0] @ gram.sources
-        lacking = gaps[:, 0] - along @ gram.sources.T
+        along = (gaps[:, 0] - lacking) @ gram.sources
         squares = np.column_stack([np.abs(along), np.linalg.norm(lacking, axis=1) + 1e-150]) ** 2
         squares *= (share * gap / squares.sum(axis=1))[:, None]
 
@@ -220,7 +228,8 @@ class Reduced:
         return Side(
             root=root,
             amounts=np.hstack([amounts[:, own], in_modes]),
-            misfit=_bounded(misfit * softness[:, None]) + self._noise * dense.norms(noise * softness),
+            misfit=_bounded(misfit * softness[:, None])
+            + self._noise * dense.norms(noise * softness),
             lifting=np.hypot(gram.liftings[root, 0], np.sqrt(high) * gram.liftings[root, 1]),
             size=gram.stretch * _bounded(whole) + amounts @ gram.left + gram.rests[root],
             error=both + others.sum(axis=1),
@@ -263,7 +272,11 @@ class Reduced:
 
     def transfer(self, one: int, two: int) -> Transfer:
         """Return the Galerkin output for two roots, less the exact one at the lowest shift."""
-        (x, y), (other, more), both = self.forcing(one), self.forcing(two), self.gram.heats[0, one, two]
+        (x, y), (other, more), both = (
+            self.forcing(one),
+            self.forcing(two),
+            self.gram.heats[0, one, two],
+        )
         inertia, size = y @ more - both, np.abs(y * more).sum() + abs(both)
         terms = np.append(self._residuals[one] * more, y * other)
         sizes = np.abs(terms).sum() + self.shift * size, size

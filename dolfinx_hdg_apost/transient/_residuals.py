@@ -26,7 +26,9 @@ class Residuals:
         for mass in (*operator.masses, capacity):
             self._is_plain[mass.on.cell[mass.least < mass.most]] = False
         steady = (operator.cell_mass.mean - shift * capacity.mean).clip(0)
-        self._inside = np.sqrt(self._is_plain * cells.volume * [0 * steady + 1, steady, capacity.mean])
+        self._inside = np.sqrt(
+            self._is_plain * cells.volume * [0 * steady + 1, steady, capacity.mean]
+        )
         film = operator.boundary_mass.mean * self._is_plain[self._facets.cell]
         self._on_facets = np.sqrt(film * self._facets.measure)
         self._parts, self.products, self.others = list[list[Array]](), list[Array](), list[Array]()
@@ -45,9 +47,9 @@ class Residuals:
         self.others.append(one.terms.with_load_error(one.gap * ~self._is_plain + one.defect))
 
     def squares(self, amounts: Array) -> Array:
-        """Return the squares of a combination's first part on each cell. It does not communicate."""
+        """Return each cell's square of a combination's first part. It does not communicate."""
         flux, on_facets, inside = (
-            dense.squares(sum(x * parts[i] for x, parts in zip(amounts, self._parts, strict=True)))
+            dense.squares(dense.combination(amounts, [parts[i] for parts in self._parts]))
             for i in range(3)
         )
         return flux + inside + self._facets.onto_cells(on_facets)

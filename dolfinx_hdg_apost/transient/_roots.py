@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..estimators import Certificate, Estimator, out_of_range
 from ..goals import Functional, Goal
 from ..intervals import Encloser, Interval, Pairing
 from ..problem import Statement, shifted
-from ..reconstruction import Effort
+from ..reconstruction import Effort, Factors
 from ..schemes import Discretization, Scheme
 from ..solver import CondensedSystem, Solved
 from ._drives import Drive, drives_of, has_constants
@@ -27,6 +27,8 @@ from ._times import lowest_shift
 _SOLVES = 8
 
 Name = str | None
+Haste = Literal["plain", "sharp", "quick"]
+"""Whether to sharpen each reconstruction. If "quick", that is done where it saves time."""
 
 
 class Solves:
@@ -40,9 +42,10 @@ class Solves:
     """
 
     def __init__(
-        self, statement: Statement, scheme: Scheme, options: Mapping, effort: Effort | None
+        self, statement: Statement, scheme: Scheme, options: Mapping, haste: Haste
     ) -> None:
-        self.statement, self._scheme, self._options, self.effort = statement, scheme, options, effort
+        self.statement, self._scheme, self._options, self._haste = statement, scheme, options, haste
+        self.effort: Effort | None = None
         self._system: CondensedSystem | None = None
         self.shift, self.iterations = np.nan, 0
 
@@ -50,15 +53,21 @@ class Solves:
         """Release the matrix."""
         if self._system:
             self._system.close()
+        if self.effort and self.effort.factors:
+            self.effort.factors.close()
 
     def operator(self, shift: float) -> Discretization:
         """Open the matrix for some shift, and return its operator."""
         if not self._system or shift != self.shift:
             self.close()
-            like = self._system and self._system.operator
+            like = self._system.operator if self._system else None
             statement = shifted(self.statement, shift) if shift else self.statement
             operator = Discretization(statement, self._scheme, like)
             self._system, self.shift = CondensedSystem(operator, self._options, _SOLVES), shift
+            comm = operator.cells.comm
+            pays = operator.cells.dim == 3 or parallel.anywhere(comm, operator.metric.stretched)
+            if self._haste == "sharp" or (self._haste == "quick" and pays):
+                self.effort = Effort(self._haste == "quick", factors=Factors(comm))
         return self._system.operator
 
     def solve(self, shift: float, loads: Statement | Forcing) -> Estimator:
@@ -68,7 +77,10 @@ class Solves:
         if isinstance(loads, Statement):
             statement, state = loads, system.solve(operator, present_loads(loads, operator))
         else:
-            statement, state = self.statement, system.solve(operator, project_loads(operator, loads))
+            statement, state = (
+                self.statement,
+                system.solve(operator, project_loads(operator, loads)),
+            )
         self.iterations += system.traces.iterations
         return Estimator(statement, Solved(state, system))
 
@@ -105,10 +117,14 @@ class Roots:
         self._certificates: dict[Name, Certificate | None] = {}
         self.ramped = np.zeros(statement.cells.count, bool)
         self.links = [self._linked(drive, is_first=not i) for i, drive in enumerate(self.drives)]
-        self.below = [self._below(*pair, times) for pair in zip(self.drives, self.links, strict=True)]
+        self.below = [
+            self._below(*pair, times) for pair in zip(self.drives, self.links, strict=True)
+        ]
         self._begin(0.0 if isinstance(constant, Statement) else constant)
         if statement.start == "periodic":
-            self.links = [self._for_ever(*pair) for pair in zip(self.drives, self.links, strict=True)]
+            self.links = [
+                self._for_ever(*pair) for pair in zip(self.drives, self.links, strict=True)
+            ]
         self._zero = Functional().forcing(statement, solves.operator(self.shift))
 
     def _pairings(self, estimator: Estimator, known: Mapping[Name, Any]) -> dict[Name, Pairing]:
@@ -135,17 +151,24 @@ class Roots:
         primal, links = next(iter(pairings.values())).primal, {}
         if is_first:
             self.estimator, self.operator = estimator, primal.operator
-            self.space = Space(shifted(self._solves.statement, self.shift), self.operator, self.shift)
+            self.space = Space(
+                shifted(self._solves.statement, self.shift), self.operator, self.shift
+            )
         cells, degree = self.operator.cells, self.operator.degree
         root = self.space.add_root(primal, drive.start and drive.start.projected(cells, degree))
         for name, pairing in pairings.items():
             functional, interval, ramp = pairing.functional, pairing.interval, pairing.ramp
             if name not in self._adjoints:
-                self._adjoints[name], self._certificates[name] = self._adjoint(pairing), pairing.adjoint
-                self.relative[name] = parallel.total(cells.comm, functional.relative + 0 * cells.volume)
+                self._adjoints[name], self._certificates[name] = (
+                    self._adjoint(pairing),
+                    pairing.adjoint,
+                )
+                self.relative[name] = parallel.total(
+                    cells.comm, functional.relative + 0 * cells.volume
+                )
             if ramp and (place := cells.locate(ramp.facets & functional.flags(cells))):
                 note = (
-                    f"{self._goals[name]} cannot be followed in time, since the Dirichlet data jump "
+                    f"{self._goals[name]} cannot be followed in time: the Dirichlet data jump "
                     f"on its facets, as near {place}. Make them continuous."
                 )
                 interval = interval._replace(half_width=np.inf, notes=(*interval.notes, note))
@@ -166,7 +189,9 @@ class Roots:
         parts = pairing.functional.singular
         found = [part.negative(self.space.capacity, self.operator.degree) for part in parts]
         self._sentences[1].extend(text for part in parts for text in part.assumptions())
-        return self.space.add_root(pairing.adjoint, reduce(Projection.plus, found) if found else None)
+        return self.space.add_root(
+            pairing.adjoint, reduce(Projection.plus, found) if found else None
+        )
 
     def _ones(self) -> Field:
         cells = self.operator.cells
@@ -195,7 +220,9 @@ class Roots:
     def _begin(self, level: float) -> None:
         """Find what does not depend on time, for the constant that was taken off u."""
         statement, operator, start = self._solves.statement, self.operator, self.drives[0].start
-        self.units, self.bases, self.starts = ({n: (0.0, 0.0) for n in self._goals} for _ in range(3))
+        self.units, self.bases, self.starts = (
+            {n: (0.0, 0.0) for n in self._goals} for _ in range(3)
+        )
         for name, goal in self._goals.items():
             if goal.sees_constants and (level or start):
                 self.units[name] = value, error = goal.of_datum(statement, operator, self._ones())
@@ -206,7 +233,9 @@ class Roots:
                 self.starts[name] = goal.of_datum(statement, operator, start.field)
         zero = np.zeros((operator.cells.count, reference.size(operator.cells.dim, operator.degree)))
         self.fields = self.fields or [zero + level * np.eye(1, zero.shape[1])]
-        self.fields.append(start.projected(operator.cells, operator.degree).modes if start else zero)
+        self.fields.append(
+            start.projected(operator.cells, operator.degree).modes if start else zero
+        )
 
     def _loads(self, source: Array, operator: Discretization) -> AdjointLoads:
         return AdjointLoads(self.space.source(source, operator.degree))
@@ -216,7 +245,10 @@ class Roots:
         forcing = replace(self._zero, adjoint_loads=partial(self._loads, source))
         member = self._solves.solve(shift, forcing).certificate(self._solves.effort)
         self.space.add(member, shift, source)
-        size, findings = parallel.norm(self.operator.cells.comm, member.error), member.terms.findings
+        size, findings = (
+            parallel.norm(self.operator.cells.comm, member.error),
+            member.terms.findings,
+        )
         self._sentences[0].extend([*findings.notes(), *out_of_range(member.reconstruction, size)])
         self._sentences[1].extend(findings.assumptions())
 

@@ -23,11 +23,18 @@ def shares_of(
     """
     comm, sides, gram = space.capacity.on.cells.comm, sides_of(reduced, pairs, nodes), reduced.gram
     halves, logarithms, total, first = [], np.zeros(2), 1e-300, 0.0
-    errors = [pair.weights * np.array(reduced.errors(*map(sides.get, pair[:2]), nodes)) for pair in pairs]
+    errors = [
+        pair.weights * np.array(reduced.errors(sides[pair.primal], sides[pair.adjoint], nodes))
+        for pair in pairs
+    ]
     for row in range(2):
         shares, form = 0 * space.doubts, np.zeros((len(gram.errors),) * 2)
         for pair, (products, rest) in zip(pairs, errors, strict=True):
-            side, total, first = sides[pair[row]], total + products.sum() / 2, first + rest.sum() / 2
+            side, total, first = (
+                sides[pair[:2][row]],
+                total + products.sum() / 2,
+                first + rest.sum() / 2,
+            )
             scale = products / 2 / side.error.clip(1e-300)
             parts = [*(scale @ side.others), *(scale @ side.unused), scale @ side.rest]
             cellwise = [*space.residuals.others, *space.errors, space.rests[side.root]]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,8 +124,7 @@ class Space:
         self._vectors, self._skew = list[Array](), 0.0
 
     def _combination(self, coordinates: Array) -> Array:
-        terms = (x * vector for x, vector in zip(coordinates, self._vectors, strict=False))
-        return sum(terms, np.zeros_like(self.potentials[0]))
+        return dense.combination(coordinates, self._vectors or self.potentials)
 
     def source(self, coordinates: Array, degree: int) -> Projection:
         """Return the projection of m q. It does not communicate."""
@@ -159,16 +158,18 @@ class Space:
         seen += [w.seen(w.on.restrict(one.potential)) for w in self._masses]
         found = [term.products(own) for term, own in zip(self._terms, seen, strict=True)]
         heats, doubts = self._heat.products(y)
-        heats[1, : len(self._roots)] += [_beside(root.start, m, y, heat).sum() for root in self._roots]
+        heats[1, : len(self._roots)] += [
+            _beside(root.start, m, y, heat).sum() for root in self._roots
+        ]
         in_masses = (w.distance(own) for w, own in zip(self._masses, seen[1:], strict=True))
         blur = value_rounding(one.reconstruction, m.on) + EPS * dense.norms(y)
-        parts = dense.hypot(one.energy(seen[0]), *in_masses), one.terms.rounding, m.distance(y)
-        parts += (np.sqrt(m.most * m.on.measure) * blur,)
-        energy, rounding, size, blurred = (parallel.norm(comm, part) for part in parts)
+        energy = parallel.norm(comm, dense.hypot(one.energy(seen[0]), *in_masses))
+        parts = one.terms.rounding, m.distance(y), np.sqrt(m.most * m.on.measure) * blur
+        rounding, size, blurred = (parallel.norm(comm, part) for part in parts)
         self.doubts += sum(own for _, own in found) / (energy**2 or 1) + doubts / (size**2 or 1)
         coordinates, left = self._spanned(y, size)
         return _Entry(
-            energies=parallel.reduced(comm, sum(row for row, _ in found)),
+            energies=parallel.reduced(comm, np.sum([row for row, _ in found], axis=0)),
             heats=parallel.reduced(comm, heats),
             loads=np.zeros((2, 0)),
             sizes=(energy, rounding + _ROUND_OFF * energy, size, blurred + _ROUND_OFF * size),
@@ -214,7 +215,8 @@ class Space:
 
     def gram(self) -> Gram:
         """Return all numbers that the small system needs."""
-        entries, count = _Entry(*zip(*self._entries, strict=True)), len(self._entries)
+        entries: Any = _Entry(*zip(*self._entries, strict=True))
+        count = len(self._entries)
         energy, rounding, size, blur = np.transpose(entries.sizes)
 
         def matrix(columns: list[Array], noise: Array) -> Array:

@@ -15,8 +15,8 @@ import dolfinx_hdg_apost as hdg
 
 PACKAGE = Path(hdg.__file__).parent
 ORDER = ["_backend", "_simplex", "data", "coefficient", "shapes", "drawings", "problem", "equation"]
-ORDER += ["schemes", "solver", "reconstruction", "estimators", "goals", "intervals", "output"]
-ORDER += ["adaptivity", "gallery"]
+ORDER += ["schemes", "solver", "reconstruction", "estimators", "goals", "intervals"]
+ORDER += ["transient", "output", "adaptivity", "gallery"]
 FOLDERS = [marker.parent for marker in PACKAGE.rglob("__init__.py")]
 MODULES = sorted(PACKAGE.rglob("*.py"))
 

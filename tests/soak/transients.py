@@ -15,7 +15,8 @@ from support import COMM, SCHEMES, integrate
 import dolfinx_hdg_apost as hdg
 
 CHOICES = {
-    "body": ["plane"] * 4 + ["line", "cylinder", "ring", "open", "periodic", "solid", *["varied"] * 2],
+    "body": ["plane"] * 4
+    + ["line", "cylinder", "ring", "open", "periodic", "solid", *["varied"] * 2],
     "scheme": [*SCHEMES, None],
     "order": [1, 2, 2, 3],
     "start": [None, None, None, "steady", "periodic"],
@@ -47,7 +48,9 @@ class _Case:
 
     def __init__(self, draw, rng, span):
         self.draw, self.span = draw, span
-        self.times = np.unique(span * np.append(10 ** rng.uniform(-2, 0, 2), rng.choice(11, 3) / 10))
+        self.times = np.unique(
+            span * np.append(10 ** rng.uniform(-2, 0, 2), rng.choice(11, 3) / 10)
+        )
         self.scheme = draw.scheme and SCHEMES[draw.scheme](draw.order - ("mixed" in draw.scheme))
         self.others = span * np.append(10 ** rng.uniform(-7, 1, 4), rng.choice(11, 2) / 10 + 1e-5)
 
@@ -138,7 +141,8 @@ class StackCase(_Case):
             capacity=by_layer(layer.m for layer in layers),
             reaction=by_layer(layer.r for layer in layers),
             source={key: load(i) for i, key in enumerate(keys)},
-            initial=draw.start or by_layer(self._loads[None]["initial", i] for i in range(len(keys))),
+            initial=draw.start
+            or by_layer(self._loads[None]["initial", i] for i in range(len(keys))),
             contact={_at(x): float(layer.contact) for x, layer in joints if layer.contact < np.inf},
             axisymmetric=bool(self._stack.power),
             **data,
@@ -173,8 +177,15 @@ class VariedCase(_Case):
 
     def __init__(self, draw, rng):
         super().__init__(draw, rng, span := 10 ** rng.uniform(-1.5, 0.5))
-        msh, phases = mesh.create_unit_square(COMM, *rng.integers(2, 5, 2).tolist()), rng.random(5) * 6
-        x, is_revolved, point = ufl.SpatialCoordinate(msh), rng.random() < 0.3, rng.uniform(0.1, 1, 2)
+        msh, phases = (
+            mesh.create_unit_square(COMM, *rng.integers(2, 5, 2).tolist()),
+            rng.random(5) * 6,
+        )
+        x, is_revolved, point = (
+            ufl.SpatialCoordinate(msh),
+            rng.random() < 0.3,
+            rng.uniform(0.1, 1, 2),
+        )
         if draw.start == "periodic" or (not draw.start and rng.random() < 0.5):
             omega = 2 * np.pi / (period := span * 10 ** rng.uniform(-0.5, 0.5))
             factor, rate = (hdg.Sine(period, phases[0] + turn) for turn in (0, np.pi / 2))
@@ -188,7 +199,11 @@ class VariedCase(_Case):
         def shape(x, library):
             return (1 - x[0] ** 2) * library.sin(3 * x[1] + phases[1]) + x[0] ** 2
 
-        u, a, m = shape(x, ufl), 1 + ufl.sin(x[0] * x[1] + phases[2]) / 2, 1.1 + ufl.sin(3 * x[1] + phases[3])
+        u, a, m = (
+            shape(x, ufl),
+            1 + ufl.sin(x[0] * x[1] + phases[2]) / 2,
+            1.1 + ufl.sin(3 * x[1] + phases[3]),
+        )
         sigma, n = a * ufl.grad(u), ufl.FacetNormal(msh)
         # A body of revolution has the further term σ_r/r.
         outflow = -ufl.div(sigma) - is_revolved * 2 * a * (1 - ufl.sin(3 * x[1] + phases[1]))
@@ -222,7 +237,9 @@ def transients_case(seed, **fixed):
     """Return the case of a seed, with some of its draws fixed."""
     rng = np.random.default_rng(seed)
     draws = {name: options[rng.integers(len(options))] for name, options in CHOICES.items()} | fixed
-    return (VariedCase if draws["body"] == "varied" else StackCase)(SimpleNamespace(seed=seed, **draws), rng)
+    return (VariedCase if draws["body"] == "varied" else StackCase)(
+        SimpleNamespace(seed=seed, **draws), rng
+    )
 
 
 def follow(case, steps=2):

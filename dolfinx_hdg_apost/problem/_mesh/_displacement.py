@@ -10,7 +10,7 @@ from ufl.algorithms.analysis import has_type
 
 from ..._backend import Array, meshes, parallel
 from ..._simplex import EPS, Cells, Curving, Simplices, functions, reference
-from ...data import Varying, Field, Piecewise, terminals
+from ...data import Field, Piecewise, Varying, terminals
 from ._copies import Copy
 from ._keys import Region
 from ._transfer import Transfer

@@ -74,7 +74,9 @@ class Stack:
                 rows.append(unit[2 * i + (x == 0)])
                 continue
             (u, flux), c = at(i, x), self.films.get(name, 0)
-            rows.append((u if c == np.inf else normal * flux + c * u) - load.get(name, 0) * unit[-1])
+            rows.append(
+                (u if c == np.inf else normal * flux + c * u) - load.get(name, 0) * unit[-1]
+            )
         for i, layer in enumerate(self.layers[1:], 1):
             before, after = (at(j, self._span(i)[0]) for j in (i - 1, i))
             rows += [after[1] - before[1], after[0] - before[0] - after[1] / layer.contact]
