@@ -5,7 +5,7 @@ RANKS ?= 3
 # Processes for serial tests and for `make soak`.
 JOBS ?= 2
 # For `make soak`: how many cases, and which share of them.
-CASES ?= 17000
+CASES ?= 19000
 PART ?= 1/1
 PYTEST = $(VENV)/bin/python -m pytest -q $(SELECTION)
 

@@ -72,9 +72,11 @@ def _far_part(last: Bound, found: Interval | None) -> float:
     ends, comm = last.operator.ends, last.operator.cells.comm
     if not ends.count:
         return 0.0
+    # A mass makes u fall off, so that its error there is one of the mesh.
+    is_far = ends.last & (last.operator.cell_mass.mean == 0)
     if found is None:
-        return parallel.norm(comm, last.cellwise["indicators"][ends.last]) / 2
-    return parallel.total(comm, found.width.shares[ends.last])
+        return parallel.norm(comm, last.cellwise["indicators"][is_far]) / 2
+    return parallel.total(comm, found.width.shares[is_far])
 
 
 class Limits:

@@ -65,7 +65,9 @@ class Solves:
             operator = Discretization(statement, self._scheme, like)
             self._system, self.shift = CondensedSystem(operator, self._options, _SOLVES), shift
             comm = operator.cells.comm
-            pays = operator.cells.dim == 3 or parallel.anywhere(comm, operator.metric.stretched)
+            pays = operator.cells.dim == 3 or parallel.anywhere(
+                comm, operator.metric.stretched & ~operator.cells.beyond
+            )
             if self._haste == "sharp" or (self._haste == "quick" and pays):
                 self.effort = Effort(self._haste == "quick", factors=Factors(comm))
         return self._system.operator

@@ -50,7 +50,7 @@ WORKER_SETTINGS = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM
 
 # The module and the function that draw each thousand of the seeds, after the first five.
 KINDS = ["curved", "questions", "reactions", "foreign", "marked", "tabulated", "singular"]
-KINDS += ["in_space", "drawn", "joined", "opened", "periodic"]
+KINDS += ["in_space", "drawn", "joined", "opened", "periodic", "transients", "transients"]
 # One case in so many also asks for its first output by a default `adapt`, on a small mesh.
 ADAPTED, MOST_DOFS = 4, 10_000
 
@@ -82,6 +82,8 @@ def run(seed: int, outputs: bool) -> Row:
     make = getattr(import_module(kind := kind_of(seed)), f"{name.get(kind, kind)}_case")
     # Every fifth case has a higher degree than the test suite compiles.
     case = make(seed, **({} if seed % 5 else {"order": 3}))
+    if kind == "transients":
+        return vars(case.draw) | {"kind": kind} | import_module(kind).verdict(case)
     solution, bound = case.solve(), getattr(case, "estimate", hdg.estimate)
     estimate, error = bound(solution), case.error(solution)
     results, ratios, misses, doubts, holds = [estimate], [], [], [], True
@@ -280,6 +282,7 @@ def report(rows: list[Row]) -> str:
         "singular": lambda row: f"Singular, {row['singularity']}",
         "in_space": lambda row: "Solution in the space",
         "opened": lambda row: f"Open space, {row['body']}",
+        "transients": lambda row: f"In time, {row['body']}",
         "periodic": lambda row: f"Periodic cells in {row['dim']}D",
         "joined": lambda row: f"Joints and extremes in {row['dim']}D, {row['body']}",
         "drawn": lambda row: f"Drawn in {row['dim']}D, {row['cells']}",

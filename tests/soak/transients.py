@@ -44,7 +44,7 @@ def _signal(rng, span, start):
 
 
 class _Case:
-    """What `follow` of random_problems.py needs. `goals` has each one's exact value by the time."""
+    """What `follow` needs. `goals` has each one's exact value by the time."""
 
     def __init__(self, draw, rng, span):
         self.draw, self.span = draw, span
@@ -267,3 +267,20 @@ def follow(case, steps=2):
                 found = curve.reaches(values[t][0])
                 checks.append((hdg.Enclosure(found.lower, np.inf, (), ()), t, 1e-4 * (t - first)))
     return list(curves), checks
+
+
+def verdict(case):
+    """Return the entries that `run` of random_problems.py gives a case."""
+    curves, checks = follow(case)
+    gaps = [(max(own.lower - x, x - own.upper), own, x, slack) for own, x, slack in checks]
+    # An exact solve can be narrower than the reference is accurate.
+    telling = [(own, x) for _, own, x, slack in gaps if 100 * slack < own.half_width < np.inf]
+    return {
+        "ratios": [],
+        "misses": [float(abs(x - own.value) / own.half_width) for own, x in telling],
+        "sound": all(gap <= slack for gap, *_, slack in gaps),
+        "doubts": [],
+        "withheld": [curve.notes for curve in curves if curve.notes],
+        "proven": all(curve.proven for curve in curves),
+        "round_off": False,
+    }
