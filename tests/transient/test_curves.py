@@ -68,7 +68,7 @@ def test_first_time_and_extremes_cover_the_instants_after_each_step(pulse):
     assert abs(peak.where[0] - 0.3) < 1e-3 and 20 in curve.minimum()
     assert curve.minimum().half_width < 1e-3
     assert curve.reaches(30).lower == np.inf and curve.reaches(30) > 1
-    doubtful = curve.reaches(peak.value)
+    doubtful = curve.reaches(exact["point"](0.3))
     assert 0.29 < doubtful.lower < 0.3 and doubtful.upper == np.inf and "at least" in str(doubtful)
 
 
