@@ -67,7 +67,8 @@ docs: $(VENV)/has-docs
 	$(VENV)/bin/python -m sphinx --quiet --fresh-env --fail-on-warning docs out/docs
 
 benchmark: $(VENV)/has-benchmark
-	for name in time_to_answer against_dolfinx against_ngsolve engineering_jobs questions; do \
+	for name in time_to_answer against_dolfinx against_ngsolve engineering_jobs questions \
+	        in_time against_time_steps; do \
 	    env -u MPIR_CVAR_CH4_PROGRESS_THROTTLE $(VENV)/bin/python benchmarks/$$name.py || exit; done
 
 clean:

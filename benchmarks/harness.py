@@ -1,11 +1,12 @@
 """Runs benchmark cases in processes of their own, and prints Markdown tables."""
 
+import argparse
 import json
 import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -50,3 +51,13 @@ def print_table(title: str, rows: Iterable[Mapping[str, object]]) -> None:
         if number == 0:
             print(f"| {' | '.join(row)} |\n|---|{'--:|' * (len(row) - 1)}")
         print(f"| {' | '.join(map(str, row.values()))} |", flush=True)
+
+
+def run_jobs(about: str, names: list[str], rows: Callable, comm: Any) -> None:
+    """Print the `rows` of the jobs that the command line names, and exit with 1 if any missed."""
+    parser, missed = argparse.ArgumentParser(description=about.splitlines()[0]), list[str]()
+    parser.add_argument("jobs", nargs="*", choices=names, help="the default is all")
+    table = list(rows(parser.parse_args().jobs or names, missed))
+    if comm.rank == 0:
+        print_table(f"{comm.size} ranks", table)
+    sys.exit(bool(missed))

@@ -5,8 +5,6 @@
 Run it with nothing else on the machine. The exit status is 1 if a known value is missed.
 """
 
-import argparse
-import sys
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -16,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 from drawn_models import drawn, group
-from harness import print_table
+from harness import run_jobs
 from questions import die_on_sink
 from scipy.optimize import brentq
 
@@ -151,10 +149,4 @@ def rows(names: list[str], misses: list[str]) -> Iterator[dict[str, str]]:
 
 
 if __name__ == "__main__":
-    known_jobs, missed = [job.__name__ for job in JOBS], list[str]()
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("jobs", nargs="*", choices=known_jobs, help="the default is all")
-    table = list(rows(parser.parse_args().jobs or known_jobs, missed))
-    if COMM.rank == 0:
-        print_table(f"{COMM.size} ranks", table)
-    sys.exit(bool(missed))
+    run_jobs(__doc__, [job.__name__ for job in JOBS], rows, COMM)

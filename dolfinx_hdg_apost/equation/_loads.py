@@ -223,7 +223,8 @@ def _far_level(operator: Operator, trace: Array, g: Array, check: bool) -> Level
         raise ValueError(
             f"u has no finite energy beyond infinite, as from {found.clash}. The sides that go on "
             "must be insulated, or held or cooled to one value. That is 0 if the cells have a "
-            f"{operator.cell_mass.name}, and initial if they have a capacity."
+            f"{operator.cell_mass.name}, and initial if they have a capacity. It cannot vary in "
+            "time."
         )
     return found
 

@@ -24,7 +24,12 @@ def _weighted(operator: Operator, weight: Field, u: Field) -> tuple[float, float
         projection.project(on, field, partial(field.evaluate, singular=True), Moments(2 * p, p))
         for field in (weight, u)
     )
-    one = one if on.facet is None else Load.shared(on, one).projection
+    if on.facet is not None:
+        one, sides = Load.shared(on, one).projection, np.zeros(cells.facets.shape)
+        sides[on.index], size = two.modes[:, 0], parallel.largest(cells.comm, np.abs(two.modes))
+        jumps = np.abs(sides - cells.across(sides)) * ~cells.plain.boundary
+        if parallel.anywhere(cells.comm, jumps > 1e-6 * size):
+            return 0.0, np.inf
     value, error = one.integral(on, two.modes)
     error += two.integral(on, one.modes)[1] + one.oscillation * two.oscillation
     noise = (weight.evaluation_error(on) + 32 * EPS * dense.norms(one.modes)) * dense.norms(

@@ -137,12 +137,24 @@ def _dirichlet_integrals(primal: Certificate, adjoint: Certificate) -> Integrals
     return on, value, error, ROUND_OFF * size
 
 
-def _integrals(primal: Certificate, adjoint: Certificate, flags: Array) -> Iterator[Integrals]:
-    """Yield the terms of the interval's centre. Collective."""
+def _own_loads(primal: Certificate, test: Certificate, flags: Array | None) -> Iterator[Integrals]:
     for load in primal.loads.all:
         # The sheets of an impressed flux are no part of σ·n.
         is_impressed = any(load is sheet for sheet in primal.loads.adjoint_loads.sheets)
-        yield _load_integrals(load, adjoint, None if is_impressed else flags)
+        yield _load_integrals(load, test, None if is_impressed else flags)
+
+
+def _further_loads(primal: Certificate, test: Certificate) -> Iterator[Integrals]:
+    """Yield the terms of a load with ∇v, and of Dirichlet data that u* misses. Collective."""
+    if np.ndim(primal.loads.adjoint_loads.error):
+        yield _field_integrals(test, primal)
+    if primal.loads.forcing.dirichlet.degree > primal.operator.degree:
+        yield _dirichlet_integrals(primal, test)
+
+
+def _integrals(primal: Certificate, adjoint: Certificate, flags: Array) -> Iterator[Integrals]:
+    """Yield the terms of the interval's centre. Collective."""
+    yield from _own_loads(primal, adjoint, flags)
     # χ stands for the adjoint's natural load.
     yield from (
         _load_integrals(load, primal) for load in (adjoint.loads.source, *adjoint.loads.sheets)
@@ -150,25 +162,31 @@ def _integrals(primal: Certificate, adjoint: Certificate, flags: Array) -> Itera
     yield _diffusion_integrals(primal, adjoint)
     for mass in primal.operator.nonzero_masses:
         yield _mass_integrals(mass, primal, adjoint, flags)
-    for one, other in ((primal, adjoint), (adjoint, primal)):
-        if np.ndim(other.loads.adjoint_loads.error):
-            yield _field_integrals(one, other)
-        if one.loads.forcing.dirichlet.degree > one.operator.degree:
-            yield _dirichlet_integrals(one, other)
+    yield from _further_loads(primal, adjoint)
+    yield from _further_loads(adjoint, primal)
 
 
-def loads_at(primal: Certificate, test: Certificate) -> Array:
-    """Return a problem's loads at a potential that is 0 on the Dirichlet facets. Collective.
+def loads_at(primal: Certificate, test: Certificate, flags: Array | None = None) -> Array:
+    """Return a problem's loads at another's potential, less χ for any `flags`. Collective.
 
     The rows have each cell's integral, its error and its round-off. The lifting w enters by the
     other's flux, as −<σ*·n, w>.
     """
-    found = [_load_integrals(load, test) for load in primal.loads.all]
-    if np.ndim(primal.loads.adjoint_loads.error):
-        found.append(_field_integrals(test, primal))
-    if primal.loads.forcing.dirichlet.degree > primal.operator.degree:
-        found.append(_dirichlet_integrals(primal, test))
+    found = [*_own_loads(primal, test, flags), *_further_loads(primal, test)]
     return np.sum([on.onto_cells(np.array(arrays).T) for on, *arrays in found], axis=0).T
+
+
+def both_loads(
+    primal: Certificate, adjoint: Certificate, flags: Array, ramp: Array
+) -> tuple[float, Width]:
+    """Return the terms of the centre that are linear in u* or in z*, with their errors alone.
+
+    The arguments are those of `centre_and_width`. Collective.
+    """
+    values, errors, rounding = loads_at(primal, adjoint, flags) + loads_at(adjoint, primal)
+    comm, blur = primal.operator.cells.comm, adjoint.loads.adjoint_loads.blur
+    stays = parallel.total(comm, rounding + blur * np.abs(primal.potential[:, 0]))
+    return accurate_total(comm, values), Width(errors + rounding, stays)
 
 
 def centre_and_width(

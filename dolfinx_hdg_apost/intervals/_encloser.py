@@ -1,7 +1,7 @@
 """The intervals of any number of goals, for one solution."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -50,7 +50,9 @@ class Pairing(NamedTuple):
 class Encloser:
     """Encloses the outputs of the solution that an `Estimator` has. All methods are collective."""
 
-    def __init__(self, estimator: Estimator) -> None:
+    def __init__(self, estimator: Estimator, form: Callable = centre_and_width) -> None:
+        """Another `form` encloses another quantity, which gains the same offset and margin."""
+        self._form = form
         self._own, self._statement, self._solved = estimator, estimator.statement, estimator.solved
         self._operator, self._loads = self._solved.state.operator, self._solved.state.loads
         self._cells = self._operator.cells
@@ -119,7 +121,7 @@ class Encloser:
         else:
             improver = Improver(solved, effort=sharp, forcing=forcing)
             adjoint = Certificate(improver.approach_each_other())
-        centre, width = centre_and_width(primal, adjoint, flags, ramped)
+        centre, width = self._form(primal, adjoint, flags, ramped)
         value, used, most = functional.sign * centre, [primal, adjoint], 0.0
 
         if ramp and margin:

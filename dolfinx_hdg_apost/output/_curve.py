@@ -50,8 +50,8 @@ class Curve(Rated):
                 f"The output may jump or be infinite at t = {t:g}, where a load steps or the run "
                 "begins. Ask for a later time."
                 if self._band.jumps(np.array([t]))[0]
-                else f"The output has no bound at t = {t:g}, which is too soon after a step or too "
-                "far beyond times. Give it among the times, if it is finite there.",
+                else f"The output has no bound at or just after t = {t:g}, which is too close to a "
+                "step or too far beyond times. Give times that lie nearer, or begin later.",
             )
         return Enclosure(float(lower), float(upper), notes, self.assumptions)
 
@@ -83,6 +83,7 @@ class Curve(Rated):
         lower = rows[0, side * side[0] <= 0].min(initial=np.inf)
         # A stretch that lies wholly past the level was reached by its beginning.
         upper = np.where(side != 0, *rows[:2])[is_past].min(initial=np.inf)
+        upper = rows[1, (rows[4] == level) & (rows[5] == level)].min(initial=upper)
         return Enclosure(float(lower), float(upper), self.notes, self.assumptions)
 
     def _extreme(self, sign: int) -> Enclosure:

@@ -90,6 +90,9 @@ class Problem:
         128
     """
 
+    # Whether the data are those of forms with a radius, which may be per radian.
+    _has_own_scale = False
+
     def __init__(
         self,
         mesh: Mesh | Model | tuple,
@@ -135,11 +138,11 @@ class Problem:
             L: The linear form: data times v, over `dx`, `ds` and `dS`, or times ∇v over `dx`.
             bcs: The conditions, on a Lagrange space. They hold interpolated data, so bounds are for
                 those. One pinned node of a pure Neumann problem only fixes the constant.
-            **more: `capacity` and `initial`, beside the forms of the steady problem. Or
-                `dirichlet`, `infinite`, `periodic`, `shapes`, `cell_tags`, `facet_tags` or
-                `axisymmetric`, for which each term must have the factor x[0]. A dict for
-                `dirichlet` stands for `bcs`, and a single datum for their values. Without
-                `shapes`, the mesh is meant as it is.
+            **more: `capacity`, as a datum or as the form m * u * v * dx, and `initial`, beside the
+                forms of the steady problem. Or `dirichlet`, `infinite`, `periodic`, `shapes`,
+                `cell_tags`, `facet_tags` or `axisymmetric`, for which each term must have the
+                factor x[0]. A dict for `dirichlet` stands for `bcs`, and a single datum for their
+                values. Without `shapes`, the mesh is meant as it is.
 
         Example:
             >>> from mpi4py import MPI
@@ -163,7 +166,7 @@ class Problem:
         data |= {name: more.get(name) for name in ("infinite", "periodic")}
         data |= {name: more.get(name, 0) for name in ("capacity", "initial")}
         if not is_nothing(data["capacity"]):
-            reading.check_steady()
+            data["capacity"] = reading.capacity(given, data["capacity"], data["initial"])
         try:
             statement = stated(given, data, shapes, axisymmetric)
         except ValueError as error:
@@ -171,7 +174,7 @@ class Problem:
                 raise
             raise ValueError(f"{error} It was read from {reading.bilinear_terms}.") from None
         problem = cls.__new__(cls)
-        problem._statement = statement  # noqa: SLF001
+        problem._statement, problem._has_own_scale = statement, bool(axisymmetric)  # noqa: SLF001
         return problem
 
     @classmethod
@@ -224,8 +227,13 @@ class Problem:
         names = [name for name in self._statement.arguments if name != "infinite"]
         if unknown := sorted(data.keys() - names):
             raise TypeError(f"replace got {unknown[0]}. Give any of {', '.join(names)}.")
-        other = copy.copy(self)
-        other._statement = self._statement.with_arguments(data)  # noqa: SLF001
+        other, scaled = copy.copy(self), sorted(data.keys() - {"initial", "dirichlet", "periodic"})
+        other._statement = statement = self._statement.with_arguments(data)  # noqa: SLF001
+        if self._has_own_scale and statement.is_transient and scaled:
+            raise ValueError(
+                f"{scaled[0]} is a datum, but the forms may or may not have had the factor 2π. "
+                "State this problem in time by Problem(..., axisymmetric=True)."
+            )
         return other
 
     def refine(self, cells: npt.ArrayLike | None = None) -> "Problem":

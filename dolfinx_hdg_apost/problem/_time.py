@@ -48,6 +48,8 @@ def lowered(statement: Statement, level: float) -> Statement:
         "dirichlet": _mapped(statement, "dirichlet", lambda g: g - level),
         "initial": _mapped(statement, "initial", less, ones),
     }
+    if given[_IN_CELLS].parts:
+        fields["source"] = replace(fields["source"], name=f"source − {_IN_CELLS} × initial")
     return statement.with_fields(fields)
 
 

@@ -3,5 +3,5 @@
 from ._band import Band
 from ._evolution import Evolution, checked_time, modes_at
 from ._follower import Follower
-from ._roots import Haste
+from ._solves import Haste
 from ._times import checked_times

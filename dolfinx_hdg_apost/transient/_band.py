@@ -10,7 +10,7 @@ import numpy as np
 from .._backend import Array
 from .._simplex import EPS, dense
 from ._contour import Errors
-from ._courses import Course, Response, ranges, stepped, times_error
+from ._courses import Course, Response, ramped, ranges, stepped, times_error
 from ._reduced import Transfer
 from ._times import snapped
 
@@ -53,37 +53,47 @@ class Channel:
         bound = course.bounder(errors, self.at_points)
         return course.responder(self.transfer.rates), bound, ranges(errors.of_power(1))
 
-    def _without_step(self, found: Response, ages: Array, height: Array) -> Response:
-        rates, height = self.transfer.rates, height[:, None]
-        return found._replace(
-            value=found.value - height[:, 0],
-            modes=found.modes - height * stepped(rates, ages),
-            bends=found.bends + height * rates * np.exp(-np.outer(ages, rates)),
-        )
+    def _response(self, times: Array, late: Array, taken: list[tuple[Array, Array]]) -> Response:
+        """Return that to φ less a step and a ramp, each of which has a time and an amount."""
+        rates, found = self.transfer.rates, self._prepared[0](times, late)
+        for power, (time, amount) in enumerate(taken):
+            if len(rows := np.flatnonzero(amount)):
+                ages, size = (times - time)[rows], amount[rows, None]
+                found.value[rows] -= amount[rows] * ages**power
+                found.slope[rows] -= amount[rows] * power
+                found.modes[rows] -= size * (stepped, ramped)[power](rates, ages)
+                found.bends[rows] -= size * (-rates) ** (1 - power) * np.exp(-np.outer(ages, rates))
+        return found
+
+    def _closed(self, time: Array, amount: Array, late: Array) -> tuple[Array, Array]:
+        """Return the middle and the half-width for the response to some steps so far."""
+        low, high = self.closure[:, self.errors.contour.bins(late - time)]
+        middle = np.add(low, high, out=np.zeros(len(low)), where=np.isfinite(high - low)) / 2
+        return amount * middle, times_error(np.abs(amount), (high - low) / 2)
 
     def between(self, early: Array, late: Array) -> tuple[Array, Array]:
         """Return values at both times, (2, ·), and how far the output may be from their chord."""
-        (respond, bound, step), course = self._prepared, self.course
+        (_, bound, of_step), course = self._prepared, self.course
         direct, inertia, weights, rates, sizes = self.transfer
-        time, height = course.last_step(late)
-        first, last = (self.errors.contour.bins(own - time) for own in (early, late))
-        (low, high), error = self.closure[:, last], times_error(np.abs(height), step[first, last])
-        closed = times_error(np.abs(height), (high - low) / 2)
-        # The last step's whole response may be known better than its error is.
-        height = height * (closed < error)
-        level = height * (np.where(height != 0, low, 0) + np.where(height != 0, high, 0)) / 2
-        ends = [respond(own, late) for own in ((late,) if early is late else (early, late))]
-        if height.any():
-            pairs = zip(ends, (early, late), strict=False)
-            ends = [self._without_step(end, own - time, height) for end, own in pairs]
-        values = [level + self.transfer.of(end) for end in ends]
-        peak = course.peak(late) + np.abs(height)
+        step, kink = (course.recent(events, late) for events in (course.steps, course.kinks))
+        bins = tuple(self.errors.contour.bins(own - step[0]) for own in (early, late))
+        # The whole response to the last step or kink may be known better than its error is.
+        (level, closed), (slope, more) = self._closed(*step, late), self._closed(*kink, late)
+        own, (whole, rest) = times_error(np.abs(step[1]), of_step[bins]), bound(early, late)
+        rest += times_error(late - kink[0], more)
+        is_step, is_kink = closed < own, rest < whole
+        taken = [(step[0], step[1] * is_step), (kink[0], kink[1] * is_kink)]
+        level, slope, times = level * is_step, slope * is_kink, (early, late)[early is late :]
+        ends = [self._response(own, late, taken) for own in times]
+        pairs = zip(ends, times, strict=True)
+        values = [self.transfer.of(end) + level + slope * (t - kink[0]) for end, t in pairs]
+        peak = course.peak(late) + np.abs(taken[0][1]) + np.abs(taken[1][1]) * (late - kink[0])
         growth = np.exp((self.margin[1] * late).clip(max=700))
-        error = np.minimum(error, closed) + bound(early, late)
+        error = np.minimum(own, closed) + np.minimum(whole, rest)
         error += peak * (self.constant + self.margin[0] * growth)
         span = (late + np.sum(1 / np.abs(course.points)))[:, None]
         terms = peak * (sizes[0] + (2 * span / (1 + span * rates)) @ np.abs(weights))
-        terms += np.abs(ends[0].slope) * sizes[1] + np.abs(level)
+        terms += (np.abs(ends[0].slope) + np.abs(taken[1][1])) * sizes[1] + np.abs(values[-1])
         error += (course.rounding(late) + EPS * len(rates)) * terms
         if early is not late:
             bulge, (second, third, each) = (late - early) ** 2 / 8, ends[0].waves
@@ -118,7 +128,9 @@ class Band:
     def jumps(self, times: Array) -> Array:
         """Flag the times at which the output may jump."""
         courses = (own.course for own in self.channels if own.may_jump)
-        steps = np.concatenate([[], *(course.knots[course.steps != 0] for course in courses)])
+        steps = np.concatenate(
+            [[], *(course.knots[course.steps.amounts != 0] for course in courses)]
+        )
         return np.isin(times := self.snapped(times), steps) | (times == 0) & np.isinf(self.start[1])
 
     def snapped(self, times: Array) -> Array:
@@ -154,11 +166,16 @@ class Band:
         """Return stretches that tile a span in order, as six rows.
 
         They are both times, the ends on the stretch, and those at its last time. The first is a
-        single time. `matters` takes such rows, and flags the stretches that are worth dividing.
+        single time, unless the output may jump there. `matters` takes such rows, and flags the
+        stretches that are worth dividing.
         """
         first, last = self.snapped(np.array([first, last]))
         times = np.unique(np.append([first, last], self.knots.clip(first, last)))
         early, late, rows = np.append(first, times[:-1]), times, np.zeros((6, 0))
+        if self.jumps(times[:1])[0]:
+            if first == last:
+                return np.c_[[first, last, *[-np.inf, np.inf] * 2]]
+            early, late = early[1:], late[1:]
         while len(late):
             found = np.vstack([early, late, self.between(early, late), self.between(late, late)])
             rows = np.hstack([rows, found])

@@ -6,7 +6,7 @@ limit from before. Nothing communicates.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,10 @@ from .._backend import Array, kernel
 from .._simplex import EPS
 from ..data import Schedule, Signal, Sine
 from ._contour import Errors
+from ._times import SAME
 
 # How many knots back the recent part of a table may reach.
-_BACK = np.r_[0, 2 ** np.arange(16)]
+_BACK = np.r_[0, 1, 2, 4 ** np.arange(1, 12)]
 _SERIES = [(-1) ** n / math.factorial(n + 2) for n in range(16)][::-1]
 
 
@@ -38,7 +39,8 @@ def stepped(rates: Array, ages: Array) -> Array:
     return ages[:, None] * (-np.expm1(-z) / z)
 
 
-def _ramped(rates: Array, ages: Array) -> Array:
+def ramped(rates: Array, ages: Array) -> Array:
+    """Return x under a unit ramp, likewise."""
     z = np.outer(ages, rates)
     result, is_small = (1 + np.expm1(-z) / z.clip(0.5)) / z.clip(0.5), z < 0.5
     result[is_small] = np.polyval(_SERIES, z[is_small])
@@ -62,9 +64,24 @@ def times_error(amount: Array, error: Array) -> Array:
     return amount * np.where(amount > 0, error, 0)
 
 
-def _nearest(times: Array, amounts: Array) -> Array:
-    """Return the time of the last knot, up to each, that has any amount."""
-    return np.maximum.accumulate(np.where(amounts != 0, times, 0))
+class Events:
+    """An amount at each knot of a course, of which most may be zero.
+
+    Attributes:
+        amounts: The amounts.
+        last: For each knot, the last one up to it that has any, or else 0.
+    """
+
+    def __init__(self, amounts: Array) -> None:
+        self.amounts = amounts
+        self.last = np.maximum.accumulate(np.arange(len(amounts)) * (amounts != 0))
+        self._sums = np.append(0, np.cumsum(np.abs(amounts)))
+
+    def total(self, start: Array, stop: Array) -> tuple[Array, Array]:
+        """Return a bound on the sum of their sizes on a range of knots, and the last with any."""
+        last = self.last[(stop - 1).clip(0)]
+        is_any = (start <= last) & (last < stop) & (self.amounts[last] != 0)
+        return (self._sums[stop] * (1 + EPS * (stop + 8)) - self._sums[start]) * is_any, last
 
 
 class Course(ABC):
@@ -73,10 +90,12 @@ class Course(ABC):
     Attributes:
         knots: The times from 0 on at which it is not smooth.
         steps: Its jump at each.
+        kinks: That of its slope, unless it is smooth from t = 0 on.
         points: The imaginary s at which its transform has poles.
     """
 
-    knots = steps = np.zeros(1)
+    knots = np.zeros(1)
+    steps = kinks = Events(knots)
     points = np.zeros(0, complex)
 
     @abstractmethod
@@ -85,7 +104,10 @@ class Course(ABC):
 
     @abstractmethod
     def bounder(self, errors: Errors, at_points: Array) -> Callable[[Array, Array], Array]:
-        """Return the function that bounds the output's error, but for that of the last step."""
+        """Return the function that bounds the output's error for φ less its last step.
+
+        A second row has that for φ less its last kink too.
+        """
 
     @abstractmethod
     def peak(self, late: Array) -> Array:
@@ -103,30 +125,36 @@ class Course(ABC):
     def fastest(self, times: Array) -> float:
         """Return the inverse of the shortest time that the output at some times feels."""
 
-    def last_step(self, late: Array) -> tuple[Array, Array]:
-        """Return the time and the height of the last step before each time."""
-        piece = np.searchsorted(self.knots, late) - 1
-        time = _nearest(self.knots, self.steps)[piece.clip(0)]
-        return time, self.steps[np.searchsorted(self.knots, time)] * (piece >= 0)
+    @property
+    def changes(self) -> Array:
+        """The times of its steps and kinks."""
+        return self.knots[(self.steps.amounts != 0) | (self.kinks.amounts != 0)]
+
+    def piece(self, late: Array) -> Array:
+        """Return the last knot before each time, or 0."""
+        return (np.searchsorted(self.knots, late) - 1).clip(0)
+
+    def recent(self, events: Events, late: Array) -> tuple[Array, Array]:
+        """Return the time and the amount of the last event before each time."""
+        last = events.last[self.piece(late)]
+        return self.knots[last], events.amounts[last] * (late > 0)
 
 
 class Table(Course):
     """A schedule less some level, from t = 0 on."""
 
-    def __init__(self, schedule: Schedule, level: float) -> None:
-        times, values = schedule.times, schedule.values
+    def __init__(self, times: Array, values: Array, start: float, level: float) -> None:
+        """Take the rows, and the value just after t = 0."""
         self.knots = np.unique(np.append(0.0, times[times > 0]))
         first, last = (np.searchsorted(times, self.knots[1:], side) for side in ("left", "right"))
-        before = np.append(level, values[first]) - level
-        self._values = np.append(schedule.around_start()[1], values[last - 1]) - level
-        self._gaps, self.steps = np.diff(self.knots), self._values - before
-        self._slopes = np.append((before[1:] - self._values[:-1]) / self._gaps, 0)
-        self._kinks = np.abs(np.diff(self._slopes, prepend=0))
-        self._kinks += (self._kinks > 0) * 4 * EPS * np.abs(self._slopes)
-        self._peaks = np.maximum.accumulate(np.maximum(np.abs(before), np.abs(self._values)))
-
-    def _piece(self, late: Array) -> Array:
-        return (np.searchsorted(self.knots, late) - 1).clip(0)
+        self._before = np.append(level, values[first]) - level
+        self._values, self._gaps = np.append(start, values[last - 1]) - level, np.diff(self.knots)
+        # Each piece's rise belongs to the knot at its end.
+        self._rises = Events(self._before - np.append(0, self._values[:-1]))
+        self._slopes = np.append(self._rises.amounts[1:] / self._gaps, 0)
+        self.steps = Events(self._values - self._before)
+        self.kinks = Events(np.diff(self._slopes, prepend=0))
+        self._peaks = np.maximum.accumulate(np.maximum(np.abs(self._before), np.abs(self._values)))
 
     def _accumulated(self, rates: Array, gain: Array) -> Array:
         _scan(np.exp(-np.outer(self._gaps, rates)), gain)
@@ -135,13 +163,13 @@ class Table(Course):
     def responder(self, rates: Array) -> Callable[[Array, Array], Response]:
         def gained(piece: Array, ages: Array) -> Array:
             value, slope = self._values[piece, None], self._slopes[piece, None]
-            return value * stepped(rates, ages) + slope * _ramped(rates, ages)
+            return value * stepped(rates, ages) + slope * ramped(rates, ages)
 
         gains = gained(np.arange(len(self._gaps)), self._gaps)
         at_knots = self._accumulated(rates, np.vstack([0 * rates, gains]))
 
         def respond(times: Array, late: Array) -> Response:
-            piece, is_on = self._piece(late), late > 0
+            piece, is_on = self.piece(late), late > 0
             ages, slope = times - self.knots[piece], self._slopes[piece] * is_on
             value = self._values[piece] * is_on + slope * ages
             modes = at_knots[piece] * np.exp(-np.outer(ages, rates)) + gained(piece, ages)
@@ -157,58 +185,59 @@ class Table(Course):
         # The integral of the impulse's error from each bin to each later one.
         widths = np.tile(impulse * np.diff(contour.edges, prepend=0, append=np.inf), (len(ramp), 1))
         past, step, ramp = np.cumsum(np.triu(widths), axis=1), ranges(step), ranges(ramp)
-        steps, kinks = (np.append(0, np.cumsum(np.abs(own))) for own in (self.steps, self._kinks))
-        last_step, last_kink = _nearest(knots, self.steps), _nearest(knots, self._kinks)
-        jumps, bends = (
-            np.append(0, np.cumsum(self.steps != 0)),
-            np.append(0, np.cumsum(self._kinks != 0)),
-        )
 
         def bound(early: Array, late: Array) -> Array:
-            piece, early, late = self._piece(late)[:, None], early[:, None], late[:, None]
-            own = np.searchsorted(knots, last_step[piece])
+            piece, ends = self.piece(late)[:, None], (early[:, None], late[:, None])
             # The recent part begins just before some knot, and the older one ends there.
-            split = (piece - _BACK[: 2 + int(np.log2(len(knots)))]).clip(0)
-            first, last = (contour.bins(time - knots[split]) for time in (early, late))
-            others = (steps[own] - steps[split] + EPS * own * steps[own]) * (
-                jumps[own] > jumps[split]
-            )
-            found = times_error(
-                others, step[contour.bins(early - last_step[(own - 1).clip(0)]), last]
-            )
-            amount = kinks[piece + 1] * (1 + EPS * piece) - kinks[split]
-            amount *= bends[piece + 1] > bends[split]
-            found += times_error(amount, ramp[contour.bins(early - last_kink[piece]), last])
-            is_old, before = split > 0, np.abs(self._values - self.steps)[split]
-            found += times_error(before * is_old, step[first, last])
-            found += times_error(np.abs(self._slopes[split - 1]) * is_old, ramp[first, last])
-            found += times_error(self._peaks[split] * is_old, past[first, contour.bins(late)])
-            # A last step that is older must first be taken out of that part.
-            ages = tuple(contour.bins(time - knots[own]) for time in (early, late))
-            found += times_error((own < split) * np.abs(self.steps[own]), step[ages])
-            return found.min(axis=1) * (late[:, 0] > 0)
+            split = (piece - _BACK[: 1 + np.searchsorted(_BACK, len(knots) - 1)]).clip(0)
+
+            def error(table: Array, amount: Array, latest: Array, earliest: Array = split) -> Array:
+                """Return that for some amounts at knots between two."""
+                ages = (
+                    contour.bins(ends[0] - knots[latest]),
+                    contour.bins(ends[1] - knots[earliest]),
+                )
+                return times_error(np.abs(amount), table[ages])
+
+            def but_last(table: Array, events: Events) -> Array:
+                # A last event that is older must be taken out of that part.
+                last = events.last[piece]
+                older = error(table, events.amounts[last] * (last < split), last, last)
+                return older + error(table, *events.total(split, last))
+
+            is_old = split > 0
+            shared = but_last(step, self.steps) + error(step, self._before[split], split)
+            shared += error(past, self._peaks[split] * is_old, split, 0 * split)
+            bent = error(ramp, self._slopes[split - 1] * is_old, split)
+            by_kinks = bent + error(ramp, *self.kinks.total(split, piece + 1))
+            # The two kinks of a short ramp nearly cancel, and its rise is like a step.
+            by_rises = error(step, *self._rises.total(split + 1, piece + 1))
+            by_rises += error(ramp, self._slopes[piece], piece, piece)
+            both = np.minimum(by_kinks, by_rises), bent + but_last(ramp, self.kinks)
+            return (shared + both).min(axis=2) * (late > 0)
 
         return bound
 
     def peak(self, late: Array) -> Array:
-        piece = self._piece(late)
+        piece = self.piece(late)
         now = self._values[piece] + self._slopes[piece] * (late - self.knots[piece])
         return np.maximum(self._peaks[piece], np.abs(now)) * (late > 0)
 
     def rounding(self, late: Array) -> Array:
-        return 16 * EPS * (self._piece(late) + 2)
+        return 16 * EPS * (self.piece(late) + 2)
 
     def spectrum(self, times: Array, sizes: Array) -> Array:
-        amounts = np.abs(self.steps)[:, None] + self._kinks[:, None] / sizes
-        piece = self._piece(times)
+        amounts = np.abs(self.steps.amounts)[:, None] + np.abs(self.kinks.amounts)[:, None] / sizes
+        piece = self.piece(times)
         decay = np.exp(-np.outer(times - self.knots[piece], sizes) / 2)
         return np.minimum(
             self._accumulated(sizes / 2, amounts)[piece] * decay, 2 * self.peak(times)[:, None]
         )
 
     def fastest(self, times: Array) -> float:
-        times, amounts = times[times > 0], np.abs(self.steps) + self._kinks
-        return float(np.max(1 / (times - _nearest(self.knots, amounts)[self._piece(times)])))
+        times = times[times > 0]
+        latest = np.maximum(self.recent(self.steps, times)[0], self.recent(self.kinks, times)[0])
+        return float(np.max(1 / (times - latest)))
 
 
 class Wave(Course):
@@ -239,7 +268,7 @@ class Wave(Course):
 
     def bounder(self, errors: Errors, at_points: Array) -> Callable[[Array, Array], Array]:
         if not self._is_started:
-            return lambda early, late: at_points + 0 * late
+            return lambda early, late: at_points + np.zeros((2, len(late)))
         contour, omega = errors.contour, self._frequency
         (_, _, low, high, _), top = contour.panels, contour.radii[-1]
         # On the ray, |s² + ω²| is at least √3/2 of the larger square.
@@ -250,7 +279,9 @@ class Wave(Course):
         table = ranges(
             np.r_[first, (found + at_points * (contour.radii < omega)).min(axis=1), np.inf]
         )
-        return lambda early, late: table[contour.bins(early), contour.bins(late)] * (late > 0)
+        return lambda early, late: (
+            table[contour.bins(early), contour.bins(late)] * [late > 0, late > 0]
+        )
 
     def peak(self, late: Array) -> Array:
         return (1 + abs(self._level)) * ((late > 0) | (not self._is_started))
@@ -268,11 +299,19 @@ class Wave(Course):
         return max(self._frequency, self._is_started / times[times > 0][0])
 
 
-def course_of(signal: Signal, start: str | None) -> tuple[Course, float]:
-    """Return the course of a signal, and the level that it leaves to the constant loads."""
-    before, after = signal.around_start()
-    if isinstance(signal, Sine):
-        return Wave(signal, start == "periodic"), after * (start != "periodic")
-    assert isinstance(signal, Schedule)
-    level = before if start else after
-    return Table(signal, level), level
+def courses_of(signals: Sequence[Signal], start: str | None) -> dict[Signal, tuple[Course, float]]:
+    """Return the course of each signal, and the level that it leaves to the constant loads."""
+    tables = [signal for signal in signals if isinstance(signal, Schedule)]
+    times = np.unique(np.concatenate([[0.0], *(table.times.clip(0) for table in tables)]))
+    # Rows that are at the same time but for round-off go to the first of them.
+    knots = times[np.append(True, np.diff(times) > SAME * times[1:])]
+    found = dict[Signal, tuple[Course, float]]()
+    for signal in signals:
+        before, after = signal.around_start()
+        level = {None: after, "steady": before, "periodic": 0.0}[start]
+        if isinstance(signal, Sine):
+            found[signal] = Wave(signal, start == "periodic"), level
+        elif isinstance(signal, Schedule):
+            own = knots[(np.searchsorted(knots, signal.times, "right") - 1).clip(0)]
+            found[signal] = Table(own, signal.values, after, level), level
+    return found

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import Cells, Simplices
-from ..data import Field, Moments, Projection, Schedule, means, projection, resolve
+from ..data import Field, Moments, Projection, means, projection, resolve
 from ..problem import LOADS, Statement, heated, loaded, lowered, one_sided
-from ._courses import Course, Table, course_of
+from ._courses import Course, Table, courses_of
 
-UNIT_STEP = Table(Schedule([0], [1]), 0)
+UNIT_STEP = Table(np.zeros(1), np.ones(1), 1, 0)
 """The course of the loads that begin at t = 0, and stay."""
 
 
@@ -95,7 +95,7 @@ def drives_of(statement: Statement) -> tuple[Statement | float, list[Drive]]:
 
     That part is the solution of a steady problem, or a number.
     """
-    courses = {signal: course_of(signal, statement.start) for signal in statement.signals}
+    courses = courses_of(statement.signals, statement.start)
     constant = loaded(statement, {None: 1} | {own: level for own, (_, level) in courses.items()})
     drives = [Drive(loaded(statement, {own: 1}), course) for own, (course, _) in courses.items()]
     if statement.start:

@@ -47,7 +47,9 @@ def reach_of(pairing: Pairing, capacity: Mass, *, has_start: bool) -> Reach:
             norms = source.projection.distance(source.on, 0 * source.modes)
             weight = parallel.norm(comm, norms / np.where(least > 0, least, np.inf) ** 0.5)
             weight = np.inf if parallel.anywhere(comm, inside & (least <= 0)) else weight
-    held = operator.given & (is_set(forcing.dirichlet) | has_start)
+    # These facets take their values at once, whatever u was before.
+    held = operator.given & is_set(forcing.dirichlet) | operator.fixed & has_start
+    held |= cells.plain.boundary & ~cells.whole.boundary & bool(loads.rise or has_start)
     on_facets = is_set(forcing.natural) | is_set(forcing.sheet)
     is_flux, is_held = functional.facets is not None, parallel.anywhere(comm, seen & held)
     # Cells with no capacity follow their loads at once.
@@ -68,30 +70,29 @@ class Link:
 
     primal: int
     adjoint: int | None
-    interval: Interval  # For the output at the lowest shift.
+    interval: Interval  # For the loads of each root at the other, with the goal's offset.
     sign: int
     margin: tuple[float, float]  # As for a `Channel`.
     reach: Reach
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether its `rise` is proven."""
+        return bool(self.reach.monotone) and not self.interval.notes + self.interval.assumptions
 
     def transfer(self, reduced: Reduced) -> Transfer:
         """Return the small system's function."""
         value, sign = self.interval.value, self.sign
         if self.adjoint is None:
             return Transfer(value, 0.0, np.zeros(0), np.zeros(0), (abs(value), 0.0))
-        value -= sign * reduced.overlap(self.primal, self.adjoint)[0]
         direct, inertia, weights, rates, (size, other) = reduced.transfer(self.primal, self.adjoint)
         return Transfer(
             value + sign * direct, sign * inertia, sign * weights, rates, (size + abs(value), other)
         )
 
-    def constant(self, reduced: Reduced) -> float:
-        """Return the error in that function which is the same for all s."""
-        spared = 0 if self.adjoint is None else reduced.overlap(self.primal, self.adjoint)[1]
-        return self.interval.half_width - spared
-
     def channel(self, reduced: Reduced, contour: Contour, course: Course) -> tuple[Channel, Array]:
         """Return the channel with no closure, and a bound on ‖u − p‖ in m at each of the radii."""
-        constant, count = self.constant(reduced), len(contour.panels.low)
+        constant, count = self.interval.half_width, len(contour.panels.low)
         panels = Panels(*map(np.append, contour.panels, Panels.at(course.points)))
         transfer, variation = self.transfer(reduced), 0.0
         values = sizes = 0 * panels.low

@@ -247,12 +247,13 @@ class Reduced:
         gram, far = self.gram, np.abs(panels.centres - self.shift) + panels.radii
         first, second = one.error, two.error
         products = (first * second + one.misfit * two.misfit) / np.cos(panels.angles / 2)
-        products += first * two.lifting + second * one.lifting
+        products += first * two.lifting + (second + two.lifting) * one.lifting
         products += far * (gram.rests + gram.left[: len(gram.rests)])[[one.root, two.root]].prod()
         still, moving = (((one.amounts @ own) * two.amounts).sum(axis=1) for own in self._errors)
         for side, other in ((one, two), (two, one)):
             still += other.amounts @ self._residual_errors[side.root]
             moving += other.amounts @ self._heat_errors[side.root]
+        still += gram.energies[1, one.root, two.root]
         return products, still + far * (moving + gram.heats[1, one.root, two.root])
 
     def forcing(self, root: int) -> tuple[Array, Array]:
@@ -260,24 +261,14 @@ class Reduced:
         heats = self._heats[root]
         return self._residuals[root] + (self.rates + self.shift) * heats, heats
 
-    def overlap(self, one: int, two: int) -> tuple[float, float]:
-        """Return what to take off the steady output of two roots, and off its half-width.
-
-        Both then stand for that output less the product of the two errors.
-        """
-        gram, pair = self.gram, [one, two]
-        steady, heat = gram.residuals[:, one, two]
-        width = gram.errors[pair].prod() * (1 - 4 * _GRAM) - gram.others[pair].prod()
-        return (steady + heat / self.shift) / 2, width / 2
-
     def transfer(self, one: int, two: int) -> Transfer:
-        """Return the Galerkin output for two roots, less the exact one at the lowest shift."""
+        """Return the Galerkin output for two roots, but for their loads at each other."""
         (x, y), (other, more), both = (
             self.forcing(one),
             self.forcing(two),
             self.gram.heats[0, one, two],
         )
         inertia, size = y @ more - both, np.abs(y * more).sum() + abs(both)
-        terms = np.append(self._residuals[one] * more, y * other)
+        terms = np.r_[self._residuals[one] * more, y * other, self.gram.energies[0, one, two]]
         sizes = np.abs(terms).sum() + self.shift * size, size
         return Transfer(-terms.sum() - self.shift * inertia, inertia, x * other, self.rates, sizes)

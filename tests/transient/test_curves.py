@@ -190,6 +190,51 @@ def test_loads_of_both_signs_still_give_a_first_time():
     assert_holds(curve, exact, [1e-8, 1e-4], 0.1)
 
 
+@pytest.mark.parametrize("scheme", [hdg.Primal(1), hdg.Mixed(1)])
+def test_dirichlet_data_beyond_the_degree_cannot_heat_a_lump_faster_than_they_can_reach_it(scheme):
+    x, lump = ufl.SpatialCoordinate(msh := box(2, 4)), lambda x: x[0] >= 0.5
+    data = {"coefficient": {lump: 1e4, hdg.REST: 1.0}, "capacity": {lump: 4.0}}
+    problem = hdg.Problem(msh, dirichlet={lambda x: LEFT(x) & (x[1] <= 0.5): 8 * x[1] ** 3}, **data)
+    curve = hdg.adapt(
+        problem, scheme, goal=hdg.Mean(cells=lump), times=[1e-5, 1], max_steps=1
+    ).curve
+    # With u = 1 on the whole side, the mean would rise at the rate 1.
+    assert curve(1e-5).lower <= 1e-5 and 0 <= curve(1e-5).upper < 1e-3
+
+
+def test_search_begins_after_a_jump_at_the_first_time():
+    problem = bar(initial=20, robin={LEFT: (1, 100)}, dirichlet={})
+    curve = hdg.adapt(problem, goal=hdg.BoundaryFlux(LEFT), times=[0, 0.1, 1], tol=1e-3).curve
+    stack, loads = Stack([Layer(1.0)], {"left": 1.0}), {None: {"left": 80.0}}
+    assert stack.exact(loads, ("flux", "left"), 1) in curve.minimum() and 80 in curve.maximum()
+    assert brentq(lambda t: stack.exact(loads, ("flux", "left"), t) - 40, 0.1, 1) in curve.reaches(
+        40
+    )
+    assert curve.reaches(40).half_width < 1e-3 and curve.reaches(10).lower == np.inf
+
+
+@pytest.mark.parametrize("times", [[0.3, 0.3 + 1e-8], [0.3, 0.1 * 3]])
+def test_steep_ramp_is_as_good_as_a_step(times):
+    problem = bar(dirichlet=hdg.Schedule(times, [0, 1]))
+    result = hdg.adapt(problem, goal=hdg.Mean(), times=[0.3, 0.4], tol=1e-5)
+    assert result.converged and len(result.history) < 5
+    assert_holds(result.curve, lambda t: 1 - quenched(t - np.mean(times)), [0.4, 1], 1e-5)
+
+
+def test_far_side_does_not_feel_a_kink_at_once():
+    air = hdg.Schedule(times := np.linspace(0, 1, 21), np.random.default_rng(1).normal(size=21))
+    problem = bar(initial="steady", dirichlet={LEFT: air, RIGHT: 0})
+    curve = hdg.adapt(problem, goal=hdg.BoundaryFlux(RIGHT), times=times, tol=1e-4).curve
+    stack = Stack([Layer(1.0)], {"left": np.inf, "right": np.inf})
+
+    def exact(t):
+        return stack.exact({air: {"left": 1.0}}, ("flux", "right"), t, "steady")
+
+    assert_holds(curve, exact, 0.5 + np.geomspace(1e-9, 0.04, 8), 0.02)
+    peak = curve.maximum()
+    assert exact(peak.where[0]) in peak and peak.half_width < 0.02
+
+
 def test_few_members_widen_the_band_and_it_still_holds(monkeypatch):
     monkeypatch.setattr(_follower, "_MOST_MEMBERS", 3)
     arguments = {"goal": hdg.Mean(), "times": [1e-3, 1], "max_steps": 1}

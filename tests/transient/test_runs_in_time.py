@@ -77,6 +77,27 @@ def test_forms_of_the_steady_problem_are_read_and_those_of_a_step_refused():
         hdg.Problem.from_forms(a + 20 * u * v * ufl.dx, L + 20 * last * v * ufl.dx, capacity=2)
 
 
+def test_step_is_known_by_its_initial_value_in_the_load():
+    V = fem.functionspace(msh := box(2, 2), ("P", 2))
+    u, v, last = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(msh, 7.0)
+    a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + 20 * u * v) * ufl.dx
+    with raises_everywhere(ValueError, "those of a time step"):
+        hdg.Problem.from_forms(a, 20 * last * v * ufl.dx, capacity=2, initial=last)
+
+
+@pytest.mark.parametrize("factor", [1, 2 * np.pi])
+def test_capacity_of_revolved_forms_has_their_factor(factor):
+    V = fem.functionspace(msh := box(2, 2), ("P", 1))
+    u, v, r = ufl.TrialFunction(V), ufl.TestFunction(V), factor * ufl.SpatialCoordinate(msh)[0]
+    forms = ufl.dot(ufl.grad(u), ufl.grad(v)) * r * ufl.dx, 3 * v * r * ufl.dx
+    problem = hdg.Problem.from_forms(*forms, capacity=2 * u * v * r * ufl.dx, axisymmetric=True)
+    assert 1.5 in run(problem).curve(1) and run(problem.replace(initial=1)).curve(1) > 2.49
+    with raises_everywhere(ValueError, "factor 2π"):
+        hdg.Problem.from_forms(*forms, capacity=2, axisymmetric=True)
+    with raises_everywhere(ValueError, "factor 2π"):
+        hdg.Problem.from_forms(*forms, axisymmetric=True).replace(capacity=2)
+
+
 def test_tables_files_and_report(shared_path):
     goals = {"=mean <b>": hdg.Mean(), "point": hdg.PointValue((0.5, 0.5))}
     result = run(heated(), goal=goals, times=np.linspace(0, 1, 51))

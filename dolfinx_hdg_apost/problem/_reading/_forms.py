@@ -202,19 +202,34 @@ class Reading:
                 data[name] = data[name][regions[0]]
         return data
 
-    def check_steady(self) -> None:
-        """Refuse the forms of a time step, which have a mass and the last solution as a load."""
+    def capacity(self, given: Given, capacity: Any, initial: DatumLike) -> DatumLike:
+        """Return the datum for an argument that may be a form. Refuse the forms of a time step."""
         inside = [term.factors for term in self._terms if term.measure == "dx"]
-        read = (item for own in inside if LOAD in own for item in terminals(own[LOAD]))
-        spaces = [item.function_space for item in read if isinstance(item, fem.Function)]
+        read = [item for own in inside if LOAD in own for item in terminals(own[LOAD])]
+        first = terminals(initial) if isinstance(initial, Expr) else []
         if any(MASS in own for own in inside) and any(
-            space.ufl_element() == self._space.ufl_element() for space in spaces
+            item.ufl_element() == self._space.ufl_element() or item in first
+            if isinstance(item, fem.Function)
+            else isinstance(item, fem.Constant) and item in first
+            for item in read
         ):
             raise ValueError(
-                "The forms seem to be those of a time step, with a mass in a and a Function like u "
-                "in L. Beside capacity, give those of the steady problem. If they are, give "
-                "capacity and initial by replace."
+                "The forms seem to be those of a time step, with a mass in a and the last u in L. "
+                "Beside capacity, give those of the steady problem. If they are, give capacity and "
+                "initial by replace."
             )
+        if not isinstance(capacity, ufl.Form):
+            if self._is_revolved:
+                raise ValueError(
+                    "capacity is a datum, but the forms may or may not have the factor 2π. Give it "
+                    "as a form with the same factor, such as m * u * v * x[0] * dx."
+                )
+            return capacity
+        own = Reading(capacity, 0, self._is_revolved)
+        kinds = {(term.measure, pattern) for term in own._terms for pattern in term.factors}
+        if kinds != {("dx", MASS)} or own.mesh is not self.mesh:
+            raise ValueError("capacity has other terms than m * u * v * dx on the mesh of a.")
+        return own._in_cells(given.cells, own._places(given))["reaction"]
 
     @property
     def bilinear_terms(self) -> str:
