@@ -10,8 +10,8 @@ step that meet the series to that. Run it without mpirun, and with nothing else 
 import argparse
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import product
+from functools import cache, partial
+from itertools import islice, product
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -48,7 +48,7 @@ def box(dim: int, n: int, is_graded: bool = False) -> mesh.Mesh:
     return msh
 
 
-def stepped(space: tuple, method: str, count: int, grows: bool) -> np.ndarray:
+def stepped(space: tuple, method: str, count: int, grows: bool, times: int = 10) -> np.ndarray:
     """Return the means from so many steps up to the first time, or to each if the step `grows`."""
     msh, (new, implicit, last, before, explicit) = box(*space[:3]), METHODS[method]
     V = fem.functionspace(msh, ("Lagrange", space[3]))
@@ -64,7 +64,7 @@ def stepped(space: tuple, method: str, count: int, grows: bool) -> np.ndarray:
     now, old, right, mixed = vectors = [0 * load for _ in range(4)]
     means, dt, ksp = [], 0.0, PETSc.KSP().create(msh.comm)
     ksp.setType("preonly"), ksp.pc.setType("cholesky"), ksp.pc.setFactorOrdering("nd")
-    for gap in np.diff(TIMES, prepend=0):
+    for gap in np.diff(TIMES[:times], prepend=0):
         if (wanted := float(gap if grows else TIMES[0]) / count) != dt:
             # BDF2 gets the u before from the slope, which is of its order after a change of step.
             if dt:
@@ -83,31 +83,43 @@ def stepped(space: tuple, method: str, count: int, grows: bool) -> np.ndarray:
     return np.array(means)
 
 
-def proven(dim: int, tol: float) -> hdg.Result:
-    """Return our run, from two cells a side."""
-    problem = hdg.Problem(box(dim, 2), source=1.0, capacity=1.0)
+def proven(first: tuple, tol: float) -> hdg.Result:
+    """Return our run, from some `box`."""
+    problem = hdg.Problem(box(*first), source=1.0, capacity=1.0)
     return hdg.adapt(problem, goal=hdg.Mean(), times=TIMES, tol=tol)
 
 
 def seconds(work: Callable, repeats: int) -> float:
     """Return the least time of some work, which is repeated while it is short."""
     found = list[float]()
-    while len(found) < repeats and sum(found) < 20:
+    while len(found) < repeats and sum(found) < 5:
         start = time.perf_counter()
         work()
         found.append(time.perf_counter() - start)
     return min(found)
 
 
-def spaces(dim: int, is_enough: Callable) -> Iterator[tuple]:
-    """Yield the coarsest mesh that suffices for each degree and grading, up to 50,000 unknowns."""
-    for degree, is_graded in product(range(3, 8 - dim // 3), (True, False)):
-        sizes = (n for n in range(2, 40) if (n * degree) ** dim < 50_000)
-        tried = ((dim, n, is_graded, degree) for n in sizes)
-        if space := next(
-            (s for s in tried if is_enough(stepped(s, "Crank-Nicolson", 64, True))), None
-        ):
-            yield space
+def spaces(dim: int, is_enough: Callable) -> list[tuple]:
+    """Return the three spaces with the fewest nodes that suffice at the first times."""
+    every = product([dim], range(2, 20), (True, False), range(3, 8))
+    tried = sorted(every, key=lambda space: space[1] * space[3])
+    return list(islice((s for s in tried if is_enough(stepped(s, "BDF2", 64, False, 3))), 3))
+
+
+def best_peer(found: list[tuple], is_enough: Callable, grows: bool, repeats: int) -> tuple:
+    """Return the seconds, the space and the description of the fastest way that suffices."""
+    best: tuple = (np.inf,)
+    for space, method in product(found, METHODS):
+        for count in (2, 3, 4, 5, 6, 8, 11, 16, 22, 32, 45, 64, 90):
+            start, work = time.perf_counter(), partial(stepped, space, method, count, grows)
+            if (grows or is_enough(work(4))) and is_enough(work()):
+                way = f"{method}, degree {space[3]}, N = {space[1]}{', graded' * space[2]}"
+                if time.perf_counter() - start < 1.5 * best[0]:
+                    best = min(best, (seconds(work, repeats), space, f"{way}, {count} steps"))
+                break
+            if time.perf_counter() - start > best[0]:
+                break
+    return best
 
 
 def rows(dim: int, repeats: int) -> Iterator[dict[str, str]]:
@@ -116,34 +128,22 @@ def rows(dim: int, repeats: int) -> Iterator[dict[str, str]]:
     tol = 1e-5 * known[-1]
 
     def is_enough(means: np.ndarray) -> bool:
-        return np.abs(means - known).max() <= tol
+        return np.abs(means - known[: len(means)]).max() <= tol
 
-    result = proven(dim, tol)
-    assert (
-        result.converged
-        and (result.curve.lower <= known).all()
-        and (known <= result.curve.upper).all()
-    )
-    ours = seconds(partial(proven, dim, tol), repeats)
-    found = sorted(spaces(dim, is_enough), key=lambda space: space[1] * space[3])[:3]
+    @cache
+    def ours(first: tuple) -> float:
+        curve = (result := proven(first, tol)).curve
+        assert result.converged and (curve.lower <= known).all() and (known <= curve.upper).all()
+        return seconds(partial(proven, first, tol), repeats)
+
+    found = spaces(dim, is_enough)
     for grows in (False, True):
-        best = np.inf, ""
-        for space, method in product(found, METHODS):
-            for count in (2, 3, 4, 6, 8, 11, 16, 22, 32, 45, 64, 90):
-                start, work = time.perf_counter(), partial(stepped, space, method, count, grows)
-                if is_enough(work()):
-                    way = f"{method}, degree {space[3]}, N = {space[1]}{', graded' * space[2]}"
-                    best = min(best, (seconds(work, repeats), f"{way}, {count} steps to 1e-3"))
-                    break
-                if time.perf_counter() - start > best[0]:
-                    break
-        yield {
-            "Case": f"{dim}D, {'a step size for each time' if grows else 'one step size'}",
-            "Best peer": best[1],
-            "DOLFINx, s": f"{best[0]:.2f}",
-            "Ours, s": f"{ours:.2f}",
-            "Ratio": f"{best[0] / ours:.2f}",
-        }
+        peer, space, way = best_peer(found, is_enough, grows, repeats)
+        row = {"Case": f"{dim}D, {'a step size for each time' if grows else 'one step size'}"}
+        row |= {"Best peer": way, "DOLFINx, s": f"{peer:.2f}"}
+        for name, first in (("N = 2", (dim, 2)), ("the peer's mesh", space[:3])):
+            row |= {f"Ours from {name}, s": f"{ours(first):.2f}"}
+        yield row
 
 
 if __name__ == "__main__":

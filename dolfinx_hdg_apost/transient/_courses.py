@@ -299,6 +299,20 @@ class Wave(Course):
         return max(self._frequency, self._is_started / times[times > 0][0])
 
 
+def _moved(schedule: Schedule, knots: Array) -> Array:
+    """Return the knot of each row, and refuse rows that round-off does not explain."""
+    times, values = schedule.times, schedule.values
+    own = knots[(np.searchsorted(knots, times, "right") - 1).clip(0)]
+    first, last = (np.searchsorted(own, own, side) for side in ("left", "right"))
+    is_peak = np.sign(values - values[first]) * np.sign(values - values[last - 1]) > 0
+    if len(rows := np.flatnonzero((own > 0) & (is_peak | (times - own > SAME * times)))):
+        raise ValueError(
+            f"{schedule!r} has rows near t = {times[rows[0]]:.15g} that lie within {SAME:g} of "
+            "their times, too close to tell apart. Count the time from there, or widen the pulse."
+        )
+    return own
+
+
 def courses_of(signals: Sequence[Signal], start: str | None) -> dict[Signal, tuple[Course, float]]:
     """Return the course of each signal, and the level that it leaves to the constant loads."""
     tables = [signal for signal in signals if isinstance(signal, Schedule)]
@@ -312,6 +326,5 @@ def courses_of(signals: Sequence[Signal], start: str | None) -> dict[Signal, tup
         if isinstance(signal, Sine):
             found[signal] = Wave(signal, start == "periodic"), level
         elif isinstance(signal, Schedule):
-            own = knots[(np.searchsorted(knots, signal.times, "right") - 1).clip(0)]
-            found[signal] = Table(own, signal.values, after, level), level
+            found[signal] = Table(_moved(signal, knots), signal.values, after, level), level
     return found

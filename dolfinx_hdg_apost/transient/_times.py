@@ -8,8 +8,10 @@ from .._backend import Array
 from ..data import Sine, finite_numbers
 from ..problem import Statement
 
-SAME = 1e-12
+SAME = 1e-13
 """Times that differ by less than this share are one."""
+# The last time is at most so many times the first.
+_WIDEST = 1e12
 # The lowest shift is this over the last time.
 _LOWEST = 0.25
 
@@ -27,9 +29,9 @@ def checked_times(given: Any) -> Array:
             f"times reaches from {times[0]:g} to {times[-1]:g}, and the problem begins at 0. Give "
             "times from 0 on, of which the last lies between 1e-50 and 1e50."
         )
-    if (first := times[times > 0][0]) < SAME * times[-1]:
+    if (first := times[times > 0][0]) < times[-1] / _WIDEST:
         raise ValueError(
-            f"times has {first:g} and {times[-1]:g}, which lie over {1 / SAME:g} times apart. Ask "
+            f"times has {first:g} and {times[-1]:g}, which lie over {_WIDEST:g} times apart. Ask "
             "for them in two runs."
         )
     return times

@@ -15,6 +15,8 @@ from support import COMM
 import dolfinx_hdg_apost as hdg
 
 LEFT, RAMP = side(0), hdg.Schedule([0, 1], [0, 1])
+PULSE = hdg.Schedule([0.5, 0.5, 0.5 + 1e-14, 0.5 + 1e-14], [0, 1e14, 1e14, 0])
+RECORD = hdg.Schedule(0.5 + 1e-14 * np.arange(100), np.arange(100))
 
 
 def heated(**data):
@@ -48,6 +50,8 @@ def run(problem, **options):
         (lambda: run(heated(), times=[1, 1]), ValueError, "times that rise"),
         (lambda: run(heated(), times=[-1, 1]), ValueError, "begins at 0"),
         (lambda: run(heated(), times=[1e-20, 1]), ValueError, "two runs"),
+        (lambda: run(heated(source=PULSE)), ValueError, "too close to tell apart"),
+        (lambda: run(heated(source=RECORD)), ValueError, "too close to tell apart"),
         (lambda: run(heated(), times=None), ValueError, "Give times"),
         (lambda: run(heated(), goal=None), ValueError, "no goal"),
         (lambda: run(heated(capacity=0, source=0)), ValueError, "no capacity"),
