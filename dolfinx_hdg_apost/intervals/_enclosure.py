@@ -59,9 +59,7 @@ class Enclosure(Rated):
     def __str__(self) -> str:
         interval = format_interval(self.value, self.half_width)
         if self.upper == math.inf and self.lower > -math.inf:
-            interval = (
-                "inf" if self.lower == math.inf else f"at least {format_lower(self.lower, 6)}"
-            )
+            interval += f", at least {format_lower(self.lower, 6)}"
         first = f"{interval} ({self._verdict()})"
         return "\n".join([first, *self.notes, *self.assumptions])
 
