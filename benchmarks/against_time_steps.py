@@ -110,7 +110,7 @@ def best_peer(found: list[tuple], is_enough: Callable, grows: bool, repeats: int
     """Return the seconds, the space and the description of the fastest way that suffices."""
     best: tuple = (np.inf,)
     for space, method in product(found, METHODS):
-        for count in (2, 3, 4, 5, 6, 8, 11, 16, 22, 32, 45, 64, 90):
+        for count in (32, 45, 64, 90) if grows else (2, 3, 4, 5, 6, 8, 11, 16):
             start, work = time.perf_counter(), partial(stepped, space, method, count, grows)
             if (grows or is_enough(work(4))) and is_enough(work()):
                 way = f"{method}, degree {space[3]}, N = {space[1]}{', graded' * space[2]}"

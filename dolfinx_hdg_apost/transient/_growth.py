@@ -11,7 +11,7 @@ from ._reduced import Panels, Reduced, Side
 # Members are added until what they lack is below this share of the mesh's own error.
 _SHARE = 0.25
 # A shift serves each |s| up to so many times itself.
-_REACH = 10
+_REACH = 5
 
 
 class Pair(NamedTuple):
@@ -65,14 +65,12 @@ class Needs:
     def next(self, shift: float) -> tuple[float, Array] | None:
         """Return the next member's shift and source, or None if none is needed.
 
-        The present `shift` is kept while it serves, since another takes a new matrix.
+        The present `shift` is kept while it serves, since another takes a new matrix. Low nodes
+        come first, for a source that has had a high shift serves them poorly.
         """
         sizes, lacks = self._sizes, self._lacks.max(axis=0)
         if not (lacks > 1).any():
             return None
-        if _REACH * (lacks * (sizes <= _REACH * shift)).max() < lacks.max():
-            # Members of a higher shift serve the lower nodes too.
-            lacks = lacks * (sizes > _REACH * shift)
         worst, lowest, least = sizes[lacks.argmax()], sizes[lacks > 1].min(), self._gram.shifts[0]
         if lowest > _REACH * shift or (worst < shift / _REACH**2 and shift > least):
             shift = max(min(worst, _REACH * lowest), least)
