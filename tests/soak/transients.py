@@ -4,6 +4,7 @@ Most are stacks of layers, in which u depends on x alone, under steps, tables an
 have a manufactured solution, with materials that vary.
 """
 
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -256,16 +257,18 @@ def follow(case, steps=2):
         values = {t: exact(t * (1 - 1e-14)) for t in times}
         checks += [(curve(t), *values[t]) for t in times]
         inside = [t for t in times if case.times[0] < t <= case.times[-1]]
-        low, high, first = curve.minimum(), curve.maximum(), case.times[0]
+        low, high = curve.minimum(), curve.maximum()
         span = hdg.Enclosure(low.lower, high.upper, low.notes + high.notes, ())
         checks += [(span, *values[t]) for t in inside]
-        for t in inside[:2]:
-            if np.isfinite(high.upper - low.lower) and high.where[0] > 0:
-                checks.append((high, *exact(high.where[0] * (1 - 1e-14))))
-            # The output is at its own value by that time, if not before.
-            if np.ptp([own for own, _ in values.values()]) > 1e6 * values[t][1]:
-                found = curve.reaches(values[t][0])
-                checks.append((hdg.Enclosure(found.lower, np.inf, (), ()), t, 1e-4 * (t - first)))
+        if inside and np.isfinite(high.upper - low.lower) and high.where[0] > 0:
+            checks.append((high, *exact(high.where[0] * (1 - 1e-14))))
+        # The output passes each level between two of its values. The reference's own value need not
+        # be one: on a plateau, its error may put it out of reach.
+        for earlier, t in itertools.pairwise(sorted(set(inside))[:3]):
+            (before, error), (value, slack) = values[earlier], values[t]
+            if abs(before - value) > error + 2 * slack:
+                found = curve.reaches(value + np.sign(before - value) * slack)
+                checks.append((hdg.Enclosure(found.lower, np.inf, (), ()), t, 0.0))
     return list(curves), checks
 
 
