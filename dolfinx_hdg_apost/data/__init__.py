@@ -3,7 +3,7 @@
 from . import boundary, projection
 from ._composite import Case, Piecewise, Timed, Weights, signals_in, with_weights
 from ._datum import Datum, DatumLike, PulledBack, Sample, scalar_datum, with_samples
-from ._field import Field, combined, traced
+from ._field import Field, combined, ones, traced
 from ._graph import (
     COMPARISONS,
     Formula,

@@ -214,6 +214,11 @@ class Field:
         return result
 
 
+def ones(name: str, cells: Cells) -> Field:
+    """Return the field that is 1 in all cells, which is not yet frozen."""
+    return Field(name, [Datum(name, 1)], np.zeros(cells.count, int))
+
+
 def combined(fields: Sequence[Field], rule: Callable[..., Node], cells: Cells) -> Field:
     """Return a function of some scalar fields, which is zero where they all are. Collective.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import Array, parallel
 from .._simplex import EPS, Cells, Simplices, accurate_total, dense, reference
-from ..data import Datum, DatumLike, Field, Moments, Projection, projection
+from ..data import DatumLike, Field, Moments, Projection, ones, projection
 from ..equation import AdjointLoads, Load, Loads, Operator
 from ..estimators import Certificate
 from ..problem import Entries, Entry, Key, Statement, Transfer, copied
@@ -146,8 +146,8 @@ class Mean(OverPart):
             weight = statement.weight(self.probed_weight)
         else:
             weight = _mean_facets(statement, self.facets)
-        ones = Field("goal", [Datum("goal", 1)], np.zeros(cells.count, int)).frozen(cells)
-        (value, error), (measure, doubt) = (_weighted(operator, weight, own) for own in (u, ones))
+        unit = ones("goal", cells).frozen(cells)
+        (value, error), (measure, doubt) = (_weighted(operator, weight, own) for own in (u, unit))
         return value / measure, (error + abs(value) * doubt / measure) / max(
             measure - doubt, 1e-300
         )

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data import Datum, Field, Node, Weights, apply, combined, with_weights
+from ..data import Field, Node, Weights, apply, combined, ones, with_weights
 from ._fields import LOADS, WEIGHTS
 from ._statement import Statement
 
@@ -41,12 +41,11 @@ def lowered(statement: Statement, level: float) -> Statement:
 
     film = given[_ON_FACETS]
     film = replace(film, choice=np.where(given["natural"].choice >= 0, film.choice, -1))
-    ones = Field("initial", [Datum("initial", 1)], np.zeros(statement.cells.count, int))
     fields = {
         "source": _mapped(statement, "source", less, given[_IN_CELLS]),
         "natural": _mapped(statement, "natural", less, film),
         "dirichlet": _mapped(statement, "dirichlet", lambda g: g - level),
-        "initial": _mapped(statement, "initial", less, ones),
+        "initial": _mapped(statement, "initial", less, ones("initial", statement.cells)),
     }
     if given[_IN_CELLS].parts:
         fields["source"] = replace(fields["source"], name=f"source − {_IN_CELLS} × initial")

@@ -7,8 +7,8 @@ from functools import reduce
 import numpy as np
 
 from .._backend import Array, parallel
-from .._simplex import EPS, Cells
-from ..data import Datum, Field, Projection
+from .._simplex import EPS
+from ..data import Projection, ones
 from ..equation import AdjointLoads
 from ..estimators import Certificate, Estimator, out_of_range
 from ..goals import Functional, Goal
@@ -38,10 +38,6 @@ class Output:
     relative: float = 0.0  # The error in a factor of the output.
     adjoint: Certificate | None = None
     root: int | None = None  # The adjoint's.
-
-
-def _ones(cells: Cells) -> Field:
-    return Field("initial", [Datum("initial", 1)], np.zeros(cells.count, int)).frozen(cells)
 
 
 class Roots:
@@ -169,9 +165,10 @@ class Roots:
     def _begin(self, level: float) -> list[Array]:
         """Find the outputs of the constant that u has lost and of p, and return both fields."""
         statement, operator, start = self._solves.statement, self.operator, self.drives[0].start
+        unit = ones("initial", operator.cells).frozen(operator.cells)
         for output in self.outputs.values():
             if output.goal.sees_constants and (level or start):
-                value, error = output.goal.of_datum(statement, operator, _ones(operator.cells))
+                value, error = output.goal.of_datum(statement, operator, unit)
                 output.unit = value, error
                 output.base = level * value, abs(level) * (error + EPS * abs(value))
             if start:
